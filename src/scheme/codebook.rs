@@ -1,0 +1,147 @@
+//! The shared codewords: the paper's L × Q matrix P.
+
+use std::f64::consts::TAU;
+use std::fmt;
+
+use ndarray::Array2;
+use num_complex::{Complex32, Complex64};
+use serde::{Deserialize, Serialize};
+
+use super::math::hermitian::to_single;
+use super::math::kernels::multiply;
+use super::math::{Lanes, Row, as_lanes, as_lanes_mut};
+use super::random::Shared;
+
+/// The family that codewords are taken from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Codewords {
+    /// The top left corner of one fixed complex Gaussian matrix, for any L and Q.
+    Gaussian,
+    /// Columns of the L × L DFT matrix: orthogonal, and only for L ≥ Q.
+    Dft,
+}
+
+/// All that is needed to build a codebook.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct CodebookId {
+    pub codewords: Codewords,
+    /// The paper's L.
+    pub preamble_length: usize,
+    /// The paper's Q.
+    pub levels: usize,
+}
+
+impl fmt::Display for CodebookId {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "L={}, Q={}, {:?} codewords", self.preamble_length, self.levels, self.codewords)
+    }
+}
+
+/// Q codewords of length L and unit norm.
+#[derive(Debug)]
+pub struct Codebook {
+    id: CodebookId,
+    /// One codeword after another.
+    entries: Vec<Complex32>,
+    /// P for real counts, 2L × Q.
+    synthesis: Array2<f32>,
+    /// Its transpose, which gives Re(Pᴴy).
+    analysis: Array2<f32>,
+}
+
+impl Codebook {
+    pub fn new(id: CodebookId) -> Self {
+        let length = id.preamble_length;
+        let entry = |position: usize, level: usize| match id.codewords {
+            Codewords::Gaussian => Shared::Codebook.gaussian((level << 16 | position) as u64),
+            Codewords::Dft => Complex64::cis(-TAU * (position * level % length) as f64 / length as f64),
+        };
+        let mut entries = Vec::with_capacity(length * id.levels);
+        for level in 0..id.levels {
+            let codeword: Vec<Complex64> = (0..length).map(|position| entry(position, level)).collect();
+            let norm = codeword.iter().map(Complex64::norm_sqr).sum::<f64>().sqrt();
+            entries.extend(codeword.iter().map(|value| to_single(value / norm)));
+        }
+        let parts: &[f32] = bytemuck::cast_slice(&entries);
+        let analysis = Array2::from_shape_fn((id.levels, 2 * length), |(level, part)| parts[level * 2 * length + part]);
+        let synthesis = analysis.t().as_standard_layout().into_owned();
+        Self { id, entries, synthesis, analysis }
+    }
+
+    pub fn length(&self) -> usize {
+        self.id.preamble_length
+    }
+
+    pub fn levels(&self) -> usize {
+        self.id.levels
+    }
+
+    pub fn codeword(&self, level: usize) -> &[Complex32] {
+        &self.entries[level * self.length()..][..self.length()]
+    }
+
+    /// P as a real 2L × Q matrix.
+    pub fn real_matrix(&self) -> &Array2<f32> {
+        &self.synthesis
+    }
+
+    /// `P · counts`.
+    pub fn synthesize(&self, counts: &[Lanes]) -> Vec<Row> {
+        let mut signal = vec![Row::ZERO; self.length()];
+        multiply(&self.synthesis, counts, as_lanes_mut(&mut signal));
+        signal
+    }
+
+    /// `Re(Pᴴ · signal)`.
+    pub fn matched_filter(&self, signal: &[Row]) -> Vec<Lanes> {
+        let mut scores = vec![Lanes::ZERO; self.levels()];
+        multiply(&self.analysis, as_lanes(signal), &mut scores);
+        scores
+    }
+}
+
+/// Whatever a stage derives from a codebook, kept until a round uses another.
+#[derive(Debug)]
+pub struct PerCodebook<T>(Option<(CodebookId, T)>);
+
+impl<T> Default for PerCodebook<T> {
+    fn default() -> Self {
+        Self(None)
+    }
+}
+
+impl<T> PerCodebook<T> {
+    pub fn get(&mut self, id: CodebookId, build: impl FnOnce() -> T) -> &T {
+        self.0.take_if(|(held, _)| *held != id);
+        &self.0.get_or_insert_with(|| (id, build())).1
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn codebook(codewords: Codewords, preamble_length: usize, levels: usize) -> Codebook {
+        Codebook::new(CodebookId { codewords, preamble_length, levels })
+    }
+
+    #[test]
+    fn a_smaller_gaussian_codebook_is_a_corner_of_a_larger_one() {
+        let (small, large) = (codebook(Codewords::Gaussian, 10, 4), codebook(Codewords::Gaussian, 60, 256));
+        let scale = small.codeword(3)[0].norm() / large.codeword(3)[0].norm();
+        for (small, large) in small.codeword(3).iter().zip(large.codeword(3)) {
+            assert!((small - large * scale).norm() < 1e-6);
+        }
+    }
+
+    #[test]
+    fn dft_codewords_are_orthonormal() {
+        let codebook = codebook(Codewords::Dft, 40, 32);
+        let counts: Vec<Lanes> = (0..32).map(|level| Lanes::from_fn(|lane| (level * lane % 5) as f32)).collect();
+        for (found, sent) in codebook.matched_filter(&codebook.synthesize(&counts)).iter().zip(&counts) {
+            assert!((*found - *sent).map(f32::abs).sum() < 1e-3);
+        }
+    }
+}

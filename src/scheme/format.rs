@@ -1,0 +1,152 @@
+//! What devices and server must agree on for a round. The header carries all of it.
+
+use std::ops::RangeInclusive;
+
+use super::codebook::{CodebookId, Codewords};
+use super::math::CARRIERS;
+use super::range::Range;
+use crate::error::check_range;
+use crate::{Error, Result};
+
+pub const DEVICES: RangeInclusive<usize> = 1..=1024;
+pub const ANTENNAS: RangeInclusive<usize> = 1..=4096;
+pub const PREAMBLE_LENGTHS: RangeInclusive<usize> = 1..=1024;
+pub const LEVELS: RangeInclusive<usize> = 2..=1024;
+pub const DIMENSIONS: RangeInclusive<usize> = 1..=65_536;
+/// Shorter sequences are too alike to be told apart. Zero, for no training, is allowed too.
+pub const TRAINING_SYMBOLS: RangeInclusive<usize> = 12..=511;
+/// A device holds its whole burst in memory.
+const MOST_DATA_SYMBOLS: usize = 200_000;
+/// The receiver holds a few blocks, and the training, on every antenna.
+const MOST_SYMBOLS_TIMES_ANTENNAS: usize = 1 << 19;
+
+/// What the Q codewords stand for.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Alphabet {
+    /// Evenly spaced levels.
+    Scalar(Range),
+    /// As `Scalar`, with a first slot for the device's weight.
+    Weighted(Range),
+    /// The centroids of a shared vector codebook, each of `width` values.
+    Vector { width: usize, fingerprint: u64 },
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Format {
+    pub codebook: CodebookId,
+    /// Values per device: the paper's W.
+    pub dimension: usize,
+    pub training_symbols: usize,
+    pub alphabet: Alphabet,
+}
+
+impl Format {
+    pub fn validate(&self) -> Result<()> {
+        let CodebookId { codewords, preamble_length, levels } = self.codebook;
+        check_range("preamble-length (L)", preamble_length, PREAMBLE_LENGTHS)?;
+        check_range("levels (Q)", levels, LEVELS)?;
+        check_range("dimension (W)", self.dimension, DIMENSIONS)?;
+        if self.training_symbols != 0 {
+            check_range("training-symbols, unless 0,", self.training_symbols, TRAINING_SYMBOLS)?;
+        }
+        if codewords == Codewords::Dft && levels > preamble_length {
+            return Err(Error::setting(format!(
+                "there are only {preamble_length} DFT codewords for {levels} levels: \
+                 raise preamble-length or use Gaussian codewords"
+            )));
+        }
+        if let Alphabet::Vector { width, .. } = self.alphabet
+            && !self.dimension.is_multiple_of(width)
+        {
+            return Err(Error::setting(format!(
+                "dimension (W) is {}, but must be a multiple of the centroids' width, {width}",
+                self.dimension
+            )));
+        }
+        if self.data_symbols() > MOST_DATA_SYMBOLS {
+            return Err(Error::setting(format!(
+                "dimension {} at preamble-length {preamble_length} takes {} symbols, past the limit of \
+                 {MOST_DATA_SYMBOLS} a round: spread the values over several rounds",
+                self.dimension,
+                self.data_symbols()
+            )));
+        }
+        Ok(())
+    }
+
+    /// Refuses a format whose blocks would not fit in memory on an array of this size.
+    pub fn validate_for_array(&self, antennas: usize) -> Result<()> {
+        let symbols = self.block_symbols().max(self.training_symbols);
+        if symbols * antennas > MOST_SYMBOLS_TIMES_ANTENNAS {
+            return Err(Error::setting(format!(
+                "{symbols} symbols on {antennas} antennas are past the limit of {MOST_SYMBOLS_TIMES_ANTENNAS} \
+                 for their product: lower preamble-length, training-symbols or antennas"
+            )));
+        }
+        Ok(())
+    }
+
+    /// Codewords that a device sends.
+    pub fn slots(&self) -> usize {
+        match self.alphabet {
+            Alphabet::Scalar(_) => self.dimension,
+            Alphabet::Weighted(_) => self.dimension + 1,
+            Alphabet::Vector { width, .. } => self.dimension / width,
+        }
+    }
+
+    /// Numbers that a device supplies for a round.
+    pub fn row_length(&self) -> usize {
+        self.dimension + usize::from(matches!(self.alphabet, Alphabet::Weighted(_)))
+    }
+
+    pub fn blocks(&self) -> usize {
+        self.slots().div_ceil(CARRIERS)
+    }
+
+    /// The subcarriers of block `index` that carry values. The others carry random codewords.
+    pub fn slots_in_block(&self, index: usize) -> usize {
+        (self.slots() - index * CARRIERS).min(CARRIERS)
+    }
+
+    /// The common pilot and a codeword.
+    pub fn block_symbols(&self) -> usize {
+        1 + self.codebook.preamble_length
+    }
+
+    fn data_symbols(&self) -> usize {
+        self.blocks() * self.block_symbols()
+    }
+
+    /// Symbols after the header.
+    pub fn payload_symbols(&self) -> usize {
+        self.training_symbols + self.data_symbols()
+    }
+
+    /// The most misplaced devices per slot, on average, that an `ok` round may be expected to hold.
+    ///
+    /// One misplaced device adds range²/6K² to a value's squared error, and quantization leaves
+    /// range²/6K(Q−1)². The first term holds the former to twice the latter.
+    pub fn tolerable_risk(&self, senders: usize) -> f32 {
+        let steps = (self.codebook.levels - 1) as f32;
+        let share = match self.alphabet {
+            Alphabet::Vector { .. } => 0.005,
+            _ => (2.0 / (steps * steps)).min(0.005),
+        };
+        share * senders as f32
+    }
+}
+
+/// Enough training to tell `devices` apart with room to spare, or none where that outgrows the data.
+pub fn default_training_symbols(devices: usize) -> usize {
+    if devices > 200 { 0 } else { (devices + devices / 4 + 8).max(24) }
+}
+
+/// What the beacon announces, and what every device repeats at the start of its burst.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Header {
+    pub round: u32,
+    pub format: Format,
+    /// From the start of the beacon to the start of the uplink. Zero where there is no beacon.
+    pub turnaround_samples: usize,
+}

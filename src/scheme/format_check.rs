@@ -1,0 +1,80 @@
+//! Turns away bursts whose header contradicts a setting that the user gave.
+
+use std::fmt::Display;
+
+use super::format::{Alphabet, Format};
+use super::frame::{Frame, Notice};
+use super::range::Range;
+use super::receiver::{Receiver, ReceiverSetup};
+use super::stage::Stage;
+use crate::Result;
+
+/// Settings that the user fixed. The receiver follows the header in all others.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Expected {
+    pub preamble_length: Option<usize>,
+    pub levels: Option<usize>,
+    pub dimension: Option<usize>,
+    pub range: Option<Range>,
+}
+
+pub struct FormatCheck {
+    setup: ReceiverSetup,
+    refused: Option<u32>,
+}
+
+impl FormatCheck {
+    pub fn new(setup: &ReceiverSetup) -> Self {
+        Self { setup: setup.clone(), refused: None }
+    }
+
+    fn objection(&self, format: &Format) -> Option<String> {
+        let expected = self.setup.expected;
+        let alphabet = match (format.alphabet, &self.setup.centroids) {
+            (Alphabet::Vector { fingerprint, .. }, Some(centroids)) => {
+                let matches = format.alphabet == centroids.alphabet() && format.codebook.levels == centroids.len();
+                (!matches).then(|| {
+                    format!("the devices use other centroids (fingerprint {fingerprint:012x}): pass their file")
+                })
+            }
+            (Alphabet::Vector { .. }, None) => {
+                Some("the devices use vector quantization: pass their --centroids file".into())
+            }
+            (_, Some(_)) => Some("the devices use no vector quantization: drop --centroids".into()),
+            (Alphabet::Scalar(range) | Alphabet::Weighted(range), None) => mismatch("range", expected.range, range),
+        };
+        let untrained = self.setup.receiver == Receiver::Signature && format.training_symbols == 0;
+        mismatch("preamble-length", expected.preamble_length, format.codebook.preamble_length)
+            .or_else(|| mismatch("levels", expected.levels, format.codebook.levels))
+            .or_else(|| mismatch("dimension", expected.dimension, format.dimension))
+            .or(alphabet)
+            .or_else(|| {
+                untrained.then(|| "the devices sent no training, which the signature receiver needs: use auto".into())
+            })
+    }
+}
+
+fn mismatch<T: PartialEq + Display>(name: &str, expected: Option<T>, sent: T) -> Option<String> {
+    let expected = expected.filter(|expected| *expected != sent)?;
+    Some(format!("settings do not match: the devices use {name} {sent}, not {expected}; pass --{name} {sent}"))
+}
+
+impl Stage for FormatCheck {
+    type Input = Frame;
+    type Output = Frame;
+
+    fn process(&mut self, frame: Frame, output: &mut Vec<Frame>) -> Result<()> {
+        match &frame {
+            Frame::Opening(opening) => {
+                let objection = self.objection(&opening.format());
+                let round = opening.arrival.header.round;
+                self.refused = objection.is_some().then_some(round);
+                output.push(objection.map_or(frame, |reason| Frame::Notice(Notice::Cut { round, reason })));
+            }
+            Frame::Block(_) if self.refused.is_some() => {}
+            Frame::Notice(Notice::Cut { round, .. }) if self.refused == Some(*round) => {}
+            _ => output.push(frame),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,93 @@
+//! From values to levels on a device, and from counts of levels to means on the server.
+
+use std::sync::Arc;
+
+use super::centroids::Centroids;
+use super::format::{Alphabet, Format};
+use super::random::Random;
+use super::range::Range;
+use crate::{Error, Result};
+
+#[derive(Clone)]
+pub enum Quantizer {
+    Scalar { range: Range, levels: usize },
+    Weighted { range: Range, levels: usize },
+    Vector(Arc<Centroids>),
+}
+
+impl Quantizer {
+    pub fn new(format: &Format, centroids: Option<&Arc<Centroids>>) -> Result<Self> {
+        let levels = format.codebook.levels;
+        match (format.alphabet, centroids) {
+            (Alphabet::Scalar(range), _) => Ok(Self::Scalar { range, levels }),
+            (Alphabet::Weighted(range), _) => Ok(Self::Weighted { range, levels }),
+            (alphabet, Some(centroids)) if alphabet == centroids.alphabet() && levels == centroids.len() => {
+                Ok(Self::Vector(centroids.clone()))
+            }
+            _ => Err(Error::setting("the round uses vector quantization: pass the server's --centroids file")),
+        }
+    }
+
+    /// One level per slot.
+    pub fn levels(&self, row: &[f64], rng: &mut Random) -> Vec<usize> {
+        match *self {
+            Self::Scalar { range, levels } => row.iter().map(|&value| range.quantize(value, levels, rng)).collect(),
+            Self::Weighted { range, levels } => {
+                // Scaling by the weight as quantized keeps the result a true weighted mean.
+                let weight_level = Range::default().quantize(row[0], levels, rng);
+                let weight = Range::default().level_value(weight_level, levels);
+                let weighted =
+                    |value: &f64| range.low() + weight * (value.clamp(range.low(), range.high()) - range.low());
+                std::iter::once(weight_level)
+                    .chain(row[1..].iter().map(|value| range.quantize(weighted(value), levels, rng)))
+                    .collect()
+            }
+            Self::Vector(ref centroids) => {
+                row.chunks(centroids.width()).map(|vector| centroids.nearest(vector)).collect()
+            }
+        }
+    }
+
+    /// How many numbers of `row` lie outside their range.
+    pub fn clamped(&self, row: &[f64]) -> usize {
+        let outside = |range: Range, values: &[f64]| values.iter().filter(|&&value| !range.contains(value)).count();
+        match *self {
+            Self::Scalar { range, .. } => outside(range, row),
+            Self::Weighted { range, .. } => outside(Range::default(), &row[..1]) + outside(range, &row[1..]),
+            Self::Vector(_) => 0,
+        }
+    }
+
+    /// Adds to `sums` what `count` devices on `level` contribute to one slot.
+    pub fn accumulate(&self, level: usize, count: f64, sums: &mut [f64]) {
+        match self {
+            Self::Scalar { levels, .. } | Self::Weighted { levels, .. } => {
+                sums[0] += count * level as f64 / (levels - 1) as f64
+            }
+            Self::Vector(centroids) => {
+                sums.iter_mut().zip(&centroids.points()[level]).for_each(|(sum, value)| *sum += count * value)
+            }
+        }
+    }
+
+    /// Values that one slot carries.
+    pub fn width(&self) -> usize {
+        match self {
+            Self::Vector(centroids) => centroids.width(),
+            _ => 1,
+        }
+    }
+
+    /// The means, from every slot's sums divided by the number of senders.
+    /// `None` for a weighted mean whose weights are all zero.
+    pub fn means(&self, averages: Vec<f64>) -> Option<Vec<f64>> {
+        let spread = |range: Range, shares: &[f64], weight: f64| {
+            shares.iter().map(|share| range.low() + range.span() * share / weight).collect()
+        };
+        match *self {
+            Self::Scalar { range, .. } => Some(spread(range, &averages, 1.0)),
+            Self::Weighted { range, .. } => (averages[0] > 0.0).then(|| spread(range, &averages[1..], averages[0])),
+            Self::Vector(_) => Some(averages),
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! Reports the rounds that never arrived, so that every round gets exactly one line, in order.
+
+use super::aggregator::Report;
+use super::frame::Notice;
+use super::round::Round;
+use super::stage::Stage;
+use crate::Result;
+
+/// A longer jump in the round numbers is a new run rather than so many lost rounds.
+const LONGEST_GAP: u32 = 10_000;
+
+pub struct RollCall {
+    /// Unknown before the first burst of a capture that does not say where it starts.
+    next_round: Option<u32>,
+    /// What went wrong since the last round that was heard, and whether a lost round has said so.
+    trouble: Option<(String, bool)>,
+}
+
+impl RollCall {
+    pub fn new(first_round: Option<u32>) -> Self {
+        Self { next_round: first_round, trouble: None }
+    }
+
+    fn report_missing_before(&mut self, round: u32, output: &mut Vec<Round>) {
+        let missing = self.next_round.unwrap_or(round)..round;
+        if missing.len() > LONGEST_GAP as usize {
+            return;
+        }
+        for round in missing {
+            let reason = self.trouble.as_mut().map_or(
+                "no uplink was heard: no device sent, or the SNR is too low",
+                |(reason, told)| {
+                    *told = true;
+                    reason
+                },
+            );
+            output.push(Round::lost(round, reason.into()));
+        }
+    }
+
+    /// Trouble that no round accounts for is still worth a word.
+    fn forget_trouble(&mut self) {
+        if let Some((reason, false)) = self.trouble.take() {
+            tracing::warn!("{reason}");
+        }
+    }
+
+    fn report(&mut self, round: Round, output: &mut Vec<Round>) {
+        self.report_missing_before(round.round, output);
+        self.forget_trouble();
+        self.next_round = Some(round.round.wrapping_add(1));
+        output.push(round);
+    }
+}
+
+impl Stage for RollCall {
+    type Input = Report;
+    type Output = Round;
+
+    fn process(&mut self, report: Report, output: &mut Vec<Round>) -> Result<()> {
+        match report {
+            Report::Round(round) => self.report(*round, output),
+            Report::Notice(Notice::Cut { round, .. }) if self.next_round == Some(round.wrapping_add(1)) => {}
+            Report::Notice(Notice::Cut { round, reason }) => self.report(Round::lost(round, reason), output),
+            Report::Notice(Notice::Mishap(reason)) => self.trouble = Some((reason, false)),
+            // The source has said so already.
+            Report::Notice(Notice::Gap(reason)) => self.trouble = Some((reason, true)),
+            Report::Notice(Notice::Closed(round)) => {
+                let next = *self.next_round.get_or_insert(round);
+                self.report_missing_before(round.saturating_add(1), output);
+                self.next_round = Some(next.max(round.saturating_add(1)));
+            }
+        }
+        Ok(())
+    }
+
+    fn finish(&mut self, _output: &mut Vec<Round>) -> Result<()> {
+        self.forget_trouble();
+        Ok(())
+    }
+}

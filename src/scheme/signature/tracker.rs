@@ -1,0 +1,159 @@
+//! Follows the signatures through a burst: decode a block, then refit them to what was decided.
+
+use num_complex::Complex32;
+
+use super::assignment::{Assignment, Problem};
+use super::slots::Slots;
+use super::{Signature, add_device, add_projection};
+use crate::Result;
+use crate::scheme::codebook::{Codebook, PerCodebook};
+use crate::scheme::estimator::whiten;
+use crate::scheme::format::Format;
+use crate::scheme::frame::{Block, Decision, Doubt, Opening};
+use crate::scheme::math::kernels::{correlate, energy};
+use crate::scheme::math::{Grid, Row};
+use crate::scheme::receiver::{Receiver, ReceiverSetup};
+use crate::scheme::stage::BurstStage;
+
+/// Times that a block which does not fit is decoded again on refitted signatures.
+const MOST_RETRIES: usize = 2;
+/// A device whose power falls to this share of its power in the training has stopped sending.
+const GONE: f32 = 0.1;
+
+pub struct SignatureTracker {
+    devices: usize,
+    codebook: PerCodebook<Codebook>,
+}
+
+pub struct Burst {
+    format: Format,
+    noise: Vec<f32>,
+    signatures: Vec<Signature>,
+    /// Each signature's SNR in the training.
+    first_snrs: Vec<f32>,
+    background: f32,
+    flaw: Option<Doubt>,
+}
+
+impl SignatureTracker {
+    pub fn new(setup: &ReceiverSetup) -> Self {
+        Self { devices: setup.devices, codebook: PerCodebook::default() }
+    }
+}
+
+impl BurstStage for SignatureTracker {
+    type Burst = Burst;
+
+    fn open(&mut self, opening: &mut Opening) -> Result<Option<Burst>> {
+        Ok((!opening.signatures.is_empty()).then(|| Burst {
+            format: opening.format(),
+            noise: opening.noise.clone(),
+            first_snrs: opening.signatures.iter().map(Signature::snr).collect(),
+            signatures: opening.signatures.clone(),
+            background: opening.background.max(1.0),
+            flaw: (!opening.census.complete).then_some(Doubt::MayHideDevices),
+        }))
+    }
+
+    fn block(&mut self, burst: &mut Burst, block: &mut Block) {
+        let format = burst.format;
+        let codebook = self.codebook.get(format.codebook, || Codebook::new(format.codebook));
+        let grid = whiten(&block.grid, &burst.noise);
+        let first_symbol = format.training_symbols + block.index * format.block_symbols();
+        let elapsed_symbols = burst.advance_to(first_symbol as f32 + codebook.length() as f32 / 2.0);
+        for attempt in 0..=MOST_RETRIES {
+            let problem = Problem::new(codebook, &grid, &burst.signatures, first_symbol);
+            let slots = Slots::decode(&problem, burst.background, block.slots);
+            block.decision = Some(burst.decide(&problem, &slots, self.devices));
+            let is_settled = block.is_settled(&format);
+            if block.index + 1 < format.blocks() || !is_settled {
+                burst.refit(&grid, &slots.assignment, first_symbol, elapsed_symbols, attempt == 0);
+            }
+            let is_noise = slots.typical_power(&problem) < 1.15 && slots.unexplained(&problem, 1.15).sum() == 0.0;
+            if is_settled || is_noise {
+                break;
+            }
+        }
+    }
+}
+
+impl Burst {
+    /// Turns each signature by its carrier offset, to where it should be at `symbol`.
+    fn advance_to(&mut self, symbol: f32) -> f32 {
+        let elapsed = symbol - self.signatures[0].reference_symbol;
+        for signature in &mut self.signatures {
+            let turn = Complex32::cis(signature.radians_per_symbol * elapsed);
+            signature.channel.iter_mut().for_each(|row| *row = *row * turn);
+            signature.reference_symbol = symbol;
+        }
+        elapsed
+    }
+
+    fn decide(&self, problem: &Problem, slots: &Slots, devices: usize) -> Decision {
+        let (senders, antennas) = (problem.devices(), problem.entries() / problem.codebook.length());
+        let snrs: Vec<f32> = self.signatures.iter().map(Signature::snr).collect();
+        let weakest = snrs.iter().copied().fold(f32::INFINITY, f32::min);
+        // A radio's own distortion lies 25 dB or more below the signal. More than that may be a
+        // device that was missed, unless all are accounted for.
+        let distortion = (0.003 * snrs.iter().sum::<f32>()).max(if senders >= devices { 0.5 * weakest } else { 0.0 });
+        let is_explained = slots.typical_power(problem) <= 1.3 + distortion;
+        let is_crowded = senders > 2 * antennas && weakest * problem.entries() as f32 > 30.0;
+        let limit = match (is_crowded, is_explained && slots.unexplained(problem, f32::INFINITY).sum() == 0.0) {
+            (true, _) => Doubt::TooFewAntennas,
+            (false, true) => Doubt::LowSnr,
+            (false, false) => Doubt::Unexplained,
+        };
+        Decision {
+            receiver: Receiver::Signature,
+            counts: slots.assignment.counts(problem.codebook.levels()),
+            senders,
+            risk: slots.risk(problem),
+            limit,
+            flaw: self.flaw.or((!is_explained).then_some(limit)),
+        }
+    }
+
+    /// Moves each signature towards its estimate from this block, and forgets those that are gone.
+    fn refit(
+        &mut self,
+        grid: &Grid,
+        assignment: &Assignment,
+        first_symbol: usize,
+        elapsed_symbols: f32,
+        is_first: bool,
+    ) {
+        let with_pilot = |(signature, data): (&Signature, &Vec<Row>)| {
+            [&[Row::splat(signature.drift(first_symbol, 1)[0])], &data[..]].concat()
+        };
+        let sent: Vec<Vec<Row>> = self.signatures.iter().zip(&assignment.sent).map(with_pilot).collect();
+        let mut residual = grid.clone();
+        for (signature, sent) in self.signatures.iter().zip(&sent) {
+            add_device(&mut residual, -1.0, sent, &signature.channel);
+        }
+        for (signature, sent) in self.signatures.iter_mut().zip(&sent) {
+            let mut raw = signature.channel.clone();
+            add_projection(&mut raw, &residual, sent);
+            let fresh = signature.smoothed(raw);
+            let turn = correlate(&fresh, &signature.channel).sum().arg();
+            if is_first {
+                signature.radians_per_symbol += 0.5 * turn / elapsed_symbols;
+            }
+            let held: Vec<Row> = signature.channel.iter().map(|&row| row * Complex32::cis(turn)).collect();
+            let news: Vec<Row> = fresh.iter().zip(&held).map(|(&fresh, &held)| fresh - held).collect();
+            // Average over blocks while the news is no more than noise; follow at once when it is.
+            let noise = self.background * (signature.smoother.terms() * fresh.len()) as f32 / sent.len() as f32;
+            let gain = (1.0 - noise / energy(&news).sum()).max(0.3);
+            let channel: Vec<Row> = held.iter().zip(&news).map(|(&held, &news)| held + news * gain).collect();
+            let change: Vec<Row> = channel.iter().zip(&signature.channel).map(|(&new, &old)| new - old).collect();
+            add_device(&mut residual, -1.0, sent, &change);
+            signature.channel = channel;
+        }
+        for device in (0..self.signatures.len()).rev() {
+            if self.signatures.len() > 1 && self.signatures[device].snr() < GONE * self.first_snrs[device] {
+                self.signatures.remove(device);
+                self.first_snrs.remove(device);
+                self.flaw = Some(Doubt::DeviceDropped);
+            }
+        }
+    }
+}
