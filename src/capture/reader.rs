@@ -1,0 +1,119 @@
+//! Reads a capture's tracks side by side, as chunks of finite samples.
+
+use num_complex::Complex32;
+
+use super::Capture;
+use super::track::Track;
+use crate::Result;
+use crate::phy::stream::{Chunk, chunk_samples};
+use crate::scheme::math::simd::vectorized;
+
+/// No converter gives more. Squares of larger numbers would overflow the receiver's sums.
+const LARGEST_SAMPLE: f32 = 1e15;
+
+pub struct Reader {
+    tracks: Vec<Track>,
+    antennas: usize,
+    swap_iq: bool,
+    bytes: Vec<u8>,
+    /// Where the last chunk ended.
+    end: Option<i64>,
+    /// How many samples were not numbers, and where the first was.
+    invalid: Option<(u64, i64)>,
+}
+
+impl Reader {
+    pub fn new(capture: Capture) -> Self {
+        let lengths = || capture.tracks.iter().filter_map(Track::length);
+        if let (Some(shortest), Some(longest)) = (lengths().min(), lengths().max())
+            && shortest < longest
+        {
+            tracing::warn!(
+                "the antennas hold from {shortest} to {longest} samples: only what all of them cover is used"
+            );
+        }
+        let (antennas, swap_iq) = (capture.antennas(), capture.options.swap_iq);
+        Self { tracks: capture.tracks, antennas, swap_iq, bytes: Vec::new(), end: None, invalid: None }
+    }
+
+    /// The next position that every track covers, and for how many samples.
+    fn align(&mut self) -> Option<(i64, usize)> {
+        let mut start = i64::MIN;
+        loop {
+            let runs: Vec<(i64, u64)> =
+                self.tracks.iter_mut().map(|track| track.advance_to(start)).collect::<Option<_>>()?;
+            start = runs.iter().map(|run| run.0).max()?;
+            if runs.iter().all(|run| run.0 == start) {
+                return Some((
+                    start,
+                    runs.iter().map(|run| run.1).min()?.min(chunk_samples(self.antennas) as u64) as usize,
+                ));
+            }
+        }
+    }
+
+    fn read(&mut self, start: i64, count: usize) -> Result<Chunk> {
+        let noted = self.tracks[0].segments.front_mut().and_then(|segment| segment.gap_reason.take());
+        let gap_reason = self.end.filter(|&end| end != start).map(|end| {
+            tracing::warn!("the recording has a gap: it jumps from sample {end} to {start}");
+            noted.unwrap_or_else(|| "the recording has a gap here".into())
+        });
+        let mut parts =
+            self.tracks.iter_mut().map(|track| track.read(count, &mut self.bytes)).collect::<Result<Vec<_>>>()?;
+        let mut samples = if parts.len() == 1 { parts.swap_remove(0) } else { self.interleave(&parts) };
+        if self.swap_iq {
+            samples.iter_mut().for_each(|sample| *sample = Complex32::new(sample.im, sample.re));
+        }
+        self.silence_invalid(&mut samples, start);
+        self.end = Some(start + (samples.len() / self.antennas) as i64);
+        Ok(Chunk { gap_reason, ..Chunk::new(start, samples) })
+    }
+
+    fn interleave(&self, parts: &[Vec<Complex32>]) -> Vec<Complex32> {
+        let count = parts.iter().zip(&self.tracks).map(|(part, track)| part.len() / track.channels).min().unwrap_or(0);
+        let (mut samples, mut antenna) = (vec![Complex32::ZERO; count * self.antennas], 0);
+        for (part, track) in parts.iter().zip(&self.tracks) {
+            for channel in 0..track.channels {
+                let own = part.iter().skip(channel).step_by(track.channels);
+                samples
+                    .iter_mut()
+                    .skip(antenna)
+                    .step_by(self.antennas)
+                    .zip(own)
+                    .for_each(|(place, sample)| *place = *sample);
+                antenna += 1;
+            }
+        }
+        samples
+    }
+
+    /// One NaN would spoil every sum it enters; a zero costs only its own sample.
+    fn silence_invalid(&mut self, samples: &mut [Complex32], start: i64) {
+        let parts: &[u32] = bytemuck::cast_slice(samples);
+        if vectorized! { parts.iter().fold(0, |peak, part| peak.max(part << 1)) } < LARGEST_SAMPLE.to_bits() << 1 {
+            return;
+        }
+        for (index, sample) in samples.iter_mut().enumerate() {
+            if !(sample.re.abs() < LARGEST_SAMPLE && sample.im.abs() < LARGEST_SAMPLE) {
+                *sample = Complex32::ZERO;
+                self.invalid.get_or_insert((0, start + (index / self.antennas) as i64)).0 += 1;
+            }
+        }
+    }
+}
+
+impl Iterator for Reader {
+    type Item = Result<Chunk>;
+
+    fn next(&mut self) -> Option<Result<Chunk>> {
+        let Some((start, count)) = self.align() else {
+            if let Some((count, first)) = self.invalid.take() {
+                tracing::warn!(
+                    "skipped {count} samples that are NaN, infinite or absurdly large, the first at sample {first}"
+                );
+            }
+            return None;
+        };
+        Some(self.read(start, count))
+    }
+}

@@ -1,0 +1,83 @@
+//! One file's interleaved channels, as unbroken segments on a common timeline.
+
+use std::collections::VecDeque;
+
+use num_complex::Complex32;
+
+use super::datatype::Datatype;
+use super::folder::Region;
+use crate::Result;
+
+pub struct Segment {
+    /// The number, in the radio's stream, of the next sample to be read.
+    pub position: i64,
+    pub region: Region,
+    /// What the recorder said about the gap before it.
+    pub gap_reason: Option<String>,
+}
+
+pub struct Track {
+    pub datatype: Datatype,
+    pub channels: usize,
+    pub segments: VecDeque<Segment>,
+}
+
+impl Track {
+    pub fn whole(region: Region, datatype: Datatype, channels: usize) -> Self {
+        Self { datatype, channels, segments: [Segment { position: 0, region, gap_reason: None }].into() }
+    }
+
+    /// Bytes in one sample of every channel.
+    fn stride(&self) -> u64 {
+        (self.channels * self.datatype.bytes()) as u64
+    }
+
+    pub fn length(&self) -> Option<u64> {
+        self.segments.iter().map(|segment| Some(segment.region.length? / self.stride())).sum()
+    }
+
+    /// Skips to `earliest` if that lies ahead. Returns the position reached and the unbroken samples
+    /// that follow it, or `None` at the end.
+    pub fn advance_to(&mut self, earliest: i64) -> Option<(i64, u64)> {
+        let stride = self.stride();
+        loop {
+            let segment = self.segments.front_mut()?;
+            let available = segment.region.length.map_or(u64::MAX, |length| length / stride);
+            let skip = earliest.saturating_sub(segment.position).max(0) as u64;
+            if skip < available {
+                segment.region = segment.region.part(skip * stride, u64::MAX);
+                segment.position += skip as i64;
+                return Some((segment.position, available - skip));
+            }
+            warn_of_stray_bytes(&segment.region, segment.region.length.unwrap_or(0) % stride);
+            self.segments.pop_front();
+        }
+    }
+
+    /// Up to `count` samples of every channel; fewer only where the bytes run out.
+    pub fn read(&mut self, count: usize, bytes: &mut Vec<u8>) -> Result<Vec<Complex32>> {
+        let (stride, mut samples) = (self.stride() as usize, bytemuck::zeroed_vec(count * self.channels));
+        let Some(segment) = self.segments.front_mut() else { return Ok(Vec::new()) };
+        let filled = if self.datatype.is_native() {
+            segment.region.fill(bytemuck::cast_slice_mut(&mut samples))?
+        } else {
+            bytes.resize(count * stride, 0);
+            let filled = segment.region.fill(bytes)?;
+            self.datatype.decode(bytes, &mut samples);
+            filled
+        };
+        segment.position += (filled / stride) as i64;
+        if filled < count * stride {
+            warn_of_stray_bytes(&segment.region, (filled % stride) as u64);
+            self.segments.clear();
+        }
+        samples.truncate(filled / stride * self.channels);
+        Ok(samples)
+    }
+}
+
+fn warn_of_stray_bytes(region: &Region, count: u64) {
+    if count > 0 {
+        tracing::warn!("{} ends in the middle of a sample: its last {count} bytes were skipped", region.name.display());
+    }
+}

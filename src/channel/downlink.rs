@@ -1,0 +1,44 @@
+//! The beacon as one device hears it: on its own clock and carrier, and in its own noise.
+
+use rand::RngExt;
+
+use super::Purpose;
+use super::air::Scene;
+use super::paths::Clock;
+use super::uplink::noise_amplitude;
+use crate::Result;
+use crate::phy::beacon::{BEACON_SAMPLES, Beacon};
+use crate::phy::interpolator::interpolate;
+use crate::phy::ofdm::rotate;
+use crate::phy::stream::Chunk;
+use crate::scheme::random::complex_normal;
+use crate::scheme::stage::Stage;
+
+/// The least that the device listens before and after the beacon. It is not told where that starts.
+const MARGIN_SAMPLES: usize = 128;
+
+pub struct Downlink {
+    pub scene: Scene,
+    pub device: usize,
+}
+
+impl Stage for Downlink {
+    type Input = Beacon;
+    type Output = Chunk;
+
+    fn process(&mut self, Beacon { slot, samples }: Beacon, output: &mut Vec<Chunk>) -> Result<()> {
+        let (scene, round) = (&self.scene, slot.header.round);
+        let clock = Clock::draw(scene, self.device, round, slot.start_sample);
+        let mut rng = Purpose::Downlink.rng(scene.seed, round, self.device);
+        let start = clock.device_time(slot.start_sample as f64) as i64
+            - rng.random_range(MARGIN_SAMPLES..2 * MARGIN_SAMPLES) as i64;
+        let first = clock.server_time(start as f64) - slot.start_sample as f64;
+        let mut heard = interpolate(&samples, first, clock.ratio().recip(), BEACON_SAMPLES + 3 * MARGIN_SAMPLES);
+        rotate(&mut heard, 1, rng.random(), -clock.offset_cycles / clock.ratio());
+        if let Some(snr_db) = scene.air.beacon_snr_db {
+            heard.iter_mut().for_each(|sample| *sample += complex_normal(&mut rng) * noise_amplitude(snr_db));
+        }
+        output.push(Chunk::new(start, heard));
+        Ok(())
+    }
+}

@@ -1,0 +1,69 @@
+//! The values that simulated devices send.
+
+use std::sync::Arc;
+
+use rand::RngExt;
+use rand_distr::StandardNormal;
+use serde::{Deserialize, Serialize};
+
+use super::Purpose;
+use crate::scheme::centroids::simplex_point;
+use crate::scheme::format::{Alphabet, Format};
+use crate::scheme::random::Random;
+use crate::scheme::range::Range;
+
+/// How simulated devices' values are drawn.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Distribution {
+    /// Uniform over the range.
+    #[default]
+    Uniform,
+    /// The paper's truncated Gaussian: centred in the range, with 0.15 of it as deviation.
+    Gaussian,
+    /// All devices send one value, in every position.
+    Equal,
+    /// Each device sends a constant of its own.
+    Constant,
+    /// Each value is one end of the range or the other.
+    Votes,
+    /// Probability vectors, uniform on the simplex.
+    Simplex,
+}
+
+/// Gives a device's row for a round, from the round, the device and the round's format.
+pub type Values = Arc<dyn Fn(u32, usize, &Format) -> Option<Vec<f64>> + Send + Sync>;
+
+impl Distribution {
+    /// `vector_width` is the length of a probability vector.
+    pub(crate) fn values(self, range: Range, vector_width: usize, seed: u64) -> Values {
+        Arc::new(move |round, device, format| {
+            let mut rng = Purpose::Values.rng(seed, round, if self == Self::Equal { 0 } else { device });
+            let weight = matches!(format.alphabet, Alphabet::Weighted(_)).then(|| rng.random_range(0.1..1.0));
+            let shares = self.shares(format.dimension, vector_width, &mut rng);
+            Some(
+                weight
+                    .into_iter()
+                    .chain(shares.iter().map(|share| (range.low() + share * range.span()).min(range.high())))
+                    .collect(),
+            )
+        })
+    }
+
+    /// Values from 0 to 1.
+    pub(crate) fn shares(self, count: usize, vector_width: usize, rng: &mut Random) -> Vec<f64> {
+        match self {
+            Self::Uniform => (0..count).map(|_| rng.random()).collect(),
+            Self::Gaussian => {
+                let draws = std::iter::repeat_with(|| 0.5 + 0.15 * rng.sample::<f64, _>(StandardNormal));
+                draws.filter(|share| (0.0..=1.0).contains(share)).take(count).collect()
+            }
+            Self::Equal | Self::Constant => vec![rng.random(); count],
+            Self::Votes => (0..count).map(|_| f64::from(rng.random::<bool>())).collect(),
+            Self::Simplex => {
+                std::iter::repeat_with(|| simplex_point(vector_width, rng)).flatten().take(count).collect()
+            }
+        }
+    }
+}

@@ -1,0 +1,211 @@
+//! The flags that several commands share, and how they are laid over a config.
+
+use std::path::{Path, PathBuf};
+
+use clap::{Args, ValueEnum};
+use serde::Serialize;
+
+use crate::files::config::{self, Layer, layer_of};
+use crate::units::parse_hertz;
+use crate::{
+    Air, CaptureOptions, Codewords, Distribution, Error, Estimator, Levels, Overwrite, Range, Receiver, Result,
+    Settings,
+};
+
+/// The flags that are serialized here are named as the settings that they override.
+#[derive(Args, Serialize)]
+#[command(next_help_heading = "Settings")]
+pub struct Common {
+    /// A TOML file of settings, or a ready one by name (see `aircomp configs`)
+    #[arg(long, value_name = "FILE")]
+    #[serde(skip)]
+    pub config: Option<PathBuf>,
+    /// Any key of a config, such as air.doppler_hz=5; may be repeated
+    #[arg(long = "set", value_name = "KEY=VALUE")]
+    #[serde(skip)]
+    assignments: Vec<String>,
+    /// The most devices that may send [default: 10]
+    #[arg(long, value_name = "K")]
+    devices: Option<usize>,
+    /// The length of a codeword [default: 25]
+    #[arg(long, value_name = "L")]
+    preamble_length: Option<usize>,
+    /// Quantization levels, or auto [default: 32]
+    #[arg(long, value_name = "Q")]
+    levels: Option<Levels>,
+    /// Values per device per round [default: 48, or as in the values file]
+    #[arg(long, value_name = "W")]
+    dimension: Option<usize>,
+    /// The interval that the values lie in [default: 0,1]
+    #[arg(long, value_name = "LOW,HIGH", allow_hyphen_values = true)]
+    range: Option<Range>,
+    /// The waveform's rate, such as 1e6 or 1MHz [default: 1e6]
+    #[arg(long, value_name = "HZ", value_parser = parse_hertz)]
+    sample_rate: Option<f64>,
+    /// Training symbols in each burst, or 0 for none [default: 24, more above 13 devices]
+    #[arg(long, value_name = "T")]
+    training_symbols: Option<usize>,
+    /// The family of codewords
+    #[arg(long)]
+    codewords: Option<Codewords>,
+    /// A vector codebook from `aircomp train`
+    #[arg(long, value_name = "FILE")]
+    centroids: Option<PathBuf>,
+    /// Compute a weighted mean: each row starts with a weight from 0 to 1
+    #[arg(long)]
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    weighted: bool,
+    /// This process's randomness; it never changes the shared codebook [default: fresh, and printed]
+    #[arg(long)]
+    seed: Option<u64>,
+    /// Print JSON Lines rather than a table
+    #[arg(long)]
+    #[serde(skip)]
+    pub json: bool,
+    /// Replace output files that exist
+    #[arg(long)]
+    #[serde(skip)]
+    force: bool,
+}
+
+impl Common {
+    /// Flags over the config over `base`.
+    pub fn settings(&self, mut base: Layer, own_flags: impl IntoIterator<Item = Layer>) -> Result<Settings> {
+        let file = self.config.as_deref().map(Settings::config_layer).transpose()?;
+        let assignments = self
+            .assignments
+            .iter()
+            .map(|assignment| config::parse_assignment(assignment))
+            .collect::<Result<Vec<_>>>()?;
+        for layer in file.into_iter().chain([layer_of(self)]).chain(own_flags).chain(assignments) {
+            config::merge(&mut base, layer);
+        }
+        config::from_layer(base)
+    }
+
+    pub fn overwrite(&self) -> Overwrite {
+        overwrite(self.force)
+    }
+}
+
+pub fn overwrite(force: bool) -> Overwrite {
+    if force { Overwrite::Allowed } else { Overwrite::Never }
+}
+
+/// Not even `--force` may replace a file that the command reads.
+pub fn refuse_same_file(output: &Path, inputs: &[PathBuf]) -> Result<()> {
+    match output.canonicalize() {
+        Ok(target) if inputs.iter().any(|input| input.canonicalize().is_ok_and(|input| input == target)) => {
+            Err(Error::setting(format!("{} is both an input and the output: choose another name", output.display())))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// NaN would reach the settings as "not set".
+pub fn finite(text: &str) -> Result<f64> {
+    text.parse()
+        .ok()
+        .filter(|value: &f64| value.is_finite())
+        .ok_or_else(|| Error::setting("it must be a finite number"))
+}
+
+#[derive(Args, Serialize)]
+#[command(next_help_heading = "Receiver")]
+pub struct Reception {
+    /// How counts are recovered [default: auto]
+    #[arg(long)]
+    receiver: Option<Receiver>,
+    /// How the paper's receivers estimate the summed channel [default: ls]
+    #[arg(long)]
+    estimator: Option<Estimator>,
+    /// ISTA's iterations [default: 300]
+    #[arg(long, value_name = "N")]
+    ista_iterations: Option<usize>,
+    /// ISTA's regularization [default: from the measured noise]
+    #[arg(long, value_name = "RHO", value_parser = finite)]
+    ista_rho: Option<f64>,
+    /// LISTA weights from `aircomp train` [default: trained on first use and cached]
+    #[arg(long, value_name = "FILE")]
+    weights: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum AirPreset {
+    /// The paper's conditions: flat Rayleigh fading, equal powers, perfect radios
+    Ideal,
+    /// ±6 dB of power, ±1 sample of timing, ±10 Hz of carrier, and mild multipath
+    Impaired,
+}
+
+#[derive(Args, Serialize)]
+#[command(next_help_heading = "Simulated air")]
+pub struct Scenery {
+    /// The server's antennas [default: 8]
+    #[arg(long, value_name = "M")]
+    antennas: Option<usize>,
+    /// All devices' power over the noise, per antenna and subcarrier [default: 20]
+    #[arg(long, value_name = "X", allow_hyphen_values = true, value_parser = finite)]
+    snr_db: Option<f64>,
+    /// Replaces the whole air [default: impaired; ideal once --antennas or --config is given]
+    #[arg(long)]
+    #[serde(skip)]
+    air: Option<AirPreset>,
+    /// How many of the devices send [default: all]
+    #[arg(long, value_name = "N")]
+    senders: Option<usize>,
+    /// How their values are drawn [default: uniform]
+    #[arg(long)]
+    distribution: Option<Distribution>,
+}
+
+impl Scenery {
+    /// A run that describes no array of its own gets the small one, with imperfect devices.
+    pub fn settings(&self, common: &Common, reception: &Reception) -> Result<Settings> {
+        let is_described = self.antennas.is_some() || common.config.is_some();
+        let base = if is_described {
+            Layer::new()
+        } else {
+            Layer::from_iter([("air".into(), serde_json::json!(Air::impaired()))])
+        };
+        let mut flags = layer_of(self);
+        if let Some(preset) = self.air {
+            let air = if matches!(preset, AirPreset::Ideal) { Air::default() } else { Air::impaired() };
+            flags.insert("air".into(), serde_json::json!(air));
+        }
+        common.settings(base, [flags, layer_of(reception)])
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Capture")]
+pub struct CaptureFlags {
+    /// SigMF (meta, data, base name, collection or archive), .npy or raw IQ; one file per antenna; or - for standard input
+    #[arg(required = true, value_name = "CAPTURE", help_heading = "Arguments")]
+    pub paths: Vec<PathBuf>,
+    /// The sample type of raw IQ: cf32, cs16, cs8, cu8, or any complex SigMF datatype [default: from the file's ending]
+    #[arg(long, value_name = "TYPE")]
+    format: Option<String>,
+    /// How many antennas raw IQ interleaves
+    #[arg(long, value_name = "M")]
+    antennas: Option<usize>,
+    /// The rate at which it was sampled [default: from its metadata]
+    #[arg(long, value_name = "HZ", value_parser = parse_hertz)]
+    capture_rate: Option<f64>,
+    /// The signal's centre less the capture's [default: searched for]
+    #[arg(long, value_name = "HZ", value_parser = parse_hertz, allow_hyphen_values = true)]
+    offset: Option<f64>,
+    /// Exchange I and Q
+    #[arg(long)]
+    swap_iq: bool,
+    /// Read it even if it fails its checksum
+    #[arg(long)]
+    skip_checksum: bool,
+}
+
+impl CaptureFlags {
+    pub fn options(&self) -> CaptureOptions {
+        let Self { antennas, capture_rate: rate_hz, offset: offset_hz, swap_iq, skip_checksum, .. } = *self;
+        CaptureOptions { format: self.format.clone(), antennas, rate_hz, offset_hz, swap_iq, skip_checksum }
+    }
+}

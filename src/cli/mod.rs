@@ -1,0 +1,82 @@
+//! The command line: one file for each command.
+
+mod configs;
+mod console;
+mod flags;
+mod replay;
+mod report;
+mod simulate;
+mod train;
+mod transmit;
+
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::{ErrorKind, Result};
+
+/// Over-the-air computation: the mean of many devices' values, read from their superposed signals.
+#[derive(Parser)]
+#[command(name = "aircomp", version, max_term_width = 110, after_help = "Start with: aircomp simulate")]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Simulate(simulate::Arguments),
+    Transmit(transmit::Arguments),
+    Replay(replay::Arguments),
+    Train(train::Arguments),
+    Configs(configs::Arguments),
+    /// Print a completion script for a shell
+    #[command(after_help = "Example:\n  aircomp completions bash > ~/.local/share/bash-completion/completions/aircomp")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+/// The body of the `aircomp` binary. It is no part of the library's interface.
+pub fn main() -> ExitCode {
+    let command = Arguments::parse().command;
+    console::install_logger();
+    ignore_foreign_config();
+    match run(command) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(_) if console::is_closed() => ExitCode::SUCCESS,
+        Err(error) => {
+            tracing::error!("{error}");
+            ExitCode::from(if error.kind() == ErrorKind::Setting { 2 } else { 1 })
+        }
+    }
+}
+
+fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Simulate(arguments) => simulate::run(arguments),
+        Command::Transmit(arguments) => transmit::run(arguments),
+        Command::Replay(arguments) => replay::run(arguments),
+        Command::Train(arguments) => train::run(arguments),
+        Command::Configs(arguments) => configs::run(arguments),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "aircomp", &mut script);
+            console::print(String::from_utf8_lossy(&script).trim_end())
+        }
+    }
+}
+
+/// FutureSDR reads any `config.toml` in the working directory, once, and panics on keys that it
+/// shares with some other program. So it is made to read its configuration from elsewhere.
+fn ignore_foreign_config() {
+    if let Ok(working) = std::env::current_dir()
+        && std::env::set_current_dir(working.ancestors().last().unwrap_or(&working)).is_ok()
+    {
+        futuresdr::runtime::config::config();
+        if let Err(cause) = std::env::set_current_dir(&working) {
+            tracing::warn!("could not return to {}: {cause}", working.display());
+        }
+    }
+}

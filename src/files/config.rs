@@ -1,0 +1,180 @@
+//! TOML files: settings, radio set-ups and sweeps, from disk or built in.
+
+use std::path::{Path, PathBuf};
+
+use serde::de::DeserializeOwned;
+use serde_json::{Map, Value};
+
+use super::text;
+use crate::units::parse_hertz;
+use crate::{Error, Result};
+
+/// The version of every TOML format that this release reads.
+pub const VERSION: u64 = 1;
+const MOST_BYTES: u64 = 1 << 20;
+
+/// Files that are built into the binary, by name.
+pub type Ready = &'static [(&'static str, &'static str)];
+
+macro_rules! ready {
+    ($folder:literal: $($name:literal),* $(,)?) => {
+        &[$(($name, include_str!(concat!(env!("CARGO_MANIFEST_DIR"), "/", $folder, "/", $name, ".toml")))),*]
+    };
+}
+pub(crate) use ready;
+
+/// Some keys of a config. Layers are merged before they are read as a whole.
+pub type Layer = Map<String, Value>;
+
+pub struct Config {
+    name: PathBuf,
+    text: String,
+}
+
+impl Config {
+    /// The file at `path`, or else the ready one of that name.
+    pub fn load(path: &Path, ready: Ready) -> Result<Self> {
+        if path.exists() && !path.is_dir() {
+            return Ok(Self::from_text(path, &text::read(path, MOST_BYTES)?));
+        }
+        let found =
+            ready.iter().find(|(name, _)| path.to_str().map(|path| path.trim_end_matches(".toml")) == Some(name));
+        found.map(|(_, text)| Self::from_text(path, text)).ok_or_else(|| {
+            let names = ready.iter().map(|(name, _)| *name).collect::<Vec<_>>().join(", ");
+            Error::in_file(path, format!("there is no such file, and the ready ones are {names}"))
+        })
+    }
+
+    pub fn from_text(name: &Path, text: &str) -> Self {
+        Self { name: name.into(), text: text.lines().map(|line| quote_frequency(line) + "\n").collect() }
+    }
+
+    /// The folder that paths inside the file are relative to.
+    pub fn folder(&self) -> &Path {
+        self.name.parent().unwrap_or(Path::new(""))
+    }
+
+    pub fn parse<T: DeserializeOwned>(&self) -> Result<T> {
+        let refuse = |error: toml::de::Error| {
+            let before = error.span().and_then(|span| self.text.get(..span.start));
+            let line = before.map_or_else(String::new, |before| format!(", line {}", before.matches('\n').count() + 1));
+            Error::setting(format!("{}{line}: {}", self.name.display(), with_suggestion(error.message())))
+        };
+        match toml::from_str::<toml::Table>(&self.text).map_err(refuse)?.get("version") {
+            Some(version) if version.as_integer() != Some(VERSION as i64) => Err(Error::setting(format!(
+                "{}: version {version} is not {VERSION}, which this aircomp reads: upgrade",
+                self.name.display()
+            ))),
+            _ => toml::from_str(&self.text).map_err(refuse),
+        }
+    }
+
+    /// The keys that the file sets, once it has been checked as a `T`.
+    pub fn layer<T: DeserializeOwned>(&self) -> Result<Layer> {
+        self.parse::<T>()?;
+        to_layer(self.parse()?).map_err(|cause| Error::setting(format!("{}: {cause}", self.name.display())))
+    }
+
+    /// The line on which `key` is set.
+    pub fn locate(&self, key: &str) -> String {
+        let line = self
+            .text
+            .lines()
+            .position(|line| line.split('=').next().is_some_and(|name| name.trim().trim_matches('"').ends_with(key)));
+        format!("{}{}", self.name.display(), line.map_or_else(String::new, |line| format!(", line {}", line + 1)))
+    }
+}
+
+fn to_layer(table: toml::Table) -> std::result::Result<Layer, String> {
+    // JSON would turn these into null, which means "not set".
+    fn is_finite(value: &toml::Value) -> bool {
+        match value {
+            toml::Value::Float(number) => number.is_finite(),
+            toml::Value::Array(values) => values.iter().all(is_finite),
+            toml::Value::Table(table) => table.values().all(is_finite),
+            _ => true,
+        }
+    }
+    match table.iter().find(|(_, value)| !is_finite(value)) {
+        Some((key, _)) => Err(format!("{key} holds a number that is not finite")),
+        None => Ok(layer_of(&table)),
+    }
+}
+
+/// The fields of `value` that are set.
+pub fn layer_of(value: &impl serde::Serialize) -> Layer {
+    match serde_json::to_value(value) {
+        Ok(Value::Object(fields)) => fields.into_iter().filter(|(_, value)| !value.is_null()).collect(),
+        _ => Layer::new(),
+    }
+}
+
+/// A layer from `key=value`, with the value in TOML or as a bare word.
+pub fn parse_assignment(assignment: &str) -> Result<Layer> {
+    let refuse = |why: &str| Error::setting(format!("--set {assignment}: {why}"));
+    let (key, value) =
+        assignment.split_once('=').ok_or_else(|| refuse("write it as KEY=VALUE, such as air.doppler_hz=5"))?;
+    let table =
+        toml::from_str(assignment).or_else(|_| toml::from_str(&format!("{key}={}", toml::Value::from(value.trim()))));
+    to_layer(table.map_err(|error| refuse(error.message()))?).map_err(|cause| refuse(&cause))
+}
+
+/// Lays `upper` over `lower`, table by table.
+pub fn merge(lower: &mut Layer, upper: Layer) {
+    for (key, value) in upper {
+        match (lower.get_mut(&key), value) {
+            (Some(Value::Object(lower)), Value::Object(upper)) => merge(lower, upper),
+            (_, value) => drop(lower.insert(key, value)),
+        }
+    }
+}
+
+pub fn from_layer<T: DeserializeOwned>(layer: Layer) -> Result<T> {
+    serde_json::from_value(Value::Object(layer)).map_err(|error| Error::setting(with_suggestion(&error.to_string())))
+}
+
+/// TOML has no `2.4GHz`, but people write it.
+fn quote_frequency(line: &str) -> String {
+    let Some((key, rest)) = line.split_once('=').filter(|(key, _)| !key.contains('#')) else { return line.into() };
+    let value = rest.split('#').next().unwrap_or("").trim();
+    let has_unit = value.ends_with(|letter: char| letter.is_ascii_alphabetic()) && parse_hertz(value).is_ok();
+    if has_unit { format!("{key}= \"{value}\"") } else { line.into() }
+}
+
+/// Shortens serde's list of everything that it expected to the nearest one.
+fn with_suggestion(message: &str) -> String {
+    let mut quoted = message.split('`').skip(1).step_by(2);
+    let kind = [("unknown field", "key"), ("unknown variant", "choice")]
+        .into_iter()
+        .find(|(start, _)| message.starts_with(start));
+    let (Some((_, kind)), Some(wrong)) = (kind, quoted.next()) else { return message.into() };
+    let likeness = |name: &&str| strsim::jaro_winkler(&wrong.to_lowercase(), name);
+    match quoted.max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
+        Some(nearest) => format!("unknown {kind} `{wrong}`; the nearest valid one is `{nearest}`"),
+        None => message.into(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded_cases(512))]
+
+        #[test]
+        fn quoting_frequencies_never_changes_a_valid_file(text in "([a-c]{1,2} ?= ?(\"?[0-9.e]{1,4}[kMHz #]{0,3}\"?|true|0x[1-9a-f])\n){0,3}") {
+            if let Ok(table) = toml::from_str::<toml::Table>(&text) {
+                prop_assert_eq!(Config::from_text(Path::new("test"), &text).parse::<toml::Table>().unwrap(), table);
+            }
+        }
+
+        #[test]
+        fn an_assignment_sets_its_key_or_is_refused(value in "\\PC{0,12}") {
+            let layer = parse_assignment(&format!("air.key={value}"));
+            prop_assert!(layer.map_or(true, |layer| !layer["air"]["key"].is_null()));
+        }
+    }
+}

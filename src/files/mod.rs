@@ -1,0 +1,12 @@
+//! Every file that is not a recording: values, configs, weights, centroids and results.
+
+pub mod centroids;
+pub mod config;
+pub mod npy;
+pub mod output;
+pub mod results;
+pub mod table;
+pub mod text;
+pub mod values;
+mod versioned;
+pub mod weights;

@@ -1,0 +1,117 @@
+//! The receive chain on a recording.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use futuresdr::prelude::{Flowgraph, connect};
+
+use super::receive::{Decoder, add_receive_chain};
+use super::runtime::{Rounds, Running, Stop};
+use super::tuning;
+use crate::blocks::{Source, StageBlock};
+use crate::capture::{Capture, CaptureOptions, Reader};
+use crate::files::config::{self, Layer};
+use crate::phy::resampler::Resampler;
+use crate::phy::stream::Chunk;
+use crate::scheme::centroids::Centroids;
+use crate::scheme::stage::Stage;
+use crate::{Error, Result, Settings};
+
+/// Metadata that claims more rounds than fit at this length is not believed.
+const SMALLEST_ROUND_SAMPLES: u64 = 1000;
+
+/// Decodes a recording. It finds the bursts itself, and needs no beacon and no annotations.
+pub struct Replay {
+    pub(crate) capture: Capture,
+}
+
+impl Replay {
+    /// Opens a SigMF recording, collection or archive, a `.npy` file, or raw IQ.
+    /// Several paths are the antennas of one array, and `-` is standard input.
+    pub fn open(paths: impl IntoIterator<Item = impl Into<PathBuf>>, options: &CaptureOptions) -> Result<Self> {
+        Ok(Self { capture: Capture::open(&paths.into_iter().map(Into::into).collect::<Vec<_>>(), options)? })
+    }
+
+    /// The settings that the recording was made with, where it stores them; else the defaults.
+    pub fn settings(&self) -> Result<Settings> {
+        config::from_layer(self.recorded_layer()?)
+    }
+
+    pub(crate) fn recorded_layer(&self) -> Result<Layer> {
+        let mut layer =
+            self.capture.metadata.as_ref().map(|metadata| metadata.global.settings.clone()).unwrap_or_default();
+        let known = Settings::RECORDED_KEYS;
+        layer.retain(|key, _| known.contains(&key.as_str()));
+        let checked = config::from_layer::<Settings>(layer.clone()).and_then(Settings::checked);
+        checked
+            .map(|_| layer)
+            .map_err(|cause| Error::failure(format!("the recording's aircomp:settings are damaged: {cause}")))
+    }
+
+    /// Starts the flowgraph.
+    pub fn run(self, settings: &Settings) -> Result<Rounds> {
+        self.run_watched(settings, |_| {}, |_| {})
+    }
+
+    /// `recorded` sees each chunk as it is read, and `tuned` sees it at the waveform's rate and centre.
+    pub(crate) fn run_watched(
+        self,
+        settings: &Settings,
+        mut recorded: impl FnMut(&Chunk) + Send + 'static,
+        tuned: impl FnMut(&Chunk) + Send + 'static,
+    ) -> Result<Rounds> {
+        let (capture, mut settings) = (self.capture, settings.clone());
+        let global = capture.metadata.as_ref().map(|metadata| &metadata.global);
+        if let Some(points) = global.and_then(|global| global.centroids.clone()) {
+            let centroids = Centroids::new(points)
+                .map_err(|cause| Error::failure(format!("the recording's aircomp:centroids: {cause}")))?;
+            settings.held_centroids = Some(Arc::new(centroids));
+        }
+        let settings = settings.checked()?;
+        let rounds = global
+            .and_then(|global| global.rounds)
+            .filter(|&rounds| u64::from(rounds) <= capture.length().unwrap_or(0) / SMALLEST_ROUND_SAMPLES);
+        let decoder = Decoder::new(&settings.receiver_setup()?, rounds.map(|_| 0));
+        let (antennas, mut tuning) = (capture.antennas(), tuning::stated(&capture, settings.sample_rate)?);
+        // At the waveform's own rate the sync covers every offset at which the signal still fits.
+        let is_offset_open = capture.options.offset_hz.is_none() && tuning.ratio > 1.001;
+        let (mut chunks, mut head) = (Reader::new(capture), Vec::new());
+        if is_offset_open {
+            let found;
+            (found, head) = tuning::search(&mut chunks, antennas, tuning.ratio);
+            // The sync copes with a fraction of a subcarrier as it does with any carrier offset.
+            if let Some(offset_cycles) = found.filter(|cycles| cycles.abs() * tuning.ratio > 0.002) {
+                tracing::info!(
+                    "the signal lies {:+.0} Hz from the capture's centre",
+                    offset_cycles * tuning.ratio * settings.sample_rate
+                );
+                tuning.offset_cycles = offset_cycles;
+            }
+        }
+
+        let (mut flowgraph, stop) = (Flowgraph::new(), Stop::default());
+        let chunks = head.into_iter().chain(chunks).inspect(move |chunk| chunk.iter().for_each(&mut recorded));
+        // Rounds at the very end that nobody answered leave no trace in the samples.
+        let closing = rounds
+            .and_then(|rounds| rounds.checked_sub(1))
+            .map(|last| Ok(Chunk { closes_round: Some(last), ..Chunk::new(-1, Vec::new()) }));
+        let source = Source::new(stop.guard(chunks.chain(closing)));
+        let (resampler, tuned) = (StageBlock::new(Resampler::new(antennas, tuning)), StageBlock::new(Tap(tuned)));
+        let (sync, results) = add_receive_chain(&mut flowgraph, antennas, decoder)?;
+        connect!(flowgraph, source > resampler > tuned > sync);
+        Ok(Rounds::new(Running::start(flowgraph, results, stop)?, |_| {}))
+    }
+}
+
+struct Tap<F>(F);
+
+impl<F: FnMut(&Chunk) + Send + 'static> Stage for Tap<F> {
+    type Input = Chunk;
+    type Output = Chunk;
+
+    fn process(&mut self, chunk: Chunk, output: &mut Vec<Chunk>) -> Result<()> {
+        self.0(&chunk);
+        output.push(chunk);
+        Ok(())
+    }
+}

@@ -1,0 +1,128 @@
+//! Starts a flowgraph, and lets the calling thread read its results.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use futuresdr::prelude::{Flowgraph, RunningFlowgraph, Runtime};
+use futuresdr::runtime::scheduler::SmolScheduler;
+
+use crate::scheme::round::Round;
+use crate::{Error, Result};
+
+impl From<futuresdr::runtime::Error> for Error {
+    fn from(error: futuresdr::runtime::Error) -> Self {
+        Self::failure(format!("the flowgraph failed: {error}"))
+    }
+}
+
+/// Asks a run to end. What is already in the flowgraph still comes out, and recordings are closed.
+#[derive(Debug, Clone, Default)]
+pub struct Stop(pub(crate) Arc<AtomicBool>);
+
+impl Stop {
+    /// Asks the run to end.
+    pub fn request(&self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+
+    pub(crate) fn is_requested(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
+
+    /// `items`, until the stop is requested.
+    pub(crate) fn guard<I: Iterator>(&self, mut items: I) -> impl Iterator<Item = I::Item> + use<I> {
+        let stop = self.clone();
+        std::iter::from_fn(move || if stop.is_requested() { None } else { items.next() })
+    }
+}
+
+/// The items that reach a flowgraph's sink.
+pub struct Running<T> {
+    results: async_channel::Receiver<Result<T>>,
+    flowgraph: Option<(Runtime<SmolScheduler>, RunningFlowgraph)>,
+    stop: Stop,
+}
+
+impl<T> Running<T> {
+    pub fn start(flowgraph: Flowgraph, results: async_channel::Receiver<Result<T>>, stop: Stop) -> Result<Self> {
+        // Left alone, FutureSDR logs to standard output and opens a control port that needs no login.
+        let _ = tracing::subscriber::set_global_default(tracing::subscriber::NoSubscriber::new());
+        futuresdr::runtime::config::set("ctrlport_enable", false);
+        let runtime = Runtime::new();
+        let running = runtime.start(flowgraph)?;
+        Ok(Self { results, flowgraph: Some((runtime, running)), stop })
+    }
+
+    /// For a flowgraph that someone else runs.
+    pub fn attached(results: async_channel::Receiver<Result<T>>) -> Self {
+        Self { results, flowgraph: None, stop: Stop::default() }
+    }
+}
+
+impl<T> Iterator for Running<T> {
+    type Item = Result<T>;
+
+    fn next(&mut self) -> Option<Result<T>> {
+        self.results.recv_blocking().ok()
+    }
+}
+
+impl<T> Drop for Running<T> {
+    fn drop(&mut self) {
+        self.stop.request();
+        self.results.close();
+        if let Some((runtime, running)) = self.flowgraph.take() {
+            // A source may be waiting on a pipe that never ends, so the caller must not wait for it.
+            std::thread::spawn(move || drop((running.wait(), runtime)));
+        }
+    }
+}
+
+/// The rounds of a run, in order, as they end. An error, if there is one, comes last.
+/// Dropping it stops the run.
+pub struct Rounds {
+    rounds: Box<dyn Iterator<Item = Result<Round>> + Send>,
+    stop: Stop,
+}
+
+impl Rounds {
+    /// `annotate` sees each round on its way out, and then `None` at the end.
+    pub(crate) fn new(
+        mut running: Running<Round>,
+        mut annotate: impl FnMut(Option<&mut Round>) + Send + 'static,
+    ) -> Self {
+        let stop = running.stop.clone();
+        let rounds = std::iter::from_fn(move || {
+            let mut next = running.next();
+            match &mut next {
+                Some(Ok(round)) => annotate(Some(round)),
+                Some(Err(_)) => {}
+                None => annotate(None),
+            }
+            next
+        });
+        Self { rounds: Box::new(rounds.fuse()), stop }
+    }
+
+    /// Stops the run and waits, briefly, for the flowgraph to drain.
+    pub(crate) fn wind_down(self) {
+        self.stop.request();
+        let (drained, wait) = std::sync::mpsc::channel();
+        std::thread::spawn(move || drained.send(self.count()));
+        // A source that waits on a silent pipe would never get there.
+        let _ = wait.recv_timeout(std::time::Duration::from_secs(3));
+    }
+
+    /// A handle that ends the run from any thread.
+    pub fn stop_handle(&self) -> Stop {
+        self.stop.clone()
+    }
+}
+
+impl Iterator for Rounds {
+    type Item = Result<Round>;
+
+    fn next(&mut self) -> Option<Result<Round>> {
+        self.rounds.next()
+    }
+}

@@ -1,0 +1,159 @@
+//! Devices, simulated air and server in one flowgraph.
+
+use std::path::PathBuf;
+use std::sync::{Arc, mpsc};
+
+use futuresdr::prelude::{Flowgraph, connect};
+use rand::RngExt;
+
+use super::device::{add_device_chain, warn_of_clamping};
+use super::receive::{Decoder, Recording, add_receive_chain};
+use super::runtime::{Rounds, Running, Stop};
+use super::schedule::FormatChooser;
+use crate::blocks::{Broadcast, Gather, Source, StageBlock};
+use crate::channel::Purpose;
+use crate::channel::downlink::Downlink;
+use crate::channel::truth::Ledger;
+use crate::channel::uplink::UplinkAir;
+use crate::channel::values::Values;
+use crate::files::output::Overwrite;
+use crate::phy::beacon::{BeaconModulator, BeaconSync, Slot};
+use crate::phy::device::ValueQuantizer;
+use crate::phy::header::TURNAROUND_STEP;
+use crate::phy::preamble::burst_samples;
+use crate::scheme::format::Header;
+use crate::{Error, Result, Settings};
+
+const DEFAULT_ROUNDS: u32 = 20;
+/// Simulated devices answer as soon as the beacon has ended.
+const TURNAROUND_SAMPLES: usize = 2 * TURNAROUND_STEP;
+/// An adaptive round's format rests on the round this long before it, whatever the threads' timing.
+const FEEDBACK_ROUNDS: u32 = 2;
+/// The air holds every device's burst at once, and the flowgraph a few rounds of them.
+const MOST_SAMPLES_IN_THE_AIR: usize = 1 << 26;
+
+/// Runs devices, simulated air and server, sample by sample.
+///
+/// ```
+/// let mut settings = aircomp::Settings::from_config("small-array")?;
+/// (settings.rounds, settings.dimension, settings.seed) = (Some(1), Some(2), Some(7));
+/// let simulation = aircomp::Simulation::new(settings).values(|_round, device| Some(vec![device as f64 / 9.0, 1.0]));
+/// for round in simulation.run()? {
+///     let mean = round?.mean.expect("the round was heard");
+///     assert!((mean[0] - 0.5).abs() < 0.02 && (mean[1] - 1.0).abs() < 1e-9);
+/// }
+/// # Ok::<(), aircomp::Error>(())
+/// ```
+pub struct Simulation {
+    settings: Settings,
+    values: Option<Values>,
+    recording: Option<Recording>,
+}
+
+impl Simulation {
+    /// A simulation whose devices draw their values from [`Settings::distribution`].
+    pub fn new(settings: Settings) -> Self {
+        Self { settings, values: None, recording: None }
+    }
+
+    /// Takes each device's row from `values(round, device)` instead. `None` keeps it silent.
+    pub fn values(self, values: impl Fn(u32, usize) -> Option<Vec<f64>> + Send + Sync + 'static) -> Self {
+        Self { values: Some(Arc::new(move |round, device, _| values(round, device))), ..self }
+    }
+
+    /// Also records what the array receives, as SigMF.
+    pub fn record(self, path: impl Into<PathBuf>, overwrite: Overwrite) -> Self {
+        Self { recording: Some(Recording { path: path.into(), overwrite }), ..self }
+    }
+
+    /// Starts the flowgraph. Each round comes with its [`Round::truth`](crate::Round::truth).
+    pub fn run(self) -> Result<Rounds> {
+        let mut settings = self.settings.checked()?;
+        let seed = settings.fix_seed();
+        let (scene, values) = (settings.scene(seed), self.values.unwrap_or_else(|| default_values(&settings, seed)));
+        if scene.senders * burst_samples(&settings.format()?) > MOST_SAMPLES_IN_THE_AIR {
+            return Err(Error::setting(
+                "so many devices with so large a dimension do not fit in memory: spread the values over more rounds",
+            ));
+        }
+        let decoder = Decoder::new(&settings.receiver_setup()?, Some(0));
+        let chooser = FormatChooser::new(&settings, scene.antennas)?;
+        let description = format!(
+            "Simulated by aircomp with seed {seed}: {} devices at {} dB. No radio was involved.",
+            scene.senders, scene.snr_db
+        );
+        let writer = self
+            .recording
+            .map(|recording| recording.create(&settings, scene.antennas, scene.air.carrier_hz, description))
+            .transpose()?;
+        let (ledger, stop, (report_snr, snrs)) =
+            (Ledger::new(settings.held_centroids.clone()), Stop::default(), mpsc::channel());
+
+        let mut flowgraph = Flowgraph::new();
+        let schedule = Source::new(stop.guard(slots(chooser, snrs, settings.rounds.unwrap_or(DEFAULT_ROUNDS))));
+        let beacon = StageBlock::new(BeaconModulator::default());
+        let (broadcast, gather) = (Broadcast::new(scene.senders + 1), Gather::new(scene.senders));
+        let (air, recorder) = (StageBlock::new(UplinkAir::new(scene.clone(), ledger.clone())), StageBlock::new(writer));
+        let (sync, results) = add_receive_chain(&mut flowgraph, scene.antennas, decoder)?;
+        connect!(flowgraph,
+            schedule > beacon > broadcast;
+            gather > air > recorder > sync;
+        );
+        flowgraph.stream(&broadcast, |block| &mut block.outputs()[scene.senders], &gather, |block| block.cue())?;
+        for device in 0..scene.senders {
+            let downlink = StageBlock::new(Downlink { scene: scene.clone(), device });
+            let beacon_sync = StageBlock::new(BeaconSync::new(scene.air.carrier_hz / scene.sample_rate_hz));
+            let (quantizer, corrector) =
+                add_device_chain(&mut flowgraph, device_quantizer(&settings, seed, &values, device))?;
+            connect!(flowgraph, downlink > beacon_sync > quantizer);
+            flowgraph.stream(&broadcast, |block| &mut block.outputs()[device], &downlink, |block| block.input())?;
+            flowgraph.stream(&corrector, |block| block.output(), &gather, |block| &mut block.inputs()[device])?;
+        }
+
+        Ok(Rounds::new(Running::start(flowgraph, results, stop)?, move |round| match round {
+            Some(round) => {
+                round.truth = ledger.take(round.round);
+                // After its last round the schedule no longer listens.
+                let _ = report_snr.send(round.snr_db);
+            }
+            None => warn_of_clamping(ledger.clamped()),
+        }))
+    }
+}
+
+/// Rounds back to back.
+fn slots(
+    mut chooser: FormatChooser,
+    snrs: mpsc::Receiver<Option<f32>>,
+    rounds: u32,
+) -> impl Iterator<Item = Result<Slot>> {
+    let (mut start_sample, snrs) = (0, chooser.is_adaptive().then_some(snrs));
+    (0..rounds).map_while(move |round| {
+        if let Some(snrs) = snrs.as_ref().filter(|_| round >= FEEDBACK_ROUNDS) {
+            chooser.observe(snrs.recv().ok()?);
+        }
+        Some(chooser.format().map(|format| {
+            let slot = Slot { header: Header { round, format, turnaround_samples: TURNAROUND_SAMPLES }, start_sample };
+            start_sample = slot.end_sample();
+            slot
+        }))
+    })
+}
+
+pub(super) fn default_values(settings: &Settings, seed: u64) -> Values {
+    let width = settings.held_centroids.as_ref().map(|centroids| centroids.width()).or(settings.dimension);
+    settings.distribution.values(
+        settings.range.unwrap_or_default(),
+        width.unwrap_or(crate::scheme::math::CARRIERS),
+        seed,
+    )
+}
+
+pub(super) fn device_quantizer(settings: &Settings, seed: u64, values: &Values, device: usize) -> ValueQuantizer {
+    let values = values.clone();
+    ValueQuantizer {
+        supply: Box::new(move |header| Ok(values(header.round, device, &header.format))),
+        centroids: settings.held_centroids.clone(),
+        seed: Purpose::Device.rng(seed, 0, device).random(),
+    }
+}

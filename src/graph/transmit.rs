@@ -1,0 +1,92 @@
+//! One device's uplink, written to a file.
+
+use std::path::Path;
+
+use futuresdr::prelude::{Flowgraph, connect};
+use num_complex::Complex32;
+
+use super::device::{add_device_chain, warn_of_clamping};
+use super::runtime::{Running, Stop};
+use crate::blocks::{Sink, Source};
+use crate::capture::Writer;
+use crate::capture::metadata::Global;
+use crate::files::output::Overwrite;
+use crate::phy::beacon::GUARD_SAMPLES;
+use crate::phy::device::{Lock, Uplink, ValueQuantizer};
+use crate::phy::preamble::burst_samples;
+use crate::phy::stream::Chunk;
+use crate::scheme::format::Header;
+use crate::settings::Levels;
+use crate::{Error, Result, Settings};
+
+/// Writes one device's uplink as single-channel SigMF: a burst for each of `rows`, with silence
+/// between. With the same settings and as many rows, every device's file has the same timing.
+/// Returns the samples written.
+pub fn transmit_to_file(
+    settings: &Settings,
+    rows: Vec<Vec<f64>>,
+    path: impl AsRef<Path>,
+    overwrite: Overwrite,
+) -> Result<u64> {
+    let mut settings = settings.clone();
+    if settings.levels == Some(Levels::Auto) {
+        return Err(Error::setting("levels auto needs a server's beacon: give a number when writing a file"));
+    }
+    let columns = rows.first().ok_or_else(|| Error::setting("there are no values to send"))?.len();
+    let dimension = *settings.dimension.get_or_insert(columns.saturating_sub(settings.weighted.into()));
+    let mut settings = settings.checked()?;
+    let format = settings.format()?;
+    if let Some(row) =
+        rows.iter().position(|row| row.len() != format.row_length() || !row.iter().all(|value| value.is_finite()))
+    {
+        let (number, length, needed) = (row + 1, rows[row].len(), format.row_length());
+        return Err(Error::setting(format!(
+            "row {number} has {length} values, but dimension {dimension} takes {needed} finite ones"
+        )));
+    }
+    let global = Global {
+        sample_rate: Some(settings.sample_rate),
+        description: Some(format!(
+            "One device's aircomp uplink before any channel: {} rounds, {}.",
+            rows.len(),
+            format.codebook
+        )),
+        settings: settings
+            .recorded_layer()
+            .into_iter()
+            .filter(|(key, _)| key == "sample_rate" || key == "devices")
+            .collect(),
+        centroids: settings.held_centroids.as_ref().map(|centroids| centroids.points().to_vec()),
+        ..Global::default()
+    };
+    let mut writer = Writer::create(path.as_ref(), overwrite, 1, None, global)?;
+
+    let period = (burst_samples(&format) + GUARD_SAMPLES) as i64;
+    let start_of = move |round: u32| GUARD_SAMPLES as i64 + i64::from(round) * period;
+    let (rounds, mut rows) = (rows.len() as u32, rows.into_iter());
+    let turn = move |round: u32| {
+        Ok(Some(Uplink::new(Header { round, format, turnaround_samples: 0 }, Lock::exact(start_of(round)))))
+    };
+    let quantizer = ValueQuantizer {
+        supply: Box::new(move |_| Ok(rows.next())),
+        centroids: settings.held_centroids.clone(),
+        seed: settings.fix_seed(),
+    };
+    let mut flowgraph = Flowgraph::new();
+    let (turns, (sink, bursts)) = (Source::new((0..rounds).map(turn)), Sink::new());
+    let (quantizer, corrector) = add_device_chain(&mut flowgraph, quantizer)?;
+    connect!(flowgraph, turns > quantizer; corrector > sink);
+
+    let silence = |from: i64, to: i64| Chunk::new(from, vec![Complex32::ZERO; (to - from) as usize]);
+    let (mut end, mut clamped) = (0, 0);
+    for turn in Running::start(flowgraph, bursts, Stop::default())? {
+        let Some(Uplink { contribution, payload: burst, .. }) = turn? else { continue };
+        writer.write(&silence(end, burst.start_sample))?;
+        end = burst.start_sample + burst.samples.len() as i64;
+        writer.write(&Chunk::new(burst.start_sample, burst.samples))?;
+        clamped += contribution.clamped;
+    }
+    writer.write(&silence(end, start_of(rounds)))?;
+    warn_of_clamping(clamped);
+    Ok(start_of(rounds) as u64)
+}

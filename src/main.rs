@@ -1,0 +1,5 @@
+//! The `aircomp` command.
+
+fn main() -> std::process::ExitCode {
+    aircomp::run_command_line()
+}

@@ -1,0 +1,141 @@
+//! The beacon: the server's announcement of a round, and the devices' reference for time and frequency.
+
+use std::f64::consts::TAU;
+
+use num_complex::Complex32;
+
+use super::device::{Lock, Turn, Uplink};
+use super::finder::{Finder, Finding, unit_gain};
+use super::ofdm::{Analyzer, FFT_SIZE, SYMBOL, Span, Synthesizer, WINDOW_START};
+use super::preamble::{self, Link, PREAMBLE_SAMPLES};
+use super::stream::{Backlog, Chunk};
+use crate::Result;
+use crate::scheme::format::Header;
+use crate::scheme::frame::Arrival;
+use crate::scheme::math::Row;
+use crate::scheme::math::smoother::neighbour_products;
+use crate::scheme::stage::Stage;
+
+/// Known symbols after the header. The error in frequency falls as the beacon's length to the power 1.5.
+const REFERENCE_SYMBOLS: usize = 8;
+pub const BEACON_SAMPLES: usize = PREAMBLE_SAMPLES + REFERENCE_SYMBOLS * SYMBOL;
+/// Silence after a burst, before the next beacon or the next burst.
+pub const GUARD_SAMPLES: usize = 320;
+
+/// One round on the server's clock.
+#[derive(Debug, Clone, Copy)]
+pub struct Slot {
+    pub header: Header,
+    /// Where its beacon starts.
+    pub start_sample: i64,
+}
+
+impl Slot {
+    pub fn end_sample(&self) -> i64 {
+        self.start_sample
+            + (self.header.turnaround_samples + preamble::burst_samples(&self.header.format) + GUARD_SAMPLES) as i64
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct Beacon {
+    pub slot: Slot,
+    pub samples: Vec<Complex32>,
+}
+
+fn references() -> impl Iterator<Item = Row> {
+    (1..=REFERENCE_SYMBOLS).map(|index| Link::Beacon.reference(index))
+}
+
+/// The stage that gives each slot its waveform.
+#[derive(Default)]
+pub struct BeaconModulator(Synthesizer);
+
+impl BeaconModulator {
+    pub fn beacon(&mut self, slot: Slot) -> Beacon {
+        Beacon { slot, samples: Link::Beacon.modulate(&slot.header, references(), &mut self.0) }
+    }
+}
+
+impl Stage for BeaconModulator {
+    type Input = Slot;
+    type Output = Beacon;
+
+    fn process(&mut self, slot: Slot, output: &mut Vec<Beacon>) -> Result<()> {
+        output.push(self.beacon(slot));
+        Ok(())
+    }
+}
+
+/// A device's ear. It gives one turn for each chunk: the newest beacon that ended in it, if any.
+pub struct BeaconSync {
+    backlog: Backlog,
+    finder: Finder,
+    analyzer: Analyzer,
+    /// A beacon whose header has been read, but whose end has not yet come.
+    arriving: Option<Arrival>,
+    /// The carrier over the sample rate. One oscillator drives both, so one offset gives the other.
+    carrier_cycles: f64,
+}
+
+impl BeaconSync {
+    pub fn new(carrier_cycles: f64) -> Self {
+        Self {
+            backlog: Backlog::new(1),
+            finder: Finder::new(Link::Beacon),
+            analyzer: Analyzer::default(),
+            arriving: None,
+            carrier_cycles,
+        }
+    }
+
+    /// Refines time and frequency over the whole beacon, once it is there.
+    fn lock(&mut self, arrival: Arrival) -> Option<Lock> {
+        let sent: Vec<Row> = Link::Beacon.known_symbols(&arrival.header).into_iter().chain(references()).collect();
+        let (from, count) = (arrival.start_sample + WINDOW_START as i64, preamble::window_extent(sent.len()));
+        let samples = self.backlog.holds(from, count).then(|| self.backlog.slice(from, count))?;
+        let span = Span { samples, antennas: 1, used_antennas: 1, offset_cycles: arrival.offset_cycles, elapsed: 0 };
+        let stripped = preamble::strip(&mut self.analyzer, &span, &sent, unit_gain(samples));
+        let offset_cycles = arrival.offset_cycles + preamble::residual_offset(&stripped);
+        let slope = neighbour_products(&stripped.mean_of_first(sent.len())).sum().arg();
+        // A device whose oscillator is fast hears the beacon low, and counts more samples than the server.
+        let clock_ratio = 1.0 - offset_cycles / self.carrier_cycles;
+        let half = BEACON_SAMPLES as f64 / 2.0;
+        let centre = arrival.start_sample as f64 + half - f64::from(slope) / TAU * FFT_SIZE as f64;
+        Some(Lock {
+            start_sample: centre + (arrival.header.turnaround_samples as f64 - half) * clock_ratio,
+            offset_cycles,
+            clock_ratio,
+        })
+    }
+}
+
+impl Stage for BeaconSync {
+    type Input = Chunk;
+    type Output = Turn<()>;
+
+    fn process(&mut self, chunk: Chunk, output: &mut Vec<Turn<()>>) -> Result<()> {
+        if chunk.start != self.backlog.end() {
+            self.arriving = None;
+            self.finder.restart_at(chunk.start);
+        }
+        self.backlog.push(&chunk);
+        let mut turn = None;
+        let oldest_needed = loop {
+            if let Some(arrival) = self.arriving {
+                let Some(lock) = self.lock(arrival) else { break arrival.start_sample };
+                turn = Some(Uplink::new(arrival.header, lock));
+                self.arriving = None;
+                self.finder.restart_at(arrival.start_sample + (BEACON_SAMPLES - SYMBOL) as i64);
+            }
+            match self.finder.search(&self.backlog, self.backlog.end()) {
+                Some(Finding::Preamble(arrival)) => self.arriving = Some(arrival),
+                Some(Finding::Mishap(reason)) => tracing::debug!("{reason}"),
+                None => break self.finder.oldest_needed(),
+            }
+        };
+        self.backlog.discard_before(oldest_needed);
+        output.push(turn);
+        Ok(())
+    }
+}

@@ -1,0 +1,116 @@
+//! Turns the pieces of a burst into symbols, free of the common carrier offset and the radio's gain.
+
+use num_complex::Complex32;
+
+use super::finder::unit_gain;
+use super::header::symbol_signs;
+use super::ofdm::{Analyzer, FFT_SIZE, SYMBOL, Span};
+use super::preamble::{self, Link, PREAMBLE_SAMPLES};
+use super::uplink_sync::Piece;
+use crate::Result;
+use crate::scheme::frame::{Arrival, Block, Frame, Opening, Symptoms};
+use crate::scheme::math::simd::vectorized;
+use crate::scheme::math::{Grid, Row};
+use crate::scheme::stage::Stage;
+
+pub struct Demodulator {
+    antennas: usize,
+    analyzer: Analyzer,
+    burst: Option<Burst>,
+}
+
+struct Burst {
+    arrival: Arrival,
+    gain: f32,
+    /// Symbols after the header that have been demodulated.
+    symbols_done: usize,
+    blocks_done: usize,
+    /// The lowest and highest power in the empty bins so far, against a burst of unit power.
+    empty_powers: (f32, f32),
+}
+
+impl Demodulator {
+    pub fn new(antennas: usize) -> Self {
+        Self { antennas, analyzer: Analyzer::default(), burst: None }
+    }
+
+    fn open(&mut self, arrival: Arrival, samples: &[Complex32]) -> Opening {
+        let (preamble, training) = samples.split_at(samples.len().min(PREAMBLE_SAMPLES * self.antennas));
+        let gain = unit_gain(&preamble[..FFT_SIZE * self.antennas]);
+        let burst =
+            self.burst.insert(Burst { arrival, gain, symbols_done: 0, blocks_done: 0, empty_powers: (f32::MAX, 0.0) });
+        let known = preamble::strip(
+            &mut self.analyzer,
+            &burst.span(preamble, self.antennas, 0),
+            &Link::Uplink.known_symbols(&arrival.header),
+            gain,
+        );
+        let training = (!training.is_empty()).then(|| burst.next_symbols(&mut self.analyzer, training, self.antennas));
+        let symptoms =
+            Symptoms { clipping: is_clipped(&samples[samples.len() - preamble.len()..]), ..burst.symptoms() };
+        Opening::new(arrival, symptoms, known, training)
+    }
+}
+
+impl Burst {
+    fn span<'a>(&self, samples: &'a [Complex32], antennas: usize, elapsed: usize) -> Span<'a> {
+        Span { samples, antennas, used_antennas: antennas, offset_cycles: self.arrival.offset_cycles, elapsed }
+    }
+
+    fn next_symbols(&mut self, analyzer: &mut Analyzer, samples: &[Complex32], antennas: usize) -> Grid {
+        let span = self.span(samples, antennas, PREAMBLE_SAMPLES + self.symbols_done * SYMBOL);
+        let count = (samples.len() / antennas).div_ceil(SYMBOL);
+        let (dc_offsets, sign) = (span.dc_offsets(), symbol_signs(&self.arrival.header));
+        let mut rows = Vec::with_capacity(count * antennas);
+        for index in 0..count {
+            let factor = Row::splat((self.gain * sign(self.symbols_done + index)).into());
+            let empty_power = analyzer.append(&span, &dc_offsets, index * SYMBOL, &factor, &mut rows);
+            self.empty_powers = (self.empty_powers.0.min(empty_power), self.empty_powers.1.max(empty_power));
+        }
+        self.symbols_done += count;
+        Grid::new(antennas, rows)
+    }
+
+    fn symptoms(&self) -> Symptoms {
+        let (lowest, highest) = self.empty_powers;
+        Symptoms { clipping: false, interference: highest > 10.0 * lowest && highest > 0.05 }
+    }
+}
+
+/// Whether many samples share the highest magnitude, as they do at a converter's rails.
+fn is_clipped(samples: &[Complex32]) -> bool {
+    let parts: &[u32] = bytemuck::cast_slice(samples);
+    vectorized! {
+        // Without its sign, a float's bits order as its magnitude does.
+        let peak = parts.iter().fold(0, |peak, part| peak.max(part << 1));
+        let near_peak = (f32::from_bits(peak >> 1) * 0.999).to_bits() << 1;
+        let at_peak: u32 = parts.iter().map(|part| u32::from(part << 1 >= near_peak)).sum();
+        at_peak as usize > (parts.len() / 500).max(12)
+    }
+}
+
+impl Stage for Demodulator {
+    type Input = Piece;
+    type Output = Frame;
+
+    fn process(&mut self, piece: Piece, output: &mut Vec<Frame>) -> Result<()> {
+        match (piece, &mut self.burst) {
+            (Piece::Opening(arrival, samples), _) => {
+                output.push(Frame::Opening(Box::new(self.open(arrival, &samples))))
+            }
+            (Piece::Block(samples), Some(burst)) => {
+                let grid = burst.next_symbols(&mut self.analyzer, &samples, self.antennas);
+                output.push(Frame::Block(Box::new(Block::new(
+                    &burst.arrival.header.format,
+                    burst.blocks_done,
+                    burst.symptoms(),
+                    grid,
+                ))));
+                burst.blocks_done += 1;
+            }
+            (Piece::Block(_), None) => {}
+            (Piece::Notice(notice), _) => output.push(Frame::Notice(notice)),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,162 @@
+//! The header's bits and symbols. The beacon announces it and every device repeats it.
+
+use std::f32::consts::FRAC_1_SQRT_2;
+
+use crc::{CRC_24_LTE_A, Crc};
+
+use super::convolutional::{self, TAIL_BITS};
+use crate::scheme::codebook::{CodebookId, Codewords};
+use crate::scheme::format::{Alphabet, Format, Header};
+use crate::scheme::math::{CARRIERS, Lanes, Row, as_lanes, as_lanes_mut};
+use crate::scheme::random::Shared;
+use crate::scheme::range::Range;
+
+/// The version of the air interface. The sync, the header's coding and this field never change.
+pub const VERSION: u64 = 1;
+pub const HEADER_SYMBOLS: usize = 4;
+pub const TURNAROUND_STEP: usize = 1024;
+pub const LONGEST_TURNAROUND: usize = 2047 * TURNAROUND_STEP;
+
+/// Version, round, turnaround, L − 1, Q − 1, W − 1, training, codewords, alphabet, its parameters.
+const FIELD_BITS: [usize; 10] = [4, 32, 11, 10, 12, 16, 9, 2, 2, 64];
+const FORMAT_FIELDS: std::ops::RangeFrom<usize> = 3..;
+const CRC_BITS: usize = 24;
+const CODED_BITS: usize = 2 * CARRIERS * HEADER_SYMBOLS;
+const PAYLOAD_BITS: usize = CODED_BITS / 2 - TAIL_BITS - CRC_BITS;
+/// Coprime to the coded length. It sends neighbouring bits to distant subcarriers and symbols.
+const INTERLEAVER_STEP: usize = 107;
+
+#[derive(Debug, PartialEq)]
+pub enum Unreadable {
+    Damaged,
+    /// Intact, but from a version or with a format that this release does not know.
+    Unknown,
+}
+
+fn fields(header: &Header) -> [u64; 10] {
+    let Format { codebook, dimension, training_symbols, alphabet } = header.format;
+    let (kind, parameters) = match alphabet {
+        Alphabet::Scalar(range) => (0, range.to_bits()),
+        Alphabet::Weighted(range) => (1, range.to_bits()),
+        Alphabet::Vector { width, fingerprint } => (2, (width as u64) << 48 | fingerprint),
+    };
+    [
+        VERSION,
+        header.round.into(),
+        (header.turnaround_samples / TURNAROUND_STEP) as u64,
+        codebook.preamble_length as u64 - 1,
+        codebook.levels as u64 - 1,
+        dimension as u64 - 1,
+        training_symbols as u64,
+        u64::from(codebook.codewords == Codewords::Dft),
+        kind,
+        parameters,
+    ]
+}
+
+fn from_fields(fields: [u64; 10]) -> Option<Header> {
+    let [VERSION, round, turnaround, length, levels, dimension, training, codewords, kind, parameters] = fields else {
+        return None;
+    };
+    let alphabet = match kind {
+        0 => Alphabet::Scalar(Range::from_bits(parameters).ok()?),
+        1 => Alphabet::Weighted(Range::from_bits(parameters).ok()?),
+        2 => Alphabet::Vector { width: (parameters >> 48) as usize, fingerprint: parameters << 16 >> 16 },
+        _ => return None,
+    };
+    let codewords = *[Codewords::Gaussian, Codewords::Dft].get(codewords as usize)?;
+    let codebook = CodebookId { codewords, preamble_length: length as usize + 1, levels: levels as usize + 1 };
+    let format = Format { codebook, dimension: dimension as usize + 1, training_symbols: training as usize, alphabet };
+    format.validate().ok()?;
+    Some(Header { round: round as u32, format, turnaround_samples: turnaround as usize * TURNAROUND_STEP })
+}
+
+fn to_bits(values: &[u64], widths: &[usize]) -> Vec<bool> {
+    values
+        .iter()
+        .zip(widths)
+        .flat_map(|(value, &width)| (0..width).rev().map(move |bit| value >> bit & 1 == 1))
+        .collect()
+}
+
+fn to_number(bits: &[bool]) -> u64 {
+    bits.iter().fold(0, |number, &bit| number << 1 | u64::from(bit))
+}
+
+/// Over the bits packed eight to a byte, the last byte holding what remains in its low bits.
+fn checksum(bits: &[bool]) -> u64 {
+    static CRC: Crc<u32> = Crc::<u32>::new(&CRC_24_LTE_A);
+    CRC.checksum(&bits.chunks(8).map(|byte| to_number(byte) as u8).collect::<Vec<u8>>()).into()
+}
+
+/// Where coded bit `index` goes, as a row of real numbers and a lane, and its whitening sign.
+fn placement(index: usize) -> (usize, usize, f32) {
+    let place = index * INTERLEAVER_STEP % CODED_BITS;
+    (place / CARRIERS, place % CARRIERS, Shared::HeaderWhitening.sign(place as u64))
+}
+
+fn fields_to_symbols(fields: [u64; 10]) -> [Row; HEADER_SYMBOLS] {
+    let mut bits = to_bits(&fields, &FIELD_BITS);
+    bits.extend(to_bits(&[checksum(&bits)], &[CRC_BITS]));
+    let mut symbols = [Row::ZERO; HEADER_SYMBOLS];
+    for (index, bit) in convolutional::encode(&bits).into_iter().enumerate() {
+        let (part, lane, sign) = placement(index);
+        as_lanes_mut(&mut symbols)[part][lane] = sign * if bit { -FRAC_1_SQRT_2 } else { FRAC_1_SQRT_2 };
+    }
+    symbols
+}
+
+pub fn encode(header: &Header) -> [Row; HEADER_SYMBOLS] {
+    fields_to_symbols(fields(header))
+}
+
+/// `symbols` have been combined with the channel's conjugate.
+pub fn decode(symbols: &[Row]) -> Result<Header, Unreadable> {
+    let parts: &[Lanes] = as_lanes(symbols);
+    let soft_bits: Vec<f32> =
+        (0..CODED_BITS).map(placement).map(|(part, lane, sign)| parts[part][lane] * sign).collect();
+    let bits = convolutional::decode(&soft_bits);
+    let (mut payload, check) = bits.split_at(PAYLOAD_BITS);
+    // Silence decodes to all zeros, whose checksum is zero too.
+    if checksum(payload) != to_number(check) || !payload.contains(&true) {
+        return Err(Unreadable::Damaged);
+    }
+    from_fields(FIELD_BITS.map(|width| to_number(payload.split_off(..width).unwrap_or_default())))
+        .ok_or(Unreadable::Unknown)
+}
+
+/// The sign of each symbol after the header. It depends on the format, so that a device with other
+/// settings shows as interference and is never counted with the wrong range or codebook.
+pub fn symbol_signs(header: &Header) -> impl Fn(usize) -> f32 + Send + use<> {
+    let key = checksum(&to_bits(&fields(header)[FORMAT_FIELDS], &FIELD_BITS[FORMAT_FIELDS]));
+    move |symbol| Shared::SymbolSigns.sign(key << 24 | symbol as u64)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded_cases(256))]
+
+        #[test]
+        fn any_intact_header_is_refused_or_is_valid_and_encodes_the_same(random: [u64; 10], is_current: bool) {
+            let mut fields: [u64; 10] = std::array::from_fn(|index| random[index] >> (64 - FIELD_BITS[index]));
+            if is_current {
+                (fields[0], fields[3], fields[4], fields[7]) = (VERSION, fields[3] % 100, fields[4] % 100, fields[7] % 2);
+            }
+            match decode(&fields_to_symbols(fields)) {
+                Ok(header) => prop_assert_eq!(encode(&header), fields_to_symbols(fields)),
+                Err(why) => prop_assert_eq!(why, Unreadable::Unknown),
+            }
+        }
+    }
+
+    #[test]
+    fn silence_is_no_header() {
+        assert_eq!(FIELD_BITS.iter().sum::<usize>(), PAYLOAD_BITS);
+        assert_eq!(decode(&[Row::ZERO; HEADER_SYMBOLS]), Err(Unreadable::Damaged));
+    }
+}

@@ -1,0 +1,14 @@
+//! The waveform: beacon, OFDM, framing and sync. No I/O and no FutureSDR.
+
+pub mod beacon;
+mod convolutional;
+pub mod demodulator;
+pub mod device;
+pub mod finder;
+pub mod header;
+pub mod interpolator;
+pub mod ofdm;
+pub mod preamble;
+pub mod resampler;
+pub mod stream;
+pub mod uplink_sync;

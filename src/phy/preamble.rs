@@ -1,0 +1,92 @@
+//! How both the beacon and the uplink begin: five periods of a sync symbol, then the header.
+
+use std::f32::consts::FRAC_1_SQRT_2;
+
+use num_complex::Complex32;
+
+use super::header::{self, HEADER_SYMBOLS};
+use super::ofdm::{Analyzer, FFT_SIZE, SYMBOL, Span, Synthesizer};
+use crate::scheme::format::{Format, Header};
+use crate::scheme::math::kernels::correlate;
+use crate::scheme::math::{CARRIERS, Grid, Row};
+use crate::scheme::random::Shared;
+
+pub const SYNC_SAMPLES: usize = 5 * FFT_SIZE;
+pub const PREAMBLE_SAMPLES: usize = SYNC_SAMPLES + HEADER_SYMBOLS * SYMBOL;
+/// Whole FFT windows that fit in the sync with the same timing margin as any other symbol.
+pub const SYNC_WINDOWS: usize = 4;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Link {
+    Beacon,
+    Uplink,
+}
+
+impl Link {
+    /// Row `index` of the link's shared QPSK sequence. Row 0 is its sync symbol.
+    pub fn reference(self, index: usize) -> Row {
+        let sequence = if self == Self::Beacon { Shared::BeaconSync } else { Shared::UplinkSync };
+        let part =
+            |lane: usize, part: usize| sequence.sign((2 * (index * CARRIERS + lane) + part) as u64) * FRAC_1_SQRT_2;
+        Row::from_fn(|lane| Complex32::new(part(lane, 0), part(lane, 1)))
+    }
+
+    pub fn modulate(
+        self,
+        header: &Header,
+        payload: impl Iterator<Item = Row>,
+        synthesizer: &mut Synthesizer,
+    ) -> Vec<Complex32> {
+        let mut samples = Vec::with_capacity(PREAMBLE_SAMPLES + payload.size_hint().0 * SYMBOL);
+        synthesizer.append(self.reference(0), SYNC_SAMPLES, &mut samples);
+        for symbol in header::encode(header).into_iter().chain(payload) {
+            synthesizer.append(symbol, SYMBOL, &mut samples);
+        }
+        samples
+    }
+
+    /// What each FFT window of the preamble holds.
+    pub fn known_symbols(self, header: &Header) -> Vec<Row> {
+        [[self.reference(0); SYNC_WINDOWS], header::encode(header)].concat()
+    }
+}
+
+pub fn burst_samples(format: &Format) -> usize {
+    PREAMBLE_SAMPLES + format.payload_symbols() * SYMBOL
+}
+
+/// Where FFT window `index` starts, counted from the first. The sync's windows have no prefix between them.
+pub fn window_position(index: usize) -> usize {
+    if index < SYNC_WINDOWS { index * FFT_SIZE } else { SYNC_SAMPLES + (index - SYNC_WINDOWS) * SYMBOL }
+}
+
+/// The samples from the start of the first window to the end of window `windows − 1`.
+pub fn window_extent(windows: usize) -> usize {
+    window_position(windows - 1) + FFT_SIZE
+}
+
+/// The first windows of `span`, each divided by the unit-modulus symbol it holds.
+pub fn strip(analyzer: &mut Analyzer, span: &Span, symbols: &[Row], gain: f32) -> Grid {
+    let (dc_offsets, mut rows) = (span.dc_offsets(), Vec::with_capacity(symbols.len() * span.used_antennas));
+    for (index, symbol) in symbols.iter().enumerate() {
+        analyzer.append(span, &dc_offsets, window_position(index), &(symbol.conj() * gain), &mut rows);
+    }
+    Grid::new(span.used_antennas, rows)
+}
+
+/// The carrier offset left in a stripped grid, in cycles per sample: the slope of its phase.
+pub fn residual_offset(stripped: &Grid) -> f64 {
+    let count = stripped.symbol_count();
+    let channel = stripped.mean_of_first(count);
+    let centre = (0..count).map(window_position).sum::<usize>() as f64 / count as f64;
+    let (mut tilt, mut spread) = (0.0, 0.0);
+    for (index, symbol) in stripped.symbols().enumerate() {
+        let time = window_position(index) as f64 - centre;
+        // A symbol's own noise in the mean would pull its phase towards zero.
+        let own = correlate(symbol, symbol).re.sum() / count as f32;
+        tilt += time * f64::from((correlate(symbol, &channel).sum() - own).arg());
+        spread += time * time;
+    }
+    // Against the other symbols alone, each phase is count/(count − 1) times too large.
+    tilt / spread / std::f64::consts::TAU * (count - 1) as f64 / count as f64
+}

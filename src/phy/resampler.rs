@@ -1,0 +1,163 @@
+//! Brings a recording to the waveform's rate and centre.
+
+use num_complex::Complex32;
+
+use super::interpolator::windowed_sinc;
+use super::ofdm::rotate;
+use super::stream::{Backlog, Chunk};
+use crate::Result;
+use crate::scheme::math::simd::vectorized;
+use crate::scheme::stage::Stage;
+
+/// The filter's half-length in output samples. Aliases fall in the waveform's empty edges, so the
+/// transition band can be a quarter of the rate wide.
+const REACH: f64 = 10.0;
+/// Filter phases per output sample.
+const PHASES: f64 = 2048.0;
+/// Input samples over which the DC offset is averaged.
+const DC_SAMPLES: f32 = 65_536.0;
+
+/// How a recording differs from the waveform.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Tuning {
+    /// Recorded samples per sample of the waveform; at least 1.
+    pub ratio: f64,
+    /// Where the signal's centre lies, in cycles per recorded sample.
+    pub offset_cycles: f64,
+}
+
+pub struct Resampler {
+    tuning: Tuning,
+    /// For each fraction of an input sample, the taps from the oldest input to the newest.
+    taps: Vec<Vec<f32>>,
+    reach: i64,
+    backlog: Backlog,
+    next_output: i64,
+    dc_offsets: Vec<Complex32>,
+    dc_samples: f32,
+}
+
+impl Resampler {
+    pub fn new(antennas: usize, tuning: Tuning) -> Self {
+        let (ratio, phases) = (tuning.ratio, (PHASES / tuning.ratio).ceil() as usize);
+        let reach = (REACH * ratio).ceil() as i64;
+        let tap = |phase: usize, index: i64| {
+            (windowed_sinc((index as f64 - phase as f64 / phases as f64) / ratio, REACH) / ratio) as f32
+        };
+        let taps = (0..phases).map(|phase| (1 - reach..=reach).map(|index| tap(phase, index)).collect()).collect();
+        Self {
+            tuning,
+            taps,
+            reach,
+            backlog: Backlog::new(antennas),
+            next_output: 0,
+            dc_offsets: vec![Complex32::ZERO; antennas],
+            dc_samples: 0.0,
+        }
+    }
+
+    /// The recorder's DC spike has to go first, since the shift would move it onto a subcarrier.
+    fn shift(&mut self, chunk: &mut Chunk) {
+        let antennas = self.dc_offsets.len();
+        for instant in chunk.samples.chunks_exact_mut(antennas) {
+            self.dc_samples = (self.dc_samples + 1.0).min(DC_SAMPLES);
+            for (sample, dc_offset) in instant.iter_mut().zip(&mut self.dc_offsets) {
+                *dc_offset += (*sample - *dc_offset) / self.dc_samples;
+                *sample -= *dc_offset;
+            }
+        }
+        rotate(
+            &mut chunk.samples,
+            antennas,
+            -self.tuning.offset_cycles * chunk.start as f64,
+            -self.tuning.offset_cycles,
+        );
+    }
+
+    /// Every output whose inputs are in the backlog.
+    fn drain(&mut self) -> Chunk {
+        let (antennas, phases) = (self.backlog.antennas(), self.taps.len());
+        let mut chunk = Chunk::new(self.next_output, Vec::new());
+        loop {
+            let position = self.next_output as f64 * self.tuning.ratio + 0.5 / phases as f64;
+            let (oldest, phase) =
+                (position.floor() as i64 + 1 - self.reach, ((position - position.floor()) * phases as f64) as usize);
+            if !self.backlog.holds(oldest, 2 * self.reach as usize) {
+                self.backlog.discard_before(oldest);
+                return chunk;
+            }
+            let (inputs, written) = (self.backlog.slice(oldest, 2 * self.reach as usize), chunk.samples.len());
+            chunk.samples.resize(written + antennas, Complex32::ZERO);
+            vectorized! {
+                for (instant, &tap) in inputs.chunks_exact(antennas).zip(&self.taps[phase.min(phases - 1)]) {
+                    chunk.samples[written..].iter_mut().zip(instant).for_each(|(sum, input)| *sum += input * tap);
+                }
+            }
+            self.next_output += 1;
+        }
+    }
+
+    /// Silence either side of a stretch lets the filter reach its very ends.
+    fn pad(&mut self, start: i64) {
+        self.backlog.push(&Chunk::new(start, vec![Complex32::ZERO; self.reach as usize * self.backlog.antennas()]));
+    }
+
+    fn flush(&mut self, output: &mut Vec<Chunk>) {
+        if self.backlog.end() > self.backlog.start() {
+            self.pad(self.backlog.end());
+            output.push(self.drain());
+        }
+        self.backlog = Backlog::new(self.backlog.antennas());
+    }
+}
+
+impl Stage for Resampler {
+    type Input = Chunk;
+    type Output = Chunk;
+
+    fn process(&mut self, mut chunk: Chunk, output: &mut Vec<Chunk>) -> Result<()> {
+        if self.tuning.offset_cycles != 0.0 {
+            self.shift(&mut chunk);
+        }
+        if self.tuning.ratio == 1.0 {
+            output.push(chunk);
+            return Ok(());
+        }
+        if chunk.start != self.backlog.end() || self.backlog.start() == self.backlog.end() {
+            self.flush(output);
+            self.pad(chunk.start - self.reach);
+            self.next_output = (chunk.start as f64 / self.tuning.ratio).ceil() as i64;
+        }
+        self.backlog.push(&chunk);
+        output.push(Chunk { gap_reason: chunk.gap_reason, closes_round: chunk.closes_round, ..self.drain() });
+        Ok(())
+    }
+
+    fn finish(&mut self, output: &mut Vec<Chunk>) -> Result<()> {
+        self.flush(output);
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::phy::ofdm::phasor;
+
+    #[test]
+    fn a_tone_in_the_band_is_kept_and_one_that_would_alias_is_removed() {
+        let (ratio, offset_cycles) = (3.7, 0.21);
+        let tones = |time: i32| {
+            [0.3, 0.7].iter().map(|cycles| phasor((offset_cycles + cycles / ratio) * f64::from(time))).sum()
+        };
+        let samples: Vec<Complex32> = (0..40_000).map(tones).collect();
+        let chunks =
+            (0..).step_by(1000).zip(samples.chunks(1000)).map(|(start, samples)| Chunk::new(start, samples.to_vec()));
+        let output = Resampler::new(1, Tuning { ratio, offset_cycles }).process_all(chunks.collect()).unwrap();
+        let last = output.last().unwrap();
+        assert!(last.samples.len() > 250);
+        for (time, sample) in (last.start..).zip(&last.samples) {
+            assert!((sample - phasor(0.3 * time as f64)).norm() < 0.01);
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! Finds the uplink bursts and cuts them into an opening and blocks.
+
+use num_complex::Complex32;
+
+use super::finder::{Finder, Finding};
+use super::ofdm::{PREFIX, SYMBOL, WINDOW_START};
+use super::preamble::{Link, PREAMBLE_SAMPLES, burst_samples};
+use super::stream::{Backlog, Chunk};
+use crate::Result;
+use crate::scheme::frame::{Arrival, Notice};
+use crate::scheme::stage::Stage;
+
+/// Part of a burst, from the start of its first FFT window to the end of its last.
+pub enum Piece {
+    Opening(Arrival, Vec<Complex32>),
+    Block(Vec<Complex32>),
+    Notice(Notice),
+}
+
+pub struct UplinkSync {
+    backlog: Backlog,
+    finder: Finder,
+    /// The burst in progress, and how many of its pieces have gone out.
+    burst: Option<(Arrival, usize)>,
+}
+
+impl UplinkSync {
+    pub fn new(antennas: usize) -> Self {
+        Self { backlog: Backlog::new(antennas), finder: Finder::new(Link::Uplink), burst: None }
+    }
+
+    /// Emits all that the backlog allows, and returns the oldest sample still needed.
+    ///
+    /// The search goes on during a burst, since samples may be missing from it without a word. It
+    /// keeps in step with the pieces, so that the outcome does not depend on the sizes of the chunks.
+    fn advance(&mut self, is_last: bool, output: &mut Vec<Piece>) -> i64 {
+        loop {
+            let next_piece = self.burst.map(|(arrival, done)| piece_extent(&arrival, done));
+            let piece_end = next_piece.map_or(i64::MAX, |(start, count)| start + count as i64);
+            let limit = piece_end.min(if is_last { i64::MAX } else { self.backlog.end() });
+            match (self.finder.search(&self.backlog, limit), self.burst.zip(next_piece)) {
+                (Some(Finding::Preamble(arrival)), _) => self.begin(arrival, output),
+                (Some(Finding::Mishap(reason)), _) => output.push(Piece::Notice(Notice::Mishap(reason.into()))),
+                (None, Some(((arrival, done), (start, count)))) if self.backlog.holds(start, count) => {
+                    let samples = self.backlog.slice(start, count).to_vec();
+                    output.push(if done == 0 { Piece::Opening(arrival, samples) } else { Piece::Block(samples) });
+                    self.burst = (done < arrival.header.format.blocks()).then_some((arrival, done + 1));
+                }
+                (None, _) => return next_piece.map_or(i64::MAX, |(start, _)| start).min(self.finder.oldest_needed()),
+            }
+        }
+    }
+
+    fn begin(&mut self, arrival: Arrival, output: &mut Vec<Piece>) {
+        self.cut("the next burst began before this one had ended: samples are missing", output);
+        match arrival.header.format.validate_for_array(self.backlog.antennas()) {
+            Ok(()) => self.burst = Some((arrival, 0)),
+            Err(error) => {
+                output.push(Piece::Notice(Notice::Cut { round: arrival.header.round, reason: error.to_string() }))
+            }
+        }
+        self.finder.restart_at(arrival.start_sample + (PREAMBLE_SAMPLES - SYMBOL) as i64);
+        self.finder.expect_traffic_until(arrival.start_sample + burst_samples(&arrival.header.format) as i64);
+    }
+
+    fn cut(&mut self, reason: &str, output: &mut Vec<Piece>) {
+        if let Some((arrival, _)) = self.burst.take() {
+            output.push(Piece::Notice(Notice::Cut { round: arrival.header.round, reason: reason.into() }));
+        }
+    }
+
+    /// Ends the unbroken stretch of samples, and with it any burst in progress.
+    fn break_off(&mut self, reason: &str, output: &mut Vec<Piece>) {
+        self.advance(true, output);
+        self.cut(reason, output);
+    }
+}
+
+/// The first sample and the length of a burst's piece number `index`; the opening is piece 0.
+fn piece_extent(arrival: &Arrival, index: usize) -> (i64, usize) {
+    let format = arrival.header.format;
+    let boundary =
+        |blocks: usize| PREAMBLE_SAMPLES + (format.training_symbols + blocks * format.block_symbols()) * SYMBOL;
+    let (from, to) = (index.checked_sub(1).map_or(0, boundary), boundary(index));
+    (arrival.start_sample + (from + WINDOW_START) as i64, to - from - PREFIX)
+}
+
+impl Stage for UplinkSync {
+    type Input = Chunk;
+    type Output = Piece;
+
+    fn process(&mut self, chunk: Chunk, output: &mut Vec<Piece>) -> Result<()> {
+        if chunk.start != self.backlog.end() {
+            let reason = chunk.gap_reason.as_deref().unwrap_or("samples are missing");
+            self.break_off(reason, output);
+            output.extend(chunk.gap_reason.clone().map(|reason| Piece::Notice(Notice::Gap(reason))));
+            self.finder.restart_at(chunk.start);
+        }
+        self.backlog.push(&chunk);
+        let oldest_needed = self.advance(false, output);
+        self.backlog.discard_before(oldest_needed);
+        if let Some(round) = chunk.closes_round {
+            output.push(Piece::Notice(Notice::Closed(round)));
+        }
+        Ok(())
+    }
+
+    fn finish(&mut self, output: &mut Vec<Piece>) -> Result<()> {
+        self.break_off("the samples end in the middle of the burst", output);
+        Ok(())
+    }
+}

@@ -1,0 +1,294 @@
+//! The settings of a run, as a config file or a program gives them.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::channel::air::{Air, DECIBELS, Scene};
+use crate::channel::values::Distribution;
+use crate::error::check_range;
+use crate::files::config::{self, Config, Layer, Ready, ready};
+use crate::files::{centroids, weights};
+use crate::scheme::centroids::Centroids;
+use crate::scheme::codebook::{CodebookId, Codewords};
+use crate::scheme::format::{ANTENNAS, Alphabet, DEVICES, Format, default_training_symbols};
+use crate::scheme::format_check::Expected;
+use crate::scheme::math::CARRIERS;
+use crate::scheme::range::Range;
+use crate::scheme::receiver::{Estimator, Receiver, ReceiverSetup};
+use crate::{Error, Result};
+
+pub const READY_CONFIGS: Ready =
+    ready!("flowgraphs": "small-array", "paper", "free-running", "first-bench", "harsh", "adaptive");
+
+/// The number of quantization levels: the paper's Q.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "Value", into = "Value")]
+pub enum Levels {
+    /// This many in every round.
+    Fixed(usize),
+    /// The server chooses from the noise it measures, and announces its choice in the beacon.
+    Auto,
+}
+
+impl FromStr for Levels {
+    type Err = Error;
+    fn from_str(text: &str) -> Result<Self> {
+        match text.parse() {
+            Ok(levels) => Ok(Self::Fixed(levels)),
+            Err(_) if text == "auto" => Ok(Self::Auto),
+            Err(_) => Err(Error::setting(format!("levels (Q) is {text}, but must be a whole number or auto"))),
+        }
+    }
+}
+
+impl fmt::Display for Levels {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Fixed(levels) => levels.fmt(formatter),
+            Self::Auto => formatter.write_str("auto"),
+        }
+    }
+}
+
+impl TryFrom<Value> for Levels {
+    type Error = Error;
+    fn try_from(value: Value) -> Result<Self> {
+        value.as_str().map_or_else(|| value.to_string().parse(), str::parse)
+    }
+}
+
+impl From<Levels> for Value {
+    fn from(levels: Levels) -> Self {
+        if let Levels::Fixed(levels) = levels { levels.into() } else { "auto".into() }
+    }
+}
+
+/// Everything that describes a run. The field names are the keys of a config file.
+///
+/// Where a field of the round's format is `None`, a sender uses the default and a receiver follows
+/// each burst's header. Where it is set, a receiver refuses bursts that differ.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Settings {
+    version: u64,
+    /// The most devices that may send: the paper's K.
+    pub devices: usize,
+    /// The length of a codeword: the paper's L. 25 by default.
+    pub preamble_length: Option<usize>,
+    /// The paper's Q. 32 by default.
+    pub levels: Option<Levels>,
+    /// Values per device per round: the paper's W. By default, what one block holds.
+    pub dimension: Option<usize>,
+    /// The interval that the values lie in. 0 to 1 by default.
+    pub range: Option<Range>,
+    /// Training symbols in each burst, or 0 for none. By default enough for `devices`.
+    pub training_symbols: Option<usize>,
+    /// Gaussian by default, or DFT under vector quantization when L ≥ Q.
+    pub codewords: Option<Codewords>,
+    /// Whether each row starts with the device's weight, from 0 to 1, for a weighted mean.
+    pub weighted: bool,
+    /// A file of centroids, for vector quantization.
+    pub centroids: Option<PathBuf>,
+    /// The waveform's sample rate in Hz.
+    #[serde(deserialize_with = "crate::units::hertz")]
+    pub sample_rate: f64,
+    /// This process's randomness. A fresh one is drawn and logged if absent.
+    pub seed: Option<u64>,
+    /// How counts are recovered.
+    pub receiver: Receiver,
+    /// How the paper's receivers estimate h̄.
+    pub estimator: Estimator,
+    /// ISTA's iterations.
+    pub ista_iterations: usize,
+    /// ISTA's ρ. From the measured noise by default.
+    pub ista_rho: Option<f64>,
+    /// A file of LISTA weights. Without it they are trained on first use and cached.
+    pub weights: Option<PathBuf>,
+    /// Whether each round comes with its histogram.
+    pub histogram: bool,
+    /// Rounds to run. By default a simulation runs 20, and a server until it is stopped.
+    pub rounds: Option<u32>,
+    /// The simulated array's antennas: the paper's M.
+    pub antennas: usize,
+    /// The simulated SNR: all devices' power over the noise, per antenna and subcarrier.
+    pub snr_db: f64,
+    /// How many simulated devices send. All by default.
+    pub senders: Option<usize>,
+    /// How the simulated devices' values are drawn.
+    pub distribution: Distribution,
+    /// The simulated air.
+    pub air: Air,
+    /// Centroids that come from a recording or a sweep rather than a file.
+    #[serde(skip)]
+    pub(crate) held_centroids: Option<Arc<Centroids>>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            version: config::VERSION,
+            devices: 10,
+            preamble_length: None,
+            levels: None,
+            dimension: None,
+            range: None,
+            training_symbols: None,
+            codewords: None,
+            weighted: false,
+            centroids: None,
+            sample_rate: 1e6,
+            seed: None,
+            receiver: Receiver::Auto,
+            estimator: Estimator::Ls,
+            ista_iterations: 300,
+            ista_rho: None,
+            weights: None,
+            histogram: false,
+            rounds: None,
+            antennas: 8,
+            snr_db: 20.0,
+            senders: None,
+            distribution: Distribution::Uniform,
+            air: Air::default(),
+            held_centroids: None,
+        }
+    }
+}
+
+impl Settings {
+    /// What a replay needs in order to decode as the recording run did. The headers carry the rest.
+    pub(crate) const RECORDED_KEYS: [&str; 7] =
+        ["devices", "sample_rate", "receiver", "estimator", "ista_iterations", "ista_rho", "weights"];
+
+    /// Reads a config file, or a ready config by name, such as `"small-array"` or `"paper"`.
+    pub fn from_config(path: impl AsRef<Path>) -> Result<Self> {
+        config::from_layer(Self::config_layer(path.as_ref())?)
+    }
+
+    pub(crate) fn config_layer(path: &Path) -> Result<Layer> {
+        let config = Config::load(path, READY_CONFIGS)?;
+        let mut layer = config.layer::<Self>()?;
+        for (_, value) in layer.iter_mut().filter(|(key, _)| ["centroids", "weights"].contains(&key.as_str())) {
+            *value = config.folder().join(value.as_str().unwrap_or_default()).to_string_lossy().into();
+        }
+        Ok(layer)
+    }
+
+    /// Checks every setting and loads the centroids, so that nothing fails halfway.
+    pub(crate) fn checked(mut self) -> Result<Self> {
+        check_range("devices (K)", self.devices, DEVICES)?;
+        check_range("antennas (M)", self.antennas, ANTENNAS)?;
+        check_range("senders", self.senders.unwrap_or(0), 0..=*DEVICES.end())?;
+        check_range("sample-rate", self.sample_rate, 1e3..=1e10)?;
+        check_range("snr-db", self.snr_db, DECIBELS)?;
+        check_range("rounds", self.rounds.unwrap_or(1), 1..=u32::MAX)?;
+        check_range("ista-iterations", self.ista_iterations, 1..=100_000)?;
+        check_range("ista-rho", self.ista_rho.unwrap_or(0.0), 0.0..=100.0)?;
+        self.air.validate(self.antennas)?;
+        if let Some(path) = &self.centroids {
+            self.held_centroids = Some(Arc::new(centroids::load(path)?));
+        }
+        if let Some(centroids) = &self.held_centroids
+            && (self.weighted || self.levels.is_some_and(|levels| levels != Levels::Fixed(centroids.len())))
+        {
+            return Err(Error::setting(format!(
+                "the centroids fix Q at {} and take no weights: drop --levels and --weighted",
+                centroids.len()
+            )));
+        }
+        let format = self.format()?;
+        if self.receiver == Receiver::Signature && format.training_symbols == 0 {
+            return Err(Error::setting("the signature receiver needs training: set training-symbols above 0"));
+        }
+        Ok(self)
+    }
+
+    /// The seed, drawn now if none was given.
+    pub(crate) fn fix_seed(&mut self) -> u64 {
+        *self.seed.get_or_insert_with(|| {
+            let seed = rand::random::<u32>().into();
+            tracing::info!("seed {seed}");
+            seed
+        })
+    }
+
+    fn fixed_levels(&self) -> Option<usize> {
+        self.levels.and_then(|levels| if let Levels::Fixed(levels) = levels { Some(levels) } else { None })
+    }
+
+    /// The format that a sender with these settings uses.
+    pub(crate) fn format(&self) -> Result<Format> {
+        self.format_with(
+            self.held_centroids.as_ref().map(|centroids| centroids.len()).or(self.fixed_levels()).unwrap_or(32),
+        )
+    }
+
+    pub(crate) fn format_with(&self, levels: usize) -> Result<Format> {
+        let (preamble_length, range) = (self.preamble_length.unwrap_or(25), self.range.unwrap_or_default());
+        let (alphabet, block_values) = match &self.held_centroids {
+            Some(centroids) => (centroids.alphabet(), centroids.width() * CARRIERS.min(65_536 / centroids.width())),
+            None if self.weighted => (Alphabet::Weighted(range), CARRIERS - 1),
+            None => (Alphabet::Scalar(range), CARRIERS),
+        };
+        let suits_dft =
+            (self.held_centroids.is_some() || self.receiver == Receiver::MatchedFilter) && preamble_length >= levels;
+        let codewords = self.codewords.unwrap_or(if suits_dft { Codewords::Dft } else { Codewords::Gaussian });
+        let format = Format {
+            codebook: CodebookId { codewords, preamble_length, levels },
+            dimension: self.dimension.unwrap_or(block_values),
+            training_symbols: self.training_symbols.unwrap_or(default_training_symbols(self.devices)),
+            alphabet,
+        };
+        format.validate().map(|()| format)
+    }
+
+    /// All that the receiver is told.
+    pub(crate) fn receiver_setup(&self) -> Result<ReceiverSetup> {
+        let weights_file = self.weights.as_deref().filter(|_| self.receiver.uses_lista());
+        if self.weights.is_some() && weights_file.is_none() {
+            tracing::warn!(
+                "the {} receiver takes no weights: they are for --receiver lista and improved-lista",
+                self.receiver
+            );
+        }
+        Ok(ReceiverSetup {
+            receiver: self.receiver,
+            estimator: self.estimator,
+            devices: self.devices,
+            ista_iterations: self.ista_iterations,
+            ista_rho: self.ista_rho.map(|rho| rho as f32),
+            weights: weights_file.map_or_else(|| Ok(weights::cached(self.devices)), weights::from_file)?,
+            expected: Expected {
+                preamble_length: self.preamble_length,
+                levels: self.fixed_levels(),
+                dimension: self.dimension,
+                range: self.range,
+            },
+            centroids: self.held_centroids.clone(),
+            histograms: self.histogram,
+            sample_rate_hz: self.sample_rate,
+        })
+    }
+
+    pub(crate) fn recorded_layer(&self) -> Layer {
+        config::layer_of(self).into_iter().filter(|(key, _)| Self::RECORDED_KEYS.contains(&key.as_str())).collect()
+    }
+
+    pub(crate) fn scene(&self, seed: u64) -> Scene {
+        let senders = self.senders.unwrap_or(self.devices);
+        Scene {
+            air: self.air.clone(),
+            antennas: self.antennas,
+            senders,
+            snr_db: self.snr_db,
+            sample_rate_hz: self.sample_rate,
+            seed,
+        }
+    }
+}
