@@ -22,6 +22,8 @@ mod files;
 mod graph;
 mod phy;
 mod progress;
+#[cfg(feature = "soapy")]
+mod radio;
 mod scheme;
 mod settings;
 mod units;

@@ -11,7 +11,7 @@ use serde_json::Value;
 use crate::channel::air::{Air, DECIBELS, Scene};
 use crate::channel::values::Distribution;
 use crate::error::check_range;
-use crate::files::config::{self, Config, Layer, Ready, ready};
+use crate::files::config::{self, Config, Layer, READY_CONFIGS};
 use crate::files::{centroids, weights};
 use crate::scheme::centroids::Centroids;
 use crate::scheme::codebook::{CodebookId, Codewords};
@@ -22,8 +22,7 @@ use crate::scheme::range::Range;
 use crate::scheme::receiver::{Estimator, Receiver, ReceiverSetup};
 use crate::{Error, Result};
 
-pub const READY_CONFIGS: Ready =
-    ready!("flowgraphs": "small-array", "paper", "free-running", "first-bench", "harsh", "adaptive");
+pub const SAMPLE_RATES_HZ: std::ops::RangeInclusive<f64> = 1e3..=1e10;
 
 /// The number of quantization levels: the paper's Q.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -185,7 +184,7 @@ impl Settings {
         check_range("devices (K)", self.devices, DEVICES)?;
         check_range("antennas (M)", self.antennas, ANTENNAS)?;
         check_range("senders", self.senders.unwrap_or(0), 0..=*DEVICES.end())?;
-        check_range("sample-rate", self.sample_rate, 1e3..=1e10)?;
+        check_range("sample-rate", self.sample_rate, SAMPLE_RATES_HZ)?;
         check_range("snr-db", self.snr_db, DECIBELS)?;
         check_range("rounds", self.rounds.unwrap_or(1), 1..=u32::MAX)?;
         check_range("ista-iterations", self.ista_iterations, 1..=100_000)?;

@@ -6,6 +6,10 @@ mod broadcast;
 mod framer;
 mod gather;
 mod queue;
+#[cfg(feature = "soapy")]
+mod radio_sink;
+#[cfg(feature = "soapy")]
+mod radio_source;
 mod sink;
 mod source;
 mod stage;
@@ -14,6 +18,8 @@ pub use broadcast::Broadcast;
 pub use framer::Framer;
 pub use gather::Gather;
 pub use queue::{Inlet, Outlet};
+#[cfg(feature = "soapy")]
+pub use radio_sink::{BeaconSink, Delivery, UplinkSink};
 pub use sink::Sink;
 pub use source::Source;
 pub use stage::StageBlock;

@@ -79,6 +79,10 @@ impl Writer {
     }
 
     pub fn write(&mut self, chunk: &Chunk) -> Result<()> {
+        self.rounds = chunk.closes_round.map(|round| round + 1).or(self.rounds);
+        if chunk.samples.is_empty() {
+            return Ok(());
+        }
         if self.end != Some(chunk.start) {
             self.metadata.captures.push(CaptureSegment {
                 sample_start: Some(self.samples_written),
@@ -98,7 +102,6 @@ impl Writer {
         let count = chunk.samples.len() / self.antennas;
         self.samples_written += count as u64;
         self.end = Some(chunk.start + count as i64);
-        self.rounds = chunk.closes_round.map(|round| round + 1).or(self.rounds);
         Ok(())
     }
 }

@@ -1,11 +1,10 @@
 //! `aircomp configs`.
 
 use super::console::print;
-use crate::files::config::Ready;
-use crate::settings::READY_CONFIGS;
+use crate::files::config::{READY_CONFIGS, READY_RADIOS, Ready};
 use crate::{Error, Result};
 
-const KINDS: [(&str, Ready); 1] = [("--config", READY_CONFIGS)];
+const KINDS: [(&str, Ready); 2] = [("--config", READY_CONFIGS), ("--hw", READY_RADIOS)];
 
 /// List the ready configs, radio set-ups and sweeps, or print one to start your own from
 #[derive(clap::Args)]

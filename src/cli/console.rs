@@ -37,8 +37,13 @@ pub fn printable(text: &str) -> String {
     text.chars().map(|letter| if letter.is_control() && letter != '\n' { ' ' } else { letter }).collect()
 }
 
-/// The first Ctrl-C or SIGTERM ends the run in good order. A second Ctrl-C ends the process.
+/// The first Ctrl-C or SIGTERM requests `stop`, which ends the run in good order. A second Ctrl-C
+/// ends the process. Only the first call has an effect.
 pub fn stop_on_signals(stop: &Stop) -> Result<()> {
+    static IS_WATCHING: AtomicBool = AtomicBool::new(false);
+    if IS_WATCHING.swap(true, Ordering::Relaxed) {
+        return Ok(());
+    }
     signal_hook::flag::register_conditional_default(SIGINT, stop.0.clone())
         .and_then(|_| signal_hook::flag::register(SIGINT, stop.0.clone()))
         .and_then(|_| signal_hook::flag::register(SIGTERM, stop.0.clone()))

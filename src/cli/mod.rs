@@ -3,8 +3,10 @@
 mod configs;
 mod console;
 mod flags;
+mod probe;
 mod replay;
 mod report;
+mod serve;
 mod simulate;
 mod train;
 mod transmit;
@@ -28,6 +30,8 @@ enum Command {
     Simulate(simulate::Arguments),
     Transmit(transmit::Arguments),
     Replay(replay::Arguments),
+    Serve(serve::Arguments),
+    Probe(probe::Arguments),
     Train(train::Arguments),
     Configs(configs::Arguments),
     /// Print a completion script for a shell
@@ -58,6 +62,8 @@ fn run(command: Command) -> Result<()> {
         Command::Simulate(arguments) => simulate::run(arguments),
         Command::Transmit(arguments) => transmit::run(arguments),
         Command::Replay(arguments) => replay::run(arguments),
+        Command::Serve(arguments) => serve::run(arguments),
+        Command::Probe(arguments) => probe::run(arguments),
         Command::Train(arguments) => train::run(arguments),
         Command::Configs(arguments) => configs::run(arguments),
         Command::Completions { shell } => {
@@ -66,6 +72,14 @@ fn run(command: Command) -> Result<()> {
             console::print(String::from_utf8_lossy(&script).trim_end())
         }
     }
+}
+
+#[cfg(not(feature = "soapy"))]
+fn without_radios() -> crate::Error {
+    crate::Error::failure(
+        "this aircomp was built without radio support: install SoapySDR (libsoapysdr-dev on Debian), \
+         then run `cargo install --path . --features soapy` in the source",
+    )
 }
 
 /// FutureSDR reads any `config.toml` in the working directory, once, and panics on keys that it

@@ -1,6 +1,6 @@
 //! `aircomp transmit`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde_json::json;
 
@@ -9,31 +9,84 @@ use super::flags::{Common, refuse_same_file};
 use crate::capture::Writer;
 use crate::files::config::Layer;
 use crate::files::values;
-use crate::{Result, transmit_to_file};
+use crate::{Result, Settings, transmit_to_file};
 
-/// Be one device: write its uplink to a file
+/// Be one device: write its uplink to a file, or follow a server's beacon on a radio
 #[derive(clap::Args)]
 #[group(skip)]
-#[command(after_help = "Example:\n  aircomp transmit --values readings.csv --range -20,50 --output device1.sigmf-meta")]
+#[command(after_help = "Examples:
+  aircomp transmit --values readings.csv --range -20,50 --output device1.sigmf-meta
+  read-sensor | aircomp transmit --values - --hw device.toml")]
 pub struct Arguments {
     /// CSV, TSV or .npy with a row for each round, or - for standard input
     #[arg(long, value_name = "FILE")]
     values: PathBuf,
     /// The SigMF recording to write
-    #[arg(long, value_name = "OUT.sigmf-meta")]
-    output: PathBuf,
+    #[arg(long, value_name = "OUT.sigmf-meta", required_unless_present = "hw")]
+    output: Option<PathBuf>,
+    /// The radio set-up: a TOML file, or a ready one by name. The beacon then gives L, Q, W and the range
+    #[arg(long, value_name = "FILE", conflicts_with = "output")]
+    hw: Option<PathBuf>,
     #[command(flatten)]
     common: Common,
 }
 
-pub fn run(Arguments { values, output, common }: Arguments) -> Result<()> {
+pub fn run(Arguments { values, output, hw, common }: Arguments) -> Result<()> {
     let settings = common.settings(Layer::new(), [])?.checked()?;
+    let columns = settings.dimension.map(|dimension| dimension + usize::from(settings.weighted));
+    let Some(output) = output else {
+        return on_radio(settings, &hw.unwrap_or_default(), &values, columns, common.json);
+    };
     Writer::paths(&output).iter().try_for_each(|path| refuse_same_file(path, std::slice::from_ref(&values)))?;
-    let rows = values::read(&values, settings.dimension.map(|dimension| dimension + usize::from(settings.weighted)))?;
+    let rows = values::read(&values, columns)?;
     let (rounds, dimension) = (rows.len(), rows[0].len() - usize::from(settings.weighted));
     let samples = transmit_to_file(&settings, rows, &output, common.overwrite())?;
     if common.json {
         return print_json(&json!({ "summary": { "rounds": rounds, "dimension": dimension, "samples": samples } }));
     }
     print(format!("wrote {rounds} rounds of {dimension} values, {samples} samples, to {}", output.display()))
+}
+
+#[cfg(feature = "soapy")]
+fn on_radio(settings: Settings, hardware: &Path, values: &Path, columns: Option<usize>, json: bool) -> Result<()> {
+    use crate::graph::{device::warn_of_clamping, follow::follow};
+    use crate::radio::{Fate, setup::Setup};
+
+    let (setup, stop) = (Setup::load(hardware)?.for_device()?, crate::Stop::default());
+    let rows: Box<dyn Iterator<Item = _> + Send> = if values == Path::new("-") {
+        Box::new(values::read_live(columns))
+    } else {
+        Box::new(values::read(values, columns)?.into_iter().map(Ok))
+    };
+    super::console::stop_on_signals(&stop)?;
+    let (mut sent, mut late, mut clamped) = (0, 0, 0);
+    let outcome = follow(settings, setup, rows, stop)?.try_for_each(|delivery| {
+        let (delivery, row) = (delivery?, sent + late);
+        *if delivery.status == Fate::Sent { &mut sent } else { &mut late } += 1;
+        clamped += delivery.clamped;
+        let mut line = crate::files::config::layer_of(&json!({ "row": row }));
+        line.extend(crate::files::config::layer_of(&delivery));
+        match delivery.status {
+            _ if json => print_json(&line),
+            Fate::Sent => print(format!(
+                "row {row} went into round {}; the beacon was {:+.0} Hz off",
+                delivery.round, delivery.offset_hz
+            )),
+            Fate::Late => {
+                print(format!("row {row} was too late for round {}: raise the server's turnaround_ms", delivery.round))
+            }
+        }
+    });
+    warn_of_clamping(clamped);
+    if json {
+        print_json(&json!({ "summary": { "sent": sent, "late": late } }))
+    } else {
+        print(format!("{sent} rows sent, {late} late"))
+    }?;
+    outcome
+}
+
+#[cfg(not(feature = "soapy"))]
+fn on_radio(_settings: Settings, _hardware: &Path, _values: &Path, _columns: Option<usize>, _json: bool) -> Result<()> {
+    Err(super::without_radios())
 }

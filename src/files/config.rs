@@ -21,7 +21,11 @@ macro_rules! ready {
         &[$(($name, include_str!(concat!(env!("CARGO_MANIFEST_DIR"), "/", $folder, "/", $name, ".toml")))),*]
     };
 }
-pub(crate) use ready;
+
+pub const READY_CONFIGS: Ready =
+    ready!("flowgraphs": "small-array", "paper", "free-running", "first-bench", "harsh", "adaptive");
+pub const READY_RADIOS: Ready =
+    ready!("hw-configs": "b210", "x310", "n310", "limesdr", "bladerf2", "remote", "virtual-server", "virtual-device");
 
 /// Some keys of a config. Layers are merged before they are read as a whole.
 pub type Layer = Map<String, Value>;
@@ -73,15 +77,6 @@ impl Config {
     pub fn layer<T: DeserializeOwned>(&self) -> Result<Layer> {
         self.parse::<T>()?;
         to_layer(self.parse()?).map_err(|cause| Error::setting(format!("{}: {cause}", self.name.display())))
-    }
-
-    /// The line on which `key` is set.
-    pub fn locate(&self, key: &str) -> String {
-        let line = self
-            .text
-            .lines()
-            .position(|line| line.split('=').next().is_some_and(|name| name.trim().trim_matches('"').ends_with(key)));
-        format!("{}{}", self.name.display(), line.map_or_else(String::new, |line| format!(", line {}", line + 1)))
     }
 }
 

@@ -61,6 +61,22 @@ pub fn parse(text: &str, columns: Option<usize>, first_row: usize) -> Result<Vec
     data.iter().map(|line| (0..width).map(|column| cell(line, column)).collect()).collect()
 }
 
+/// One line of a table that arrives piecemeal. Once the numbers have begun, words are an error.
+#[cfg(feature = "soapy")]
+pub fn parse_line(
+    line: &str,
+    columns: Option<usize>,
+    row: usize,
+    has_begun: bool,
+) -> Result<Option<Vec<f64>>, TableError> {
+    match parse(line, columns, row)?.pop() {
+        None if has_begun && !line.trim_start().starts_with('#') && line.contains(char::is_alphabetic) => {
+            Err(cell_error(row, 1, format!("{:?} is not a row of numbers", line.trim())))
+        }
+        values => Ok(values),
+    }
+}
+
 /// Judged by a line of data, since a title may hold any punctuation.
 fn delimiter(line: &str) -> u8 {
     let outside_quotes: String = line.split('"').step_by(2).collect();

@@ -32,3 +32,23 @@ pub fn read(path: &Path, columns: Option<usize>) -> Result<Vec<Vec<f64>>> {
     }
     Ok(rows)
 }
+
+/// The rows on standard input, each as soon as its line is whole.
+#[cfg(feature = "soapy")]
+pub fn read_live(columns: Option<usize>) -> impl Iterator<Item = Result<Vec<f64>>> + Send {
+    use std::io::BufRead;
+    const LONGEST_LINE_BYTES: u64 = 8 << 20;
+    let (name, mut has_begun) = (Path::new("standard input"), false);
+    let lines = (1..).map_while(move |number: usize| {
+        let mut line = Vec::new();
+        let length = io::stdin().lock().take(LONGEST_LINE_BYTES).read_until(b'\n', &mut line).in_file(name);
+        length.map(|length| (length > 0).then_some((number, line))).transpose()
+    });
+    lines.filter_map(move |line| {
+        let row = line.and_then(|(number, line)| {
+            table::parse_line(&text::decode(&line), columns, number, has_begun).in_file(name)
+        });
+        has_begun |= matches!(row, Ok(Some(_)));
+        row.transpose()
+    })
+}

@@ -1,12 +1,18 @@
 //! Wiring: one receive chain and one device chain, whatever feeds them.
 
-mod device;
+pub mod device;
 pub mod direct;
+#[cfg(feature = "soapy")]
+pub mod follow;
+#[cfg(feature = "soapy")]
+mod pacer;
 pub mod planner;
 pub mod receive;
 pub mod replay;
 pub mod runtime;
 mod schedule;
+#[cfg(feature = "soapy")]
+pub mod serve;
 pub mod simulate;
 pub mod transmit;
 mod tuning;

@@ -119,6 +119,11 @@ pub struct Recording {
 }
 
 impl Recording {
+    /// Refuses a name that is taken, before anything else is done.
+    pub fn check(&self) -> Result<()> {
+        Writer::paths(&self.path).iter().try_for_each(|path| self.overwrite.check(path))
+    }
+
     /// Stores with the samples all that a replay needs in order to give the same results.
     pub fn create(&self, settings: &Settings, antennas: usize, carrier_hz: f64, description: String) -> Result<Writer> {
         let global = Global {

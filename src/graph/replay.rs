@@ -92,9 +92,7 @@ impl Replay {
         let (mut flowgraph, stop) = (Flowgraph::new(), Stop::default());
         let chunks = head.into_iter().chain(chunks).inspect(move |chunk| chunk.iter().for_each(&mut recorded));
         // Rounds at the very end that nobody answered leave no trace in the samples.
-        let closing = rounds
-            .and_then(|rounds| rounds.checked_sub(1))
-            .map(|last| Ok(Chunk { closes_round: Some(last), ..Chunk::new(-1, Vec::new()) }));
+        let closing = rounds.and_then(|rounds| rounds.checked_sub(1)).map(|last| Ok(Chunk::closing(last)));
         let source = Source::new(stop.guard(chunks.chain(closing)));
         let (resampler, tuned) = (StageBlock::new(Resampler::new(antennas, tuning)), StageBlock::new(Tap(tuned)));
         let (sync, results) = add_receive_chain(&mut flowgraph, antennas, decoder)?;

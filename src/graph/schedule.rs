@@ -20,8 +20,8 @@ pub struct FormatChooser {
     settings: Settings,
     format: Format,
     recent_snrs_db: VecDeque<f32>,
-    /// The SNR that the format was chosen for.
-    chosen_for_db: Option<f32>,
+    /// The step of SNR that the format was chosen for.
+    step: Option<i32>,
     levels_by_step: HashMap<i32, usize>,
 }
 
@@ -39,13 +39,7 @@ impl FormatChooser {
         let mut settings = settings.clone();
         (settings.air, settings.antennas) = (if is_robust { Air::impaired() } else { Air::default() }, antennas);
         (settings.senders, settings.distribution) = Default::default();
-        Ok(Self {
-            settings,
-            format,
-            recent_snrs_db: VecDeque::new(),
-            chosen_for_db: None,
-            levels_by_step: HashMap::new(),
-        })
+        Ok(Self { settings, format, recent_snrs_db: VecDeque::new(), step: None, levels_by_step: HashMap::new() })
     }
 
     pub fn is_adaptive(&self) -> bool {
@@ -60,24 +54,28 @@ impl FormatChooser {
         }
     }
 
+    /// The step of SNR to choose Q for anew. A whole step of hysteresis keeps Q from flickering as
+    /// the channels fade.
+    fn new_step(&self) -> Option<i32> {
+        let recent: Vec<f32> = self.recent_snrs_db.iter().copied().collect();
+        let steps = (self.is_adaptive() && !recent.is_empty())
+            .then(|| median(&recent).clamp(-20.0, HIGHEST_SNR_DB) / SNR_STEP_DB)?;
+        self.step.is_none_or(|step| (steps - step as f32).abs() > 1.0).then_some(steps.round() as i32)
+    }
+
+    /// Whether [`Self::format`] would take seconds.
+    pub fn must_calibrate(&self) -> bool {
+        self.new_step().is_some_and(|step| !self.levels_by_step.contains_key(&step))
+    }
+
     pub fn format(&mut self) -> Result<Format> {
-        if !self.is_adaptive() || self.recent_snrs_db.is_empty() {
-            return Ok(self.format);
-        }
-        let snr_db = median(self.recent_snrs_db.make_contiguous()).clamp(-20.0, HIGHEST_SNR_DB);
-        // A whole step of hysteresis keeps Q from flickering as the channels fade.
-        if self.chosen_for_db.is_none_or(|chosen_for| (snr_db - chosen_for).abs() > SNR_STEP_DB) {
-            let step = (snr_db / SNR_STEP_DB).round() as i32;
+        let Some(step) = self.new_step() else { return Ok(self.format) };
+        if self.must_calibrate() {
             self.settings.snr_db = f64::from(step as f32 * SNR_STEP_DB);
-            let levels = match self.levels_by_step.get(&step) {
-                Some(&levels) => levels,
-                None => {
-                    planner::best(&planner::calibrate(&self.settings, planner::SERVER_SEED, planner::SERVER_EFFORT)?)
-                }
-            };
-            self.levels_by_step.insert(step, levels);
-            (self.format, self.chosen_for_db) = (self.settings.format_with(levels)?, Some(self.settings.snr_db as f32));
+            let candidates = planner::calibrate(&self.settings, planner::SERVER_SEED, planner::SERVER_EFFORT)?;
+            self.levels_by_step.insert(step, planner::best(&candidates));
         }
+        (self.format, self.step) = (self.settings.format_with(self.levels_by_step[&step])?, Some(step));
         Ok(self.format)
     }
 }

@@ -76,6 +76,7 @@ impl Simulation {
                 "so many devices with so large a dimension do not fit in memory: spread the values over more rounds",
             ));
         }
+        self.recording.iter().try_for_each(Recording::check)?;
         let decoder = Decoder::new(&settings.receiver_setup()?, Some(0));
         let chooser = FormatChooser::new(&settings, scene.antennas)?;
         let description = format!(

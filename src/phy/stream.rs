@@ -19,6 +19,11 @@ impl Chunk {
     pub fn new(start: i64, samples: Vec<Complex32>) -> Self {
         Self { start, samples, ..Self::default() }
     }
+
+    /// The end of the samples, which ends every round up to `round`.
+    pub fn closing(round: u32) -> Self {
+        Self { start: -1, closes_round: Some(round), ..Self::default() }
+    }
 }
 
 /// Samples per antenna in a chunk that stays within a processor's second-level cache.

@@ -10,6 +10,8 @@ use crate::Result;
 use crate::scheme::frame::{Arrival, Notice};
 use crate::scheme::stage::Stage;
 
+const ENDED: &str = "the samples end in the middle of the burst";
+
 /// Part of a burst, from the start of its first FFT window to the end of its last.
 pub enum Piece {
     Opening(Arrival, Vec<Complex32>),
@@ -91,7 +93,11 @@ impl Stage for UplinkSync {
 
     fn process(&mut self, chunk: Chunk, output: &mut Vec<Piece>) -> Result<()> {
         if chunk.start != self.backlog.end() {
-            let reason = chunk.gap_reason.as_deref().unwrap_or("samples are missing");
+            let reason = chunk.gap_reason.as_deref().unwrap_or(if chunk.samples.is_empty() {
+                ENDED
+            } else {
+                "samples are missing"
+            });
             self.break_off(reason, output);
             output.extend(chunk.gap_reason.clone().map(|reason| Piece::Notice(Notice::Gap(reason))));
             self.finder.restart_at(chunk.start);
@@ -106,7 +112,7 @@ impl Stage for UplinkSync {
     }
 
     fn finish(&mut self, output: &mut Vec<Piece>) -> Result<()> {
-        self.break_off("the samples end in the middle of the burst", output);
+        self.break_off(ENDED, output);
         Ok(())
     }
 }

@@ -1,0 +1,48 @@
+//! `aircomp serve`.
+
+use std::path::PathBuf;
+
+use super::flags::{Common, Reception};
+use super::report::Report;
+use crate::Result;
+
+/// Send beacons and receive on an array of radios
+#[derive(clap::Args)]
+#[group(skip)]
+#[command(after_help = "Example:\n  aircomp serve --hw server.toml --devices 5 --dimension 3 --record run.sigmf-meta")]
+pub struct Arguments {
+    /// The radio set-up: a TOML file, or a ready one by name (see `aircomp configs`)
+    #[arg(long, value_name = "FILE")]
+    hw: PathBuf,
+    /// Rounds to run [default: until Ctrl-C]
+    #[arg(long, value_name = "N")]
+    rounds: Option<u32>,
+    /// Record what the array receives, as SigMF
+    #[arg(long, value_name = "OUT.sigmf-meta")]
+    record: Option<PathBuf>,
+    #[command(flatten)]
+    common: Common,
+    #[command(flatten)]
+    reception: Reception,
+    #[command(flatten)]
+    report: Report,
+}
+
+#[cfg(feature = "soapy")]
+pub fn run(Arguments { hw, rounds, record, common, reception, mut report }: Arguments) -> Result<()> {
+    use crate::files::config::{Layer, layer_of};
+    use crate::graph::{receive::Recording, serve::serve};
+
+    let mut settings = common.settings(Layer::new(), [layer_of(&reception)])?;
+    settings.rounds = rounds.or(settings.rounds);
+    report.prepare(&mut settings, common.overwrite())?;
+    let recording = record.map(|path| Recording { path, overwrite: common.overwrite() });
+    let stop = crate::Stop::default();
+    super::console::stop_on_signals(&stop)?;
+    report.print_all(&common, serve(settings, &hw, recording, stop)?).map(drop)
+}
+
+#[cfg(not(feature = "soapy"))]
+pub fn run(_arguments: Arguments) -> Result<()> {
+    Err(super::without_radios())
+}

@@ -1,0 +1,152 @@
+//! Decides, from the radios' own time, when each live round starts and when it is over.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::mpsc::Receiver;
+use std::thread::JoinHandle;
+
+use super::runtime::Stop;
+use super::schedule::FormatChooser;
+use crate::phy::beacon::Slot;
+use crate::phy::stream::Chunk;
+use crate::radio::Timeline;
+use crate::scheme::format::{Format, Header};
+use crate::scheme::stage::Stage;
+use crate::{Error, Result};
+
+/// Samples older than this when they are read mean that the receiver is not keeping up.
+const LONGEST_LAG_SECONDS: f64 = 0.25;
+/// Between rounds, for the radios' own latencies.
+const PAUSE_SECONDS: f64 = 1e-3;
+const SHED: &str =
+    "the receiver could not keep up, so the round was dropped: lower the sample rate or raise interval_ms";
+
+pub struct Plan {
+    pub antennas: usize,
+    pub rate_hz: f64,
+    /// Also how far ahead a beacon is handed to the radio: server and devices face the same latency.
+    pub turnaround_samples: usize,
+    pub interval_samples: i64,
+    pub rounds: u32,
+}
+
+type Calibration = JoinHandle<(FormatChooser, Result<Format>)>;
+
+pub struct Pacer {
+    plan: Plan,
+    timeline: Arc<Timeline>,
+    /// Away on another thread while it calibrates, so that reception goes on.
+    chooser: Option<FormatChooser>,
+    calibration: Option<Calibration>,
+    snrs: Receiver<Option<f32>>,
+    stop: Stop,
+    /// Requested once the last round is over.
+    done: Stop,
+    next_round: u32,
+    earliest_start: i64,
+    /// Rounds that have been announced, and where each is over.
+    open: VecDeque<(u32, i64)>,
+    /// Samples before this are thrown away, to catch up.
+    shed_until: Option<i64>,
+}
+
+impl Pacer {
+    pub fn new(
+        plan: Plan,
+        timeline: Arc<Timeline>,
+        chooser: FormatChooser,
+        snrs: Receiver<Option<f32>>,
+        stop: Stop,
+        done: Stop,
+    ) -> Self {
+        let (calibration, open, shed_until) = Default::default();
+        Self {
+            plan,
+            timeline,
+            chooser: Some(chooser),
+            calibration,
+            snrs,
+            stop,
+            done,
+            next_round: 0,
+            earliest_start: 0,
+            open,
+            shed_until,
+        }
+    }
+
+    /// `None` while a calibration is under way. No round starts meanwhile.
+    fn format(&mut self) -> Result<Option<Format>> {
+        if let Some(calibration) = self.calibration.take_if(|calibration| calibration.is_finished()) {
+            let (chooser, format) = calibration.join().map_err(|_| Error::failure("the calibration of Q failed"))?;
+            self.chooser = Some(chooser);
+            return format.map(Some);
+        }
+        let Some(chooser) = &mut self.chooser else { return Ok(None) };
+        self.snrs.try_iter().for_each(|snr_db| chooser.observe(snr_db));
+        if !chooser.must_calibrate() {
+            return chooser.format().map(Some);
+        }
+        self.calibration = self.chooser.take().map(|mut chooser| {
+            std::thread::spawn(move || {
+                let format = chooser.format();
+                (chooser, format)
+            })
+        });
+        Ok(None)
+    }
+
+    fn announce(&mut self, received: i64) -> Result<Option<Slot>> {
+        let (turnaround_samples, rate_hz) = (self.plan.turnaround_samples, self.plan.rate_hz);
+        let is_due = received + turnaround_samples as i64 >= self.earliest_start && self.shed_until.is_none();
+        let Some(format) = is_due.then(|| self.format()).transpose()?.flatten() else { return Ok(None) };
+        let now = self.timeline.now();
+        if (now - received) as f64 > LONGEST_LAG_SECONDS * rate_hz {
+            tracing::warn!(
+                "the receiver is {:.2} s behind the air, and drops rounds to catch up",
+                (now - received) as f64 / rate_hz
+            );
+            // One wild reading of the clock must not cost more than a second.
+            self.shed_until = Some(now.min(received + rate_hz as i64));
+            return Ok(None);
+        }
+        let start_sample = self.earliest_start.max(now + turnaround_samples as i64 * 3 / 4);
+        let slot = Slot { header: Header { round: self.next_round, format, turnaround_samples }, start_sample };
+        let end = slot.end_sample() + (PAUSE_SECONDS * rate_hz) as i64;
+        self.open.push_back((self.next_round, end));
+        (self.next_round, self.earliest_start) =
+            (self.next_round + 1, end.max(start_sample + self.plan.interval_samples));
+        Ok(Some(slot))
+    }
+}
+
+impl Stage for Pacer {
+    type Input = Chunk;
+    type Output = (Chunk, Option<Slot>);
+
+    fn process(&mut self, mut chunk: Chunk, output: &mut Vec<Self::Output>) -> Result<()> {
+        let end = chunk.start + (chunk.samples.len() / self.plan.antennas) as i64;
+        if self.done.is_requested() || self.shed_until.is_some_and(|until| end < until) {
+            return Ok(());
+        }
+        if self.shed_until.take().is_some() {
+            chunk.gap_reason = Some(SHED.into());
+        }
+        while let Some((round, _)) = self.open.pop_front_if(|(_, over)| *over <= end) {
+            chunk.closes_round = Some(round);
+        }
+        let is_ending = self.stop.is_requested() || self.next_round == self.plan.rounds;
+        if is_ending && self.open.is_empty() {
+            self.done.request();
+        }
+        let slot = if is_ending { None } else { self.announce(end)? };
+        output.push((chunk, slot));
+        Ok(())
+    }
+
+    fn finish(&mut self, output: &mut Vec<Self::Output>) -> Result<()> {
+        let gap_reason = Some("the radio stopped delivering samples".into());
+        output.extend(self.open.back().map(|&(round, _)| (Chunk { gap_reason, ..Chunk::closing(round) }, None)));
+        Ok(())
+    }
+}
