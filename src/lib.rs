@@ -19,6 +19,9 @@ mod channel;
 mod cli;
 mod error;
 mod files;
+#[cfg(fuzzing)]
+#[doc(hidden)]
+pub mod fuzzing;
 mod graph;
 mod phy;
 mod progress;
@@ -26,6 +29,7 @@ mod progress;
 mod radio;
 mod scheme;
 mod settings;
+mod study;
 mod units;
 
 pub use capture::CaptureOptions;
@@ -46,6 +50,8 @@ pub use scheme::range::Range;
 pub use scheme::receiver::{Estimator, Receiver};
 pub use scheme::round::{HeardDevice, Round, Status, Summary, Truth};
 pub use settings::{Levels, Settings};
+#[doc(hidden)]
+pub use study::stage_timing::time_stages;
 
 /// Property tests that try the same cases on every run, unless `PROPTEST_CASES` asks for a longer search.
 #[cfg(test)]

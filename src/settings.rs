@@ -107,6 +107,8 @@ pub struct Settings {
     pub ista_iterations: usize,
     /// ISTA's ρ. From the measured noise by default.
     pub ista_rho: Option<f64>,
+    /// The layers of the LISTA weights that are trained on first use.
+    pub lista_layers: usize,
     /// A file of LISTA weights. Without it they are trained on first use and cached.
     pub weights: Option<PathBuf>,
     /// Whether each round comes with its histogram.
@@ -147,6 +149,7 @@ impl Default for Settings {
             estimator: Estimator::Ls,
             ista_iterations: 300,
             ista_rho: None,
+            lista_layers: 10,
             weights: None,
             histogram: false,
             rounds: None,
@@ -162,8 +165,8 @@ impl Default for Settings {
 
 impl Settings {
     /// What a replay needs in order to decode as the recording run did. The headers carry the rest.
-    pub(crate) const RECORDED_KEYS: [&str; 7] =
-        ["devices", "sample_rate", "receiver", "estimator", "ista_iterations", "ista_rho", "weights"];
+    pub(crate) const RECORDED_KEYS: [&str; 8] =
+        ["devices", "sample_rate", "receiver", "estimator", "ista_iterations", "ista_rho", "lista_layers", "weights"];
 
     /// Reads a config file, or a ready config by name, such as `"small-array"` or `"paper"`.
     pub fn from_config(path: impl AsRef<Path>) -> Result<Self> {
@@ -189,6 +192,7 @@ impl Settings {
         check_range("rounds", self.rounds.unwrap_or(1), 1..=u32::MAX)?;
         check_range("ista-iterations", self.ista_iterations, 1..=100_000)?;
         check_range("ista-rho", self.ista_rho.unwrap_or(0.0), 0.0..=100.0)?;
+        check_range("layers", self.lista_layers, 1..=300)?;
         self.air.validate(self.antennas)?;
         if let Some(path) = &self.centroids {
             self.held_centroids = Some(Arc::new(centroids::load(path)?));
@@ -262,7 +266,8 @@ impl Settings {
             devices: self.devices,
             ista_iterations: self.ista_iterations,
             ista_rho: self.ista_rho.map(|rho| rho as f32),
-            weights: weights_file.map_or_else(|| Ok(weights::cached(self.devices)), weights::from_file)?,
+            weights: weights_file
+                .map_or_else(|| Ok(weights::cached(self.devices, self.lista_layers)), weights::from_file)?,
             expected: Expected {
                 preamble_length: self.preamble_length,
                 levels: self.fixed_levels(),

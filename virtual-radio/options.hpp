@@ -39,7 +39,7 @@ struct Options {
     explicit Options(const SoapySDR::Kwargs &args)
         : seed(std::uint64_t(number(args, "seed", std::random_device()()))),
           channels(std::size_t(number(args, "channels", 1))),
-          ricianK(number(args, "rician_k", 2)),
+          ricianK(number(args, "rician_k", 9)),
           speed(number(args, "speed", 1)),
           faults(args) {
         std::mt19937_64 generator(seed);

@@ -11,8 +11,15 @@ use crate::scheme::stage::Stage;
 
 /// Sends each slot's beacon, and passes the received samples on.
 pub struct BeaconSink {
-    pub transmitter: Transmitter,
-    pub modulator: BeaconModulator,
+    transmitter: Transmitter,
+    modulator: BeaconModulator,
+    last_round: Option<u32>,
+}
+
+impl BeaconSink {
+    pub fn new(transmitter: Transmitter) -> Self {
+        Self { transmitter, modulator: BeaconModulator::default(), last_round: None }
+    }
 }
 
 impl Stage for BeaconSink {
@@ -22,11 +29,20 @@ impl Stage for BeaconSink {
     fn process(&mut self, (chunk, slot): Self::Input, output: &mut Vec<Chunk>) -> Result<()> {
         output.push(chunk);
         let Some(slot) = slot else { return Ok(()) };
-        if [self.transmitter.fate(), self.transmitter.send(slot.start_sample, self.modulator.beacon(slot).samples)?]
-            .contains(&Fate::Late)
-        {
-            tracing::warn!("a beacon was late, so its round is lost: raise turnaround_ms if this goes on");
+        self.last_round = Some(slot.header.round);
+        let earlier = self.transmitter.fate();
+        match self.transmitter.send(slot.start_sample, self.modulator.beacon(slot).samples) {
+            Ok(Fate::Sent) if earlier == Fate::Sent => {}
+            Ok(_) => tracing::warn!("a beacon was late, so its round is lost: raise turnaround_ms if this goes on"),
+            Err(error) => return self.finish(output).and(Err(error)),
         }
+        Ok(())
+    }
+
+    /// Rounds that were announced but never ended still get their line.
+    fn finish(&mut self, output: &mut Vec<Chunk>) -> Result<()> {
+        let gap_reason = Some("the radio stopped delivering samples".into());
+        output.extend(self.last_round.map(|round| Chunk { gap_reason, ..Chunk::closing(round) }));
         Ok(())
     }
 }

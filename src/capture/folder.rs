@@ -56,10 +56,11 @@ impl Region {
         Self { offset: self.offset.saturating_add(skip), length: left, ..self.clone() }
     }
 
-    /// Reads until `buffer` is full or the region ends.
-    pub fn fill(&mut self, buffer: &mut [u8]) -> Result<usize> {
+    /// Reads until `buffer` is full or the region ends. A pipe gives what it has, so as not to hold up
+    /// results, as soon as that is a multiple of `unit`.
+    pub fn fill(&mut self, buffer: &mut [u8], unit: usize) -> Result<usize> {
         let mut filled = 0;
-        while filled < buffer.len() {
+        while filled < buffer.len() && !(self.length.is_none() && filled > 0 && filled % unit == 0) {
             match self.read(&mut buffer[filled..]) {
                 Ok(0) => break,
                 Ok(count) => filled += count,

@@ -46,6 +46,8 @@ pub struct Capture {
     /// Of the first recording, if it is SigMF.
     pub metadata: Option<Metadata>,
     pub rate_hz: Option<f64>,
+    /// The files that it reads, which no output may replace.
+    pub files: Vec<PathBuf>,
     pub options: CaptureOptions,
 }
 
@@ -66,6 +68,11 @@ impl Capture {
                 tracks.push(open_raw(path, options, paths.len())?);
             }
         }
+        if tracks.len() > 1 && tracks.iter().any(|track| track.length().is_none()) {
+            return Err(Error::setting(
+                "a pipe must carry the whole array: interleave the antennas, and pass --antennas",
+            ));
+        }
         let mut rates = descriptions.iter().filter_map(|metadata| metadata.global.sample_rate);
         let rate_hz = rates.next();
         if let (Some(first), Some(other), None) = (rate_hz, rates.find(|&rate| Some(rate) != rate_hz), options.rate_hz)
@@ -74,8 +81,11 @@ impl Capture {
                 "the antennas were recorded at different rates, {first} and {other} Hz"
             )));
         }
+        let data = tracks.iter().flat_map(|track| track.segments.front()).map(|segment| segment.region.name.clone());
+        let files = paths.iter().flat_map(|path| [path.clone(), Writer::paths(path)[0].clone()]).chain(data).collect();
         let capture = Self {
             tracks,
+            files,
             metadata: descriptions.into_iter().next(),
             rate_hz: options.rate_hz.or(rate_hz),
             options: options.clone(),

@@ -4,9 +4,9 @@ use num_complex::Complex32;
 
 use super::Capture;
 use super::track::Track;
-use crate::Result;
 use crate::phy::stream::{Chunk, chunk_samples};
 use crate::scheme::math::simd::vectorized;
+use crate::{Error, Result};
 
 /// No converter gives more. Squares of larger numbers would overflow the receiver's sums.
 const LARGEST_SAMPLE: f32 = 1e15;
@@ -20,6 +20,8 @@ pub struct Reader {
     end: Option<i64>,
     /// How many samples were not numbers, and where the first was.
     invalid: Option<(u64, i64)>,
+    /// Whether any I, and any Q, has been other than zero.
+    has_parts: [bool; 2],
 }
 
 impl Reader {
@@ -33,7 +35,15 @@ impl Reader {
             );
         }
         let (antennas, swap_iq) = (capture.antennas(), capture.options.swap_iq);
-        Self { tracks: capture.tracks, antennas, swap_iq, bytes: Vec::new(), end: None, invalid: None }
+        Self {
+            tracks: capture.tracks,
+            antennas,
+            swap_iq,
+            bytes: Vec::new(),
+            end: None,
+            invalid: None,
+            has_parts: [false; 2],
+        }
     }
 
     /// The next position that every track covers, and for how many samples.
@@ -65,6 +75,8 @@ impl Reader {
             samples.iter_mut().for_each(|sample| *sample = Complex32::new(sample.im, sample.re));
         }
         self.silence_invalid(&mut samples, start);
+        self.has_parts[0] = self.has_parts[0] || samples.iter().any(|sample| sample.re != 0.0);
+        self.has_parts[1] = self.has_parts[1] || samples.iter().any(|sample| sample.im != 0.0);
         self.end = Some(start + (samples.len() / self.antennas) as i64);
         Ok(Chunk { gap_reason, ..Chunk::new(start, samples) })
     }
@@ -112,7 +124,10 @@ impl Iterator for Reader {
                     "skipped {count} samples that are NaN, infinite or absurdly large, the first at sample {first}"
                 );
             }
-            return None;
+            let [has_i, has_q] = std::mem::take(&mut self.has_parts);
+            return (has_i != has_q).then(|| {
+                Err(Error::failure("the samples are real-valued, with I or Q always zero: record complex IQ"))
+            });
         };
         Some(self.read(start, count))
     }

@@ -157,7 +157,7 @@ fn check_extensions(extensions: &Value) -> std::result::Result<(), String> {
 
 fn verify(mut data: Region, expected: &str) -> Result<()> {
     let (mut hasher, mut buffer) = (Sha512::new(), vec![0; 1 << 18]);
-    while let count @ 1.. = data.fill(&mut buffer)? {
+    while let count @ 1.. = data.fill(&mut buffer, 1)? {
         hasher.update(&buffer[..count]);
     }
     if hasher.finalize().iter().map(|byte| format!("{byte:02x}")).collect::<String>().eq_ignore_ascii_case(expected) {

@@ -54,20 +54,20 @@ impl Track {
         }
     }
 
-    /// Up to `count` samples of every channel; fewer only where the bytes run out.
+    /// Up to `count` samples of every channel; fewer at the end, or from a pipe.
     pub fn read(&mut self, count: usize, bytes: &mut Vec<u8>) -> Result<Vec<Complex32>> {
         let (stride, mut samples) = (self.stride() as usize, bytemuck::zeroed_vec(count * self.channels));
         let Some(segment) = self.segments.front_mut() else { return Ok(Vec::new()) };
         let filled = if self.datatype.is_native() {
-            segment.region.fill(bytemuck::cast_slice_mut(&mut samples))?
+            segment.region.fill(bytemuck::cast_slice_mut(&mut samples), stride)?
         } else {
             bytes.resize(count * stride, 0);
-            let filled = segment.region.fill(bytes)?;
-            self.datatype.decode(bytes, &mut samples);
+            let filled = segment.region.fill(bytes, stride)?;
+            self.datatype.decode(&bytes[..filled], &mut samples);
             filled
         };
         segment.position += (filled / stride) as i64;
-        if filled < count * stride {
+        if filled == 0 || filled % stride > 0 {
             warn_of_stray_bytes(&segment.region, (filled % stride) as u64);
             self.segments.clear();
         }

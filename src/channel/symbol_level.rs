@@ -66,13 +66,12 @@ struct Sender<'a> {
 }
 
 /// The frames that the demodulator would have given for these turns, one for each device.
-pub fn frames(scene: &Scene, header: Header, turns: &[Turn<Vec<Row>>]) -> Vec<Frame> {
-    let paths = Paths::draw(scene, header.round);
+pub fn frames(scene: &Scene, paths: &Paths, header: Header, turns: &[Turn<Vec<Row>>]) -> Vec<Frame> {
     let mut senders = Vec::new();
     for (device, turn) in turns.iter().enumerate() {
         senders.extend(turn.as_ref().map(|uplink| Sender {
             symbols: &uplink.payload,
-            channel: frequency_response(scene, &paths, device),
+            channel: frequency_response(scene, paths, device),
             cycles_per_symbol: paths.residual_cycles[device] * SYMBOL as f64,
         }));
     }
@@ -113,7 +112,7 @@ fn frequency_response(scene: &Scene, paths: &Paths, device: usize) -> Vec<Row> {
 
 /// Gaussian noise. Drawing it would take most of a large array's time, so there each row's real and
 /// imaginary parts are cut, at random places and with random signs, from one pool a round.
-pub struct Noise {
+struct Noise {
     amplitude: f32,
     pool: Vec<f32>,
     rng: Random,

@@ -1,10 +1,10 @@
 //! `aircomp configs`.
 
 use super::console::print;
-use crate::files::config::{READY_CONFIGS, READY_RADIOS, Ready};
+use crate::files::config::{READY_CONFIGS, READY_RADIOS, READY_SWEEPS, Ready};
 use crate::{Error, Result};
 
-const KINDS: [(&str, Ready); 2] = [("--config", READY_CONFIGS), ("--hw", READY_RADIOS)];
+const KINDS: [(&str, Ready); 3] = [("--config", READY_CONFIGS), ("--hw", READY_RADIOS), ("sweep", READY_SWEEPS)];
 
 /// List the ready configs, radio set-ups and sweeps, or print one to start your own from
 #[derive(clap::Args)]
@@ -28,7 +28,7 @@ pub fn run(Arguments { name }: Arguments) -> Result<()> {
     for (usage, ready) in KINDS {
         print(format!("For {usage}:"))?;
         for (name, text) in ready {
-            print(format!("  {name:18}{}", text.lines().next().unwrap_or_default().trim_start_matches("# ")))?;
+            print(format!("  {name:24}{}", text.lines().next().unwrap_or_default().trim_start_matches("# ")))?;
         }
     }
     Ok(())

@@ -3,6 +3,7 @@
 use std::fmt::{self, Display};
 use std::io::{self, Write};
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, PoisonError};
 
 use signal_hook::consts::{SIGINT, SIGTERM};
 use tracing::field::Field;
@@ -14,6 +15,8 @@ use tracing_subscriber::layer::{Context, SubscriberExt};
 use crate::{Error, Result, Stop, progress};
 
 static CLOSED: AtomicBool = AtomicBool::new(false);
+static WARNINGS: Mutex<Vec<String>> = Mutex::new(Vec::new());
+const MOST_WARNINGS_KEPT: usize = 30;
 
 /// Prints a line of results. It fails, and the command ends quietly, once nobody reads them.
 pub fn print(line: impl Display) -> Result<()> {
@@ -51,6 +54,11 @@ pub fn stop_on_signals(stop: &Stop) -> Result<()> {
         .map_err(|cause| Error::failure(format!("could not watch for Ctrl-C: {cause}")))
 }
 
+/// The first few that were logged.
+pub fn warnings() -> Vec<String> {
+    WARNINGS.lock().unwrap_or_else(PoisonError::into_inner).clone()
+}
+
 struct Logger;
 
 impl<S: Subscriber> Layer<S> for Logger {
@@ -61,6 +69,10 @@ impl<S: Subscriber> Layer<S> for Logger {
             _ => "",
         });
         event.record(&mut |_: &Field, message: &dyn fmt::Debug| line += &printable(&format!("{message:?}\n")));
+        let mut warnings = WARNINGS.lock().unwrap_or_else(PoisonError::into_inner);
+        if *event.metadata().level() == Level::WARN && warnings.len() < MOST_WARNINGS_KEPT {
+            warnings.push(line.trim_end().into());
+        }
         // With standard error gone there is nowhere left to complain.
         let _ = progress::pause(|| io::stderr().write_all(line.as_bytes()));
     }

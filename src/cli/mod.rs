@@ -3,11 +3,14 @@
 mod configs;
 mod console;
 mod flags;
+mod inspect;
+mod plan;
 mod probe;
 mod replay;
 mod report;
 mod serve;
 mod simulate;
+mod sweep;
 mod train;
 mod transmit;
 
@@ -32,6 +35,9 @@ enum Command {
     Replay(replay::Arguments),
     Serve(serve::Arguments),
     Probe(probe::Arguments),
+    Inspect(inspect::Arguments),
+    Plan(plan::Arguments),
+    Sweep(sweep::Arguments),
     Train(train::Arguments),
     Configs(configs::Arguments),
     /// Print a completion script for a shell
@@ -64,6 +70,9 @@ fn run(command: Command) -> Result<()> {
         Command::Replay(arguments) => replay::run(arguments),
         Command::Serve(arguments) => serve::run(arguments),
         Command::Probe(arguments) => probe::run(arguments),
+        Command::Inspect(arguments) => inspect::run(arguments),
+        Command::Plan(arguments) => plan::run(arguments),
+        Command::Sweep(arguments) => sweep::run(arguments),
         Command::Train(arguments) => train::run(arguments),
         Command::Configs(arguments) => configs::run(arguments),
         Command::Completions { shell } => {

@@ -25,8 +25,8 @@ pub struct Arguments {
 }
 
 pub fn run(Arguments { capture, common, reception, mut report }: Arguments) -> Result<()> {
-    report.output.iter().try_for_each(|output| refuse_same_file(output, &capture.paths))?;
     let (replay, mut settings) = open(&capture, &common, &reception)?;
+    report.output.iter().try_for_each(|output| refuse_same_file(output, &replay.capture.files))?;
     report.prepare(&mut settings, common.overwrite())?;
     let advance = progress_through(&replay);
     let rounds = replay.run_watched(&settings, advance, |_| {})?;
@@ -40,7 +40,7 @@ pub fn run(Arguments { capture, common, reception, mut report }: Arguments) -> R
     }
 }
 
-pub const NO_ROUND: &str = "no round was found in the capture: check the transmitters' --sample-rate, the tuning (--offset), \
+const NO_ROUND: &str = "no round was found in the capture: check the transmitters' --sample-rate, the tuning (--offset), \
                             and for raw IQ --format, --antennas and --capture-rate; `aircomp inspect` shows what it holds";
 
 pub fn open(capture: &CaptureFlags, common: &Common, reception: &Reception) -> Result<(Replay, Settings)> {

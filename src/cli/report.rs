@@ -70,7 +70,7 @@ impl Report {
         rounds.wind_down();
         file.map_or(Ok(()), ResultsFile::finish)?;
         if outcome.is_ok() || summary.rounds > 0 {
-            if common.json { print_json(&json!({ "summary": summary })) } else { print(describe(&summary)) }?;
+            if common.json { print_json(&json!({ "summary": summary })) } else { print(&summary) }?;
         }
         outcome.map(|()| summary)
     }
@@ -127,13 +127,4 @@ fn print_row(round: &Round, functions: &[(Function, Vec<f64>)], is_first: bool) 
             &format!("\n       histogram {slot}: {}", counts.iter().map(u16::to_string).collect::<Vec<_>>().join(" "));
     }
     print(lines)
-}
-
-pub fn describe(summary: &Summary) -> String {
-    let Summary { rounds, ok, suspect, lost, .. } = *summary;
-    let mut text = format!("{rounds} rounds: {ok} ok, {suspect} suspect, {lost} lost");
-    if let (Some(mse), Some(quantization)) = (summary.mse, summary.quantization_mse) {
-        text += &format!("; MSE {mse:.2e}, of which quantization alone {quantization:.2e}");
-    }
-    text
 }

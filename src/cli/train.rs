@@ -95,7 +95,7 @@ fn train_centroids(arguments: &Arguments, mut settings: Settings, output: &std::
 
 fn train_lista(Arguments { output, lista, common, .. }: &Arguments, settings: &Settings) -> Result<()> {
     let codebook = settings.format()?.codebook;
-    let standard = Curriculum::standard(codebook, settings.devices);
+    let standard = Curriculum::standard(codebook, settings.devices, settings.lista_layers);
     let curriculum = Curriculum {
         antennas: lista.antennas.unwrap_or(standard.antennas),
         snr_db: lista.snr_db.unwrap_or(standard.snr_db),
@@ -110,7 +110,7 @@ fn train_lista(Arguments { output, lista, common, .. }: &Arguments, settings: &S
     check_range("steps", curriculum.steps, 1..=10_000_000)?;
     let (path, overwrite) = match output {
         Some(path) => (path.clone(), common.overwrite()),
-        None => (weights::cache_path(codebook, settings.devices)?, Overwrite::Allowed),
+        None => (weights::cache_path(codebook, &curriculum)?, Overwrite::Allowed),
     };
     let (network, loss) = weights::train(codebook, &curriculum);
     weights::save(&network, codebook, curriculum, &path, overwrite)?;

@@ -27,6 +27,12 @@ pub const READY_CONFIGS: Ready =
 pub const READY_RADIOS: Ready =
     ready!("hw-configs": "b210", "x310", "n310", "limesdr", "bladerf2", "remote", "virtual-server", "virtual-device");
 
+pub const READY_SWEEPS: Ready = ready!("sweeps":
+    "accuracy", "receiver-map", "device-map", "status",
+    "paper-hardening", "paper-convergence", "paper-levels", "paper-best-levels", "paper-sparsity",
+    "paper-antennas", "paper-pre-equalization", "paper-vectors",
+);
+
 /// Some keys of a config. Layers are merged before they are read as a whole.
 pub type Layer = Map<String, Value>;
 
@@ -71,6 +77,24 @@ impl Config {
             ))),
             _ => toml::from_str(&self.text).map_err(refuse),
         }
+    }
+
+    /// Names the file in an error about its contents, and the line if the error quotes a word on it.
+    pub fn blame(&self, error: &Error) -> Error {
+        let message = error.to_string();
+        let line = message.split('`').nth(1).and_then(|word| {
+            self.text.lines().position(|line| {
+                line.split('#').next().is_some_and(|code| {
+                    code.split(|letter: char| !letter.is_alphanumeric() && !"_-".contains(letter))
+                        .any(|own| own == word)
+                })
+            })
+        });
+        Error::setting(format!(
+            "{}{}: {message}",
+            self.name.display(),
+            line.map_or_else(String::new, |line| format!(", line {}", line + 1))
+        ))
     }
 
     /// The keys that the file sets, once it has been checked as a `T`.

@@ -34,12 +34,7 @@ impl Versioned for WeightsFile {
 /// Trains with a progress bar, and returns the network and its loss over the last steps.
 pub fn train(codebook: CodebookId, curriculum: &Curriculum) -> (Lista, f32) {
     let bar = progress::bar(format!("training LISTA for {codebook}"), Some(curriculum.steps as u64));
-    let mut recent_loss = None;
-    let network = lista::train(&Codebook::new(codebook), curriculum, |loss| {
-        recent_loss = Some(recent_loss.map_or(loss, |recent| recent + 0.05 * (loss - recent)));
-        bar.inc(1);
-    });
-    (network, recent_loss.unwrap_or_default())
+    lista::train(&Codebook::new(codebook), curriculum, || bar.inc(1))
 }
 
 pub fn save(
@@ -83,37 +78,41 @@ pub fn from_file(path: &Path) -> Result<WeightSource> {
     }))
 }
 
-/// Where the standard weights for `devices` are cached. Its folder is made if need be.
-pub fn cache_path(codebook: CodebookId, devices: usize) -> Result<PathBuf> {
+/// Where the standard weights are cached. Its folder is made if need be.
+pub fn cache_path(codebook: CodebookId, curriculum: &Curriculum) -> Result<PathBuf> {
     let folder =
         std::env::var_os("AIRCOMP_CACHE").map(PathBuf::from).or_else(|| Some(dirs::cache_dir()?.join("aircomp")));
     let folder = folder.ok_or_else(|| Error::failure("there is no cache folder: set AIRCOMP_CACHE"))?;
     std::fs::create_dir_all(&folder).in_file(&folder)?;
-    let CodebookId { codewords, preamble_length, levels } = codebook;
+    let (CodebookId { codewords, preamble_length, levels }, Curriculum { devices, layers, .. }) =
+        (codebook, curriculum);
     Ok(folder.join(
-        format!("lista-v{}-{codewords:?}-l{preamble_length}-q{levels}-k{devices}.json", WeightsFile::VERSION)
+        format!("lista-v{}-{codewords:?}-l{preamble_length}-q{levels}-k{devices}-{layers}.json", WeightsFile::VERSION)
             .to_lowercase(),
     ))
 }
 
 /// The standard weights for any codebook. Training is seeded, so the cache changes only the wait.
-pub fn cached(devices: usize) -> WeightSource {
-    type Loaded = HashMap<(CodebookId, usize), Arc<Lista>>;
+pub fn cached(devices: usize, layers: usize) -> WeightSource {
+    type Loaded = HashMap<(CodebookId, usize, usize), Arc<Lista>>;
     static LOADED: LazyLock<Mutex<Loaded>> = LazyLock::new(Mutex::default);
     Arc::new(move |codebook| {
         let mut loaded = LOADED.lock().unwrap_or_else(PoisonError::into_inner);
-        Ok(loaded.entry((codebook, devices)).or_insert_with(|| Arc::new(load_or_train(codebook, devices))).clone())
+        Ok(loaded
+            .entry((codebook, devices, layers))
+            .or_insert_with(|| Arc::new(load_or_train(codebook, Curriculum::standard(codebook, devices, layers))))
+            .clone())
     })
 }
 
-fn load_or_train(codebook: CodebookId, devices: usize) -> Lista {
-    let path = cache_path(codebook, devices);
+fn load_or_train(codebook: CodebookId, curriculum: Curriculum) -> Lista {
+    let path = cache_path(codebook, &curriculum);
     if let Some((_, network)) = path.as_ref().ok().and_then(|path| load(path).ok()).filter(|(own, _)| *own == codebook)
     {
         return network;
     }
-    tracing::info!("training LISTA for {codebook}; this happens once");
-    let curriculum = Curriculum::standard(codebook, devices);
+    tracing::info!("training LISTA for {codebook}, {} layers; this happens once", curriculum.layers);
+
     let (network, _) = train(codebook, &curriculum);
     if let Err(error) = path.and_then(|path| save(&network, codebook, curriculum, &path, Overwrite::Allowed)) {
         tracing::warn!("the weights could not be cached: {error}");

@@ -3,18 +3,19 @@
 use super::receive::Decoder;
 use super::simulate::{default_values, device_quantizer};
 use crate::channel::air::Scene;
+use crate::channel::paths::Paths;
 use crate::channel::symbol_level;
 use crate::channel::truth::Ledger;
-use crate::phy::device::{CodewordMapper, Contribution, Lock, Turn, Uplink, ValueQuantizer};
+use crate::phy::device::{CodewordMapper, Lock, Turn, Uplink, ValueQuantizer};
 use crate::scheme::format::{Format, Header};
-use crate::scheme::math::Row;
+use crate::scheme::random::Random;
 use crate::scheme::round::Round;
 use crate::scheme::stage::Stage;
 use crate::{Result, Settings};
 
 pub struct DirectRun {
-    pub scene: Scene,
-    pub format: Format,
+    scene: Scene,
+    format: Format,
     devices: Vec<ValueQuantizer>,
     mapper: CodewordMapper,
     ledger: Ledger,
@@ -39,26 +40,28 @@ impl DirectRun {
 
     /// Rounds are independent, so they can be asked for in any order.
     pub fn round(&mut self, round: u32) -> Result<Round> {
-        self.round_through(round, |run, header, turns| {
-            let frames = symbol_level::frames(&run.scene, header, turns);
-            Ok(run.decoder.decode(frames)?.pop().unwrap_or_else(|| Round::lost(round, "no answer".into())))
-        })
+        self.round_over(round, &Paths::draw(&self.scene, round))
     }
 
-    /// The devices' side of a round, with `link` in place of the air and the receiver.
-    pub fn round_through(
-        &mut self,
-        round: u32,
-        link: impl FnOnce(&mut Self, Header, &[Turn<Vec<Row>>]) -> Result<Round>,
-    ) -> Result<Round> {
+    pub fn round_over(&mut self, round: u32, paths: &Paths) -> Result<Round> {
+        let (header, turns) = self.quantize(round)?;
+        let turns = self.mapper.process_all(turns)?;
+        self.ledger
+            .enter(&header, &turns.iter().flatten().map(|uplink| uplink.contribution.clone()).collect::<Vec<_>>())?;
+        let answer = self.decoder.decode(symbol_level::frames(&self.scene, paths, header, &turns))?.pop();
+        Ok(Round { truth: self.ledger.take(round), ..answer.unwrap_or_else(|| Round::lost(round, "no answer".into())) })
+    }
+
+    /// Each device's level in each slot.
+    pub fn levels_sent(&mut self, round: u32) -> Result<Vec<Vec<usize>>> {
+        Ok(self.quantize(round)?.1.into_iter().flatten().map(|uplink| uplink.contribution.levels).collect())
+    }
+
+    fn quantize(&mut self, round: u32) -> Result<(Header, Vec<Turn<Random>>)> {
         let (header, mut turns) = (Header { round, format: self.format, turnaround_samples: 0 }, Vec::new());
         for device in &mut self.devices {
             device.process(Some(Uplink::new(header, Lock::exact(0))), &mut turns)?;
         }
-        let turns = self.mapper.process_all(turns)?;
-        let contributions: Vec<Contribution> =
-            turns.iter().flatten().map(|uplink| uplink.contribution.clone()).collect();
-        self.ledger.enter(&header, &contributions)?;
-        Ok(Round { truth: self.ledger.take(round), ..link(self, header, &turns)? })
+        Ok((header, turns))
     }
 }

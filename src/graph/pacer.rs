@@ -143,10 +143,4 @@ impl Stage for Pacer {
         output.push((chunk, slot));
         Ok(())
     }
-
-    fn finish(&mut self, output: &mut Vec<Self::Output>) -> Result<()> {
-        let gap_reason = Some("the radio stopped delivering samples".into());
-        output.extend(self.open.back().map(|&(round, _)| (Chunk { gap_reason, ..Chunk::closing(round) }, None)));
-        Ok(())
-    }
 }

@@ -51,10 +51,10 @@ pub fn calibrate(settings: &Settings, seed: u64, most_rounds: u32) -> Result<Vec
         CANDIDATES.into_iter().filter(fits).map(|levels| Candidate { levels, errors: Vec::new() }).collect();
     let bar = progress::bar(
         format!("calibrating Q at {} dB", settings.snr_db),
-        Some(u64::from((most_rounds / BATCH).ilog2() + 1)),
+        Some(u64::from((most_rounds / BATCH).max(1).ilog2() + 1)),
     );
-    for rounds in
-        std::iter::successors(Some(BATCH), |rounds| Some(2 * rounds)).take_while(|&rounds| rounds <= most_rounds)
+    for rounds in std::iter::successors(Some(BATCH), |rounds| Some(2 * rounds))
+        .take_while(|&rounds| rounds <= most_rounds.max(BATCH))
     {
         let lead = candidates.iter().map(Candidate::mse).fold(f64::INFINITY, f64::min);
         let racing = candidates

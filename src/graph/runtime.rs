@@ -72,10 +72,20 @@ impl<T> Drop for Running<T> {
         self.stop.request();
         self.results.close();
         if let Some((runtime, running)) = self.flowgraph.take() {
-            // A source may be waiting on a pipe that never ends, so the caller must not wait for it.
-            std::thread::spawn(move || drop((running.wait(), runtime)));
+            // A process that exits while a radio is being closed can crash in its driver.
+            wait_for(move || drop((running.wait(), runtime)));
         }
     }
+}
+
+/// Runs `ending`, but does not wait for ever: a source may be reading a pipe that stays silent.
+fn wait_for(ending: impl FnOnce() + Send + 'static) {
+    let (ended, wait) = std::sync::mpsc::channel();
+    std::thread::spawn(move || {
+        ending();
+        ended.send(())
+    });
+    let _ = wait.recv_timeout(std::time::Duration::from_secs(8));
 }
 
 /// The rounds of a run, in order, as they end. An error, if there is one, comes last.
@@ -104,13 +114,10 @@ impl Rounds {
         Self { rounds: Box::new(rounds.fuse()), stop }
     }
 
-    /// Stops the run and waits, briefly, for the flowgraph to drain.
+    /// Stops the run and waits for the flowgraph to drain.
     pub(crate) fn wind_down(self) {
         self.stop.request();
-        let (drained, wait) = std::sync::mpsc::channel();
-        std::thread::spawn(move || drained.send(self.count()));
-        // A source that waits on a silent pipe would never get there.
-        let _ = wait.recv_timeout(std::time::Duration::from_secs(3));
+        wait_for(move || self.for_each(drop));
     }
 
     /// A handle that ends the run from any thread.

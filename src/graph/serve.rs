@@ -11,7 +11,7 @@ use super::receive::{Decoder, Recording, add_receive_chain};
 use super::runtime::{Rounds, Running, Stop};
 use super::schedule::FormatChooser;
 use crate::blocks::{BeaconSink, Source, StageBlock};
-use crate::phy::beacon::BeaconModulator;
+
 use crate::radio::Rig;
 use crate::radio::setup::Setup;
 use crate::{Result, Settings};
@@ -44,8 +44,7 @@ pub fn serve(settings: Settings, hardware: &Path, recording: Option<Recording>, 
     let radios = Source::from_radios(receiver, move |waited| {
         done.is_requested() || (stopping.is_requested() && waited > LAST_WAIT)
     });
-    let (beacon, recorder) =
-        (StageBlock::new(BeaconSink { transmitter, modulator: BeaconModulator::default() }), StageBlock::new(writer));
+    let (beacon, recorder) = (StageBlock::new(BeaconSink::new(transmitter)), StageBlock::new(writer));
     let (sync, results) = add_receive_chain(&mut flowgraph, antennas, decoder)?;
     connect!(flowgraph, radios > pacer > beacon > recorder > sync);
     Ok(Rounds::new(Running::start(flowgraph, results, stop)?, move |round| {

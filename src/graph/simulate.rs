@@ -141,7 +141,7 @@ fn slots(
     })
 }
 
-pub(super) fn default_values(settings: &Settings, seed: u64) -> Values {
+pub fn default_values(settings: &Settings, seed: u64) -> Values {
     let width = settings.held_centroids.as_ref().map(|centroids| centroids.width()).or(settings.dimension);
     settings.distribution.values(
         settings.range.unwrap_or_default(),
@@ -150,7 +150,7 @@ pub(super) fn default_values(settings: &Settings, seed: u64) -> Values {
     )
 }
 
-pub(super) fn device_quantizer(settings: &Settings, seed: u64, values: &Values, device: usize) -> ValueQuantizer {
+pub fn device_quantizer(settings: &Settings, seed: u64, values: &Values, device: usize) -> ValueQuantizer {
     let values = values.clone();
     ValueQuantizer {
         supply: Box::new(move |header| Ok(values(header.round, device, &header.format))),

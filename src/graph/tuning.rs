@@ -104,7 +104,7 @@ fn guesses(chunks: &[Chunk], antennas: usize, ratio: f64) -> Vec<f64> {
 fn confirm(chunks: &[Chunk], antennas: usize, ratio: f64, guess: f64) -> Option<f64> {
     let mut resampler = Resampler::new(antennas, Tuning { ratio, offset_cycles: guess });
     let (mut backlog, mut finder) = (Backlog::new(antennas), Finder::new(Link::Uplink));
-    for chunk in chunks.iter().flat_map(|chunk| resampler.process_all(vec![chunk.clone()])).flatten() {
+    for chunk in resampler.process_to_end(chunks.to_vec()).ok()? {
         if chunk.start != backlog.end() {
             finder.restart_at(chunk.start);
         }

@@ -5,9 +5,10 @@ use std::f64::consts::TAU;
 use num_complex::Complex32;
 
 use super::device::{Lock, Turn, Uplink};
-use super::finder::{Finder, Finding, unit_gain};
+use super::finder::{Finder, Finding};
 use super::ofdm::{Analyzer, FFT_SIZE, SYMBOL, Span, Synthesizer, WINDOW_START};
 use super::preamble::{self, Link, PREAMBLE_SAMPLES};
+use super::repetition::unit_gain;
 use super::stream::{Backlog, Chunk};
 use crate::Result;
 use crate::scheme::format::Header;
@@ -94,7 +95,14 @@ impl BeaconSync {
         let sent: Vec<Row> = Link::Beacon.known_symbols(&arrival.header).into_iter().chain(references()).collect();
         let (from, count) = (arrival.start_sample + WINDOW_START as i64, preamble::window_extent(sent.len()));
         let samples = self.backlog.holds(from, count).then(|| self.backlog.slice(from, count))?;
-        let span = Span { samples, antennas: 1, used_antennas: 1, offset_cycles: arrival.offset_cycles, elapsed: 0 };
+        let span = Span {
+            samples,
+            antennas: 1,
+            used_antennas: 1,
+            dc_offsets: self.finder.dc_offsets(),
+            offset_cycles: arrival.offset_cycles,
+            elapsed: 0,
+        };
         let stripped = preamble::strip(&mut self.analyzer, &span, &sent, unit_gain(samples));
         let offset_cycles = arrival.offset_cycles + preamble::residual_offset(&stripped);
         let slope = neighbour_products(&stripped.mean_of_first(sent.len())).sum().arg();

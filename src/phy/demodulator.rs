@@ -2,10 +2,10 @@
 
 use num_complex::Complex32;
 
-use super::finder::unit_gain;
 use super::header::symbol_signs;
 use super::ofdm::{Analyzer, FFT_SIZE, SYMBOL, Span};
 use super::preamble::{self, Link, PREAMBLE_SAMPLES};
+use super::repetition::unit_gain;
 use super::uplink_sync::Piece;
 use crate::Result;
 use crate::scheme::frame::{Arrival, Block, Frame, Opening, Symptoms};
@@ -22,6 +22,7 @@ pub struct Demodulator {
 struct Burst {
     arrival: Arrival,
     gain: f32,
+    dc_offsets: Vec<Complex32>,
     /// Symbols after the header that have been demodulated.
     symbols_done: usize,
     blocks_done: usize,
@@ -34,11 +35,17 @@ impl Demodulator {
         Self { antennas, analyzer: Analyzer::default(), burst: None }
     }
 
-    fn open(&mut self, arrival: Arrival, samples: &[Complex32]) -> Opening {
+    fn open(&mut self, arrival: Arrival, dc_offsets: Vec<Complex32>, samples: &[Complex32]) -> Opening {
         let (preamble, training) = samples.split_at(samples.len().min(PREAMBLE_SAMPLES * self.antennas));
         let gain = unit_gain(&preamble[..FFT_SIZE * self.antennas]);
-        let burst =
-            self.burst.insert(Burst { arrival, gain, symbols_done: 0, blocks_done: 0, empty_powers: (f32::MAX, 0.0) });
+        let burst = self.burst.insert(Burst {
+            arrival,
+            gain,
+            dc_offsets,
+            symbols_done: 0,
+            blocks_done: 0,
+            empty_powers: (f32::MAX, 0.0),
+        });
         let known = preamble::strip(
             &mut self.analyzer,
             &burst.span(preamble, self.antennas, 0),
@@ -53,21 +60,28 @@ impl Demodulator {
 }
 
 impl Burst {
-    fn span<'a>(&self, samples: &'a [Complex32], antennas: usize, elapsed: usize) -> Span<'a> {
-        Span { samples, antennas, used_antennas: antennas, offset_cycles: self.arrival.offset_cycles, elapsed }
+    fn span<'a>(&'a self, samples: &'a [Complex32], antennas: usize, elapsed: usize) -> Span<'a> {
+        Span {
+            samples,
+            antennas,
+            used_antennas: antennas,
+            dc_offsets: &self.dc_offsets,
+            offset_cycles: self.arrival.offset_cycles,
+            elapsed,
+        }
     }
 
     fn next_symbols(&mut self, analyzer: &mut Analyzer, samples: &[Complex32], antennas: usize) -> Grid {
         let span = self.span(samples, antennas, PREAMBLE_SAMPLES + self.symbols_done * SYMBOL);
         let count = (samples.len() / antennas).div_ceil(SYMBOL);
-        let (dc_offsets, sign) = (span.dc_offsets(), symbol_signs(&self.arrival.header));
+        let (sign, (mut lowest, mut highest)) = (symbol_signs(&self.arrival.header), self.empty_powers);
         let mut rows = Vec::with_capacity(count * antennas);
         for index in 0..count {
             let factor = Row::splat((self.gain * sign(self.symbols_done + index)).into());
-            let empty_power = analyzer.append(&span, &dc_offsets, index * SYMBOL, &factor, &mut rows);
-            self.empty_powers = (self.empty_powers.0.min(empty_power), self.empty_powers.1.max(empty_power));
+            let empty_power = analyzer.append(&span, index * SYMBOL, &factor, &mut rows);
+            (lowest, highest) = (lowest.min(empty_power), highest.max(empty_power));
         }
-        self.symbols_done += count;
+        (self.symbols_done, self.empty_powers) = (self.symbols_done + count, (lowest, highest));
         Grid::new(antennas, rows)
     }
 
@@ -95,8 +109,8 @@ impl Stage for Demodulator {
 
     fn process(&mut self, piece: Piece, output: &mut Vec<Frame>) -> Result<()> {
         match (piece, &mut self.burst) {
-            (Piece::Opening(arrival, samples), _) => {
-                output.push(Frame::Opening(Box::new(self.open(arrival, &samples))))
+            (Piece::Opening { arrival, dc_offsets, samples }, _) => {
+                output.push(Frame::Opening(Box::new(self.open(arrival, dc_offsets, &samples))))
             }
             (Piece::Block(samples), Some(burst)) => {
                 let grid = burst.next_symbols(&mut self.analyzer, &samples, self.antennas);

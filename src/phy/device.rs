@@ -46,6 +46,7 @@ pub struct Contribution {
 }
 
 /// A device's burst on its way through the stages.
+#[derive(Clone)]
 pub struct Uplink<T> {
     pub header: Header,
     pub lock: Lock,
@@ -146,6 +147,7 @@ impl Stage for Modulator {
 }
 
 /// Samples to send at a given time on the device's clock.
+#[derive(Clone)]
 pub struct Transmission {
     pub start_sample: i64,
     pub samples: Vec<Complex32>,

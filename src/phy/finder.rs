@@ -7,24 +7,23 @@
 //!    timing up to a whole period.
 //! 3. The header passes its CRC, which settles the period.
 
-use std::collections::VecDeque;
 use std::f64::consts::TAU;
 use std::sync::Arc;
 
 use num_complex::{Complex32, Complex64};
 use rustfft::{Fft, FftDirection};
 
+use super::dc_offsets::means;
 use super::header::{self, HEADER_SYMBOLS, Unreadable};
 use super::ofdm::{self, Analyzer, FFT_SIZE, PREFIX, Span, WINDOW_START, bin};
 use super::preamble::{self, Link, SYNC_WINDOWS};
+use super::repetition::{HOP, Repetition, unit_gain, widen};
 use super::stream::Backlog;
 use crate::scheme::frame::Arrival;
 use crate::scheme::math::kernels::correlate;
-use crate::scheme::math::simd::vectorized;
 use crate::scheme::math::smoother::Smoother;
-use crate::scheme::math::{CARRIERS, Grid, Row, carrier_number};
+use crate::scheme::math::{CARRIERS, Grid, Row, carrier_number, median};
 
-const HOP: i64 = FFT_SIZE as i64;
 const WINDOWS: usize = SYNC_WINDOWS + HEADER_SYMBOLS;
 /// More antennas than this add little to finding a burst.
 const MOST_ANTENNAS: usize = 64;
@@ -38,14 +37,6 @@ pub enum Finding {
     Preamble(Arrival),
     /// A sync that led to no header, and why.
     Mishap(&'static str),
-}
-
-/// Sums over 64 samples of every antenna.
-struct Hop {
-    /// With the previous hop.
-    correlation: Complex64,
-    energy: f64,
-    means: Vec<Complex32>,
 }
 
 /// Test 2's result.
@@ -62,9 +53,7 @@ pub struct Finder {
     patterns: [Vec<(i32, Complex64)>; 2],
     fft: Arc<dyn Fft<f32>>,
     analyzer: Analyzer,
-    /// The newest six hops.
-    hops: VecDeque<Hop>,
-    next_hop: i64,
+    repetition: Repetition,
     busy_until: i64,
 }
 
@@ -81,19 +70,22 @@ impl Finder {
             patterns: [upright, swapped],
             fft,
             analyzer,
-            hops: VecDeque::new(),
-            next_hop: 0,
+            repetition: Repetition::default(),
             busy_until: i64::MIN,
         }
     }
 
     pub fn restart_at(&mut self, sample: i64) {
-        self.hops.clear();
-        (self.next_hop, self.busy_until) = (sample, i64::MIN);
+        self.repetition.restart_at(sample);
+        self.busy_until = i64::MIN;
+    }
+
+    pub fn dc_offsets(&self) -> &[Complex32] {
+        self.repetition.dc_offsets.get()
     }
 
     pub fn oldest_needed(&self) -> i64 {
-        self.next_hop - 8 * HOP
+        self.repetition.first_sample(4)
     }
 
     /// Another burst is on the air until `sample`. Its prefixes repeat too, so a sync has to stand out more.
@@ -103,10 +95,9 @@ impl Finder {
 
     /// Searches as far as a header would still end before `limit`, or within the backlog.
     pub fn search(&mut self, backlog: &Backlog, limit: i64) -> Option<Finding> {
-        while backlog.holds(self.next_hop, FFT_SIZE) && self.next_hop + 8 * HOP <= limit {
-            self.add_hop(backlog);
+        while self.repetition.first_sample(0) + 12 * HOP <= limit && self.repetition.advance(backlog) {
             let Some(repetition) = self.peak(backlog.antennas()) else { continue };
-            let first_hop = self.next_hop - 5 * HOP;
+            let first_hop = self.repetition.first_sample(1);
             let [upright, swapped] = self.match_sync(backlog, first_hop, repetition.arg() / TAU / HOP as f64);
             if upright.score > WORTH_DECODING {
                 match self.read_header(backlog, first_hop, &upright) {
@@ -128,41 +119,19 @@ impl Finder {
         None
     }
 
-    fn add_hop(&mut self, backlog: &Backlog) {
-        let span = span(backlog, self.next_hop, FFT_SIZE, 0.0);
-        let previous = if self.hops.is_empty() { span.samples } else { backlog.slice(self.next_hop - HOP, FFT_SIZE) };
-        let means = Span { used_antennas: backlog.antennas(), ..span }.means();
-        let (mut correlation, mut energy) = correlation_and_energy(span.samples, previous);
-        // A DC offset repeats too, so each hop's mean is taken out.
-        for (mean, earlier) in means.iter().zip(self.hops.back().map_or(&means, |hop| &hop.means)) {
-            correlation -= widen(*mean) * widen(*earlier).conj() * HOP as f64;
-            energy -= widen(*mean).norm_sqr() * HOP as f64;
-        }
-        if self.hops.len() == 6 {
-            self.hops.pop_front();
-        }
-        self.hops.push_back(Hop { correlation, energy, means });
-        self.next_hop += HOP;
-    }
-
-    /// Test 1: the correlation over four hops, if it peaked one hop ago and stands above noise.
+    /// Test 1: the repetition one hop ago, if it peaked there and stands above noise.
     fn peak(&self, antennas: usize) -> Option<Complex64> {
-        let repetition = |age: usize| {
-            let first = self.hops.len().checked_sub(4 + age)?;
-            let energy = |from: usize| self.hops.range(from..from + 3).map(|hop| hop.energy).sum::<f64>();
-            let correlation: Complex64 = self.hops.range(first + 1..first + 4).map(|hop| hop.correlation).sum();
-            Some(correlation / (energy(first) * energy(first + 1)).sqrt()).filter(|repetition| repetition.is_finite())
-        };
-        let strength = |age: usize| repetition(age).map_or(0.0, Complex64::norm);
-        let threshold = (2.5 / ((3 * FFT_SIZE * antennas) as f64).sqrt())
-            .max(if self.next_hop - 4 * HOP < self.busy_until { 0.6 } else { 0.02 });
-        repetition(1).filter(|_| strength(1) > threshold && strength(1) >= strength(0) && strength(1) > strength(2))
+        let [newer, strength, older] = [0, 1, 2].map(|age| self.repetition.strength(age));
+        let least = if self.repetition.first_sample(0) < self.busy_until { 0.6 } else { 0.02 };
+        let threshold = (2.5 / ((3 * FFT_SIZE * antennas) as f64).sqrt()).max(least);
+        self.repetition.correlation(1).filter(|_| strength > threshold && strength >= newer && strength > older)
     }
 
     /// Test 2, for the sync as sent and with I and Q swapped.
     fn match_sync(&self, backlog: &Backlog, first_hop: i64, fraction_cycles: f64) -> [Match; 2] {
         let span = span(backlog, first_hop, SYNC_WINDOWS * FFT_SIZE, fraction_cycles);
-        let (means, mut derotation) = (span.means(), vec![Complex32::ONE; SYNC_WINDOWS * FFT_SIZE]);
+        let (means, mut derotation) =
+            (means(span.samples, span.antennas), vec![Complex32::ONE; SYNC_WINDOWS * FFT_SIZE]);
         ofdm::rotate(&mut derotation, 1, 0.0, -fraction_cycles);
         let mut folded = vec![Complex32::ZERO; span.used_antennas * FFT_SIZE];
         for (time, (instant, derotation)) in span.samples.chunks_exact(span.antennas).zip(derotation).enumerate() {
@@ -178,7 +147,7 @@ impl Finder {
             }
         }
         // A tone or a fade must not outvote the other bins.
-        let typical = crate::scheme::math::median(&steps.map(|step| step.norm_sqr().sqrt().sqrt() as f32)).powi(2);
+        let typical = median(&steps.map(|step| step.norm_sqr().sqrt().sqrt() as f32)).powi(2);
         let steps = steps.map(|step| step / step.norm_sqr().sqrt().max(typical.into()).max(f64::MIN_POSITIVE));
         self.patterns.each_ref().map(|pattern| {
             let mut best = (0.0, 0, Complex64::ZERO);
@@ -210,7 +179,10 @@ impl Finder {
             if !backlog.holds(start_sample + WINDOW_START as i64, extent) {
                 continue;
             }
-            let span = span(backlog, start_sample + WINDOW_START as i64, extent, found.offset_cycles);
+            let span = Span {
+                dc_offsets: self.repetition.dc_offsets.get(),
+                ..span(backlog, start_sample + WINDOW_START as i64, extent, found.offset_cycles)
+            };
             let mut grid = preamble::strip(&mut self.analyzer, &span, &sent, unit_gain(span.samples));
             let header = match header::decode(&equalized_header(&grid)) {
                 Err(Unreadable::Damaged) => continue,
@@ -235,6 +207,7 @@ fn span(backlog: &Backlog, from: i64, count: usize, offset_cycles: f64) -> Span<
         samples: backlog.slice(from, count),
         antennas,
         used_antennas: antennas.min(MOST_ANTENNAS),
+        dc_offsets: &[],
         offset_cycles,
         elapsed: 0,
     }
@@ -244,33 +217,4 @@ fn equalized_header(grid: &Grid) -> Vec<Row> {
     let mut channel = grid.mean_of_first(SYNC_WINDOWS);
     Smoother::least_squares(&channel).apply(&mut channel);
     grid.symbols().skip(SYNC_WINDOWS).map(|symbol| correlate(symbol, &channel)).collect()
-}
-
-/// The gain that brings `samples` to unit power, so that nothing later overflows or underflows.
-pub fn unit_gain(samples: &[Complex32]) -> f32 {
-    (samples.len() as f64 / correlation_and_energy(samples, samples).1).sqrt() as f32
-}
-
-fn widen(value: Complex32) -> Complex64 {
-    Complex64::new(value.re.into(), value.im.into())
-}
-
-/// `Σ later · earlier*` and `Σ |later|²`, over a multiple of eight samples.
-fn correlation_and_energy(later: &[Complex32], earlier: &[Complex32]) -> (Complex64, f64) {
-    const WIDTH: usize = 16;
-    let (later, earlier): (&[f32], &[f32]) = (bytemuck::cast_slice(later), bytemuck::cast_slice(earlier));
-    let [straight, crossed, squares] = vectorized! {
-        let mut sums = [[0.0f32; WIDTH]; 3];
-        for (later, earlier) in later.as_chunks::<WIDTH>().0.iter().zip(earlier.as_chunks::<WIDTH>().0) {
-            for index in 0..WIDTH {
-                sums[0][index] += later[index] * earlier[index];
-                sums[1][index] += later[index] * earlier[index ^ 1];
-                sums[2][index] += later[index] * later[index];
-            }
-        }
-        sums
-    };
-    let total = |sums: [f32; WIDTH]| sums.into_iter().map(f64::from).sum::<f64>();
-    let imaginary = crossed.as_chunks::<2>().0.iter().map(|[re_im, im_re]| f64::from(im_re - re_im)).sum();
-    (Complex64::new(total(straight), imaginary), total(squares))
 }

@@ -2,6 +2,7 @@
 
 pub mod beacon;
 mod convolutional;
+mod dc_offsets;
 pub mod demodulator;
 pub mod device;
 pub mod finder;
@@ -9,6 +10,7 @@ pub mod header;
 pub mod interpolator;
 pub mod ofdm;
 pub mod preamble;
+pub mod repetition;
 pub mod resampler;
 pub mod stream;
 pub mod uplink_sync;

@@ -120,42 +120,18 @@ pub struct Span<'a> {
     pub antennas: usize,
     /// How many of the antennas to transform.
     pub used_antennas: usize,
+    /// What to subtract from each antenna; nothing if empty.
+    pub dc_offsets: &'a [Complex32],
     /// The carrier offset to remove, in cycles per sample.
     pub offset_cycles: f64,
     /// Samples since the instant that phases refer to.
     pub elapsed: usize,
 }
 
-impl Span<'_> {
-    /// Each antenna's mean over the span.
-    pub fn means(&self) -> Vec<Complex32> {
-        let mut sums = vec![Complex32::ZERO; self.used_antennas];
-        let scale = (self.antennas as f32) / self.samples.len() as f32;
-        vectorized! {
-            for instant in self.samples.chunks_exact(self.antennas) {
-                sums.iter_mut().zip(instant).for_each(|(sum, sample)| *sum += sample * scale);
-            }
-        }
-        sums
-    }
-
-    /// The DC offsets to subtract. They fall on the empty centre bin unless the carrier is off.
-    pub fn dc_offsets(&self) -> Vec<Complex32> {
-        if self.offset_cycles.abs() * FFT_SIZE as f64 > 0.003 { self.means() } else { Vec::new() }
-    }
-}
-
 impl Analyzer {
     /// Appends a row per antenna for the window at sample `at` of `span`, multiplied by `factor`.
     /// Returns the power in the empty bins of the first few antennas.
-    pub fn append(
-        &mut self,
-        span: &Span,
-        dc_offsets: &[Complex32],
-        at: usize,
-        factor: &Row,
-        rows: &mut Vec<Row>,
-    ) -> f32 {
+    pub fn append(&mut self, span: &Span, at: usize, factor: &Row, rows: &mut Vec<Row>) -> f32 {
         if span.offset_cycles != self.offset_cycles {
             self.offset_cycles = span.offset_cycles;
             self.derotation.fill(Complex32::ONE);
@@ -173,7 +149,7 @@ impl Analyzer {
                     for (gathered, sample) in gathered.iter_mut().zip(window[antenna..].iter().step_by(span.antennas)) {
                         *gathered = *sample;
                     }
-                    let dc_offset = dc_offsets.get(antenna).copied().unwrap_or_default();
+                    let dc_offset = span.dc_offsets.get(antenna).copied().unwrap_or_default();
                     for (gathered, derotation) in gathered.iter_mut().zip(&self.derotation) {
                         *gathered = (*gathered - dc_offset) * derotation;
                     }
@@ -209,9 +185,16 @@ mod tests {
         let mut samples: Vec<Complex32> =
             sent.iter().flat_map(|sample| (1..=11).map(move |gain| sample * gain as f32)).collect();
         rotate(&mut samples, 11, 0.0, 0.031);
-        let span = Span { samples: &samples, antennas: 11, used_antennas: 11, offset_cycles: 0.031, elapsed: 0 };
+        let span = Span {
+            samples: &samples,
+            antennas: 11,
+            used_antennas: 11,
+            dc_offsets: &[],
+            offset_cycles: 0.031,
+            elapsed: 0,
+        };
         let mut rows = Vec::new();
-        Analyzer::default().append(&span, &[], WINDOW_START, &Row::splat(AMPLITUDE.recip().into()), &mut rows);
+        Analyzer::default().append(&span, WINDOW_START, &Row::splat(AMPLITUDE.recip().into()), &mut rows);
         for (gain, &row) in (1..).zip(&rows) {
             assert!((row - symbol * gain as f32).power().mean() < 1e-8);
         }

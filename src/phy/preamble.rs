@@ -67,9 +67,9 @@ pub fn window_extent(windows: usize) -> usize {
 
 /// The first windows of `span`, each divided by the unit-modulus symbol it holds.
 pub fn strip(analyzer: &mut Analyzer, span: &Span, symbols: &[Row], gain: f32) -> Grid {
-    let (dc_offsets, mut rows) = (span.dc_offsets(), Vec::with_capacity(symbols.len() * span.used_antennas));
+    let mut rows = Vec::with_capacity(symbols.len() * span.used_antennas);
     for (index, symbol) in symbols.iter().enumerate() {
-        analyzer.append(span, &dc_offsets, window_position(index), &(symbol.conj() * gain), &mut rows);
+        analyzer.append(span, window_position(index), &(symbol.conj() * gain), &mut rows);
     }
     Grid::new(span.used_antennas, rows)
 }

@@ -2,6 +2,7 @@
 
 use num_complex::Complex32;
 
+use super::dc_offsets::DcOffsets;
 use super::interpolator::windowed_sinc;
 use super::ofdm::rotate;
 use super::stream::{Backlog, Chunk};
@@ -14,8 +15,6 @@ use crate::scheme::stage::Stage;
 const REACH: f64 = 10.0;
 /// Filter phases per output sample.
 const PHASES: f64 = 2048.0;
-/// Input samples over which the DC offset is averaged.
-const DC_SAMPLES: f32 = 65_536.0;
 
 /// How a recording differs from the waveform.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -33,8 +32,7 @@ pub struct Resampler {
     reach: i64,
     backlog: Backlog,
     next_output: i64,
-    dc_offsets: Vec<Complex32>,
-    dc_samples: f32,
+    dc_offsets: DcOffsets,
 }
 
 impl Resampler {
@@ -45,33 +43,19 @@ impl Resampler {
             (windowed_sinc((index as f64 - phase as f64 / phases as f64) / ratio, REACH) / ratio) as f32
         };
         let taps = (0..phases).map(|phase| (1 - reach..=reach).map(|index| tap(phase, index)).collect()).collect();
-        Self {
-            tuning,
-            taps,
-            reach,
-            backlog: Backlog::new(antennas),
-            next_output: 0,
-            dc_offsets: vec![Complex32::ZERO; antennas],
-            dc_samples: 0.0,
-        }
+        Self { tuning, taps, reach, backlog: Backlog::new(antennas), next_output: 0, dc_offsets: DcOffsets::default() }
     }
 
     /// The recorder's DC spike has to go first, since the shift would move it onto a subcarrier.
     fn shift(&mut self, chunk: &mut Chunk) {
-        let antennas = self.dc_offsets.len();
-        for instant in chunk.samples.chunks_exact_mut(antennas) {
-            self.dc_samples = (self.dc_samples + 1.0).min(DC_SAMPLES);
-            for (sample, dc_offset) in instant.iter_mut().zip(&mut self.dc_offsets) {
-                *dc_offset += (*sample - *dc_offset) / self.dc_samples;
-                *sample -= *dc_offset;
-            }
-        }
-        rotate(
-            &mut chunk.samples,
-            antennas,
-            -self.tuning.offset_cycles * chunk.start as f64,
-            -self.tuning.offset_cycles,
-        );
+        let (antennas, offset_cycles) = (self.backlog.antennas(), self.tuning.offset_cycles);
+        self.dc_offsets.add_samples(&chunk.samples, antennas);
+        chunk
+            .samples
+            .iter_mut()
+            .zip(self.dc_offsets.get().iter().cycle())
+            .for_each(|(sample, dc_offset)| *sample -= dc_offset);
+        rotate(&mut chunk.samples, antennas, -offset_cycles * chunk.start as f64, -offset_cycles);
     }
 
     /// Every output whose inputs are in the backlog.
@@ -153,8 +137,8 @@ mod tests {
         let samples: Vec<Complex32> = (0..40_000).map(tones).collect();
         let chunks =
             (0..).step_by(1000).zip(samples.chunks(1000)).map(|(start, samples)| Chunk::new(start, samples.to_vec()));
-        let output = Resampler::new(1, Tuning { ratio, offset_cycles }).process_all(chunks.collect()).unwrap();
-        let last = output.last().unwrap();
+        let output = Resampler::new(1, Tuning { ratio, offset_cycles }).process_to_end(chunks.collect()).unwrap();
+        let last = &output[output.len() - 3];
         assert!(last.samples.len() > 250);
         for (time, sample) in (last.start..).zip(&last.samples) {
             assert!((sample - phasor(0.3 * time as f64)).norm() < 0.01);

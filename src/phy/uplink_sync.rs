@@ -13,8 +13,9 @@ use crate::scheme::stage::Stage;
 const ENDED: &str = "the samples end in the middle of the burst";
 
 /// Part of a burst, from the start of its first FFT window to the end of its last.
+#[derive(Clone)]
 pub enum Piece {
-    Opening(Arrival, Vec<Complex32>),
+    Opening { arrival: Arrival, dc_offsets: Vec<Complex32>, samples: Vec<Complex32> },
     Block(Vec<Complex32>),
     Notice(Notice),
 }
@@ -45,7 +46,11 @@ impl UplinkSync {
                 (Some(Finding::Mishap(reason)), _) => output.push(Piece::Notice(Notice::Mishap(reason.into()))),
                 (None, Some(((arrival, done), (start, count)))) if self.backlog.holds(start, count) => {
                     let samples = self.backlog.slice(start, count).to_vec();
-                    output.push(if done == 0 { Piece::Opening(arrival, samples) } else { Piece::Block(samples) });
+                    output.push(if done == 0 {
+                        Piece::Opening { arrival, dc_offsets: self.finder.dc_offsets().to_vec(), samples }
+                    } else {
+                        Piece::Block(samples)
+                    });
                     self.burst = (done < arrival.header.format.blocks()).then_some((arrival, done + 1));
                 }
                 (None, _) => return next_piece.map_or(i64::MAX, |(start, _)| start).min(self.finder.oldest_needed()),

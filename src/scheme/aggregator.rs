@@ -195,7 +195,9 @@ impl Tally {
                 "low SNR: {devices} devices were heard, and at {snr_db:.0} dB another could go unnoticed; raise the gain or lower --devices"
             ),
             Doubt::NotConverged => {
-                format!("the {receiver} receiver's counts do not fit the signal; use auto, or raise --preamble-length")
+                format!(
+                    "the {receiver} receiver's counts are not whole, or do not fit the signal; use auto, or more iterations"
+                )
             }
             Doubt::Unexplained => {
                 "interference, a device with other settings, or a changing channel: the counts leave signal unexplained"

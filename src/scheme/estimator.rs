@@ -19,11 +19,12 @@ pub struct ChannelEstimator {
     estimator: Estimator,
     receiver: Receiver,
     devices: usize,
+    dead_antennas: Vec<usize>,
 }
 
 impl ChannelEstimator {
     pub fn new(setup: &ReceiverSetup) -> Self {
-        Self { estimator: setup.estimator, receiver: setup.receiver, devices: setup.devices }
+        Self { estimator: setup.estimator, receiver: setup.receiver, devices: setup.devices, dead_antennas: Vec::new() }
     }
 }
 
@@ -37,6 +38,12 @@ impl BurstStage for ChannelEstimator {
         for (noise, &signal) in noise.iter_mut().zip(&signal) {
             let dead = *noise + signal < 1e-6 * typical;
             *noise = if dead { 0.0 } else { noise.max(signal / HIGHEST_SNR) };
+        }
+        for antenna in (0..noise.len()).filter(|&antenna| noise[antenna] == 0.0) {
+            if !self.dead_antennas.contains(&antenna) {
+                self.dead_antennas.push(antenna);
+                tracing::warn!("antenna {antenna} is dead, and is left out");
+            }
         }
         let total_noise: f32 = noise.iter().sum();
         // Devices' channels partly cancel in h̄, so their power shows only where they differ.

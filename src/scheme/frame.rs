@@ -6,6 +6,7 @@ use super::receiver::Receiver;
 use super::signature::Signature;
 
 /// A burst is an opening and then its blocks, so that memory does not grow with W.
+#[derive(Clone)]
 pub enum Frame {
     Opening(Box<Opening>),
     Block(Box<Block>),
@@ -43,6 +44,7 @@ pub struct Symptoms {
 }
 
 /// The start of a burst, up to its first block.
+#[derive(Clone)]
 pub struct Opening {
     pub arrival: Arrival,
     pub symptoms: Symptoms,
@@ -92,6 +94,7 @@ pub struct Census {
 }
 
 /// One codeword per subcarrier, after a common pilot.
+#[derive(Clone)]
 pub struct Block {
     pub index: usize,
     /// Subcarriers that carry values rather than padding.
@@ -144,6 +147,7 @@ impl Block {
 }
 
 /// The array reduced to one signal: `P · z / K` plus noise.
+#[derive(Clone)]
 pub struct Combined {
     pub shares: Vec<Row>,
     /// Noise power in each of its L entries.
@@ -151,6 +155,7 @@ pub struct Combined {
 }
 
 /// One receiver's answer for a block.
+#[derive(Clone)]
 pub struct Decision {
     pub receiver: Receiver,
     /// How many devices sent each codeword: the paper's ẑ. Plain ISTA and LISTA give fractions.

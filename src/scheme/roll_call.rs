@@ -46,6 +46,12 @@ impl RollCall {
     }
 
     fn report(&mut self, round: Round, output: &mut Vec<Round>) {
+        if self.next_round.is_none() && round.round > 0 {
+            tracing::info!(
+                "the capture starts at round {}: of earlier ones it holds no whole, readable burst",
+                round.round
+            );
+        }
         self.report_missing_before(round.round, output);
         self.forget_trouble();
         self.next_round = Some(round.round.wrapping_add(1));

@@ -100,6 +100,13 @@ pub struct Truth {
     pub floor_mse: Option<f64>,
 }
 
+impl Truth {
+    /// The MSE that a perfect link would have had in this round.
+    pub fn quantization_mse(&self) -> f64 {
+        mean_squared_difference(&self.quantized_mean, &self.mean)
+    }
+}
+
 impl Round {
     pub(crate) fn lost(round: u32, reason: String) -> Self {
         Self {
@@ -168,9 +175,16 @@ impl Summary {
             let averaged =
                 |mean: Option<f64>, value: f64| mean.map_or(value, |mean| mean + (value - mean) / self.scored as f64);
             self.mse = Some(averaged(self.mse, mse));
-            self.quantization_mse =
-                Some(averaged(self.quantization_mse, mean_squared_difference(&truth.quantized_mean, &truth.mean)));
+            self.quantization_mse = Some(averaged(self.quantization_mse, truth.quantization_mse()));
             self.floor_mse = truth.floor_mse.map(|floor| averaged(self.floor_mse, floor));
         }
+    }
+}
+
+impl fmt::Display for Summary {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{} rounds: {} ok, {} suspect, {} lost", self.rounds, self.ok, self.suspect, self.lost)?;
+        let Some((mse, quantization)) = self.mse.zip(self.quantization_mse) else { return Ok(()) };
+        write!(formatter, "; MSE {mse:.2e}, and {quantization:.2e} from quantization alone")
     }
 }

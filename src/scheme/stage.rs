@@ -30,6 +30,12 @@ pub trait Stage: Send + 'static {
         }
         Ok(outputs)
     }
+
+    /// Processes `inputs` on the calling thread, as the whole stream.
+    fn process_to_end(&mut self, inputs: Vec<Self::Input>) -> Result<Vec<Self::Output>> {
+        let mut outputs = self.process_all(inputs)?;
+        self.finish(&mut outputs).map(|()| outputs)
+    }
 }
 
 /// A receiver stage that only annotates: it learns from each opening, then works on the blocks.

@@ -18,6 +18,7 @@ pub struct Judge {
     format: Format,
     census: Census,
     devices: usize,
+    antennas: usize,
     senders: Option<usize>,
     pub share_energy: Option<f32>,
 }
@@ -29,6 +30,7 @@ impl Judge {
             format: opening.format(),
             census,
             devices,
+            antennas: opening.known.antennas(),
             senders: census.complete.then_some(census.heard),
             share_energy,
         }
@@ -76,7 +78,10 @@ impl Judge {
         };
         // Σ|weight − 1|² over the devices. Past 1 or so, one device can pass for two.
         let imbalance = self.share_energy.map_or(0.0, |energy| (energy * senders as f32 - 1.0) * senders as f32);
-        let flaw = if imbalance > 0.5 + 0.1 * senders as f32 {
+        // Unhardened weights can happen to look like whole counts of more devices than there are.
+        let could_be_chance =
+            !self.census.complete && receiver != Receiver::BlindMmse && self.antennas < 8 * (senders - 1);
+        let flaw = if imbalance > 0.5 + 0.1 * senders as f32 || could_be_chance {
             Some(if limit == Doubt::LowSnr { limit } else { Doubt::TooFewAntennas })
         } else if !self.census.complete
             && risk.mean() < 4.0 * self.format.tolerable_risk(senders)

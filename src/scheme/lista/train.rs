@@ -32,19 +32,36 @@ pub struct Curriculum {
 
 impl Curriculum {
     /// The paper's conditions. Large codebooks get fewer steps, to keep the first use bearable.
-    pub fn standard(codebook: CodebookId, devices: usize) -> Self {
+    pub fn standard(codebook: CodebookId, devices: usize, layers: usize) -> Self {
         let steps = (40_000_000 / (codebook.levels * (codebook.levels + codebook.preamble_length))).clamp(150, 3000);
-        Self { devices, antennas: 1024, snr_db: 10.0, layers: 10, steps, seed: 0 }
+        Self { devices, antennas: 1024, snr_db: 10.0, layers, steps, seed: 0 }
     }
 }
 
-/// Calls `progress` with the loss after every step.
-pub fn train(codebook: &Codebook, curriculum: &Curriculum, mut progress: impl FnMut(f32)) -> Lista {
-    let mut network = initial_network(codebook, curriculum.layers);
+/// Trains from two starts side by side, and returns the better network with its loss over the last
+/// steps. It calls `progress` once a step.
+///
+/// High thresholds usually lead to a network that snaps to whole counts, with a several times lower
+/// loss. With few devices they can silence it altogether, which low ones never do.
+pub fn train(codebook: &Codebook, curriculum: &Curriculum, progress: impl FnMut()) -> (Lista, f32) {
+    std::thread::scope(|scope| {
+        let gentle = scope.spawn(|| descend(codebook, curriculum, [0.25, 0.03], || {}));
+        let harsh = descend(codebook, curriculum, [1.5, 1.2], progress);
+        gentle.join().ok().filter(|gentle| harsh.1.is_nan() || gentle.1 < harsh.1).unwrap_or(harsh)
+    })
+}
+
+fn descend(
+    codebook: &Codebook,
+    curriculum: &Curriculum,
+    thresholds: [f32; 2],
+    mut progress: impl FnMut(),
+) -> (Lista, f32) {
+    let (mut network, mut recent_loss) = (initial_network(codebook, curriculum.layers, thresholds), 0.0);
     let (mut means, mut squares) = (network.zeros_like(), network.zeros_like());
     let emphasis = Array1::linspace(0.0, SUM_EMPHASIS, codebook.levels());
     let mut rng = seeded(&[curriculum.seed]);
-    let matrix_rate = 0.06 / codebook.levels().max(codebook.length()).max(16) as f32;
+    let matrix_rate = 0.24 / codebook.levels().max(codebook.length()).max(16) as f32;
     for step in 1..=curriculum.steps {
         let (loss, mut gradient) = network.loss_and_gradient(&draw_batch(codebook, curriculum, &mut rng), &emphasis);
         let schedule =
@@ -52,7 +69,7 @@ pub fn train(codebook: &Codebook, curriculum: &Curriculum, mut progress: impl Fn
         let (mean_bias, square_bias) = (1.0 - 0.9f32.powi(step as i32), 1.0 - 0.99f32.powi(step as i32));
         let moments = means.parameters().into_iter().zip(squares.parameters());
         let groups = network.parameters().into_iter().zip(gradient.parameters()).zip(moments);
-        for (((values, gradients), (means, squares)), rate) in groups.zip([matrix_rate, matrix_rate, 0.02, 0.005]) {
+        for (((values, gradients), (means, squares)), rate) in groups.zip([matrix_rate, matrix_rate, 0.06, 0.02]) {
             Zip::from(values).and(gradients).and(means).and(squares).for_each(|value, gradient, mean, square| {
                 *mean += 0.1 * (*gradient - *mean);
                 *square += 0.01 * (*gradient * *gradient - *square);
@@ -60,14 +77,15 @@ pub fn train(codebook: &Codebook, curriculum: &Curriculum, mut progress: impl Fn
             });
         }
         network.thresholds.mapv_inplace(|threshold| threshold.max(0.0));
-        progress(loss);
+        recent_loss += (loss - recent_loss) / (step as f32).min(20.0);
+        progress();
     }
-    network
+    (network, recent_loss)
 }
 
 /// ISTA preconditioned by ridge regression, which converges in ten layers far more nearly than
 /// plain ISTA does, and so leaves training less to do.
-fn initial_network(codebook: &Codebook, layers: usize) -> Lista {
+fn initial_network(codebook: &Codebook, layers: usize, [first_threshold, last_threshold]: [f32; 2]) -> Lista {
     let matrix = codebook.real_matrix();
     let outer = matrix.dot(&matrix.t());
     let ridge = DMatrix::from_fn(outer.nrows(), outer.nrows(), |row, column| {
@@ -81,7 +99,7 @@ fn initial_network(codebook: &Codebook, layers: usize) -> Lista {
         input: (-solver).as_standard_layout().into_owned(),
         feedback,
         steps: Array1::from_elem(layers, coverage.recip().min(1.8)),
-        thresholds: Array1::linspace(0.25, 0.03, layers),
+        thresholds: Array1::linspace(first_threshold, last_threshold, layers),
     }
 }
 

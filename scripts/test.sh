@@ -1,0 +1,37 @@
+#!/usr/bin/env bash
+# Installs what the tests need, on Debian or Ubuntu, and runs every check.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+# No vendor's module is installed: they search the network when they load.
+packages=(libsoapysdr-dev soapyremote-server soapysdr-module-remote dbus-daemon iproute2 g++ pkg-config)
+python3 -c 'import ensurepip' 2>/dev/null || packages+=(python3-venv)
+if ! dpkg -s "${packages[@]}" >/dev/null 2>&1; then
+    as_root=()
+    [ "$(id -u)" = 0 ] || as_root=(sudo)
+    "${as_root[@]}" apt-get update -qq
+    # The server's package would otherwise start it, listening on every interface.
+    "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive SYSTEMD_OFFLINE=1 RUNLEVEL=1 \
+        apt-get install -y -qq --no-install-recommends "${packages[@]}"
+fi
+scripts/python.sh -c ''
+cargo fetch --locked
+
+# From here on there is no network, since SoapySDR may be loaded.
+offline() { unshare --map-root-user --net "$@"; }
+export CARGO_NET_OFFLINE=true CARGO_INCREMENTAL=0
+target=${CARGO_TARGET_DIR:-target}
+
+cargo fmt --check
+cargo check
+cargo check --all-features
+cargo clippy --all-targets -- --deny warnings
+cargo clippy --all-targets --all-features -- --deny warnings
+RUSTDOCFLAGS='--deny warnings' cargo doc --no-deps --all-features
+
+offline cargo test --all-features
+for example in examples/*.rs; do
+    offline "$target/debug/examples/$(basename "$example" .rs)"
+done
+offline scripts/python.sh tests/cross_check.py "$target/debug/aircomp"
+AIRCOMP=$target/debug/aircomp virtual-radio/rehearse.sh 3 5

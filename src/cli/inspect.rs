@@ -1,0 +1,79 @@
+//! `aircomp inspect`.
+
+use std::path::PathBuf;
+
+use serde_json::json;
+
+use super::console::{self, print, print_json, printable};
+use super::flags::{CaptureFlags, Common, Reception, refuse_same_file};
+use super::replay;
+use crate::Result;
+use crate::files::output;
+use crate::scheme::math::median;
+use crate::study::inspect::{Inspection, inspect, page};
+
+/// Antennas that the summary lists one by one.
+const SHOWN_ANTENNAS: usize = 16;
+
+/// Show what a capture holds, and why its rounds failed
+#[derive(clap::Args)]
+#[group(skip)]
+#[command(after_help = "Example:\n  aircomp inspect bench.sigmf-meta --report bench.html")]
+pub struct Arguments {
+    /// Also write one self-contained HTML page
+    #[arg(long, value_name = "FILE.html", visible_aliases = ["output", "html"])]
+    report: Option<PathBuf>,
+    #[command(flatten)]
+    capture: CaptureFlags,
+    #[command(flatten)]
+    common: Common,
+    #[command(flatten)]
+    reception: Reception,
+}
+
+pub fn run(Arguments { report, capture, common, reception }: Arguments) -> Result<()> {
+    let (replay, settings) = replay::open(&capture, &common, &reception)?;
+    if let Some(path) = &report {
+        refuse_same_file(path, &replay.capture.files)?;
+        common.overwrite().check(path)?;
+    }
+    let advance = replay::progress_through(&replay);
+    let inspection = inspect(replay, settings, advance, console::stop_on_signals)?;
+    if let Some(path) = &report {
+        let names: Vec<_> =
+            capture.paths.iter().map(|path| path.file_name().unwrap_or_default().to_string_lossy()).collect();
+        output::write(
+            path,
+            common.overwrite(),
+            page(&names.join(", "), &inspection, &console::warnings())?.as_bytes(),
+        )?;
+    }
+    if common.json { print_json(&json!({ "summary": inspection })) } else { print(printable(&describe(&inspection))) }
+}
+
+fn describe(inspection: &Inspection) -> String {
+    let mut lines = vec![inspection.to_string()];
+    lines.extend(inspection.notes.iter().map(|(name, text)| format!("{name}: {}", text.replace('\n', " "))));
+    lines.push("antenna  power dBFS  DC dBFS      peak  clipped %".into());
+    for (index, antenna) in inspection.antennas.iter().enumerate().take(SHOWN_ANTENNAS) {
+        let [power, dc] = [antenna.power_dbfs, antenna.dc_dbfs].map(|level_db| level_db.unwrap_or(f64::NEG_INFINITY));
+        lines.push(format!("{index:7}{power:12.1}{dc:9.1}{:10.4}{:11.2}", antenna.peak, 100.0 * antenna.clipped_share));
+    }
+    lines.push(inspection.rounds.summary.to_string());
+    let answered = || inspection.rounds.kept.iter().filter(|round| round.mean.is_some());
+    if answered().next().is_some() {
+        let typical = |figure: fn(&crate::Round) -> Option<f32>| {
+            median(&answered().map(|round| figure(round).unwrap_or(0.0)).collect::<Vec<_>>())
+        };
+        let (devices, snr_db, offset_hz) = (
+            typical(|round| Some(round.devices as f32)),
+            typical(|round| round.snr_db),
+            typical(|round| round.offset_hz),
+        );
+        lines.push(format!(
+            "A typical round has {devices} devices, an SNR of {snr_db:.1} dB and a common offset of {offset_hz:+.0} Hz."
+        ));
+    }
+    lines.extend(inspection.advice.iter().cloned());
+    lines.join("\n")
+}

@@ -1,0 +1,68 @@
+//! `aircomp sweep`.
+
+use std::path::{Path, PathBuf};
+
+use super::console::{print, stop_on_signals};
+use super::flags::overwrite;
+use crate::files::config::READY_SWEEPS;
+use crate::study::sweep::{Shard, Sweep};
+use crate::{Result, Stop};
+
+/// Run Monte Carlo sweeps, and write each as CSV and SVG
+#[derive(clap::Args)]
+#[group(skip)]
+#[command(after_help = "Examples:
+  aircomp sweep paper --output figures
+  parallel aircomp sweep mine.toml --output out --shard {}/4 ::: 1 2 3 4
+  aircomp sweep mine.toml --output out --merge")]
+pub struct Arguments {
+    /// Sweep files, ready sweeps by name (see `aircomp configs`), or `paper` for all of the paper's
+    #[arg(required = true, value_name = "SWEEP")]
+    sweeps: Vec<PathBuf>,
+    /// The folder for results. An interrupted sweep resumes from what is there
+    #[arg(long, value_name = "FOLDER", default_value = "sweep-results")]
+    output: PathBuf,
+    /// Run only this part of the jobs, and leave the CSV and SVG to --merge
+    #[arg(long, value_name = "I/N")]
+    shard: Option<Shard>,
+    /// Run nothing: join the shards in the output folder and in any folders named here
+    #[arg(long, value_name = "FOLDER", num_args = 0.., conflicts_with = "shard")]
+    merge: Option<Vec<PathBuf>>,
+    /// Rounds at each point, in place of the file's
+    #[arg(long, value_name = "N")]
+    trials: Option<u32>,
+    /// The seed, in place of the file's
+    #[arg(long)]
+    seed: Option<u64>,
+    /// Replace results that were made with other settings
+    #[arg(long)]
+    force: bool,
+}
+
+pub fn run(Arguments { sweeps, output, shard, merge, trials, seed, force }: Arguments) -> Result<()> {
+    let papers = || {
+        READY_SWEEPS
+            .iter()
+            .filter(|(name, _)| name.starts_with("paper-"))
+            .map(|(name, _)| PathBuf::from(name))
+            .collect()
+    };
+    let paths = sweeps
+        .into_iter()
+        .flat_map(|path| if path == Path::new("paper") && !path.is_file() { papers() } else { vec![path] });
+    let (sweeps, stop) =
+        (paths.map(|path| Sweep::load(&path, trials, seed)).collect::<Result<Vec<_>>>()?, Stop::default());
+    stop_on_signals(&stop)?;
+    for sweep in sweeps {
+        if merge.is_none() {
+            sweep.run(&output, shard.unwrap_or(Shard::WHOLE), overwrite(force), &stop)?;
+        }
+        if shard.is_none() {
+            sweep
+                .merge(&output, merge.as_deref().unwrap_or_default(), overwrite(force))?
+                .iter()
+                .try_for_each(|path| print(path.display()))?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,50 @@
+//! The entry point of `fuzz/`. It exists only in fuzzing builds.
+
+use std::path::Path;
+
+use crate::capture::{Capture, Reader};
+use crate::files::config::parse_assignment;
+use crate::files::{centroids, values, weights};
+use crate::phy::demodulator::Demodulator;
+use crate::phy::uplink_sync::UplinkSync;
+use crate::scheme::stage::Stage;
+use crate::study::sweep::{Shard, Sweep};
+use crate::units::parse_hertz;
+use crate::{CaptureOptions, Function, Levels, Range, Result, Settings};
+
+/// Gives `bytes` to the parser that `parser` names, through a file in `folder`. Errors are fine;
+/// panics, hangs and huge allocations are findings.
+pub fn feed(parser: &str, folder: &Path, bytes: &[u8]) -> Result<()> {
+    let path = folder.join(format!("input.{parser}"));
+    std::fs::write(&path, bytes).expect("the folder is writable");
+    match parser {
+        "values" => values::read(&path, None).map(drop),
+        "config" => Settings::from_config(&path)?.checked().map(drop),
+        "sweep" => Sweep::load(&path, None, None).map(drop),
+        #[cfg(feature = "soapy")]
+        "setup" => crate::radio::setup::Setup::load(&path)?.for_device()?.turnaround_samples(1e6).map(drop),
+        "weights" => weights::from_file(&path).map(drop),
+        "centroids" => centroids::load(&path).map(drop),
+        "words" => {
+            let text = String::from_utf8_lossy(bytes);
+            let _ = (
+                parse_hertz(&text),
+                text.parse::<Range>(),
+                text.parse::<Levels>(),
+                text.parse::<Function>(),
+                text.parse::<Shard>(),
+            );
+            parse_assignment(&text).map(drop)
+        }
+        "cs8" => receive(&path),
+        _ => Reader::new(Capture::open(&[path], &CaptureOptions::default())?).try_for_each(|chunk| chunk.map(drop)),
+    }
+}
+
+/// Hostile samples, through the whole receiver.
+fn receive(path: &Path) -> Result<()> {
+    let capture = Capture::open(&[path.into()], &CaptureOptions { antennas: Some(1), ..CaptureOptions::default() })?;
+    let pieces = UplinkSync::new(1).process_to_end(Reader::new(capture).collect::<Result<_>>()?)?;
+    let mut decoder = crate::graph::receive::Decoder::new(&Settings::default().receiver_setup()?, None);
+    decoder.decode(Demodulator::new(1).process_all(pieces)?).map(drop)
+}

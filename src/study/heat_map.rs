@@ -1,0 +1,76 @@
+//! A table of MSE over the floor as SVG, coloured from "at the floor" to "useless".
+
+use plotters::prelude::*;
+use plotters::style::text_anchor::{HPos, Pos, VPos};
+
+use super::plot::{FONT, render};
+use crate::Result;
+
+const CELL: (i32, i32) = (62, 20);
+const TOP: i32 = 84;
+/// The highest ratio in each class, and its colour.
+const CLASSES: [(f64, RGBColor); 4] = [
+    (1.5, RGBColor(146, 197, 222)),
+    (3.0, RGBColor(209, 229, 240)),
+    (10.0, RGBColor(253, 219, 199)),
+    (f64::INFINITY, RGBColor(239, 138, 98)),
+];
+
+pub struct HeatMap {
+    pub title: String,
+    pub column_title: String,
+    pub columns: Vec<String>,
+    /// Each row's group, label and ratios. NaN where no round had an answer.
+    pub rows: Vec<(String, String, Vec<f64>)>,
+}
+
+impl HeatMap {
+    pub fn to_svg(&self) -> Result<String> {
+        let widest = |text: fn(&(String, String, Vec<f64>)) -> &String| {
+            7 * self.rows.iter().map(|row| text(row).chars().count() as i32).max().unwrap_or(0)
+        };
+        let (label_left, groups) = (30 + widest(|row| &row.0), self.rows.chunk_by(|a, b| a.0 == b.0));
+        let left = label_left + widest(|row| &row.1) + 10;
+        let size = (
+            (left + CELL.0 * self.columns.len() as i32 + 12).max(620),
+            TOP + CELL.1 * self.rows.len() as i32 + 8 * groups.clone().count() as i32,
+        );
+        render((size.0 as u32, size.1 as u32), |canvas| {
+            let centred = TextStyle::from((FONT, 14)).pos(Pos::new(HPos::Center, VPos::Center));
+            canvas.draw(&Text::new(self.title.as_str(), (12, 10), (FONT, 18)))?;
+            canvas.draw(&Text::new(
+                self.column_title.as_str(),
+                (left + CELL.0 * self.columns.len() as i32 / 2, TOP - 32),
+                &centred,
+            ))?;
+            for (column, name) in (0..).zip(&self.columns) {
+                canvas.draw(&Text::new(name.as_str(), (left + CELL.0 * column + CELL.0 / 2, TOP - 12), &centred))?;
+            }
+            let mut top = TOP;
+            for group in groups {
+                canvas.draw(&Text::new(group[0].0.as_str(), (12, top + 4), (FONT, 15)))?;
+                for (_, label, ratios) in group {
+                    canvas.draw(&Text::new(label.as_str(), (label_left, top + 4), (FONT, 14)))?;
+                    for (column, &ratio) in (0..).zip(ratios) {
+                        let colour = CLASSES
+                            .iter()
+                            .find(|class| ratio <= class.0)
+                            .map_or(RGBColor(200, 200, 200), |class| class.1);
+                        let text = if ratio.is_nan() {
+                            "lost".into()
+                        } else {
+                            format!("{ratio:.*}", usize::from(ratio < 10.0))
+                        };
+                        let x = left + CELL.0 * column;
+                        canvas
+                            .draw(&Rectangle::new([(x, top), (x + CELL.0 - 1, top + CELL.1 - 1)], colour.filled()))?;
+                        canvas.draw(&Text::new(text, (x + CELL.0 / 2, top + CELL.1 / 2), &centred))?;
+                    }
+                    top += CELL.1;
+                }
+                top += 8;
+            }
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,181 @@
+//! Running statistics of a capture's samples, in memory that does not grow with its length.
+
+use std::f32::consts::PI;
+use std::sync::Arc;
+
+use num_complex::{Complex32, Complex64};
+use rustfft::{Fft, FftPlanner};
+use serde::Serialize;
+
+use crate::phy::repetition::Repetition;
+use crate::phy::stream::{Backlog, Chunk};
+use crate::scheme::math::db_from_power;
+
+const SPECTRUM_BINS: usize = 256;
+/// Bins of the histogram of sample magnitudes: 1 dB each, upwards from the lowest.
+const LOWEST_LEVEL_DB: i32 = -200;
+const LEVELS: usize = 400;
+const MOST_POINTS: usize = 2000;
+
+#[derive(Debug, Clone, Serialize)]
+pub struct Antenna {
+    /// Without the DC offset. `None` for silence.
+    pub power_dbfs: Option<f64>,
+    pub dc_dbfs: Option<f64>,
+    /// The largest I or Q.
+    pub peak: f32,
+    /// The share of samples with I or Q at that peak.
+    pub clipped_share: f64,
+}
+
+#[derive(Clone, Default)]
+struct Sums {
+    sum: Complex64,
+    energy: f64,
+    peak: f32,
+    at_peak: u64,
+}
+
+pub struct SampleSurvey {
+    pub samples: u64,
+    sums: Vec<Sums>,
+    levels: Vec<u64>,
+    fft: Arc<dyn Fft<f32>>,
+    /// Samples on their way into the spectrum. Each frame is from the next antenna in turn.
+    frame: Vec<Complex32>,
+    frames: usize,
+    spectrum: Vec<f64>,
+}
+
+impl SampleSurvey {
+    pub fn new(antennas: usize) -> Self {
+        let (fft, spectrum) = (FftPlanner::new().plan_fft_forward(SPECTRUM_BINS), vec![0.0; SPECTRUM_BINS]);
+        Self {
+            samples: 0,
+            sums: vec![Sums::default(); antennas],
+            levels: vec![0; LEVELS],
+            fft,
+            frame: Vec::new(),
+            frames: 0,
+            spectrum,
+        }
+    }
+
+    pub fn add(&mut self, chunk: &Chunk) {
+        for instant in chunk.samples.chunks_exact(self.sums.len()) {
+            for (sums, sample) in self.sums.iter_mut().zip(instant) {
+                let (wide, part) =
+                    (Complex64::new(sample.re.into(), sample.im.into()), sample.re.abs().max(sample.im.abs()));
+                sums.sum += wide;
+                sums.energy += wide.norm_sqr();
+                if part > 1.001 * sums.peak {
+                    sums.at_peak = 0;
+                }
+                sums.peak = sums.peak.max(part);
+                sums.at_peak += u64::from(part > 0.999 * sums.peak);
+            }
+            self.samples += 1;
+            self.add_to_spectrum(instant[self.frames % instant.len()]);
+        }
+    }
+
+    fn add_to_spectrum(&mut self, sample: Complex32) {
+        if sample != Complex32::ZERO {
+            let level =
+                db_from_power(sample.norm_sqr().into()).floor().max(LOWEST_LEVEL_DB.into()) as i32 - LOWEST_LEVEL_DB;
+            self.levels[(level as usize).min(LEVELS - 1)] += 1;
+        }
+        self.frame.push(sample * (PI * self.frame.len() as f32 / SPECTRUM_BINS as f32).sin().powi(2));
+        if self.frame.len() == SPECTRUM_BINS {
+            self.fft.process(&mut self.frame);
+            self.spectrum
+                .iter_mut()
+                .zip(self.frame.drain(..))
+                .for_each(|(power, bin)| *power += f64::from(bin.norm_sqr()));
+            self.frames += 1;
+        }
+    }
+
+    pub fn antennas(&self) -> Vec<Antenna> {
+        let (count, decibels) = (self.samples.max(1) as f64, |power: f64| (power > 0.0).then(|| db_from_power(power)));
+        let antenna = |sums: &Sums| {
+            let dc_power = (sums.sum / count).norm_sqr();
+            Antenna {
+                power_dbfs: decibels(sums.energy / count - dc_power),
+                dc_dbfs: decibels(dc_power),
+                peak: sums.peak,
+                clipped_share: if sums.at_peak > 12 { sums.at_peak as f64 / count } else { 0.0 },
+            }
+        };
+        self.sums.iter().map(antenna).collect()
+    }
+
+    /// Frequency in cycles per sample, and the level in dB of a tone that would give each bin's power.
+    pub fn spectrum(&self) -> impl Iterator<Item = (f64, f64)> {
+        let scale = self.frames as f64 * (SPECTRUM_BINS as f64 / 2.0).powi(2);
+        (0..SPECTRUM_BINS).map(move |bin| {
+            (
+                bin as f64 / SPECTRUM_BINS as f64 - 0.5,
+                db_from_power(self.spectrum[(bin + SPECTRUM_BINS / 2) % SPECTRUM_BINS] / scale),
+            )
+        })
+    }
+
+    /// Magnitude in dB, and the percentage of samples that have it.
+    pub fn levels(&self) -> impl Iterator<Item = (f64, f64)> {
+        let shares = (LOWEST_LEVEL_DB..)
+            .zip(&self.levels)
+            .map(|(level_db, &count)| (f64::from(level_db) + 0.5, 100.0 * count as f64 / self.samples as f64));
+        shares.filter(|&(_, percent)| percent > 0.002)
+    }
+}
+
+/// The measure that the sync searches, reduced to its peaks over ever longer stretches.
+pub struct SyncSurvey {
+    backlog: Backlog,
+    repetition: Repetition,
+    hops_per_point: usize,
+    hops_in_last_point: usize,
+    /// The sample and the strength of each stretch's peak.
+    pub peaks: Vec<(i64, f64)>,
+}
+
+impl SyncSurvey {
+    pub fn new(antennas: usize) -> Self {
+        Self {
+            backlog: Backlog::new(antennas),
+            repetition: Repetition::default(),
+            hops_per_point: 1,
+            hops_in_last_point: 0,
+            peaks: Vec::new(),
+        }
+    }
+
+    pub fn add(&mut self, chunk: &Chunk) {
+        if chunk.start != self.backlog.end() {
+            self.repetition.restart_at(chunk.start);
+        }
+        self.backlog.push(chunk);
+        while self.repetition.advance(&self.backlog) {
+            let point = (self.repetition.first_sample(0), self.repetition.strength(0));
+            match self.peaks.last_mut().filter(|_| self.hops_in_last_point > 0) {
+                Some(peak) => *peak = stronger(*peak, point),
+                None => self.peaks.push(point),
+            }
+            self.hops_in_last_point = (self.hops_in_last_point + 1) % self.hops_per_point;
+            if self.peaks.len() == MOST_POINTS && self.hops_in_last_point == 0 {
+                self.peaks = self.peaks.chunks_exact(2).map(|pair| stronger(pair[0], pair[1])).collect();
+                self.hops_per_point *= 2;
+            }
+        }
+        self.backlog.discard_before(self.repetition.first_sample(0));
+    }
+
+    pub fn is_repetitive(&self) -> bool {
+        self.peaks.iter().any(|peak| peak.1 > 0.5)
+    }
+}
+
+fn stronger(a: (i64, f64), b: (i64, f64)) -> (i64, f64) {
+    if b.1 > a.1 { b } else { a }
+}

@@ -1,0 +1,58 @@
+//! What an inspection keeps of the rounds.
+
+use serde::Serialize;
+
+use crate::{Histogram, Round, Status, Summary};
+
+/// Rounds of each status that are kept in detail. The totals cover them all.
+pub const MOST_KEPT: usize = 500;
+const MOST_REASONS: usize = 12;
+const KEPT_VALUES: usize = 4;
+
+#[derive(Default, Serialize)]
+pub struct RoundTally {
+    #[serde(flatten)]
+    pub summary: Summary,
+    /// The first reason of each kind, and how many rounds gave that kind.
+    #[serde(skip)]
+    pub reasons: Vec<(String, usize)>,
+    /// With only their first few means.
+    #[serde(skip)]
+    pub kept: Vec<Round>,
+    /// How often each level was sent, over all values of the `ok` rounds that have the first one's Q.
+    #[serde(skip)]
+    pub levels: Vec<u64>,
+}
+
+impl RoundTally {
+    pub fn add(&mut self, mut round: Round) {
+        self.summary.add(&round);
+        if let Some(reason) = &round.reason {
+            let kind = |reason: &str| reason.replace(|letter: char| letter.is_ascii_digit() || letter == '-', "");
+            match self.reasons.iter().position(|(held, _)| kind(held) == kind(reason)) {
+                Some(index) => self.reasons[index].1 += 1,
+                None if self.reasons.len() < MOST_REASONS => self.reasons.push((reason.clone(), 1)),
+                None => {}
+            }
+        }
+        let histogram = round.histogram.take().filter(|_| round.status == Status::Ok);
+        for counts in histogram.iter().flat_map(Histogram::counts) {
+            if self.levels.is_empty() {
+                self.levels.resize(counts.len(), 0);
+            }
+            if self.levels.len() == counts.len() {
+                self.levels.iter_mut().zip(counts).for_each(|(total, &count)| *total += u64::from(count));
+            }
+        }
+        let Summary { ok, suspect, lost, .. } = self.summary;
+        let alike = match round.status {
+            Status::Ok => ok,
+            Status::Suspect => suspect,
+            Status::Lost => lost,
+        };
+        if alike <= MOST_KEPT {
+            round.mean = round.mean.map(|mean| mean.iter().take(KEPT_VALUES).copied().collect());
+            self.kept.push(round);
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! What Q to use, what MSE to expect, and how long a round takes on the air.
+
+use serde::Serialize;
+
+use crate::graph::planner::{self, CANDIDATES};
+use crate::phy::ofdm::SYMBOL;
+use crate::phy::preamble::{SYNC_SAMPLES, burst_samples};
+use crate::scheme::format::Format;
+use crate::scheme::math::{CARRIERS, power_from_db};
+use crate::{Result, Settings};
+
+/// The paper leaves C₀ open. This one is fitted to its own grid; docs/paper.md has the method.
+pub const FITTED_C0: f64 = 1e-2;
+/// How far short of capacity a simple coded link falls.
+const CAPACITY_GAP_DB: f64 = 6.0;
+/// 64-QAM.
+const MOST_BITS_PER_CARRIER: f64 = 6.0;
+
+#[derive(Debug, Serialize)]
+pub struct Prospect {
+    pub levels: usize,
+    pub floor_mse: f64,
+    pub bound_mse: f64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub simulated_mse: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub simulated_rounds: Option<usize>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Plan {
+    /// Q*, by simulation if there was one, else by the bound.
+    pub levels: usize,
+    pub predicted_mse: f64,
+    pub bound_levels: usize,
+    pub bound_mse: f64,
+    pub air_time_s: f64,
+    pub training_time_s: f64,
+    /// The same values at the same Q, sent by one device after another.
+    pub one_at_a_time_s: f64,
+}
+
+/// `calibration` is a seed and the most rounds to simulate for one Q.
+pub fn plan(settings: &Settings, c0: f64, calibration: Option<(u64, u32)>) -> Result<(Vec<Prospect>, Plan)> {
+    let simulated =
+        calibration.map(|(seed, rounds)| planner::calibrate(settings, seed, rounds)).transpose()?.unwrap_or_default();
+    let prospect = |format: Format| {
+        let levels = format.codebook.levels;
+        let candidate = simulated.iter().find(|candidate| candidate.levels == levels);
+        Prospect {
+            levels,
+            floor_mse: settings.range.unwrap_or_default().floor_mse(levels, settings.devices),
+            bound_mse: bound(settings, &format, c0),
+            simulated_mse: candidate.map(|candidate| candidate.mse()),
+            simulated_rounds: candidate.map(|candidate| candidate.rounds()),
+        }
+    };
+    let mut prospects = vec![prospect(settings.format_with(CANDIDATES[0])?)];
+    prospects.extend(CANDIDATES[1..].iter().flat_map(|&levels| settings.format_with(levels)).map(prospect));
+    let lowest = |mse: fn(&Prospect) -> f64| {
+        prospects.iter().fold(&prospects[0], |best, next| if mse(next) < mse(best) { next } else { best })
+    };
+    let (by_bound, chosen) = (lowest(|prospect| prospect.bound_mse), lowest(Prospect::predicted_mse));
+    let format = settings.format_with(chosen.levels)?;
+    let plan = Plan {
+        levels: chosen.levels,
+        predicted_mse: chosen.predicted_mse(),
+        bound_levels: by_bound.levels,
+        bound_mse: by_bound.bound_mse,
+        air_time_s: burst_samples(&format) as f64 / settings.sample_rate,
+        training_time_s: (format.training_symbols * SYMBOL) as f64 / settings.sample_rate,
+        one_at_a_time_s: one_at_a_time_samples(settings, &format) / settings.sample_rate,
+    };
+    Ok((prospects, plan))
+}
+
+impl Prospect {
+    fn predicted_mse(&self) -> f64 {
+        self.simulated_mse.unwrap_or(self.bound_mse)
+    }
+}
+
+/// The paper's 2R²/3KQ² + C₀‖u‖²·2σ²·Q·ln Q/KL, with u counted from the range's low end and σ² the
+/// noise that the combiner leaves in the whole codeword.
+fn bound(settings: &Settings, format: &Format, c0: f64) -> f64 {
+    let (devices, length, levels) =
+        (settings.devices as f64, format.codebook.preamble_length as f64, format.codebook.levels as f64);
+    let span_squared = settings.range.unwrap_or_default().span().powi(2);
+    let level_energy = span_squared * levels * (2.0 * levels - 1.0) / (6.0 * (levels - 1.0));
+    let noise = devices * devices / (settings.antennas as f64 * power_from_db(settings.snr_db));
+    span_squared / (6.0 * devices * levels * levels)
+        + c0 * level_energy * 2.0 * noise * levels * levels.ln() / (devices * length)
+}
+
+/// Each device in turn, at its own power: a sync, its bits, and a symbol of silence.
+fn one_at_a_time_samples(settings: &Settings, format: &Format) -> f64 {
+    let snr = power_from_db(settings.snr_db - CAPACITY_GAP_DB) * settings.antennas as f64 / settings.devices as f64;
+    let bits_per_symbol = CARRIERS as f64 * snr.ln_1p().min(MOST_BITS_PER_CARRIER * 2f64.ln()) / 2f64.ln();
+    let symbols = (format.slots() as f64 * (format.codebook.levels as f64).log2() / bits_per_symbol).ceil() + 1.0;
+    settings.devices as f64 * (SYNC_SAMPLES as f64 + symbols * SYMBOL as f64)
+}

@@ -1,0 +1,225 @@
+//! Line and point charts as SVG.
+
+use std::ops::Range;
+
+use plotters::coord::Shift;
+use plotters::coord::ranged1d::{KeyPointHint, NoDefaultFormatting, ValueFormatter};
+use plotters::prelude::*;
+
+use crate::{Error, Result};
+
+/// Okabe and Ito's colours, which stay apart for colour-blind readers, and two more.
+const COLOURS: [RGBColor; 9] = [
+    RGBColor(0, 114, 178),
+    RGBColor(213, 94, 0),
+    RGBColor(0, 158, 115),
+    RGBColor(204, 121, 167),
+    RGBColor(230, 159, 0),
+    RGBColor(86, 180, 233),
+    RGBColor(0, 0, 0),
+    RGBColor(120, 70, 20),
+    RGBColor(110, 60, 190),
+];
+const GREY: RGBColor = RGBColor(130, 130, 130);
+const PLOT_WIDTH: u32 = 620;
+pub const FONT: &str = "sans-serif";
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Style {
+    Line,
+    Points,
+    LineAndPoints,
+    Bars,
+    /// A grey dashed line, for a limit that the others are compared with.
+    Reference,
+}
+
+#[derive(Debug, Clone)]
+pub struct Trace {
+    pub label: String,
+    pub style: Style,
+    pub points: Vec<(f64, f64)>,
+    /// An interval for each point, or none at all.
+    pub intervals: Vec<(f64, f64)>,
+}
+
+impl Trace {
+    pub fn new(label: impl Into<String>, style: Style, points: impl IntoIterator<Item = (f64, f64)>) -> Self {
+        Self { label: label.into(), style, points: points.into_iter().collect(), intervals: Vec::new() }
+    }
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Scale {
+    pub label: String,
+    pub is_log: bool,
+    /// Where to put ticks, and what to write there. Round numbers if empty.
+    pub ticks: Vec<(f64, String)>,
+}
+
+impl Scale {
+    pub fn linear(label: &str) -> Self {
+        Self { label: label.into(), ..Self::default() }
+    }
+
+    fn place(&self, value: f64) -> f64 {
+        if self.is_log { value.log10() } else { value }
+    }
+
+    fn fitted(&self, values: impl Iterator<Item = f64>) -> Axis {
+        let places = values.map(|value| self.place(value)).filter(|place| place.is_finite());
+        let (low, high) = places
+            .fold(None, |span, place| {
+                Some(span.map_or((place, place), |(low, high): (f64, f64)| (low.min(place), high.max(place))))
+            })
+            .unwrap_or((0.0, 1.0));
+        let margin = if high - low > 1e-9 * high.abs() { 0.04 * (high - low) } else { 0.5 + 0.01 * high.abs() };
+        let (mut span, mut ticks): (_, Vec<_>) = (
+            low - margin..high + margin,
+            self.ticks.iter().map(|(value, text)| (self.place(*value), text.clone())).collect(),
+        );
+        if ticks.is_empty() && self.is_log {
+            span = span.start.min(low.floor())..span.end.max(high.ceil());
+            ticks = (span.start.ceil() as i32..=span.end.floor() as i32)
+                .map(|power| (power.into(), format!("1e{power}")))
+                .collect();
+        } else if ticks.is_empty() {
+            let decade = 10f64.powf(((span.end - span.start) / 8.0).log10().floor());
+            let step = [1.0, 2.0, 5.0]
+                .map(|factor| factor * decade)
+                .into_iter()
+                .find(|step| (span.end - span.start) / step <= 8.0)
+                .unwrap_or(10.0 * decade);
+            let decimals = (-step.log10().floor()).max(0.0) as usize;
+            let places =
+                ((span.start / step).ceil() as i64..=(span.end / step).floor() as i64).map(|index| index as f64 * step);
+            ticks = places.map(|place| (place, format!("{place:.decimals$}"))).collect();
+        }
+        Axis { scale: self.clone(), span, ticks }
+    }
+}
+
+struct Axis {
+    scale: Scale,
+    /// In decades on a logarithmic axis, as are the ticks.
+    span: Range<f64>,
+    ticks: Vec<(f64, String)>,
+}
+
+impl Ranged for Axis {
+    type FormatOption = NoDefaultFormatting;
+    type ValueType = f64;
+
+    fn map(&self, place: &f64, (from, to): (i32, i32)) -> i32 {
+        let share = ((place - self.span.start) / (self.span.end - self.span.start)).clamp(0.0, 1.0);
+        from + (share * f64::from(to - from)).round() as i32
+    }
+
+    fn key_points<Hint: KeyPointHint>(&self, _hint: Hint) -> Vec<f64> {
+        self.ticks
+            .iter()
+            .map(|tick| tick.0)
+            .filter(|place| self.span.contains(place) || *place == self.span.end)
+            .collect()
+    }
+
+    fn range(&self) -> Range<f64> {
+        self.span.clone()
+    }
+}
+
+impl ValueFormatter<f64> for Axis {
+    fn format_ext(&self, place: &f64) -> String {
+        self.ticks.iter().find(|tick| tick.0 == *place).map(|tick| tick.1.clone()).unwrap_or_default()
+    }
+}
+
+pub type Canvas<'a> = DrawingArea<SVGBackend<'a>, Shift>;
+pub type Drawn = std::result::Result<(), Box<dyn std::error::Error>>;
+
+/// The SVG that `draw` makes on a white canvas.
+pub fn render(size: (u32, u32), draw: impl FnOnce(&Canvas) -> Drawn) -> Result<String> {
+    let mut svg = String::new();
+    let canvas = SVGBackend::with_string(&mut svg, size).into_drawing_area();
+    let outcome =
+        canvas.fill(&WHITE).map_err(Into::into).and_then(|()| draw(&canvas)).and_then(|()| Ok(canvas.present()?));
+    outcome.map_err(|cause| Error::failure(format!("could not draw a plot: {cause}")))?;
+    drop(canvas);
+    Ok(svg)
+}
+
+pub struct Chart {
+    pub title: String,
+    pub x: Scale,
+    pub y: Scale,
+    pub traces: Vec<Trace>,
+}
+
+impl Chart {
+    pub fn to_svg(&self, height: u32) -> Result<String> {
+        let longest = self.traces.iter().map(|trace| trace.label.chars().count() as u32).max().unwrap_or(0);
+        let width = PLOT_WIDTH + if longest == 0 { 0 } else { 50 + 7 * longest };
+        render((width, height.max(70 + 20 * self.traces.len() as u32)), |canvas| self.draw(canvas))
+    }
+
+    fn draw(&self, canvas: &Canvas) -> Drawn {
+        canvas.draw(&Text::new(self.title.as_str(), (70, 10), (FONT, 18)))?;
+        let (plot, legend) = canvas.split_horizontally(PLOT_WIDTH);
+        let points = || self.traces.iter().flat_map(|trace| &trace.points);
+        let baseline = self.traces.iter().any(|trace| trace.style == Style::Bars).then_some(0.0);
+        let (x, y) = (
+            self.x.fitted(points().map(|point| point.0)),
+            self.y.fitted(points().map(|point| point.1).chain(baseline)),
+        );
+        let (x_label, y_label) = (x.scale.label.clone(), y.scale.label.clone());
+        let mut chart = ChartBuilder::on(&plot)
+            .margin(12)
+            .margin_top(38)
+            .x_label_area_size(42)
+            .y_label_area_size(62)
+            .build_cartesian_2d(x, y)?;
+        let mut mesh = chart.configure_mesh();
+        mesh.light_line_style(TRANSPARENT)
+            .bold_line_style(BLACK.mix(0.12))
+            .label_style((FONT, 15))
+            .x_desc(x_label)
+            .y_desc(y_label)
+            .draw()?;
+        let mut colours = COLOURS.iter().cycle();
+        let mut rows: Vec<(i32, &Trace)> = (0..).zip(&self.traces).collect();
+        // A limit goes underneath the lines that reach it.
+        rows.sort_by_key(|(_, trace)| trace.style != Style::Reference);
+        for (row, trace) in rows {
+            let colour = if trace.style == Style::Reference { GREY } else { *colours.next().unwrap_or(&GREY) };
+            let placed = trace
+                .points
+                .iter()
+                .map(|&(x, y)| (self.x.place(x), self.y.place(y)))
+                .filter(|(x, y)| x.is_finite() && y.is_finite());
+            let (pen, key_y) = (colour.stroke_width(if trace.style == Style::Line { 1 } else { 2 }), 50 + 20 * row);
+            match trace.style {
+                Style::Reference => drop(chart.draw_series(DashedLineSeries::new(placed.clone(), 6, 4, pen))?),
+                Style::Line | Style::LineAndPoints => drop(chart.draw_series(LineSeries::new(placed.clone(), pen))?),
+                Style::Bars => drop(chart.draw_series(
+                    placed.clone().map(|(x, y)| Rectangle::new([(x - 0.4, 0.0), (x + 0.4, y)], colour.filled())),
+                )?),
+                Style::Points => {}
+            }
+            if matches!(trace.style, Style::Points | Style::LineAndPoints) {
+                chart.draw_series(placed.map(|point| Circle::new(point, 3, colour.mix(0.8).filled())))?;
+            }
+            let bars = trace.points.iter().zip(&trace.intervals).filter(|(point, _)| self.y.place(point.1).is_finite());
+            let ends = |x: f64, (low, high): (f64, f64)| {
+                [low, high].map(|y| (self.x.place(x), self.y.place(if self.y.is_log { y.max(1e-300) } else { y })))
+            };
+            chart.draw_series(
+                bars.map(|(point, &interval)| PathElement::new(ends(point.0, interval), colour.mix(0.6))),
+            )?;
+            if !trace.label.is_empty() {
+                legend.draw(&PathElement::new([(4, key_y), (28, key_y)], colour.stroke_width(3)))?;
+                legend.draw(&Text::new(trace.label.as_str(), (34, key_y - 6), (FONT, 15)))?;
+            }
+        }
+        Ok(())
+    }
+}

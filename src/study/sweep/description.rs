@@ -1,0 +1,224 @@
+//! A sweep's file, and the points that it expands to.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::channel::air::DECIBELS;
+use crate::channel::symbol_level;
+use crate::error::check_range;
+use crate::files::config::{self, Config, Layer, READY_SWEEPS};
+use crate::scheme::centroids::Centroids;
+use crate::scheme::random::stable_hash;
+use crate::{Error, Levels, Result, Settings};
+
+/// Trials in one job.
+pub const BATCH: u32 = 20;
+const MOST_POINTS: usize = 100_000;
+
+#[derive(Debug, Clone, Copy, PartialEq, Default, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Measure {
+    #[default]
+    Mse,
+    /// The paper's ‖HᴴH/M − I‖²/K².
+    Hardening,
+    /// How many levels the devices occupy.
+    Sparsity,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Default, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Mode {
+    #[default]
+    Symbols,
+    Samples,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Default, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Plot {
+    #[default]
+    Lines,
+    /// For each value of the first axis, the value of the last that gives the lowest measure.
+    Best,
+    Map,
+}
+
+/// What stands between the devices and the server.
+#[derive(Debug, Clone, Copy, PartialEq, Default, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Link {
+    #[default]
+    Air,
+    /// The paper's baseline: perfect hardening, and only the noise.
+    Ideal,
+    /// The earlier MD-AirComp: each device inverts its own estimate of its channel to one antenna.
+    PreEqualized,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Description {
+    version: u64,
+    pub title: String,
+    pub seed: u64,
+    trials: Option<u32>,
+    pub mode: Mode,
+    pub measure: Measure,
+    pub plot: Plot,
+    /// A config to start from: a file, or a ready one by name.
+    config: Option<String>,
+    settings: Layer,
+    axes: Layer,
+    series: Vec<Series>,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Series {
+    label: String,
+    trials: Option<u32>,
+    config: Option<String>,
+    settings: Layer,
+    /// In place of the sweep's own.
+    axes: Option<Layer>,
+}
+
+/// Keys that only a sweep has. They stand among the settings, so that they can be axes too.
+#[derive(Debug, Clone, Copy, Default, Deserialize)]
+#[serde(default)]
+pub struct Extras {
+    pub link: Link,
+    /// The variance of the pre-equalizing devices' channel estimates.
+    pub estimation_error_db: Option<f64>,
+    /// Trains Q centroids for probability vectors of this length.
+    simplex: Option<usize>,
+}
+
+pub struct Point {
+    pub series: String,
+    /// Each axis and its value here. The first is the plot's x.
+    pub place: Vec<(String, Value)>,
+    pub settings: Settings,
+    pub extras: Extras,
+    pub trials: u32,
+}
+
+pub struct Sweep {
+    pub name: String,
+    pub description: Description,
+    pub points: Vec<Point>,
+    /// Changes with anything that changes a result.
+    pub fingerprint: u64,
+}
+
+impl Sweep {
+    pub fn load(path: &Path, trials: Option<u32>, seed: Option<u64>) -> Result<Self> {
+        let file = Config::load(path, READY_SWEEPS)?;
+        let mut description: Description = config::from_layer(file.layer::<Description>()?)?;
+        description.seed = seed.unwrap_or(description.seed);
+        let name = path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
+        let points = description.points(&file, trials).map_err(|error| file.blame(&error))?;
+        let identity = points.iter().map(|point| format!("{:?}{:?}{}", point.settings, point.extras, point.trials));
+        let Description { seed, mode, measure, .. } = description;
+        let identity =
+            format!("{}{seed}{mode:?}{measure:?}{}", env!("CARGO_PKG_VERSION"), identity.collect::<String>());
+        Ok(Self { name, description, points, fingerprint: stable_hash(identity.bytes().map(u64::from)) })
+    }
+
+    /// Each job's point and batch.
+    pub(super) fn jobs(&self) -> impl Iterator<Item = (usize, u32)> {
+        self.points
+            .iter()
+            .enumerate()
+            .flat_map(|(index, point)| (0..point.trials.div_ceil(BATCH)).map(move |batch| (index, batch)))
+    }
+}
+
+impl Description {
+    fn points(&self, file: &Config, trials: Option<u32>) -> Result<Vec<Point>> {
+        let (mut points, mut trained) = (Vec::new(), Vec::new());
+        let only = [Series::default()];
+        for series in if self.series.is_empty() { &only[..] } else { &self.series } {
+            let trials = trials.or(series.trials).or(self.trials).unwrap_or(100);
+            check_range("trials", trials, 2..=10_000_000)?;
+            let mut base = Layer::new();
+            if let Some(name) = series.config.as_ref().or(self.config.as_ref()) {
+                let beside = file.folder().join(name);
+                base = Settings::config_layer(if beside.is_file() { &beside } else { Path::new(name) })?;
+            }
+            [&self.settings, &series.settings].into_iter().for_each(|layer| config::merge(&mut base, layer.clone()));
+            for place in places(series.axes.as_ref().unwrap_or(&self.axes))? {
+                let mut layer = base.clone();
+                for (key, value) in &place {
+                    let nested = key.rsplit('.').fold(value.clone(), |inner, name| serde_json::json!({ name: inner }));
+                    config::merge(&mut layer, config::layer_of(&nested));
+                }
+                let extras: Extras = config::from_layer(layer.clone())?;
+                layer.retain(|key, _| !["link", "estimation_error_db", "simplex"].contains(&key.as_str()));
+                let settings = self.prepare(config::from_layer(layer)?, &extras, &mut trained)?;
+                points.push(Point { series: series.label.clone(), place, settings, extras, trials });
+            }
+        }
+        Ok(points)
+    }
+
+    /// Refuses now whatever would fail hours into the sweep.
+    fn prepare(&self, settings: Settings, extras: &Extras, trained: &mut Vec<Arc<Centroids>>) -> Result<Settings> {
+        let mut settings = settings.checked()?;
+        check_range("estimation_error_db", extras.estimation_error_db.unwrap_or(0.0), *DECIBELS.start()..=0.0)?;
+        if self.mode == Mode::Symbols {
+            symbol_level::check_supported(&settings.air)?;
+        }
+        if (self.mode == Mode::Symbols && settings.levels == Some(Levels::Auto))
+            || (self.mode == Mode::Samples && extras.link != Link::Air)
+        {
+            return Err(Error::setting(
+                "levels = \"auto\" needs mode = \"samples\", and a link other than the air needs mode = \"symbols\"",
+            ));
+        }
+        if extras.link == Link::PreEqualized {
+            settings.antennas = 1;
+        }
+        if let Some(width) = extras.simplex {
+            let levels = settings.format()?.codebook.levels;
+            let is_wanted = |centroids: &&Arc<Centroids>| (centroids.width(), centroids.len()) == (width, levels);
+            if !trained.iter().any(|centroids| is_wanted(&centroids)) {
+                trained.push(Arc::new(Centroids::train(
+                    &Centroids::simplex_samples(width, levels, self.seed)?,
+                    levels,
+                    self.seed,
+                )?));
+            }
+            settings.held_centroids = trained.iter().find(is_wanted).cloned();
+        }
+        settings.format()?.validate_for_array(settings.antennas).map(|()| settings)
+    }
+}
+
+/// Every combination of the axes' values, with the first axis changing fastest.
+fn places(axes: &Layer) -> Result<Vec<Vec<(String, Value)>>> {
+    let mut flat = Vec::new();
+    for (key, values) in axes {
+        match values {
+            Value::Object(inner) => flat.extend(inner.iter().map(|(name, values)| (format!("{key}.{name}"), values))),
+            _ => flat.push((key.clone(), values)),
+        }
+    }
+    if flat.is_empty() {
+        return Err(Error::setting("a sweep needs an axis: add, for example, `antennas = [2, 4, 8]` under [axes]"));
+    }
+    flat.into_iter().try_fold(vec![Vec::new()], |places, (key, values)| {
+        let values = values.as_array().filter(|values| (1..=MOST_POINTS / places.len()).contains(&values.len()));
+        let values = values.ok_or_else(|| {
+            Error::setting(format!("axis `{key}` must list its values, and all axes make at most {MOST_POINTS} points"))
+        })?;
+        Ok(values
+            .iter()
+            .flat_map(|value| places.iter().map(|place| [&place[..], &[(key.clone(), value.clone())]].concat()))
+            .collect())
+    })
+}

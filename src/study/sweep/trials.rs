@@ -1,0 +1,146 @@
+//! One job of a sweep: a batch of trials at one point.
+
+use num_complex::Complex32;
+use serde::{Deserialize, Serialize};
+
+use super::description::{BATCH, Link, Measure, Mode, Point, Sweep};
+use crate::channel::Purpose;
+use crate::channel::air::Scene;
+use crate::channel::paths::Paths;
+use crate::graph::direct::DirectRun;
+use crate::scheme::math::power_from_db;
+use crate::scheme::random::{complex_normal, stable_hash};
+use crate::{Result, Round, Simulation, Status};
+
+/// An `ok` round whose MSE exceeds the floor by this much counts as wrong.
+const WRONG: f64 = 10.0;
+/// A pre-equalizing device in a deeper fade than this would stay silent. It is given another channel.
+const WEAKEST_INVERTED: f32 = 0.14;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Totals {
+    pub trials: u32,
+    /// Trials that gave a value. A lost round gives none.
+    pub measured: u32,
+    pub sum: f64,
+    pub sum_of_squares: f64,
+    pub floor_sum: f64,
+    pub ok: u32,
+    pub wrong_and_ok: u32,
+    /// Rounds in which the number of devices was right.
+    pub counted_right: u32,
+}
+
+impl Totals {
+    fn of(value: f64) -> Self {
+        Self { trials: 1, measured: 1, sum: value, sum_of_squares: value * value, ..Self::default() }
+    }
+
+    fn of_round(round: &Round) -> Self {
+        let (Some(mse), Some(truth)) = (round.mse(), &round.truth) else {
+            return Self { trials: 1, ..Self::default() };
+        };
+        let (floor, is_ok) = (truth.floor_mse.unwrap_or_else(|| truth.quantization_mse()), round.status == Status::Ok);
+        let (wrong_and_ok, counted_right) =
+            ((is_ok && mse > WRONG * floor).into(), (round.devices == truth.devices).into());
+        Self { floor_sum: floor, ok: is_ok.into(), wrong_and_ok, counted_right, ..Self::of(mse) }
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        self.trials += other.trials;
+        self.measured += other.measured;
+        self.sum += other.sum;
+        self.sum_of_squares += other.sum_of_squares;
+        self.floor_sum += other.floor_sum;
+        self.ok += other.ok;
+        self.wrong_and_ok += other.wrong_and_ok;
+        self.counted_right += other.counted_right;
+    }
+
+    pub fn mean(&self) -> f64 {
+        self.sum / f64::from(self.measured)
+    }
+
+    pub fn floor(&self) -> f64 {
+        self.floor_sum / f64::from(self.measured)
+    }
+
+    /// The 95% interval of the mean. It is taken on the logarithm, so it stays above zero where
+    /// rare errors skew the trials.
+    pub fn interval(&self) -> (f64, f64) {
+        let (mean, count) = (self.mean(), f64::from(self.measured));
+        let error = ((self.sum_of_squares / count - mean * mean).max(0.0) / (count - 1.0)).sqrt();
+        let factor = if error == 0.0 { 1.0 } else { (1.96 * error / mean).exp() };
+        (mean / factor, mean * factor)
+    }
+}
+
+/// Every point sees the same values and channels, so differences between points are not chance.
+pub fn run(sweep: &Sweep, point: &Point, batch: u32) -> Result<Totals> {
+    let (seed, rounds) = (stable_hash([sweep.description.seed, batch.into()]), BATCH.min(point.trials - batch * BATCH));
+    let mut settings = point.settings.clone();
+    (settings.seed, settings.rounds) = (Some(seed), Some(rounds));
+    let trials: Vec<Totals> = match (sweep.description.measure, sweep.description.mode) {
+        (Measure::Hardening, _) => {
+            (0..rounds).map(|round| Totals::of(hardening(&settings.scene(seed), round))).collect()
+        }
+        (Measure::Mse, Mode::Samples) => {
+            Simulation::new(settings).run()?.map(|round| Ok(Totals::of_round(&round?))).collect::<Result<_>>()?
+        }
+        (Measure::Mse, Mode::Symbols) => {
+            let mut run = DirectRun::new(&settings, seed)?;
+            let scene = settings.scene(seed);
+            (0..rounds)
+                .map(|round| Ok(Totals::of_round(&run.round_over(round, &paths(&scene, point, round))?)))
+                .collect::<Result<_>>()?
+        }
+        (Measure::Sparsity, _) => {
+            let mut run = DirectRun::new(&settings, seed)?;
+            (0..rounds).map(|round| Ok(Totals::of(occupied_levels(&run.levels_sent(round)?)))).collect::<Result<_>>()?
+        }
+    };
+    let mut totals = Totals::default();
+    trials.iter().for_each(|trial| totals.add(trial));
+    Ok(totals)
+}
+
+fn paths(scene: &Scene, point: &Point, round: u32) -> Paths {
+    let (mut paths, mut rng) = (Paths::draw(scene, round), Purpose::Paths.rng(scene.seed, round, 1));
+    if point.extras.link == Link::Air {
+        return paths;
+    }
+    let (senders, error) =
+        (scene.senders as f32, point.extras.estimation_error_db.map_or(0.0, power_from_db).sqrt() as f32);
+    for (index, mut gains) in paths.gains.outer_iter_mut().enumerate() {
+        let estimate =
+            std::iter::repeat_with(|| complex_normal(&mut rng)).find(|estimate| estimate.norm() > WEAKEST_INVERTED);
+        gains.fill(match point.extras.link {
+            _ if index % scene.air.paths.len() > 0 => Complex32::ZERO,
+            // Together they make an h̄ of the usual strength.
+            Link::Ideal => senders.recip().into(),
+            _ => (1.0 + complex_normal(&mut rng) * error / estimate.unwrap_or(Complex32::ONE)) / senders.sqrt(),
+        });
+    }
+    paths
+}
+
+fn hardening(scene: &Scene, round: u32) -> f64 {
+    let gains = Paths::draw(scene, round).gains;
+    let by_device = gains
+        .to_shape((scene.senders, scene.air.paths.len(), scene.antennas))
+        .map(|gains| gains.sum_axis(ndarray::Axis(1)));
+    let Ok(channels) = by_device else { return f64::NAN };
+    let overlaps =
+        channels.dot(&channels.t().mapv(|gain| gain.conj())) * (scene.senders as f32 / scene.antennas as f32);
+    let misfit: f32 =
+        overlaps.indexed_iter().map(|((row, column), overlap)| (overlap - f32::from(row == column)).norm_sqr()).sum();
+    f64::from(misfit) / scene.senders.max(1).pow(2) as f64
+}
+
+/// The paper's ‖z‖₀, averaged over the slots.
+fn occupied_levels(by_device: &[Vec<usize>]) -> f64 {
+    let slots = by_device.first().map_or(1, Vec::len);
+    let distinct =
+        |slot: usize| by_device.iter().map(|levels| levels[slot]).collect::<std::collections::BTreeSet<_>>().len();
+    (0..slots).map(distinct).sum::<usize>() as f64 / slots as f64
+}

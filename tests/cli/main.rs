@@ -1,0 +1,19 @@
+//! Tests of the `aircomp` binary, used as a user would use it. One binary, so that it links once.
+
+mod accuracy;
+mod capture_damage;
+mod capture_forms;
+mod functions;
+mod inputs;
+mod inspect;
+mod outputs;
+mod outside_air;
+#[cfg(feature = "soapy")]
+mod radio;
+#[cfg(feature = "soapy")]
+mod radio_bench;
+mod signal;
+mod status;
+mod stored;
+mod studies;
+mod support;

@@ -1,0 +1,161 @@
+//! A server and its devices as separate processes on the virtual radio.
+
+use std::io::{BufRead, BufReader, Read};
+use std::process::{Child, Command, Stdio};
+use std::sync::LazyLock;
+
+use serde_json::Value;
+
+use crate::support::{Ran, Scratch, floor, mean_of, mse, numbers, random_values};
+
+const MODULE_FOLDER: &str = concat!(env!("CARGO_TARGET_TMPDIR"), "/virtual-radio");
+pub const COLUMNS: usize = 48;
+
+/// Runs the calling test again in a network and a process namespace of its own, where SoapySDR can
+/// reach no host and no child outlives the test. Only there does it give a bench.
+pub fn isolated() -> Option<Bench> {
+    if std::env::var_os("VIRTUAL_RADIO_AIR").is_some() {
+        assert!(Command::new("ip").args(["link", "set", "lo", "up"]).status().unwrap().success());
+        return Some(Bench { scratch: Scratch::new(), devices: Vec::new() });
+    }
+    static IS_BUILT: LazyLock<bool> = LazyLock::new(|| {
+        Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/virtual-radio/build.sh"))
+            .arg(MODULE_FOLDER)
+            .status()
+            .unwrap()
+            .success()
+    });
+    assert!(*IS_BUILT);
+    let (scratch, thread) = (Scratch::new(), std::thread::current());
+    let mut command = scratch.program("timeout");
+    command.args("--signal=KILL 180 unshare --map-root-user --net --pid --fork --kill-child".split(' '));
+    command.arg(std::env::current_exe().unwrap()).args(["--exact", thread.name().unwrap()]);
+    let output = command
+        .env("SOAPY_SDR_PLUGIN_PATH", MODULE_FOLDER)
+        .env("VIRTUAL_RADIO_AIR", scratch.path("air"))
+        .output()
+        .unwrap();
+    let report = String::from_utf8_lossy(&output.stdout) + String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success() && report.contains(" 1 passed"), "{report}");
+    None
+}
+
+/// A `[[radio]]` table.
+pub fn radio(args: &str, channels: usize, transmits: bool) -> String {
+    let list = (0..channels).map(|channel| channel.to_string()).collect::<Vec<_>>().join(",");
+    let rx = if channels > 0 {
+        format!("rx = {{ channels = [{list}], gain = 30, stream_args = 'remote:prot=tcp' }}\n")
+    } else {
+        String::new()
+    };
+    format!(
+        "[[radio]]\nargs = '{args},channels={channels},speed=20'\n{rx}{}",
+        if transmits { "tx = { gain = 30 }\n" } else { "" }
+    )
+}
+
+pub struct Bench {
+    pub scratch: Scratch,
+    devices: Vec<(Child, Vec<Vec<f64>>)>,
+}
+
+impl Bench {
+    pub fn write_setup(&self, name: &str, radios: &str) {
+        self.scratch.write(name, format!("frequency = 2.4GHz\n{radios}"));
+    }
+
+    /// Starts a device and waits until it listens.
+    pub fn device(&self, args: &str, flags: &str) -> Child {
+        self.write_setup(
+            "device.toml",
+            &format!("patience_s = 60\n{}", radio(&format!("driver=virtual,{args}"), 1, true)),
+        );
+        let mut child = self
+            .scratch
+            .command(&format!("transmit --hw device.toml --json {flags}"))
+            .stdin(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let (mut log, stderr) = (Vec::new(), child.stderr.as_mut().unwrap());
+        while !log.ends_with(b" Hz\n") {
+            let mut byte = [0];
+            assert_eq!(stderr.read(&mut byte).unwrap(), 1, "{}", String::from_utf8_lossy(&log));
+            log.extend(byte);
+        }
+        child
+    }
+
+    /// A device with random values for each of `args`, with oscillators from −20 to 20 ppm.
+    pub fn add_devices(&mut self, args: &[&str], rounds: usize) {
+        for (index, own) in args.iter().enumerate() {
+            let (rows, text) = random_values(index as u64, rounds, COLUMNS);
+            self.scratch.write("values.csv", text);
+            let ppm = 40 * index as i32 / (args.len() as i32 - 1) - 20;
+            self.devices
+                .push((self.device(&format!("seed={index},ppm={ppm},{own}"), "--values values.csv --seed 1"), rows));
+        }
+    }
+
+    /// An eight-channel server.
+    pub fn write_server(&self, args: &str) {
+        self.write_setup(
+            "server.toml",
+            &format!("patience_s = 2\n{}", radio(&format!("driver=virtual,seed=99,ppm=3,rician_k=0,{args}"), 8, true)),
+        );
+    }
+
+    pub fn serve(&self, flags: &str) -> Ran {
+        self.scratch.run(&format!("serve --hw server.toml --devices 5 --json {flags}"))
+    }
+
+    /// Sends `signal` to the server once it has printed `rounds` rounds.
+    pub fn serve_until(&self, rounds: usize, signal: &str, flags: &str) -> Ran {
+        let mut child =
+            self.scratch.command(&format!("serve --hw server.toml --devices 5 --json {flags}")).spawn().unwrap();
+        let mut lines = BufReader::new(child.stdout.take().unwrap()).lines().map(Result::unwrap);
+        let mut printed: Vec<String> = lines.by_ref().take(rounds).collect();
+        self.signal(&child, signal);
+        printed.extend(lines);
+        Ran { stdout: printed.join("\n"), ..Ran::new(flags, child.wait_with_output().unwrap()) }
+    }
+
+    pub fn signal(&self, child: &Child, signal: &str) {
+        self.scratch.shell(&format!("kill -{signal} {}", child.id()));
+    }
+
+    /// Stops the devices, and returns what each printed beside its values.
+    pub fn stop_devices(&mut self) -> Vec<(Ran, Vec<Vec<f64>>)> {
+        self.devices.iter().for_each(|(child, _)| self.signal(child, "TERM"));
+        self.devices
+            .drain(..)
+            .map(|(child, rows)| (Ran::new("transmit", child.wait_with_output().unwrap()), rows))
+            .collect()
+    }
+}
+
+/// Asserts that each `ok` round is the mean of the rows that the devices last reported for a round
+/// of that number, and returns the MSE of them all over the floor.
+pub fn check_against(server: &Ran, devices: &[(Ran, Vec<Vec<f64>>)]) -> f64 {
+    let reports: Vec<Vec<Value>> = devices.iter().map(|(ran, _)| ran.rounds()).collect();
+    let trusted = server.rounds().into_iter().filter(|round| round["status"] == "ok");
+    let ratios: Vec<f64> = trusted
+        .map(|round| {
+            let sent = reports.iter().zip(devices).filter_map(|(reports, (_, rows))| {
+                let report = reports
+                    .iter()
+                    .rfind(|report| report["round"] == round["round"])
+                    .filter(|report| report["status"] == "sent")?;
+                Some(&rows[report["row"].as_u64().unwrap() as usize])
+            });
+            let rows: Vec<&Vec<f64>> = sent.collect();
+            let ratio = mse(&numbers(&round["mean"]), &mean_of(&rows)) / floor(rows.len());
+            assert!(
+                round["devices"] == rows.len() && ratio < 3.0,
+                "{} devices sent, and the error is {ratio} floors: {round}",
+                rows.len()
+            );
+            ratio
+        })
+        .collect();
+    ratios.iter().sum::<f64>() / ratios.len() as f64
+}

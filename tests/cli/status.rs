@@ -1,0 +1,59 @@
+//! Whether `ok` can be trusted, and whether the other statuses give the right reason.
+
+use crate::support::{floor, mse, numbers, simulate};
+
+#[test]
+fn ok_rounds_are_right_in_hard_conditions() {
+    let (mut trusted, mut wrong, mut doubted) = (0, 0, 0);
+    let arrays = [1, 2, 4, 16].into_iter().flat_map(|antennas| {
+        [-5, 3, 10, 30].map(|snr_db| format!("--antennas {antennas} --air impaired --snr-db {snr_db}"))
+    });
+    let receivers = ["ista", "improved-ista", "improved-lista", "constrained", "blind-mmse"]
+        .map(|name| format!("--antennas 96 --receiver {name}"));
+    for (seed, flags) in arrays.chain(receivers).chain(["--config harsh".into()]).enumerate() {
+        for round in simulate(&format!("{flags} --set air.interference_chance=0.3 --rounds 16 --seed {seed}")).rounds()
+        {
+            if round["status"] == "ok" {
+                trusted += 1;
+                wrong += usize::from(mse(&numbers(&round["mean"]), &numbers(&round["true_mean"])) > 10.0 * floor(10));
+            } else {
+                doubted += 1;
+                assert!(round["reason"].is_string() && (round["status"] == "lost") == round["mean"].is_null());
+            }
+        }
+    }
+    assert!(trusted > 60 && doubted > 60 && wrong * 100 < trusted, "{wrong} of {trusted} trusted rounds were wrong");
+}
+
+#[test]
+fn the_reason_names_the_cause() {
+    for (flags, reason) in [
+        ("--antennas 8 --receiver improved-ista", "too few antennas"),
+        ("--antennas 4 --receiver blind-mmse", "too few antennas"),
+        ("--snr-db 0", "low SNR"),
+        ("--set air.clipping_db=-6", "clipping"),
+        ("--set air.interference_chance=1 --set air.interference_db=20", "interference"),
+        ("--set air.cutoff_chance=0.5 --dimension 480", "stopped sending"),
+        ("--senders 12", "raise --devices"),
+        ("--senders 0", "no uplink"),
+    ] {
+        let rounds = simulate(&format!("{flags} --rounds 10 --seed 1")).rounds();
+        let reasons: Vec<&str> = rounds.iter().filter_map(|round| round["reason"].as_str()).collect();
+        assert!(reasons.iter().filter(|given| given.contains(reason)).count() >= 6, "{flags}: {reasons:?}");
+    }
+}
+
+#[test]
+fn each_devices_delay_and_offset_are_measured() {
+    let rounds = simulate("--senders 2 --snr-db 30 --set air.residual_offset_hz=40 --rounds 40 --seed 2").rounds();
+    // Two draws within ±x differ by 2x/3 on average.
+    for (key, limit) in [("delay_samples", 1.0), ("offset_hz", 40.0)] {
+        let differences = rounds
+            .iter()
+            .map(|round| (round["heard"][0][key].as_f64().unwrap() - round["heard"][1][key].as_f64().unwrap()).abs());
+        let mean = differences.sum::<f64>() / 40.0 / limit;
+        assert!((0.5..0.85).contains(&mean), "{key}: {mean}");
+    }
+    let snr_db = rounds.iter().map(|round| round["snr_db"].as_f64().unwrap()).sum::<f64>() / 40.0;
+    assert!((snr_db - 30.0).abs() < 1.5, "{snr_db}");
+}
