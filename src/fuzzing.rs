@@ -46,5 +46,5 @@ fn receive(path: &Path) -> Result<()> {
     let capture = Capture::open(&[path.into()], &CaptureOptions { antennas: Some(1), ..CaptureOptions::default() })?;
     let pieces = UplinkSync::new(1).process_to_end(Reader::new(capture).collect::<Result<_>>()?)?;
     let mut decoder = crate::graph::receive::Decoder::new(&Settings::default().receiver_setup()?, None);
-    decoder.decode(Demodulator::new(1).process_all(pieces)?).map(drop)
+    decoder.decode(Demodulator::default().process_all(pieces)?).map(drop)
 }

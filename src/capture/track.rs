@@ -7,6 +7,7 @@ use num_complex::Complex32;
 use super::datatype::Datatype;
 use super::folder::Region;
 use crate::Result;
+use crate::phy::stream::spare_buffer;
 
 pub struct Segment {
     /// The number, in the radio's stream, of the next sample to be read.
@@ -56,7 +57,7 @@ impl Track {
 
     /// Up to `count` samples of every channel; fewer at the end, or from a pipe.
     pub fn read(&mut self, count: usize, bytes: &mut Vec<u8>) -> Result<Vec<Complex32>> {
-        let (stride, mut samples) = (self.stride() as usize, bytemuck::zeroed_vec(count * self.channels));
+        let (stride, mut samples) = (self.stride() as usize, spare_buffer(count * self.channels));
         let Some(segment) = self.segments.front_mut() else { return Ok(Vec::new()) };
         let filled = if self.datatype.is_native() {
             segment.region.fill(bytemuck::cast_slice_mut(&mut samples), stride)?

@@ -54,9 +54,10 @@ fn truth(format: &Format, quantizer: &Quantizer, contributions: &[Contribution])
         sums.iter_mut().zip(values).for_each(|(sum, value)| *sum += weight * value);
         total_weight += weight;
         for (&level, slot) in levels.iter().zip(averages.chunks_mut(width)) {
-            quantizer.accumulate(level, (devices as f64).recip(), slot);
+            quantizer.accumulate(level, [1.0], slot);
         }
     }
+    averages.iter_mut().for_each(|sum| *sum /= devices as f64);
     let floor_mse = match format.alphabet {
         Alphabet::Scalar(range) => Some(range.floor_mse(format.codebook.levels, devices.max(1))),
         _ => None,

@@ -82,7 +82,7 @@ pub fn add_receive_chain(
     decoder: Decoder,
 ) -> Result<(BlockRef<StageBlock<UplinkSync>>, Results)> {
     let sync = StageBlock::new(UplinkSync::new(antennas));
-    let demodulator = StageBlock::new(Demodulator::new(antennas));
+    let demodulator = StageBlock::new(Demodulator::default());
     let (check, estimator) = (StageBlock::new(decoder.check), StageBlock::new(decoder.estimator));
     let (search, tracker) = (StageBlock::new(decoder.search), StageBlock::new(decoder.tracker));
     let (combiner, detector, mmse) =

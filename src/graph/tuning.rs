@@ -7,11 +7,12 @@ use rustfft::FftPlanner;
 
 use crate::capture::Capture;
 use crate::error::check_range;
+use crate::phy::backlog::Backlog;
 use crate::phy::finder::{Finder, Finding};
 use crate::phy::ofdm::FFT_SIZE;
 use crate::phy::preamble::Link;
 use crate::phy::resampler::{Resampler, Tuning};
-use crate::phy::stream::{Backlog, Chunk};
+use crate::phy::stream::Chunk;
 use crate::scheme::math::CARRIERS;
 use crate::scheme::stage::Stage;
 use crate::{Error, Result};
@@ -108,7 +109,7 @@ fn confirm(chunks: &[Chunk], antennas: usize, ratio: f64, guess: f64) -> Option<
         if chunk.start != backlog.end() {
             finder.restart_at(chunk.start);
         }
-        backlog.push(&chunk);
+        backlog.push(chunk.start, chunk.samples);
         while let Some(finding) = finder.search(&backlog, backlog.end()) {
             if let Finding::Preamble(arrival) = finding {
                 return Some(guess + arrival.offset_cycles / ratio);

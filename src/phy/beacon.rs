@@ -4,12 +4,13 @@ use std::f64::consts::TAU;
 
 use num_complex::Complex32;
 
+use super::analyzer::{Analyzer, Span};
+use super::backlog::Backlog;
 use super::device::{Lock, Turn, Uplink};
 use super::finder::{Finder, Finding};
-use super::ofdm::{Analyzer, FFT_SIZE, SYMBOL, Span, Synthesizer, WINDOW_START};
+use super::ofdm::{FFT_SIZE, SYMBOL, Synthesizer, WINDOW_START};
 use super::preamble::{self, Link, PREAMBLE_SAMPLES};
-use super::repetition::unit_gain;
-use super::stream::{Backlog, Chunk};
+use super::stream::Chunk;
 use crate::Result;
 use crate::scheme::format::Header;
 use crate::scheme::frame::Arrival;
@@ -93,17 +94,11 @@ impl BeaconSync {
     /// Refines time and frequency over the whole beacon, once it is there.
     fn lock(&mut self, arrival: Arrival) -> Option<Lock> {
         let sent: Vec<Row> = Link::Beacon.known_symbols(&arrival.header).into_iter().chain(references()).collect();
-        let (from, count) = (arrival.start_sample + WINDOW_START as i64, preamble::window_extent(sent.len()));
-        let samples = self.backlog.holds(from, count).then(|| self.backlog.slice(from, count))?;
-        let span = Span {
-            samples,
-            antennas: 1,
-            used_antennas: 1,
-            dc_offsets: self.finder.dc_offsets(),
-            offset_cycles: arrival.offset_cycles,
-            elapsed: 0,
-        };
-        let stripped = preamble::strip(&mut self.analyzer, &span, &sent, unit_gain(samples));
+        let (origin, dc_offsets) = (arrival.start_sample + WINDOW_START as i64, self.finder.dc_offsets());
+        let span =
+            Span { samples: &self.backlog, origin, used_antennas: 1, dc_offsets, offset_cycles: arrival.offset_cycles };
+        let is_whole = self.backlog.holds(origin, preamble::window_extent(sent.len()));
+        let stripped = is_whole.then(|| preamble::strip(&mut self.analyzer, &span, &sent))?;
         let offset_cycles = arrival.offset_cycles + preamble::residual_offset(&stripped);
         let slope = neighbour_products(&stripped.mean_of_first(sent.len())).sum().arg();
         // A device whose oscillator is fast hears the beacon low, and counts more samples than the server.
@@ -127,7 +122,7 @@ impl Stage for BeaconSync {
             self.arriving = None;
             self.finder.restart_at(chunk.start);
         }
-        self.backlog.push(&chunk);
+        self.backlog.push(chunk.start, chunk.samples);
         let mut turn = None;
         let oldest_needed = loop {
             if let Some(arrival) = self.arriving {

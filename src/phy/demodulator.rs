@@ -2,10 +2,11 @@
 
 use num_complex::Complex32;
 
+use super::analyzer::{Analyzer, Span};
+use super::backlog::Backlog;
 use super::header::symbol_signs;
-use super::ofdm::{Analyzer, FFT_SIZE, SYMBOL, Span};
+use super::ofdm::{PREFIX, SYMBOL, WINDOW_START};
 use super::preamble::{self, Link, PREAMBLE_SAMPLES};
-use super::repetition::unit_gain;
 use super::uplink_sync::Piece;
 use crate::Result;
 use crate::scheme::frame::{Arrival, Block, Frame, Opening, Symptoms};
@@ -13,8 +14,8 @@ use crate::scheme::math::simd::vectorized;
 use crate::scheme::math::{Grid, Row};
 use crate::scheme::stage::Stage;
 
+#[derive(Default)]
 pub struct Demodulator {
-    antennas: usize,
     analyzer: Analyzer,
     burst: Option<Burst>,
 }
@@ -31,58 +32,48 @@ struct Burst {
 }
 
 impl Demodulator {
-    pub fn new(antennas: usize) -> Self {
-        Self { antennas, analyzer: Analyzer::default(), burst: None }
-    }
-
-    fn open(&mut self, arrival: Arrival, dc_offsets: Vec<Complex32>, samples: &[Complex32]) -> Opening {
-        let (preamble, training) = samples.split_at(samples.len().min(PREAMBLE_SAMPLES * self.antennas));
-        let gain = unit_gain(&preamble[..FFT_SIZE * self.antennas]);
+    fn open(&mut self, arrival: Arrival, dc_offsets: Vec<Complex32>, samples: &Backlog) -> Opening {
         let burst = self.burst.insert(Burst {
             arrival,
-            gain,
+            gain: 1.0,
             dc_offsets,
             symbols_done: 0,
             blocks_done: 0,
             empty_powers: (f32::MAX, 0.0),
         });
-        let known = preamble::strip(
-            &mut self.analyzer,
-            &burst.span(preamble, self.antennas, 0),
-            &Link::Uplink.known_symbols(&arrival.header),
-            gain,
+        let known =
+            preamble::strip(&mut self.analyzer, &burst.span(samples), &Link::Uplink.known_symbols(&arrival.header));
+        burst.gain = preamble::span_gain(&burst.span(samples));
+        let count = arrival.header.format.training_symbols;
+        let training = (count > 0).then(|| burst.next_symbols(&mut self.analyzer, samples, count));
+        // The opening's last samples, since the sync and the header are gentler than what follows.
+        let (end, length) = (
+            arrival.start_sample + (PREAMBLE_SAMPLES + count * SYMBOL - PREFIX) as i64,
+            (4096 / samples.antennas()).clamp(16, 600),
         );
-        let training = (!training.is_empty()).then(|| burst.next_symbols(&mut self.analyzer, training, self.antennas));
         let symptoms =
-            Symptoms { clipping: is_clipped(&samples[samples.len() - preamble.len()..]), ..burst.symptoms() };
+            Symptoms { clipping: is_clipped(&samples.slice(end - length as i64, length)), ..burst.symptoms() };
         Opening::new(arrival, symptoms, known, training)
     }
 }
 
 impl Burst {
-    fn span<'a>(&'a self, samples: &'a [Complex32], antennas: usize, elapsed: usize) -> Span<'a> {
-        Span {
-            samples,
-            antennas,
-            used_antennas: antennas,
-            dc_offsets: &self.dc_offsets,
-            offset_cycles: self.arrival.offset_cycles,
-            elapsed,
-        }
+    fn span<'a>(&'a self, samples: &'a Backlog) -> Span<'a> {
+        let (origin, offset_cycles) = (self.arrival.start_sample + WINDOW_START as i64, self.arrival.offset_cycles);
+        Span { samples, origin, used_antennas: samples.antennas(), dc_offsets: &self.dc_offsets, offset_cycles }
     }
 
-    fn next_symbols(&mut self, analyzer: &mut Analyzer, samples: &[Complex32], antennas: usize) -> Grid {
-        let span = self.span(samples, antennas, PREAMBLE_SAMPLES + self.symbols_done * SYMBOL);
-        let count = (samples.len() / antennas).div_ceil(SYMBOL);
-        let (sign, (mut lowest, mut highest)) = (symbol_signs(&self.arrival.header), self.empty_powers);
-        let mut rows = Vec::with_capacity(count * antennas);
-        for index in 0..count {
-            let factor = Row::splat((self.gain * sign(self.symbols_done + index)).into());
-            let empty_power = analyzer.append(&span, index * SYMBOL, &factor, &mut rows);
+    fn next_symbols(&mut self, analyzer: &mut Analyzer, samples: &Backlog, count: usize) -> Grid {
+        let (span, sign, (mut lowest, mut highest)) =
+            (self.span(samples), symbol_signs(&self.arrival.header), self.empty_powers);
+        let mut rows = Vec::with_capacity(count * samples.antennas());
+        for symbol in self.symbols_done..self.symbols_done + count {
+            let factor = Row::splat((self.gain * sign(symbol)).into());
+            let empty_power = analyzer.append(&span, PREAMBLE_SAMPLES + symbol * SYMBOL, &factor, &mut rows);
             (lowest, highest) = (lowest.min(empty_power), highest.max(empty_power));
         }
         (self.symbols_done, self.empty_powers) = (self.symbols_done + count, (lowest, highest));
-        Grid::new(antennas, rows)
+        Grid::new(samples.antennas(), rows)
     }
 
     fn symptoms(&self) -> Symptoms {
@@ -113,7 +104,8 @@ impl Stage for Demodulator {
                 output.push(Frame::Opening(Box::new(self.open(arrival, dc_offsets, &samples))))
             }
             (Piece::Block(samples), Some(burst)) => {
-                let grid = burst.next_symbols(&mut self.analyzer, &samples, self.antennas);
+                let grid =
+                    burst.next_symbols(&mut self.analyzer, &samples, burst.arrival.header.format.block_symbols());
                 output.push(Frame::Block(Box::new(Block::new(
                     &burst.arrival.header.format,
                     burst.blocks_done,

@@ -13,25 +13,35 @@ use std::sync::Arc;
 use num_complex::{Complex32, Complex64};
 use rustfft::{Fft, FftDirection};
 
-use super::dc_offsets::means;
+use super::analyzer::{Analyzer, Span, gather};
+use super::backlog::Backlog;
 use super::header::{self, HEADER_SYMBOLS, Unreadable};
-use super::ofdm::{self, Analyzer, FFT_SIZE, PREFIX, Span, WINDOW_START, bin};
+use super::ofdm::{self, FFT_SIZE, PREFIX, WINDOW_START, bin};
 use super::preamble::{self, Link, SYNC_WINDOWS};
-use super::repetition::{HOP, Repetition, unit_gain, widen};
-use super::stream::Backlog;
+use super::repetition::{HOP, Repetition, widen};
 use crate::scheme::frame::Arrival;
+use crate::scheme::math::hermitian::to_single;
 use crate::scheme::math::kernels::correlate;
+use crate::scheme::math::simd::vectorized;
 use crate::scheme::math::smoother::Smoother;
 use crate::scheme::math::{CARRIERS, Grid, Row, carrier_number, median};
 
 const WINDOWS: usize = SYNC_WINDOWS + HEADER_SYMBOLS;
 /// More antennas than this add little to finding a burst.
 const MOST_ANTENNAS: usize = 64;
+/// So many are tried first, where the SNR is above 7 dB.
+const FEW_ANTENNAS: usize = 8;
+const CLEAN_REPETITION: f64 = 0.85;
 /// The carrier offset searched, in subcarriers: ±20% of the sample rate.
 const MOST_SHIFT: i32 = 13;
 /// Of at most 46. Noise scores about 1.
-const WORTH_DECODING: f64 = 12.0;
-const CERTAINLY_SYNC: f64 = 26.0;
+const WORTH_DECODING: f32 = 12.0;
+const CERTAINLY_SYNC: f32 = 26.0;
+
+/// Each subcarrier k that has an upper neighbour, and `S[k + 1]* · S[k]` for the sync symbol S.
+type Pattern = Vec<(i32, Complex32)>;
+/// By bin, twice over so that a shift never wraps.
+type Steps = [Complex32; 2 * FFT_SIZE];
 
 pub enum Finding {
     Preamble(Arrival),
@@ -41,7 +51,7 @@ pub enum Finding {
 
 /// Test 2's result.
 struct Match {
-    score: f64,
+    score: f32,
     offset_cycles: f64,
     /// Where in the first hop a period of the sync symbol starts.
     body_position: f64,
@@ -49,8 +59,8 @@ struct Match {
 
 pub struct Finder {
     link: Link,
-    /// Lower bin and `S[bin + 1]* · S[bin]` for the sync symbol S; then the same with I and Q swapped.
-    patterns: [Vec<(i32, Complex64)>; 2],
+    /// For the sync as sent, and with I and Q swapped.
+    patterns: [Pattern; 2],
     fft: Arc<dyn Fft<f32>>,
     analyzer: Analyzer,
     repetition: Repetition,
@@ -61,8 +71,8 @@ impl Finder {
     pub fn new(link: Link) -> Self {
         let sync = ofdm::scrambled(link.reference(0));
         let pairs = (0..CARRIERS - 1).filter(|&lane| carrier_number(lane) != -1);
-        let upright: Vec<(i32, Complex64)> =
-            pairs.map(|lane| (carrier_number(lane), widen(sync.get(lane + 1).conj() * sync.get(lane)))).collect();
+        let upright: Pattern =
+            pairs.map(|lane| (carrier_number(lane), sync.get(lane + 1).conj() * sync.get(lane))).collect();
         let swapped = upright.iter().map(|&(carrier, step)| (-carrier - 1, step)).collect();
         let (fft, analyzer) = (ofdm::plan(FftDirection::Forward), Analyzer::default());
         Self {
@@ -85,7 +95,7 @@ impl Finder {
     }
 
     pub fn oldest_needed(&self) -> i64 {
-        self.repetition.first_sample(4)
+        self.repetition.first_sample(3)
     }
 
     /// Another burst is on the air until `sample`. Its prefixes repeat too, so a sync has to stand out more.
@@ -95,95 +105,106 @@ impl Finder {
 
     /// Searches as far as a header would still end before `limit`, or within the backlog.
     pub fn search(&mut self, backlog: &Backlog, limit: i64) -> Option<Finding> {
-        while self.repetition.first_sample(0) + 12 * HOP <= limit && self.repetition.advance(backlog) {
+        while self.repetition.first_sample(0) + 12 * HOP <= limit && self.repetition.advance(backlog, self.is_busy(4)) {
             let Some(repetition) = self.peak(backlog.antennas()) else { continue };
-            let first_hop = self.repetition.first_sample(1);
-            let [upright, swapped] = self.match_sync(backlog, first_hop, repetition.arg() / TAU / HOP as f64);
-            if upright.score > WORTH_DECODING {
-                match self.read_header(backlog, first_hop, &upright) {
-                    Ok(arrival) => return Some(Finding::Preamble(arrival)),
-                    Err(Unreadable::Unknown) => {
-                        return Some(Finding::Mishap("a burst uses a newer air interface: upgrade aircomp"));
-                    }
-                    Err(Unreadable::Damaged) if upright.score > CERTAINLY_SYNC => {
-                        return Some(Finding::Mishap(
-                            "a burst's header was unreadable: low SNR, interference, or devices whose settings differ",
-                        ));
-                    }
-                    Err(Unreadable::Damaged) => {}
-                }
-            } else if swapped.score > CERTAINLY_SYNC {
-                return Some(Finding::Mishap("I and Q are swapped, or the spectrum is inverted: pass --swap-iq"));
+            let (most, fraction_cycles) = (backlog.antennas().min(MOST_ANTENNAS), repetition.arg() / TAU / HOP as f64);
+            let few = (most > FEW_ANTENNAS && repetition.norm() > CLEAN_REPETITION).then_some(FEW_ANTENNAS);
+            if let Some(found @ Finding::Preamble(_)) =
+                few.and_then(|antennas| self.examine(backlog, antennas, fraction_cycles))
+            {
+                return Some(found);
+            }
+            if let Some(finding) = self.examine(backlog, most, fraction_cycles) {
+                return Some(finding);
             }
         }
         None
     }
 
+    /// Whether another burst is on the air so many hops after the newest four begin.
+    fn is_busy(&self, hops: i64) -> bool {
+        self.repetition.first_sample(0) + hops * HOP < self.busy_until
+    }
+
+    /// Tests 2 and 3 on the first `antennas`.
+    fn examine(&mut self, backlog: &Backlog, antennas: usize, fraction_cycles: f64) -> Option<Finding> {
+        let steps = self.bin_steps(backlog, antennas, fraction_cycles);
+        let found = best_match(&steps, &self.patterns[0], fraction_cycles);
+        if found.score <= WORTH_DECODING {
+            let is_swapped = best_match(&steps, &self.patterns[1], fraction_cycles).score > CERTAINLY_SYNC;
+            return is_swapped
+                .then_some(Finding::Mishap("I and Q are swapped, or the spectrum is inverted: pass --swap-iq"));
+        }
+        match self.read_header(backlog, antennas, &found) {
+            Ok(arrival) => Some(Finding::Preamble(arrival)),
+            Err(Unreadable::Unknown) => Some(Finding::Mishap("a burst uses a newer air interface: upgrade aircomp")),
+            Err(Unreadable::Damaged) => (found.score > CERTAINLY_SYNC).then_some(Finding::Mishap(
+                "a burst's header was unreadable: low SNR, interference, or devices whose settings differ",
+            )),
+        }
+    }
+
     /// Test 1: the repetition one hop ago, if it peaked there and stands above noise.
     fn peak(&self, antennas: usize) -> Option<Complex64> {
         let [newer, strength, older] = [0, 1, 2].map(|age| self.repetition.strength(age));
-        let least = if self.repetition.first_sample(0) < self.busy_until { 0.6 } else { 0.02 };
+        let least = if self.is_busy(0) { 0.6 } else { 0.02 };
         let threshold = (2.5 / ((3 * FFT_SIZE * antennas) as f64).sqrt()).max(least);
         self.repetition.correlation(1).filter(|_| strength > threshold && strength >= newer && strength > older)
     }
 
-    /// Test 2, for the sync as sent and with I and Q swapped.
-    fn match_sync(&self, backlog: &Backlog, first_hop: i64, fraction_cycles: f64) -> [Match; 2] {
-        let span = span(backlog, first_hop, SYNC_WINDOWS * FFT_SIZE, fraction_cycles);
-        let (means, mut derotation) =
-            (means(span.samples, span.antennas), vec![Complex32::ONE; SYNC_WINDOWS * FFT_SIZE]);
-        ofdm::rotate(&mut derotation, 1, 0.0, -fraction_cycles);
-        let mut folded = vec![Complex32::ZERO; span.used_antennas * FFT_SIZE];
-        for (time, (instant, derotation)) in span.samples.chunks_exact(span.antennas).zip(derotation).enumerate() {
-            for ((period, sample), mean) in folded.as_chunks_mut::<FFT_SIZE>().0.iter_mut().zip(instant).zip(&means) {
-                period[time % FFT_SIZE] += (sample - mean) * derotation;
-            }
-        }
-        self.fft.process(&mut folded);
+    /// For test 2: each bin's upper neighbour times its conjugate, over the four hops that peaked.
+    fn bin_steps(&self, backlog: &Backlog, antennas: usize, fraction_cycles: f64) -> Steps {
+        let (mut window, mut folded) = ([Complex32::ZERO; FFT_SIZE], vec![[Complex32::ZERO; FFT_SIZE]; antennas]);
         let mut steps = [Complex64::ZERO; FFT_SIZE];
-        for spectrum in folded.as_chunks::<FFT_SIZE>().0 {
-            for (index, step) in steps.iter_mut().enumerate() {
-                *step += widen(spectrum[(index + 1) % FFT_SIZE]) * widen(spectrum[index]).conj();
+        vectorized! {
+            for hop in 0..SYNC_WINDOWS as i64 {
+                let samples = backlog.slice(self.repetition.first_sample(1) + hop * HOP, FFT_SIZE);
+                let turn = ofdm::phasor(-fraction_cycles * (hop * HOP) as f64);
+                for (antenna, sums) in folded.iter_mut().enumerate() {
+                    gather(&samples[antenna..], backlog.antennas(), &mut window);
+                    let dc_offset = self.dc_offsets().get(antenna).copied().unwrap_or_default();
+                    sums.iter_mut().zip(window).for_each(|(sum, sample)| *sum += (sample - dc_offset) * turn);
+                }
+            }
+            let mut derotation = [Complex32::ONE; FFT_SIZE];
+            ofdm::rotate(&mut derotation, 1, 0.0, -fraction_cycles);
+            for sums in &mut folded {
+                sums.iter_mut().zip(&derotation).for_each(|(sum, turn)| *sum *= turn);
+            }
+            self.fft.process(folded.as_flattened_mut());
+            for spectrum in &folded {
+                for (index, step) in steps.iter_mut().enumerate() {
+                    *step += widen(spectrum[(index + 1) % FFT_SIZE]) * widen(spectrum[index]).conj();
+                }
             }
         }
         // A tone or a fade must not outvote the other bins.
-        let typical = median(&steps.map(|step| step.norm_sqr().sqrt().sqrt() as f32)).powi(2);
-        let steps = steps.map(|step| step / step.norm_sqr().sqrt().max(typical.into()).max(f64::MIN_POSITIVE));
-        self.patterns.each_ref().map(|pattern| {
-            let mut best = (0.0, 0, Complex64::ZERO);
-            for shift in -MOST_SHIFT..=MOST_SHIFT {
-                let terms = pattern.iter().map(|&(carrier, step)| steps[bin(carrier + shift)] * step);
-                let (sum, energy) =
-                    terms.fold((Complex64::ZERO, 0.0), |(sum, energy), term| (sum + term, energy + term.norm_sqr()));
-                if sum.norm_sqr() / energy > best.0 {
-                    best = (sum.norm_sqr() / energy, shift, sum);
-                }
-            }
-            let (score, shift, sum) = best;
-            Match {
-                score,
-                offset_cycles: fraction_cycles + f64::from(shift) / HOP as f64,
-                body_position: -sum.arg() / TAU * HOP as f64,
-            }
-        })
+        let magnitudes = steps.map(|step| step.norm_sqr().sqrt());
+        let typical =
+            f64::from(median(&magnitudes.map(|magnitude| magnitude.sqrt() as f32))).powi(2).max(f64::MIN_POSITIVE);
+        std::array::from_fn(|index| to_single(steps[index % FFT_SIZE] / magnitudes[index % FFT_SIZE].max(typical)))
     }
 
     /// Test 3, at the likeliest start first.
-    fn read_header(&mut self, backlog: &Backlog, first_hop: i64, found: &Match) -> Result<Arrival, Unreadable> {
-        let lead = (PREFIX as i64 - found.body_position.round() as i64).rem_euclid(HOP);
+    fn read_header(&mut self, backlog: &Backlog, antennas: usize, found: &Match) -> Result<Arrival, Unreadable> {
+        let (first_hop, lead) =
+            (self.repetition.first_sample(1), (PREFIX as i64 - found.body_position.round() as i64).rem_euclid(HOP));
         let periods = if lead < HOP / 2 { [0, -1, 1] } else { [0, 1, -1] };
         let mut sent = [Row::splat(Complex32::ONE); WINDOWS];
         sent[..SYNC_WINDOWS].fill(self.link.reference(0));
-        let extent = preamble::window_extent(WINDOWS);
         for start_sample in periods.map(|period| first_hop - lead + period * HOP) {
-            if !backlog.holds(start_sample + WINDOW_START as i64, extent) {
+            let (origin, dc_offsets) = (start_sample + WINDOW_START as i64, self.repetition.dc_offsets.get());
+            if !backlog.holds(origin, preamble::window_extent(WINDOWS)) {
                 continue;
             }
             let span = Span {
-                dc_offsets: self.repetition.dc_offsets.get(),
-                ..span(backlog, start_sample + WINDOW_START as i64, extent, found.offset_cycles)
+                samples: backlog,
+                origin,
+                used_antennas: antennas,
+                dc_offsets,
+                offset_cycles: found.offset_cycles,
             };
-            let mut grid = preamble::strip(&mut self.analyzer, &span, &sent, unit_gain(span.samples));
+            let mut grid = preamble::strip(&mut self.analyzer, &span, &sent);
             let header = match header::decode(&equalized_header(&grid)) {
                 Err(Unreadable::Damaged) => continue,
                 header => header?,
@@ -201,15 +222,24 @@ impl Finder {
     }
 }
 
-fn span(backlog: &Backlog, from: i64, count: usize, offset_cycles: f64) -> Span<'_> {
-    let antennas = backlog.antennas();
-    Span {
-        samples: backlog.slice(from, count),
-        antennas,
-        used_antennas: antennas.min(MOST_ANTENNAS),
-        dc_offsets: &[],
-        offset_cycles,
-        elapsed: 0,
+/// The shift by whole subcarriers at which `steps` are most like `pattern`.
+fn best_match(steps: &Steps, pattern: &Pattern, fraction_cycles: f64) -> Match {
+    const SHIFTS: usize = 2 * MOST_SHIFT as usize + 1;
+    let (mut sums, mut energies) = ([Complex32::ZERO; SHIFTS], [0.0; SHIFTS]);
+    vectorized! {
+        for &(carrier, expected) in pattern {
+            for ((sum, energy), step) in sums.iter_mut().zip(&mut energies).zip(&steps[bin(carrier - MOST_SHIFT)..][..SHIFTS]) {
+                (*sum, *energy) = (*sum + step * expected, *energy + step.norm_sqr());
+            }
+        }
+    }
+    let scores: [f32; SHIFTS] =
+        std::array::from_fn(|index| sums[index].norm_sqr() / energies[index].max(f32::MIN_POSITIVE));
+    let best = (0..SHIFTS).fold(0, |best, index| if scores[index] > scores[best] { index } else { best });
+    Match {
+        score: scores[best],
+        offset_cycles: fraction_cycles + f64::from(best as i32 - MOST_SHIFT) / HOP as f64,
+        body_position: -f64::from(sums[best].arg()) / TAU * HOP as f64,
     }
 }
 

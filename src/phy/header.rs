@@ -1,6 +1,7 @@
 //! The header's bits and symbols. The beacon announces it and every device repeats it.
 
 use std::f32::consts::FRAC_1_SQRT_2;
+use std::sync::LazyLock;
 
 use crc::{CRC_24_LTE_A, Crc};
 
@@ -90,19 +91,20 @@ fn checksum(bits: &[bool]) -> u64 {
     CRC.checksum(&bits.chunks(8).map(|byte| to_number(byte) as u8).collect::<Vec<u8>>()).into()
 }
 
-/// Where coded bit `index` goes, as a row of real numbers and a lane, and its whitening sign.
-fn placement(index: usize) -> (usize, usize, f32) {
-    let place = index * INTERLEAVER_STEP % CODED_BITS;
-    (place / CARRIERS, place % CARRIERS, Shared::HeaderWhitening.sign(place as u64))
-}
+/// Where each coded bit goes, as a row of real numbers and a lane, and its whitening sign.
+static PLACEMENTS: LazyLock<[(usize, usize, f32); CODED_BITS]> = LazyLock::new(|| {
+    std::array::from_fn(|index| {
+        let place = index * INTERLEAVER_STEP % CODED_BITS;
+        (place / CARRIERS, place % CARRIERS, Shared::HeaderWhitening.sign(place as u64))
+    })
+});
 
 fn fields_to_symbols(fields: [u64; 10]) -> [Row; HEADER_SYMBOLS] {
     let mut bits = to_bits(&fields, &FIELD_BITS);
     bits.extend(to_bits(&[checksum(&bits)], &[CRC_BITS]));
     let mut symbols = [Row::ZERO; HEADER_SYMBOLS];
-    for (index, bit) in convolutional::encode(&bits).into_iter().enumerate() {
-        let (part, lane, sign) = placement(index);
-        as_lanes_mut(&mut symbols)[part][lane] = sign * if bit { -FRAC_1_SQRT_2 } else { FRAC_1_SQRT_2 };
+    for (bit, &(part, lane, sign)) in convolutional::encode(&bits).into_iter().zip(&*PLACEMENTS) {
+        as_lanes_mut(&mut symbols)[part][lane] = sign * FRAC_1_SQRT_2 * (1.0 - 2.0 * f32::from(bit));
     }
     symbols
 }
@@ -114,8 +116,7 @@ pub fn encode(header: &Header) -> [Row; HEADER_SYMBOLS] {
 /// `symbols` have been combined with the channel's conjugate.
 pub fn decode(symbols: &[Row]) -> Result<Header, Unreadable> {
     let parts: &[Lanes] = as_lanes(symbols);
-    let soft_bits: Vec<f32> =
-        (0..CODED_BITS).map(placement).map(|(part, lane, sign)| parts[part][lane] * sign).collect();
+    let soft_bits: Vec<f32> = PLACEMENTS.iter().map(|&(part, lane, sign)| parts[part][lane] * sign).collect();
     let bits = convolutional::decode(&soft_bits);
     let (mut payload, check) = bits.split_at(PAYLOAD_BITS);
     // Silence decodes to all zeros, whose checksum is zero too.

@@ -1,5 +1,9 @@
 //! The waveform: beacon, OFDM, framing and sync. No I/O and no FutureSDR.
 
+pub mod analyzer;
+#[cfg(target_arch = "x86_64")]
+mod array_fft;
+pub mod backlog;
 pub mod beacon;
 mod convolutional;
 mod dc_offsets;

@@ -4,8 +4,10 @@ use std::f32::consts::FRAC_1_SQRT_2;
 
 use num_complex::Complex32;
 
+use super::analyzer::{Analyzer, Span};
 use super::header::{self, HEADER_SYMBOLS};
-use super::ofdm::{Analyzer, FFT_SIZE, SYMBOL, Span, Synthesizer};
+use super::ofdm::{FFT_SIZE, SYMBOL, Synthesizer};
+use super::repetition::correlation_and_energy;
 use crate::scheme::format::{Format, Header};
 use crate::scheme::math::kernels::correlate;
 use crate::scheme::math::{CARRIERS, Grid, Row};
@@ -65,8 +67,15 @@ pub fn window_extent(windows: usize) -> usize {
     window_position(windows - 1) + FFT_SIZE
 }
 
+/// The gain that brings a burst to unit power, so that nothing later overflows or underflows.
+pub fn span_gain(span: &Span) -> f32 {
+    let samples = span.samples.slice(span.origin, FFT_SIZE);
+    (samples.len() as f64 / correlation_and_energy(&samples, &samples).1).sqrt() as f32
+}
+
 /// The first windows of `span`, each divided by the unit-modulus symbol it holds.
-pub fn strip(analyzer: &mut Analyzer, span: &Span, symbols: &[Row], gain: f32) -> Grid {
+pub fn strip(analyzer: &mut Analyzer, span: &Span, symbols: &[Row]) -> Grid {
+    let gain = span_gain(span);
     let mut rows = Vec::with_capacity(symbols.len() * span.used_antennas);
     for (index, symbol) in symbols.iter().enumerate() {
         analyzer.append(span, window_position(index), &(symbol.conj() * gain), &mut rows);

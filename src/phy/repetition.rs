@@ -4,24 +4,26 @@ use std::collections::VecDeque;
 
 use num_complex::{Complex32, Complex64};
 
+use super::backlog::Backlog;
 use super::dc_offsets::{DcOffsets, means};
 use super::ofdm::FFT_SIZE;
-use super::stream::Backlog;
 use crate::scheme::math::simd::vectorized;
 
 pub const HOP: i64 = FFT_SIZE as i64;
 
-/// Sums over one hop.
+/// Means over one hop.
 struct Hop {
     /// With the previous hop.
     correlation: Complex64,
     energy: f64,
     means: Vec<Complex32>,
+    /// Over this hop and the three before it.
+    repetition: Option<Complex64>,
 }
 
 #[derive(Default)]
 pub struct Repetition {
-    /// The newest six.
+    /// The newest three.
     hops: VecDeque<Hop>,
     next_hop: i64,
     pub dc_offsets: DcOffsets,
@@ -33,25 +35,39 @@ impl Repetition {
         self.next_hop = sample;
     }
 
-    /// Takes in the next hop, if the backlog holds it.
-    pub fn advance(&mut self, backlog: &Backlog) -> bool {
+    /// Takes in the next hop, if the backlog holds it. Where only a strong sync is of interest,
+    /// `skim` looks at a quarter of the samples.
+    pub fn advance(&mut self, backlog: &Backlog, skim: bool) -> bool {
         if !backlog.holds(self.next_hop, FFT_SIZE) {
             return false;
         }
-        let (samples, antennas) = (backlog.slice(self.next_hop, FFT_SIZE), backlog.antennas());
-        let previous = if self.hops.is_empty() { samples } else { backlog.slice(self.next_hop - HOP, FFT_SIZE) };
-        let means = means(samples, antennas);
-        let (mut correlation, mut energy) = correlation_and_energy(samples, previous);
-        // A DC offset repeats too, so each hop's mean is taken out.
-        for (mean, earlier) in means.iter().zip(self.hops.back().map_or(&means, |hop| &hop.means)) {
-            correlation -= widen(*mean) * widen(*earlier).conj() * HOP as f64;
-            energy -= widen(*mean).norm_sqr() * HOP as f64;
+        let count = if skim && backlog.antennas() >= 4 { FFT_SIZE / 4 } else { FFT_SIZE };
+        let (samples, earlier) = (backlog.slice(self.next_hop, count), self.hops.back());
+        let previous = backlog.slice(self.next_hop - if earlier.is_some() { HOP } else { 0 }, count);
+        let means = if skim && !self.dc_offsets.get().is_empty() {
+            self.dc_offsets.get().to_vec()
+        } else {
+            means(&samples, backlog.antennas())
+        };
+        let (correlation, energy) = correlation_and_energy(&samples, &previous);
+        let (mut correlation, mut energy) = (correlation / count as f64, energy / count as f64);
+        // A DC offset repeats too, so it is taken out.
+        for (mean, earlier) in means.iter().zip(earlier.map_or(&means, |hop| &hop.means)) {
+            correlation -= widen(*mean) * widen(*earlier).conj();
+            energy -= widen(*mean).norm_sqr();
         }
-        self.dc_offsets.add(&means, energy);
-        if self.hops.len() == 6 {
-            self.hops.pop_front();
+        if !skim {
+            self.dc_offsets.add(&means, energy);
         }
-        self.hops.push_back(Hop { correlation, energy, means });
+        let is_full = self.hops.len() == 3;
+        let mut hop = Hop { correlation, energy, means, repetition: None };
+        if let Some(oldest) = self.hops.pop_front_if(|_| is_full) {
+            let shared_energy = self.hops[0].energy + self.hops[1].energy;
+            let total = self.hops[0].correlation + self.hops[1].correlation + correlation;
+            hop.repetition = Some(total / ((oldest.energy + shared_energy) * (shared_energy + energy)).sqrt())
+                .filter(|repetition| repetition.is_finite());
+        }
+        self.hops.push_back(hop);
         self.next_hop += HOP;
         true
     }
@@ -63,10 +79,7 @@ impl Repetition {
 
     /// The normalised correlation over those four hops. Its phase is the carrier offset over one.
     pub fn correlation(&self, age: usize) -> Option<Complex64> {
-        let first = self.hops.len().checked_sub(4 + age)?;
-        let energy = |from: usize| self.hops.range(from..from + 3).map(|hop| hop.energy).sum::<f64>();
-        let correlation: Complex64 = self.hops.range(first + 1..first + 4).map(|hop| hop.correlation).sum();
-        Some(correlation / (energy(first) * energy(first + 1)).sqrt()).filter(|correlation| correlation.is_finite())
+        self.hops.iter().nth_back(age)?.repetition
     }
 
     /// From 0 for noise to 1 for a clean sync.
@@ -75,17 +88,12 @@ impl Repetition {
     }
 }
 
-/// The gain that brings `samples` to unit power, so that nothing later overflows or underflows.
-pub fn unit_gain(samples: &[Complex32]) -> f32 {
-    (samples.len() as f64 / correlation_and_energy(samples, samples).1).sqrt() as f32
-}
-
 pub fn widen(value: Complex32) -> Complex64 {
     Complex64::new(value.re.into(), value.im.into())
 }
 
 /// `Σ later · earlier*` and `Σ |later|²`, over a multiple of eight samples.
-fn correlation_and_energy(later: &[Complex32], earlier: &[Complex32]) -> (Complex64, f64) {
+pub fn correlation_and_energy(later: &[Complex32], earlier: &[Complex32]) -> (Complex64, f64) {
     const WIDTH: usize = 16;
     let (later, earlier): (&[f32], &[f32]) = (bytemuck::cast_slice(later), bytemuck::cast_slice(earlier));
     let [straight, crossed, squares] = vectorized! {

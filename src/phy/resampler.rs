@@ -2,10 +2,11 @@
 
 use num_complex::Complex32;
 
+use super::backlog::Backlog;
 use super::dc_offsets::DcOffsets;
 use super::interpolator::windowed_sinc;
 use super::ofdm::rotate;
-use super::stream::{Backlog, Chunk};
+use super::stream::Chunk;
 use crate::Result;
 use crate::scheme::math::simd::vectorized;
 use crate::scheme::stage::Stage;
@@ -83,11 +84,11 @@ impl Resampler {
 
     /// Silence either side of a stretch lets the filter reach its very ends.
     fn pad(&mut self, start: i64) {
-        self.backlog.push(&Chunk::new(start, vec![Complex32::ZERO; self.reach as usize * self.backlog.antennas()]));
+        self.backlog.push(start, vec![Complex32::ZERO; self.reach as usize * self.backlog.antennas()]);
     }
 
     fn flush(&mut self, output: &mut Vec<Chunk>) {
-        if self.backlog.end() > self.backlog.start() {
+        if !self.backlog.is_empty() {
             self.pad(self.backlog.end());
             output.push(self.drain());
         }
@@ -107,12 +108,12 @@ impl Stage for Resampler {
             output.push(chunk);
             return Ok(());
         }
-        if chunk.start != self.backlog.end() || self.backlog.start() == self.backlog.end() {
+        if chunk.start != self.backlog.end() || self.backlog.is_empty() {
             self.flush(output);
             self.pad(chunk.start - self.reach);
             self.next_output = (chunk.start as f64 / self.tuning.ratio).ceil() as i64;
         }
-        self.backlog.push(&chunk);
+        self.backlog.push(chunk.start, chunk.samples);
         output.push(Chunk { gap_reason: chunk.gap_reason, closes_round: chunk.closes_round, ..self.drain() });
         Ok(())
     }

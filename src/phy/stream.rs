@@ -1,4 +1,6 @@
-//! Samples in flight: timestamped chunks, and the backlog that joins them up.
+//! Samples in flight, as timestamped chunks.
+
+use std::sync::{Mutex, PoisonError};
 
 use num_complex::Complex32;
 
@@ -31,50 +33,20 @@ pub fn chunk_samples(antennas: usize) -> usize {
     (32_768 / antennas).clamp(64, 4096)
 }
 
-/// The unbroken samples that a stage still needs.
-pub struct Backlog {
-    antennas: usize,
-    start: i64,
-    samples: Vec<Complex32>,
+/// Buffers of chunks that have been used. Clearing a new one costs a third as much as reading into it.
+static SPARE_BUFFERS: Mutex<Vec<Vec<Complex32>>> = Mutex::new(Vec::new());
+const MOST_SPARE_BUFFERS: usize = 32;
+
+/// A buffer to be written over: it may hold old samples.
+pub fn spare_buffer(length: usize) -> Vec<Complex32> {
+    let mut buffer = SPARE_BUFFERS.lock().unwrap_or_else(PoisonError::into_inner).pop().unwrap_or_default();
+    buffer.resize(length, Complex32::ZERO);
+    buffer
 }
 
-impl Backlog {
-    pub fn new(antennas: usize) -> Self {
-        Self { antennas, start: 0, samples: Vec::new() }
-    }
-
-    pub fn antennas(&self) -> usize {
-        self.antennas
-    }
-
-    pub fn start(&self) -> i64 {
-        self.start
-    }
-
-    pub fn end(&self) -> i64 {
-        self.start + (self.samples.len() / self.antennas) as i64
-    }
-
-    /// Appends `chunk`. After a gap it starts afresh.
-    pub fn push(&mut self, chunk: &Chunk) {
-        if chunk.start != self.end() {
-            self.start = chunk.start;
-            self.samples.clear();
-        }
-        self.samples.extend_from_slice(&chunk.samples);
-    }
-
-    pub fn holds(&self, from: i64, count: usize) -> bool {
-        from >= self.start && from + count as i64 <= self.end()
-    }
-
-    pub fn slice(&self, from: i64, count: usize) -> &[Complex32] {
-        &self.samples[(from - self.start) as usize * self.antennas..][..count * self.antennas]
-    }
-
-    pub fn discard_before(&mut self, sample: i64) {
-        let count = sample.clamp(self.start, self.end()) - self.start;
-        self.samples.drain(..count as usize * self.antennas);
-        self.start += count;
+pub fn recycle(buffer: Vec<Complex32>) {
+    let mut spares = SPARE_BUFFERS.lock().unwrap_or_else(PoisonError::into_inner);
+    if spares.len() < MOST_SPARE_BUFFERS {
+        spares.push(buffer);
     }
 }

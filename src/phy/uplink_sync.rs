@@ -2,21 +2,22 @@
 
 use num_complex::Complex32;
 
+use super::backlog::Backlog;
 use super::finder::{Finder, Finding};
 use super::ofdm::{PREFIX, SYMBOL, WINDOW_START};
 use super::preamble::{Link, PREAMBLE_SAMPLES, burst_samples};
-use super::stream::{Backlog, Chunk};
+use super::stream::Chunk;
 use crate::Result;
 use crate::scheme::frame::{Arrival, Notice};
 use crate::scheme::stage::Stage;
 
 const ENDED: &str = "the samples end in the middle of the burst";
 
-/// Part of a burst, from the start of its first FFT window to the end of its last.
+/// Samples that hold the next part of a burst.
 #[derive(Clone)]
 pub enum Piece {
-    Opening { arrival: Arrival, dc_offsets: Vec<Complex32>, samples: Vec<Complex32> },
-    Block(Vec<Complex32>),
+    Opening { arrival: Arrival, dc_offsets: Vec<Complex32>, samples: Backlog },
+    Block(Backlog),
     Notice(Notice),
 }
 
@@ -45,7 +46,7 @@ impl UplinkSync {
                 (Some(Finding::Preamble(arrival)), _) => self.begin(arrival, output),
                 (Some(Finding::Mishap(reason)), _) => output.push(Piece::Notice(Notice::Mishap(reason.into()))),
                 (None, Some(((arrival, done), (start, count)))) if self.backlog.holds(start, count) => {
-                    let samples = self.backlog.slice(start, count).to_vec();
+                    let samples = self.backlog.clone();
                     output.push(if done == 0 {
                         Piece::Opening { arrival, dc_offsets: self.finder.dc_offsets().to_vec(), samples }
                     } else {
@@ -107,7 +108,7 @@ impl Stage for UplinkSync {
             output.extend(chunk.gap_reason.clone().map(|reason| Piece::Notice(Notice::Gap(reason))));
             self.finder.restart_at(chunk.start);
         }
-        self.backlog.push(&chunk);
+        self.backlog.push(chunk.start, chunk.samples);
         let oldest_needed = self.advance(false, output);
         self.backlog.discard_before(oldest_needed);
         if let Some(round) = chunk.closes_round {

@@ -114,19 +114,16 @@ impl Stage for Aggregator {
 impl Tally {
     fn add(&mut self, block: &Block, quantizer: &Quantizer, keep_counts: bool) {
         let Some(decision) = &block.decision else { return };
-        for lane in 0..block.slots {
-            let start = self.averages.len();
-            self.averages.resize(start + quantizer.width(), 0.0);
-            for (level, count) in decision.counts.iter().enumerate().filter(|(_, count)| count[lane] != 0.0) {
-                quantizer.accumulate(
-                    level,
-                    f64::from(count[lane]) / decision.senders as f64,
-                    &mut self.averages[start..],
-                );
-            }
-            if keep_counts {
-                self.counts.push(decision.counts.iter().map(|count| count[lane].round() as u16).collect());
-            }
+        let start = self.averages.len();
+        self.averages.resize(start + block.slots * quantizer.width(), 0.0);
+        for (level, count) in decision.counts.iter().enumerate() {
+            quantizer.accumulate(level, count.0.iter().map(|&count| f64::from(count)), &mut self.averages[start..]);
+        }
+        self.averages[start..].iter_mut().for_each(|sum| *sum /= decision.senders as f64);
+        if keep_counts {
+            self.counts.extend(
+                (0..block.slots).map(|lane| decision.counts.iter().map(|count| count[lane].round() as u16).collect()),
+            );
         }
         let risk = block.risk_of(decision);
         self.risk += risk * block.slots as f32;

@@ -12,8 +12,10 @@ use crate::Result;
 
 /// No radio is cleaner than this, and trusting a cleaner capture would overrun single precision.
 const HIGHEST_SNR: f32 = 1e5;
-/// More antennas than this add little to a count of the senders.
-const CENSUS_ANTENNAS: usize = 64;
+/// Antennas that a count of the senders uses, by the SNR per device: few do where that is above 5 dB.
+fn census_antennas(snr: f32, devices: usize) -> usize {
+    if snr > 3.0 * devices as f32 { 8 } else { 64 }
+}
 
 pub struct ChannelEstimator {
     estimator: Estimator,
@@ -56,7 +58,11 @@ impl BurstStage for ChannelEstimator {
         if !self.receiver.uses_signatures()
             && let Some(training) = &opening.training
         {
-            opening.census = census(training, &opening.noise, self.devices);
+            opening.census = census(
+                training,
+                &opening.noise[..training.antennas().min(census_antennas(opening.snr, self.devices))],
+                self.devices,
+            );
         }
         Ok(Some(total_noise / opening.noise.len() as f32))
     }
@@ -105,10 +111,11 @@ fn signal_and_noise(known: &Grid) -> (Vec<f32>, Vec<f32>) {
 }
 
 /// Each device's training spans one dimension in time, so the rank of its covariance counts them.
+/// It uses the antennas whose `noise` is given.
 fn census(training: &Grid, noise: &[f32], devices: usize) -> Census {
-    let antennas = training.antennas().min(CENSUS_ANTENNAS);
+    let antennas = noise.len();
     let matrix = covariance(&training.symbols().map(|rows| &rows[..antennas]).collect::<Vec<_>>());
-    let noise = f64::from(noise[..antennas].iter().sum::<f32>()) / antennas as f64;
+    let noise = f64::from(noise.iter().sum::<f32>()) / antennas as f64;
     let symbols = training.symbol_count();
     // The second term allows for distortion, which grows with the signal.
     let threshold =

@@ -58,14 +58,16 @@ impl Quantizer {
         }
     }
 
-    /// Adds to `sums` what `count` devices on `level` contribute to one slot.
-    pub fn accumulate(&self, level: usize, count: f64, sums: &mut [f64]) {
+    /// Adds to each slot's `sums` what its count of devices on `level` contributes.
+    pub fn accumulate(&self, level: usize, counts: impl IntoIterator<Item = f64>, sums: &mut [f64]) {
         match self {
-            Self::Scalar { levels, .. } | Self::Weighted { levels, .. } => {
-                sums[0] += count * level as f64 / (levels - 1) as f64
+            Self::Scalar { .. } | Self::Weighted { .. } => {
+                sums.iter_mut().zip(counts).for_each(|(sum, count)| *sum += count * level as f64)
             }
             Self::Vector(centroids) => {
-                sums.iter_mut().zip(&centroids.points()[level]).for_each(|(sum, value)| *sum += count * value)
+                for (sums, count) in sums.chunks_mut(centroids.width()).zip(counts).filter(|&(_, count)| count != 0.0) {
+                    sums.iter_mut().zip(&centroids.points()[level]).for_each(|(sum, value)| *sum += count * value);
+                }
             }
         }
     }
@@ -85,7 +87,7 @@ impl Quantizer {
             shares.iter().map(|share| range.low() + range.span() * share / weight).collect()
         };
         match *self {
-            Self::Scalar { range, .. } => Some(spread(range, &averages, 1.0)),
+            Self::Scalar { range, levels } => Some(spread(range, &averages, (levels - 1) as f64)),
             Self::Weighted { range, .. } => (averages[0] > 0.0).then(|| spread(range, &averages[1..], averages[0])),
             Self::Vector(_) => Some(averages),
         }

@@ -29,7 +29,7 @@ impl Shared {
 
     /// −1 if the word is odd, else +1.
     pub fn sign(self, index: u64) -> f32 {
-        if self.word(index) % 2 == 1 { -1.0 } else { 1.0 }
+        1.0 - 2.0 * (self.word(index) % 2) as f32
     }
 
     /// A unit-variance complex Gaussian from one word, by the Box–Muller transform.

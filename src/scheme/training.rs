@@ -5,10 +5,12 @@
 //! nothing carries over between rounds, so a sequence identifies no device.
 
 use std::f32::consts::FRAC_1_SQRT_2;
+use std::sync::LazyLock;
 
 use num_complex::Complex32;
 use rand::RngExt;
 
+use super::format::TRAINING_SYMBOLS;
 use super::math::hermitian::Hermitian;
 use super::math::simd::vectorized;
 use super::math::{Lanes, Row};
@@ -50,21 +52,22 @@ pub fn variant_sign_bits(variant: usize) -> u64 {
 
 /// −1 on the lanes whose bit is set, +1 on the others.
 pub fn signs(bits: u64) -> Lanes {
-    Lanes::from_fn(|lane| if bits >> lane & 1 == 1 { -1.0 } else { 1.0 })
+    Lanes::from_fn(|lane| 1.0 - 2.0 * (bits >> lane & 1) as f32)
 }
 
-/// The columns of the code's generator matrix that give a symbol's real and imaginary sign.
-fn masks(symbol: usize) -> [usize; 2] {
-    [0, 1].map(|part| Shared::TrainingMasks.word(2 * symbol as u64 + part) as usize % CODEWORDS)
-}
+/// For each symbol, the columns of the code's generator matrix that give its real and imaginary sign.
+static MASKS: LazyLock<Vec<[usize; 2]>> = LazyLock::new(|| {
+    let mask = |index: usize| Shared::TrainingMasks.word(index as u64) as usize % CODEWORDS;
+    (0..*TRAINING_SYMBOLS.end()).map(|symbol| [mask(2 * symbol), mask(2 * symbol + 1)]).collect()
+});
 
 fn parity_sign(bits: usize) -> f32 {
-    if bits.count_ones() % 2 == 1 { -1.0 } else { 1.0 }
+    1.0 - 2.0 * (bits.count_ones() % 2) as f32
 }
 
 /// The value of `codeword` during training symbol `symbol`.
 pub fn chip(codeword: usize, symbol: usize) -> Complex32 {
-    let [re, im] = masks(symbol).map(|mask| parity_sign(codeword & mask));
+    let [re, im] = MASKS[symbol].map(|mask| parity_sign(codeword & mask));
     Complex32::new(re, im) * FRAC_1_SQRT_2
 }
 
@@ -73,7 +76,7 @@ pub fn quadratic_forms(matrix: &Hermitian) -> Vec<f32> {
     // Each product of two signs is one Walsh function of the codeword's number. Its three lowest
     // bits are expanded on entry, which leaves the transform only whole-vector butterflies.
     let low_bits: [[f32; 8]; 8] = std::array::from_fn(|mask| std::array::from_fn(|bits| parity_sign(mask & bits)));
-    let masks: Vec<[usize; 2]> = (0..matrix.nrows()).map(masks).collect();
+    let masks = &MASKS[..matrix.nrows()];
     let mut forms = vec![0.0f32; CODEWORDS];
     vectorized! {
         for (t, &[t_re, t_im]) in masks.iter().enumerate() {

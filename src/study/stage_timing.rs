@@ -77,7 +77,7 @@ pub fn time_stages(settings: &Settings, visit: Visitor) -> Result<()> {
         vec![(beacons[0].clone(), turns)],
     )?;
     let pieces = timed(visit, "uplink sync", UplinkSync::new(scene.antennas), chunks)?;
-    let frames = timed(visit, "demodulator", Demodulator::new(scene.antennas), pieces)?;
+    let frames = timed(visit, "demodulator", Demodulator::default(), pieces)?;
     let frames = timed(visit, "estimator", PerBurst::new(ChannelEstimator::new(&setup)), frames)?;
     let frames = timed(visit, "signature search", PerBurst::new(SignatureSearch::new(&setup)), frames)?;
     let frames = timed(visit, "signature tracker", PerBurst::new(SignatureTracker::new(&setup)), frames)?;

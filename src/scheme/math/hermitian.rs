@@ -4,21 +4,32 @@ use nalgebra::DMatrix;
 use ndarray::Array2;
 use num_complex::{Complex32, Complex64};
 
-use super::kernels::{add_scaled, correlate};
+use super::kernels::{add_scaled, inner_products};
 use super::{CARRIERS, Lanes, Row};
+
+/// So many rows of three variables stay in the first-level cache while the others pass by.
+const CACHED_ROWS: usize = 16;
 
 pub type Hermitian = DMatrix<Complex64>;
 
 /// The sample covariance of variables that are each observed on every lane of their rows.
 pub fn covariance(variables: &[&[Row]]) -> Hermitian {
     let mut matrix = Hermitian::zeros(variables.len(), variables.len());
-    for (i, a) in variables.iter().enumerate() {
-        for (j, b) in variables[..=i].iter().enumerate() {
-            let sum = correlate(a, b).sum();
-            let mean = Complex64::new(sum.re.into(), sum.im.into()) / (a.len() * CARRIERS) as f64;
-            (matrix[(j, i)], matrix[(i, j)]) = (mean.conj(), mean);
+    let (last, rows) = (variables.len() - 1, variables[0].len());
+    for first_row in (0..rows).step_by(CACHED_ROWS) {
+        let part = |variable: usize| &variables[variable.min(last)][first_row..rows.min(first_row + CACHED_ROWS)];
+        for first in (0..=last).step_by(3) {
+            for column in 0..=last.min(first + 2) {
+                let sums = inner_products([0, 1, 2].map(|index| part(first + index)), part(column));
+                for (row, sum) in (first..=last).zip(sums) {
+                    matrix[(row, column)] += Complex64::new(sum.re.into(), sum.im.into()) / (rows * CARRIERS) as f64;
+                }
+            }
         }
-        matrix[(i, i)].im = 0.0;
+    }
+    for column in 0..=last {
+        matrix[(column, column)].im = 0.0;
+        (column + 1..=last).for_each(|row| matrix[(column, row)] = matrix[(row, column)].conj());
     }
     matrix
 }
@@ -114,6 +125,7 @@ pub fn invert_lanes(matrix: &mut [Row], size: usize) {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::scheme::math::kernels::correlate;
     use crate::scheme::random::{complex_normal, seeded};
 
     #[test]

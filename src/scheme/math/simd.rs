@@ -19,10 +19,17 @@ pub fn arch() -> Arch {
     *ARCH
 }
 
+/// The bound matters: a closure that could be called twice is reached through a shim that is not
+/// inlined, and so is compiled for the baseline only.
+#[inline(always)]
+pub fn run_vectorized<T>(body: impl FnOnce() -> T) -> T {
+    arch().dispatch(body)
+}
+
 /// Compiles its body once per instruction set and runs the best. Only inlined calls benefit.
 macro_rules! vectorized {
     ($($body:tt)*) => {
-        $crate::scheme::math::simd::arch().dispatch(#[inline(always)] || { $($body)* })
+        $crate::scheme::math::simd::run_vectorized(#[inline(always)] || { $($body)* })
     };
 }
 pub(crate) use vectorized;

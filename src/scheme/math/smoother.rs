@@ -7,11 +7,15 @@ use std::sync::LazyLock;
 
 use num_complex::Complex32;
 
+use super::kernels::{energy, multiply_flat};
 use super::simd::vectorized;
-use super::{CARRIERS, Lanes, Row, carrier_number};
+use super::{CARRIERS, Lanes, Row, as_lanes, as_lanes_mut, carrier_number};
 
 /// Enough for paths that fill the cyclic prefix. What lies beyond this order is taken as noise.
 const MOST_TERMS: usize = 32;
+
+/// The order is chosen from this many antennas at most.
+const MOST_ANTENNAS: usize = 16;
 
 /// Orthonormal polynomials on the subcarriers, by Gram–Schmidt.
 static BASIS: LazyLock<Vec<Lanes>> = LazyLock::new(|| {
@@ -26,6 +30,29 @@ static BASIS: LazyLock<Vec<Lanes>> = LazyLock::new(|| {
     }
     basis
 });
+
+/// For each subcarrier, every polynomial's value there.
+static TRANSPOSED_BASIS: LazyLock<Vec<Lanes>> = LazyLock::new(|| {
+    (0..CARRIERS)
+        .map(|lane| Lanes::from_fn(|term| BASIS.get(term).map_or(0.0, |polynomial| polynomial[lane])))
+        .collect()
+});
+
+/// Multiplies each row by `factor`.
+fn turn(rows: &mut [Row], factor: &Row) {
+    vectorized! {
+        for row in rows {
+            *row = *row * *factor;
+        }
+    }
+}
+
+/// Each row's coefficients, with a lane for each polynomial.
+fn expand(rows: &[Row]) -> Vec<Row> {
+    let mut coefficients = vec![Row::ZERO; rows.len()];
+    multiply_flat(bytemuck::cast_slice(rows), &TRANSPOSED_BASIS, as_lanes_mut(&mut coefficients));
+    coefficients
+}
 
 /// `Σ row[f + 1] · row[f]*` for each subcarrier f that has an upper neighbour.
 pub fn neighbour_products(rows: &[Row]) -> Row {
@@ -62,17 +89,10 @@ impl Smoother {
     pub fn lmmse(channel: &[Row]) -> Self {
         let slope_radians = neighbour_products(channel).sum().arg();
         let ramp = Row::ramp(slope_radians);
-        let (mut energies, mut total) = ([0.0f32; MOST_TERMS], 0.0);
-        let basis = &BASIS[..];
-        vectorized! {
-            for &row in channel {
-                let flat = row * ramp.conj();
-                total += flat.power().sum();
-                for (energy, &polynomial) in energies.iter_mut().zip(basis) {
-                    *energy += (flat * polynomial).sum().norm_sqr();
-                }
-            }
-        }
+        let mut flat: Vec<Row> = channel.iter().step_by(channel.len().div_ceil(MOST_ANTENNAS)).copied().collect();
+        turn(&mut flat, &ramp.conj());
+        let (energies, total) = (energy(&expand(&flat)), energy(&flat).sum());
+        let energies = &energies.0[..MOST_TERMS];
         let beyond = (total - energies.iter().sum::<f32>()).max(1e-6 * total);
         let noise = beyond / (CARRIERS - MOST_TERMS) as f32;
         // Mallows' rule keeps a term that holds twice the noise; few antennas need a margin.
@@ -97,23 +117,19 @@ impl Smoother {
     }
 
     pub fn apply(&self, channel: &mut [Row]) {
-        let basis = &BASIS[..];
-        vectorized! {
-            for row in channel {
-                let (flat, mut smooth) = (*row * self.ramp.conj(), Row::ZERO);
-                for (&gain, &polynomial) in self.gains.iter().zip(basis) {
-                    smooth += Row::splat((flat * polynomial).sum() * gain) * polynomial;
-                }
-                *row = smooth * self.ramp;
-            }
+        turn(channel, &self.ramp.conj());
+        let mut kept = Vec::with_capacity(2 * channel.len() * self.terms());
+        for part in as_lanes(&expand(channel)) {
+            kept.extend(part.0.iter().zip(&self.gains).map(|(coefficient, gain)| coefficient * gain));
         }
+        multiply_flat(&kept, &BASIS[..self.terms()], as_lanes_mut(channel));
+        turn(channel, &self.ramp);
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::scheme::math::kernels::energy;
     use crate::scheme::random::{complex_normal, seeded};
 
     /// The share of the noise left in a two-path channel after smoothing.

@@ -8,12 +8,14 @@ use rand::seq::SliceRandom;
 
 use super::{Signature, turned};
 use crate::scheme::codebook::Codebook;
-use crate::scheme::math::kernels::{add_scaled, correlate, energy};
+use crate::scheme::math::kernels::{add_combination, correlate, energy};
 use crate::scheme::math::simd::vectorized;
 use crate::scheme::math::{CARRIERS, Grid, Lanes, Row};
 use crate::scheme::random::Random;
 
 const MOST_SWEEPS: usize = 6;
+/// Taken off the margin of a pair, whose error is four times a single one and has many rivals as good.
+const PAIR_DISCOUNT: f32 = 5.0;
 
 /// One block, reduced to what the search needs.
 pub struct Problem<'a> {
@@ -92,9 +94,13 @@ impl<'a> Problem<'a> {
     /// A device's matched filter, less what every device but `spared` contributes to it.
     pub fn cancelled(&self, device: usize, sent: &[Vec<Row>], spared: Option<usize>) -> Vec<Row> {
         let mut signal = self.matched[device].clone();
-        for (other, sent) in sent.iter().enumerate().filter(|&(other, _)| Some(other) != spared) {
-            add_scaled(&mut signal, &(self.overlap[device * self.devices() + other] * -1.0), sent);
+        let mut scales = self.overlap[device * self.devices()..][..self.devices()].to_vec();
+        vectorized! {
+            for (other, scale) in scales.iter_mut().enumerate() {
+                *scale = *scale * if Some(other) == spared { 0.0 } else { -1.0 };
+            }
         }
+        add_combination(&mut signal, &scales, sent);
         signal
     }
 
@@ -181,7 +187,7 @@ impl<'a> Problem<'a> {
                     .map(|(change, (a, b))| a.conj() * b * change)
                     .sum();
                 let gain = 2.0 * (score(to) - score(from) - (overlap.get(lane) * shared).re);
-                assignment.margins[a][lane] = assignment.margins[a][lane].min(gain.abs());
+                assignment.margins[a][lane] = assignment.margins[a][lane].min(gain.abs() - PAIR_DISCOUNT);
                 if gain > 0.0 {
                     [a, b].into_iter().for_each(|device| self.set(assignment, device, lane, to));
                     moved[lane] = true;

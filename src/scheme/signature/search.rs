@@ -13,7 +13,7 @@ use crate::Result;
 use crate::scheme::estimator::whiten;
 use crate::scheme::frame::{Census, Opening};
 use crate::scheme::math::hermitian::{Hermitian, covariance, loaded_inverse, to_single};
-use crate::scheme::math::kernels::{add_scaled, correlate};
+use crate::scheme::math::kernels::{add_scaled, correlate, energy};
 use crate::scheme::math::simd::vectorized;
 use crate::scheme::math::smoother::{Smoother, neighbour_products};
 use crate::scheme::math::{CARRIERS, Grid, Lanes, Row};
@@ -22,6 +22,10 @@ use crate::scheme::stage::BurstStage;
 use crate::scheme::training::{self, Sequence, VARIANTS};
 
 const MOST_PASSES: usize = 8;
+/// A residual below this, in units of the measured noise, is noise.
+const NOISE_ALONE: f32 = 1.1;
+/// Candidates come best first, so after this many duds in a row the rest are not tried.
+const MOST_DUDS: usize = 5;
 /// Of at most 46. A wrong sign pattern scores about 1.
 const PATTERN_THRESHOLD: f32 = 13.0;
 
@@ -51,19 +55,17 @@ impl BurstStage for SignatureSearch {
         let Some(training) = opening.training.as_ref().filter(|_| self.enabled) else { return Ok(None) };
         let mut search = Search { residual: whiten(training, &opening.noise), found: Vec::new() };
         let room = self.devices.max(training.symbol_count());
-        for pass in 0..MOST_PASSES {
+        for _ in 0..MOST_PASSES {
             let known = search.found.len();
             search.add_candidates(2 * self.devices.saturating_sub(known) + 8, room);
-            if search.found.len() == known {
-                break;
+            if search.found.len() > known {
+                search.settle();
             }
-            search.refit(if pass == 0 { 2 } else { 1 });
-            search.prune();
-            if search.found.len() == known {
+            let is_all = search.found.len() >= self.devices && mean_power(&search.residual) < NOISE_ALONE;
+            if is_all || search.found.len() <= known {
                 break;
             }
         }
-        search.settle();
         opening.background = mean_power(&search.residual);
         opening.signatures = search.found.into_iter().map(|found| found.signature).collect();
         opening.signatures.sort_by(|a, b| b.snr().total_cmp(&a.snr()));
@@ -99,13 +101,18 @@ impl Search {
         let Some(inverse) = loaded_inverse(covariance(&self.residual.symbols().collect::<Vec<_>>()), 0.05) else {
             return;
         };
-        let mut accepted = Vec::new();
+        let (mut accepted, mut duds) = (Vec::new(), 0);
         for codeword in lowest(&training::quadratic_forms(&inverse), tries) {
             let separated = self.separate(&inverse, codeword);
             let (variant, score) = best_variant(&separated, codeword);
             let sequence = Sequence { codeword, variant };
             if score > PATTERN_THRESHOLD && self.found.iter().all(|found| found.sequence != sequence) {
                 accepted.push((sequence, separated));
+                duds = 0;
+            } else if duds == MOST_DUDS {
+                break;
+            } else {
+                duds += 1;
             }
         }
         let count = self.residual.symbol_count();
@@ -138,31 +145,27 @@ impl Search {
     }
 
     /// Refits each device's carrier offset and channel in turn, given all the others.
-    fn refit(&mut self, sweeps: usize) {
-        for _ in 0..sweeps {
-            for found in &mut self.found {
-                let sent = found.sent();
-                add_device(&mut self.residual, 1.0, &sent, &found.signature.channel);
-                found.signature.radians_per_symbol += phase_slope(&self.residual, &sent, &found.signature.channel);
-                let sent = found.sent();
-                let mut raw = vec![Row::ZERO; self.residual.antennas()];
-                add_projection(&mut raw, &self.residual, &sent);
-                found.signature.channel = found.signature.smoothed(raw);
-                add_device(&mut self.residual, -1.0, &sent, &found.signature.channel);
+    fn refit(&mut self) {
+        for found in &mut self.found {
+            let (sent, old) = (found.sent(), found.signature.channel.clone());
+            let mut raw = old.clone();
+            add_projection(&mut raw, &self.residual, &sent);
+            found.signature.radians_per_symbol += phase_slope(&self.residual, &sent, &old);
+            found.signature.channel = found.signature.smoothed(raw);
+            for ((symbol, before), after) in self.residual.symbols_mut().zip(&sent).zip(found.sent()) {
+                add_scaled(symbol, before, &old);
+                add_scaled(symbol, &(after * -1.0), &found.signature.channel);
             }
         }
     }
 
     /// Keeps refitting while more than noise is left and that still helps.
     fn settle(&mut self) {
-        let mut left = mean_power(&self.residual);
-        for _ in 0..6 {
-            if left < 1.05 {
-                break;
-            }
-            self.refit(1);
+        let mut left = f32::INFINITY;
+        for _ in 0..8 {
+            self.refit();
             let before = std::mem::replace(&mut left, mean_power(&self.residual));
-            if left > 0.9 * before {
+            if left < NOISE_ALONE || left > 0.9 * before {
                 break;
             }
         }
@@ -218,13 +221,15 @@ fn best_variant(separated: &[Row], codeword: usize) -> (usize, f32) {
     }
 }
 
-/// The phase per symbol by which the device in `grid` runs ahead of `sent` through `channel`.
-fn phase_slope(grid: &Grid, sent: &[Row], channel: &[Row]) -> f32 {
+/// The phase per symbol by which a device runs ahead of `sent` through `channel`, from what is left
+/// in `residual` once that has been taken out.
+fn phase_slope(residual: &Grid, sent: &[Row], channel: &[Row]) -> f32 {
     let centre = (sent.len() - 1) as f32 / 2.0;
-    let (mut level, mut tilt, mut spread) = (Complex32::ZERO, Complex32::ZERO, 0.0);
-    for (index, (symbol, &sent)) in grid.symbols().zip(sent).enumerate() {
-        let (gain, time) = ((correlate(symbol, channel) * sent.conj()).sum(), index as f32 - centre);
-        level += gain / grid.symbol_count() as f32;
+    let (mut level, mut tilt, mut spread) = (Complex32::from(energy(channel).sum()), Complex32::ZERO, 0.0);
+    for (index, (symbol, sent)) in residual.symbols().zip(sent).enumerate() {
+        let (matched, time) = (correlate(symbol, channel), index as f32 - centre);
+        let gain = vectorized! { (matched * sent.conj()).sum() };
+        level += gain / residual.symbol_count() as f32;
         tilt += gain * time;
         spread += time * time;
     }

@@ -8,7 +8,7 @@ use super::assignment::{Assignment, Problem};
 use super::turned;
 use crate::scheme::math::Lanes;
 use crate::scheme::math::hermitian::invert_lanes;
-use crate::scheme::math::kernels::{add_scaled, correlate, energy};
+use crate::scheme::math::kernels::{add_combination, correlate, energy};
 
 /// Devices that share a codeword interfere coherently, which a Gaussian model underrates.
 const TEMPERATURE: f32 = 2.5;
@@ -34,9 +34,7 @@ pub fn soft_start(problem: &Problem, noise: f32, rounds: usize) -> Assignment {
             let gain =
                 correlate(weights, &problem.overlap[device * count..][..count]).re.map(|gain| gain.clamp(1e-6, 0.9999));
             let (mut estimate, unbias) = (means[device].clone(), gain.recip());
-            for (&weight, error) in weights.iter().zip(&errors) {
-                add_scaled(&mut estimate, &(weight * unbias), error);
-            }
+            add_combination(&mut estimate, &weights.iter().map(|&weight| weight * unbias).collect::<Vec<_>>(), &errors);
             let scores = problem.scores(device, &estimate);
             if round + 1 == rounds {
                 problem.place(&mut assignment, device, &scores);

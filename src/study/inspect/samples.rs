@@ -7,8 +7,9 @@ use num_complex::{Complex32, Complex64};
 use rustfft::{Fft, FftPlanner};
 use serde::Serialize;
 
+use crate::phy::backlog::Backlog;
 use crate::phy::repetition::Repetition;
-use crate::phy::stream::{Backlog, Chunk};
+use crate::phy::stream::Chunk;
 use crate::scheme::math::db_from_power;
 
 const SPECTRUM_BINS: usize = 256;
@@ -155,8 +156,8 @@ impl SyncSurvey {
         if chunk.start != self.backlog.end() {
             self.repetition.restart_at(chunk.start);
         }
-        self.backlog.push(chunk);
-        while self.repetition.advance(&self.backlog) {
+        self.backlog.push(chunk.start, chunk.samples.clone());
+        while self.repetition.advance(&self.backlog, false) {
             let point = (self.repetition.first_sample(0), self.repetition.strength(0));
             match self.peaks.last_mut().filter(|_| self.hops_in_last_point > 0) {
                 Some(peak) => *peak = stronger(*peak, point),

@@ -1,0 +1,184 @@
+//! Turns windows of interleaved samples back into OFDM symbols.
+
+use std::f32::consts::TAU;
+use std::sync::Arc;
+
+use num_complex::Complex32;
+use rustfft::{Fft, FftDirection};
+
+use super::backlog::Backlog;
+use super::ofdm::{FFT_SIZE, PREFIX, WINDOW_START, phasor, plan, rotate, scrambled};
+use crate::scheme::math::simd::vectorized;
+use crate::scheme::math::{CARRIERS, Row};
+
+/// Bins that no subcarrier reaches, even through a filter's skirt.
+pub const EMPTY_BINS: std::ops::Range<usize> = 27..38;
+/// Antennas that are transformed together: one cache line of the interleaved input.
+pub const GROUP: usize = 8;
+
+/// A burst's samples, and what to do to them before the FFT.
+#[derive(Clone, Copy)]
+pub struct Span<'a> {
+    pub samples: &'a Backlog,
+    /// Where its first FFT window starts. Phases refer to this instant.
+    pub origin: i64,
+    /// How many of the antennas to transform.
+    pub used_antennas: usize,
+    /// What to subtract from each antenna; nothing if empty.
+    pub dc_offsets: &'a [Complex32],
+    /// The carrier offset to remove, in cycles per sample.
+    pub offset_cycles: f64,
+}
+
+/// One window of up to eight neighbouring antennas.
+pub struct Group<'a> {
+    /// From the group's first antenna on.
+    pub samples: &'a [Complex32],
+    /// Antennas in the whole array.
+    pub stride: usize,
+    pub dc_offsets: [Complex32; GROUP],
+    pub derotation: &'a [Complex32; FFT_SIZE],
+    /// What to multiply the subcarriers by.
+    pub factor: &'a Row,
+}
+
+pub struct Analyzer {
+    fft: Arc<dyn Fft<f32>>,
+    #[cfg(target_arch = "x86_64")]
+    workspace: Box<super::array_fft::Workspace>,
+    offset_cycles: f64,
+    derotation: [Complex32; FFT_SIZE],
+    /// Undoes the scrambling, the early window and the FFT's gain.
+    correction: Row,
+}
+
+impl Default for Analyzer {
+    fn default() -> Self {
+        let early = Row::ramp(TAU * (PREFIX - WINDOW_START) as f32 / FFT_SIZE as f32);
+        let correction = scrambled(early.conj()).conj() * ((CARRIERS as f32).sqrt() / FFT_SIZE as f32);
+        Self {
+            fft: plan(FftDirection::Forward),
+            #[cfg(target_arch = "x86_64")]
+            workspace: bytemuck::zeroed_box(),
+            offset_cycles: 0.0,
+            derotation: [Complex32::ONE; FFT_SIZE],
+            correction,
+        }
+    }
+}
+
+impl Analyzer {
+    /// Appends a row per antenna for the window at sample `at` of `span`, multiplied by `factor`.
+    /// Returns the power in the empty bins of the first few antennas.
+    pub fn append(&mut self, span: &Span, at: usize, factor: &Row, rows: &mut Vec<Row>) -> f32 {
+        if span.offset_cycles != self.offset_cycles {
+            self.offset_cycles = span.offset_cycles;
+            self.derotation.fill(Complex32::ONE);
+            rotate(&mut self.derotation, 1, 0.0, -span.offset_cycles);
+        }
+        let (window, turn) =
+            (span.samples.slice(span.origin + at as i64, FFT_SIZE), phasor(-span.offset_cycles * at as f64));
+        let (factor, mut empty_power) = (vectorized! { self.correction * *factor * turn }, None);
+        let derotation = self.derotation;
+        for first in (0..span.used_antennas).step_by(GROUP) {
+            let dc_offsets =
+                std::array::from_fn(|index| span.dc_offsets.get(first + index).copied().unwrap_or_default());
+            let group = Group {
+                samples: &window[first..],
+                stride: span.samples.antennas(),
+                dc_offsets,
+                derotation: &derotation,
+                factor: &factor,
+            };
+            let filled = rows.len();
+            rows.resize(filled + GROUP.min(span.used_antennas - first), Row::ZERO);
+            let power = self.transform(&group, &mut rows[filled..]);
+            empty_power.get_or_insert(power);
+        }
+        empty_power.unwrap_or(0.0) * factor.get(0).norm_sqr()
+    }
+
+    /// Fills `rows`, and returns the mean power in the empty bins.
+    fn transform(&mut self, group: &Group, rows: &mut [Row]) -> f32 {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(power) =
+            rows.try_into().ok().and_then(|rows| super::array_fft::transform(&mut self.workspace, group, rows))
+        {
+            return power;
+        }
+        self.transform_one_by_one(group, rows)
+    }
+
+    fn transform_one_by_one(&self, group: &Group, rows: &mut [Row]) -> f32 {
+        let (mut window, mut spectrum, mut power) = ([Complex32::ZERO; FFT_SIZE], [Complex32::ZERO; FFT_SIZE], 0.0);
+        let mut scratch = vec![Complex32::ZERO; self.fft.get_outofplace_scratch_len()];
+        vectorized! {
+            for (antenna, (row, dc_offset)) in rows.iter_mut().zip(group.dc_offsets).enumerate() {
+                gather(&group.samples[antenna..], group.stride, &mut window);
+                window.iter_mut().zip(group.derotation).for_each(|(sample, turn)| *sample = (*sample - dc_offset) * turn);
+                self.fft.process_outofplace_with_scratch(&mut window, &mut spectrum, &mut scratch);
+                for lane in 0..CARRIERS / 2 {
+                    row.set(lane, spectrum[FFT_SIZE - CARRIERS / 2 + lane]);
+                    row.set(CARRIERS / 2 + lane, spectrum[1 + lane]);
+                }
+                *row = *row * *group.factor;
+                power += spectrum[EMPTY_BINS].iter().map(Complex32::norm_sqr).sum::<f32>();
+            }
+        }
+        power / (rows.len() * EMPTY_BINS.len()) as f32
+    }
+}
+
+/// One antenna's window out of interleaved samples that start with its first.
+#[inline(always)]
+pub fn gather(samples: &[Complex32], stride: usize, window: &mut [Complex32; FFT_SIZE]) {
+    for (time, place) in window.iter_mut().enumerate() {
+        *place = samples[time * stride];
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::phy::ofdm::{AMPLITUDE, SYMBOL, Synthesizer};
+    use crate::scheme::random::{complex_normal, seeded};
+
+    #[test]
+    fn a_symbol_survives_a_carrier_offset_on_every_antenna() {
+        let mut rng = seeded(&[9]);
+        let (symbol, mut sent) = (Row::from_fn(|_| complex_normal(&mut rng)), Vec::new());
+        Synthesizer::default().append(symbol, SYMBOL, &mut sent);
+        let mut samples: Vec<Complex32> =
+            sent.iter().flat_map(|sample| (1..=11).map(move |gain| sample * gain as f32)).collect();
+        rotate(&mut samples, 11, 0.0, 0.031);
+        let mut backlog = Backlog::new(11);
+        backlog.push(0, samples);
+        let span = Span { samples: &backlog, origin: 0, used_antennas: 11, dc_offsets: &[], offset_cycles: 0.031 };
+        let mut rows = Vec::new();
+        Analyzer::default().append(&span, WINDOW_START, &Row::splat(AMPLITUDE.recip().into()), &mut rows);
+        for (gain, &row) in (1..).zip(&rows) {
+            assert!((row - symbol * gain as f32).power().mean() < 1e-8);
+        }
+    }
+
+    #[test]
+    fn eight_antennas_at_once_equal_one_by_one() {
+        let mut rng = seeded(&[10]);
+        let samples: Vec<Complex32> = (0..9 * FFT_SIZE).map(|_| complex_normal(&mut rng)).collect();
+        let (dc_offsets, derotation) =
+            (std::array::from_fn(|_| complex_normal(&mut rng)), std::array::from_fn(|_| complex_normal(&mut rng)));
+        let group = Group {
+            samples: &samples[1..],
+            stride: 9,
+            dc_offsets,
+            derotation: &derotation,
+            factor: &Row::from_fn(|_| complex_normal(&mut rng)),
+        };
+        let (mut analyzer, mut together, mut apart) = (Analyzer::default(), [Row::ZERO; GROUP], [Row::ZERO; GROUP]);
+        assert!(
+            (analyzer.transform(&group, &mut together) / analyzer.transform_one_by_one(&group, &mut apart) - 1.0).abs()
+                < 1e-5
+        );
+        assert!(together.iter().zip(apart).all(|(&together, apart)| (together - apart).power().sum() < 1e-6));
+    }
+}
