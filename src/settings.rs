@@ -273,6 +273,9 @@ impl Settings {
                 levels: self.fixed_levels(),
                 dimension: self.dimension,
                 range: self.range,
+                training_symbols: self.training_symbols,
+                codewords: self.codewords,
+                weighted: self.weighted,
             },
             centroids: self.held_centroids.clone(),
             histograms: self.histogram,
@@ -281,7 +284,11 @@ impl Settings {
     }
 
     pub(crate) fn recorded_layer(&self) -> Layer {
-        config::layer_of(self).into_iter().filter(|(key, _)| Self::RECORDED_KEYS.contains(&key.as_str())).collect()
+        let weights = self.weights.as_ref().map(|path| std::path::absolute(path).unwrap_or_else(|_| path.clone()));
+        config::layer_of(&Self { weights, ..self.clone() })
+            .into_iter()
+            .filter(|(key, _)| Self::RECORDED_KEYS.contains(&key.as_str()))
+            .collect()
     }
 
     pub(crate) fn scene(&self, seed: u64) -> Scene {

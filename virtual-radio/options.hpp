@@ -16,6 +16,11 @@ inline double number(const SoapySDR::Kwargs &args, const std::string &key, doubl
     return found == args.end() ? otherwise : std::stod(found->second);
 }
 
+inline std::string environment(const char *name, const std::string &otherwise) {
+    const char *value = std::getenv(name);
+    return value != nullptr ? value : otherwise;
+}
+
 // Faults that real drivers show. Times count from the start of reception, bursts from 0.
 struct Faults {
     explicit Faults(const SoapySDR::Kwargs &args)
@@ -40,7 +45,7 @@ struct Options {
         : seed(std::uint64_t(number(args, "seed", std::random_device()()))),
           channels(std::size_t(number(args, "channels", 1))),
           ricianK(number(args, "rician_k", 9)),
-          speed(number(args, "speed", 1)),
+          speed(number(args, "speed", std::stod(environment("VIRTUAL_RADIO_SPEED", "1")))),
           faults(args) {
         std::mt19937_64 generator(seed);
         const auto within = [&generator](double limit) { return std::uniform_real_distribution<double>(-limit, limit)(generator); };
@@ -48,8 +53,7 @@ struct Options {
         powerDb = number(args, "power_db", within(3));
         delaySeconds = 1e-9 * number(args, "delay_ns", 150 + within(150));
         bootSeconds = 50 + within(50);
-        const char *fromEnvironment = std::getenv("VIRTUAL_RADIO_AIR");
-        airPath = fromEnvironment != nullptr ? fromEnvironment : "/tmp/virtual-radio-air-" + std::to_string(::getuid());
+        airPath = environment("VIRTUAL_RADIO_AIR", "/tmp/virtual-radio-air-" + std::to_string(::getuid()));
     }
 
     std::uint64_t seed;

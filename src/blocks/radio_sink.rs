@@ -100,4 +100,9 @@ impl Stage for UplinkSink {
         self.pending = Some((delivery, end));
         Ok(())
     }
+
+    fn finish(&mut self, output: &mut Vec<Delivery>) -> Result<()> {
+        self.settle(output);
+        Ok(())
+    }
 }

@@ -18,6 +18,8 @@ pub struct Reader {
     bytes: Vec<u8>,
     /// Where the last chunk ended.
     end: Option<i64>,
+    /// Taken off every position. Counts since 1970 are too large for floating point to keep exact.
+    origin: Option<i64>,
     /// How many samples were not numbers, and where the first was.
     invalid: Option<(u64, i64)>,
     /// Whether any I, and any Q, has been other than zero.
@@ -41,6 +43,7 @@ impl Reader {
             swap_iq,
             bytes: Vec::new(),
             end: None,
+            origin: None,
             invalid: None,
             has_parts: [false; 2],
         }
@@ -129,6 +132,7 @@ impl Iterator for Reader {
                 Err(Error::failure("the samples are real-valued, with I or Q always zero: record complex IQ"))
             });
         };
-        Some(self.read(start, count))
+        let origin = *self.origin.get_or_insert(if start > 1 << 44 { start } else { 0 });
+        Some(self.read(start - origin, count))
     }
 }

@@ -77,6 +77,11 @@ impl Report {
 
     fn functions_of(&self, round: &Round) -> Result<Vec<(Function, Vec<f64>)>> {
         let Some(histogram) = &round.histogram else { return Ok(Vec::new()) };
+        if self.functions.contains(&Function::Majority) && histogram.splits_votes() {
+            return Err(Error::setting(
+                "majority needs each choice to be a level, or its votes are split: send with --range 0,C-1 --levels C",
+            ));
+        }
         let refuse =
             || Error::setting("--function needs plain scalar values: it does not work with --centroids or --weighted");
         self.functions.iter().map(|&function| Ok((function, histogram.apply(function).ok_or_else(refuse)?))).collect()

@@ -63,6 +63,11 @@ fn on_radio(settings: Settings, hardware: &Path, values: &Path, columns: Option<
     let outcome = follow(settings, setup, rows, stop)?.try_for_each(|delivery| {
         let (delivery, row) = (delivery?, sent + late);
         *if delivery.status == Fate::Sent { &mut sent } else { &mut late } += 1;
+        if clamped == 0 && delivery.clamped > 0 {
+            tracing::warn!(
+                "row {row} has values outside the beacon's range, which are clamped: set --range on the server"
+            );
+        }
         clamped += delivery.clamped;
         let mut line = crate::files::config::layer_of(&json!({ "row": row }));
         line.extend(crate::files::config::layer_of(&delivery));

@@ -28,7 +28,7 @@ pub const READY_RADIOS: Ready =
     ready!("hw-configs": "b210", "x310", "n310", "limesdr", "bladerf2", "remote", "virtual-server", "virtual-device");
 
 pub const READY_SWEEPS: Ready = ready!("sweeps":
-    "accuracy", "receiver-map", "device-map", "status",
+    "accuracy", "targets", "receiver-map", "device-map", "status",
     "paper-hardening", "paper-convergence", "paper-levels", "paper-best-levels", "paper-sparsity",
     "paper-antennas", "paper-pre-equalization", "paper-vectors",
 );

@@ -19,6 +19,9 @@ pub enum Overwrite {
 
 impl Overwrite {
     pub(crate) fn check(self, path: &Path) -> Result<()> {
+        if path.parent().is_some_and(|folder| !folder.as_os_str().is_empty() && !folder.is_dir()) {
+            return Err(Error::in_file(path, "its folder does not exist: make it first"));
+        }
         if self == Self::Never && path.is_file() {
             return Err(Error::in_file(path, "already exists: choose another name, or pass --force to replace it"));
         }

@@ -27,7 +27,8 @@ pub fn parse(text: &str, columns: Option<usize>, first_row: usize) -> Result<Vec
     let is_content = |line: &str| {
         let is_comment = line.trim_start().starts_with('#')
             && !is_missing_mark(line.trim_start().split([',', ';', '\t']).next().unwrap_or(""));
-        !is_comment && !line.chars().all(|letter| letter.is_whitespace() || ",;\"".contains(letter))
+        // `""` is how pandas writes a missing value in a single column.
+        line == "\"\"" || !is_comment && !line.chars().all(|letter| letter.is_whitespace() || ",;\"".contains(letter))
     };
     let raw: Vec<(usize, &str)> = (first_row..).zip(text.lines()).filter(|(_, line)| is_content(line)).collect();
     let Some(&(_, last)) = raw.last() else { return Ok(Vec::new()) };
@@ -49,7 +50,7 @@ pub fn parse(text: &str, columns: Option<usize>, first_row: usize) -> Result<Vec
             None if text.is_empty() => Err(cell_error(
                 line.number,
                 column + 1,
-                format!("the cell is empty, and every row needs {width} numbers"),
+                format!("the cell is empty, and every row needs a number in each of {width} columns"),
             )),
             None => Err(cell_error(
                 line.number,
@@ -136,6 +137,10 @@ fn is_numbered_heading(lines: &[Line]) -> bool {
     let is_odd_one = counts_up
         && !rest.is_empty()
         && rest.iter().flat_map(|line| &line.cells).all(|cell| cell.contains(['.', ',', 'e']));
+    if is_odd_one && first.cells.len() < 3 {
+        tracing::warn!("row {} is taken as values; remove it if it only numbers the columns", first.number);
+        return false;
+    }
     if is_odd_one {
         tracing::warn!(
             "row {} only numbers the columns, so it is taken as a header; write 0.0 if it is data",
@@ -208,6 +213,7 @@ mod tests {
         assert!(error("a,b\n0.1,0.2\n\n0.3,\n").starts_with("row 4, column 2: the cell is empty"));
         assert!(error("0.1,x\n0.2,0.3\n").starts_with("row 1, column 2: \"x\" is not a number"));
         assert!(error("0.1;0.2\n0.2;inf\n").starts_with("row 2, column 2: \"inf\" is not finite"));
+        assert!(error("a\n0.1\n\"\"\n0.3\n").starts_with("row 3, column 1: the cell is empty"));
         for first in ["NaN", "#N/A", "#DIV/0!", "0.5x", "NA"] {
             assert!(error(&format!("{first}\n0.5\n")).starts_with("row 1, column 1"), "{first}");
         }
@@ -226,6 +232,7 @@ mod tests {
     #[test]
     fn a_header_that_pandas_numbered_is_not_data() {
         assert_eq!(parse("0,1,2\n0.5,0.25,0.75\n", None, 1).unwrap(), [[0.5, 0.25, 0.75]]);
+        assert_eq!(parse("0\n0.5\n", None, 1).unwrap(), [[0.0], [0.5]]);
         assert_eq!(parse("0,1,2\n2,1,0\n", None, 1).unwrap().len(), 2);
     }
 

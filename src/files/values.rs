@@ -8,7 +8,7 @@ use super::{npy, text};
 use crate::error::InFile;
 use crate::{Error, Result};
 
-const MOST_BYTES: u64 = 256 << 20;
+const MOST_BYTES: u64 = 64 << 20;
 
 /// At least one row, all of one length. `-` is standard input, read to its end.
 pub fn read(path: &Path, columns: Option<usize>) -> Result<Vec<Vec<f64>>> {

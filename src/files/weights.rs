@@ -66,7 +66,8 @@ fn load(path: &Path) -> Result<(CodebookId, Lista)> {
 
 /// The weights in `path`, for their own codebook only.
 pub fn from_file(path: &Path) -> Result<WeightSource> {
-    let (own, network) = load(path)?;
+    let (own, network) = load(path)
+        .map_err(|cause| Error::failure(format!("the LISTA weights, which --weights can replace: {cause}")))?;
     let (path, network) = (path.to_owned(), Arc::new(network));
     Ok(Arc::new(move |codebook| {
         let cause = || {

@@ -18,6 +18,8 @@ pub fn add_device_chain(mut flowgraph: &mut Flowgraph, quantizer: ValueQuantizer
 
 pub fn warn_of_clamping(count: usize) {
     if count > 0 {
-        tracing::warn!("{count} values lay outside the range and were clamped: widen --range to keep them");
+        tracing::warn!(
+            "{count} values lay outside the range and were clamped: widen --range, and keep weights from 0 to 1"
+        );
     }
 }

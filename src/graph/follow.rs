@@ -34,8 +34,9 @@ pub fn follow(
     rows: impl Iterator<Item = Result<Vec<f64>>> + Send + 'static,
     stop: Stop,
 ) -> Result<impl Iterator<Item = Result<Delivery>>> {
-    let mut settings = settings.checked()?;
-    let (seed, rate_hz) = (settings.fix_seed(), settings.sample_rate);
+    let settings = settings.checked()?;
+    // Devices that share a config share its seed, and with equal values would then send as one.
+    let (seed, rate_hz) = (rand::random(), settings.sample_rate);
     let (receiver, transmitter) = Rig::open(setup, rate_hz)?.start()?;
     let (timeline, progress) = (receiver.timeline(), Arc::new(Progress::default()));
     let ready_rows = read_ahead(rows, progress.clone());

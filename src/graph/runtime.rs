@@ -1,13 +1,20 @@
 //! Starts a flowgraph, and lets the calling thread read its results.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
-use futuresdr::prelude::{Flowgraph, RunningFlowgraph, Runtime};
+use futuresdr::futures::future::{Either, FutureExt, select};
+use futuresdr::prelude::{Flowgraph, RunningFlowgraph, Runtime, Timer};
 use futuresdr::runtime::scheduler::SmolScheduler;
 
 use crate::scheme::round::Round;
 use crate::{Error, Result};
+
+/// How long a flowgraph may stay silent after a stop. Its source may be reading a pipe that never ends.
+const LAST_WAIT: Duration = Duration::from_secs(8);
+const POLL: Duration = Duration::from_millis(500);
 
 impl From<futuresdr::runtime::Error> for Error {
     fn from(error: futuresdr::runtime::Error) -> Self {
@@ -63,7 +70,20 @@ impl<T> Iterator for Running<T> {
     type Item = Result<T>;
 
     fn next(&mut self) -> Option<Result<T>> {
-        self.results.recv_blocking().ok()
+        let mut waited = Duration::ZERO;
+        while waited < LAST_WAIT {
+            match Runtime::block_on(
+                select(pin!(self.results.recv()), pin!(Timer::after(POLL)))
+                    .map(|outcome| if let Either::Left((result, _)) = outcome { Some(result) } else { None }),
+            ) {
+                Some(result) => return result.ok(),
+                None if self.stop.is_requested() => waited += POLL,
+                None => {}
+            }
+        }
+        // It would never end, so it is not waited for either.
+        std::mem::forget(self.flowgraph.take());
+        None
     }
 }
 
@@ -78,14 +98,14 @@ impl<T> Drop for Running<T> {
     }
 }
 
-/// Runs `ending`, but does not wait for ever: a source may be reading a pipe that stays silent.
+/// Runs `ending`, but does not wait for it for ever.
 fn wait_for(ending: impl FnOnce() + Send + 'static) {
     let (ended, wait) = std::sync::mpsc::channel();
     std::thread::spawn(move || {
         ending();
         ended.send(())
     });
-    let _ = wait.recv_timeout(std::time::Duration::from_secs(8));
+    let _ = wait.recv_timeout(LAST_WAIT);
 }
 
 /// The rounds of a run, in order, as they end. An error, if there is one, comes last.

@@ -44,6 +44,11 @@ pub fn transmit_to_file(
             "row {number} has {length} values, but dimension {dimension} takes {needed} finite ones"
         )));
     }
+    if settings.seed.is_some() {
+        tracing::info!(
+            "give each device a seed of its own: with one seed and equal values, two devices are heard as one"
+        );
+    }
     let global = Global {
         sample_rate: Some(settings.sample_rate),
         description: Some(format!(

@@ -98,7 +98,7 @@ impl BeaconSync {
         let span =
             Span { samples: &self.backlog, origin, used_antennas: 1, dc_offsets, offset_cycles: arrival.offset_cycles };
         let is_whole = self.backlog.holds(origin, preamble::window_extent(sent.len()));
-        let stripped = is_whole.then(|| preamble::strip(&mut self.analyzer, &span, &sent))?;
+        let (stripped, _) = is_whole.then(|| preamble::strip(&mut self.analyzer, &span, &sent))?;
         let offset_cycles = arrival.offset_cycles + preamble::residual_offset(&stripped);
         let slope = neighbour_products(&stripped.mean_of_first(sent.len())).sum().arg();
         // A device whose oscillator is fast hears the beacon low, and counts more samples than the server.

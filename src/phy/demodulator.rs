@@ -41,9 +41,9 @@ impl Demodulator {
             blocks_done: 0,
             empty_powers: (f32::MAX, 0.0),
         });
-        let known =
+        let (known, empty_power) =
             preamble::strip(&mut self.analyzer, &burst.span(samples), &Link::Uplink.known_symbols(&arrival.header));
-        burst.gain = preamble::span_gain(&burst.span(samples));
+        (burst.gain, burst.empty_powers.1) = (preamble::span_gain(&burst.span(samples)), empty_power);
         let count = arrival.header.format.training_symbols;
         let training = (count > 0).then(|| burst.next_symbols(&mut self.analyzer, samples, count));
         // The opening's last samples, since the sync and the header are gentler than what follows.

@@ -204,7 +204,7 @@ impl Finder {
                 dc_offsets,
                 offset_cycles: found.offset_cycles,
             };
-            let mut grid = preamble::strip(&mut self.analyzer, &span, &sent);
+            let (mut grid, _) = preamble::strip(&mut self.analyzer, &span, &sent);
             let header = match header::decode(&equalized_header(&grid)) {
                 Err(Unreadable::Damaged) => continue,
                 header => header?,

@@ -73,14 +73,17 @@ pub fn span_gain(span: &Span) -> f32 {
     (samples.len() as f64 / correlation_and_energy(&samples, &samples).1).sqrt() as f32
 }
 
-/// The first windows of `span`, each divided by the unit-modulus symbol it holds.
-pub fn strip(analyzer: &mut Analyzer, span: &Span, symbols: &[Row]) -> Grid {
+/// The first windows of `span`, each divided by the unit-modulus symbol it holds; and the
+/// highest power in their empty bins.
+pub fn strip(analyzer: &mut Analyzer, span: &Span, symbols: &[Row]) -> (Grid, f32) {
     let gain = span_gain(span);
+    let mut loudest_empty_power = 0f32;
     let mut rows = Vec::with_capacity(symbols.len() * span.used_antennas);
     for (index, symbol) in symbols.iter().enumerate() {
-        analyzer.append(span, window_position(index), &(symbol.conj() * gain), &mut rows);
+        loudest_empty_power =
+            loudest_empty_power.max(analyzer.append(span, window_position(index), &(symbol.conj() * gain), &mut rows));
     }
-    Grid::new(span.used_antennas, rows)
+    (Grid::new(span.used_antennas, rows), loudest_empty_power)
 }
 
 /// The carrier offset left in a stripped grid, in cycles per sample: the slope of its phase.

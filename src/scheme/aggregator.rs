@@ -12,6 +12,9 @@ use super::round::{HeardDevice, Round, Status};
 use super::stage::Stage;
 use crate::Result;
 
+/// Dividing by a smaller mean weight raises the error past ten times the floor.
+const SMALLEST_MEAN_WEIGHT: f64 = 0.3;
+
 /// What the roll call hears.
 pub enum Report {
     Round(Box<Round>),
@@ -146,6 +149,8 @@ impl Tally {
     fn close(mut self, quantizer: &Quantizer, most_devices: usize) -> Report {
         let devices = self.round.devices;
         let is_safe = self.risk / self.format.slots() as f32 <= self.format.tolerable_risk(devices);
+        let swamped = quantizer.mean_weight(&self.averages).is_some_and(|weight| weight < SMALLEST_MEAN_WEIGHT);
+        self.flaw = self.flaw.or(swamped.then_some(Doubt::SmallWeights));
         let reason = match self.flaw.or((!is_safe).then_some(self.worst.1)) {
             Some(doubt) if devices <= most_devices || self.symptoms.clipping || self.symptoms.interference => {
                 Some(self.explain(doubt))
@@ -198,6 +203,14 @@ impl Tally {
             }
             Doubt::Unexplained => {
                 "interference, a device with other settings, or a changing channel: the counts leave signal unexplained"
+                    .into()
+            }
+            Doubt::Uncounted => {
+                "values that vary so little do not show how many devices sent: use training, or give their exact number"
+                    .into()
+            }
+            Doubt::SmallWeights => {
+                "the weights are so small that quantization swamps them: scale them so that the largest is near 1"
                     .into()
             }
             Doubt::DeviceDropped => "a device stopped sending during the round".into(),

@@ -23,6 +23,12 @@ pub enum Codewords {
     Dft,
 }
 
+impl fmt::Display for Codewords {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(formatter)
+    }
+}
+
 /// All that is needed to build a codebook.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct CodebookId {

@@ -49,11 +49,13 @@ impl BurstStage for ChannelEstimator {
         }
         let total_noise: f32 = noise.iter().sum();
         // Devices' channels partly cancel in h̄, so their power shows only where they differ.
+        let summed: f32 = signal.iter().sum();
         let signal = match &opening.training {
             Some(training) => energy(training.rows()).mean() / training.symbol_count() as f32 - total_noise,
-            None => signal.iter().sum(),
+            None => summed,
         };
-        opening.snr = (signal / total_noise).max(1e-6);
+        // Interference on the header alone would make the difference negative.
+        opening.snr = (signal.max(0.25 * summed) / total_noise).max(1e-6);
         opening.noise = noise;
         if !self.receiver.uses_signatures()
             && let Some(training) = &opening.training

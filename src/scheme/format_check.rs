@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 
+use super::codebook::Codewords;
 use super::format::{Alphabet, Format};
 use super::frame::{Frame, Notice};
 use super::range::Range;
@@ -16,6 +17,9 @@ pub struct Expected {
     pub levels: Option<usize>,
     pub dimension: Option<usize>,
     pub range: Option<Range>,
+    pub training_symbols: Option<usize>,
+    pub codewords: Option<Codewords>,
+    pub weighted: bool,
 }
 
 pub struct FormatCheck {
@@ -41,12 +45,17 @@ impl FormatCheck {
                 Some("the devices use vector quantization: pass their --centroids file".into())
             }
             (_, Some(_)) => Some("the devices use no vector quantization: drop --centroids".into()),
+            (Alphabet::Scalar(_), None) if expected.weighted => {
+                Some("the devices send no weights: drop --weighted".into())
+            }
             (Alphabet::Scalar(range) | Alphabet::Weighted(range), None) => mismatch("range", expected.range, range),
         };
         let untrained = self.setup.receiver == Receiver::Signature && format.training_symbols == 0;
         mismatch("preamble-length", expected.preamble_length, format.codebook.preamble_length)
             .or_else(|| mismatch("levels", expected.levels, format.codebook.levels))
             .or_else(|| mismatch("dimension", expected.dimension, format.dimension))
+            .or_else(|| mismatch("training-symbols", expected.training_symbols, format.training_symbols))
+            .or_else(|| mismatch("codewords", expected.codewords, format.codebook.codewords))
             .or(alphabet)
             .or_else(|| {
                 untrained.then(|| "the devices sent no training, which the signature receiver needs: use auto".into())

@@ -178,4 +178,6 @@ pub enum Doubt {
     Unexplained,
     MayHideDevices,
     DeviceDropped,
+    Uncounted,
+    SmallWeights,
 }

@@ -32,7 +32,8 @@ pub enum Function {
     Median,
     /// The lowest value that at least this share of the devices do not exceed.
     Quantile(f64),
-    /// The value that most devices sent; the lowest of them in a tie.
+    /// The level that most devices sent; the lowest of them in a tie. Each choice has to be a level,
+    /// as with a range of 0 to C − 1 and C levels, or quantization splits its votes.
     Majority,
 }
 
@@ -44,6 +45,15 @@ impl Histogram {
     /// One row of Q counts per slot. A slot is a value, or a vector under vector quantization.
     pub fn counts(&self) -> &[Vec<u16>] {
         &self.counts
+    }
+
+    /// Whether the range's ends are whole numbers, but some whole number between them is not a level.
+    /// The quantizer then splits the votes for it.
+    pub(crate) fn splits_votes(&self) -> bool {
+        let steps = self.counts.first().map_or(0, |counts| counts.len() - 1) as f64;
+        self.range.is_some_and(|range| {
+            range.low().fract() == 0.0 && range.span().fract() == 0.0 && steps % range.span() != 0.0
+        })
     }
 
     /// `function` of each of the W values; NaN where no device was counted.

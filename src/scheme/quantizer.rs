@@ -80,6 +80,11 @@ impl Quantizer {
         }
     }
 
+    /// From the same averages as [`Self::means`], where there are weights.
+    pub fn mean_weight(&self, averages: &[f64]) -> Option<f64> {
+        if let Self::Weighted { levels, .. } = self { Some(averages[0] / (levels - 1) as f64) } else { None }
+    }
+
     /// The means, from every slot's sums divided by the number of senders.
     /// `None` for a weighted mean whose weights are all zero.
     pub fn means(&self, averages: Vec<f64>) -> Option<Vec<f64>> {

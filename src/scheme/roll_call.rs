@@ -7,24 +7,31 @@ use super::stage::Stage;
 use crate::Result;
 
 /// A longer jump in the round numbers is a new run rather than so many lost rounds.
-const LONGEST_GAP: u32 = 10_000;
+const LONGEST_GAP: usize = 10_000;
+/// The same where the samples are known to be of one run: seven hours of rounds.
+const LONGEST_GAP_IN_A_RUN: usize = 1_000_000;
 
 pub struct RollCall {
     /// Unknown before the first burst of a capture that does not say where it starts.
     next_round: Option<u32>,
+    longest_gap: usize,
     /// What went wrong since the last round that was heard, and whether a lost round has said so.
     trouble: Option<(String, bool)>,
 }
 
 impl RollCall {
     pub fn new(first_round: Option<u32>) -> Self {
-        Self { next_round: first_round, trouble: None }
+        Self {
+            next_round: first_round,
+            longest_gap: first_round.map_or(LONGEST_GAP, |_| LONGEST_GAP_IN_A_RUN),
+            trouble: None,
+        }
     }
 
     fn report_missing_before(&mut self, round: u32, output: &mut Vec<Round>) {
         let missing = self.next_round.unwrap_or(round)..round;
-        if missing.len() > LONGEST_GAP as usize {
-            return;
+        if missing.len() > self.longest_gap {
+            return tracing::warn!("rounds {} to {} are missing, too many to list", missing.start, round - 1);
         }
         for round in missing {
             let reason = self.trouble.as_mut().map_or(
@@ -46,7 +53,12 @@ impl RollCall {
     }
 
     fn report(&mut self, round: Round, output: &mut Vec<Round>) {
-        if self.next_round.is_none() && round.round > 0 {
+        if self.next_round.is_some_and(|next| round.round < next) {
+            tracing::warn!(
+                "round {} comes again: the server restarted, or the devices did not start together",
+                round.round
+            );
+        } else if self.next_round.is_none() && round.round > 0 {
             tracing::info!(
                 "the capture starts at round {}: of earlier ones it holds no whole, readable burst",
                 round.round

@@ -64,3 +64,12 @@ fn centroids_trained_on_samples_travel_through_transmit_and_others_are_refused()
     scratch.write("bare.cf32", scratch.read("device.sigmf-data"));
     scratch.run("replay bare.cf32 --antennas 1").expect(1, "--centroids");
 }
+
+#[test]
+fn split_votes_and_tiny_weights_are_not_passed_off_as_results() {
+    let scratch = Scratch::new();
+    scratch.run("simulate --range 0,2 --function majority").expect(2, "votes are split");
+    scratch.write("values.csv", "0.1,0.5\n");
+    scratch.json("transmit --values values.csv --weighted --output device");
+    assert_eq!(scratch.json("replay device").expect(0, "weights are so small").statuses(), ["suspect"]);
+}

@@ -63,6 +63,8 @@ fn the_header_tells_the_format_and_a_contradicting_flag_is_refused() {
         ("--preamble-length 25", "--preamble-length 30"),
         ("--range 0,1", "--range -1,1"),
         ("--dimension 4", "--dimension 5"),
+        ("--weighted", "no weights"),
+        ("--training-symbols 30", "--training-symbols 24"),
     ] {
         assert_eq!(scratch.run(&format!("replay mixed --json {flag}")).expect(1, right).figure("ok"), 0.0);
     }

@@ -57,3 +57,18 @@ fn each_devices_delay_and_offset_are_measured() {
     let snr_db = rounds.iter().map(|round| round["snr_db"].as_f64().unwrap()).sum::<f64>() / 40.0;
     assert!((snr_db - 30.0).abs() < 1.5, "{snr_db}");
 }
+
+#[test]
+fn a_device_that_cannot_be_counted_is_never_left_out_of_an_ok_round() {
+    for flags in [
+        "--devices 3 --set air.residual_offset_hz=300 --rounds 100",
+        "--antennas 128 --senders 2 --training-symbols 0 --rounds 40",
+        "--antennas 256 --devices 12 --senders 10 --training-symbols 0 --distribution equal --rounds 5",
+    ] {
+        let rounds = simulate(&format!("{flags} --seed 1")).rounds();
+        assert!(
+            rounds.iter().all(|round| round["status"] != "ok" || round["devices"] == round["true_devices"]),
+            "{flags}"
+        );
+    }
+}

@@ -90,7 +90,9 @@ fn hardening_and_sparsity_match_their_formulas() {
 #[test]
 fn every_ready_sweep_is_valid_and_a_bad_one_is_refused_before_it_starts() {
     let scratch = Scratch::new();
-    scratch.run("sweep paper accuracy receiver-map device-map status --trials 2 --shard 999/1000").expect(0, "");
+    scratch
+        .run("sweep paper accuracy targets receiver-map device-map status --trials 2 --shard 999/1000")
+        .expect(0, "");
     for (from, to, words) in [
         ("snr_db", "snr", "line 4: unknown key `snr`"),
         ("power_spread_db", "doppler_hz", "mode = \"samples\""),

@@ -52,7 +52,9 @@ impl Judge {
             };
             let bar = (0.8 * misfit(most)).min(0.08);
             let fits = (fewest..most).map(|total| (total, misfit(total))).filter(|&(_, misfit)| misfit < bar);
-            fits.min_by(|a, b| a.1.total_cmp(&b.1)).map_or(most, |(total, _)| total)
+            // A larger total can fit a few slightly unequal weights better by chance, so a close fit comes first.
+            let close = (fewest..most).find(|&total| misfit(total) < (0.25 / total as f32).min(0.03));
+            close.or_else(|| fits.min_by(|a, b| a.1.total_cmp(&b.1)).map(|(total, _)| total)).unwrap_or(most)
         })
     }
 
@@ -83,6 +85,8 @@ impl Judge {
             !self.census.complete && receiver != Receiver::BlindMmse && self.antennas < 8 * (senders - 1);
         let flaw = if imbalance > 0.5 + 0.1 * senders as f32 || could_be_chance {
             Some(if limit == Doubt::LowSnr { limit } else { Doubt::TooFewAntennas })
+        } else if !self.census.complete && senders < self.devices && !shows_each_device(&whole, senders) {
+            Some(Doubt::Uncounted)
         } else if !self.census.complete
             && risk.mean() < 4.0 * self.format.tolerable_risk(senders)
             && hides_a_device(codebook, left, &whole, noise, senders)
@@ -104,6 +108,11 @@ pub fn whole(counts: &[Lanes]) -> Vec<Lanes> {
         }
     }
     whole
+}
+
+/// Whether the values vary enough that devices which agree would have parted somewhere in the block.
+fn shows_each_device(counts: &[Lanes], senders: usize) -> bool {
+    counts.iter().filter(|count| count.sum() > 0.0).count() > (3 * senders).min(counts.len() * 3 / 4).max(2)
 }
 
 fn residual(codebook: &Codebook, combined: &Combined, counts: &[Lanes], senders: usize) -> Vec<Row> {

@@ -57,6 +57,12 @@ impl Signature {
     }
 }
 
+/// The most that right answers leave unexplained, in units of the noise. A radio's own distortion
+/// lies 25 dB or more below the signal, so more than this may be a device that was missed.
+fn tolerable_background(signatures: &[Signature]) -> f32 {
+    1.3 + 0.003 * signatures.iter().map(Signature::snr).sum::<f32>()
+}
+
 fn turned(symbols: &[Row], phasors: &[Complex32]) -> Vec<Row> {
     let mut symbols = symbols.to_vec();
     vectorized! {

@@ -8,7 +8,7 @@ use std::sync::LazyLock;
 
 use num_complex::Complex32;
 
-use super::{Signature, add_device, add_projection, mean_power, turned};
+use super::{Signature, add_device, add_projection, mean_power, tolerable_background, turned};
 use crate::Result;
 use crate::scheme::estimator::whiten;
 use crate::scheme::frame::{Census, Opening};
@@ -70,8 +70,9 @@ impl BurstStage for SignatureSearch {
         opening.signatures = search.found.into_iter().map(|found| found.signature).collect();
         opening.signatures.sort_by(|a, b| b.snr().total_cmp(&a.snr()));
         let heard = opening.signatures.len();
-        let complete =
-            heard >= self.devices || (heard > 0 && !could_hide_another(&opening.signatures, &search.residual));
+        let is_explained = opening.background <= tolerable_background(&opening.signatures);
+        let complete = heard >= self.devices
+            || (heard > 0 && is_explained && !could_hide_another(&opening.signatures, &search.residual));
         opening.census = Census { heard, complete };
         Ok(None)
     }

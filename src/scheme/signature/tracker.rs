@@ -4,7 +4,7 @@ use num_complex::Complex32;
 
 use super::assignment::{Assignment, Problem};
 use super::slots::Slots;
-use super::{Signature, add_device, add_projection};
+use super::{Signature, add_device, add_projection, tolerable_background};
 use crate::Result;
 use crate::scheme::codebook::{Codebook, PerCodebook};
 use crate::scheme::estimator::whiten;
@@ -51,7 +51,13 @@ impl BurstStage for SignatureTracker {
             first_snrs: opening.signatures.iter().map(Signature::snr).collect(),
             signatures: opening.signatures.clone(),
             background: opening.background.max(1.0),
-            flaw: (!opening.census.complete).then_some(Doubt::MayHideDevices),
+            flaw: (!opening.census.complete).then(|| {
+                if opening.background > tolerable_background(&opening.signatures) {
+                    Doubt::Unexplained
+                } else {
+                    Doubt::MayHideDevices
+                }
+            }),
         }))
     }
 
@@ -91,12 +97,10 @@ impl Burst {
 
     fn decide(&self, problem: &Problem, slots: &Slots, devices: usize) -> Decision {
         let (senders, antennas) = (problem.devices(), problem.entries() / problem.codebook.length());
-        let snrs: Vec<f32> = self.signatures.iter().map(Signature::snr).collect();
-        let weakest = snrs.iter().copied().fold(f32::INFINITY, f32::min);
-        // A radio's own distortion lies 25 dB or more below the signal. More than that may be a
-        // device that was missed, unless all are accounted for.
-        let distortion = (0.003 * snrs.iter().sum::<f32>()).max(if senders >= devices { 0.5 * weakest } else { 0.0 });
-        let is_explained = slots.typical_power(problem) <= 1.3 + distortion;
+        let weakest = self.signatures.iter().map(Signature::snr).fold(f32::INFINITY, f32::min);
+        // Once all devices are accounted for, what is left cannot be another.
+        let allowance = if senders >= devices { 1.3 + 0.5 * weakest } else { 0.0 };
+        let is_explained = slots.typical_power(problem) <= tolerable_background(&self.signatures).max(allowance);
         let is_crowded = senders > 2 * antennas && weakest * problem.entries() as f32 > 30.0;
         let limit = match (is_crowded, is_explained && slots.unexplained(problem, f32::INFINITY).sum() == 0.0) {
             (true, _) => Doubt::TooFewAntennas,

@@ -30,11 +30,14 @@ pub fn charts(inspection: &Inspection) -> Vec<Chart> {
     };
     let spectrum = survey.spectrum().map(|(cycles, level_db)| (cycles * inspection.sample_rate_hz / 1e3, level_db));
     let mut sync = by_status(&|round| Some((milliseconds(round.start_sample?), 1.05))).to_vec();
-    sync.push(Trace::new(
-        "sync metric",
-        Style::Line,
-        inspection.sync.peaks.iter().map(|&(sample, strength)| (milliseconds(sample), strength)),
-    ));
+    sync.insert(
+        2,
+        Trace::new(
+            "sync metric",
+            Style::Line,
+            inspection.sync.peaks.iter().map(|&(sample, strength)| (milliseconds(sample), strength)),
+        ),
+    );
     let snrs = by_status(&|round| Some((round.round.into(), round.snr_db?.into())));
     let levels = (0..).map(f64::from).zip(inspection.rounds.levels.iter().map(|&count| count as f64));
     let charts = [
@@ -46,7 +49,7 @@ pub fn charts(inspection: &Inspection) -> Vec<Chart> {
             vec![Trace::new("", Style::Line, survey.levels())],
         ),
         chart("Sync metric, and the bursts found", "ms", "repetition after 64 samples", sync),
-        chart("SNR of each round", "round", "dB", snrs.to_vec()),
+        chart("SNR of each round", "round", "dB", snrs[..2].to_vec()),
         chart(
             "Devices heard: delay and power",
             "delay (samples)",

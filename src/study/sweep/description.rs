@@ -122,7 +122,11 @@ impl Sweep {
         description.seed = seed.unwrap_or(description.seed);
         let name = path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
         let points = description.points(&file, trials).map_err(|error| file.blame(&error))?;
-        let identity = points.iter().map(|point| format!("{:?}{:?}{}", point.settings, point.extras, point.trials));
+        let weights =
+            |point: &Point| stable_hash(point.settings.weights.iter().flat_map(std::fs::read).flatten().map(u64::from));
+        let identity = points
+            .iter()
+            .map(|point| format!("{:?}{:?}{}{}", point.settings, point.extras, point.trials, weights(point)));
         let Description { seed, mode, measure, .. } = description;
         let identity =
             format!("{}{seed}{mode:?}{measure:?}{}", env!("CARGO_PKG_VERSION"), identity.collect::<String>());
