@@ -58,6 +58,8 @@ impl HeatMap {
                             .map_or(RGBColor(200, 200, 200), |class| class.1);
                         let text = if ratio.is_nan() {
                             "lost".into()
+                        } else if ratio >= 1e4 {
+                            format!("{ratio:.0e}")
                         } else {
                             format!("{ratio:.*}", usize::from(ratio < 10.0))
                         };

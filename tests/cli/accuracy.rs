@@ -141,3 +141,8 @@ fn one_seed_gives_one_result_on_either_instruction_set() {
         assert_eq!(portable.results(), simulate(&format!("--receiver {receiver} {flags}")).results());
     }
 }
+
+#[test]
+fn a_strong_signal_raises_no_phantom_device() {
+    assert_eq!(simulate("--antennas 32 --snr-db 30 --air impaired --rounds 50 --seed 2").figure("ok"), 50.0);
+}

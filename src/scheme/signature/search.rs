@@ -24,6 +24,8 @@ use crate::scheme::training::{self, Sequence, VARIANTS};
 const MOST_PASSES: usize = 8;
 /// A residual below this, in units of the measured noise, is noise.
 const NOISE_ALONE: f32 = 1.1;
+/// A signature below this share of the mean power is faint.
+const FAINT: f32 = 0.05;
 /// Candidates come best first, so after this many duds in a row the rest are not tried.
 const MOST_DUDS: usize = 5;
 /// Of at most 46. A wrong sign pattern scores about 1.
@@ -161,16 +163,23 @@ impl Search {
     }
 
     /// Keeps refitting while more than noise is left and that still helps.
+    ///
+    /// A wrong sequence can hold a little of the real devices' power, and gives it back only over
+    /// several sweeps. So a faint signature has to stop fading before it is believed.
     fn settle(&mut self) {
-        let mut left = f32::INFINITY;
-        for _ in 0..8 {
+        let (mut left, mut faintest) = (f32::INFINITY, f32::INFINITY);
+        for _ in 0..10 {
             self.refit();
-            let before = std::mem::replace(&mut left, mean_power(&self.residual));
-            if left < NOISE_ALONE || left > 0.9 * before {
+            self.prune();
+            let snrs: Vec<f32> = self.found.iter().map(|found| found.signature.snr()).collect();
+            let faintest_before = std::mem::replace(&mut faintest, snrs.iter().copied().fold(f32::INFINITY, f32::min));
+            let is_fading = faintest < FAINT * snrs.iter().sum::<f32>() / snrs.len() as f32
+                && (faintest / faintest_before - 1.0).abs() > 0.1;
+            let left_before = std::mem::replace(&mut left, mean_power(&self.residual));
+            if !is_fading && (left < NOISE_ALONE || left > 0.9 * left_before) {
                 break;
             }
         }
-        self.prune();
     }
 
     /// Drops signatures that the best of a million wrong sequences could have fitted.
