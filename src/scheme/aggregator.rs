@@ -178,9 +178,14 @@ impl Tally {
     fn explain(&self, doubt: Doubt) -> String {
         let (devices, antennas, snr_db) = (self.round.devices, self.antennas, self.round.snr_db.unwrap_or_default());
         let receiver = self.round.receiver.unwrap_or_default();
+        let is_poor_fit = !matches!(doubt, Doubt::Uncounted | Doubt::SmallWeights);
         match doubt {
-            _ if self.symptoms.clipping => "clipping: the samples hit full scale; lower the receive gain".into(),
-            _ if self.symptoms.interference => "interference: a burst of it hit the round; try another channel".into(),
+            _ if is_poor_fit && self.symptoms.clipping => {
+                "clipping: the samples hit full scale; lower the receive gain".into()
+            }
+            _ if is_poor_fit && self.symptoms.interference => {
+                "interference: a burst of it hit the round; try another channel".into()
+            }
             Doubt::TooFewAntennas if receiver == Receiver::Signature => {
                 format!(
                     "too few antennas: {antennas} cannot separate {devices} devices; add antennas or raise --preamble-length"

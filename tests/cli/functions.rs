@@ -56,9 +56,9 @@ fn centroids_trained_on_samples_travel_through_transmit_and_others_are_refused()
     let scratch = Scratch::new();
     scratch.write("samples.csv", "10.0,0.0\n10.5,0.0\n-5.0,7.0\n-5.0,7.5\n");
     scratch.write("values.csv", "10.1,0.3,-4.0,7.0\n");
-    scratch.json("train --samples samples.csv --levels 2 --output own.json");
-    scratch.json("train --simplex 2 --levels 2 --output other.json");
-    scratch.json("transmit --values values.csv --centroids own.json --output device");
+    scratch.json("train --seed 1 --samples samples.csv --levels 2 --output own.json");
+    scratch.json("train --seed 1 --simplex 2 --levels 2 --output other.json");
+    scratch.json("transmit --seed 1 --values values.csv --centroids own.json --output device");
     assert_eq!(mse(&numbers(&scratch.json("replay device").rounds()[0]["mean"]), &[10.25, 0.0, -5.0, 7.25]), 0.0);
     scratch.run("replay device --centroids other.json").expect(1, "other centroids");
     scratch.write("bare.cf32", scratch.read("device.sigmf-data"));
@@ -68,8 +68,8 @@ fn centroids_trained_on_samples_travel_through_transmit_and_others_are_refused()
 #[test]
 fn split_votes_and_tiny_weights_are_not_passed_off_as_results() {
     let scratch = Scratch::new();
-    scratch.run("simulate --range 0,2 --function majority").expect(2, "votes are split");
+    scratch.run("simulate --seed 1 --range 0,2 --function majority").expect(2, "votes are split");
     scratch.write("values.csv", "0.1,0.5\n");
-    scratch.json("transmit --values values.csv --weighted --output device");
+    scratch.json("transmit --seed 1 --values values.csv --weighted --output device");
     assert_eq!(scratch.json("replay device").expect(0, "weights are so small").statuses(), ["suspect"]);
 }

@@ -125,7 +125,7 @@ fn values_as_spreadsheets_save_them_give_the_same_burst() {
 fn values_outside_the_range_are_clamped_and_counted() {
     let scratch = Scratch::new();
     scratch
-        .piped("transmit --values - --output out --range -1,1", b"-3,1,7.5\n-1,1,2\n".to_vec())
+        .piped("transmit --seed 1 --values - --output out --range -1,1", b"-3,1,7.5\n-1,1,2\n".to_vec())
         .expect(0, "3 values lay outside the range");
     assert_eq!(numbers(&scratch.json("replay out").rounds()[0]["mean"]), [-1.0, 1.0, 1.0]);
 }

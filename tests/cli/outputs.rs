@@ -30,13 +30,13 @@ fn results_go_to_csv_and_npy_with_lost_rounds_left_blank() {
 fn no_output_is_overwritten_without_the_flag_and_no_input_even_with_it() {
     let scratch = Scratch::new();
     scratch.write("values.csv", "0.5\n");
-    scratch.json("simulate --rounds 1 --record run");
+    scratch.json("simulate --seed 1 --rounds 1 --record run");
     for (command, file) in [
-        ("simulate --rounds 1 --record a.sigmf-meta", "a.sigmf-data"),
-        ("transmit --values values.csv --output b", "b.sigmf-meta"),
+        ("simulate --seed 1 --rounds 1 --record a.sigmf-meta", "a.sigmf-data"),
+        ("transmit --seed 1 --values values.csv --output b", "b.sigmf-meta"),
         ("replay run --output c.csv", "c.csv"),
         ("inspect run --report d.html", "d.html"),
-        ("train --simplex 3 --levels 2 --output e.json", "e.json"),
+        ("train --seed 1 --simplex 3 --levels 2 --output e.json", "e.json"),
         ("train --steps 2 --output f.json", "f.json"),
         ("sweep paper-hardening --trials 2 --output .", "paper-hardening.csv"),
     ] {

@@ -30,8 +30,10 @@ fn version_1_weights_work_for_their_codebook_and_no_other() {
 fn version_1_centroids_keep_their_fingerprint() {
     let scratch = Scratch::new();
     scratch.write("values.csv", "0.2,0.3,0.5\n");
-    scratch.json("transmit --values values.csv --centroids $PROJECT/tests/data/centroids-v1.json --output device");
-    scratch.json("train --simplex 3 --levels 2 --output other.json");
+    scratch.json(
+        "transmit --seed 1 --values values.csv --centroids $PROJECT/tests/data/centroids-v1.json --output device",
+    );
+    scratch.json("train --seed 1 --simplex 3 --levels 2 --output other.json");
     scratch.run("replay device --centroids other.json").expect(1, "fingerprint 567f7a3cde35");
 }
 
