@@ -4,7 +4,8 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 # No vendor's module is installed: they search the network when they load.
-packages=(libsoapysdr-dev soapyremote-server soapysdr-module-remote dbus-daemon iproute2 g++ pkg-config)
+packages=(libsoapysdr-dev soapyremote-server soapysdr-module-remote dbus-daemon iproute2 g++ pkg-config
+    clang-tidy shellcheck)
 python3 -c 'import ensurepip' 2>/dev/null || packages+=(python3-venv)
 if ! dpkg -s "${packages[@]}" >/dev/null 2>&1; then
     as_root=()
@@ -22,6 +23,8 @@ offline() { unshare --map-root-user --net "$@"; }
 export CARGO_NET_OFFLINE=true CARGO_INCREMENTAL=0
 target=${CARGO_TARGET_DIR:-target}
 
+shellcheck virtual-radio/rehearse.sh
+clang-tidy --quiet virtual-radio/radio.cpp -- -std=c++17
 cargo fmt --check
 cargo check
 cargo check --all-features

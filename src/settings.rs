@@ -78,6 +78,8 @@ pub struct Settings {
     version: u64,
     /// The most devices that may send: the paper's K.
     pub devices: usize,
+    /// A round in which fewer devices are heard is `suspect`.
+    pub min_devices: Option<usize>,
     /// The length of a codeword: the paper's L. 25 by default.
     pub preamble_length: Option<usize>,
     /// The paper's Q. 32 by default.
@@ -135,6 +137,7 @@ impl Default for Settings {
         Self {
             version: config::VERSION,
             devices: 10,
+            min_devices: None,
             preamble_length: None,
             levels: None,
             dimension: None,
@@ -165,8 +168,17 @@ impl Default for Settings {
 
 impl Settings {
     /// What a replay needs in order to decode as the recording run did. The headers carry the rest.
-    pub(crate) const RECORDED_KEYS: [&str; 8] =
-        ["devices", "sample_rate", "receiver", "estimator", "ista_iterations", "ista_rho", "lista_layers", "weights"];
+    pub(crate) const RECORDED_KEYS: [&str; 9] = [
+        "devices",
+        "min_devices",
+        "sample_rate",
+        "receiver",
+        "estimator",
+        "ista_iterations",
+        "ista_rho",
+        "lista_layers",
+        "weights",
+    ];
 
     /// Reads a config file, or a ready config by name, such as `"small-array"` or `"paper"`.
     pub fn from_config(path: impl AsRef<Path>) -> Result<Self> {
@@ -185,6 +197,7 @@ impl Settings {
     /// Checks every setting and loads the centroids, so that nothing fails halfway.
     pub(crate) fn checked(mut self) -> Result<Self> {
         check_range("devices (K)", self.devices, DEVICES)?;
+        check_range("min-devices, which cannot exceed devices,", self.min_devices.unwrap_or(0), 0..=self.devices)?;
         check_range("antennas (M)", self.antennas, ANTENNAS)?;
         check_range("senders", self.senders.unwrap_or(0), 0..=*DEVICES.end())?;
         check_range("sample-rate", self.sample_rate, SAMPLE_RATES_HZ)?;
@@ -264,6 +277,7 @@ impl Settings {
             receiver: self.receiver,
             estimator: self.estimator,
             devices: self.devices,
+            min_devices: self.min_devices.unwrap_or(0),
             ista_iterations: self.ista_iterations,
             ista_rho: self.ista_rho.map(|rho| rho as f32),
             weights: weights_file

@@ -1,7 +1,7 @@
 // The air that separate processes share: one memory-mapped file.
 //
-// Time in it is not the host's. It is how far the radios have read, and none may read more than
-// kLeadSeconds past the slowest, so a slow host slows the air down and makes nothing late.
+// Time in it is not the host's. Each process holds it where its latest read ends, and none may read
+// more than kLeadSeconds past the slowest, so a slow host slows the air down and makes nothing late.
 #pragma once
 
 #include <fcntl.h>
@@ -17,13 +17,14 @@
 #include <cstdint>
 #include <cstring>
 #include <limits>
+#include <random>
 #include <stdexcept>
 #include <string>
 
 using Sample = std::complex<float>;
 
 constexpr std::size_t kSeats = 64;
-constexpr std::size_t kBurstsKept = 8;
+constexpr std::size_t kBurstsKept = 16;
 constexpr std::size_t kRingSamples = 1 << 20;
 constexpr double kLeadSeconds = 4e-3;
 
@@ -34,13 +35,23 @@ enum class Activity : int {
     Idle,
 };
 
+// One antenna, as the air needs to know it.
+struct Port {
+    std::uint64_t seed;
+    double carrierHz;
+    double driftHzPerSecond;
+    double delaySeconds;
+    // Negative if the radio states none.
+    double pathLossDb;
+    // The outer taps of a three-tap filter that stands for a CIC filter's droop.
+    float droop;
+};
+
 struct Burst {
+    Port port;
     double startSeconds;
     double rateHz;
-    double carrierHz;
-    double delaySeconds;
-    float amplitude;
-    std::uint64_t senderSeed;
+    std::atomic<float> amplitude;
     std::uint64_t ringOffset;
     std::atomic<std::uint64_t> length;
 };
@@ -48,7 +59,11 @@ struct Burst {
 // One radio's place. Only its owner writes bursts and samples.
 struct Seat {
     std::atomic<Activity> activity;
-    std::atomic<double> readUpToSeconds;
+    std::atomic<std::uint64_t> process;
+    std::atomic<double> holdSeconds;
+    // The carrier that leaks whether or not a burst is sent.
+    Port leakPort;
+    std::atomic<float> leakAmplitude;
     std::atomic<std::uint64_t> burstCount;
     Burst bursts[kBurstsKept];
 };
@@ -65,6 +80,9 @@ public:
             for (seat_ = 0; seat_ < kSeats; ++seat_) {
                 struct flock lock = seatLock(seat_);
                 if (::fcntl(file_, F_OFD_SETLK, &lock) != 0) continue;
+                own().process = processToken();
+                own().holdSeconds = 0;
+                own().leakAmplitude = 0;
                 become(Activity::SettingUp);
                 return;
             }
@@ -100,16 +118,21 @@ public:
         announce();
     }
 
-    void haveRead(double seconds) {
-        own().readUpToSeconds = seconds;
-        raise(shared_->frontierSeconds, seconds);
+    // Lets the air run on to `seconds`. One thread reads all of a process's radios, so they hold it as one.
+    void hold(double seconds) {
+        for (Seat &seat : shared_->seats) {
+            if (seat.process == processToken()) raise(seat.holdSeconds, seconds);
+        }
         announce();
     }
 
-    // Waits a little for the slowest other radio, and tells whether `seconds` may be read up to.
+    // Waits a little for the slowest other process, and tells whether `seconds` may be read up to.
     bool waitFor(double seconds) {
         const std::uint32_t seen = shared_->changes;
-        if (seconds <= horizonSeconds()) return true;
+        if (seconds <= horizonSeconds()) {
+            raise(shared_->frontierSeconds, seconds);
+            return true;
+        }
         const timespec pause{0, 20'000'000};
         shared_->anyoneWaits = true;
         if (::syscall(SYS_futex, &shared_->changes, FUTEX_WAIT, seen, &pause, nullptr, 0) != 0 && errno == ETIMEDOUT) evictTheDead();
@@ -125,6 +148,12 @@ private:
         Seat seats[kSeats];
         Sample rings[kSeats][kRingSamples];
     };
+
+    // Process numbers repeat across namespaces.
+    static std::uint64_t processToken() {
+        static const std::uint64_t token = std::uint64_t(std::random_device()()) << 32 | std::uint64_t(::getpid());
+        return token;
+    }
 
     static struct flock seatLock(std::size_t seat) {
         struct flock lock {};
@@ -144,7 +173,7 @@ private:
         double slowest = std::numeric_limits<double>::infinity();
         for (std::size_t index = 0; index < kSeats; ++index) {
             const Activity activity = index == seat_ ? Activity::Absent : seat(index).activity.load();
-            if (activity == Activity::Reading) slowest = std::min<double>(slowest, seat(index).readUpToSeconds);
+            if (activity == Activity::Reading) slowest = std::min<double>(slowest, seat(index).holdSeconds);
             if (activity == Activity::SettingUp) slowest = std::min<double>(slowest, shared_->setupSeconds);
         }
         return slowest + kLeadSeconds;

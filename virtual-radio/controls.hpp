@@ -9,13 +9,21 @@
 
 #include "options.hpp"
 
+inline float fromDb(double decibels) { return float(std::pow(10, decibels / 20)); }
+
 class Controls : public SoapySDR::Device {
 public:
-    explicit Controls(const SoapySDR::Kwargs &args) : options_(args) {}
+    Controls(const SoapySDR::Kwargs &args, const Model &model) : model_(model), options_(args, model) {
+        for (const int direction : {SOAPY_SDR_TX, SOAPY_SDR_RX}) {
+            const Side &side = model_.sides.at(direction);
+            chains_.at(direction).assign(side.channels, {side.openingGainDb, side.antennas.front()});
+        }
+    }
 
-    std::string getDriverKey() const override { return "virtual"; }
-    std::string getHardwareKey() const override { return "Virtual radio"; }
-    std::size_t getNumChannels(int direction) const override { return direction == SOAPY_SDR_RX ? options_.channels : 1; }
+    std::string getDriverKey() const override { return model_.driverKey; }
+    std::string getHardwareKey() const override { return model_.hardwareKey; }
+    SoapySDR::Kwargs getHardwareInfo() const override { return {{"serial", "virtual"}}; }
+    std::size_t getNumChannels(int direction) const override { return model_.sides.at(direction).channels; }
     bool getFullDuplex(int, std::size_t) const override { return true; }
     std::vector<std::string> getStreamFormats(int, std::size_t) const override { return {"CF32"}; }
     std::string getNativeStreamFormat(int, std::size_t, double &fullScale) const override {
@@ -23,50 +31,83 @@ public:
         return "CF32";
     }
 
-    std::vector<std::string> listAntennas(int direction, std::size_t channel) const override { return {getAntenna(direction, channel)}; }
-    std::string getAntenna(int direction, std::size_t) const override { return direction == SOAPY_SDR_RX ? "RX" : "TX"; }
+    Names listAntennas(int direction, std::size_t) const override { return model_.sides.at(direction).antennas; }
+    std::string getAntenna(int direction, std::size_t channel) const override { return chain(direction, channel).antenna; }
+    void setAntenna(int direction, std::size_t channel, const std::string &name) override {
+        chains_.at(direction).at(channel).antenna = name;
+        onChange();
+    }
 
-    // As on real radios, the rate is a fraction of a master clock and the synthesizer moves in steps.
-    void setSampleRate(int, std::size_t, double rateHz) override { rateHz_ = 100e6 / std::clamp(std::round(100e6 / rateHz), 5.0, 400.0); }
+    void setSampleRate(int direction, std::size_t channel, double rateHz) override {
+        rateHz_ = nearestRateHz(rateHz);
+        chains_.at(direction).at(channel).hasRate = true;
+    }
     double getSampleRate(int, std::size_t) const override { return rateHz_; }
     SoapySDR::RangeList getSampleRateRange(int, std::size_t) const override { return {{250e3, 20e6}}; }
+
+    // The synthesizer moves in steps.
     void setFrequency(int direction, std::size_t, double frequencyHz, const SoapySDR::Kwargs &) override {
-        const double stepHz = direction == SOAPY_SDR_RX ? 7 : 11;
-        frequencyHz_.at(direction) = stepHz * std::round(std::clamp(frequencyHz, 70e6, 6e9) / stepHz);
+        const double stepHz = model_.sides.at(direction).tuningStepHz;
+        frequencyHz_.at(direction) = stepHz * std::round(std::clamp(frequencyHz, model_.frequencyHz.minimum(), model_.frequencyHz.maximum()) / stepHz);
+        onChange();
     }
     double getFrequency(int direction, std::size_t) const override { return frequencyHz_.at(direction); }
-    SoapySDR::RangeList getFrequencyRange(int, std::size_t) const override { return {{70e6, 6e9}}; }
+    SoapySDR::RangeList getFrequencyRange(int, std::size_t) const override { return {model_.frequencyHz}; }
 
-    void setGain(int direction, std::size_t, double gainDb) override { gainDb_.at(direction) = std::clamp(gainDb, 0.0, 70.0); }
-    double getGain(int direction, std::size_t) const override { return gainDb_.at(direction); }
-    SoapySDR::Range getGainRange(int, std::size_t) const override { return {0, 70}; }
+    void setGain(int direction, std::size_t channel, double gainDb) override {
+        const SoapySDR::Range range = getGainRange(direction, channel);
+        chains_.at(direction).at(channel).gainDb = std::clamp(nearestGainDb(gainDb), range.minimum(), range.maximum());
+        onChange();
+    }
+    double getGain(int direction, std::size_t channel) const override { return chain(direction, channel).gainDb; }
+    SoapySDR::Range getGainRange(int direction, std::size_t) const override { return model_.sides.at(direction).gainDb; }
 
-    std::vector<std::string> listClockSources() const override { return {"internal", "external"}; }
-    void setClockSource(const std::string &source) override { isOnReference_ = source == "external"; }
-    std::string getClockSource() const override { return isOnReference_ ? "external" : "internal"; }
-    std::vector<std::string> listTimeSources() const override { return {"internal", "external"}; }
-    void setTimeSource(const std::string &source) override { isOnPps_ = source == "external"; }
-    std::string getTimeSource() const override { return isOnPps_ ? "external" : "internal"; }
-    bool hasHardwareTime(const std::string &what) const override { return !options_.faults.hasNoTime && (what.empty() || what == "PPS"); }
+    Names listClockSources() const override { return model_.clockSources; }
+    void setClockSource(const std::string &source) override { clockSource_ = source; }
+    std::string getClockSource() const override { return clockSource_; }
+    Names listTimeSources() const override { return model_.timeSources; }
+    void setTimeSource(const std::string &source) override { timeSource_ = source; }
+    std::string getTimeSource() const override { return timeSource_; }
+    bool hasHardwareTime(const std::string &what) const override { return !options_.faults.hasNoTime && (what.empty() || (what == "PPS" && hasPps())); }
 
-    std::vector<std::string> listSensors() const override { return {"ref_locked"}; }
-    std::string readSensor(const std::string &) const override { return isOnReference_ && options_.faults.hasNoReference ? "false" : "true"; }
+    Names listSensors() const override { return hasPps() ? Names{"ref_locked"} : Names{}; }
+    std::string readSensor(const std::string &) const override { return isOnReference() && options_.faults.hasNoReference ? "false" : "true"; }
 
 protected:
+    struct Chain {
+        double gainDb;
+        std::string antenna;
+        bool hasRate = false;
+    };
+
+    virtual double nearestRateHz(double rateHz) = 0;
+    virtual double nearestGainDb(double gainDb) const { return gainDb; }
+    // After a change that others can hear.
+    virtual void onChange() = 0;
+
+    const Chain &chain(int direction, std::size_t channel) const { return chains_.at(direction).at(channel); }
+    bool isLocked() const { return isOnReference() && !options_.faults.hasNoReference; }
     // The oscillator's true frequency over its nominal one. The shared reference is exact.
-    double oscillator() const { return isOnReference_ && !options_.faults.hasNoReference ? 1 : 1 + 1e-6 * options_.ppm; }
-    bool seesPps() const { return isOnPps_ && !options_.faults.hasNoReference; }
+    double oscillator() const { return isLocked() ? 1 : 1 + 1e-6 * options_.ppm; }
+    bool seesPps() const { return timeSource_ == "external" && !options_.faults.hasNoReference; }
     double trueRateHz() const { return rateHz_ * oscillator(); }
     double trueCarrierHz(int direction) const { return frequencyHz_.at(direction) * oscillator(); }
-    // 1 at the nominal gain of 30 dB.
-    float amplitude(int direction, double extraDb) const { return float(std::pow(10, (gainDb_.at(direction) - 30 + extraDb) / 20)); }
+    // 1 at the nominal gain.
+    float amplitude(int direction, std::size_t channel) const {
+        const Chain &own = chain(direction, channel);
+        return own.antenna == "NONE" ? 0 : fromDb(own.gainDb - model_.sides.at(direction).nominalGainDb);
+    }
 
+    Model model_;
     Options options_;
     double rateHz_ = 1e6;
 
 private:
+    bool hasPps() const { return !model_.timeSources.empty(); }
+    bool isOnReference() const { return clockSource_ != "internal"; }
+
+    std::array<std::vector<Chain>, 2> chains_;
     std::array<double, 2> frequencyHz_{1e9, 1e9};
-    std::array<double, 2> gainDb_{0, 0};
-    bool isOnReference_ = false;
-    bool isOnPps_ = false;
+    std::string clockSource_ = "internal";
+    std::string timeSource_ = "internal";
 };

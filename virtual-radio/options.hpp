@@ -9,6 +9,8 @@
 #include <random>
 #include <string>
 
+#include "models.hpp"
+
 constexpr double kNever = std::numeric_limits<double>::infinity();
 
 inline double number(const SoapySDR::Kwargs &args, const std::string &key, double otherwise) {
@@ -30,37 +32,59 @@ struct Faults {
           lagAt(number(args, "lag_at", kNever)),
           vanishAt(number(args, "vanish_at", kNever)),
           lateBurst(number(args, "late_burst", kNever)),
+          slippedBurst(number(args, "slip_burst", kNever)),
+          overflowBurst(number(args, "overflow_before_burst", kNever)),
+          lateSeconds(1e-6 * number(args, "late_us", 1500)),
           fatalBurst(number(args, "die_in_burst", kNever)),
           hasShortTransfers(number(args, "short_transfers", 0) != 0),
           hasSkew(number(args, "skew", 0) != 0),
           hasNoTime(number(args, "no_time", 0) != 0),
           hasNoReference(number(args, "no_reference", 0) != 0) {}
 
-    double overflowAt, timeoutsAt, wildTimeAt, lagAt, vanishAt, lateBurst, fatalBurst;
+    double overflowAt, timeoutsAt, wildTimeAt, lagAt, vanishAt, lateBurst, slippedBurst, overflowBurst, lateSeconds, fatalBurst;
     bool hasShortTransfers, hasSkew, hasNoTime, hasNoReference;
 };
 
+// A set-up's own arguments, over those of VIRTUAL_RADIO_ARGS. So a ready set-up needs no change to be given a fault.
+inline SoapySDR::Kwargs withEnvironment(SoapySDR::Kwargs args) {
+    args.merge(SoapySDR::KwargsFromString(environment("VIRTUAL_RADIO_ARGS", "")));
+    return args;
+}
+
+// Radios that share a seed differ by their address.
+inline std::uint64_t seedOf(const SoapySDR::Kwargs &args) {
+    auto seed = std::uint64_t(number(args, "seed", std::random_device()()));
+    for (const char *key : {"addr", "serial"}) {
+        for (const char letter : args.count(key) != 0 ? args.at(key) : "") seed = seed * 131 + std::uint64_t(letter);
+    }
+    return seed;
+}
+
 struct Options {
-    explicit Options(const SoapySDR::Kwargs &args)
-        : seed(std::uint64_t(number(args, "seed", std::random_device()()))),
-          channels(std::size_t(number(args, "channels", 1))),
+    Options(const SoapySDR::Kwargs &args, const Model &model)
+        : seed(seedOf(args)),
           ricianK(number(args, "rician_k", 9)),
+          pathLossDb(number(args, "path_loss_db", -1)),
+          isolationDb(number(args, "isolation_db", 50)),
           speed(number(args, "speed", std::stod(environment("VIRTUAL_RADIO_SPEED", "1")))),
           faults(args) {
         std::mt19937_64 generator(seed);
         const auto within = [&generator](double limit) { return std::uniform_real_distribution<double>(-limit, limit)(generator); };
-        ppm = number(args, "ppm", within(20));
+        ppm = number(args, "ppm", within(model.ppm));
         powerDb = number(args, "power_db", within(3));
         delaySeconds = 1e-9 * number(args, "delay_ns", 150 + within(150));
         bootSeconds = 50 + within(50);
+        driftHzPerSecond = number(args, "drift_hz_per_s", within(model.driftHzPerSecond));
+        latencySamples = number(args, "latency_samples", -1);
         airPath = environment("VIRTUAL_RADIO_AIR", "/tmp/virtual-radio-air-" + std::to_string(::getuid()));
     }
 
     std::uint64_t seed;
-    std::size_t channels;
-    double ricianK, speed;
+    double ricianK, pathLossDb, isolationDb, speed;
     Faults faults;
-    double ppm, powerDb, delaySeconds;
+    double ppm, powerDb, delaySeconds, driftHzPerSecond;
+    // Negative for the model's own.
+    double latencySamples;
     // What the radio's clock reads when the air's reads zero.
     double bootSeconds;
     std::string airPath;

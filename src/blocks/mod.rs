@@ -19,7 +19,7 @@ pub use framer::Framer;
 pub use gather::Gather;
 pub use queue::{Inlet, Outlet};
 #[cfg(feature = "soapy")]
-pub use radio_sink::{BeaconSink, Delivery, UplinkSink};
+pub use radio_sink::BeaconSink;
 pub use sink::Sink;
 pub use source::Source;
 pub use stage::StageBlock;

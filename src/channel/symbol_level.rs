@@ -11,7 +11,6 @@ use rand::RngExt;
 use super::Purpose;
 use super::air::{Air, Scene};
 use super::paths::Paths;
-use crate::phy::device::Turn;
 use crate::phy::header::HEADER_SYMBOLS;
 use crate::phy::ofdm::{FFT_SIZE, SYMBOL, phasor};
 use crate::phy::preamble::SYNC_WINDOWS;
@@ -65,16 +64,14 @@ struct Sender<'a> {
     cycles_per_symbol: f64,
 }
 
-/// The frames that the demodulator would have given for these turns, one for each device.
-pub fn frames(scene: &Scene, paths: &Paths, header: Header, turns: &[Turn<Vec<Row>>]) -> Vec<Frame> {
-    let mut senders = Vec::new();
-    for (device, turn) in turns.iter().enumerate() {
-        senders.extend(turn.as_ref().map(|uplink| Sender {
-            symbols: &uplink.payload,
-            channel: frequency_response(scene, paths, device),
-            cycles_per_symbol: paths.residual_cycles[device] * SYMBOL as f64,
-        }));
-    }
+/// The frames that the demodulator would have given for each device's symbols.
+pub fn frames(scene: &Scene, paths: &Paths, header: Header, sent: &[Vec<Row>]) -> Vec<Frame> {
+    let sender = |(device, symbols)| Sender {
+        symbols,
+        channel: frequency_response(scene, paths, device),
+        cycles_per_symbol: paths.residual_cycles[device] * SYMBOL as f64,
+    };
+    let senders: Vec<Sender> = sent.iter().map(Vec::as_slice).enumerate().map(sender).collect();
     let mut noise = Noise::new(scene, header.round);
     let mut next_symbol = 0;
     let mut receive = |count: usize| {
@@ -91,8 +88,12 @@ pub fn frames(scene: &Scene, paths: &Paths, header: Header, turns: &[Turn<Vec<Ro
     };
     let (format, known) = (header.format, receive(KNOWN_SYMBOLS));
     let training = (format.training_symbols > 0).then(|| receive(format.training_symbols));
-    let opening =
-        Opening::new(Arrival { header, start_sample: 0, offset_cycles: 0.0 }, Symptoms::default(), known, training);
+    let opening = Opening::new(
+        Arrival { header, start_sample: 0, lateness_samples: 0, offset_cycles: 0.0 },
+        Symptoms::default(),
+        known,
+        training,
+    );
     let block = |index: usize| {
         Frame::Block(Box::new(Block::new(&format, index, Symptoms::default(), receive(format.block_symbols()))))
     };

@@ -15,7 +15,7 @@ use super::paths::{Clock, Paths, correlated_fading};
 use super::truth::Ledger;
 use crate::Result;
 use crate::phy::beacon::{Beacon, Slot};
-use crate::phy::device::{Transmission, Turn};
+use crate::phy::device::{Contribution, Transmission};
 use crate::phy::interpolator::interpolate;
 use crate::phy::ofdm::{AMPLITUDE, FFT_SIZE, SYMBOL, phasor, rotate};
 use crate::phy::preamble::{PREAMBLE_SAMPLES, burst_samples};
@@ -88,7 +88,7 @@ impl UplinkAir {
 }
 
 impl Stage for UplinkAir {
-    type Input = (Beacon, Vec<Turn<Transmission>>);
+    type Input = (Beacon, Vec<Option<(Contribution, Transmission)>>);
     type Output = Chunk;
 
     fn process(&mut self, (Beacon { slot, .. }, turns): Self::Input, _output: &mut Vec<Chunk>) -> Result<()> {
@@ -96,9 +96,9 @@ impl Stage for UplinkAir {
         let mut rng = Purpose::Events.rng(scene.seed, round, 0);
         let (mut senders, mut contributions) = (Vec::new(), Vec::new());
         for (device, turn) in turns.into_iter().enumerate() {
-            senders.push(turn.filter(|_| !rng.random_bool(scene.air.dropout_chance)).map(|uplink| {
-                contributions.push(uplink.contribution);
-                (Clock::draw(scene, device, round, slot.start_sample), self.launch(&slot, uplink.payload, &mut rng))
+            senders.push(turn.filter(|_| !rng.random_bool(scene.air.dropout_chance)).map(|(contribution, burst)| {
+                contributions.push(contribution);
+                (Clock::draw(scene, device, round, slot.start_sample), self.launch(&slot, burst, &mut rng))
             }));
         }
         self.ledger.enter(&slot.header, &contributions)?;

@@ -116,6 +116,9 @@ pub struct Reception {
     /// How counts are recovered [default: auto]
     #[arg(long)]
     receiver: Option<Receiver>,
+    /// Mark a round suspect if fewer devices are heard
+    #[arg(long, value_name = "N")]
+    min_devices: Option<usize>,
     /// How the paper's receivers estimate the summed channel [default: ls]
     #[arg(long)]
     estimator: Option<Estimator>,

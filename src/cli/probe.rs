@@ -5,14 +5,20 @@ use std::path::PathBuf;
 use crate::Result;
 use crate::units::parse_hertz;
 
-/// List radios, or check a set-up against them. It never transmits
+/// List radios, or check a set-up against them. Only --self-test transmits
 #[derive(clap::Args)]
 #[group(skip)]
-#[command(after_help = "Examples:\n  aircomp probe\n  aircomp probe --hw b210 --sample-rate 2MHz")]
+#[command(after_help = "Examples:
+  aircomp probe
+  aircomp probe --hw b210 --sample-rate 2MHz
+  aircomp probe --hw radio.toml --self-test")]
 pub struct Arguments {
     /// The radio set-up to check: a TOML file, or a ready one by name
     #[arg(long, value_name = "FILE")]
     hw: Option<PathBuf>,
+    /// Also transmit, and measure timing, latency, drift, leakage and the shortest safe turnaround
+    #[arg(long, requires = "hw")]
+    self_test: bool,
     /// The waveform's rate
     #[arg(long, value_name = "HZ", value_parser = parse_hertz, default_value = "1e6")]
     sample_rate: f64,
@@ -22,12 +28,15 @@ pub struct Arguments {
 }
 
 #[cfg(feature = "soapy")]
-pub fn run(Arguments { hw, sample_rate, json }: Arguments) -> Result<()> {
+pub fn run(Arguments { hw, self_test, sample_rate, json }: Arguments) -> Result<()> {
+    use std::cell::Cell;
+    use std::env::consts::{ARCH, OS};
+
     use serde_json::json;
 
-    use super::console::{print, print_json};
+    use super::console::{print, print_json, printable};
     use crate::radio::setup::Setup;
-    use crate::radio::unit::{self, Unit};
+    use crate::radio::unit::{self, Check};
     use crate::{Error, radio};
 
     let Some(hw) = hw else {
@@ -40,30 +49,29 @@ pub fn run(Arguments { hw, sample_rate, json }: Arguments) -> Result<()> {
             .try_for_each(|args| if json { print_json(&json!({ "radio": args })) } else { print(args) });
     };
     crate::error::check_range("sample-rate", sample_rate, crate::settings::SAMPLE_RATES_HZ)?;
-    let (setup, mut failures) = (Setup::load(&hw)?, 0);
-    let mut show = |radio: usize, subject: &str, outcome: Result<String>| {
+    let (setup, failures) = (Setup::load(&hw)?, Cell::new(0));
+    let mut show = |radio: usize, Check { subject, outcome }: Check| {
         let passed = outcome.is_ok();
-        failures += usize::from(!passed);
+        failures.set(failures.get() + usize::from(!passed));
         let found = outcome.unwrap_or_else(|error| error.to_string());
         if json {
             return print_json(&json!({ "radio": radio, "check": subject, "ok": passed, "found": found }));
         }
-        print(format!("radio {radio}  {subject:16}{:8}{found}", if passed { "ok" } else { "FAILED" }))
+        print(format!("radio {radio}  {subject:16}{:8}{}", if passed { "ok" } else { "FAILED" }, printable(&found)))
     };
-    let units = setup.radios.iter().map(Unit::open).collect::<Result<Vec<_>>>()?;
-    for (index, unit) in units.iter().enumerate() {
-        show(index, "hardware", unit.device.hardware_key().map_err(|cause| unit.error(cause)))?;
-        unit.configure(setup.frequency_hz, sample_rate)
-            .into_iter()
-            .try_for_each(|check| show(index, &check.subject, check.outcome))?;
+    match setup.frequency_for_transmission() {
+        Err(reason) if self_test => return Err(reason),
+        Err(reason) => tracing::warn!("{reason}"),
+        Ok(_) => {}
     }
-    if units.len() > 1 {
-        show(0, "PPS", radio::align_on_pps(&units).map(|()| format!("all {} radios align", units.len())))?;
+    if self_test {
+        show(0, Check::new("software", Ok(format!("aircomp {} on {OS} {ARCH}", env!("CARGO_PKG_VERSION")))))?;
     }
-    if let Err(reason) = setup.frequency_for_transmission() {
-        tracing::warn!("{reason}");
+    radio::probe(&setup, sample_rate, &mut show)?;
+    if self_test && failures.get() == 0 {
+        radio::self_test::run(&setup, sample_rate, &mut show)?;
     }
-    if failures == 0 { Ok(()) } else { Err(Error::failure(format!("{failures} checks failed"))) }
+    if failures.get() == 0 { Ok(()) } else { Err(Error::failure(format!("{} checks failed", failures.get()))) }
 }
 
 #[cfg(not(feature = "soapy"))]

@@ -9,6 +9,7 @@ use super::flags::{Common, refuse_same_file};
 use crate::capture::Writer;
 use crate::files::config::Layer;
 use crate::files::values;
+use crate::scheme::row_order::RowOrder;
 use crate::{Result, Settings, transmit_to_file};
 
 /// Be one device: write its uplink to a file, or follow a server's beacon on a radio
@@ -27,15 +28,18 @@ pub struct Arguments {
     /// The radio set-up: a TOML file, or a ready one by name. The beacon then gives L, Q, W and the range
     #[arg(long, value_name = "FILE", conflicts_with = "output")]
     hw: Option<PathBuf>,
+    /// Which row goes into which round, on a radio [default: in-turn]
+    #[arg(long, value_name = "ORDER", requires = "hw")]
+    rows: Option<RowOrder>,
     #[command(flatten)]
     common: Common,
 }
 
-pub fn run(Arguments { values, output, hw, common }: Arguments) -> Result<()> {
+pub fn run(Arguments { values, output, hw, rows, common }: Arguments) -> Result<()> {
     let settings = common.settings(Layer::new(), [])?.checked()?;
     let columns = settings.dimension.map(|dimension| dimension + usize::from(settings.weighted));
     let Some(output) = output else {
-        return on_radio(settings, &hw.unwrap_or_default(), &values, columns, common.json);
+        return on_radio(settings, &hw.unwrap_or_default(), &values, columns, rows.unwrap_or_default(), common.json);
     };
     Writer::paths(&output).iter().try_for_each(|path| refuse_same_file(path, std::slice::from_ref(&values)))?;
     let rows = values::read(&values, columns)?;
@@ -48,8 +52,15 @@ pub fn run(Arguments { values, output, hw, common }: Arguments) -> Result<()> {
 }
 
 #[cfg(feature = "soapy")]
-fn on_radio(settings: Settings, hardware: &Path, values: &Path, columns: Option<usize>, json: bool) -> Result<()> {
-    use crate::graph::{device::warn_of_clamping, follow::follow};
+fn on_radio(
+    settings: Settings,
+    hardware: &Path,
+    values: &Path,
+    columns: Option<usize>,
+    order: RowOrder,
+    json: bool,
+) -> Result<()> {
+    use crate::graph::{device::warn_of_clamping, follow::follow, rows::Rows};
     use crate::radio::{Fate, setup::Setup};
 
     let (setup, stop) = (Setup::load(hardware)?.for_device()?, crate::Stop::default());
@@ -59,39 +70,55 @@ fn on_radio(settings: Settings, hardware: &Path, values: &Path, columns: Option<
         Box::new(values::read(values, columns)?.into_iter().map(Ok))
     };
     super::console::stop_on_signals(&stop)?;
-    let (mut sent, mut late, mut clamped) = (0, 0, 0);
-    let outcome = follow(settings, setup, rows, stop)?.try_for_each(|delivery| {
-        let (delivery, row) = (delivery?, sent + late);
-        *if delivery.status == Fate::Sent { &mut sent } else { &mut late } += 1;
+    let (mut counts, mut clamped) = ([0u64; 4], 0);
+    let outcome = follow(settings, setup, Rows::new(rows, order), stop)?.try_for_each(|delivery| {
+        let delivery = delivery?;
+        let (row, round) = (delivery.row, delivery.round);
+        counts[delivery.status as usize] += 1;
         if clamped == 0 && delivery.clamped > 0 {
             tracing::warn!(
                 "row {row} has values outside the beacon's range, which are clamped: set --range on the server"
             );
         }
         clamped += delivery.clamped;
-        let mut line = crate::files::config::layer_of(&json!({ "row": row }));
-        line.extend(crate::files::config::layer_of(&delivery));
-        match delivery.status {
-            _ if json => print_json(&line),
-            Fate::Sent => print(format!(
-                "row {row} went into round {}; the beacon was {:+.0} Hz off",
-                delivery.round, delivery.offset_hz
-            )),
-            Fate::Late => {
-                print(format!("row {row} was too late for round {}: raise the server's turnaround_ms", delivery.round))
-            }
+        if json {
+            return print_json(&delivery);
         }
+        print(match delivery.status {
+            Fate::Sent => {
+                let snr = delivery.beacon_snr_db.map(|snr_db| format!(", at {snr_db:.0} dB")).unwrap_or_default();
+                let lowered = format!("; power was lowered by {:.0} dB", delivery.backoff_db);
+                let lowered = if delivery.backoff_db >= 0.5 { &lowered } else { "" };
+                format!(
+                    "row {row} went into round {round}; the beacon was {:+.0} Hz off{snr}{lowered}",
+                    delivery.offset_hz
+                )
+            }
+            Fate::Late => format!("row {row} was too late for round {round}: raise the server's turnaround_ms"),
+            Fate::Slipped => {
+                format!("row {row} slipped in round {round}: the host or USB stalled, and the radio lost count")
+            }
+            Fate::Missed => format!("row {row} missed its round"),
+        })
     });
     warn_of_clamping(clamped);
+    let [sent, late, slipped, missed] = counts;
     if json {
-        print_json(&json!({ "summary": { "sent": sent, "late": late } }))
+        print_json(&json!({ "summary": { "sent": sent, "late": late, "slipped": slipped, "missed": missed } }))
     } else {
-        print(format!("{sent} rows sent, {late} late"))
+        print(format!("{sent} rows sent, {late} late, {slipped} slipped, {missed} missed"))
     }?;
     outcome
 }
 
 #[cfg(not(feature = "soapy"))]
-fn on_radio(_settings: Settings, _hardware: &Path, _values: &Path, _columns: Option<usize>, _json: bool) -> Result<()> {
+fn on_radio(
+    _settings: Settings,
+    _hardware: &Path,
+    _values: &Path,
+    _columns: Option<usize>,
+    _order: RowOrder,
+    _json: bool,
+) -> Result<()> {
     Err(super::without_radios())
 }

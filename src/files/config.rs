@@ -24,8 +24,7 @@ macro_rules! ready {
 
 pub const READY_CONFIGS: Ready =
     ready!("flowgraphs": "small-array", "paper", "free-running", "first-bench", "harsh", "adaptive");
-pub const READY_RADIOS: Ready =
-    ready!("hw-configs": "b210", "x310", "n310", "limesdr", "bladerf2", "remote", "virtual-server", "virtual-device");
+pub const READY_RADIOS: Ready = ready!("hw-configs": "b210", "x310", "n310", "limesdr", "bladerf2", "pluto-timestamp", "pluto", "remote", "virtual-server", "virtual-device");
 
 pub const READY_SWEEPS: Ready = ready!("sweeps":
     "accuracy", "targets", "receiver-map", "device-map", "status",

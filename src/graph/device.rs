@@ -1,19 +1,27 @@
-//! The device chain, from a chance to send to the samples that go out.
-
-use futuresdr::prelude::{BlockRef, Flowgraph, connect};
+//! A simulated device, from a chance to send to the samples that go out.
 
 use crate::Result;
-use crate::blocks::StageBlock;
-use crate::phy::device::{CodewordMapper, Corrector, Modulator, ValueQuantizer};
+use crate::channel::values::Values;
+use crate::phy::beacon::Turn;
+use crate::phy::device::{Contribution, Device, Transmission};
+use crate::scheme::stage::Stage;
 
-/// The chain's first block and its last.
-pub type DeviceChain = (BlockRef<StageBlock<ValueQuantizer>>, BlockRef<StageBlock<Corrector>>);
+/// Silence is passed on too, so that the air knows when every device has made up its mind.
+pub struct SimulatedDevice {
+    pub device: Device,
+    pub index: usize,
+    pub values: Values,
+}
 
-pub fn add_device_chain(mut flowgraph: &mut Flowgraph, quantizer: ValueQuantizer) -> Result<DeviceChain> {
-    let (quantizer, mapper) = (StageBlock::new(quantizer), StageBlock::new(CodewordMapper::default()));
-    let (modulator, corrector) = (StageBlock::new(Modulator::default()), StageBlock::new(Corrector));
-    connect!(flowgraph, quantizer > mapper > modulator > corrector);
-    Ok((quantizer, corrector))
+impl Stage for SimulatedDevice {
+    type Input = Option<Turn>;
+    type Output = Option<(Contribution, Transmission)>;
+
+    fn process(&mut self, turn: Option<Turn>, output: &mut Vec<Self::Output>) -> Result<()> {
+        let row = turn.and_then(|Turn { header, .. }| (self.values)(header.round, self.index, &header.format));
+        output.push(turn.zip(row).map(|(turn, row)| self.device.transmit(&turn, row)).transpose()?);
+        Ok(())
+    }
 }
 
 pub fn warn_of_clamping(count: usize) {

@@ -1,23 +1,22 @@
 //! The symbol-level mode: the devices' and the receiver's own stages, called directly, with no samples between them.
 
+use super::device::SimulatedDevice;
 use super::receive::Decoder;
-use super::simulate::{default_values, device_quantizer};
+use super::simulate::{default_values, simulated_device};
 use crate::channel::air::Scene;
 use crate::channel::paths::Paths;
 use crate::channel::symbol_level;
 use crate::channel::truth::Ledger;
-use crate::phy::device::{CodewordMapper, Lock, Turn, Uplink, ValueQuantizer};
+use crate::phy::device::Contribution;
 use crate::scheme::format::{Format, Header};
-use crate::scheme::random::Random;
+use crate::scheme::math::Row;
 use crate::scheme::round::Round;
-use crate::scheme::stage::Stage;
 use crate::{Result, Settings};
 
 pub struct DirectRun {
     scene: Scene,
     format: Format,
-    devices: Vec<ValueQuantizer>,
-    mapper: CodewordMapper,
+    devices: Vec<SimulatedDevice>,
     ledger: Ledger,
     decoder: Decoder,
 }
@@ -29,10 +28,9 @@ impl DirectRun {
         symbol_level::check_supported(&scene.air)?;
         format.validate_for_array(scene.antennas)?;
         Ok(Self {
-            devices: (0..scene.senders).map(|device| device_quantizer(settings, seed, &values, device)).collect(),
+            devices: (0..scene.senders).map(|device| simulated_device(settings, seed, &values, device)).collect(),
             scene,
             format,
-            mapper: CodewordMapper::default(),
             ledger: Ledger::new(settings.held_centroids.clone()),
             decoder: Decoder::new(&settings.receiver_setup()?, None),
         })
@@ -44,24 +42,26 @@ impl DirectRun {
     }
 
     pub fn round_over(&mut self, round: u32, paths: &Paths) -> Result<Round> {
-        let (header, turns) = self.quantize(round)?;
-        let turns = self.mapper.process_all(turns)?;
-        self.ledger
-            .enter(&header, &turns.iter().flatten().map(|uplink| uplink.contribution.clone()).collect::<Vec<_>>())?;
-        let answer = self.decoder.decode(symbol_level::frames(&self.scene, paths, header, &turns))?.pop();
+        let header = self.header(round);
+        let (contributions, symbols): (Vec<_>, Vec<_>) = self.encode(&header)?.into_iter().unzip();
+        self.ledger.enter(&header, &contributions)?;
+        let answer = self.decoder.decode(symbol_level::frames(&self.scene, paths, header, &symbols))?.pop();
         Ok(Round { truth: self.ledger.take(round), ..answer.unwrap_or_else(|| Round::lost(round, "no answer".into())) })
     }
 
     /// Each device's level in each slot.
     pub fn levels_sent(&mut self, round: u32) -> Result<Vec<Vec<usize>>> {
-        Ok(self.quantize(round)?.1.into_iter().flatten().map(|uplink| uplink.contribution.levels).collect())
+        Ok(self.encode(&self.header(round))?.into_iter().map(|(contribution, _)| contribution.levels).collect())
     }
 
-    fn quantize(&mut self, round: u32) -> Result<(Header, Vec<Turn<Random>>)> {
-        let (header, mut turns) = (Header { round, format: self.format, turnaround_samples: 0 }, Vec::new());
-        for device in &mut self.devices {
-            device.process(Some(Uplink::new(header, Lock::exact(0))), &mut turns)?;
-        }
-        Ok((header, turns))
+    fn header(&self, round: u32) -> Header {
+        Header { round, format: self.format, turnaround_samples: 0 }
+    }
+
+    fn encode(&mut self, header: &Header) -> Result<Vec<(Contribution, Vec<Row>)>> {
+        let encode = |own: &mut SimulatedDevice| {
+            (own.values)(header.round, own.index, &header.format).map(|row| own.device.encode(header, row))
+        };
+        self.devices.iter_mut().filter_map(encode).collect()
     }
 }

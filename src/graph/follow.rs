@@ -1,95 +1,199 @@
 //! A device on a radio, following the server's beacon.
 
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize, Ordering};
-use std::sync::{Arc, mpsc};
+use std::collections::VecDeque;
 
 use futuresdr::prelude::{Flowgraph, connect};
+use serde::Serialize;
 
-use super::device::add_device_chain;
+use super::rows::Rows;
 use super::runtime::{Running, Stop};
-use crate::blocks::{Delivery, Sink, Source, StageBlock, UplinkSink};
-use crate::phy::beacon::BeaconSync;
-use crate::phy::device::{Supply, ValueQuantizer};
-use crate::radio::Rig;
+use crate::blocks::{Sink, Source, StageBlock};
+use crate::phy::beacon::{BEACON_SAMPLES, BeaconSync, Turn};
+use crate::phy::device::Device;
+use crate::phy::preamble::PREAMBLE_SAMPLES;
+use crate::phy::stream::Chunk;
+use crate::radio::power::{Backoff, BeaconMeter, PowerControl};
 use crate::radio::setup::Setup;
+use crate::radio::unit::Role;
+use crate::radio::{Fate, Rig, Sender};
+use crate::scheme::stage::Stage;
 use crate::{Result, Settings};
 
 /// Silence after which the user is told that there is no beacon.
 const LONELY_SECONDS: f64 = 5.0;
 
-/// How far the rows have got. The run ends when the last has been reported.
-#[derive(Default)]
-struct Progress {
-    /// Rows that have been read but not yet reported.
-    unreported: AtomicUsize,
-    has_read_all: AtomicBool,
-    /// The sample at which the last beacon was heard.
-    last_beacon: AtomicI64,
+/// What became of one row of values. It serializes to the line that `transmit --json` prints.
+#[derive(Debug, Clone, Copy, Serialize)]
+#[non_exhaustive]
+pub struct Delivery {
+    /// The row's number, from 0.
+    pub row: u64,
+    /// The round that it was meant for.
+    pub round: u32,
+    /// Whether it left on time.
+    pub status: Fate,
+    /// The beacon's Q.
+    pub levels: usize,
+    /// The server's carrier, as this device hears it.
+    pub offset_hz: f32,
+    /// Values that lay outside the range.
+    pub clamped: usize,
+    /// The beacon's power over this device's noise, per subcarrier.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub beacon_snr_db: Option<f32>,
+    /// How far power control lowered the burst.
+    pub backoff_db: f32,
 }
 
-/// Sends each of `rows` in the first round after it is ready. `rows` may wait for its next one.
+/// Sends `rows` in the rounds that the beacon announces.
 pub fn follow(
     settings: Settings,
     setup: Setup,
-    rows: impl Iterator<Item = Result<Vec<f64>>> + Send + 'static,
+    rows: Rows,
     stop: Stop,
 ) -> Result<impl Iterator<Item = Result<Delivery>>> {
     let settings = settings.checked()?;
-    // Devices that share a config share its seed, and with equal values would then send as one.
-    let (seed, rate_hz) = (rand::random(), settings.sample_rate);
-    let (receiver, transmitter) = Rig::open(setup, rate_hz)?.start()?;
-    let (timeline, progress) = (receiver.timeline(), Arc::new(Progress::default()));
-    let ready_rows = read_ahead(rows, progress.clone());
-
-    let supply: Supply = Box::new({
-        let (progress, timeline, stop) = (progress.clone(), timeline.clone(), stop.clone());
-        move |_| {
-            progress.last_beacon.store(timeline.received(), Ordering::Relaxed);
-            ready_rows.try_recv().ok().filter(|_| !stop.is_requested()).transpose()
-        }
-    });
-    let beacon_sync = StageBlock::new(BeaconSync::new(timeline.frequency_hz / rate_hz));
-    tracing::info!("listening for the beacon at {} Hz", timeline.frequency_hz);
-    let radio = Source::from_radios(receiver, {
-        let (progress, stop) = (progress.clone(), stop.clone());
-        move |_| {
-            if timeline.received().saturating_sub(progress.last_beacon.load(Ordering::Relaxed)) as f64
-                > LONELY_SECONDS * rate_hz
-            {
-                progress.last_beacon.store(i64::MAX, Ordering::Relaxed);
-                tracing::warn!(
-                    "no beacon for {LONELY_SECONDS} s, so staying silent: check the server, the frequency, --sample-rate and the gains"
-                );
-            }
-            stop.is_requested()
-                || (progress.has_read_all.load(Ordering::Acquire) && progress.unreported.load(Ordering::Acquire) == 0)
-        }
-    });
-
-    let mut flowgraph = Flowgraph::new();
-    let (quantizer, corrector) =
-        add_device_chain(&mut flowgraph, ValueQuantizer { supply, centroids: settings.held_centroids.clone(), seed })?;
-    let (uplink, (sink, deliveries)) = (StageBlock::new(UplinkSink::new(transmitter, rate_hz)), Sink::new());
-    connect!(flowgraph, radio > beacon_sync > quantizer; corrector > uplink > sink);
-    Ok(Running::start(flowgraph, deliveries, stop)?.inspect(move |_| {
-        progress.unreported.fetch_sub(1, Ordering::Release);
-    }))
+    let rig = Rig::open(setup, settings.sample_rate, Role::Device)?;
+    let power_control =
+        rig.setup.full_power_snr_db().map(|snr_db| PowerControl::new(rig.units[0].clone(), snr_db)).transpose()?;
+    let (receiver, sender) = rig.start()?;
+    let (timeline, done) = (receiver.timeline(), Stop::default());
+    let follower = Follower {
+        sync: BeaconSync::new(timeline.frequency_hz / timeline.rate_hz),
+        // Devices that share a config share its seed, and with equal values would then send as one.
+        device: Device::new(settings.held_centroids.clone(), rand::random()),
+        sender,
+        meter: BeaconMeter::default(),
+        power_control,
+        rows,
+        waiting: None,
+        in_the_air: VecDeque::new(),
+        last_beacon: Some(0),
+        stop: stop.clone(),
+        done: done.clone(),
+    };
+    let stopping = stop.clone();
+    let radio = Source::from_radios(receiver, move |_| stopping.is_requested() || done.is_requested());
+    let (mut flowgraph, follower, (sink, deliveries)) = (Flowgraph::new(), StageBlock::new(follower), Sink::new());
+    connect!(flowgraph, radio > follower > sink);
+    Running::start(flowgraph, deliveries, stop)
 }
 
-/// Reads on a thread of its own, so that a device which waits for a value still hears the beacon.
-fn read_ahead(
-    rows: impl Iterator<Item = Result<Vec<f64>>> + Send + 'static,
-    progress: Arc<Progress>,
-) -> mpsc::Receiver<Result<Vec<f64>>> {
-    let (sender, receiver) = mpsc::sync_channel(16);
-    std::thread::spawn(move || {
-        for row in rows {
-            progress.unreported.fetch_add(1, Ordering::Release);
-            if sender.send(row).is_err() {
-                break;
+/// A whole device is one stage, since what it sends comes back in what it hears.
+struct Follower {
+    sync: BeaconSync,
+    device: Device,
+    sender: Sender,
+    meter: BeaconMeter,
+    power_control: Option<PowerControl>,
+    rows: Rows,
+    /// A turn that waits until the latency has been measured or checked, and its beacon's SNR.
+    waiting: Option<(Turn, Option<f32>)>,
+    in_the_air: VecDeque<Delivery>,
+    /// Where the last beacon was heard, unless its absence has been reported.
+    last_beacon: Option<i64>,
+    stop: Stop,
+    /// Requested once every row has been reported.
+    done: Stop,
+}
+
+impl Follower {
+    fn on_beacon(&mut self, turn: Turn, output: &mut Vec<Delivery>) -> Result<()> {
+        let uplink_start = turn.lock.start_sample as i64;
+        let beacon_start =
+            (turn.lock.start_sample - turn.header.turnaround_samples as f64 * turn.lock.clock_ratio) as i64;
+        let snr_db = self.meter.snr_db(self.sender.history(), beacon_start);
+        self.last_beacon = Some(beacon_start);
+        match (self.sender.is_idle(), self.sender.needs_probe()) {
+            (true, false) => return self.answer(turn, snr_db, output),
+            (true, true) if self.rows.has_one() => {
+                self.adjust_power(Some(f32::NEG_INFINITY))?;
+                self.sender.probe(beacon_start + BEACON_SAMPLES as i64..uplink_start)?;
             }
+            _ => {}
         }
-        progress.has_read_all.store(true, Ordering::Release);
-    });
-    receiver
+        self.waiting = Some((turn, snr_db));
+        Ok(())
+    }
+
+    /// After a wait, a round is sat out rather than entered in a hurry.
+    fn is_within_reach(&self, turn: &Turn) -> bool {
+        let spare = if self.sender.is_counted() { 0 } else { turn.header.turnaround_samples as i64 / 4 };
+        !self.sender.needs_probe() && self.sender.earliest_start() + spare < turn.lock.start_sample as i64
+    }
+
+    fn adjust_power(&mut self, beacon_snr_db: Option<f32>) -> Result<Backoff> {
+        let Some(control) = &mut self.power_control else { return Ok(Backoff::default()) };
+        let backoff = control.follow(beacon_snr_db)?;
+        self.sender.power_scale = backoff.gain_power_scale();
+        Ok(backoff)
+    }
+
+    fn answer(&mut self, turn: Turn, beacon_snr_db: Option<f32>, output: &mut Vec<Delivery>) -> Result<()> {
+        let (header, backoff) = (turn.header, self.adjust_power(beacon_snr_db)?);
+        let delivery = Delivery {
+            row: 0,
+            round: header.round,
+            status: Fate::Missed,
+            levels: header.format.codebook.levels,
+            offset_hz: (turn.lock.offset_cycles * self.sender.timeline().rate_hz) as f32,
+            clamped: 0,
+            beacon_snr_db,
+            backoff_db: (backoff.gain_db + backoff.samples_db) as f32,
+        };
+        while let Some(row) = self.rows.drop_missed(header.round)? {
+            output.push(Delivery { row, round: row as u32, ..delivery });
+        }
+        let Some((row, values)) = self.rows.take(header.round)? else { return Ok(()) };
+        let (contribution, mut burst) = self.device.transmit(&turn, values)?;
+        burst.samples.iter_mut().for_each(|sample| *sample *= backoff.samples_scale());
+        self.in_the_air.push_back(Delivery { row, clamped: contribution.clamped, ..delivery });
+        self.sender.send(burst.start_sample, &burst.samples, PREAMBLE_SAMPLES, header.format.training_symbols > 0)
+    }
+
+    fn report(&mut self, fates: impl IntoIterator<Item = Fate>, output: &mut Vec<Delivery>) {
+        for status in fates {
+            output.extend(self.in_the_air.pop_front().map(|delivery| Delivery { status, ..delivery }));
+        }
+    }
+}
+
+impl Stage for Follower {
+    type Input = Chunk;
+    type Output = Delivery;
+
+    fn process(&mut self, chunk: Chunk, output: &mut Vec<Delivery>) -> Result<()> {
+        // Not before samples come, since people start the server when they read this.
+        if self.sender.history().is_empty() {
+            tracing::info!("listening for the beacon at {} Hz", self.sender.timeline().frequency_hz);
+        }
+        let verdicts = self.sender.hear(&chunk, 1)?;
+        self.report(verdicts.iter().map(|verdict| verdict.fate), output);
+        let lonely_since = chunk.start - self.sender.timeline().samples_in(LONELY_SECONDS);
+        if self.last_beacon.take_if(|last| *last < lonely_since).is_some() {
+            tracing::warn!(
+                "no beacon for {LONELY_SECONDS} s, so staying silent: check the server, the frequency, --sample-rate and the gains"
+            );
+        }
+        let beacon = self.sync.listen(chunk);
+        if self.stop.is_requested() {
+            return Ok(());
+        }
+        if let Some((turn, snr_db)) = self.waiting.take_if(|_| self.sender.is_idle())
+            && self.is_within_reach(&turn)
+        {
+            self.answer(turn, snr_db, output)?;
+        }
+        beacon.map_or(Ok(()), |turn| self.on_beacon(turn, output))?;
+        if self.in_the_air.is_empty() && self.rows.are_over() {
+            self.done.request();
+        }
+        Ok(())
+    }
+
+    fn finish(&mut self, output: &mut Vec<Delivery>) -> Result<()> {
+        let fates = self.sender.finish();
+        self.report(fates, output);
+        Ok(())
+    }
 }

@@ -9,6 +9,8 @@ mod pacer;
 pub mod planner;
 pub mod receive;
 pub mod replay;
+#[cfg(feature = "soapy")]
+pub mod rows;
 pub mod runtime;
 mod schedule;
 #[cfg(feature = "soapy")]

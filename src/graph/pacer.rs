@@ -8,6 +8,7 @@ use std::thread::JoinHandle;
 use super::runtime::Stop;
 use super::schedule::FormatChooser;
 use crate::phy::beacon::Slot;
+use crate::phy::header::{LONGEST_TURNAROUND, TURNAROUND_STEP};
 use crate::phy::stream::Chunk;
 use crate::radio::Timeline;
 use crate::scheme::format::{Format, Header};
@@ -18,6 +19,8 @@ use crate::{Error, Result};
 const LONGEST_LAG_SECONDS: f64 = 0.25;
 /// Between rounds, for the radios' own latencies.
 const PAUSE_SECONDS: f64 = 1e-3;
+/// The least that the first round's turnaround is lengthened by. Devices measure their latency in it.
+const PROBING_SAMPLES: usize = 32 * TURNAROUND_STEP;
 const SHED: &str =
     "the receiver could not keep up, so the round was dropped: lower the sample rate or raise interval_ms";
 
@@ -111,6 +114,8 @@ impl Pacer {
             return Ok(None);
         }
         let start_sample = self.earliest_start.max(now + turnaround_samples as i64 * 3 / 4);
+        let probing_samples = if self.next_round == 0 { turnaround_samples.max(PROBING_SAMPLES) } else { 0 };
+        let turnaround_samples = (turnaround_samples + probing_samples).min(LONGEST_TURNAROUND);
         let slot = Slot { header: Header { round: self.next_round, format, turnaround_samples }, start_sample };
         let end = slot.end_sample() + (PAUSE_SECONDS * rate_hz) as i64;
         self.open.push_back((self.next_round, end));

@@ -14,6 +14,7 @@ use crate::blocks::{BeaconSink, Source, StageBlock};
 
 use crate::radio::Rig;
 use crate::radio::setup::Setup;
+use crate::radio::unit::{Role, Unit};
 use crate::{Result, Settings};
 
 /// After a stop, how long a silent radio is waited for so that the round in the air can end.
@@ -30,12 +31,12 @@ pub fn serve(settings: Settings, hardware: &Path, recording: Option<Recording>, 
         (Decoder::new(&settings.receiver_setup()?, Some(0)), FormatChooser::new(&settings, antennas)?);
     recording.iter().try_for_each(Recording::check)?;
 
-    let rig = Rig::open(setup, rate_hz)?;
-    let names: Vec<String> = rig.units.iter().map(|unit| unit.device.hardware_key().unwrap_or_default()).collect();
+    let rig = Rig::open(setup, rate_hz, Role::Server)?;
+    let names: Vec<String> = rig.units.iter().map(Unit::name).collect();
     let description = format!("Received by aircomp serve on {}.", names.join(" and "));
     let writer =
         recording.map(|recording| recording.create(&settings, antennas, frequency_hz, description)).transpose()?;
-    let (receiver, transmitter) = rig.start()?;
+    let (receiver, sender) = rig.start()?;
     tracing::info!("serving on {antennas} antennas at {} Hz", receiver.timeline().frequency_hz);
 
     let (mut flowgraph, done, (report_snr, snrs)) = (Flowgraph::new(), Stop::default(), mpsc::channel());
@@ -44,7 +45,7 @@ pub fn serve(settings: Settings, hardware: &Path, recording: Option<Recording>, 
     let radios = Source::from_radios(receiver, move |waited| {
         done.is_requested() || (stopping.is_requested() && waited > LAST_WAIT)
     });
-    let (beacon, recorder) = (StageBlock::new(BeaconSink::new(transmitter)), StageBlock::new(writer));
+    let (beacon, recorder) = (StageBlock::new(BeaconSink::new(sender, antennas)), StageBlock::new(writer));
     let (sync, results) = add_receive_chain(&mut flowgraph, antennas, decoder)?;
     connect!(flowgraph, radios > pacer > beacon > recorder > sync);
     Ok(Rounds::new(Running::start(flowgraph, results, stop)?, move |round| {

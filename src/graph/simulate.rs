@@ -6,7 +6,7 @@ use std::sync::{Arc, mpsc};
 use futuresdr::prelude::{Flowgraph, connect};
 use rand::RngExt;
 
-use super::device::{add_device_chain, warn_of_clamping};
+use super::device::{SimulatedDevice, warn_of_clamping};
 use super::receive::{Decoder, Recording, add_receive_chain};
 use super::runtime::{Rounds, Running, Stop};
 use super::schedule::FormatChooser;
@@ -18,7 +18,7 @@ use crate::channel::uplink::UplinkAir;
 use crate::channel::values::Values;
 use crate::files::output::Overwrite;
 use crate::phy::beacon::{BeaconModulator, BeaconSync, Slot};
-use crate::phy::device::ValueQuantizer;
+use crate::phy::device::Device;
 use crate::phy::header::TURNAROUND_STEP;
 use crate::phy::preamble::burst_samples;
 use crate::scheme::format::Header;
@@ -104,11 +104,10 @@ impl Simulation {
         for device in 0..scene.senders {
             let downlink = StageBlock::new(Downlink { scene: scene.clone(), device });
             let beacon_sync = StageBlock::new(BeaconSync::new(scene.air.carrier_hz / scene.sample_rate_hz));
-            let (quantizer, corrector) =
-                add_device_chain(&mut flowgraph, device_quantizer(&settings, seed, &values, device))?;
-            connect!(flowgraph, downlink > beacon_sync > quantizer);
+            let sender = StageBlock::new(simulated_device(&settings, seed, &values, device));
+            connect!(flowgraph, downlink > beacon_sync > sender);
             flowgraph.stream(&broadcast, |block| &mut block.outputs()[device], &downlink, |block| block.input())?;
-            flowgraph.stream(&corrector, |block| block.output(), &gather, |block| &mut block.inputs()[device])?;
+            flowgraph.stream(&sender, |block| block.output(), &gather, |block| &mut block.inputs()[device])?;
         }
 
         Ok(Rounds::new(Running::start(flowgraph, results, stop)?, move |round| match round {
@@ -150,11 +149,7 @@ pub fn default_values(settings: &Settings, seed: u64) -> Values {
     )
 }
 
-pub fn device_quantizer(settings: &Settings, seed: u64, values: &Values, device: usize) -> ValueQuantizer {
-    let values = values.clone();
-    ValueQuantizer {
-        supply: Box::new(move |header| Ok(values(header.round, device, &header.format))),
-        centroids: settings.held_centroids.clone(),
-        seed: Purpose::Device.rng(seed, 0, device).random(),
-    }
+pub fn simulated_device(settings: &Settings, seed: u64, values: &Values, index: usize) -> SimulatedDevice {
+    let device = Device::new(settings.held_centroids.clone(), Purpose::Device.rng(seed, 0, index).random());
+    SimulatedDevice { device, index, values: values.clone() }
 }

@@ -2,17 +2,14 @@
 
 use std::path::Path;
 
-use futuresdr::prelude::{Flowgraph, connect};
 use num_complex::Complex32;
 
-use super::device::{add_device_chain, warn_of_clamping};
-use super::runtime::{Running, Stop};
-use crate::blocks::{Sink, Source};
+use super::device::warn_of_clamping;
 use crate::capture::Writer;
 use crate::capture::metadata::Global;
 use crate::files::output::Overwrite;
-use crate::phy::beacon::GUARD_SAMPLES;
-use crate::phy::device::{Lock, Uplink, ValueQuantizer};
+use crate::phy::beacon::{GUARD_SAMPLES, Lock, Turn};
+use crate::phy::device::Device;
 use crate::phy::preamble::burst_samples;
 use crate::phy::stream::Chunk;
 use crate::scheme::format::Header;
@@ -68,24 +65,12 @@ pub fn transmit_to_file(
 
     let period = (burst_samples(&format) + GUARD_SAMPLES) as i64;
     let start_of = move |round: u32| GUARD_SAMPLES as i64 + i64::from(round) * period;
-    let (rounds, mut rows) = (rows.len() as u32, rows.into_iter());
-    let turn = move |round: u32| {
-        Ok(Some(Uplink::new(Header { round, format, turnaround_samples: 0 }, Lock::exact(start_of(round)))))
-    };
-    let quantizer = ValueQuantizer {
-        supply: Box::new(move |_| Ok(rows.next())),
-        centroids: settings.held_centroids.clone(),
-        seed: settings.fix_seed(),
-    };
-    let mut flowgraph = Flowgraph::new();
-    let (turns, (sink, bursts)) = (Source::new((0..rounds).map(turn)), Sink::new());
-    let (quantizer, corrector) = add_device_chain(&mut flowgraph, quantizer)?;
-    connect!(flowgraph, turns > quantizer; corrector > sink);
-
+    let (rounds, mut device) = (rows.len() as u32, Device::new(settings.held_centroids.clone(), settings.fix_seed()));
     let silence = |from: i64, to: i64| Chunk::new(from, vec![Complex32::ZERO; (to - from) as usize]);
     let (mut end, mut clamped) = (0, 0);
-    for turn in Running::start(flowgraph, bursts, Stop::default())? {
-        let Some(Uplink { contribution, payload: burst, .. }) = turn? else { continue };
+    for (round, row) in (0..).zip(rows) {
+        let turn = Turn { header: Header { round, format, turnaround_samples: 0 }, lock: Lock::exact(start_of(round)) };
+        let (contribution, burst) = device.transmit(&turn, row)?;
         writer.write(&silence(end, burst.start_sample))?;
         end = burst.start_sample + burst.samples.len() as i64;
         writer.write(&Chunk::new(burst.start_sample, burst.samples))?;

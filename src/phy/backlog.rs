@@ -42,6 +42,11 @@ impl Backlog {
         self.start == self.end
     }
 
+    #[cfg(feature = "soapy")]
+    pub fn start(&self) -> i64 {
+        self.start
+    }
+
     pub fn end(&self) -> i64 {
         self.end
     }

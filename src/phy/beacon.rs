@@ -6,7 +6,6 @@ use num_complex::Complex32;
 
 use super::analyzer::{Analyzer, Span};
 use super::backlog::Backlog;
-use super::device::{Lock, Turn, Uplink};
 use super::finder::{Finder, Finding};
 use super::ofdm::{FFT_SIZE, SYMBOL, Synthesizer, WINDOW_START};
 use super::preamble::{self, Link, PREAMBLE_SAMPLES};
@@ -45,6 +44,31 @@ pub struct Beacon {
     pub samples: Vec<Complex32>,
 }
 
+/// When and how to send so as to arrive on the server's time and frequency.
+#[derive(Debug, Clone, Copy)]
+pub struct Lock {
+    /// Where the burst starts, on the device's own clock.
+    pub start_sample: f64,
+    /// Where the device hears the server's carrier, in cycles per sample.
+    pub offset_cycles: f64,
+    /// The device's samples per sample of the server.
+    pub clock_ratio: f64,
+}
+
+impl Lock {
+    /// For a device that shares the server's clock, as one that writes a file does.
+    pub fn exact(start_sample: i64) -> Self {
+        Self { start_sample: start_sample as f64, offset_cycles: 0.0, clock_ratio: 1.0 }
+    }
+}
+
+/// A device's chance to send.
+#[derive(Debug, Clone, Copy)]
+pub struct Turn {
+    pub header: Header,
+    pub lock: Lock,
+}
+
 fn references() -> impl Iterator<Item = Row> {
     (1..=REFERENCE_SYMBOLS).map(|index| Link::Beacon.reference(index))
 }
@@ -69,7 +93,7 @@ impl Stage for BeaconModulator {
     }
 }
 
-/// A device's ear. It gives one turn for each chunk: the newest beacon that ended in it, if any.
+/// A device's ear.
 pub struct BeaconSync {
     backlog: Backlog,
     finder: Finder,
@@ -111,13 +135,9 @@ impl BeaconSync {
             clock_ratio,
         })
     }
-}
 
-impl Stage for BeaconSync {
-    type Input = Chunk;
-    type Output = Turn<()>;
-
-    fn process(&mut self, chunk: Chunk, output: &mut Vec<Turn<()>>) -> Result<()> {
+    /// The turn of the newest beacon that ends in `chunk`.
+    pub fn listen(&mut self, chunk: Chunk) -> Option<Turn> {
         if chunk.start != self.backlog.end() {
             self.arriving = None;
             self.finder.restart_at(chunk.start);
@@ -127,18 +147,27 @@ impl Stage for BeaconSync {
         let oldest_needed = loop {
             if let Some(arrival) = self.arriving {
                 let Some(lock) = self.lock(arrival) else { break arrival.start_sample };
-                turn = Some(Uplink::new(arrival.header, lock));
+                turn = Some(Turn { header: arrival.header, lock });
                 self.arriving = None;
                 self.finder.restart_at(arrival.start_sample + (BEACON_SAMPLES - SYMBOL) as i64);
             }
             match self.finder.search(&self.backlog, self.backlog.end()) {
-                Some(Finding::Preamble(arrival)) => self.arriving = Some(arrival),
+                Some(Finding::Preamble(arrival) | Finding::Beacon(arrival)) => self.arriving = Some(arrival),
                 Some(Finding::Mishap(reason)) => tracing::debug!("{reason}"),
                 None => break self.finder.oldest_needed(),
             }
         };
         self.backlog.discard_before(oldest_needed);
-        output.push(turn);
+        turn
+    }
+}
+
+impl Stage for BeaconSync {
+    type Input = Chunk;
+    type Output = Option<Turn>;
+
+    fn process(&mut self, chunk: Chunk, output: &mut Vec<Option<Turn>>) -> Result<()> {
+        output.push(self.listen(chunk));
         Ok(())
     }
 }

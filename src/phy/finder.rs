@@ -45,6 +45,8 @@ type Steps = [Complex32; 2 * FFT_SIZE];
 
 pub enum Finding {
     Preamble(Arrival),
+    /// The beacon, where uplinks are looked for.
+    Beacon(Arrival),
     /// A sync that led to no header, and why.
     Mishap(&'static str),
 }
@@ -59,8 +61,8 @@ struct Match {
 
 pub struct Finder {
     link: Link,
-    /// For the sync as sent, and with I and Q swapped.
-    patterns: [Pattern; 2],
+    /// For the sync as sent, with I and Q swapped, and for the beacon's.
+    patterns: [Pattern; 3],
     fft: Arc<dyn Fft<f32>>,
     analyzer: Analyzer,
     repetition: Repetition,
@@ -69,15 +71,12 @@ pub struct Finder {
 
 impl Finder {
     pub fn new(link: Link) -> Self {
-        let sync = ofdm::scrambled(link.reference(0));
-        let pairs = (0..CARRIERS - 1).filter(|&lane| carrier_number(lane) != -1);
-        let upright: Pattern =
-            pairs.map(|lane| (carrier_number(lane), sync.get(lane + 1).conj() * sync.get(lane))).collect();
+        let upright = pattern_of(link);
         let swapped = upright.iter().map(|&(carrier, step)| (-carrier - 1, step)).collect();
         let (fft, analyzer) = (ofdm::plan(FftDirection::Forward), Analyzer::default());
         Self {
             link,
-            patterns: [upright, swapped],
+            patterns: [upright, swapped, pattern_of(Link::Beacon)],
             fft,
             analyzer,
             repetition: Repetition::default(),
@@ -131,11 +130,15 @@ impl Finder {
         let steps = self.bin_steps(backlog, antennas, fraction_cycles);
         let found = best_match(&steps, &self.patterns[0], fraction_cycles);
         if found.score <= WORTH_DECODING {
+            let beacon = best_match(&steps, &self.patterns[2], fraction_cycles);
+            if beacon.score > CERTAINLY_SYNC {
+                return self.read_header(Link::Beacon, backlog, antennas, &beacon).ok().map(Finding::Beacon);
+            }
             let is_swapped = best_match(&steps, &self.patterns[1], fraction_cycles).score > CERTAINLY_SYNC;
             return is_swapped
                 .then_some(Finding::Mishap("I and Q are swapped, or the spectrum is inverted: pass --swap-iq"));
         }
-        match self.read_header(backlog, antennas, &found) {
+        match self.read_header(self.link, backlog, antennas, &found) {
             Ok(arrival) => Some(Finding::Preamble(arrival)),
             Err(Unreadable::Unknown) => Some(Finding::Mishap("a burst uses a newer air interface: upgrade aircomp")),
             Err(Unreadable::Damaged) => (found.score > CERTAINLY_SYNC).then_some(Finding::Mishap(
@@ -186,12 +189,18 @@ impl Finder {
     }
 
     /// Test 3, at the likeliest start first.
-    fn read_header(&mut self, backlog: &Backlog, antennas: usize, found: &Match) -> Result<Arrival, Unreadable> {
+    fn read_header(
+        &mut self,
+        link: Link,
+        backlog: &Backlog,
+        antennas: usize,
+        found: &Match,
+    ) -> Result<Arrival, Unreadable> {
         let (first_hop, lead) =
             (self.repetition.first_sample(1), (PREFIX as i64 - found.body_position.round() as i64).rem_euclid(HOP));
         let periods = if lead < HOP / 2 { [0, -1, 1] } else { [0, 1, -1] };
         let mut sent = [Row::splat(Complex32::ONE); WINDOWS];
-        sent[..SYNC_WINDOWS].fill(self.link.reference(0));
+        sent[..SYNC_WINDOWS].fill(link.reference(0));
         for start_sample in periods.map(|period| first_hop - lead + period * HOP) {
             let (origin, dc_offsets) = (start_sample + WINDOW_START as i64, self.repetition.dc_offsets.get());
             if !backlog.holds(origin, preamble::window_extent(WINDOWS)) {
@@ -215,11 +224,18 @@ impl Finder {
             return Ok(Arrival {
                 header,
                 start_sample,
+                lateness_samples: 0,
                 offset_cycles: found.offset_cycles + preamble::residual_offset(&grid),
             });
         }
         Err(Unreadable::Damaged)
     }
+}
+
+fn pattern_of(link: Link) -> Pattern {
+    let sync = ofdm::scrambled(link.reference(0));
+    let pairs = (0..CARRIERS - 1).filter(|&lane| carrier_number(lane) != -1);
+    pairs.map(|lane| (carrier_number(lane), sync.get(lane + 1).conj() * sync.get(lane))).collect()
 }
 
 /// The shift by whole subcarriers at which `steps` are most like `pattern`.

@@ -26,11 +26,20 @@ pub struct UplinkSync {
     finder: Finder,
     /// The burst in progress, and how many of its pieces have gone out.
     burst: Option<(Arrival, usize)>,
+    /// The latest of each since the last gap.
+    last_beacon: Option<Arrival>,
+    last_burst: Option<Arrival>,
 }
 
 impl UplinkSync {
     pub fn new(antennas: usize) -> Self {
-        Self { backlog: Backlog::new(antennas), finder: Finder::new(Link::Uplink), burst: None }
+        Self {
+            backlog: Backlog::new(antennas),
+            finder: Finder::new(Link::Uplink),
+            burst: None,
+            last_beacon: None,
+            last_burst: None,
+        }
     }
 
     /// Emits all that the backlog allows, and returns the oldest sample still needed.
@@ -43,7 +52,12 @@ impl UplinkSync {
             let piece_end = next_piece.map_or(i64::MAX, |(start, count)| start + count as i64);
             let limit = piece_end.min(if is_last { i64::MAX } else { self.backlog.end() });
             match (self.finder.search(&self.backlog, limit), self.burst.zip(next_piece)) {
+                (Some(Finding::Preamble(arrival)), _) if self.is_straggler(&arrival) => {
+                    tracing::warn!("a device sent round {} after the others, and is left out", arrival.header.round);
+                    self.finder.restart_at(arrival.start_sample + (PREAMBLE_SAMPLES - SYMBOL) as i64);
+                }
                 (Some(Finding::Preamble(arrival)), _) => self.begin(arrival, output),
+                (Some(Finding::Beacon(beacon)), _) => self.last_beacon = Some(beacon),
                 (Some(Finding::Mishap(reason)), _) => output.push(Piece::Notice(Notice::Mishap(reason.into()))),
                 (None, Some(((arrival, done), (start, count)))) if self.backlog.holds(start, count) => {
                     let samples = self.backlog.clone();
@@ -59,7 +73,26 @@ impl UplinkSync {
         }
     }
 
-    fn begin(&mut self, arrival: Arrival, output: &mut Vec<Piece>) {
+    /// Whether a burst answers a beacon whose round has had its burst, or is over. A radio that
+    /// has slipped sends such a one, and alone it would pass for the whole round.
+    fn is_straggler(&self, arrival: &Arrival) -> bool {
+        let header = arrival.header;
+        let round_samples = (header.turnaround_samples + burst_samples(&header.format)) as i64;
+        let is_soon_after = |earlier: &Arrival| arrival.start_sample - earlier.start_sample < round_samples;
+        let is_repeated = self.last_burst.filter(is_soon_after).is_some_and(|last| last.header == header);
+        let is_overtaken = self
+            .last_beacon
+            .filter(is_soon_after)
+            .is_some_and(|beacon| beacon.header.round == header.round.wrapping_add(1));
+        header.turnaround_samples > 0 && (is_repeated || is_overtaken)
+    }
+
+    fn begin(&mut self, mut arrival: Arrival, output: &mut Vec<Piece>) {
+        if let Some(beacon) = self.last_beacon.filter(|beacon| beacon.header == arrival.header) {
+            arrival.lateness_samples =
+                arrival.start_sample - beacon.start_sample - beacon.header.turnaround_samples as i64;
+        }
+        self.last_burst = Some(arrival);
         self.cut("the next burst began before this one had ended: samples are missing", output);
         match arrival.header.format.validate_for_array(self.backlog.antennas()) {
             Ok(()) => self.burst = Some((arrival, 0)),
@@ -81,6 +114,7 @@ impl UplinkSync {
     fn break_off(&mut self, reason: &str, output: &mut Vec<Piece>) {
         self.advance(true, output);
         self.cut(reason, output);
+        (self.last_beacon, self.last_burst) = (None, None);
     }
 }
 

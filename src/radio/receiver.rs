@@ -1,60 +1,30 @@
 //! Receives on every radio of an array, and lines their samples up by timestamp.
 
-use std::sync::atomic::{AtomicI64, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use num_complex::Complex32;
-use soapysdr::{Device, Direction, ErrorCode, RxStream};
+use soapysdr::{Direction, ErrorCode, RxStream};
 
 use super::continuity::{Continuity, Read};
+use super::driver::Clock;
+use super::timeline::Timeline;
 use super::unit::Unit;
 use crate::phy::stream::Chunk;
 use crate::{Error, Result};
 
 /// Short, since a device can answer a beacon only once the chunk that ends it is whole.
 const CHUNK_SECONDS: f64 = 0.5e-3;
-/// SoapyRemote gives no timestamp for the rest of a packet that did not fit, so every packet must.
-const LEAST_READ_SAMPLES: usize = 8192;
 const READ_TIMEOUT_US: i64 = 100_000;
 const START_DELAY_NS: i64 = 200_000_000;
 
-/// Relates sample numbers, which count from the first that was received, to the radios' time.
-pub struct Timeline {
-    clock: Device,
-    rate_hz: f64,
-    /// Where the first radio listens.
-    pub frequency_hz: f64,
-    origin_ns: OnceLock<i64>,
-    received: AtomicI64,
-}
-
-impl Timeline {
-    fn sample_at(&self, time_ns: i64) -> i64 {
-        (time_ns.saturating_sub(*self.origin_ns.get_or_init(|| time_ns)) as f64 * self.rate_hz / 1e9).round() as i64
-    }
-
-    pub fn time_ns_of(&self, sample: i64) -> i64 {
-        self.origin_ns.get().copied().unwrap_or(0).saturating_add((sample as f64 * 1e9 / self.rate_hz).round() as i64)
-    }
-
-    /// The sample after the last one that has been read.
-    pub fn received(&self) -> i64 {
-        self.received.load(Ordering::Relaxed)
-    }
-
-    /// The sample that is on the air now. Reception reports a radio that has stopped answering.
-    pub fn now(&self) -> i64 {
-        self.clock.get_hardware_time(None).map_or(0, |time_ns| self.sample_at(time_ns)).max(self.received())
-    }
-}
-
 /// One radio's stream, and its samples that have not yet gone into a chunk.
-struct Feed {
+pub struct Feed {
     name: String,
     stream: RxStream<Complex32>,
     buffers: Vec<Vec<Complex32>>,
-    continuity: Continuity<Vec<Vec<Complex32>>>,
+    /// Absent where samples carry no time, and can only be counted.
+    continuity: Option<Continuity<Vec<Vec<Complex32>>>>,
     start: i64,
     waiting: Vec<Vec<Complex32>>,
     /// The last error that the driver gave.
@@ -62,6 +32,25 @@ struct Feed {
 }
 
 impl Feed {
+    pub fn open(unit: &Unit) -> Result<Self> {
+        let chain = unit.setup.rx.as_ref().ok_or_else(|| unit.error("it has no rx table"))?;
+        let (channels, rate_hz) = (chain.channels(), unit.rate_hz(Direction::Rx)?);
+        let stream =
+            unit.device.rx_stream_args(&channels, chain.stream_args.as_str()).map_err(|cause| unit.error(cause))?;
+        // One MTU. Most drivers block until a read is full, and SoapyRemote has no time for part of a packet.
+        let read_samples = stream.mtu().map_err(|cause| unit.error(cause))?.clamp(1, unit.driver.most_read_samples);
+        let continuity = (unit.driver.clock != Clock::Counted).then(|| Continuity::new(rate_hz));
+        Ok(Self {
+            name: unit.setup.args.clone(),
+            stream,
+            buffers: vec![vec![Complex32::ZERO; read_samples]; channels.len()],
+            start: if continuity.is_some() { -1 } else { 0 },
+            continuity,
+            waiting: vec![Vec::new(); channels.len()],
+            complaint: None,
+        })
+    }
+
     fn end(&self) -> i64 {
         self.start + self.waiting[0].len() as i64
     }
@@ -83,13 +72,19 @@ impl Feed {
             }
         };
         let samples = self.buffers.iter().map(|buffer| buffer[..count].to_vec()).collect();
-        for (read, follows_on) in self.continuity.admit(Read { time_ns: self.stream.time_ns(), count, samples }) {
+        let Some(continuity) = &mut self.continuity else { return self.append(samples) };
+        for (read, follows_on) in continuity.admit(Read { time_ns: self.stream.time_ns(), count, samples }) {
             if !follows_on {
                 self.discard_before(i64::MAX);
-                self.start = timeline.sample_at(read.time_ns).clamp(-(1 << 60), 1 << 60);
+                self.start = timeline.place(read.time_ns);
             }
-            self.waiting.iter_mut().zip(read.samples).for_each(|(waiting, fresh)| waiting.extend(fresh));
+            timeline.anchor_at(self.end(), read.time_ns);
+            self.append(read.samples);
         }
+    }
+
+    fn append(&mut self, samples: Vec<Vec<Complex32>>) {
+        self.waiting.iter_mut().zip(samples).for_each(|(waiting, fresh)| waiting.extend(fresh));
     }
 }
 
@@ -103,41 +98,18 @@ pub struct ArrayReceiver {
 }
 
 impl ArrayReceiver {
-    pub fn start(units: &[Unit], patience: Duration) -> Result<Self> {
-        let receivers: Vec<_> = units.iter().filter_map(|unit| Some((unit, unit.setup.rx.as_ref()?))).collect();
-        let &(first, _) = receivers.first().ok_or_else(|| Error::setting("no radio has an rx table"))?;
+    /// `feeds` are those of `units`.
+    pub fn start(units: &[&Unit], mut feeds: Vec<Feed>, patience: Duration) -> Result<Self> {
+        let first = units.first().ok_or_else(|| Error::setting("no radio has an rx table"))?;
         let (rate_hz, frequency_hz) = (first.rate_hz(Direction::Rx)?, first.frequency_hz(Direction::Rx)?);
-        let mut feeds = Vec::new();
-        for (unit, chain) in &receivers {
-            let channels = chain.channels();
-            let stream =
-                unit.device.rx_stream_args(&channels, chain.stream_args.as_str()).map_err(|cause| unit.error(cause))?;
-            let read_samples = stream.mtu().map_err(|cause| unit.error(cause))?.max(LEAST_READ_SAMPLES);
-            let (buffers, waiting) =
-                (vec![vec![Complex32::ZERO; read_samples]; channels.len()], vec![Vec::new(); channels.len()]);
-            feeds.push(Feed {
-                name: unit.setup.args.clone(),
-                stream,
-                buffers,
-                continuity: Continuity::new(rate_hz),
-                start: -1,
-                waiting,
-                complaint: None,
-            });
+        let clock = (first.driver.clock == Clock::Readable).then(|| first.device.clone());
+        let start_ns =
+            clock.as_ref().map(|_| first.time_ns(None)).transpose()?.map(|now| now.saturating_add(START_DELAY_NS));
+        for (feed, unit) in feeds.iter_mut().zip(units) {
+            let start_ns = start_ns.filter(|_| unit.setup.timed_start.unwrap_or(true));
+            feed.stream.activate(start_ns).map_err(|cause| unit.error(cause))?;
         }
-        let start_ns = first.time_ns(None)?.saturating_add(START_DELAY_NS);
-        for (feed, (unit, _)) in feeds.iter_mut().zip(&receivers) {
-            feed.stream
-                .activate(unit.setup.timed_start.unwrap_or(true).then_some(start_ns))
-                .map_err(|cause| unit.error(cause))?;
-        }
-        let timeline = Timeline {
-            clock: first.device.clone(),
-            rate_hz,
-            frequency_hz,
-            origin_ns: OnceLock::new(),
-            received: AtomicI64::new(0),
-        };
+        let timeline = Timeline::new(clock, rate_hz, frequency_hz);
         Ok(Self {
             feeds,
             timeline: Arc::new(timeline),
@@ -149,6 +121,15 @@ impl ArrayReceiver {
 
     pub fn timeline(&self) -> Arc<Timeline> {
         self.timeline.clone()
+    }
+
+    pub fn chunk_samples(&self) -> usize {
+        self.chunk_samples
+    }
+
+    /// The most samples that the first radio gives at once.
+    pub fn read_samples(&self) -> usize {
+        self.feeds[0].buffers[0].len()
     }
 
     /// The next samples that every radio has. `None` if `give_up` says so while it waits for them.
@@ -194,13 +175,18 @@ impl ArrayReceiver {
                 .feeds
                 .iter_mut()
                 .any(|feed| feed.complaint.take_if(|cause| cause.code == ErrorCode::Overflow).is_some());
-            let why = if overflowed { "overflow: the host could not keep up, and the radio" } else { "the radio" };
+            // Only USRPs are sure to say so.
+            let why = if overflowed {
+                "overflow: the host could not keep up, and the radio"
+            } else {
+                "overflow, or a lost packet: the radio"
+            };
             let reason = format!("{why} dropped {} samples", start - end);
             tracing::warn!("{reason}");
             reason
         });
         self.end = Some(start + self.chunk_samples as i64);
-        self.timeline.received.store(start + self.chunk_samples as i64, Ordering::Relaxed);
+        self.timeline.set_received(start + self.chunk_samples as i64);
         Chunk { gap_reason, ..Chunk::new(start, samples) }
     }
 }

@@ -26,6 +26,13 @@ pub struct Setup {
     interval_ms: Option<f64>,
     /// How long a radio may give nothing before it counts as gone.
     patience_s: Option<f64>,
+    /// Whether a device measures its latency by hearing itself.
+    measure_latency: Option<bool>,
+    /// Whether a device lowers its power by how strongly it hears the beacon.
+    #[serde(default)]
+    power_control: bool,
+    /// The beacon's SNR up to which such a device sends at the configured gain.
+    power_control_snr_db: Option<f64>,
     #[serde(rename = "radio")]
     pub radios: Vec<RadioSetup>,
 }
@@ -57,7 +64,7 @@ pub struct Chain {
     pub stream_args: String,
     #[serde(default)]
     pub tune_args: String,
-    /// The chain's own latency. A device sends early by that of its two chains together.
+    /// The chain's own latency. A device that cannot measure it sends early by that of its two chains together.
     #[serde(default)]
     pub latency_samples: i16,
 }
@@ -79,8 +86,12 @@ impl Setup {
         check_range("turnaround_ms", self.turnaround_ms.unwrap_or(1.0), 0.1..=10_000.0)?;
         check_range("interval_ms", self.interval_ms.unwrap_or(0.0), 0.0..=86_400_000.0)?;
         check_range("patience_s", self.patience_s.unwrap_or(1.0), 0.1..=3600.0)?;
+        check_range("power_control_snr_db", self.power_control_snr_db.unwrap_or(0.0), -20.0..=100.0)?;
         check_range("the number of rx channels", self.antennas(), ANTENNAS)?;
         let refuse = |why: &str| Err(Error::setting(why));
+        if self.power_control_snr_db.is_some() && !self.power_control {
+            return refuse("power_control_snr_db has no effect without power_control = true");
+        }
         for radio in &self.radios {
             let texts =
                 [Some(&radio.args), radio.clock_source.as_ref(), radio.time_source.as_ref()].into_iter().flatten();
@@ -136,6 +147,24 @@ impl Setup {
         };
         (rx.channel, rx.channels) = (rx.channels().first().copied(), None);
         Ok(self)
+    }
+
+    /// The radio that transmits, set up as a device that measures its latency; and its number.
+    pub fn transmitting_radio(&self) -> Result<(usize, Self)> {
+        let index = self.radios.iter().position(|radio| radio.tx.is_some() && radio.rx.is_some());
+        let index =
+            index.ok_or_else(|| Error::setting("the self-test needs an rx table on the radio that transmits"))?;
+        let alone = Self { radios: vec![self.radios[index].clone()], measure_latency: None, ..self.clone() };
+        Ok((index, alone.for_device()?))
+    }
+
+    pub fn measures_latency(&self) -> bool {
+        self.measure_latency.unwrap_or(true)
+    }
+
+    /// Set where power control is on.
+    pub fn full_power_snr_db(&self) -> Option<f64> {
+        self.power_control.then(|| self.power_control_snr_db.unwrap_or(20.0))
     }
 
     pub fn turnaround_samples(&self, rate_hz: f64) -> Result<usize> {

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use soapysdr::{Device, Direction};
 
+use super::driver::{Clock, Driver};
 use super::setup::{Chain, RadioSetup};
 use crate::{Error, Result};
 
@@ -20,8 +21,22 @@ pub struct Check {
     pub outcome: Result<String>,
 }
 
+impl Check {
+    pub fn new(subject: &str, outcome: Result<String>) -> Self {
+        Self { subject: subject.into(), outcome }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Server,
+    Device,
+}
+
+#[derive(Clone)]
 pub struct Unit {
     pub device: Device,
+    pub driver: Driver,
     pub setup: RadioSetup,
 }
 
@@ -36,7 +51,33 @@ impl Unit {
         let device = Device::new(setup.args.as_str()).map_err(|cause| {
             Error::failure(format!("radio \"{}\" did not open ({cause}): check its cable and SoapySDR module; `aircomp probe` lists radios", setup.args))
         })?;
-        Ok(Self { device, setup: setup.clone() })
+        let driver =
+            Driver::identify(&device).map_err(|cause| Error::failure(format!("radio \"{}\": {cause}", setup.args)))?;
+        Ok(Self { device, driver, setup: setup.clone() })
+    }
+
+    /// The model, and the serial number if the driver gives one.
+    pub fn name(&self) -> String {
+        let (model, facts) =
+            (self.device.hardware_key().unwrap_or_default(), self.device.hardware_info().unwrap_or_default());
+        let serial = facts.iter().find(|(key, _)| key.to_lowercase().contains("serial"));
+        serial.map_or(model.clone(), |(_, serial)| format!("{model} (serial {serial})"))
+    }
+
+    /// What a bug report needs to know of the radio.
+    pub fn identity(&self) -> [Check; 2] {
+        let driver = || -> Outcome {
+            Ok(format!(
+                "{}, opened with {}; {}",
+                self.device.driver_key()?,
+                self.setup.args,
+                self.device.hardware_info()?
+            ))
+        };
+        [
+            Check::new("hardware", self.device.hardware_key().map_err(|cause| self.error(cause))),
+            Check::new("driver", driver().map_err(|cause| self.error(cause))),
+        ]
     }
 
     pub fn error(&self, cause: impl Display) -> Error {
@@ -44,7 +85,7 @@ impl Unit {
     }
 
     /// Applies the set-up, without starting any stream, and reports on each part of it.
-    pub fn configure(&self, frequency_hz: Option<f64>, rate_hz: f64) -> Vec<Check> {
+    pub fn configure(&self, frequency_hz: Option<f64>, rate_hz: f64, role: Role) -> Vec<Check> {
         let mut checks = Vec::new();
         let mut note = |subject: String, outcome: Outcome| {
             let outcome = outcome.map_err(|cause| self.error(format!("{subject}: {cause}")));
@@ -52,7 +93,7 @@ impl Unit {
             checks.push(Check { subject, outcome });
             passed
         };
-        note("hardware time".into(), self.check_hardware_time());
+        note("hardware time".into(), self.check_hardware_time(role));
         note("reference".into(), self.set_reference());
         for (name, direction, chain) in [("rx", Direction::Rx, &self.setup.rx), ("tx", Direction::Tx, &self.setup.tx)] {
             for (chain, channel) in
@@ -68,16 +109,42 @@ impl Unit {
                 }
             }
         }
+        if let (Some(chain), Some(channel)) = (&self.setup.tx, self.idle_transmit_channel()) {
+            let port = Port { device: &self.device, direction: Direction::Tx, channel, chain };
+            note(
+                format!("tx {channel}"),
+                port.silence(self.transmit_channels().contains(&channel), frequency_hz, rate_hz),
+            );
+        }
         checks
     }
 
-    fn check_hardware_time(&self) -> Outcome {
-        if self.device.has_hardware_time(None)? {
-            return Ok("yes".into());
+    /// The other transmit channel of a radio whose two run together.
+    fn idle_transmit_channel(&self) -> Option<usize> {
+        let is_pair = self.driver.pairs_transmit_channels
+            && self.device.num_channels(Direction::Tx).is_ok_and(|count| count == 2);
+        1usize.checked_sub(self.first_channel(Direction::Tx)).filter(|_| is_pair)
+    }
+
+    /// The channel that transmits, and then any that has to be streamed beside it.
+    pub fn transmit_channels(&self) -> Vec<usize> {
+        let receives_on_two = self.setup.rx.as_ref().is_some_and(|chain| chain.channels().len() == 2);
+        let twin = self.idle_transmit_channel().filter(|_| receives_on_two);
+        std::iter::once(self.first_channel(Direction::Tx)).chain(twin).collect()
+    }
+
+    fn check_hardware_time(&self, role: Role) -> Outcome {
+        match (self.driver.clock, role) {
+            (Clock::Readable, _) => Ok("yes".into()),
+            (Clock::StampsOnly, _) => Ok("on its samples only".into()),
+            (Clock::Counted, Role::Device) => Ok("none: it counts samples, and can be a device but not a server".into()),
+            (Clock::Counted, Role::Server) => Err("a stock Pluto has none, so it cannot be a server: give it the timestamp \
+                 firmware, and use the pluto-timestamp set-up"
+                .into()),
+            (Clock::Absent, _) => Err("the radio has none, so it cannot do timed transmit or timestamp what it receives, and \
+                 devices must arrive within a few samples of each other. HackRF is such a radio; use a USRP, LimeSDR, bladeRF or Pluto"
+                .into()),
         }
-        Err("the radio has none, so it cannot do timed transmit or timestamp what it receives, and devices must arrive within a \
-             few samples of each other. HackRF and stock Pluto are such radios; use a USRP, LimeSDR or bladeRF"
-            .into())
     }
 
     fn set_reference(&self) -> Outcome {
@@ -118,6 +185,31 @@ impl Unit {
         self.device.frequency(direction, self.first_channel(direction)).map_err(|cause| self.error(cause))
     }
 
+    pub fn tune_receiver(&self, frequency_hz: f64) -> Result<()> {
+        let Some(chain) = &self.setup.rx else { return Ok(()) };
+        let port =
+            Port { device: &self.device, direction: Direction::Rx, channel: self.first_channel(Direction::Rx), chain };
+        port.tune(frequency_hz).map(drop).map_err(|cause| self.error(cause))
+    }
+
+    pub fn transmit_gain_db(&self) -> Result<f64> {
+        self.device.gain(Direction::Tx, self.first_channel(Direction::Tx)).map_err(|cause| self.error(cause))
+    }
+
+    /// Goes no lower than the radio can.
+    pub fn set_transmit_gain(&self, gain_db: f64) -> Result<()> {
+        let channel = self.first_channel(Direction::Tx);
+        let lowest_db = self.device.gain_range(Direction::Tx, channel).map_err(|cause| self.error(cause))?.minimum;
+        self.device.set_gain(Direction::Tx, channel, gain_db.max(lowest_db)).map_err(|cause| self.error(cause))
+    }
+
+    /// Most radios leak their carrier as soon as they have a transmit stream.
+    pub fn mute(&self) -> Result<()> {
+        let exists =
+            self.device.num_channels(Direction::Tx).is_ok_and(|count| self.first_channel(Direction::Tx) < count);
+        if self.setup.tx.is_some() && exists { self.set_transmit_gain(f64::MIN) } else { Ok(()) }
+    }
+
     pub fn time_ns(&self, what: Option<&str>) -> Result<i64> {
         self.device.get_hardware_time(what).map_err(|cause| self.error(cause))
     }
@@ -152,6 +244,23 @@ impl Port<'_> {
             device.set_antenna(direction, channel, offered(antenna, device.antennas(direction, channel)?)?)?;
         }
         Ok(format!("antenna {}", device.antenna(direction, channel)?))
+    }
+
+    /// For a transmit channel that the set-up does not use. One that is streamed needs a rate all the same.
+    fn silence(&self, is_streamed: bool, frequency_hz: Option<f64>, rate_hz: f64) -> Outcome {
+        let Self { device, direction, channel, .. } = *self;
+        if is_streamed {
+            self.set_rate(rate_hz)?;
+            frequency_hz.map(|frequency_hz| self.tune(frequency_hz)).transpose()?;
+        }
+        if device.antennas(direction, channel)?.iter().any(|name| name == "NONE") {
+            device.set_antenna(direction, channel, "NONE")?;
+        }
+        device.set_gain(direction, channel, device.gain_range(direction, channel)?.minimum)?;
+        Ok(format!(
+            "{}, at its lowest gain",
+            if is_streamed { "sends zeros, as two rx channels require" } else { "unused" }
+        ))
     }
 
     fn set_rate(&self, rate_hz: f64) -> Outcome {

@@ -15,6 +15,9 @@ use crate::Result;
 /// Dividing by a smaller mean weight raises the error past ten times the floor.
 const SMALLEST_MEAN_WEIGHT: f64 = 0.3;
 
+/// Further from its time than any radio's latency, a burst is one device's that slipped.
+const MOST_LATENESS_SAMPLES: i64 = 1024;
+
 /// What the roll call hears.
 pub enum Report {
     Round(Box<Round>),
@@ -39,6 +42,7 @@ struct Tally {
     round: Round,
     format: Format,
     antennas: usize,
+    lateness_samples: i64,
     symptoms: Symptoms,
     /// Each slot's sums over the devices, divided by their number.
     averages: Vec<f64>,
@@ -76,6 +80,7 @@ impl Aggregator {
             round,
             format: opening.format(),
             antennas: opening.noise.iter().filter(|&&noise| noise > 0.0).count(),
+            lateness_samples: opening.arrival.lateness_samples,
             symptoms: opening.symptoms,
             averages: Vec::new(),
             counts: Vec::new(),
@@ -107,7 +112,8 @@ impl Stage for Aggregator {
                 let quantizer = Quantizer::new(&tally.format, self.setup.centroids.as_ref())?;
                 tally.add(&block, &quantizer, self.setup.histograms);
                 let finished = self.tally.take_if(|tally| block.index + 1 == tally.format.blocks());
-                output.extend(finished.map(|tally| tally.close(&quantizer, self.setup.devices)));
+                output
+                    .extend(finished.map(|tally| tally.close(&quantizer, self.setup.min_devices, self.setup.devices)));
             }
         }
         Ok(())
@@ -146,17 +152,24 @@ impl Tally {
         Report::Round(Box::new(Round { reason: Some(reason), ..self.round }))
     }
 
-    fn close(mut self, quantizer: &Quantizer, most_devices: usize) -> Report {
+    fn close(mut self, quantizer: &Quantizer, min_devices: usize, most_devices: usize) -> Report {
         let devices = self.round.devices;
         let is_safe = self.risk / self.format.slots() as f32 <= self.format.tolerable_risk(devices);
         let swamped = quantizer.mean_weight(&self.averages).is_some_and(|weight| weight < SMALLEST_MEAN_WEIGHT);
         self.flaw = self.flaw.or(swamped.then_some(Doubt::SmallWeights));
         let reason = match self.flaw.or((!is_safe).then_some(self.worst.1)) {
+            _ if self.lateness_samples.abs() > MOST_LATENESS_SAMPLES => Some(format!(
+                "the burst came {:+} samples from its time: a device slipped, or samples are missing",
+                self.lateness_samples
+            )),
             Some(doubt) if devices <= most_devices || self.symptoms.clipping || self.symptoms.interference => {
                 Some(self.explain(doubt))
             }
             _ if devices > most_devices => {
                 Some(format!("{devices} devices were heard, but at most {most_devices} may send: raise --devices"))
+            }
+            _ if devices < min_devices => {
+                Some(format!("too few devices: {devices} were heard, and --min-devices asks for {min_devices}"))
             }
             _ => None,
         };

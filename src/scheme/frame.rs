@@ -31,6 +31,8 @@ pub enum Notice {
 pub struct Arrival {
     pub header: Header,
     pub start_sample: i64,
+    /// Against the time that its beacon appointed; 0 where the beacon was not heard.
+    pub lateness_samples: i64,
     /// The carrier offset common to all devices, in cycles per sample.
     pub offset_cycles: f64,
 }

@@ -20,6 +20,7 @@ pub mod range;
 pub mod receiver;
 pub mod roll_call;
 pub mod round;
+pub mod row_order;
 pub mod signature;
 pub mod stage;
 pub mod training;

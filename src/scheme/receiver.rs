@@ -79,6 +79,7 @@ pub struct ReceiverSetup {
     pub estimator: Estimator,
     /// The most that may send: the paper's K.
     pub devices: usize,
+    pub min_devices: usize,
     pub ista_iterations: usize,
     /// The paper's ρ; from the measured noise if absent.
     pub ista_rho: Option<f32>,

@@ -6,10 +6,9 @@ use std::time::{Duration, Instant};
 use crate::channel::downlink::Downlink;
 use crate::channel::truth::Ledger;
 use crate::channel::uplink::UplinkAir;
-use crate::graph::simulate::{default_values, device_quantizer};
+use crate::graph::simulate::{default_values, simulated_device};
 use crate::phy::beacon::{BeaconModulator, BeaconSync, Slot};
 use crate::phy::demodulator::Demodulator;
-use crate::phy::device::{CodewordMapper, Corrector, Modulator};
 use crate::phy::header::TURNAROUND_STEP;
 use crate::phy::ofdm::NUMEROLOGY;
 use crate::phy::uplink_sync::UplinkSync;
@@ -65,10 +64,7 @@ pub fn time_stages(settings: &Settings, visit: Visitor) -> Result<()> {
         let visit: Visitor = if device == 0 { &mut *visit } else { &mut |_, _| {} };
         let heard = Downlink { scene: scene.clone(), device }.process_all(beacons.clone())?;
         let turn = timed(visit, "beacon sync", BeaconSync::new(scene.air.carrier_hz / scene.sample_rate_hz), heard)?;
-        let turn = timed(visit, "quantizer", device_quantizer(&settings, seed, &values, device), turn)?;
-        let turn = timed(visit, "codeword mapper", CodewordMapper::default(), turn)?;
-        let turn = timed(visit, "modulator", Modulator::default(), turn)?;
-        turns.extend(timed(visit, "corrector", Corrector, turn)?);
+        turns.extend(timed(visit, "device", simulated_device(&settings, seed, &values, device), turn)?);
     }
     let chunks = timed(
         visit,

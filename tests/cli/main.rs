@@ -12,6 +12,8 @@ mod outside_air;
 mod radio;
 #[cfg(feature = "soapy")]
 mod radio_bench;
+#[cfg(feature = "soapy")]
+mod radio_models;
 mod signal;
 mod status;
 mod stored;

@@ -28,11 +28,7 @@ fn five_free_running_devices_and_an_eight_channel_server() {
 #[test]
 fn an_array_split_across_a_local_and_a_remote_radio() {
     let Some(mut bench) = isolated() else { return };
-    let start = "export DBUS_SYSTEM_BUS_ADDRESS=unix:path=$PWD/bus
-        dbus-daemon --session --fork --address=$DBUS_SYSTEM_BUS_ADDRESS
-        SoapySDRServer --bind=127.0.0.1:55132 >server.log 2>&1 &
-        until (: </dev/tcp/127.0.0.1/55132) 2>/dev/null; do kill -0 $! && sleep 0.1 || exit 1; done";
-    bench.scratch.shell(start).expect(0, "");
+    bench.start_remote_server();
     let remote = radio("driver=remote,remote=tcp://127.0.0.1:55132,remote:driver=virtual,seed=98", 4, false);
     bench.write_setup(
         "server.toml",
@@ -81,7 +77,7 @@ fn faults_that_lose_no_samples_lose_no_round() {
 fn an_overflow_or_a_lagging_receiver_loses_whole_rounds_and_says_so() {
     let Some(mut bench) = isolated() else { return };
     for (fault, reason) in
-        [("overflow_at=0.1", "overflow"), ("lag_at=0.1", "could not keep up"), ("late_burst=3", "no uplink")]
+        [("overflow_at=0.13", "overflow"), ("lag_at=0.13", "could not keep up"), ("late_burst=3", "no uplink")]
     {
         let rounds = survives(&mut bench, fault, [""; 3]).rounds();
         assert!(
@@ -94,7 +90,8 @@ fn an_overflow_or_a_lagging_receiver_loses_whole_rounds_and_says_so() {
 #[test]
 fn a_late_device_is_left_out_and_a_killed_one_makes_its_round_suspect() {
     let Some(mut bench) = isolated() else { return };
-    let rounds = survives(&mut bench, "", ["late_burst=2", "", "die_in_burst=5"]).rounds();
+    // A device's burst 0 is its probe.
+    let rounds = survives(&mut bench, "", ["late_burst=3", "", "die_in_burst=6"]).rounds();
     assert_eq!([&rounds[1], &rounds[2], &rounds[3], &rounds[6]].map(|round| round["devices"].clone()), [3, 2, 3, 2]);
     assert_eq!(rounds[5]["status"], "suspect");
 }
@@ -102,7 +99,7 @@ fn a_late_device_is_left_out_and_a_killed_one_makes_its_round_suspect() {
 #[test]
 fn a_radio_that_disappears_ends_the_run_with_a_readable_recording() {
     let Some(mut bench) = isolated() else { return };
-    bench.write_server("vanish_at=0.13");
+    bench.write_server("vanish_at=0.16");
     bench.add_devices(&["", ""], 50);
     let server = bench.serve("--record run").expect(1, "is gone");
     assert!(server.figure("ok") >= 3.0 && server.figure("lost") >= 1.0);

@@ -30,11 +30,12 @@ pub fn isolated() -> Option<Bench> {
     let mut command = scratch.program("timeout");
     command.args("--signal=KILL 180 unshare --map-root-user --net --pid --fork --kill-child".split(' '));
     command.arg(std::env::current_exe().unwrap()).args(["--exact", thread.name().unwrap()]);
-    let output = command
-        .env("SOAPY_SDR_PLUGIN_PATH", MODULE_FOLDER)
-        .env("VIRTUAL_RADIO_AIR", scratch.path("air"))
-        .output()
-        .unwrap();
+    // With another root no installed driver is loaded, so no test can open a real radio.
+    let folder = Command::new("pkg-config").args(["--variable=libdir", "SoapySDR"]).output().unwrap().stdout;
+    let remote = format!("{}/SoapySDR/modules0.8/libremoteSupport.so", String::from_utf8_lossy(&folder).trim());
+    command.env("SOAPY_SDR_ROOT", scratch.path("")).env("SOAPY_SDR_PLUGIN_PATH", format!("{MODULE_FOLDER}:{remote}"));
+    let output =
+        command.env("VIRTUAL_RADIO_AIR", scratch.path("air")).env("VIRTUAL_RADIO_SPEED", "20").output().unwrap();
     let report = String::from_utf8_lossy(&output.stdout) + String::from_utf8_lossy(&output.stderr);
     assert!(output.status.success() && report.contains(" 1 passed"), "{report}");
     None
@@ -70,12 +71,12 @@ impl Bench {
             "device.toml",
             &format!("patience_s = 60\n{}", radio(&format!("driver=virtual,{args}"), 1, true)),
         );
-        let mut child = self
-            .scratch
-            .command(&format!("transmit --hw device.toml --json {flags}"))
-            .stdin(Stdio::piped())
-            .spawn()
-            .unwrap();
+        self.listening_device("", flags)
+    }
+
+    fn listening_device(&self, args: &str, flags: &str) -> Child {
+        let mut command = self.scratch.command(&format!("transmit --hw device.toml --json {flags}"));
+        let mut child = command.env("VIRTUAL_RADIO_ARGS", args).stdin(Stdio::piped()).spawn().unwrap();
         let (mut log, stderr) = (Vec::new(), child.stderr.as_mut().unwrap());
         while !log.ends_with(b" Hz\n") {
             let mut byte = [0];
@@ -94,6 +95,42 @@ impl Bench {
             self.devices
                 .push((self.device(&format!("seed={index},ppm={ppm},{own}"), "--values values.csv --seed 1"), rows));
         }
+    }
+
+    /// A ready set-up, or a file of that name, with `keys` added and its frequency and gain switched on.
+    pub fn ready_setup(&self, name: &str, keys: &str) -> String {
+        let is_file = self.scratch.path(name).exists();
+        let text = if is_file { self.scratch.text(name) } else { self.scratch.run(&format!("configs {name}")).stdout };
+        let text = text.replace("# frequency =", "frequency =").replace("# gain =", "gain =");
+        format!("{keys}\n{}", text.replace("192.168.1.20", "127.0.0.1"))
+    }
+
+    /// `args` go to the virtual radio.
+    pub fn add_ready_device(&mut self, setup: &str, keys: &str, args: &str, flags: &str, rounds: usize) {
+        let seed = self.devices.len() as u64;
+        let (rows, text) = random_values(seed, rounds, COLUMNS);
+        self.scratch.write("values.csv", text);
+        self.scratch.write("device.toml", self.ready_setup(setup, &format!("patience_s = 60\n{keys}")));
+        let device = self.listening_device(&format!("seed={seed},{args}"), &format!("--values values.csv {flags}"));
+        self.devices.push((device, rows));
+    }
+
+    pub fn serve_ready(&self, setup: &str, args: &str, flags: &str) -> Ran {
+        self.scratch.write("server.toml", self.ready_setup(setup, ""));
+        self.run_with_radio(&format!("serve --hw server.toml --json {flags}"), &format!("seed=99,{args}"))
+    }
+
+    pub fn run_with_radio(&self, arguments: &str, args: &str) -> Ran {
+        Ran::new(arguments, self.scratch.command(arguments).env("VIRTUAL_RADIO_ARGS", args).output().unwrap())
+    }
+
+    /// A SoapySDRServer on loopback, which ends with the test's namespace.
+    pub fn start_remote_server(&self) {
+        let start = "export DBUS_SYSTEM_BUS_ADDRESS=unix:path=$PWD/bus
+            dbus-daemon --session --fork --address=$DBUS_SYSTEM_BUS_ADDRESS
+            VIRTUAL_RADIO_ARGS=seed=98 SoapySDRServer --bind=127.0.0.1:55132 >server.log 2>&1 &
+            until (: </dev/tcp/127.0.0.1/55132) 2>/dev/null; do kill -0 $! && sleep 0.1 || exit 1; done";
+        self.scratch.shell(start).expect(0, "");
     }
 
     /// An eight-channel server.
@@ -140,11 +177,13 @@ pub fn check_against(server: &Ran, devices: &[(Ran, Vec<Vec<f64>>)]) -> f64 {
     let trusted = server.rounds().into_iter().filter(|round| round["status"] == "ok");
     let ratios: Vec<f64> = trusted
         .map(|round| {
+            let is_full = round["devices"] == devices.len();
             let sent = reports.iter().zip(devices).filter_map(|(reports, (_, rows))| {
                 let report = reports
                     .iter()
                     .rfind(|report| report["round"] == round["round"])
-                    .filter(|report| report["status"] == "sent")?;
+                    // Samples that a Pluto loses on their way in look like a slip, though its burst was on time.
+                    .filter(|report| report["status"] == "sent" || (report["status"] == "slipped" && is_full))?;
                 Some(&rows[report["row"].as_u64().unwrap() as usize])
             });
             let rows: Vec<&Vec<f64>> = sent.collect();

@@ -1,6 +1,6 @@
 //! Whether `ok` can be trusted, and whether the other statuses give the right reason.
 
-use crate::support::{floor, mse, numbers, simulate};
+use crate::support::{Scratch, floor, mse, numbers, simulate};
 
 #[test]
 fn ok_rounds_are_right_in_hard_conditions() {
@@ -71,4 +71,15 @@ fn a_device_that_cannot_be_counted_is_never_left_out_of_an_ok_round() {
             "{flags}"
         );
     }
+}
+
+#[test]
+fn a_round_with_fewer_devices_than_asked_for_is_suspect_and_replays_so() {
+    let scratch = Scratch::new();
+    let run = |flags: &str| scratch.json(&format!("simulate --senders 6 --rounds 3 --seed 4 {flags}"));
+    assert_eq!(run("--min-devices 6").statuses(), ["ok"; 3]);
+    let short = run("--min-devices 7 --record short").expect(0, "too few devices: 6");
+    assert_eq!(short.statuses(), ["suspect"; 3]);
+    assert_eq!(scratch.json("replay short").results(), short.results());
+    scratch.run("simulate --min-devices 11").expect(2, "cannot exceed devices");
 }

@@ -1,0 +1,125 @@
+//! Open-loop power control. Path loss is the same both ways, so a device that hears the beacon
+//! strongly is heard strongly, and can send as much lower.
+
+use std::collections::VecDeque;
+use std::f32::consts::{LN_2, PI};
+
+use num_complex::Complex32;
+use rustfft::FftPlanner;
+
+use super::echo::mean_power;
+use super::unit::Unit;
+use crate::Result;
+use crate::phy::backlog::Backlog;
+use crate::phy::beacon::BEACON_SAMPLES;
+use crate::phy::ofdm::{FFT_SIZE, PREFIX};
+use crate::scheme::math::{CARRIERS, db_from_power, median, power_from_db};
+
+/// The silence before a beacon in which the noise is measured. It is shorter than the guard.
+const QUIET_SAMPLES: usize = 256;
+/// The median of this many measurements passes over a burst of interference.
+const RECENT_BEACONS: usize = 5;
+/// The radio's gain moves in steps of this, and the samples are scaled for the rest. Scaling alone
+/// would leave the carrier's leakage as loud as before.
+const GAIN_STEP_DB: f64 = 3.0;
+
+/// Measures each beacon's SNR. Unlike its level, that depends neither on the receive gain nor on the model.
+#[derive(Default)]
+pub struct BeaconMeter {
+    noise_powers: VecDeque<f32>,
+}
+
+impl BeaconMeter {
+    /// Per subcarrier in use, for the beacon at `start`.
+    pub fn snr_db(&mut self, history: &Backlog, start: i64) -> Option<f32> {
+        let quiet_start = start - (QUIET_SAMPLES + PREFIX) as i64;
+        if history.holds(quiet_start, QUIET_SAMPLES) {
+            self.noise_powers.push_front(noise_power(&history.slice(quiet_start, QUIET_SAMPLES)));
+            self.noise_powers.truncate(RECENT_BEACONS);
+        }
+        let count = BEACON_SAMPLES - 2 * PREFIX;
+        (history.holds(start, count) && !self.noise_powers.is_empty()).then(|| {
+            let noise = median(self.noise_powers.make_contiguous()).max(f32::MIN_POSITIVE);
+            let snr = (mean_power(&history.slice(start, count)) / noise - 1.0) * FFT_SIZE as f32 / CARRIERS as f32;
+            db_from_power(snr.clamp(0.01, 1e12).into()) as f32
+        })
+    }
+}
+
+/// From the median bin, which a DC offset or a neighbour's leaking carrier does not move.
+pub fn noise_power(samples: &[Complex32]) -> f32 {
+    let taper = |index: usize| (PI * index as f32 / samples.len() as f32).sin().powi(2);
+    let mut spectrum: Vec<Complex32> =
+        samples.iter().enumerate().map(|(index, sample)| sample * taper(index)).collect();
+    FftPlanner::new().plan_fft_forward(samples.len()).process(&mut spectrum);
+    let taper_energy: f32 = (0..samples.len()).map(|index| taper(index).powi(2)).sum();
+    median(&spectrum.iter().map(Complex32::norm_sqr).collect::<Vec<_>>()) / LN_2 / taper_energy
+}
+
+pub struct PowerControl {
+    unit: Unit,
+    full_gain_db: f64,
+    /// The beacon's SNR up to which the device sends at full gain.
+    full_power_snr_db: f64,
+    /// What the last beacon called for.
+    wanted_db: f64,
+    /// The steps that were last asked of the radio, and what they really took off.
+    lowered: (f64, f64),
+}
+
+/// How far a burst is lowered.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Backoff {
+    pub gain_db: f64,
+    pub samples_db: f64,
+}
+
+impl Backoff {
+    pub fn gain_power_scale(self) -> f32 {
+        power_from_db(-self.gain_db) as f32
+    }
+
+    pub fn samples_scale(self) -> f32 {
+        power_from_db(-self.samples_db).sqrt() as f32
+    }
+}
+
+impl PowerControl {
+    pub fn new(unit: Unit, full_power_snr_db: f64) -> Result<Self> {
+        Ok(Self {
+            full_gain_db: unit.transmit_gain_db()?,
+            unit,
+            full_power_snr_db,
+            wanted_db: 0.0,
+            lowered: (0.0, 0.0),
+        })
+    }
+
+    /// Sets the radio's gain for a beacon of this SNR. A gain acts at once, so no burst may be waiting.
+    pub fn follow(&mut self, beacon_snr_db: Option<f32>) -> Result<Backoff> {
+        let wanted_db =
+            beacon_snr_db.map_or(self.wanted_db, |snr_db| (f64::from(snr_db) - self.full_power_snr_db).max(0.0));
+        self.wanted_db = wanted_db;
+        let steps = (wanted_db / GAIN_STEP_DB).floor();
+        if steps != self.lowered.0 {
+            self.unit.set_transmit_gain(self.full_gain_db - steps * GAIN_STEP_DB)?;
+            self.lowered = (steps, self.full_gain_db - self.unit.transmit_gain_db()?);
+        }
+        Ok(Backoff { gain_db: self.lowered.1, samples_db: (wanted_db - self.lowered.1).max(0.0) })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::phy::ofdm::phasor;
+    use crate::scheme::random::{complex_normal, seeded};
+
+    #[test]
+    fn a_loud_tone_does_not_pass_for_noise() {
+        let mut rng = seeded(&[12]);
+        let samples: Vec<Complex32> =
+            (0..256).map(|time| complex_normal(&mut rng) * 0.1 + phasor(0.037 * f64::from(time)) * 3.0).collect();
+        assert!((noise_power(&samples) / 0.01 - 1.0).abs() < 0.35);
+    }
+}

@@ -1,0 +1,131 @@
+// driver=plutosdr: an ADALM-Pluto as SoapyPlutoSDR drives it, stock or with the timestamp firmware.
+#pragma once
+
+#include "../driver.hpp"
+
+class Pluto : public Driver {
+public:
+    explicit Pluto(const SoapySDR::Kwargs &args) : Driver(args, plutoModel()) {}
+
+    bool hasGainMode(int direction, std::size_t /*channel*/) const override { return direction == SOAPY_SDR_RX; }
+
+protected:
+    int startReceiving(bool isTimed, Tick tick) override { return isTimed ? SOAPY_SDR_NOT_SUPPORTED : Driver::startReceiving(false, tick); }
+
+    // Takes what fits into the open block, and tells how much that was. A block leaves when it is full or ends a burst.
+    int fill(Write &write, std::size_t blockSamples) {
+        const std::size_t taken = std::min(write.count, blockSamples - block_.size());
+        block_.insert(block_.end(), write.samples, write.samples + taken);
+        const bool endsBurst = write.endsBurst && taken == write.count;
+        if (block_.size() == blockSamples || endsBurst) {
+            block_.resize(blockSamples);
+            push(write, endsBurst);
+            block_.clear();
+        }
+        return int(taken);
+    }
+
+    virtual void push(Write &write, bool endsBurst) = 0;
+
+    std::vector<Sample> block_;
+
+private:
+    double nearestRateHz(double rateHz) override { return std::floor(std::clamp(rateHz, 25e6 / 384, 61.44e6)); }
+    double nearestGainDb(double gainDb) const override { return std::trunc(gainDb); }
+};
+
+// No time in either direction, and no word of samples that are lost or late.
+class StockPluto : public Pluto {
+public:
+    using Pluto::Pluto;
+
+    bool hasHardwareTime(const std::string & /*what*/) const override { return false; }
+    long long getHardwareTime(const std::string & /*what*/) const override { return 0; }
+    std::size_t getStreamMTU(SoapySDR::Stream *stream) const override { return directionOf(stream) == SOAPY_SDR_RX ? receiveMtu_ : kBlockSamples; }
+
+private:
+    static constexpr std::size_t kBlockSamples = 4096;
+    static constexpr Tick kKernelBuffers = 4, kOverflowSamples = 2718;
+
+    // With `bufflen`, the MTU no longer tells the buffer's size.
+    void prepare(int direction, const Channels & /*channels*/, const SoapySDR::Kwargs &args) override {
+        if (direction != SOAPY_SDR_RX) return;
+        const double usual = std::exp2(std::ceil(std::log2(rateHz_ / 60)));
+        bufferSamples_ = Tick(number(args, "bufflen", usual));
+        receiveMtu_ = args.count("bufflen") != 0 ? 65'536 : std::size_t(usual);
+    }
+
+    int receive(Read &read) override {
+        overflows(bufferSamples_, kOverflowSamples);
+        const Tick excess = toTick(air_.own().holdSeconds) - tick_ - (kKernelBuffers + 1) * bufferSamples_;
+        if (excess > 0 && leftInPacket(bufferSamples_) == std::size_t(bufferSamples_)) skip(excess);
+        return deliver(read, std::min(read.count, leftInPacket(bufferSamples_)), bufferSamples_, false);
+    }
+
+    int transmit(Write &write) override { return fill(write, kBlockSamples); }
+
+    // When the queue has run dry the converter has sent zeros, and everything after is late by as many.
+    void push(Write &write, bool /*endsBurst*/) override {
+        const Tick roomTick = nextTick_ - kKernelBuffers * Tick(kBlockSamples);
+        if (isReading_ && roomTick > tick_) await(roomTick, write.lock, Clock::now() + std::chrono::seconds(1));
+        const bool isSilent = std::all_of(block_.begin(), block_.end(), [](Sample sample) { return sample == Sample(); });
+        const bool begins = wasSilent_ && !isSilent;
+        if (begins) noteBurst(std::max(nextTick_, arrivalOf(0)));
+        nextTick_ = std::max(nextTick_, arrivalOf(nextTick_));
+        if (!isSilent) send(nextTick_, block_.data(), block_.size());
+        nextTick_ += Tick(block_.size());
+        wasSilent_ = isSilent;
+    }
+
+    Tick bufferSamples_ = 32'768;
+    std::size_t receiveMtu_ = 32'768;
+    Tick nextTick_ = 0;
+    bool wasSilent_ = true;
+};
+
+// Blocks carry stamps, but the clock cannot be read, and nothing is ever reported.
+class TimestampPluto : public Pluto {
+public:
+    explicit TimestampPluto(const SoapySDR::Kwargs &args) : Pluto(args), blockSamples_(Tick(number(args, "timestamp_every", 0))) {
+        if (number(args, "direct", 0) == 0) throw std::runtime_error("timestamping requires direct mode");
+        if (blockSamples_ % 2 != 0) throw std::runtime_error("timestamp_every must be even");
+    }
+
+    long long getHardwareTime(const std::string & /*what*/) const override { throw std::runtime_error("getHardwareTime is not supported"); }
+    void setHardwareTime(long long /*timeNs*/, const std::string & /*what*/) override { throw std::runtime_error("setHardwareTime is not supported"); }
+    std::size_t getStreamMTU(SoapySDR::Stream * /*stream*/) const override { return std::size_t(blockSamples_); }
+
+private:
+    static constexpr Tick kDiscardedBlocks = 32, kMostBlocksAhead = 8;
+
+    int startReceiving(bool isTimed, Tick tick) override {
+        const int result = Pluto::startReceiving(isTimed, tick);
+        skip(kDiscardedBlocks * blockSamples_);
+        return result;
+    }
+
+    int receive(Read &read) override {
+        overflows(blockSamples_, 5 * blockSamples_);
+        return deliver(read, std::min(read.count, leftInPacket(blockSamples_)), blockSamples_);
+    }
+
+    // Each block takes the time of the write that opens it, whether or not that write has one.
+    int transmit(Write &write) override {
+        if (block_.empty()) blockTick_ = write.tick;
+        return fill(write, std::size_t(blockSamples_));
+    }
+
+    // The FPGA judges a block at the head of its queue, and discards one that is overdue or too far ahead.
+    void push(Write & /*write*/, bool endsBurst) override {
+        if (!std::exchange(isInBurst_, !endsBurst)) noteBurst(blockTick_);
+        const bool isLate = blockTick_ < std::max(queueEndTick_, arrivalOf(blockTick_));
+        const bool isEarly = blockTick_ > std::max(queueEndTick_, tick_) + kMostBlocksAhead * blockSamples_;
+        if (isLate || isEarly) return;
+        send(blockTick_, block_.data(), block_.size());
+        queueEndTick_ = blockTick_ + blockSamples_;
+    }
+
+    Tick blockSamples_;
+    Tick blockTick_ = 0, queueEndTick_ = 0;
+    bool isInBurst_ = false;
+};
