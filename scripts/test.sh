@@ -23,6 +23,7 @@ offline() { unshare --map-root-user --net "$@"; }
 export CARGO_NET_OFFLINE=true CARGO_INCREMENTAL=0
 target=${CARGO_TARGET_DIR:-target}
 
+scripts/python.sh -m ruff check --no-cache --line-length 120 tests/paper_vectors.py
 shellcheck virtual-radio/rehearse.sh
 clang-tidy --quiet virtual-radio/radio.cpp -- -std=c++17
 cargo fmt --check

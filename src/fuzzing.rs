@@ -7,7 +7,7 @@ use crate::files::config::parse_assignment;
 use crate::files::{centroids, values, weights};
 use crate::phy::demodulator::Demodulator;
 use crate::phy::uplink_sync::UplinkSync;
-use crate::scheme::stage::Stage;
+use crate::stage::Stage;
 use crate::study::sweep::{Shard, Sweep};
 use crate::units::parse_hertz;
 use crate::{CaptureOptions, Function, Levels, Range, Result, Settings};
@@ -45,6 +45,6 @@ pub fn feed(parser: &str, folder: &Path, bytes: &[u8]) -> Result<()> {
 fn receive(path: &Path) -> Result<()> {
     let capture = Capture::open(&[path.into()], &CaptureOptions { antennas: Some(1), ..CaptureOptions::default() })?;
     let pieces = UplinkSync::new(1).process_to_end(Reader::new(capture).collect::<Result<_>>()?)?;
-    let mut decoder = crate::graph::receive::Decoder::new(&Settings::default().receiver_setup()?, None);
-    decoder.decode(Demodulator::default().process_all(pieces)?).map(drop)
+    let decoder = crate::graph::receive::decoder(&Settings::default(), &Settings::default().receiver_factory()?);
+    Demodulator::default().then(decoder).process_all(pieces).map(drop)
 }

@@ -3,7 +3,9 @@
 //!
 //! - [`Simulation`] runs devices, simulated air and server, with your values or random ones.
 //! - [`Replay`] decodes a recording, and [`transmit_to_file`] writes one device's uplink.
-//! - [`add_receiver`] puts the receiver into a FutureSDR flowgraph of your own.
+//! - `live`, with the feature `soapy`, runs the server and a device on radios.
+//! - [`blocks`] has a FutureSDR block for each stage, and [`add_receiver`] adds the whole receiver to your flowgraph.
+//! - [`stages`] has the paper's steps on arrays. [`Settings::use_detector`] and [`Settings::use_receiver`] run your own.
 //!
 //! All take [`Settings`], and results come as [`Round`]s. Check each round's [`Status`].
 //!
@@ -13,25 +15,34 @@
 #![deny(unsafe_code)]
 #![warn(missing_docs)]
 
-mod blocks;
+pub mod blocks;
 mod capture;
 mod channel;
+mod choices;
 mod cli;
+mod dsp;
 mod error;
 mod files;
 #[cfg(fuzzing)]
 #[doc(hidden)]
 pub mod fuzzing;
 mod graph;
+#[cfg(feature = "soapy")]
+pub mod live;
 mod phy;
 mod progress;
 #[cfg(feature = "soapy")]
 mod radio;
+mod receiver;
+mod report;
 mod scheme;
 mod settings;
+mod stage;
+pub mod stages;
 mod study;
 mod units;
 
+pub use blocks::runtime::{Rounds, Stop};
 pub use capture::CaptureOptions;
 pub use channel::air::Air;
 pub use channel::values::Distribution;
@@ -41,17 +52,18 @@ pub use error::{Error, ErrorKind, Result};
 pub use files::output::Overwrite;
 pub use graph::receive::add_receiver;
 pub use graph::replay::Replay;
-pub use graph::runtime::{Rounds, Stop};
 pub use graph::simulate::Simulation;
 pub use graph::transmit::transmit_to_file;
+pub use receiver::choice::Receiver;
+pub use receiver::estimate::Estimator;
+pub use report::round::{HeardDevice, Round, Status, Summary, Truth};
 pub use scheme::codebook::Codewords;
 pub use scheme::histogram::{Function, Histogram};
 pub use scheme::range::Range;
-pub use scheme::receiver::{Estimator, Receiver};
-pub use scheme::round::{HeardDevice, Round, Status, Summary, Truth};
 pub use settings::{Levels, Settings};
 #[doc(hidden)]
 pub use study::stage_timing::time_stages;
+pub use {futuresdr, ndarray};
 
 /// Property tests that try the same cases on every run, unless `PROPTEST_CASES` asks for a longer search.
 #[cfg(test)]

@@ -1,6 +1,7 @@
 //! The settings of a run, as a config file or a program gives them.
 
 use std::fmt;
+use std::panic::AssertUnwindSafe;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::sync::Arc;
@@ -13,16 +14,43 @@ use crate::channel::values::Distribution;
 use crate::error::check_range;
 use crate::files::config::{self, Config, Layer, READY_CONFIGS};
 use crate::files::{centroids, weights};
+use crate::receiver::choice::{Receiver, Trait};
+use crate::receiver::detect::Detector;
+use crate::receiver::estimate::Estimator;
+use crate::receiver::paper::PaperReceiver;
+use crate::receiver::receive::Receive;
+use crate::receiver::settings::ReceiverSettings;
+use crate::report::aggregator::{Aggregator, ReportSettings};
+use crate::report::format_check::FormatCheck;
 use crate::scheme::centroids::Centroids;
-use crate::scheme::codebook::{CodebookId, Codewords};
-use crate::scheme::format::{ANTENNAS, Alphabet, DEVICES, Format, default_training_symbols};
-use crate::scheme::format_check::Expected;
-use crate::scheme::math::CARRIERS;
+use crate::scheme::codebook::Codewords;
+use crate::scheme::format::{ANTENNAS, DEVICES, Format};
+use crate::scheme::link::LinkSettings;
 use crate::scheme::range::Range;
-use crate::scheme::receiver::{Estimator, Receiver, ReceiverSetup};
 use crate::{Error, Result};
 
 pub const SAMPLE_RATES_HZ: std::ops::RangeInclusive<f64> = 1e3..=1e10;
+pub const LISTA_LAYERS: std::ops::RangeInclusive<usize> = 1..=300;
+
+/// Makes a receiver for each core.
+pub type ReceiverFactory = Box<dyn Fn() -> Box<dyn Receive>>;
+type BuildReceiver = dyn Fn(&ReceiverSettings) -> Box<dyn Receive> + Send + Sync;
+
+/// A receiver from outside the crate.
+#[derive(Clone)]
+struct OwnReceiver(Arc<AssertUnwindSafe<Box<BuildReceiver>>>);
+
+impl PartialEq for OwnReceiver {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl fmt::Debug for OwnReceiver {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("OwnReceiver")
+    }
+}
 
 /// The number of quantization levels: the paper's Q.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -75,7 +103,7 @@ impl From<Levels> for Value {
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Settings {
-    version: u64,
+    pub(crate) version: u64,
     /// The most devices that may send: the paper's K.
     pub devices: usize,
     /// A round in which fewer devices are heard is `suspect`.
@@ -130,6 +158,8 @@ pub struct Settings {
     /// Centroids that come from a recording or a sweep rather than a file.
     #[serde(skip)]
     pub(crate) held_centroids: Option<Arc<Centroids>>,
+    #[serde(skip)]
+    own_receiver: Option<OwnReceiver>,
 }
 
 impl Default for Settings {
@@ -162,6 +192,7 @@ impl Default for Settings {
             distribution: Distribution::Uniform,
             air: Air::default(),
             held_centroids: None,
+            own_receiver: None,
         }
     }
 }
@@ -185,6 +216,21 @@ impl Settings {
         config::from_layer(Self::config_layer(path.as_ref())?)
     }
 
+    /// Runs the paper's estimator and combiner with a detector of your own, whatever [`Self::receiver`]
+    /// says. `make` is called once for each core, and rounds give `name` as their receiver.
+    pub fn use_detector<D: Detector>(&mut self, name: &'static str, make: impl Fn() -> D + Send + Sync + 'static) {
+        self.use_own(Box::new(move |settings| Box::new(PaperReceiver::new(name, make(), settings))));
+    }
+
+    /// Runs a whole receiver of your own, whatever [`Self::receiver`] says. `make` is called once for each core.
+    pub fn use_receiver<R: Receive>(&mut self, make: impl Fn() -> R + Send + Sync + 'static) {
+        self.use_own(Box::new(move |_| Box::new(make())));
+    }
+
+    fn use_own(&mut self, build: Box<BuildReceiver>) {
+        self.own_receiver = Some(OwnReceiver(Arc::new(AssertUnwindSafe(build))));
+    }
+
     pub(crate) fn config_layer(path: &Path) -> Result<Layer> {
         let config = Config::load(path, READY_CONFIGS)?;
         let mut layer = config.layer::<Self>()?;
@@ -205,7 +251,7 @@ impl Settings {
         check_range("rounds", self.rounds.unwrap_or(1), 1..=u32::MAX)?;
         check_range("ista-iterations", self.ista_iterations, 1..=100_000)?;
         check_range("ista-rho", self.ista_rho.unwrap_or(0.0), 0.0..=100.0)?;
-        check_range("layers", self.lista_layers, 1..=300)?;
+        check_range("layers", self.lista_layers, LISTA_LAYERS)?;
         self.air.validate(self.antennas)?;
         if let Some(path) = &self.centroids {
             self.held_centroids = Some(Arc::new(centroids::load(path)?));
@@ -218,8 +264,8 @@ impl Settings {
                 centroids.len()
             )));
         }
-        let format = self.format()?;
-        if self.receiver == Receiver::Signature && format.training_symbols == 0 {
+        let format = self.link().format()?;
+        if self.receiver_has(Trait::NeedsTraining) && format.training_symbols == 0 {
             return Err(Error::setting("the signature receiver needs training: set training-symbols above 0"));
         }
         Ok(self)
@@ -234,67 +280,68 @@ impl Settings {
         })
     }
 
-    fn fixed_levels(&self) -> Option<usize> {
-        self.levels.and_then(|levels| if let Levels::Fixed(levels) = levels { Some(levels) } else { None })
+    /// The link's part of the settings.
+    pub(crate) fn link(&self) -> LinkSettings {
+        LinkSettings {
+            devices: self.devices,
+            preamble_length: self.preamble_length,
+            levels: if let Some(Levels::Fixed(levels)) = self.levels { Some(levels) } else { None },
+            dimension: self.dimension,
+            range: self.range,
+            training_symbols: self.training_symbols,
+            codewords: self.codewords,
+            prefers_dft: self.receiver_has(Trait::PrefersDft),
+            weighted: self.weighted,
+            centroids: self.held_centroids.clone(),
+            sample_rate_hz: self.sample_rate,
+        }
     }
 
-    /// The format that a sender with these settings uses.
-    pub(crate) fn format(&self) -> Result<Format> {
-        self.format_with(
-            self.held_centroids.as_ref().map(|centroids| centroids.len()).or(self.fixed_levels()).unwrap_or(32),
-        )
+    /// The format of a sender that gets no word from the receiver.
+    pub(crate) fn fixed_format(&self) -> Result<Format> {
+        if self.levels == Some(Levels::Auto) {
+            return Err(Error::setting("levels auto needs a server that hears the devices: give a number"));
+        }
+        self.link().format()
     }
 
-    pub(crate) fn format_with(&self, levels: usize) -> Result<Format> {
-        let (preamble_length, range) = (self.preamble_length.unwrap_or(25), self.range.unwrap_or_default());
-        let (alphabet, block_values) = match &self.held_centroids {
-            Some(centroids) => (centroids.alphabet(), centroids.width() * CARRIERS.min(65_536 / centroids.width())),
-            None if self.weighted => (Alphabet::Weighted(range), CARRIERS - 1),
-            None => (Alphabet::Scalar(range), CARRIERS),
-        };
-        let suits_dft =
-            (self.held_centroids.is_some() || self.receiver == Receiver::MatchedFilter) && preamble_length >= levels;
-        let codewords = self.codewords.unwrap_or(if suits_dft { Codewords::Dft } else { Codewords::Gaussian });
-        let format = Format {
-            codebook: CodebookId { codewords, preamble_length, levels },
-            dimension: self.dimension.unwrap_or(block_values),
-            training_symbols: self.training_symbols.unwrap_or(default_training_symbols(self.devices)),
-            alphabet,
-        };
-        format.validate().map(|()| format)
+    pub(crate) fn receiver_has(&self, wanted: Trait) -> bool {
+        self.own_receiver.is_none() && self.receiver.has(wanted)
     }
 
-    /// All that the receiver is told.
-    pub(crate) fn receiver_setup(&self) -> Result<ReceiverSetup> {
-        let weights_file = self.weights.as_deref().filter(|_| self.receiver.uses_lista());
+    /// The receiver's part of the settings.
+    pub(crate) fn receiver_settings(&self) -> Result<ReceiverSettings> {
+        let weights_file = self.weights.as_deref().filter(|_| self.receiver_has(Trait::NeedsWeights));
         if self.weights.is_some() && weights_file.is_none() {
             tracing::warn!(
                 "the {} receiver takes no weights: they are for --receiver lista and improved-lista",
                 self.receiver
             );
         }
-        Ok(ReceiverSetup {
-            receiver: self.receiver,
-            estimator: self.estimator,
+        Ok(ReceiverSettings {
             devices: self.devices,
-            min_devices: self.min_devices.unwrap_or(0),
+            estimator: self.estimator,
             ista_iterations: self.ista_iterations,
             ista_rho: self.ista_rho.map(|rho| rho as f32),
             weights: weights_file
                 .map_or_else(|| Ok(weights::cached(self.devices, self.lista_layers)), weights::from_file)?,
-            expected: Expected {
-                preamble_length: self.preamble_length,
-                levels: self.fixed_levels(),
-                dimension: self.dimension,
-                range: self.range,
-                training_symbols: self.training_symbols,
-                codewords: self.codewords,
-                weighted: self.weighted,
-            },
-            centroids: self.held_centroids.clone(),
-            histograms: self.histogram,
-            sample_rate_hz: self.sample_rate,
         })
+    }
+
+    pub(crate) fn receiver_factory(&self) -> Result<ReceiverFactory> {
+        let (settings, named, own) = (self.receiver_settings()?, self.receiver, self.own_receiver.clone());
+        Ok(Box::new(move || own.as_ref().map_or_else(|| named.build(&settings), |own| (own.0.0)(&settings))))
+    }
+
+    pub(crate) fn format_check(&self) -> FormatCheck {
+        FormatCheck::new(self.link(), self.receiver_has(Trait::NeedsTraining))
+    }
+
+    pub(crate) fn aggregator(&self) -> Aggregator {
+        Aggregator::new(
+            self.link(),
+            ReportSettings { min_devices: self.min_devices.unwrap_or(0), histograms: self.histogram },
+        )
     }
 
     pub(crate) fn recorded_layer(&self) -> Layer {
@@ -305,6 +352,7 @@ impl Settings {
             .collect()
     }
 
+    /// The simulation's part of the settings.
     pub(crate) fn scene(&self, seed: u64) -> Scene {
         let senders = self.senders.unwrap_or(self.devices);
         Scene {

@@ -2,7 +2,7 @@
 
 use futuresdr::runtime::dev::prelude::*;
 
-use super::{Inlet, Outlet};
+use super::queue::{Inlet, Outlet};
 
 #[derive(Block)]
 pub struct Gather<C: Send + 'static, T: Send + 'static> {

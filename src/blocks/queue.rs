@@ -73,18 +73,22 @@ impl<T> Default for Outlet<T> {
 }
 
 impl<T> Outlet<T> {
-    pub fn has_room(&self) -> bool {
-        self.0.shared().items.len() < CAPACITY
+    pub(crate) fn has_room(&self) -> bool {
+        self.waiting() < CAPACITY
+    }
+
+    pub(crate) fn waiting(&self) -> usize {
+        self.0.shared().items.len()
     }
 
     /// Never refuses: a block asks for room before it starts on an input, not before each output.
-    pub fn push(&mut self, items: impl IntoIterator<Item = T>) {
+    pub(crate) fn push(&mut self, items: impl IntoIterator<Item = T>) {
         self.0.shared().items.extend(items);
         self.0.wake_peer();
     }
 
     /// Leaves `error` for the reader to find after the last item.
-    pub fn fail(&mut self, error: Option<Error>) {
+    pub(crate) fn fail(&mut self, error: Option<Error>) {
         self.0.shared().error = error;
     }
 }
@@ -131,22 +135,22 @@ impl<T> Default for Inlet<T> {
 }
 
 impl<T> Inlet<T> {
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.port.shared().items.is_empty()
     }
 
-    pub fn pop(&mut self) -> Option<T> {
+    pub(crate) fn pop(&mut self) -> Option<T> {
         let item = self.port.shared().items.pop_front()?;
         self.port.wake_peer();
         Some(item)
     }
 
     /// Whether every item has been read and no more will come.
-    pub fn has_ended(&self) -> bool {
+    pub(crate) fn has_ended(&self) -> bool {
         self.writer_finished && self.is_empty()
     }
 
-    pub fn take_error(&mut self) -> Option<Error> {
+    pub(crate) fn take_error(&mut self) -> Option<Error> {
         self.port.shared().error.take()
     }
 }

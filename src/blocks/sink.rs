@@ -2,7 +2,9 @@
 
 use futuresdr::runtime::dev::prelude::*;
 
-use super::Inlet;
+use super::queue::Inlet;
+
+pub const WAITING_RESULTS: usize = 16;
 
 #[derive(Block)]
 pub struct Sink<T: Send + 'static> {
@@ -14,7 +16,7 @@ pub struct Sink<T: Send + 'static> {
 impl<T: Send + 'static> Sink<T> {
     /// The block and its results. Dropping them stops the flowgraph.
     pub fn new() -> (Self, async_channel::Receiver<crate::Result<T>>) {
-        let (results, receiver) = async_channel::bounded(16);
+        let (results, receiver) = async_channel::bounded(WAITING_RESULTS);
         (Self { input: Inlet::default(), results }, receiver)
     }
 }

@@ -2,7 +2,7 @@
 
 use futuresdr::runtime::dev::prelude::*;
 
-use super::Outlet;
+use super::queue::Outlet;
 
 /// It has a thread of its own, so the iterator may wait.
 #[derive(Block)]

@@ -2,46 +2,132 @@
 
 use futuresdr::runtime::dev::prelude::*;
 
-use super::{Inlet, Outlet};
-use crate::scheme::stage::Stage;
+use super::queue::{Inlet, Outlet};
+use crate::stage::Stage;
 
+/// What a block finds on its input.
+pub enum Next<T> {
+    Item(T),
+    Nothing,
+    End(Option<crate::Error>),
+}
+
+/// Runs a stage, and finishes it exactly once.
+pub struct Runner<S> {
+    stage: S,
+    is_finished: bool,
+}
+
+impl<S: Stage> Runner<S> {
+    pub fn new(stage: S) -> Self {
+        Self { stage, is_finished: false }
+    }
+
+    /// Works while there is input and room, and tells whether it is all over.
+    pub fn run(&mut self, mut next: impl FnMut() -> Next<S::Input>, output: &mut Outlet<S::Output>) -> bool {
+        let mut outputs = Vec::new();
+        while output.has_room() {
+            let (error, is_over) = match self.stage.resume() {
+                Some(resumed) => {
+                    outputs.push(resumed);
+                    (None, false)
+                }
+                None => match next() {
+                    Next::Item(input) => (self.stage.process(input, &mut outputs).err(), false),
+                    Next::End(error) => (error.or(self.finish(&mut outputs).err()), true),
+                    Next::Nothing => break,
+                },
+            };
+            if !outputs.is_empty() {
+                output.push(outputs.drain(..));
+            }
+            if is_over || error.is_some() {
+                output.fail(error);
+                return true;
+            }
+        }
+        false
+    }
+
+    fn finish(&mut self, outputs: &mut Vec<S::Output>) -> crate::Result<()> {
+        if std::mem::replace(&mut self.is_finished, true) { Ok(()) } else { self.stage.finish(outputs) }
+    }
+
+    /// For a block that is ended from downstream. A recording has to be closed all the same.
+    pub fn abandon(&mut self) {
+        if let Err(error) = self.finish(&mut Vec::new()) {
+            tracing::warn!("{error}");
+        }
+    }
+}
+
+/// A block with the stream ports `input` and `output`.
 #[derive(Block)]
 pub struct StageBlock<S: Stage> {
     #[input]
     input: Inlet<S::Input>,
     #[output]
     output: Outlet<S::Output>,
-    stage: S,
+    runner: Runner<S>,
 }
 
 impl<S: Stage> StageBlock<S> {
-    pub fn new(stage: S) -> Self {
-        Self { input: Inlet::default(), output: Outlet::default(), stage }
+    pub(crate) fn of(stage: S) -> Self {
+        Self { input: Inlet::default(), output: Outlet::default(), runner: Runner::new(stage) }
     }
 }
 
 impl<S: Stage> Kernel for StageBlock<S> {
     async fn work(&mut self, io: &mut WorkIo, _messages: &mut MessageOutputs, _meta: &mut BlockMeta) -> Result<()> {
-        let mut outputs = Vec::new();
-        while self.output.has_room() && !io.finished {
-            let error = if let Some(output) = self.stage.resume() {
-                outputs.push(output);
-                None
-            } else if let Some(input) = self.input.pop() {
-                self.stage.process(input, &mut outputs).err()
-            } else if self.input.has_ended() {
-                io.finished = true;
-                self.input.take_error().or(self.stage.finish(&mut outputs).err())
-            } else {
-                break;
-            };
-            if !outputs.is_empty() {
-                self.output.push(outputs.drain(..));
-            }
-            if error.is_some() {
-                self.output.fail(error);
-                io.finished = true;
-            }
+        let next = || match self.input.pop() {
+            Some(item) => Next::Item(item),
+            None if self.input.has_ended() => Next::End(self.input.take_error()),
+            None => Next::Nothing,
+        };
+        io.finished = self.runner.run(next, &mut self.output);
+        Ok(())
+    }
+
+    async fn deinit(&mut self, _messages: &mut MessageOutputs, _meta: &mut BlockMeta) -> Result<()> {
+        self.runner.abandon();
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc;
+
+    use super::*;
+    use crate::blocks::runtime::{Running, Stop};
+    use crate::blocks::{Sink, Source};
+
+    struct Witness(mpsc::Sender<()>);
+
+    impl Stage for Witness {
+        type Input = u32;
+        type Output = u32;
+
+        fn process(&mut self, number: u32, output: &mut Vec<u32>) -> crate::Result<()> {
+            output.push(number);
+            Ok(())
+        }
+
+        fn finish(&mut self, _output: &mut Vec<u32>) -> crate::Result<()> {
+            self.0.send(()).unwrap();
+            Ok(())
+        }
+    }
+
+    #[test]
+    fn a_stage_is_finished_once_whether_its_input_ends_or_its_consumer_stops() -> Result<()> {
+        for length in [3, u32::MAX] {
+            let (mut flowgraph, (witness, finishes), (sink, results)) =
+                (Flowgraph::new(), mpsc::channel(), Sink::new());
+            let (source, stage) = (Source::new((0..length).map(Ok)), StageBlock::of(Witness(witness)));
+            connect!(flowgraph, source > stage > sink);
+            assert_eq!(Running::start(flowgraph, results, Stop::default())?.take(5).count(), length.min(5) as usize);
+            assert_eq!(finishes.try_iter().count(), 1);
         }
         Ok(())
     }

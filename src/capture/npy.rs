@@ -24,7 +24,7 @@ pub fn open(path: &Path, antennas: Option<usize>) -> Result<Vec<Track>> {
             ));
         }
     };
-    let datatype: super::Datatype = datatype.parse().in_file(path)?;
+    let datatype: super::datatype::Datatype = datatype.parse().in_file(path)?;
     let (outer, inner) =
         if layout.is_column_major { (layout.columns, layout.rows) } else { (layout.rows, layout.columns) };
     let channels = antennas.filter(|antennas| [outer, inner].contains(antennas)).unwrap_or(outer.min(inner));

@@ -2,10 +2,10 @@
 
 use num_complex::Complex32;
 
-use super::Capture;
+use super::open::Capture;
 use super::track::Track;
-use crate::phy::stream::{Chunk, chunk_samples};
-use crate::scheme::math::simd::vectorized;
+use crate::dsp::simd::vectorized;
+use crate::dsp::stream::{Chunk, chunk_samples};
 use crate::{Error, Result};
 
 /// No converter gives more. Squares of larger numbers would overflow the receiver's sums.

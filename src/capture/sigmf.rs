@@ -8,10 +8,11 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use sha2::{Digest, Sha512};
 
+use super::folder::ending;
 use super::folder::{Folder, Region};
 use super::metadata::{CaptureSegment, Metadata};
+use super::options::CaptureOptions;
 use super::track::{Segment, Track};
-use super::{CaptureOptions, ending};
 use crate::error::{InFile, check_range};
 use crate::files::text;
 use crate::scheme::format::ANTENNAS;

@@ -7,7 +7,7 @@ use num_complex::Complex32;
 use super::datatype::Datatype;
 use super::folder::Region;
 use crate::Result;
-use crate::phy::stream::spare_buffer;
+use crate::dsp::stream::spare_buffer;
 
 pub struct Segment {
     /// The number, in the radio's stream, of the next sample to be read.

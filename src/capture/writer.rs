@@ -11,10 +11,10 @@ use serde_json::json;
 
 use super::metadata::{CaptureSegment, EXTENSION_VERSION, Global, Metadata};
 use super::sigmf::{DATA, META, base_name, with_suffix};
+use crate::dsp::stream::Chunk;
 use crate::error::InFile;
 use crate::files::output::{self, Overwrite};
-use crate::phy::stream::Chunk;
-use crate::scheme::stage::Stage;
+use crate::stage::Stage;
 use crate::{Error, Result};
 
 pub struct Writer {

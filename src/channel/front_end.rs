@@ -4,11 +4,11 @@ use std::f64::consts::PI;
 
 use num_complex::Complex32;
 
-use super::Purpose;
 use super::air::Scene;
+use super::purpose::Purpose;
+use crate::dsp::power_from_db;
+use crate::dsp::random::within;
 use crate::phy::ofdm::AMPLITUDE;
-use crate::scheme::math::power_from_db;
-use crate::scheme::random::within;
 
 struct Chain {
     gain: Complex32,

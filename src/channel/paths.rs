@@ -5,10 +5,10 @@ use std::f64::consts::PI;
 use ndarray::Array2;
 use num_complex::Complex32;
 
-use super::Purpose;
 use super::air::Scene;
-use crate::scheme::math::power_from_db;
-use crate::scheme::random::{Random, complex_normal, within};
+use super::purpose::Purpose;
+use crate::dsp::power_from_db;
+use crate::dsp::random::{Random, complex_normal, within};
 
 /// A device's oscillator, which drives both its carrier and its sample clock.
 #[derive(Debug, Clone, Copy)]

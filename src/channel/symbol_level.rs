@@ -4,21 +4,22 @@
 //! feeds the receiver's own later stages.
 
 use std::f32::consts::TAU;
+use std::sync::Arc;
 
 use num_complex::Complex32;
-use rand::RngExt;
 
-use super::Purpose;
 use super::air::{Air, Scene};
 use super::paths::Paths;
+use super::purpose::Purpose;
+use crate::dsp::gaussian::GaussianRows;
+use crate::dsp::kernels::add_scaled;
+use crate::dsp::{Grid, Row, power_from_db};
+use crate::phy::events::Arrival;
 use crate::phy::header::HEADER_SYMBOLS;
 use crate::phy::ofdm::{FFT_SIZE, SYMBOL, phasor};
 use crate::phy::preamble::SYNC_WINDOWS;
+use crate::phy::symbols::{Frame, Opening, Place, Symbols, Symptoms};
 use crate::scheme::format::Header;
-use crate::scheme::frame::{Arrival, Block, Frame, Opening, Symptoms};
-use crate::scheme::math::kernels::add_scaled;
-use crate::scheme::math::{CARRIERS, Grid, Lanes, Row, power_from_db};
-use crate::scheme::random::{Random, complex_normal};
 use crate::{Error, Result};
 
 const KNOWN_SYMBOLS: usize = SYNC_WINDOWS + HEADER_SYMBOLS;
@@ -65,18 +66,20 @@ struct Sender<'a> {
 }
 
 /// The frames that the demodulator would have given for each device's symbols.
-pub fn frames(scene: &Scene, paths: &Paths, header: Header, sent: &[Vec<Row>]) -> Vec<Frame> {
+pub fn frames(scene: &Scene, paths: &Paths, header: Header, sent: &[Vec<Row>]) -> Vec<Frame<Symbols>> {
     let sender = |(device, symbols)| Sender {
         symbols,
         channel: frequency_response(scene, paths, device),
         cycles_per_symbol: paths.residual_cycles[device] * SYMBOL as f64,
     };
     let senders: Vec<Sender> = sent.iter().map(Vec::as_slice).enumerate().map(sender).collect();
-    let mut noise = Noise::new(scene, header.round);
+    let mut noise = GaussianRows::new(&mut Purpose::Noise.rng(scene.seed, header.round, 0));
+    let noise_amplitude = power_from_db(-scene.snr_db_at(header.round)).sqrt() as f32;
     let mut next_symbol = 0;
     let mut receive = |count: usize| {
-        let mut grid = Grid::new(scene.antennas, (0..count * scene.antennas).map(|_| noise.row()).collect());
+        let mut grid = Grid::zeros(count, scene.antennas);
         for (received, time) in grid.symbols_mut().zip(next_symbol..) {
+            noise.fill(received, noise_amplitude);
             for sender in &senders {
                 let sent = usize::checked_sub(time, KNOWN_SYMBOLS)
                     .map_or(Row::splat(Complex32::ONE), |index| sender.symbols[index]);
@@ -88,16 +91,14 @@ pub fn frames(scene: &Scene, paths: &Paths, header: Header, sent: &[Vec<Row>]) -
     };
     let (format, known) = (header.format, receive(KNOWN_SYMBOLS));
     let training = (format.training_symbols > 0).then(|| receive(format.training_symbols));
-    let opening = Opening::new(
-        Arrival { header, start_sample: 0, lateness_samples: 0, offset_cycles: 0.0 },
-        Symptoms::default(),
-        known,
-        training,
-    );
+    let (arrival, symptoms) =
+        (Arrival { header, start_sample: 0, lateness_samples: 0, offset_cycles: 0.0 }, Symptoms::default());
+    let opening = Arc::new(Opening::new(arrival, symptoms, known, training));
     let block = |index: usize| {
-        Frame::Block(Box::new(Block::new(&format, index, Symptoms::default(), receive(format.block_symbols()))))
+        let grid = Arc::new(receive(format.block_symbols()).without(&opening.dead_antennas));
+        Frame::Block(Symbols { place: Place { opening: opening.clone(), index, symptoms }, grid })
     };
-    std::iter::once(Frame::Opening(Box::new(opening))).chain((0..format.blocks()).map(block)).collect()
+    std::iter::once(Frame::Opening(opening.clone())).chain((0..format.blocks()).map(block)).collect()
 }
 
 fn frequency_response(scene: &Scene, paths: &Paths, device: usize) -> Vec<Row> {
@@ -109,37 +110,4 @@ fn frequency_response(scene: &Scene, paths: &Paths, device: usize) -> Vec<Row> {
         }
     }
     channel
-}
-
-/// Gaussian noise. Drawing it would take most of a large array's time, so there each row's real and
-/// imaginary parts are cut, at random places and with random signs, from one pool a round.
-struct Noise {
-    amplitude: f32,
-    pool: Vec<f32>,
-    rng: Random,
-}
-
-impl Noise {
-    const POOL: usize = 1 << 17;
-
-    pub fn new(scene: &Scene, round: u32) -> Self {
-        let (amplitude, mut rng) =
-            (power_from_db(-scene.snr_db_at(round)).sqrt() as f32, Purpose::Noise.rng(scene.seed, round, 0));
-        let pairs = if scene.antennas > 64 { (Self::POOL + CARRIERS) / 2 } else { 0 };
-        let pool =
-            (0..pairs).map(|_| complex_normal(&mut rng) * amplitude).flat_map(|value| [value.re, value.im]).collect();
-        Self { amplitude, pool, rng }
-    }
-
-    pub fn row(&mut self) -> Row {
-        if self.pool.is_empty() {
-            return Row::from_fn(|_| complex_normal(&mut self.rng) * self.amplitude);
-        }
-        let [re, im] = self.rng.random::<[u32; 2]>().map(|bits| {
-            let (cut, sign) =
-                (&self.pool[bits as usize % Self::POOL..][..CARRIERS], if bits >> 31 == 1 { -1.0 } else { 1.0 });
-            Lanes::from_fn(|lane| cut[lane] * sign)
-        });
-        Row { re, im }
-    }
 }

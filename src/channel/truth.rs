@@ -6,10 +6,10 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use crate::Result;
 use crate::phy::device::Contribution;
+use crate::report::round::Truth;
 use crate::scheme::centroids::Centroids;
 use crate::scheme::format::{Alphabet, Format, Header};
 use crate::scheme::quantizer::Quantizer;
-use crate::scheme::round::Truth;
 
 /// Truths wait here for their rounds to come out of the receiver.
 #[derive(Clone, Default)]

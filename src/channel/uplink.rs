@@ -8,21 +8,21 @@ use num_complex::Complex32;
 use rand::RngExt;
 use rand_distr::StandardNormal;
 
-use super::Purpose;
 use super::air::Scene;
 use super::front_end::FrontEnd;
 use super::paths::{Clock, Paths, correlated_fading};
+use super::purpose::Purpose;
 use super::truth::Ledger;
 use crate::Result;
+use crate::dsp::interpolator::interpolate;
+use crate::dsp::random::{Random, complex_normal};
+use crate::dsp::stream::{Chunk, chunk_samples};
+use crate::dsp::{CARRIERS, power_from_db};
 use crate::phy::beacon::{Beacon, Slot};
 use crate::phy::device::{Contribution, Transmission};
-use crate::phy::interpolator::interpolate;
 use crate::phy::ofdm::{AMPLITUDE, FFT_SIZE, SYMBOL, phasor, rotate};
 use crate::phy::preamble::{PREAMBLE_SAMPLES, burst_samples};
-use crate::phy::stream::{Chunk, chunk_samples};
-use crate::scheme::math::{CARRIERS, power_from_db};
-use crate::scheme::random::{Random, complex_normal};
-use crate::scheme::stage::Stage;
+use crate::stage::Stage;
 
 /// Samples for which Doppler-shifted gains are held still.
 const DOPPLER_STEP: usize = 16;

@@ -4,32 +4,30 @@ use std::sync::Arc;
 
 use rand::RngExt;
 use rand_distr::StandardNormal;
-use serde::{Deserialize, Serialize};
 
-use super::Purpose;
+use super::purpose::Purpose;
+use crate::choices::choices;
+use crate::dsp::random::Random;
 use crate::scheme::centroids::simplex_point;
 use crate::scheme::format::{Alphabet, Format};
-use crate::scheme::random::Random;
 use crate::scheme::range::Range;
 
-/// How simulated devices' values are drawn.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
-pub enum Distribution {
-    /// Uniform over the range.
-    #[default]
-    Uniform,
-    /// The paper's truncated Gaussian: centred in the range, with 0.15 of it as deviation.
-    Gaussian,
-    /// All devices send one value, in every position.
-    Equal,
-    /// Each device sends a constant of its own.
-    Constant,
-    /// Each value is one end of the range or the other.
-    Votes,
-    /// Probability vectors, uniform on the simplex.
-    Simplex,
+choices! {
+    /// How simulated devices' values are drawn.
+    pub enum Distribution = Uniform {
+        /// Uniform over the range.
+        Uniform = "uniform",
+        /// The paper's truncated Gaussian: centred in the range, with 0.15 of it as deviation.
+        Gaussian = "gaussian",
+        /// All devices send one value, in every position.
+        Equal = "equal",
+        /// Each device sends a constant of its own.
+        Constant = "constant",
+        /// Each value is one end of the range or the other.
+        Votes = "votes",
+        /// Probability vectors, uniform on the simplex.
+        Simplex = "simplex",
+    }
 }
 
 /// Gives a device's row for a round, from the round, the device and the round's format.

@@ -2,15 +2,35 @@
 
 use std::path::{Path, PathBuf};
 
+use clap::builder::PossibleValue;
 use clap::{Args, ValueEnum};
 use serde::Serialize;
 
+use crate::choices::Choices;
 use crate::files::config::{self, Layer, layer_of};
+use crate::scheme::row_order::RowOrder;
 use crate::units::parse_hertz;
 use crate::{
     Air, CaptureOptions, Codewords, Distribution, Error, Estimator, Levels, Overwrite, Range, Receiver, Result,
     Settings,
 };
+
+macro_rules! offer_as_values {
+    ($($type:ty),+) => {$(
+        impl ValueEnum for $type {
+            fn value_variants<'a>() -> &'a [Self] {
+                Self::ALL
+            }
+
+            fn to_possible_value(&self) -> Option<PossibleValue> {
+                let (name, help) = self.words();
+                Some(PossibleValue::new(name).help(help.trim().trim_end_matches('.')))
+            }
+        }
+    )+};
+}
+
+offer_as_values!(Codewords, Distribution, Estimator, Receiver, RowOrder);
 
 /// The flags that are serialized here are named as the settings that they override.
 #[derive(Args, Serialize)]
@@ -211,4 +231,12 @@ impl CaptureFlags {
         let Self { antennas, capture_rate: rate_hz, offset: offset_hz, swap_iq, skip_checksum, .. } = *self;
         CaptureOptions { format: self.format.clone(), antennas, rate_hz, offset_hz, swap_iq, skip_checksum }
     }
+}
+
+#[cfg(not(feature = "soapy"))]
+pub fn without_radios() -> Error {
+    Error::failure(
+        "this aircomp was built without radio support: install SoapySDR (libsoapysdr-dev on Debian), \
+         then run `cargo install --path . --features soapy` in the source",
+    )
 }

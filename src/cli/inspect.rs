@@ -8,8 +8,8 @@ use super::console::{self, print, print_json, printable};
 use super::flags::{CaptureFlags, Common, Reception, refuse_same_file};
 use super::replay;
 use crate::Result;
+use crate::dsp::median;
 use crate::files::output;
-use crate::scheme::math::median;
 use crate::study::inspect::{Inspection, inspect, page};
 
 /// Antennas that the summary lists one by one.

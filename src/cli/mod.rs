@@ -83,14 +83,6 @@ fn run(command: Command) -> Result<()> {
     }
 }
 
-#[cfg(not(feature = "soapy"))]
-fn without_radios() -> crate::Error {
-    crate::Error::failure(
-        "this aircomp was built without radio support: install SoapySDR (libsoapysdr-dev on Debian), \
-         then run `cargo install --path . --features soapy` in the source",
-    )
-}
-
 /// FutureSDR reads any `config.toml` in the working directory, once, and panics on keys that it
 /// shares with some other program. So it is made to read its configuration from elsewhere.
 fn ignore_foreign_config() {

@@ -76,5 +76,5 @@ pub fn run(Arguments { hw, self_test, sample_rate, json }: Arguments) -> Result<
 
 #[cfg(not(feature = "soapy"))]
 pub fn run(_arguments: Arguments) -> Result<()> {
-    Err(super::without_radios())
+    Err(super::flags::without_radios())
 }

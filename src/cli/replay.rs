@@ -2,8 +2,8 @@
 
 use super::flags::{CaptureFlags, Common, Reception, refuse_same_file};
 use super::report::Report;
+use crate::dsp::stream::Chunk;
 use crate::files::config::layer_of;
-use crate::phy::stream::Chunk;
 use crate::{Error, Replay, Result, Settings, progress};
 
 /// Run the receiver on a recording

@@ -31,18 +31,20 @@ pub struct Arguments {
 #[cfg(feature = "soapy")]
 pub fn run(Arguments { hw, rounds, record, common, reception, mut report }: Arguments) -> Result<()> {
     use crate::files::config::{Layer, layer_of};
-    use crate::graph::{receive::Recording, serve::serve};
+    use crate::live::Server;
 
     let mut settings = common.settings(Layer::new(), [layer_of(&reception)])?;
     settings.rounds = rounds.or(settings.rounds);
     report.prepare(&mut settings, common.overwrite())?;
-    let recording = record.map(|path| Recording { path, overwrite: common.overwrite() });
-    let stop = crate::Stop::default();
-    super::console::stop_on_signals(&stop)?;
-    report.print_all(&common, serve(settings, &hw, recording, stop)?).map(drop)
+    let mut server = Server::new(settings, hw);
+    if let Some(path) = record {
+        server = server.record(path, common.overwrite());
+    }
+    super::console::stop_on_signals(&server.stop_handle())?;
+    report.print_all(&common, server.run()?).map(drop)
 }
 
 #[cfg(not(feature = "soapy"))]
 pub fn run(_arguments: Arguments) -> Result<()> {
-    Err(super::without_radios())
+    Err(super::flags::without_radios())
 }

@@ -10,9 +10,9 @@ use crate::channel::air::DECIBELS;
 use crate::error::check_range;
 use crate::files::config::Layer;
 use crate::files::{centroids, values, weights};
+use crate::receiver::detect::lista::Curriculum;
 use crate::scheme::centroids::{Centroids, squared_distance};
 use crate::scheme::format::ANTENNAS;
-use crate::scheme::lista::Curriculum;
 use crate::{Error, Levels, Overwrite, Result, Settings};
 
 /// Train LISTA weights, or a vector codebook
@@ -75,7 +75,7 @@ pub fn run(arguments: Arguments) -> Result<()> {
 }
 
 fn train_centroids(arguments: &Arguments, mut settings: Settings, output: &std::path::Path) -> Result<()> {
-    let (levels, seed) = (settings.format()?.codebook.levels, settings.fix_seed());
+    let (levels, seed) = (settings.link().format()?.codebook.levels, settings.fix_seed());
     let samples = match &arguments.samples {
         Some(path) => values::read(path, settings.dimension)?,
         None => Centroids::simplex_samples(arguments.simplex.unwrap_or_default(), levels, seed)?,
@@ -94,7 +94,7 @@ fn train_centroids(arguments: &Arguments, mut settings: Settings, output: &std::
 }
 
 fn train_lista(Arguments { output, lista, common, .. }: &Arguments, settings: &Settings) -> Result<()> {
-    let codebook = settings.format()?.codebook;
+    let codebook = settings.link().format()?.codebook;
     let standard = Curriculum::standard(codebook, settings.devices, settings.lista_layers);
     let curriculum = Curriculum {
         antennas: lista.antennas.unwrap_or(standard.antennas),
@@ -106,7 +106,7 @@ fn train_lista(Arguments { output, lista, common, .. }: &Arguments, settings: &S
     };
     check_range("antennas (M)", curriculum.antennas, ANTENNAS)?;
     check_range("snr-db", curriculum.snr_db, DECIBELS)?;
-    check_range("layers", curriculum.layers, 1..=300)?;
+    check_range("layers", curriculum.layers, crate::settings::LISTA_LAYERS)?;
     check_range("steps", curriculum.steps, 1..=10_000_000)?;
     let (path, overwrite) = match output {
         Some(path) => (path.clone(), common.overwrite()),

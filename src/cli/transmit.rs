@@ -60,18 +60,18 @@ fn on_radio(
     order: RowOrder,
     json: bool,
 ) -> Result<()> {
-    use crate::graph::{device::warn_of_clamping, follow::follow, rows::Rows};
-    use crate::radio::{Fate, setup::Setup};
+    use crate::graph::device::warn_of_clamping;
+    use crate::live::{Device, Fate};
 
-    let (setup, stop) = (Setup::load(hardware)?.for_device()?, crate::Stop::default());
+    let device = Device::new(settings, hardware).row_order(order);
     let rows: Box<dyn Iterator<Item = _> + Send> = if values == Path::new("-") {
         Box::new(values::read_live(columns))
     } else {
         Box::new(values::read(values, columns)?.into_iter().map(Ok))
     };
-    super::console::stop_on_signals(&stop)?;
+    super::console::stop_on_signals(&device.stop_handle())?;
     let (mut counts, mut clamped) = ([0u64; 4], 0);
-    let outcome = follow(settings, setup, Rows::new(rows, order), stop)?.try_for_each(|delivery| {
+    let outcome = device.run(rows)?.try_for_each(|delivery| {
         let delivery = delivery?;
         let (row, round) = (delivery.row, delivery.round);
         counts[delivery.status as usize] += 1;
@@ -120,5 +120,5 @@ fn on_radio(
     _order: RowOrder,
     _json: bool,
 ) -> Result<()> {
-    Err(super::without_radios())
+    Err(super::flags::without_radios())
 }

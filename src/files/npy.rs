@@ -2,7 +2,7 @@
 
 use std::io::{self, Read};
 
-use npyz::{DType, NpyHeader, Order};
+use npyz::{DType, NpyFile, NpyHeader, Order};
 
 const MOST_HEADER_BYTES: usize = 4096;
 
@@ -55,13 +55,13 @@ impl Layout {
 }
 
 /// The rows of an array of floats, integers or booleans.
-pub fn parse_matrix(mut bytes: &[u8]) -> io::Result<Vec<Vec<f64>>> {
-    let Layout { descriptor, rows, columns, is_column_major } = Layout::read(&mut bytes)?;
+pub fn parse_matrix(bytes: &[u8]) -> io::Result<Vec<Vec<f64>>> {
+    let Layout { descriptor, rows, columns, is_column_major } = Layout::read(&mut &*bytes)?;
+    let file = NpyFile::new(bytes)?;
     macro_rules! elements {
-        ($type:ty) => {{
-            let read = if descriptor.starts_with('>') { <$type>::from_be_bytes } else { <$type>::from_le_bytes };
-            bytes.as_chunks().0.iter().map(|&element| read(element) as f64).collect()
-        }};
+        ($type:ty $(as $number:ty)?) => {
+            file.data::<$type>().map_err(io::Error::other)?.map_while(Result::ok).map(|element| element $(as $number)? as f64).collect()
+        };
     }
     let elements: Vec<f64> = match &descriptor[1..] {
         "f8" => elements!(f64),
@@ -73,7 +73,8 @@ pub fn parse_matrix(mut bytes: &[u8]) -> io::Result<Vec<Vec<f64>>> {
         "u8" => elements!(u64),
         "u4" => elements!(u32),
         "u2" => elements!(u16),
-        "u1" | "b1" => elements!(u8),
+        "u1" => elements!(u8),
+        "b1" => elements!(bool as u8),
         _ => return Err(io::Error::other(format!("holds {descriptor} elements: save the values as float64"))),
     };
     if columns == 0 || elements.len() / columns < rows {

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use super::npy;
 use super::output::{self, Overwrite};
 use crate::error::InFile;
-use crate::scheme::round::Round;
+use crate::report::round::Round;
 use crate::{Error, Result};
 
 pub struct ResultsFile {

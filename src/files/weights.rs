@@ -10,9 +10,8 @@ use serde::{Deserialize, Serialize};
 use super::output::Overwrite;
 use super::versioned::Versioned;
 use crate::error::InFile;
+use crate::receiver::detect::lista::{self, Curriculum, Network, WeightSource};
 use crate::scheme::codebook::{Codebook, CodebookId};
-use crate::scheme::lista::{self, Curriculum, Lista};
-use crate::scheme::receiver::WeightSource;
 use crate::{Error, Result, progress};
 
 /// Weights and the codebook that they belong to. The matrices are lists of rows.
@@ -32,13 +31,13 @@ impl Versioned for WeightsFile {
 }
 
 /// Trains with a progress bar, and returns the network and its loss over the last steps.
-pub fn train(codebook: CodebookId, curriculum: &Curriculum) -> (Lista, f32) {
+pub fn train(codebook: CodebookId, curriculum: &Curriculum) -> (Network, f32) {
     let bar = progress::bar(format!("training LISTA for {codebook}"), Some(curriculum.steps as u64));
-    lista::train(&Codebook::new(codebook), curriculum, || bar.inc(1))
+    lista::train(&Codebook::of(codebook), curriculum, || bar.inc(1))
 }
 
 pub fn save(
-    network: &Lista,
+    network: &Network,
     codebook: CodebookId,
     trained_for: Curriculum,
     path: &Path,
@@ -50,7 +49,7 @@ pub fn save(
         .save(path, overwrite)
 }
 
-fn load(path: &Path) -> Result<(CodebookId, Lista)> {
+fn load(path: &Path) -> Result<(CodebookId, Network)> {
     let WeightsFile { codebook, a, b, mu, beta, .. } = WeightsFile::load(path)?;
     let matrix = |rows: Vec<Vec<f32>>, columns: usize| {
         let is_whole = rows.iter().all(|row| row.len() == columns && row.iter().all(|weight| weight.is_finite()));
@@ -58,7 +57,7 @@ fn load(path: &Path) -> Result<(CodebookId, Lista)> {
     };
     match (matrix(a, codebook.preamble_length.saturating_mul(2)), matrix(b, codebook.levels)) {
         (Some(input), Some(feedback)) if !mu.is_empty() && mu.len() == beta.len() => {
-            Ok((codebook, Lista { input, feedback, steps: mu.into(), thresholds: beta.into() }))
+            Ok((codebook, Network { input, feedback, steps: mu.into(), thresholds: beta.into() }))
         }
         _ => Err(Error::in_file(path, format!("its matrices do not fit {codebook}: train it again"))),
     }
@@ -95,7 +94,7 @@ pub fn cache_path(codebook: CodebookId, curriculum: &Curriculum) -> Result<PathB
 
 /// The standard weights for any codebook. Training is seeded, so the cache changes only the wait.
 pub fn cached(devices: usize, layers: usize) -> WeightSource {
-    type Loaded = HashMap<(CodebookId, usize, usize), Arc<Lista>>;
+    type Loaded = HashMap<(CodebookId, usize, usize), Arc<Network>>;
     static LOADED: LazyLock<Mutex<Loaded>> = LazyLock::new(Mutex::default);
     Arc::new(move |codebook| {
         let mut loaded = LOADED.lock().unwrap_or_else(PoisonError::into_inner);
@@ -106,7 +105,7 @@ pub fn cached(devices: usize, layers: usize) -> WeightSource {
     })
 }
 
-fn load_or_train(codebook: CodebookId, curriculum: Curriculum) -> Lista {
+fn load_or_train(codebook: CodebookId, curriculum: Curriculum) -> Network {
     let path = cache_path(codebook, &curriculum);
     if let Some((_, network)) = path.as_ref().ok().and_then(|path| load(path).ok()).filter(|(own, _)| *own == codebook)
     {

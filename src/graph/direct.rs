@@ -1,16 +1,19 @@
 //! The symbol-level mode: the devices' and the receiver's own stages, called directly, with no samples between them.
 
 use super::device::SimulatedDevice;
-use super::receive::Decoder;
-use super::simulate::{default_values, simulated_device};
+use super::device::{default_values, simulated_device};
+use super::receive::decoder;
 use crate::channel::air::Scene;
 use crate::channel::paths::Paths;
 use crate::channel::symbol_level;
 use crate::channel::truth::Ledger;
+use crate::dsp::Row;
 use crate::phy::device::Contribution;
+use crate::phy::symbols::{Frame, Symbols};
+use crate::report::round::Round;
+use crate::report::sequence::RoundSequence;
 use crate::scheme::format::{Format, Header};
-use crate::scheme::math::Row;
-use crate::scheme::round::Round;
+use crate::stage::Stage;
 use crate::{Result, Settings};
 
 pub struct DirectRun {
@@ -18,13 +21,13 @@ pub struct DirectRun {
     format: Format,
     devices: Vec<SimulatedDevice>,
     ledger: Ledger,
-    decoder: Decoder,
+    decoder: Box<dyn Stage<Input = Frame<Symbols>, Output = Round>>,
 }
 
 impl DirectRun {
     /// `settings` have been checked. A seed gives the same values and channels as at sample level.
     pub fn new(settings: &Settings, seed: u64) -> Result<Self> {
-        let (scene, format, values) = (settings.scene(seed), settings.format()?, default_values(settings, seed));
+        let (scene, format, values) = (settings.scene(seed), settings.link().format()?, default_values(settings, seed));
         symbol_level::check_supported(&scene.air)?;
         format.validate_for_array(scene.antennas)?;
         Ok(Self {
@@ -32,7 +35,7 @@ impl DirectRun {
             scene,
             format,
             ledger: Ledger::new(settings.held_centroids.clone()),
-            decoder: Decoder::new(&settings.receiver_setup()?, None),
+            decoder: Box::new(decoder(settings, &settings.receiver_factory()?).then(RoundSequence::new(None))),
         })
     }
 
@@ -45,7 +48,7 @@ impl DirectRun {
         let header = self.header(round);
         let (contributions, symbols): (Vec<_>, Vec<_>) = self.encode(&header)?.into_iter().unzip();
         self.ledger.enter(&header, &contributions)?;
-        let answer = self.decoder.decode(symbol_level::frames(&self.scene, paths, header, &symbols))?.pop();
+        let answer = self.decoder.process_all(symbol_level::frames(&self.scene, paths, header, &symbols))?.pop();
         Ok(Round { truth: self.ledger.take(round), ..answer.unwrap_or_else(|| Round::lost(round, "no answer".into())) })
     }
 

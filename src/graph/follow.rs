@@ -1,22 +1,24 @@
 //! A device on a radio, following the server's beacon.
 
 use std::collections::VecDeque;
+use std::path::PathBuf;
 
 use futuresdr::prelude::{Flowgraph, connect};
 use serde::Serialize;
 
 use super::rows::Rows;
-use super::runtime::{Running, Stop};
+use crate::blocks::runtime::{Running, Stop};
 use crate::blocks::{Sink, Source, StageBlock};
+use crate::dsp::stream::Chunk;
 use crate::phy::beacon::{BEACON_SAMPLES, BeaconSync, Turn};
-use crate::phy::device::Device;
+use crate::phy::device;
 use crate::phy::preamble::PREAMBLE_SAMPLES;
-use crate::phy::stream::Chunk;
 use crate::radio::power::{Backoff, BeaconMeter, PowerControl};
 use crate::radio::setup::Setup;
 use crate::radio::unit::Role;
 use crate::radio::{Fate, Rig, Sender};
-use crate::scheme::stage::Stage;
+use crate::scheme::row_order::RowOrder;
+use crate::stage::Stage;
 use crate::{Result, Settings};
 
 /// Silence after which the user is told that there is no beacon.
@@ -45,44 +47,76 @@ pub struct Delivery {
     pub backoff_db: f32,
 }
 
-/// Sends `rows` in the rounds that the beacon announces.
-pub fn follow(
+/// Follows a server's beacon on one radio, and sends a row of values in each round.
+pub struct Device {
     settings: Settings,
-    setup: Setup,
-    rows: Rows,
+    setup: PathBuf,
+    order: RowOrder,
     stop: Stop,
-) -> Result<impl Iterator<Item = Result<Delivery>>> {
-    let settings = settings.checked()?;
-    let rig = Rig::open(setup, settings.sample_rate, Role::Device)?;
-    let power_control =
-        rig.setup.full_power_snr_db().map(|snr_db| PowerControl::new(rig.units[0].clone(), snr_db)).transpose()?;
-    let (receiver, sender) = rig.start()?;
-    let (timeline, done) = (receiver.timeline(), Stop::default());
-    let follower = Follower {
-        sync: BeaconSync::new(timeline.frequency_hz / timeline.rate_hz),
-        // Devices that share a config share its seed, and with equal values would then send as one.
-        device: Device::new(settings.held_centroids.clone(), rand::random()),
-        sender,
-        meter: BeaconMeter::default(),
-        power_control,
-        rows,
-        waiting: None,
-        in_the_air: VecDeque::new(),
-        last_beacon: Some(0),
-        stop: stop.clone(),
-        done: done.clone(),
-    };
-    let stopping = stop.clone();
-    let radio = Source::from_radios(receiver, move |_| stopping.is_requested() || done.is_requested());
-    let (mut flowgraph, follower, (sink, deliveries)) = (Flowgraph::new(), StageBlock::new(follower), Sink::new());
-    connect!(flowgraph, radio > follower > sink);
-    Running::start(flowgraph, deliveries, stop)
+}
+
+/// What became of each row, in order. An error, if there is one, comes last. Dropping it stops the device.
+pub struct Deliveries(Running<Delivery>);
+
+impl Iterator for Deliveries {
+    type Item = Result<Delivery>;
+
+    fn next(&mut self) -> Option<Result<Delivery>> {
+        self.0.next()
+    }
+}
+
+impl Device {
+    /// The beacon gives L, Q, W and the range, so of `settings` only the sample rate and the centroids matter.
+    pub fn new(settings: Settings, setup: impl Into<PathBuf>) -> Self {
+        Self { settings, setup: setup.into(), order: RowOrder::default(), stop: Stop::default() }
+    }
+
+    /// Which row goes into which round.
+    pub fn row_order(self, order: RowOrder) -> Self {
+        Self { order, ..self }
+    }
+
+    /// A handle that ends the run from any thread.
+    pub fn stop_handle(&self) -> Stop {
+        self.stop.clone()
+    }
+
+    /// Opens the radio, and runs until every row has been reported. `rows` may wait for its next one.
+    pub fn run(self, rows: impl IntoIterator<Item = Result<Vec<f64>>, IntoIter: Send + 'static>) -> Result<Deliveries> {
+        let (settings, setup, stop) = (self.settings.checked()?, Setup::load(&self.setup)?.for_device()?, self.stop);
+        let rows = Rows::new(rows.into_iter(), self.order);
+        let rig = Rig::open(setup, settings.sample_rate, Role::Device)?;
+        let power_control =
+            rig.setup.full_power_snr_db().map(|snr_db| PowerControl::new(rig.units[0].clone(), snr_db)).transpose()?;
+        let (receiver, sender) = rig.start()?;
+        let (timeline, done) = (receiver.timeline(), Stop::default());
+        let follower = Follower {
+            sync: BeaconSync::new(timeline.frequency_hz / timeline.rate_hz),
+            // Devices that share a config share its seed, and with equal values would then send as one.
+            device: device::Device::new(settings.held_centroids.clone(), rand::random()),
+            sender,
+            meter: BeaconMeter::default(),
+            power_control,
+            rows,
+            waiting: None,
+            in_the_air: VecDeque::new(),
+            last_beacon: Some(0),
+            stop: stop.clone(),
+            done: done.clone(),
+        };
+        let stopping = stop.clone();
+        let radio = Source::new(receiver.chunks(move |_| stopping.is_requested() || done.is_requested()));
+        let (mut flowgraph, follower, (sink, deliveries)) = (Flowgraph::new(), StageBlock::of(follower), Sink::new());
+        connect!(flowgraph, radio > follower > sink);
+        Running::start(flowgraph, deliveries, stop).map(Deliveries)
+    }
 }
 
 /// A whole device is one stage, since what it sends comes back in what it hears.
 struct Follower {
     sync: BeaconSync,
-    device: Device,
+    device: device::Device,
     sender: Sender,
     meter: BeaconMeter,
     power_control: Option<PowerControl>,

@@ -1,5 +1,7 @@
 //! Wiring: one receive chain and one device chain, whatever feeds them.
 
+#[cfg(feature = "soapy")]
+mod beacon_sink;
 pub mod device;
 pub mod direct;
 #[cfg(feature = "soapy")]
@@ -8,10 +10,10 @@ pub mod follow;
 mod pacer;
 pub mod planner;
 pub mod receive;
+pub mod recording;
 pub mod replay;
 #[cfg(feature = "soapy")]
-pub mod rows;
-pub mod runtime;
+mod rows;
 mod schedule;
 #[cfg(feature = "soapy")]
 pub mod serve;

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use std::sync::mpsc::Receiver;
 use std::thread::JoinHandle;
 
-use super::runtime::Stop;
 use super::schedule::FormatChooser;
+use crate::blocks::runtime::Stop;
+use crate::dsp::stream::Chunk;
 use crate::phy::beacon::Slot;
 use crate::phy::header::{LONGEST_TURNAROUND, TURNAROUND_STEP};
-use crate::phy::stream::Chunk;
 use crate::radio::Timeline;
 use crate::scheme::format::{Format, Header};
-use crate::scheme::stage::Stage;
+use crate::stage::Stage;
 use crate::{Error, Result};
 
 /// Samples older than this when they are read mean that the receiver is not keeping up.

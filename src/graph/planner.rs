@@ -46,7 +46,8 @@ pub fn best(candidates: &[Candidate]) -> usize {
 /// Runs heats of doubling length, up to `most_rounds`, among the candidates still in the race.
 /// Rare errors decide the MSE at large Q, so a leader has to keep its lead through every heat.
 pub fn calibrate(settings: &Settings, seed: u64, most_rounds: u32) -> Result<Vec<Candidate>> {
-    let fits = |&levels: &usize| settings.codewords != Some(Codewords::Dft) || settings.format_with(levels).is_ok();
+    let fits =
+        |&levels: &usize| settings.codewords != Some(Codewords::Dft) || settings.link().format_with(levels).is_ok();
     let mut candidates: Vec<Candidate> =
         CANDIDATES.into_iter().filter(fits).map(|levels| Candidate { levels, errors: Vec::new() }).collect();
     let bar = progress::bar(

@@ -5,16 +5,16 @@ use std::sync::Arc;
 
 use futuresdr::prelude::{Flowgraph, connect};
 
-use super::receive::{Decoder, add_receive_chain};
-use super::runtime::{Rounds, Running, Stop};
+use super::receive::add_receive_chain;
 use super::tuning;
+use crate::blocks::runtime::{Rounds, Running, Stop};
 use crate::blocks::{Source, StageBlock};
 use crate::capture::{Capture, CaptureOptions, Reader};
+use crate::dsp::stream::Chunk;
 use crate::files::config::{self, Layer};
 use crate::phy::resampler::Resampler;
-use crate::phy::stream::Chunk;
 use crate::scheme::centroids::Centroids;
-use crate::scheme::stage::Stage;
+use crate::stage::Stage;
 use crate::{Error, Result, Settings};
 
 /// Metadata that claims more rounds than fit at this length is not believed.
@@ -71,7 +71,6 @@ impl Replay {
         let rounds = global
             .and_then(|global| global.rounds)
             .filter(|&rounds| u64::from(rounds) <= capture.length().unwrap_or(0) / SMALLEST_ROUND_SAMPLES);
-        let decoder = Decoder::new(&settings.receiver_setup()?, rounds.map(|_| 0));
         let (antennas, mut tuning) = (capture.antennas(), tuning::stated(&capture, settings.sample_rate)?);
         // At the waveform's own rate the sync covers every offset at which the signal still fits.
         let is_offset_open = capture.options.offset_hz.is_none() && tuning.ratio > 1.001;
@@ -94,8 +93,8 @@ impl Replay {
         // Rounds at the very end that nobody answered leave no trace in the samples.
         let closing = rounds.and_then(|rounds| rounds.checked_sub(1)).map(|last| Ok(Chunk::closing(last)));
         let source = Source::new(stop.guard(chunks.chain(closing)));
-        let (resampler, tuned) = (StageBlock::new(Resampler::new(antennas, tuning)), StageBlock::new(Tap(tuned)));
-        let (sync, results) = add_receive_chain(&mut flowgraph, antennas, decoder)?;
+        let (resampler, tuned) = (StageBlock::of(Resampler::new(antennas, tuning)), StageBlock::of(Tap(tuned)));
+        let (sync, results) = add_receive_chain(&mut flowgraph, &settings, antennas, rounds.map(|_| 0))?;
         connect!(flowgraph, source > resampler > tuned > sync);
         Ok(Rounds::new(Running::start(flowgraph, results, stop)?, |_| {}))
     }

@@ -4,8 +4,9 @@ use std::collections::{HashMap, VecDeque};
 
 use super::planner;
 use crate::channel::air::Air;
+use crate::dsp::median;
+use crate::receiver::choice::Trait;
 use crate::scheme::format::Format;
-use crate::scheme::math::median;
 use crate::settings::Levels;
 use crate::{Result, Settings};
 
@@ -27,15 +28,15 @@ pub struct FormatChooser {
 
 impl FormatChooser {
     pub fn new(settings: &Settings, antennas: usize) -> Result<Self> {
-        let format = settings.format()?;
+        let format = settings.link().format()?;
         format.validate_for_array(antennas)?;
-        if settings.receiver.uses_lista() {
+        if settings.receiver_has(Trait::NeedsWeights) {
             // Train, or refuse mismatched weights, before the first round rather than during it.
-            (settings.receiver_setup()?.weights)(format.codebook)?;
+            (settings.receiver_settings()?.weights)(format.codebook)?;
         }
         // The server may not know the real air, so it plans for a typical one. The paper's
         // receivers work only on the paper's.
-        let is_robust = settings.receiver.uses_signatures() || !settings.receiver.uses_conjugate_combiner();
+        let is_robust = !settings.receiver_has(Trait::NeedsIdealAir);
         let mut settings = settings.clone();
         (settings.air, settings.antennas) = (if is_robust { Air::impaired() } else { Air::default() }, antennas);
         (settings.senders, settings.distribution) = Default::default();
@@ -75,7 +76,7 @@ impl FormatChooser {
             let candidates = planner::calibrate(&self.settings, planner::SERVER_SEED, planner::SERVER_EFFORT)?;
             self.levels_by_step.insert(step, planner::best(&candidates));
         }
-        (self.format, self.step) = (self.settings.format_with(self.levels_by_step[&step])?, Some(step));
+        (self.format, self.step) = (self.settings.link().format_with(self.levels_by_step[&step])?, Some(step));
         Ok(self.format)
     }
 }

@@ -4,29 +4,24 @@ use std::path::PathBuf;
 use std::sync::{Arc, mpsc};
 
 use futuresdr::prelude::{Flowgraph, connect};
-use rand::RngExt;
 
-use super::device::{SimulatedDevice, warn_of_clamping};
-use super::receive::{Decoder, Recording, add_receive_chain};
-use super::runtime::{Rounds, Running, Stop};
+use super::device::{default_values, simulated_device, warn_of_clamping};
+use super::receive::add_receive_chain;
+use super::recording::Recording;
 use super::schedule::FormatChooser;
+use crate::blocks::runtime::{Rounds, Running, Stop};
 use crate::blocks::{Broadcast, Gather, Source, StageBlock};
-use crate::channel::Purpose;
 use crate::channel::downlink::Downlink;
 use crate::channel::truth::Ledger;
 use crate::channel::uplink::UplinkAir;
 use crate::channel::values::Values;
 use crate::files::output::Overwrite;
-use crate::phy::beacon::{BeaconModulator, BeaconSync, Slot};
-use crate::phy::device::Device;
-use crate::phy::header::TURNAROUND_STEP;
+use crate::phy::beacon::{BeaconModulator, BeaconSync, SHORTEST_TURNAROUND, Slot};
 use crate::phy::preamble::burst_samples;
 use crate::scheme::format::Header;
 use crate::{Error, Result, Settings};
 
 const DEFAULT_ROUNDS: u32 = 20;
-/// Simulated devices answer as soon as the beacon has ended.
-const TURNAROUND_SAMPLES: usize = 2 * TURNAROUND_STEP;
 /// An adaptive round's format rests on the round this long before it, whatever the threads' timing.
 const FEEDBACK_ROUNDS: u32 = 2;
 /// The air holds every device's burst at once, and the flowgraph a few rounds of them.
@@ -71,13 +66,12 @@ impl Simulation {
         let mut settings = self.settings.checked()?;
         let seed = settings.fix_seed();
         let (scene, values) = (settings.scene(seed), self.values.unwrap_or_else(|| default_values(&settings, seed)));
-        if scene.senders * burst_samples(&settings.format()?) > MOST_SAMPLES_IN_THE_AIR {
+        if scene.senders * burst_samples(&settings.link().format()?) > MOST_SAMPLES_IN_THE_AIR {
             return Err(Error::setting(
                 "so many devices with so large a dimension do not fit in memory: spread the values over more rounds",
             ));
         }
         self.recording.iter().try_for_each(Recording::check)?;
-        let decoder = Decoder::new(&settings.receiver_setup()?, Some(0));
         let chooser = FormatChooser::new(&settings, scene.antennas)?;
         let description = format!(
             "Simulated by aircomp with seed {seed}: {} devices at {} dB. No radio was involved.",
@@ -92,19 +86,19 @@ impl Simulation {
 
         let mut flowgraph = Flowgraph::new();
         let schedule = Source::new(stop.guard(slots(chooser, snrs, settings.rounds.unwrap_or(DEFAULT_ROUNDS))));
-        let beacon = StageBlock::new(BeaconModulator::default());
+        let beacon = StageBlock::of(BeaconModulator::default());
         let (broadcast, gather) = (Broadcast::new(scene.senders + 1), Gather::new(scene.senders));
-        let (air, recorder) = (StageBlock::new(UplinkAir::new(scene.clone(), ledger.clone())), StageBlock::new(writer));
-        let (sync, results) = add_receive_chain(&mut flowgraph, scene.antennas, decoder)?;
+        let (air, recorder) = (StageBlock::of(UplinkAir::new(scene.clone(), ledger.clone())), StageBlock::of(writer));
+        let (sync, results) = add_receive_chain(&mut flowgraph, &settings, scene.antennas, Some(0))?;
         connect!(flowgraph,
             schedule > beacon > broadcast;
             gather > air > recorder > sync;
         );
         flowgraph.stream(&broadcast, |block| &mut block.outputs()[scene.senders], &gather, |block| block.cue())?;
         for device in 0..scene.senders {
-            let downlink = StageBlock::new(Downlink { scene: scene.clone(), device });
-            let beacon_sync = StageBlock::new(BeaconSync::new(scene.air.carrier_hz / scene.sample_rate_hz));
-            let sender = StageBlock::new(simulated_device(&settings, seed, &values, device));
+            let downlink = StageBlock::of(Downlink { scene: scene.clone(), device });
+            let beacon_sync = StageBlock::of(BeaconSync::new(scene.air.carrier_hz / scene.sample_rate_hz));
+            let sender = StageBlock::of(simulated_device(&settings, seed, &values, device));
             connect!(flowgraph, downlink > beacon_sync > sender);
             flowgraph.stream(&broadcast, |block| &mut block.outputs()[device], &downlink, |block| block.input())?;
             flowgraph.stream(&sender, |block| block.output(), &gather, |block| &mut block.inputs()[device])?;
@@ -133,23 +127,9 @@ fn slots(
             chooser.observe(snrs.recv().ok()?);
         }
         Some(chooser.format().map(|format| {
-            let slot = Slot { header: Header { round, format, turnaround_samples: TURNAROUND_SAMPLES }, start_sample };
+            let slot = Slot { header: Header { round, format, turnaround_samples: SHORTEST_TURNAROUND }, start_sample };
             start_sample = slot.end_sample();
             slot
         }))
     })
-}
-
-pub fn default_values(settings: &Settings, seed: u64) -> Values {
-    let width = settings.held_centroids.as_ref().map(|centroids| centroids.width()).or(settings.dimension);
-    settings.distribution.values(
-        settings.range.unwrap_or_default(),
-        width.unwrap_or(crate::scheme::math::CARRIERS),
-        seed,
-    )
-}
-
-pub fn simulated_device(settings: &Settings, seed: u64, values: &Values, index: usize) -> SimulatedDevice {
-    let device = Device::new(settings.held_centroids.clone(), Purpose::Device.rng(seed, 0, index).random());
-    SimulatedDevice { device, index, values: values.clone() }
 }

@@ -7,13 +7,12 @@ use num_complex::Complex32;
 use super::device::warn_of_clamping;
 use crate::capture::Writer;
 use crate::capture::metadata::Global;
+use crate::dsp::stream::Chunk;
 use crate::files::output::Overwrite;
 use crate::phy::beacon::{GUARD_SAMPLES, Lock, Turn};
 use crate::phy::device::Device;
 use crate::phy::preamble::burst_samples;
-use crate::phy::stream::Chunk;
 use crate::scheme::format::Header;
-use crate::settings::Levels;
 use crate::{Error, Result, Settings};
 
 /// Writes one device's uplink as single-channel SigMF: a burst for each of `rows`, with silence
@@ -26,13 +25,10 @@ pub fn transmit_to_file(
     overwrite: Overwrite,
 ) -> Result<u64> {
     let mut settings = settings.clone();
-    if settings.levels == Some(Levels::Auto) {
-        return Err(Error::setting("levels auto needs a server's beacon: give a number when writing a file"));
-    }
     let columns = rows.first().ok_or_else(|| Error::setting("there are no values to send"))?.len();
     let dimension = *settings.dimension.get_or_insert(columns.saturating_sub(settings.weighted.into()));
     let mut settings = settings.checked()?;
-    let format = settings.format()?;
+    let format = settings.fixed_format()?;
     if let Some(row) =
         rows.iter().position(|row| row.len() != format.row_length() || !row.iter().all(|value| value.is_finite()))
     {

@@ -6,15 +6,15 @@ use num_complex::Complex32;
 use rustfft::FftPlanner;
 
 use crate::capture::Capture;
+use crate::dsp::CARRIERS;
+use crate::dsp::backlog::Backlog;
+use crate::dsp::stream::Chunk;
 use crate::error::check_range;
-use crate::phy::backlog::Backlog;
 use crate::phy::finder::{Finder, Finding};
 use crate::phy::ofdm::FFT_SIZE;
 use crate::phy::preamble::Link;
 use crate::phy::resampler::{Resampler, Tuning};
-use crate::phy::stream::Chunk;
-use crate::scheme::math::CARRIERS;
-use crate::scheme::stage::Stage;
+use crate::stage::Stage;
 use crate::{Error, Result};
 
 const HIGHEST_RATIO: f64 = 1000.0;

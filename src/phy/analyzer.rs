@@ -6,15 +6,11 @@ use std::sync::Arc;
 use num_complex::Complex32;
 use rustfft::{Fft, FftDirection};
 
-use super::backlog::Backlog;
 use super::ofdm::{FFT_SIZE, PREFIX, WINDOW_START, phasor, plan, rotate, scrambled};
-use crate::scheme::math::simd::vectorized;
-use crate::scheme::math::{CARRIERS, Row};
-
-/// Bins that no subcarrier reaches, even through a filter's skirt.
-pub const EMPTY_BINS: std::ops::Range<usize> = 27..38;
-/// Antennas that are transformed together: one cache line of the interleaved input.
-pub const GROUP: usize = 8;
+use super::window::{EMPTY_BINS, GROUP, Group};
+use crate::dsp::backlog::Backlog;
+use crate::dsp::simd::vectorized;
+use crate::dsp::{CARRIERS, Row};
 
 /// A burst's samples, and what to do to them before the FFT.
 #[derive(Clone, Copy)]
@@ -28,18 +24,6 @@ pub struct Span<'a> {
     pub dc_offsets: &'a [Complex32],
     /// The carrier offset to remove, in cycles per sample.
     pub offset_cycles: f64,
-}
-
-/// One window of up to eight neighbouring antennas.
-pub struct Group<'a> {
-    /// From the group's first antenna on.
-    pub samples: &'a [Complex32],
-    /// Antennas in the whole array.
-    pub stride: usize,
-    pub dc_offsets: [Complex32; GROUP],
-    pub derotation: &'a [Complex32; FFT_SIZE],
-    /// What to multiply the subcarriers by.
-    pub factor: &'a Row,
 }
 
 pub struct Analyzer {
@@ -140,8 +124,8 @@ pub fn gather(samples: &[Complex32], stride: usize, window: &mut [Complex32; FFT
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::dsp::random::{complex_normal, seeded};
     use crate::phy::ofdm::{AMPLITUDE, SYMBOL, Synthesizer};
-    use crate::scheme::random::{complex_normal, seeded};
 
     #[test]
     fn a_symbol_survives_a_carrier_offset_on_every_antenna() {

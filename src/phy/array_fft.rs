@@ -13,10 +13,10 @@ use num_complex::Complex32;
 use pulp::x86::V3;
 use pulp::{Arch, cast};
 
-use super::analyzer::{EMPTY_BINS, GROUP, Group};
 use super::ofdm::{FFT_SIZE, SYMBOL, bin, phasor};
-use crate::scheme::math::simd::{arch, vectorized};
-use crate::scheme::math::{CARRIERS, Row, carrier_number};
+use super::window::{EMPTY_BINS, GROUP, Group};
+use crate::dsp::simd::{arch, vectorized};
+use crate::dsp::{CARRIERS, Row, carrier_number};
 
 /// The antenna that each lane holds once I and Q have been parted.
 const LANE_ANTENNAS: [usize; GROUP] = [0, 1, 4, 5, 2, 3, 6, 7];

@@ -5,21 +5,24 @@ use std::f64::consts::TAU;
 use num_complex::Complex32;
 
 use super::analyzer::{Analyzer, Span};
-use super::backlog::Backlog;
+use super::events::Arrival;
 use super::finder::{Finder, Finding};
+use super::header::TURNAROUND_STEP;
 use super::ofdm::{FFT_SIZE, SYMBOL, Synthesizer, WINDOW_START};
 use super::preamble::{self, Link, PREAMBLE_SAMPLES};
-use super::stream::Chunk;
 use crate::Result;
+use crate::dsp::Row;
+use crate::dsp::backlog::Backlog;
+use crate::dsp::smoother::neighbour_products;
+use crate::dsp::stream::Chunk;
 use crate::scheme::format::Header;
-use crate::scheme::frame::Arrival;
-use crate::scheme::math::Row;
-use crate::scheme::math::smoother::neighbour_products;
-use crate::scheme::stage::Stage;
+use crate::stage::Stage;
 
 /// Known symbols after the header. The error in frequency falls as the beacon's length to the power 1.5.
 const REFERENCE_SYMBOLS: usize = 8;
 pub const BEACON_SAMPLES: usize = PREAMBLE_SAMPLES + REFERENCE_SYMBOLS * SYMBOL;
+/// The first step of the turnaround that clears the beacon.
+pub const SHORTEST_TURNAROUND: usize = BEACON_SAMPLES.next_multiple_of(TURNAROUND_STEP);
 /// Silence after a burst, before the next beacon or the next burst.
 pub const GUARD_SAMPLES: usize = 320;
 
@@ -153,7 +156,7 @@ impl BeaconSync {
             }
             match self.finder.search(&self.backlog, self.backlog.end()) {
                 Some(Finding::Preamble(arrival) | Finding::Beacon(arrival)) => self.arriving = Some(arrival),
-                Some(Finding::Mishap(reason)) => tracing::debug!("{reason}"),
+                Some(Finding::Unreadable(why)) => tracing::debug!("a beacon was unreadable: {why:?}"),
                 None => break self.finder.oldest_needed(),
             }
         };
@@ -169,5 +172,29 @@ impl Stage for BeaconSync {
     fn process(&mut self, chunk: Chunk, output: &mut Vec<Option<Turn>>) -> Result<()> {
         output.push(self.listen(chunk));
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::dsp::interpolator::interpolate;
+    use crate::dsp::random::{complex_normal, seeded};
+    use crate::phy::ofdm::rotate;
+    use crate::scheme::format::tests::header;
+
+    #[test]
+    fn a_device_locks_to_a_noisy_beacon_on_another_carrier_and_clock() {
+        let (mut rng, carrier_cycles, header) = (seeded(&[30]), 2400.0, header(7, 20_480));
+        let beacon = BeaconModulator::default().beacon(Slot { header, start_sample: 0 });
+        for ppm in [-45.0, 0.0, 12.0] {
+            let (ratio, offset_cycles) = (1.0 + ppm * 1e-6, -ppm * 1e-6 * carrier_cycles);
+            let mut heard = interpolate(&beacon.samples, -500.3, 1.0 / ratio, 2500);
+            rotate(&mut heard, 1, 0.2, offset_cycles);
+            heard.iter_mut().for_each(|sample| *sample += complex_normal(&mut rng) * 0.02);
+            let Turn { header: read, lock } = BeaconSync::new(carrier_cycles).listen(Chunk::new(0, heard)).unwrap();
+            assert!(read == header && (lock.offset_cycles - offset_cycles).abs() < 1e-5, "{lock:?}");
+            assert!((lock.start_sample - (500.3 + 20_480.0) * ratio).abs() < 0.1, "{lock:?}");
+        }
     }
 }

@@ -6,7 +6,7 @@
 use num_complex::Complex32;
 
 use super::ofdm::FFT_SIZE;
-use crate::scheme::math::simd::vectorized;
+use crate::dsp::simd::vectorized;
 
 /// What is left of a stretch's weight after each later one: a memory of 65,000 samples.
 const MEMORY: f64 = 0.999;

@@ -6,16 +6,16 @@ use num_complex::Complex32;
 
 use super::beacon::{Lock, Turn};
 use super::header::symbol_signs;
-use super::interpolator::{REACH, interpolate};
 use super::ofdm::{Synthesizer, rotate};
 use super::preamble::Link;
+use crate::dsp::Row;
+use crate::dsp::interpolator::{REACH, interpolate};
+use crate::dsp::random::{seeded, stable_hash};
 use crate::scheme::centroids::Centroids;
 use crate::scheme::codebook::{Codebook, PerCodebook};
 use crate::scheme::encoder::encode;
 use crate::scheme::format::Header;
-use crate::scheme::math::Row;
 use crate::scheme::quantizer::Quantizer;
-use crate::scheme::random::{seeded, stable_hash};
 use crate::{Error, Result};
 
 /// The highest power of a sample. Some converters wrap around at 1.
@@ -54,7 +54,7 @@ impl Device {
         let format = header.format;
         if row.len() != format.row_length() || !row.iter().all(|value| value.is_finite()) {
             return Err(Error::setting(format!(
-                "round {} takes {} finite values from each device, but a row has {}: match --dimension and the rows",
+                "round {} takes {} finite values from each device, but a row has {}: the dimension and the rows must match",
                 header.round,
                 format.row_length(),
                 row.iter().filter(|value| value.is_finite()).count()
@@ -64,7 +64,7 @@ impl Device {
         let mut rng = seeded(&[self.seed, header.round.into(), stable_hash(row.iter().map(|value| value.to_bits()))]);
         let quantizer = Quantizer::new(&format, self.centroids.as_ref())?;
         let levels = quantizer.levels(&row, &mut rng);
-        let codebook = self.codebook.get(format.codebook, || Codebook::new(format.codebook));
+        let codebook = self.codebook.get(format.codebook, || Codebook::of(format.codebook));
         let symbols = encode(&format, codebook, &levels, &mut rng);
         Ok((Contribution { levels, clamped: quantizer.clamped(&row), row }, symbols))
     }

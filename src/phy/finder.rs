@@ -14,17 +14,17 @@ use num_complex::{Complex32, Complex64};
 use rustfft::{Fft, FftDirection};
 
 use super::analyzer::{Analyzer, Span, gather};
-use super::backlog::Backlog;
-use super::header::{self, HEADER_SYMBOLS, Unreadable};
+use super::events::{Arrival, Unreadable};
+use super::header::{self, HEADER_SYMBOLS};
 use super::ofdm::{self, FFT_SIZE, PREFIX, WINDOW_START, bin};
 use super::preamble::{self, Link, SYNC_WINDOWS};
 use super::repetition::{HOP, Repetition, widen};
-use crate::scheme::frame::Arrival;
-use crate::scheme::math::hermitian::to_single;
-use crate::scheme::math::kernels::correlate;
-use crate::scheme::math::simd::vectorized;
-use crate::scheme::math::smoother::Smoother;
-use crate::scheme::math::{CARRIERS, Grid, Row, carrier_number, median};
+use crate::dsp::backlog::Backlog;
+use crate::dsp::hermitian::to_single;
+use crate::dsp::kernels::correlate;
+use crate::dsp::simd::vectorized;
+use crate::dsp::smoother::Smoother;
+use crate::dsp::{CARRIERS, Grid, Row, carrier_number, median};
 
 const WINDOWS: usize = SYNC_WINDOWS + HEADER_SYMBOLS;
 /// More antennas than this add little to finding a burst.
@@ -32,9 +32,15 @@ const MOST_ANTENNAS: usize = 64;
 /// So many are tried first, where the SNR is above 7 dB.
 const FEW_ANTENNAS: usize = 8;
 const CLEAN_REPETITION: f64 = 0.85;
+/// Noise repeats this many deviations above zero once in 500 hops, and test 2 then turns it away cheaply.
+const NOISE_DEVIATIONS: f64 = 2.5;
+/// A sync at −17 dB, below which no header can be read on any array.
+const LEAST_REPETITION: f64 = 0.02;
+/// During a burst the prefixes repeat at 0.2, and equal values at up to 0.5.
+const BUSY_REPETITION: f64 = 0.6;
 /// The carrier offset searched, in subcarriers: ±20% of the sample rate.
 const MOST_SHIFT: i32 = 13;
-/// Of at most 46. Noise scores about 1.
+/// Of at most 46. Noise scores about 1: its best of 27 shifts passes the first once in 6,000 tries, and never the second.
 const WORTH_DECODING: f32 = 12.0;
 const CERTAINLY_SYNC: f32 = 26.0;
 
@@ -47,8 +53,7 @@ pub enum Finding {
     Preamble(Arrival),
     /// The beacon, where uplinks are looked for.
     Beacon(Arrival),
-    /// A sync that led to no header, and why.
-    Mishap(&'static str),
+    Unreadable(Unreadable),
 }
 
 /// Test 2's result.
@@ -135,23 +140,20 @@ impl Finder {
                 return self.read_header(Link::Beacon, backlog, antennas, &beacon).ok().map(Finding::Beacon);
             }
             let is_swapped = best_match(&steps, &self.patterns[1], fraction_cycles).score > CERTAINLY_SYNC;
-            return is_swapped
-                .then_some(Finding::Mishap("I and Q are swapped, or the spectrum is inverted: pass --swap-iq"));
+            return is_swapped.then_some(Finding::Unreadable(Unreadable::SwappedIq));
         }
         match self.read_header(self.link, backlog, antennas, &found) {
             Ok(arrival) => Some(Finding::Preamble(arrival)),
-            Err(Unreadable::Unknown) => Some(Finding::Mishap("a burst uses a newer air interface: upgrade aircomp")),
-            Err(Unreadable::Damaged) => (found.score > CERTAINLY_SYNC).then_some(Finding::Mishap(
-                "a burst's header was unreadable: low SNR, interference, or devices whose settings differ",
-            )),
+            Err(Unreadable::Damaged) if found.score <= CERTAINLY_SYNC => None,
+            Err(why) => Some(Finding::Unreadable(why)),
         }
     }
 
     /// Test 1: the repetition one hop ago, if it peaked there and stands above noise.
     fn peak(&self, antennas: usize) -> Option<Complex64> {
         let [newer, strength, older] = [0, 1, 2].map(|age| self.repetition.strength(age));
-        let least = if self.is_busy(0) { 0.6 } else { 0.02 };
-        let threshold = (2.5 / ((3 * FFT_SIZE * antennas) as f64).sqrt()).max(least);
+        let least = if self.is_busy(0) { BUSY_REPETITION } else { LEAST_REPETITION };
+        let threshold = (NOISE_DEVIATIONS / ((3 * FFT_SIZE * antennas) as f64).sqrt()).max(least);
         self.repetition.correlation(1).filter(|_| strength > threshold && strength >= newer && strength > older)
     }
 

@@ -5,18 +5,18 @@ use std::sync::LazyLock;
 
 use crc::{CRC_24_LTE_A, Crc};
 
-use super::convolutional::{self, TAIL_BITS};
+use super::events::Unreadable;
+use crate::dsp::convolutional::{self, TAIL_BITS};
+use crate::dsp::random::Shared;
+use crate::dsp::{CARRIERS, Lanes, Row, as_lanes, as_lanes_mut};
 use crate::scheme::codebook::{CodebookId, Codewords};
 use crate::scheme::format::{Alphabet, Format, Header};
-use crate::scheme::math::{CARRIERS, Lanes, Row, as_lanes, as_lanes_mut};
-use crate::scheme::random::Shared;
 use crate::scheme::range::Range;
 
 /// The version of the air interface. The sync, the header's coding and this field never change.
 pub const VERSION: u64 = 1;
 pub const HEADER_SYMBOLS: usize = 4;
 pub const TURNAROUND_STEP: usize = 1024;
-#[cfg(feature = "soapy")]
 pub const LONGEST_TURNAROUND: usize = 2047 * TURNAROUND_STEP;
 
 /// Version, round, turnaround, L − 1, Q − 1, W − 1, training, codewords, alphabet, its parameters.
@@ -27,13 +27,6 @@ const CODED_BITS: usize = 2 * CARRIERS * HEADER_SYMBOLS;
 const PAYLOAD_BITS: usize = CODED_BITS / 2 - TAIL_BITS - CRC_BITS;
 /// Coprime to the coded length. It sends neighbouring bits to distant subcarriers and symbols.
 const INTERLEAVER_STEP: usize = 107;
-
-#[derive(Debug, PartialEq)]
-pub enum Unreadable {
-    Damaged,
-    /// Intact, but from a version or with a format that this release does not know.
-    Unknown,
-}
 
 fn fields(header: &Header) -> [u64; 10] {
     let Format { codebook, dimension, training_symbols, alphabet } = header.format;

@@ -7,15 +7,13 @@ use std::sync::{Arc, LazyLock};
 use num_complex::{Complex32, Complex64};
 use rustfft::{Fft, FftDirection, FftPlanner, FftPlannerScalar};
 
-use crate::scheme::aggregator::Numerology;
-use crate::scheme::math::hermitian::to_single;
-use crate::scheme::math::simd::is_portable;
-use crate::scheme::math::{CARRIERS, Row, carrier_number};
+use crate::dsp::hermitian::to_single;
+use crate::dsp::simd::is_portable;
+use crate::dsp::{CARRIERS, Row, carrier_number};
 
 pub const FFT_SIZE: usize = 64;
 pub const PREFIX: usize = 16;
 pub const SYMBOL: usize = FFT_SIZE + PREFIX;
-pub const NUMEROLOGY: Numerology = Numerology { fft_size: FFT_SIZE, symbol_samples: SYMBOL };
 /// The FFT window starts in the middle of the prefix, since devices are as often early as late.
 pub const WINDOW_START: usize = PREFIX / 2;
 /// The RMS amplitude of a transmission, 16 dB below full scale to leave room for its peaks.

@@ -8,10 +8,10 @@ use super::analyzer::{Analyzer, Span};
 use super::header::{self, HEADER_SYMBOLS};
 use super::ofdm::{FFT_SIZE, SYMBOL, Synthesizer};
 use super::repetition::correlation_and_energy;
+use crate::dsp::kernels::correlate;
+use crate::dsp::random::Shared;
+use crate::dsp::{CARRIERS, Grid, Row};
 use crate::scheme::format::{Format, Header};
-use crate::scheme::math::kernels::correlate;
-use crate::scheme::math::{CARRIERS, Grid, Row};
-use crate::scheme::random::Shared;
 
 pub const SYNC_SAMPLES: usize = 5 * FFT_SIZE;
 pub const PREAMBLE_SAMPLES: usize = SYNC_SAMPLES + HEADER_SYMBOLS * SYMBOL;

@@ -4,10 +4,10 @@ use std::collections::VecDeque;
 
 use num_complex::{Complex32, Complex64};
 
-use super::backlog::Backlog;
 use super::dc_offsets::{DcOffsets, means};
 use super::ofdm::FFT_SIZE;
-use crate::scheme::math::simd::vectorized;
+use crate::dsp::backlog::Backlog;
+use crate::dsp::simd::vectorized;
 
 pub const HOP: i64 = FFT_SIZE as i64;
 

@@ -2,14 +2,14 @@
 
 use num_complex::Complex32;
 
-use super::backlog::Backlog;
 use super::dc_offsets::DcOffsets;
-use super::interpolator::windowed_sinc;
 use super::ofdm::rotate;
-use super::stream::Chunk;
 use crate::Result;
-use crate::scheme::math::simd::vectorized;
-use crate::scheme::stage::Stage;
+use crate::dsp::backlog::Backlog;
+use crate::dsp::interpolator::windowed_sinc;
+use crate::dsp::simd::vectorized;
+use crate::dsp::stream::Chunk;
+use crate::stage::Stage;
 
 /// The filter's half-length in output samples. Aliases fall in the waveform's empty edges, so the
 /// transition band can be a quarter of the rate wide.

@@ -2,14 +2,14 @@
 
 use num_complex::Complex32;
 
-use super::backlog::Backlog;
+use super::events::{Arrival, Event};
 use super::finder::{Finder, Finding};
 use super::ofdm::{PREFIX, SYMBOL, WINDOW_START};
 use super::preamble::{Link, PREAMBLE_SAMPLES, burst_samples};
-use super::stream::Chunk;
 use crate::Result;
-use crate::scheme::frame::{Arrival, Notice};
-use crate::scheme::stage::Stage;
+use crate::dsp::backlog::Backlog;
+use crate::dsp::stream::Chunk;
+use crate::stage::Stage;
 
 const ENDED: &str = "the samples end in the middle of the burst";
 
@@ -18,7 +18,7 @@ const ENDED: &str = "the samples end in the middle of the burst";
 pub enum Piece {
     Opening { arrival: Arrival, dc_offsets: Vec<Complex32>, samples: Backlog },
     Block(Backlog),
-    Notice(Notice),
+    Event(Event),
 }
 
 pub struct UplinkSync {
@@ -58,7 +58,7 @@ impl UplinkSync {
                 }
                 (Some(Finding::Preamble(arrival)), _) => self.begin(arrival, output),
                 (Some(Finding::Beacon(beacon)), _) => self.last_beacon = Some(beacon),
-                (Some(Finding::Mishap(reason)), _) => output.push(Piece::Notice(Notice::Mishap(reason.into()))),
+                (Some(Finding::Unreadable(why)), _) => output.push(Piece::Event(Event::Unreadable(why))),
                 (None, Some(((arrival, done), (start, count)))) if self.backlog.holds(start, count) => {
                     let samples = self.backlog.clone();
                     output.push(if done == 0 {
@@ -97,7 +97,7 @@ impl UplinkSync {
         match arrival.header.format.validate_for_array(self.backlog.antennas()) {
             Ok(()) => self.burst = Some((arrival, 0)),
             Err(error) => {
-                output.push(Piece::Notice(Notice::Cut { round: arrival.header.round, reason: error.to_string() }))
+                output.push(Piece::Event(Event::Cut { round: arrival.header.round, reason: error.to_string() }))
             }
         }
         self.finder.restart_at(arrival.start_sample + (PREAMBLE_SAMPLES - SYMBOL) as i64);
@@ -106,7 +106,7 @@ impl UplinkSync {
 
     fn cut(&mut self, reason: &str, output: &mut Vec<Piece>) {
         if let Some((arrival, _)) = self.burst.take() {
-            output.push(Piece::Notice(Notice::Cut { round: arrival.header.round, reason: reason.into() }));
+            output.push(Piece::Event(Event::Cut { round: arrival.header.round, reason: reason.into() }));
         }
     }
 
@@ -139,14 +139,14 @@ impl Stage for UplinkSync {
                 "samples are missing"
             });
             self.break_off(reason, output);
-            output.extend(chunk.gap_reason.clone().map(|reason| Piece::Notice(Notice::Gap(reason))));
+            output.extend(chunk.gap_reason.clone().map(|reason| Piece::Event(Event::Gap(reason))));
             self.finder.restart_at(chunk.start);
         }
         self.backlog.push(chunk.start, chunk.samples);
         let oldest_needed = self.advance(false, output);
         self.backlog.discard_before(oldest_needed);
         if let Some(round) = chunk.closes_round {
-            output.push(Piece::Notice(Notice::Closed(round)));
+            output.push(Piece::Event(Event::Closed(round)));
         }
         Ok(())
     }
@@ -154,5 +154,57 @@ impl Stage for UplinkSync {
     fn finish(&mut self, output: &mut Vec<Piece>) -> Result<()> {
         self.break_off(ENDED, output);
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::dsp::random::{complex_normal, seeded};
+    use crate::phy::beacon::{BeaconModulator, Lock, Slot, Turn};
+    use crate::phy::device::Device;
+    use crate::scheme::format::tests::header;
+
+    const TURNAROUND: usize = 10_240;
+
+    /// The round, start and lateness of each burst that is found among beacons and bursts, given by round and start.
+    fn arrivals(beacons: &[(u32, i64)], bursts: &[(u32, i64)], chunk_samples: usize) -> Vec<(u32, i64, i64)> {
+        let mut rng = seeded(&[31]);
+        let mut air: Vec<Complex32> = (0..40_000).map(|_| complex_normal(&mut rng) * 0.01).collect();
+        let mut add = |start: i64, samples: Vec<Complex32>| {
+            air[start as usize..].iter_mut().zip(samples).for_each(|(sum, own)| *sum += own)
+        };
+        for &(round, start_sample) in beacons {
+            add(
+                start_sample,
+                BeaconModulator::default().beacon(Slot { header: header(round, TURNAROUND), start_sample }).samples,
+            );
+        }
+        for &(round, start) in bursts {
+            let turn = Turn { header: header(round, TURNAROUND), lock: Lock::exact(start) };
+            let (_, burst) = Device::new(None, 1).transmit(&turn, vec![0.5; 48]).unwrap();
+            add(burst.start_sample, burst.samples);
+        }
+        let chunks = (0..)
+            .step_by(chunk_samples)
+            .zip(air.chunks(chunk_samples))
+            .map(|(start, samples)| Chunk::new(start, samples.to_vec()));
+        let pieces = UplinkSync::new(1).process_to_end(chunks.collect()).unwrap().into_iter();
+        let arrivals =
+            pieces.filter_map(|piece| if let Piece::Opening { arrival, .. } = piece { Some(arrival) } else { None });
+        arrivals.map(|arrival| (arrival.header.round, arrival.start_sample, arrival.lateness_samples)).collect()
+    }
+
+    #[test]
+    fn bursts_are_found_to_the_sample_however_the_samples_are_chunked() {
+        for chunk_samples in [37, 500, 40_000] {
+            assert_eq!(arrivals(&[], &[(4, 777), (5, 5777)], chunk_samples), [(4, 777, 0), (5, 5777, 0)]);
+        }
+    }
+
+    #[test]
+    fn a_burst_is_timed_against_its_beacon_and_a_straggler_is_left_out() {
+        assert_eq!(arrivals(&[(0, 1000)], &[(0, 9000), (0, 15_000)], 500), [(0, 9000, -2240)]);
+        assert_eq!(arrivals(&[(0, 1000), (1, 17_000)], &[(0, 19_000), (1, 27_240)], 500), [(1, 27_240, 0)]);
     }
 }

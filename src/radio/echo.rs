@@ -73,7 +73,7 @@ pub fn mean_power(samples: &[Complex32]) -> f32 {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::scheme::random::{complex_normal, seeded};
+    use crate::dsp::random::{complex_normal, seeded};
 
     #[test]
     fn a_faint_echo_is_found_beside_a_loud_stranger_and_noise_alone_holds_none() {

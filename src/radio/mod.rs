@@ -14,7 +14,6 @@ mod timeline;
 mod transmitter;
 pub mod unit;
 
-pub use receiver::ArrayReceiver;
 pub use rig::{Rig, probe};
 pub use sender::{Fate, Sender};
 pub use timeline::Timeline;

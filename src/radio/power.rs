@@ -10,10 +10,10 @@ use rustfft::FftPlanner;
 use super::echo::mean_power;
 use super::unit::Unit;
 use crate::Result;
-use crate::phy::backlog::Backlog;
+use crate::dsp::backlog::Backlog;
+use crate::dsp::{CARRIERS, db_from_power, median, power_from_db};
 use crate::phy::beacon::BEACON_SAMPLES;
 use crate::phy::ofdm::{FFT_SIZE, PREFIX};
-use crate::scheme::math::{CARRIERS, db_from_power, median, power_from_db};
 
 /// The silence before a beacon in which the noise is measured. It is shorter than the guard.
 const QUIET_SAMPLES: usize = 256;
@@ -112,8 +112,8 @@ impl PowerControl {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::dsp::random::{complex_normal, seeded};
     use crate::phy::ofdm::phasor;
-    use crate::scheme::random::{complex_normal, seeded};
 
     #[test]
     fn a_loud_tone_does_not_pass_for_noise() {

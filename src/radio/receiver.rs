@@ -10,7 +10,7 @@ use super::continuity::{Continuity, Read};
 use super::driver::Clock;
 use super::timeline::Timeline;
 use super::unit::Unit;
-use crate::phy::stream::Chunk;
+use crate::dsp::stream::Chunk;
 use crate::{Error, Result};
 
 /// Short, since a device can answer a beacon only once the chunk that ends it is whole.
@@ -130,6 +130,11 @@ impl ArrayReceiver {
     /// The most samples that the first radio gives at once.
     pub fn read_samples(&self) -> usize {
         self.feeds[0].buffers[0].len()
+    }
+
+    /// Its chunks, until `is_over` says so. That is asked before each read, with how long the chunk has taken.
+    pub fn chunks(mut self, is_over: impl Fn(Duration) -> bool) -> impl Iterator<Item = Result<Chunk>> {
+        std::iter::from_fn(move || if is_over(Duration::ZERO) { None } else { self.next_chunk(&is_over) })
     }
 
     /// The next samples that every radio has. `None` if `give_up` says so while it waits for them.

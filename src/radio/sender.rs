@@ -12,12 +12,12 @@ use serde::Serialize;
 use super::echo::{Echo, EchoFinder, LEAST_SCORE, mean_power};
 use super::timeline::Timeline;
 use super::transmitter::{COUNTED_QUEUE_SAMPLES, PADDING_SAMPLES, Transmitter};
-use crate::phy::backlog::Backlog;
+use crate::dsp::Row;
+use crate::dsp::backlog::Backlog;
+use crate::dsp::random::{Random, complex_normal, seeded};
+use crate::dsp::stream::Chunk;
 use crate::phy::beacon::GUARD_SAMPLES;
 use crate::phy::ofdm::{SYMBOL, Synthesizer};
-use crate::phy::stream::Chunk;
-use crate::scheme::math::Row;
-use crate::scheme::random::{Random, complex_normal, seeded};
 use crate::{Error, Result};
 
 /// The stretch at each end of a burst that is listened for. It fits within the shortest training.

@@ -3,8 +3,9 @@
 use rand::RngExt;
 use rand_distr::Exp1;
 
-use super::format::{Alphabet, LEVELS};
-use super::random::{Random, seeded, stable_hash};
+use super::codebook::LEVELS;
+use super::format::Alphabet;
+use crate::dsp::random::{Random, seeded, stable_hash};
 use crate::error::check_range;
 use crate::{Error, Result};
 
@@ -96,7 +97,7 @@ fn spread_out(samples: &[Vec<f64>], levels: usize, rng: &mut Random) -> Result<V
     while starts.len() < levels {
         let Ok(weights) = rand::distr::weighted::WeightedIndex::new(&distances) else {
             return Err(Error::setting(format!(
-                "the samples hold {} distinct vectors, too few for {levels} levels: lower --levels or add samples",
+                "the samples hold {} distinct vectors, too few for {levels} levels: ask for fewer, or add samples",
                 starts.len()
             )));
         };
@@ -113,7 +114,7 @@ fn spread_out(samples: &[Vec<f64>], levels: usize, rng: &mut Random) -> Result<V
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::scheme::random::within;
+    use crate::dsp::random::within;
 
     #[test]
     fn k_means_finds_separate_clusters() {

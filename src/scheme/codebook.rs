@@ -2,32 +2,32 @@
 
 use std::f64::consts::TAU;
 use std::fmt;
+use std::ops::RangeInclusive;
 
-use ndarray::Array2;
+use ndarray::{Array2, ArrayView2, ShapeBuilder};
 use num_complex::{Complex32, Complex64};
 use serde::{Deserialize, Serialize};
 
-use super::math::hermitian::to_single;
-use super::math::kernels::multiply;
-use super::math::{Lanes, Row, as_lanes, as_lanes_mut};
-use super::random::Shared;
+use crate::choices::choices;
+use crate::dsp::hermitian::to_single;
+use crate::dsp::kernels::multiply;
+use crate::dsp::random::Shared;
+use crate::dsp::{Lanes, Row, as_lanes, as_lanes_mut};
+use crate::error::check_range;
+use crate::{Error, Result};
 
-/// The family that codewords are taken from.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
-pub enum Codewords {
-    /// The top left corner of one fixed complex Gaussian matrix, for any L and Q.
-    Gaussian,
-    /// Columns of the L × L DFT matrix: orthogonal, and only for L ≥ Q.
-    Dft,
-}
-
-impl fmt::Display for Codewords {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.serialize(formatter)
+choices! {
+    /// The family that codewords are taken from.
+    pub enum Codewords {
+        /// The top left corner of one fixed complex Gaussian matrix, for any L and Q.
+        Gaussian = "gaussian",
+        /// Columns of the L × L DFT matrix: orthogonal, and only for L ≥ Q.
+        Dft = "dft",
     }
 }
+
+pub const PREAMBLE_LENGTHS: RangeInclusive<usize> = 1..=1024;
+pub const LEVELS: RangeInclusive<usize> = 2..=1024;
 
 /// All that is needed to build a codebook.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -39,13 +39,28 @@ pub struct CodebookId {
     pub levels: usize,
 }
 
+impl CodebookId {
+    pub fn validate(&self) -> Result<()> {
+        let Self { codewords, preamble_length, levels } = *self;
+        check_range("preamble-length (L)", preamble_length, PREAMBLE_LENGTHS)?;
+        check_range("levels (Q)", levels, LEVELS)?;
+        if codewords == Codewords::Dft && levels > preamble_length {
+            return Err(Error::setting(format!(
+                "there are only {preamble_length} DFT codewords for {levels} levels: \
+                 raise preamble-length or use Gaussian codewords"
+            )));
+        }
+        Ok(())
+    }
+}
+
 impl fmt::Display for CodebookId {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "L={}, Q={}, {:?} codewords", self.preamble_length, self.levels, self.codewords)
     }
 }
 
-/// Q codewords of length L and unit norm.
+/// The paper's P: Q codewords of length L and unit norm, the same in every release.
 #[derive(Debug)]
 pub struct Codebook {
     id: CodebookId,
@@ -58,7 +73,13 @@ pub struct Codebook {
 }
 
 impl Codebook {
-    pub fn new(id: CodebookId) -> Self {
+    /// The codebook of a family, for L and Q.
+    pub fn new(codewords: Codewords, preamble_length: usize, levels: usize) -> Result<Self> {
+        let id = CodebookId { codewords, preamble_length, levels };
+        id.validate().map(|()| Self::of(id))
+    }
+
+    pub(crate) fn of(id: CodebookId) -> Self {
         let length = id.preamble_length;
         let entry = |position: usize, level: usize| match id.codewords {
             Codewords::Gaussian => Shared::Codebook.gaussian((level << 16 | position) as u64),
@@ -76,32 +97,43 @@ impl Codebook {
         Self { id, entries, synthesis, analysis }
     }
 
+    pub(crate) fn id(&self) -> CodebookId {
+        self.id
+    }
+
+    /// P, L × Q.
+    pub fn matrix(&self) -> ArrayView2<'_, Complex32> {
+        ArrayView2::from_shape((self.length(), self.levels()).f(), &self.entries).expect("there are L × Q entries")
+    }
+
+    /// L.
     pub fn length(&self) -> usize {
         self.id.preamble_length
     }
 
+    /// Q.
     pub fn levels(&self) -> usize {
         self.id.levels
     }
 
-    pub fn codeword(&self, level: usize) -> &[Complex32] {
+    pub(crate) fn codeword(&self, level: usize) -> &[Complex32] {
         &self.entries[level * self.length()..][..self.length()]
     }
 
     /// P as a real 2L × Q matrix.
-    pub fn real_matrix(&self) -> &Array2<f32> {
+    pub(crate) fn real_matrix(&self) -> &Array2<f32> {
         &self.synthesis
     }
 
     /// `P · counts`.
-    pub fn synthesize(&self, counts: &[Lanes]) -> Vec<Row> {
+    pub(crate) fn synthesize(&self, counts: &[Lanes]) -> Vec<Row> {
         let mut signal = vec![Row::ZERO; self.length()];
         multiply(&self.synthesis, counts, as_lanes_mut(&mut signal));
         signal
     }
 
     /// `Re(Pᴴ · signal)`.
-    pub fn matched_filter(&self, signal: &[Row]) -> Vec<Lanes> {
+    pub(crate) fn matched_filter(&self, signal: &[Row]) -> Vec<Lanes> {
         let mut scores = vec![Lanes::ZERO; self.levels()];
         multiply(&self.analysis, as_lanes(signal), &mut scores);
         scores
@@ -130,7 +162,7 @@ mod tests {
     use super::*;
 
     fn codebook(codewords: Codewords, preamble_length: usize, levels: usize) -> Codebook {
-        Codebook::new(CodebookId { codewords, preamble_length, levels })
+        Codebook::of(CodebookId { codewords, preamble_length, levels })
     }
 
     #[test]

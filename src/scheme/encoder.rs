@@ -5,9 +5,9 @@ use rand::RngExt;
 
 use super::codebook::Codebook;
 use super::format::Format;
-use super::math::{CARRIERS, Row};
-use super::random::Random;
 use super::training::Sequence;
+use crate::dsp::random::Random;
+use crate::dsp::{CARRIERS, Row};
 
 /// Every symbol after the header, at unit mean power. `levels` holds one level per slot.
 pub fn encode(format: &Format, codebook: &Codebook, levels: &[usize], rng: &mut Random) -> Vec<Row> {

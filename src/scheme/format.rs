@@ -2,16 +2,14 @@
 
 use std::ops::RangeInclusive;
 
-use super::codebook::{CodebookId, Codewords};
-use super::math::CARRIERS;
+use super::codebook::CodebookId;
 use super::range::Range;
+use crate::dsp::CARRIERS;
 use crate::error::check_range;
 use crate::{Error, Result};
 
 pub const DEVICES: RangeInclusive<usize> = 1..=1024;
 pub const ANTENNAS: RangeInclusive<usize> = 1..=4096;
-pub const PREAMBLE_LENGTHS: RangeInclusive<usize> = 1..=1024;
-pub const LEVELS: RangeInclusive<usize> = 2..=1024;
 pub const DIMENSIONS: RangeInclusive<usize> = 1..=65_536;
 /// Shorter sequences are too alike to be told apart. Zero, for no training, is allowed too.
 pub const TRAINING_SYMBOLS: RangeInclusive<usize> = 12..=511;
@@ -19,6 +17,13 @@ pub const TRAINING_SYMBOLS: RangeInclusive<usize> = 12..=511;
 const MOST_DATA_SYMBOLS: usize = 200_000;
 /// The receiver holds a few blocks, and the training, on every antenna.
 const MOST_SYMBOLS_TIMES_ANTENNAS: usize = 1 << 19;
+
+/// What wrong codewords may be expected to add to an `ok` round's error, against quantization's own.
+const TOLERABLE_FLOORS: f32 = 2.0;
+/// With few levels or with centroids the floor is so high that it would let a wrong histogram pass.
+const MOST_MISPLACED_SHARE: f32 = 0.005;
+/// For more, the training would take ten blocks' time.
+pub const MOST_TRAINED_DEVICES: usize = 200;
 
 /// What the Q codewords stand for.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -42,18 +47,10 @@ pub struct Format {
 
 impl Format {
     pub fn validate(&self) -> Result<()> {
-        let CodebookId { codewords, preamble_length, levels } = self.codebook;
-        check_range("preamble-length (L)", preamble_length, PREAMBLE_LENGTHS)?;
-        check_range("levels (Q)", levels, LEVELS)?;
+        self.codebook.validate()?;
         check_range("dimension (W)", self.dimension, DIMENSIONS)?;
         if self.training_symbols != 0 {
             check_range("training-symbols, unless 0,", self.training_symbols, TRAINING_SYMBOLS)?;
-        }
-        if codewords == Codewords::Dft && levels > preamble_length {
-            return Err(Error::setting(format!(
-                "there are only {preamble_length} DFT codewords for {levels} levels: \
-                 raise preamble-length or use Gaussian codewords"
-            )));
         }
         if let Alphabet::Vector { width, .. } = self.alphabet
             && !self.dimension.is_multiple_of(width)
@@ -65,9 +62,10 @@ impl Format {
         }
         if self.data_symbols() > MOST_DATA_SYMBOLS {
             return Err(Error::setting(format!(
-                "dimension {} at preamble-length {preamble_length} takes {} symbols, past the limit of \
+                "dimension {} at preamble-length {} takes {} symbols, past the limit of \
                  {MOST_DATA_SYMBOLS} a round: spread the values over several rounds",
                 self.dimension,
+                self.codebook.preamble_length,
                 self.data_symbols()
             )));
         }
@@ -130,8 +128,8 @@ impl Format {
     pub fn tolerable_risk(&self, senders: usize) -> f32 {
         let steps = (self.codebook.levels - 1) as f32;
         let share = match self.alphabet {
-            Alphabet::Vector { .. } => 0.005,
-            _ => (2.0 / (steps * steps)).min(0.005),
+            Alphabet::Vector { .. } => MOST_MISPLACED_SHARE,
+            _ => (TOLERABLE_FLOORS / (steps * steps)).min(MOST_MISPLACED_SHARE),
         };
         share * senders as f32
     }
@@ -139,7 +137,7 @@ impl Format {
 
 /// Enough training to tell `devices` apart with room to spare, or none where that outgrows the data.
 pub fn default_training_symbols(devices: usize) -> usize {
-    if devices > 200 { 0 } else { (devices + devices / 4 + 8).max(24) }
+    if devices > MOST_TRAINED_DEVICES { 0 } else { (devices + devices / 4 + 8).max(24) }
 }
 
 /// What the beacon announces, and what every device repeats at the start of its burst.
@@ -149,4 +147,18 @@ pub struct Header {
     pub format: Format,
     /// From the start of the beacon to the start of the uplink. Zero where there is no beacon.
     pub turnaround_samples: usize,
+}
+
+#[cfg(test)]
+pub mod tests {
+    use super::*;
+    use crate::scheme::codebook::Codewords;
+
+    /// Of a round in the default format.
+    pub fn header(round: u32, turnaround_samples: usize) -> Header {
+        let codebook = CodebookId { codewords: Codewords::Gaussian, preamble_length: 25, levels: 32 };
+        let format =
+            Format { codebook, dimension: 48, training_symbols: 24, alphabet: Alphabet::Scalar(Range::default()) };
+        Header { round, format, turnaround_samples }
+    }
 }

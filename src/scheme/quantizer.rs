@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::centroids::Centroids;
 use super::format::{Alphabet, Format};
-use super::random::Random;
 use super::range::Range;
+use crate::dsp::random::Random;
 use crate::{Error, Result};
 
 #[derive(Clone)]
@@ -24,7 +24,7 @@ impl Quantizer {
             (alphabet, Some(centroids)) if alphabet == centroids.alphabet() && levels == centroids.len() => {
                 Ok(Self::Vector(centroids.clone()))
             }
-            _ => Err(Error::setting("the round uses vector quantization: pass the server's --centroids file")),
+            _ => Err(Error::setting("the round uses vector quantization, and needs the server's centroids")),
         }
     }
 

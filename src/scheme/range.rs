@@ -6,7 +6,7 @@ use std::str::FromStr;
 use rand::RngExt;
 use serde::{Deserialize, Serialize};
 
-use super::random::Random;
+use crate::dsp::random::Random;
 use crate::{Error, Result};
 
 /// The interval that devices' values lie in. Values outside it are clamped.
@@ -123,7 +123,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::scheme::random::seeded;
+    use crate::dsp::random::seeded;
 
     #[test]
     fn quantization_is_unbiased_and_leaves_the_floor() {

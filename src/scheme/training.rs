@@ -11,10 +11,10 @@ use num_complex::Complex32;
 use rand::RngExt;
 
 use super::format::TRAINING_SYMBOLS;
-use super::math::hermitian::Hermitian;
-use super::math::simd::vectorized;
-use super::math::{Lanes, Row};
-use super::random::{Random, Shared};
+use crate::dsp::hermitian::Hermitian;
+use crate::dsp::random::{Random, Shared};
+use crate::dsp::simd::vectorized;
+use crate::dsp::{Lanes, Row};
 
 const CODEWORDS: usize = 1 << 14;
 /// Sign patterns per codeword. They part two devices that drew the same codeword.
@@ -108,8 +108,8 @@ pub fn quadratic_forms(matrix: &Hermitian) -> Vec<f32> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::scheme::math::hermitian::{covariance, to_single};
-    use crate::scheme::random::{complex_normal, seeded};
+    use crate::dsp::hermitian::{covariance, to_single};
+    use crate::dsp::random::{complex_normal, seeded};
 
     #[test]
     fn the_transform_gives_each_codewords_quadratic_form() {

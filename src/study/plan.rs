@@ -2,11 +2,11 @@
 
 use serde::Serialize;
 
+use crate::dsp::{CARRIERS, power_from_db};
 use crate::graph::planner::{self, CANDIDATES};
 use crate::phy::ofdm::SYMBOL;
 use crate::phy::preamble::{SYNC_SAMPLES, burst_samples};
 use crate::scheme::format::Format;
-use crate::scheme::math::{CARRIERS, power_from_db};
 use crate::{Result, Settings};
 
 /// The paper leaves C₀ open. This one is fitted to its own grid; docs/paper.md has the method.
@@ -55,13 +55,13 @@ pub fn plan(settings: &Settings, c0: f64, calibration: Option<(u64, u32)>) -> Re
             simulated_rounds: candidate.map(|candidate| candidate.rounds()),
         }
     };
-    let mut prospects = vec![prospect(settings.format_with(CANDIDATES[0])?)];
-    prospects.extend(CANDIDATES[1..].iter().flat_map(|&levels| settings.format_with(levels)).map(prospect));
+    let mut prospects = vec![prospect(settings.link().format_with(CANDIDATES[0])?)];
+    prospects.extend(CANDIDATES[1..].iter().flat_map(|&levels| settings.link().format_with(levels)).map(prospect));
     let lowest = |mse: fn(&Prospect) -> f64| {
         prospects.iter().fold(&prospects[0], |best, next| if mse(next) < mse(best) { next } else { best })
     };
     let (by_bound, chosen) = (lowest(|prospect| prospect.bound_mse), lowest(Prospect::predicted_mse));
-    let format = settings.format_with(chosen.levels)?;
+    let format = settings.link().format_with(chosen.levels)?;
     let plan = Plan {
         levels: chosen.levels,
         predicted_mse: chosen.predicted_mse(),

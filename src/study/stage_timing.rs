@@ -3,26 +3,23 @@
 use std::hint::black_box;
 use std::time::{Duration, Instant};
 
+use ndarray::aview1;
+
 use crate::channel::downlink::Downlink;
 use crate::channel::truth::Ledger;
 use crate::channel::uplink::UplinkAir;
-use crate::graph::simulate::{default_values, simulated_device};
-use crate::phy::beacon::{BeaconModulator, BeaconSync, Slot};
+use crate::dsp::arrays::complex_array;
+use crate::graph::device::{default_values, simulated_device};
+use crate::phy::beacon::{BeaconModulator, BeaconSync, SHORTEST_TURNAROUND, Slot};
 use crate::phy::demodulator::Demodulator;
-use crate::phy::header::TURNAROUND_STEP;
-use crate::phy::ofdm::NUMEROLOGY;
+use crate::phy::symbols::Frame;
 use crate::phy::uplink_sync::UplinkSync;
-use crate::scheme::aggregator::Aggregator;
-use crate::scheme::blind_mmse::BlindMmse;
-use crate::scheme::codebook::Codebook;
-use crate::scheme::combiner::Combiner;
-use crate::scheme::detect::{Detector, Ista};
-use crate::scheme::estimator::ChannelEstimator;
+use crate::receiver::choice::Trait;
+use crate::receiver::combine::Combiner;
+use crate::receiver::detect::{Detector, Ista, Lista, Observation};
+use crate::receiver::estimate::ChannelEstimator;
 use crate::scheme::format::Header;
-use crate::scheme::frame::Frame;
-use crate::scheme::math::Lanes;
-use crate::scheme::signature::{SignatureSearch, SignatureTracker};
-use crate::scheme::stage::{PerBurst, Stage};
+use crate::stage::Stage;
 use crate::{Result, Settings};
 
 /// Takes a stage's name, and a function that runs it on one round and tells how long that took.
@@ -53,12 +50,9 @@ fn elapsed<T>(work: impl FnOnce() -> T) -> Duration {
 /// It serves the benchmarks, and is no part of the library's interface.
 pub fn time_stages(settings: &Settings, visit: Visitor) -> Result<()> {
     let (settings, seed) = (settings.clone().checked()?, 1);
-    let (scene, setup, values) = (settings.scene(seed), settings.receiver_setup()?, default_values(&settings, seed));
-    let slot = Slot {
-        header: Header { round: 0, format: settings.format()?, turnaround_samples: 2 * TURNAROUND_STEP },
-        start_sample: 0,
-    };
-    let beacons = timed(visit, "beacon", BeaconModulator::default(), vec![slot])?;
+    let (scene, values) = (settings.scene(seed), default_values(&settings, seed));
+    let header = Header { round: 0, format: settings.link().format()?, turnaround_samples: SHORTEST_TURNAROUND };
+    let beacons = timed(visit, "beacon", BeaconModulator::default(), vec![Slot { header, start_sample: 0 }])?;
     let mut turns = Vec::new();
     for device in 0..scene.senders {
         let visit: Visitor = if device == 0 { &mut *visit } else { &mut |_, _| {} };
@@ -66,28 +60,25 @@ pub fn time_stages(settings: &Settings, visit: Visitor) -> Result<()> {
         let turn = timed(visit, "beacon sync", BeaconSync::new(scene.air.carrier_hz / scene.sample_rate_hz), heard)?;
         turns.extend(timed(visit, "device", simulated_device(&settings, seed, &values, device), turn)?);
     }
-    let chunks = timed(
-        visit,
-        "simulated air",
-        UplinkAir::new(scene.clone(), Ledger::default()),
-        vec![(beacons[0].clone(), turns)],
-    )?;
+    let air = UplinkAir::new(scene.clone(), Ledger::default());
+    let chunks = timed(visit, "simulated air", air, vec![(beacons[0].clone(), turns)])?;
     let pieces = timed(visit, "uplink sync", UplinkSync::new(scene.antennas), chunks)?;
-    let frames = timed(visit, "demodulator", Demodulator::default(), pieces)?;
-    let frames = timed(visit, "estimator", PerBurst::new(ChannelEstimator::new(&setup)), frames)?;
-    let frames = timed(visit, "signature search", PerBurst::new(SignatureSearch::new(&setup)), frames)?;
-    let frames = timed(visit, "signature tracker", PerBurst::new(SignatureTracker::new(&setup)), frames)?;
-    let frames = timed(visit, "combiner", PerBurst::new(Combiner::new(&setup)), frames)?;
-    if let (Some(Frame::Block(block)), true) = (frames.get(1), settings.receiver.uses_lista())
-        && let Some(combined) = &block.combined
-    {
-        let id = slot.header.format.codebook;
-        let (lista, ista) = ((setup.weights)(id)?, Ista::new(&Codebook::new(id)));
-        let signal: Vec<_> = combined.shares.iter().map(|&row| row * scene.senders as f32).collect();
-        visit("LISTA alone", &mut || elapsed(|| lista.counts(&signal)));
-        visit("ISTA alone", &mut || elapsed(|| ista.counts(&signal, Lanes::splat(0.03), settings.ista_iterations)));
+    let frames = timed(visit, "demodulator", Demodulator::default(), pieces.clone())?;
+    let mut receiver = settings.receiver_factory()?();
+    // A receiver would remember an opening that it has seen, so it gets a fresh one each time.
+    visit("receiver", &mut || {
+        let frames = Demodulator::default().process_all(pieces.clone()).unwrap_or_default();
+        elapsed(|| receiver.process_all(frames))
+    });
+    if let (Some(Frame::Block(block)), true) = (frames.get(1), settings.receiver.has(Trait::NeedsWeights)) {
+        let estimated = ChannelEstimator::new(settings.estimator, settings.devices).estimate(block.clone(), None);
+        let (shares, codebook) = (Combiner::default().combine(estimated).shares, block.opening().codebook());
+        let signal = complex_array(&shares.signal) * scene.senders as f32;
+        let observation = Observation::new(&codebook, signal.view(), aview1(&shares.noise.0), scene.senders)?;
+        let (mut lista, mut ista) =
+            (Lista::trained(settings.devices, settings.lista_layers)?, Ista::new(settings.ista_iterations, None));
+        visit("LISTA alone", &mut || elapsed(|| lista.detect(&observation)));
+        visit("ISTA alone", &mut || elapsed(|| ista.detect(&observation)));
     }
-    let frames = timed(visit, "detector", PerBurst::new(Detector::new(&setup)), frames)?;
-    let frames = timed(visit, "blind MMSE", PerBurst::new(BlindMmse::new(&setup)), frames)?;
-    timed(visit, "aggregator", Aggregator::new(&setup, NUMEROLOGY), frames).map(drop)
+    timed(visit, "aggregator", settings.aggregator(), receiver.process_all(frames)?).map(drop)
 }

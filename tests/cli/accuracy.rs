@@ -39,7 +39,14 @@ fn devices_correct_their_oscillators_from_a_noisy_beacon() {
 
 #[test]
 fn a_fast_clock_does_not_slide_out_of_a_long_burst() {
-    simulate("--config first-bench --dimension 9600 --rounds 2 --seed 4").expect_within(1.3);
+    // Uncorrected, clocks within 800 ppm would slide by up to 80 samples, five times the prefix.
+    let clocks = "--set air.oscillator_ppm=800 --set air.carrier_hz=100MHz";
+    assert_eq!(
+        simulate(&format!("--config first-bench {clocks} --dimension 2400 --rounds 3 --seed 4"))
+            .expect_within(1.3)
+            .figure("ok"),
+        3.0
+    );
 }
 
 #[test]

@@ -6,6 +6,7 @@ mod capture_forms;
 mod functions;
 mod inputs;
 mod inspect;
+mod library;
 mod outputs;
 mod outside_air;
 #[cfg(feature = "soapy")]
@@ -15,6 +16,7 @@ mod radio_bench;
 #[cfg(feature = "soapy")]
 mod radio_models;
 mod signal;
+mod stages;
 mod status;
 mod stored;
 mod studies;

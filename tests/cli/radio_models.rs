@@ -197,3 +197,13 @@ fn the_self_test_measures_what_each_model_was_given_and_its_turnaround_works() {
     self_test(&bench, "bladerf2", "isolation_db=200").expect(1, "cannot hear itself");
     self_test(&bench, "pluto", "isolation_db=200").expect(1, "nothing more can be measured");
 }
+
+#[test]
+fn version_1_setups_work_unchanged() {
+    let Some(mut bench) = isolated() else { return };
+    bench.scratch.write("old-b210", include_str!("../data/0.1.0/b210.toml"));
+    bench.scratch.write("old-lime", include_str!("../data/0.1.0/limesdr.toml"));
+    for server in ["old-b210", "old-lime"] {
+        Run::new(&mut bench, (server, ""), &[("old-b210", ""), ("old-lime", "")], "", "").expect_complete_from(0);
+    }
+}

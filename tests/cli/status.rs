@@ -60,17 +60,42 @@ fn each_devices_delay_and_offset_are_measured() {
 
 #[test]
 fn a_device_that_cannot_be_counted_is_never_left_out_of_an_ok_round() {
-    for flags in [
-        "--devices 3 --set air.residual_offset_hz=300 --rounds 100",
-        "--antennas 128 --senders 2 --training-symbols 0 --rounds 40",
-        "--antennas 256 --devices 12 --senders 10 --training-symbols 0 --distribution equal --rounds 5",
+    // The least count of `ok` rounds, so that rejecting every round cannot pass.
+    for (flags, least_ok) in [
+        ("--devices 3 --set air.residual_offset_hz=300 --rounds 100", 20),
+        ("--antennas 128 --senders 2 --training-symbols 0 --rounds 40", 36),
+        ("--antennas 256 --devices 12 --senders 10 --training-symbols 0 --distribution equal --rounds 5", 0),
     ] {
         let rounds = simulate(&format!("{flags} --seed 1")).rounds();
-        assert!(
-            rounds.iter().all(|round| round["status"] != "ok" || round["devices"] == round["true_devices"]),
-            "{flags}"
-        );
+        let trusted: Vec<_> = rounds.iter().filter(|round| round["status"] == "ok").collect();
+        assert!(trusted.iter().all(|round| round["devices"] == round["true_devices"]), "{flags}");
+        assert!(trusted.len() >= least_ok, "{flags}: {}", trusted.len());
     }
+}
+
+#[test]
+fn dead_antennas_are_as_good_as_absent() {
+    let scratch = Scratch::new();
+    scratch.json("simulate --antennas 32 --set air.dead_antennas=24 --devices 2 --training-symbols 0 --rounds 30 --seed 3 --record run");
+    let live: Vec<u8> =
+        scratch.read("run.sigmf-data").chunks(32 * 8).flat_map(|instant| instant[24 * 8..].to_vec()).collect();
+    scratch.write("live.cf32", live);
+    for receiver in ["constrained", "blind-mmse"] {
+        let flags = format!("--receiver {receiver} --devices 4");
+        let [dead, absent] =
+            ["run", "live.cf32 --antennas 8"].map(|capture| scratch.json(&format!("replay {capture} {flags}")));
+        assert_eq!(dead.results(), absent.results(), "{receiver}");
+    }
+}
+
+#[test]
+fn clipping_that_starts_after_the_training_is_named() {
+    let scratch = Scratch::new();
+    let start = scratch.json("simulate --rounds 1 --seed 5 --record run").rounds()[0]["start_sample"].as_u64().unwrap();
+    let mut parts: Vec<f32> = bytemuck::pod_collect_to_vec(&scratch.read("run.sigmf-data"));
+    parts[16 * (start as usize + 640 + 24 * 80)..].iter_mut().for_each(|part| *part = (*part * 50.0).clamp(-1.0, 1.0));
+    scratch.write("run.sigmf-data", bytemuck::cast_slice(&parts));
+    scratch.json("replay run").expect(0, "clipping");
 }
 
 #[test]

@@ -46,3 +46,43 @@ fn lista_trains_on_first_use_and_then_comes_from_the_cache() {
     let (first, second) = (scratch.shell(line).expect(0, "training LISTA").expect_within(1.3), scratch.shell(line));
     assert!(first.stdout == second.stdout && !second.stderr.contains("training"));
 }
+
+fn stored(name: &str) -> String {
+    std::fs::read_to_string(format!("{}/tests/data/0.1.0/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
+}
+
+#[test]
+fn a_version_1_config_and_a_recording_with_centroids_give_the_results_that_they_gave() {
+    for (command, expected) in [
+        ("simulate --config $PROJECT/tests/data/0.1.0/config.toml", "config.expected.jsonl"),
+        ("replay $PROJECT/tests/data/0.1.0/vectors", "vectors.expected.jsonl"),
+    ] {
+        let ran = Scratch::new().json(command);
+        let expected = Ran { stdout: stored(expected), arguments: String::new(), code: None, stderr: String::new() };
+        assert_eq!(ran.results(), expected.results(), "{command}");
+    }
+}
+
+#[test]
+fn version_1_journals_merge_but_are_never_mixed_with_this_releases_results() {
+    let scratch = Scratch::new();
+    let [sweep, first, second] = ["study.toml", "study.1-of-2.journal", "study.2-of-2.journal"];
+    [sweep, first].into_iter().for_each(|name| scratch.write(name, stored(name)));
+    scratch.run("sweep study.toml --output . --shard 2/2").expect(1, "aircomp 0.1.0 began this sweep");
+    scratch.run("sweep study.toml --output new --shard 2/2").expect(0, "");
+    scratch.run("sweep study.toml --output . --merge new").expect(1, "another release");
+
+    scratch.write(second, stored(second));
+    let longer = stored(sweep) + "[[series]]\nlabel = 'added since'\n";
+    for text in [stored(sweep), longer] {
+        scratch.write(sweep, text);
+        scratch.run("sweep study.toml --output . --merge").expect(0, "results of aircomp 0.1.0");
+        let (merged, expected) = (scratch.text("study.csv"), stored("study.csv"));
+        assert!(
+            merged.lines().count() == 5
+                && merged.lines().zip(expected.lines()).all(|(now, then)| now.starts_with(then))
+        );
+    }
+    scratch.write(sweep, stored(sweep).replace("devices = 3", "devices = 3, min_devices = 2"));
+    scratch.run("sweep study.toml --output . --merge").expect(1, "other settings");
+}

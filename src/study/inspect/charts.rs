@@ -1,6 +1,6 @@
 //! The charts of an inspection.
 
-use super::Inspection;
+use super::inspection::Inspection;
 use crate::study::plot::{Chart, Scale, Style, Trace};
 use crate::{HeardDevice, Round, Status};
 

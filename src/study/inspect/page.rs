@@ -1,7 +1,7 @@
 //! An inspection as one HTML page that loads nothing and runs nothing.
 
-use super::Inspection;
 use super::charts::charts;
+use super::inspection::Inspection;
 use super::tally::MOST_KEPT;
 use crate::{Result, Round};
 

@@ -11,7 +11,6 @@ use crate::channel::symbol_level;
 use crate::error::check_range;
 use crate::files::config::{self, Config, Layer, READY_SWEEPS};
 use crate::scheme::centroids::Centroids;
-use crate::scheme::random::stable_hash;
 use crate::{Error, Levels, Result, Settings};
 
 /// Trials in one job.
@@ -88,7 +87,7 @@ struct Series {
 }
 
 /// Keys that only a sweep has. They stand among the settings, so that they can be axes too.
-#[derive(Debug, Clone, Copy, Default, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Extras {
     pub link: Link,
@@ -111,8 +110,6 @@ pub struct Sweep {
     pub name: String,
     pub description: Description,
     pub points: Vec<Point>,
-    /// Changes with anything that changes a result.
-    pub fingerprint: u64,
 }
 
 impl Sweep {
@@ -122,15 +119,7 @@ impl Sweep {
         description.seed = seed.unwrap_or(description.seed);
         let name = path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
         let points = description.points(&file, trials).map_err(|error| file.blame(&error))?;
-        let weights =
-            |point: &Point| stable_hash(point.settings.weights.iter().flat_map(std::fs::read).flatten().map(u64::from));
-        let identity = points
-            .iter()
-            .map(|point| format!("{:?}{:?}{}{}", point.settings, point.extras, point.trials, weights(point)));
-        let Description { seed, mode, measure, .. } = description;
-        let identity =
-            format!("{}{seed}{mode:?}{measure:?}{}", env!("CARGO_PKG_VERSION"), identity.collect::<String>());
-        Ok(Self { name, description, points, fingerprint: stable_hash(identity.bytes().map(u64::from)) })
+        Ok(Self { name, description, points })
     }
 
     /// Each job's point and batch.
@@ -188,7 +177,7 @@ impl Description {
             settings.antennas = 1;
         }
         if let Some(width) = extras.simplex {
-            let levels = settings.format()?.codebook.levels;
+            let levels = settings.link().format()?.codebook.levels;
             let is_wanted = |centroids: &&Arc<Centroids>| (centroids.width(), centroids.len()) == (width, levels);
             if !trained.iter().any(|centroids| is_wanted(&centroids)) {
                 trained.push(Arc::new(Centroids::train(
@@ -199,7 +188,7 @@ impl Description {
             }
             settings.held_centroids = trained.iter().find(is_wanted).cloned();
         }
-        settings.format()?.validate_for_array(settings.antennas).map(|()| settings)
+        settings.link().format()?.validate_for_array(settings.antennas).map(|()| settings)
     }
 }
 

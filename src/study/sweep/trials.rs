@@ -4,12 +4,12 @@ use num_complex::Complex32;
 use serde::{Deserialize, Serialize};
 
 use super::description::{BATCH, Link, Measure, Mode, Point, Sweep};
-use crate::channel::Purpose;
 use crate::channel::air::Scene;
 use crate::channel::paths::Paths;
+use crate::channel::purpose::Purpose;
+use crate::dsp::power_from_db;
+use crate::dsp::random::{complex_normal, stable_hash};
 use crate::graph::direct::DirectRun;
-use crate::scheme::math::power_from_db;
-use crate::scheme::random::{complex_normal, stable_hash};
 use crate::{Result, Round, Simulation, Status};
 
 /// An `ok` round whose MSE exceeds the floor by this much counts as wrong.

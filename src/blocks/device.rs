@@ -1,0 +1,57 @@
+//! A device's transmitter.
+
+use futuresdr::runtime::dev::prelude::*;
+
+use super::beacon_sync::Heard;
+use super::queue::Inlet;
+use super::samples::Spool;
+use crate::Settings;
+use crate::phy::device;
+
+/// Answers each beacon that a [`BeaconSync`](super::BeaconSync) finds. Sample n on `output` is to be
+/// sent when sample n of that block's input is received; between bursts they are zero.
+#[derive(Block)]
+pub struct Device {
+    #[input]
+    input: Inlet<Heard>,
+    #[output]
+    output: DefaultCpuWriter<Complex32>,
+    device: device::Device,
+    values: Box<dyn FnMut(u32) -> Option<Vec<f64>> + Send>,
+    spool: Spool,
+    has_heard_all: bool,
+}
+
+impl Device {
+    /// `values(round)` gives the row to send, or `None` to stay silent. Give each device a
+    /// [`Settings::seed`] of its own, or none.
+    pub fn new(
+        settings: &Settings,
+        values: impl FnMut(u32) -> Option<Vec<f64>> + Send + 'static,
+    ) -> crate::Result<Self> {
+        let mut settings = settings.clone().checked()?;
+        let (device, (input, output, spool)) =
+            (device::Device::new(settings.link().centroids, settings.fix_seed()), Default::default());
+        Ok(Self { input, output, device, values: Box::new(values), spool, has_heard_all: false })
+    }
+}
+
+impl Kernel for Device {
+    async fn work(&mut self, io: &mut WorkIo, _messages: &mut MessageOutputs, _meta: &mut BlockMeta) -> Result<()> {
+        while self.spool.write(&mut self.output) && !io.finished {
+            if let Some(Heard { until_sample, turn }) = self.input.pop() {
+                if let Some((turn, row)) = turn.zip(turn.and_then(|turn| (self.values)(turn.header.round))) {
+                    let (_, burst) = self.device.transmit(&turn, row)?;
+                    self.spool.add(burst.start_sample, burst.samples);
+                }
+                self.spool.known_until = until_sample;
+            } else if self.input.has_ended() {
+                self.spool.flush();
+                io.finished = std::mem::replace(&mut self.has_heard_all, true);
+            } else {
+                break;
+            }
+        }
+        Ok(())
+    }
+}

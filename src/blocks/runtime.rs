@@ -1,0 +1,159 @@
+//! Starts a flowgraph, and lets the calling thread read its results.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use futuresdr::futures::future::{Either, FutureExt, select};
+use futuresdr::prelude::{Flowgraph, RunningFlowgraph, Runtime, Timer};
+use futuresdr::runtime::scheduler::SmolScheduler;
+
+use crate::report::round::Round;
+use crate::{Error, Result};
+
+/// How long a flowgraph may stay silent after a stop. Its source may be reading a pipe that never ends.
+const LAST_WAIT: Duration = Duration::from_secs(8);
+const POLL: Duration = Duration::from_millis(500);
+
+impl From<futuresdr::runtime::Error> for Error {
+    fn from(error: futuresdr::runtime::Error) -> Self {
+        Self::failure(format!("the flowgraph failed: {error}"))
+    }
+}
+
+/// Asks a run to end. What is already in the flowgraph still comes out, and recordings are closed.
+#[derive(Debug, Clone, Default)]
+pub struct Stop(pub(crate) Arc<AtomicBool>);
+
+impl Stop {
+    /// Asks the run to end.
+    pub fn request(&self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+
+    pub(crate) fn is_requested(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
+
+    /// `items`, until the stop is requested.
+    pub(crate) fn guard<I: Iterator>(&self, mut items: I) -> impl Iterator<Item = I::Item> + use<I> {
+        let stop = self.clone();
+        std::iter::from_fn(move || if stop.is_requested() { None } else { items.next() })
+    }
+}
+
+/// The items that reach a flowgraph's sink.
+pub struct Running<T> {
+    results: async_channel::Receiver<Result<T>>,
+    flowgraph: Option<(Runtime<SmolScheduler>, RunningFlowgraph)>,
+    stop: Stop,
+}
+
+impl<T> Running<T> {
+    pub fn stop_handle(&self) -> Stop {
+        self.stop.clone()
+    }
+
+    pub fn start(flowgraph: Flowgraph, results: async_channel::Receiver<Result<T>>, stop: Stop) -> Result<Self> {
+        // Left alone, FutureSDR logs to standard output and opens a control port that needs no login.
+        let _ = tracing::subscriber::set_global_default(tracing::subscriber::NoSubscriber::new());
+        futuresdr::runtime::config::set("ctrlport_enable", false);
+        let runtime = Runtime::new();
+        let running = runtime.start(flowgraph)?;
+        Ok(Self { results, flowgraph: Some((runtime, running)), stop })
+    }
+
+    /// For a flowgraph that someone else runs.
+    pub fn attached(results: async_channel::Receiver<Result<T>>, stop: Stop) -> Self {
+        Self { results, flowgraph: None, stop }
+    }
+}
+
+impl<T> Iterator for Running<T> {
+    type Item = Result<T>;
+
+    fn next(&mut self) -> Option<Result<T>> {
+        let mut waited = Duration::ZERO;
+        while waited < LAST_WAIT {
+            match Runtime::block_on(
+                select(pin!(self.results.recv()), pin!(Timer::after(POLL)))
+                    .map(|outcome| if let Either::Left((result, _)) = outcome { Some(result) } else { None }),
+            ) {
+                Some(result) => return result.ok(),
+                None if self.stop.is_requested() => waited += POLL,
+                None => {}
+            }
+        }
+        // It would never end, so it is not waited for either.
+        std::mem::forget(self.flowgraph.take());
+        None
+    }
+}
+
+impl<T> Drop for Running<T> {
+    fn drop(&mut self) {
+        self.stop.request();
+        self.results.close();
+        if let Some((runtime, running)) = self.flowgraph.take() {
+            // A process that exits while a radio is being closed can crash in its driver.
+            wait_for(move || drop((running.wait(), runtime)));
+        }
+    }
+}
+
+/// Runs `ending`, but does not wait for it for ever.
+fn wait_for(ending: impl FnOnce() + Send + 'static) {
+    let (ended, wait) = std::sync::mpsc::channel();
+    std::thread::spawn(move || {
+        ending();
+        ended.send(())
+    });
+    let _ = wait.recv_timeout(LAST_WAIT);
+}
+
+/// The rounds of a run, in order, as they end. An error, if there is one, comes last.
+/// Dropping it stops the run.
+pub struct Rounds {
+    rounds: Box<dyn Iterator<Item = Result<Round>> + Send>,
+    stop: Stop,
+}
+
+impl Rounds {
+    /// `annotate` sees each round on its way out, and then `None` at the end.
+    pub(crate) fn new(
+        mut running: Running<Round>,
+        mut annotate: impl FnMut(Option<&mut Round>) + Send + 'static,
+    ) -> Self {
+        let stop = running.stop_handle();
+        let rounds = std::iter::from_fn(move || {
+            let mut next = running.next();
+            match &mut next {
+                Some(Ok(round)) => annotate(Some(round)),
+                Some(Err(_)) => {}
+                None => annotate(None),
+            }
+            next
+        });
+        Self { rounds: Box::new(rounds.fuse()), stop }
+    }
+
+    /// Stops the run and waits for the flowgraph to drain.
+    pub(crate) fn wind_down(self) {
+        self.stop.request();
+        wait_for(move || self.for_each(drop));
+    }
+
+    /// A handle that ends the run from any thread.
+    pub fn stop_handle(&self) -> Stop {
+        self.stop.clone()
+    }
+}
+
+impl Iterator for Rounds {
+    type Item = Result<Round>;
+
+    fn next(&mut self) -> Option<Result<Round>> {
+        self.rounds.next()
+    }
+}

@@ -1,0 +1,33 @@
+//! The server's sync.
+
+use super::samples::{FromAntennas, FromSamples};
+use crate::Result;
+use crate::dsp::stream::chunk_samples;
+use crate::error::check_range;
+use crate::phy::uplink_sync;
+use crate::scheme::format::ANTENNAS;
+
+/// Each port has a buffer of its own, which a large array cannot afford.
+const MOST_PORTS: usize = 64;
+
+/// Finds the bursts in interleaved samples on `input`, and cuts them up for a [`Demodulator`](super::Demodulator).
+pub type UplinkSync = FromSamples<uplink_sync::UplinkSync>;
+
+impl UplinkSync {
+    /// For an array of so many antennas.
+    pub fn new(antennas: usize) -> Result<Self> {
+        check_range("antennas (M)", antennas, ANTENNAS)?;
+        Ok(Self::of(uplink_sync::UplinkSync::new(antennas), antennas, chunk_samples(antennas)))
+    }
+}
+
+/// As [`UplinkSync`], with a port for each antenna: `inputs[0]`, `inputs[1]` and so on.
+pub type UplinkSyncPerAntenna = FromAntennas<uplink_sync::UplinkSync>;
+
+impl UplinkSyncPerAntenna {
+    /// For an array of at most 64 antennas.
+    pub fn new(antennas: usize) -> Result<Self> {
+        check_range("antennas (M), with a port for each,", antennas, 1..=MOST_PORTS)?;
+        Ok(Self::of(uplink_sync::UplinkSync::new(antennas), antennas, chunk_samples(antennas)))
+    }
+}

@@ -1,0 +1,100 @@
+//! Gaussian noise, a row at a time. Drawn one value at a time, it would take most of a large array's simulation.
+
+use std::f32::consts::{FRAC_PI_2, LN_2, SQRT_2};
+
+use rand::RngExt;
+
+use super::lanes::{CARRIERS, Row};
+use super::random::Random;
+use super::simd::vectorized;
+
+/// A xoshiro128++ generator on every lane, and the Box–Muller transform in polynomials, so that all of it vectorizes.
+pub struct GaussianRows([[u32; CARRIERS]; 4]);
+
+impl GaussianRows {
+    pub fn new(rng: &mut Random) -> Self {
+        Self(std::array::from_fn(|_| std::array::from_fn(|_| rng.random())))
+    }
+
+    /// Fills `rows` with circular noise of power `amplitude`².
+    pub fn fill(&mut self, rows: &mut [Row], amplitude: f32) {
+        vectorized! {
+            for row in rows {
+                let (radius_bits, angle_bits) = (self.words(), self.words());
+                for lane in 0..CARRIERS {
+                    let radius = amplitude * negative_log(radius_bits[lane]).sqrt();
+                    let (cosine, sine) = direction(angle_bits[lane]);
+                    (row.re[lane], row.im[lane]) = (radius * cosine, radius * sine);
+                }
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn words(&mut self) -> [u32; CARRIERS] {
+        let ([a, b, c, d], mut words) = (&mut self.0, [0; CARRIERS]);
+        for lane in 0..CARRIERS {
+            words[lane] = a[lane].wrapping_add(d[lane]).rotate_left(7).wrapping_add(a[lane]);
+            let shifted = b[lane] << 9;
+            c[lane] ^= a[lane];
+            d[lane] ^= b[lane];
+            b[lane] ^= c[lane];
+            a[lane] ^= d[lane];
+            c[lane] ^= shifted;
+            d[lane] = d[lane].rotate_left(11);
+        }
+        words
+    }
+}
+
+/// −ln u for u uniform on (0, 1], to six digits, from the series of artanh.
+#[inline(always)]
+fn negative_log(bits: u32) -> f32 {
+    let uniform = (((bits >> 1) | 1) as i32 as f32 / (1u32 << 31) as f32).to_bits();
+    let (exponent, mantissa) =
+        ((uniform >> 23) as i32 as f32 - 126.5, f32::from_bits(uniform & 0x7f_ffff | 0x3f80_0000));
+    let ratio = (mantissa - SQRT_2) / (mantissa + SQRT_2);
+    let square = ratio * ratio;
+    (-exponent * LN_2 - 2.0 * ratio * (1.0 + square * (1.0 / 3.0 + square / 5.0))).abs()
+}
+
+/// A point that is uniform on the unit circle: a quarter of its angle by Taylor's series, doubled twice.
+#[inline(always)]
+fn direction(bits: u32) -> (f32, f32) {
+    let angle = bits as i32 as f32 * (FRAC_PI_2 / 2f32.powi(32));
+    let square = angle * angle;
+    let sine = angle * (1.0 - square / 6.0 * (1.0 - square / 20.0 * (1.0 - square / 42.0)));
+    let cosine = (1.0 - sine * sine).sqrt();
+    let (cosine, sine) = (1.0 - 2.0 * sine * sine, 2.0 * sine * cosine);
+    (1.0 - 2.0 * sine * sine, 2.0 * sine * cosine)
+}
+
+#[cfg(test)]
+mod tests {
+    use num_complex::Complex64;
+
+    use super::*;
+    use crate::dsp::random::seeded;
+
+    #[test]
+    fn the_noise_is_gaussian_circular_and_white() {
+        let mut rows = vec![Row::ZERO; 20_000];
+        GaussianRows::new(&mut seeded(&[1])).fill(&mut rows, 1.0);
+        let wide = |row: &Row, lane| Complex64::new(row.re[lane].into(), row.im[lane].into());
+        let values: Vec<Complex64> =
+            rows.iter().flat_map(|row| (0..CARRIERS).map(move |lane| wide(row, lane))).collect();
+        let mean = |term: &dyn Fn(usize) -> Complex64| {
+            (48..values.len()).map(term).sum::<Complex64>() / (values.len() - 48) as f64
+        };
+        for power in [0.01, 1.0, 3.0, 7.0] {
+            let (share, expected) = (mean(&|at| f64::from(values[at].norm_sqr() > power).into()).re, f64::exp(-power));
+            assert!((share - expected).abs() < 4.0 * (expected / 1e6).sqrt(), "{power}: {share}");
+        }
+        for order in 1..=4 {
+            assert!(mean(&|at| (values[at] / values[at].norm()).powi(order)).norm() < 0.004);
+        }
+        for lag in [1, 48] {
+            assert!(mean(&|at| values[at] * values[at - lag].conj()).norm() < 0.004);
+        }
+    }
+}

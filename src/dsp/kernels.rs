@@ -1,0 +1,246 @@
+//! The loops in which the receivers spend their time, with fused multiply-adds.
+
+use ndarray::Array2;
+use num_complex::Complex32;
+use pulp::{Simd, WithSimd};
+
+use super::lanes::{Lanes, Row};
+use super::simd::arch;
+
+/// `output = matrix · input`, on every subcarrier.
+pub fn multiply(matrix: &Array2<f32>, input: &[Lanes], output: &mut [Lanes]) {
+    assert_eq!(matrix.dim(), (output.len(), input.len()));
+    multiply_flat(matrix.as_slice().expect("matrices are built in row-major order"), input, output);
+}
+
+/// As [`multiply`], with the matrix's rows one after another in `weights`.
+pub fn multiply_flat(weights: &[f32], input: &[Lanes], output: &mut [Lanes]) {
+    assert_eq!(weights.len(), output.len() * input.len());
+    arch().dispatch(Multiply { weights, input, output });
+}
+
+/// `Σ a · b*`, on every subcarrier.
+pub fn correlate(a: &[Row], b: &[Row]) -> Row {
+    assert_eq!(a.len(), b.len());
+    arch().dispatch(Correlate { a, b })
+}
+
+/// `Σ a · b*` over all rows and subcarriers, for three a at once, which share the loads of b.
+pub fn inner_products(a: [&[Row]; 3], b: &[Row]) -> [Complex32; 3] {
+    arch().dispatch(InnerProducts { a: a.map(|a| &a[..b.len()]), b })
+}
+
+/// `target += scale · source`, on every subcarrier.
+pub fn add_scaled(target: &mut [Row], scale: &Row, source: &[Row]) {
+    assert_eq!(target.len(), source.len());
+    arch().dispatch(AddScaled { target, scale, source });
+}
+
+/// `target[l] += Σⱼ scales[j] · sources[j][l]`, on every subcarrier: many [`add_scaled`] in one pass.
+pub fn add_combination(target: &mut [Row], scales: &[Row], sources: &[Vec<Row>]) {
+    assert!(scales.len() == sources.len() && sources.iter().all(|source| source.len() == target.len()));
+    arch().dispatch(AddCombination { target, scales, sources });
+}
+
+/// `Σ |row|²`, on every subcarrier.
+pub fn energy(rows: &[Row]) -> Lanes {
+    correlate(rows, rows).re
+}
+
+#[inline(always)]
+fn vectors<S: Simd>(lanes: &Lanes) -> &[S::f32s] {
+    S::as_simd_f32s(&lanes.0).0
+}
+
+#[inline(always)]
+fn vectors_mut<S: Simd>(lanes: &mut Lanes) -> &mut [S::f32s] {
+    S::as_mut_simd_f32s(&mut lanes.0).0
+}
+
+struct Multiply<'a> {
+    weights: &'a [f32],
+    input: &'a [Lanes],
+    output: &'a mut [Lanes],
+}
+
+impl WithSimd for Multiply<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) {
+        // Two outputs of six vectors fill twelve of AVX2's sixteen registers.
+        const TILE: usize = 6;
+        let width = self.input.len();
+        for (weights, outputs) in self.weights.chunks(2 * width).zip(self.output.chunks_mut(2)) {
+            // An odd last output is computed twice rather than given a loop of its own.
+            let (first, second) = (&weights[..width], &weights[weights.len() - width..]);
+            for tile in (0..vectors::<S>(&Lanes::ZERO).len()).step_by(TILE) {
+                let mut sums = [[simd.splat_f32s(0.0); TILE]; 2];
+                for ((input, &first), &second) in self.input.iter().zip(first).zip(second) {
+                    let (first, second) = (simd.splat_f32s(first), simd.splat_f32s(second));
+                    for (index, &value) in vectors::<S>(input)[tile..tile + TILE].iter().enumerate() {
+                        sums[0][index] = simd.mul_add_e_f32s(first, value, sums[0][index]);
+                        sums[1][index] = simd.mul_add_e_f32s(second, value, sums[1][index]);
+                    }
+                }
+                vectors_mut::<S>(&mut outputs[0])[tile..tile + TILE].copy_from_slice(&sums[0]);
+                if let Some(output) = outputs.get_mut(1) {
+                    vectors_mut::<S>(output)[tile..tile + TILE].copy_from_slice(&sums[1]);
+                }
+            }
+        }
+    }
+}
+
+struct Correlate<'a> {
+    a: &'a [Row],
+    b: &'a [Row],
+}
+
+impl WithSimd for Correlate<'_> {
+    type Output = Row;
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) -> Row {
+        let mut sum = Row::ZERO;
+        let (re, im) = (vectors_mut::<S>(&mut sum.re), vectors_mut::<S>(&mut sum.im));
+        for (a, b) in self.a.iter().zip(self.b) {
+            for index in 0..re.len() {
+                let (a_re, a_im) = (vectors::<S>(&a.re)[index], vectors::<S>(&a.im)[index]);
+                let (b_re, b_im) = (vectors::<S>(&b.re)[index], vectors::<S>(&b.im)[index]);
+                re[index] = simd.mul_add_e_f32s(a_im, b_im, simd.mul_add_e_f32s(a_re, b_re, re[index]));
+                im[index] = simd.negate_mul_add_e_f32s(a_re, b_im, simd.mul_add_e_f32s(a_im, b_re, im[index]));
+            }
+        }
+        sum
+    }
+}
+
+struct InnerProducts<'a> {
+    a: [&'a [Row]; 3],
+    b: &'a [Row],
+}
+
+impl WithSimd for InnerProducts<'_> {
+    type Output = [Complex32; 3];
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) -> Self::Output {
+        let mut sums = [[simd.splat_f32s(0.0); 4]; 3];
+        for (row, b) in self.b.iter().enumerate() {
+            for (index, (&b_re, &b_im)) in vectors::<S>(&b.re).iter().zip(vectors::<S>(&b.im)).enumerate() {
+                for (sums, a) in sums.iter_mut().zip(self.a) {
+                    let (a_re, a_im) = (vectors::<S>(&a[row].re)[index], vectors::<S>(&a[row].im)[index]);
+                    for (sum, (a, b)) in sums.iter_mut().zip([(a_re, b_re), (a_im, b_im), (a_im, b_re), (a_re, b_im)]) {
+                        *sum = simd.mul_add_e_f32s(a, b, *sum);
+                    }
+                }
+            }
+        }
+        let mut products = [Complex32::ZERO; 3];
+        for (product, [re_re, im_im, im_re, re_im]) in products.iter_mut().zip(sums) {
+            *product = Complex32::new(
+                simd.reduce_sum_f32s(simd.add_f32s(re_re, im_im)),
+                simd.reduce_sum_f32s(simd.sub_f32s(im_re, re_im)),
+            );
+        }
+        products
+    }
+}
+
+struct AddScaled<'a> {
+    target: &'a mut [Row],
+    scale: &'a Row,
+    source: &'a [Row],
+}
+
+impl WithSimd for AddScaled<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) {
+        let scale = *self.scale;
+        for (target, source) in self.target.iter_mut().zip(self.source) {
+            add_product(simd, target, &scale, source);
+        }
+    }
+}
+
+struct AddCombination<'a> {
+    target: &'a mut [Row],
+    scales: &'a [Row],
+    sources: &'a [Vec<Row>],
+}
+
+impl WithSimd for AddCombination<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) {
+        for (index, target) in self.target.iter_mut().enumerate() {
+            let mut sum = *target;
+            for (scale, source) in self.scales.iter().zip(self.sources) {
+                add_product(simd, &mut sum, scale, &source[index]);
+            }
+            *target = sum;
+        }
+    }
+}
+
+#[inline(always)]
+fn add_product<S: Simd>(simd: S, sum: &mut Row, a: &Row, b: &Row) {
+    let (re, im) = (vectors_mut::<S>(&mut sum.re), vectors_mut::<S>(&mut sum.im));
+    for index in 0..re.len() {
+        let (a_re, a_im) = (vectors::<S>(&a.re)[index], vectors::<S>(&a.im)[index]);
+        let (b_re, b_im) = (vectors::<S>(&b.re)[index], vectors::<S>(&b.im)[index]);
+        re[index] = simd.negate_mul_add_e_f32s(a_im, b_im, simd.mul_add_e_f32s(a_re, b_re, re[index]));
+        im[index] = simd.mul_add_e_f32s(a_im, b_re, simd.mul_add_e_f32s(a_re, b_im, im[index]));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use pulp::Arch;
+    use rand::RngExt;
+
+    use super::*;
+    use crate::dsp::random::{complex_normal, seeded};
+    use crate::dsp::{CARRIERS, as_lanes};
+
+    proptest! {
+        #![proptest_config(crate::seeded_cases(32))]
+
+        #[test]
+        fn vector_and_portable_kernels_both_match_the_definitions(seed: u64, length in 1usize..20, outputs in 1usize..8) {
+            let mut rng = seeded(&[seed]);
+            let mut rows = || (0..length).map(|_| Row::from_fn(|_| complex_normal(&mut rng))).collect::<Vec<_>>();
+            let (a, b) = (rows(), rows());
+            let weights: Vec<f32> = (0..outputs * 2 * length).map(|_| rng.random()).collect();
+            for arch in [Arch::new(), Arch::Scalar] {
+                let correlation = arch.dispatch(Correlate { a: &a, b: &b });
+                let products = arch.dispatch(InnerProducts { a: [&b, &a, &b], b: &b });
+                prop_assert!((products[1] - correlation.sum()).norm() < 1e-3 && (products[2] - energy(&b).sum()).norm() < 1e-2);
+                let mut scaled = a.clone();
+                arch.dispatch(AddScaled { target: &mut scaled, scale: &a[0], source: &b });
+                let mut combined = a.clone();
+                arch.dispatch(AddCombination { target: &mut combined, scales: &[a[0] * 0.25, a[0] * 0.75], sources: &[b.clone(), b.clone()] });
+                prop_assert!(combined.iter().zip(&scaled).all(|(&combined, &scaled)| (combined - scaled).power().sum() < 1e-6));
+                let mut product = vec![Lanes::ZERO; outputs];
+                arch.dispatch(Multiply { weights: &weights, input: as_lanes(&a), output: &mut product });
+                for lane in 0..CARRIERS {
+                    let expected: num_complex::Complex32 = a.iter().zip(&b).map(|(a, b)| a.get(lane) * b.get(lane).conj()).sum();
+                    prop_assert!((correlation.get(lane) - expected).norm() < 1e-4);
+                    for index in 0..length {
+                        let expected = a[index].get(lane) + a[0].get(lane) * b[index].get(lane);
+                        prop_assert!((scaled[index].get(lane) - expected).norm() < 1e-4);
+                    }
+                    for (output, weights) in product.iter().zip(weights.chunks(2 * length)) {
+                        let expected: f32 = weights.iter().zip(as_lanes(&a)).map(|(weight, input)| weight * input[lane]).sum();
+                        prop_assert!((output[lane] - expected).abs() < 1e-4);
+                    }
+                }
+            }
+        }
+    }
+}

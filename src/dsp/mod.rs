@@ -1,0 +1,20 @@
+//! Arithmetic on all subcarriers at once, and on streams of samples. It knows nothing of the scheme.
+
+pub mod arrays;
+pub mod backlog;
+pub mod convolutional;
+pub mod gaussian;
+mod grid;
+pub mod hermitian;
+pub mod interpolator;
+pub mod kernels;
+mod lanes;
+pub mod random;
+pub mod simd;
+pub mod smoother;
+mod statistics;
+pub mod stream;
+
+pub use grid::Grid;
+pub use lanes::{CARRIERS, Lanes, Row, as_lanes, as_lanes_mut, carrier_number};
+pub use statistics::{db_from_power, median, power_from_db};

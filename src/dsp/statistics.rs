@@ -1,0 +1,14 @@
+//! Medians and decibels.
+
+/// The median of `values`, which must not be empty.
+pub fn median(values: &[f32]) -> f32 {
+    *values.to_vec().select_nth_unstable_by(values.len() / 2, f32::total_cmp).1
+}
+
+pub fn power_from_db(db: f64) -> f64 {
+    10f64.powf(db / 10.0)
+}
+
+pub fn db_from_power(power: f64) -> f64 {
+    10.0 * power.log10()
+}

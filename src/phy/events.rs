@@ -1,0 +1,37 @@
+//! News from the front of the receive chain, which travels in order with the bursts.
+
+use crate::scheme::format::Header;
+
+/// How a burst was found.
+#[derive(Debug, Clone, Copy)]
+pub struct Arrival {
+    pub header: Header,
+    pub start_sample: i64,
+    /// Against the time that its beacon appointed; 0 where the beacon was not heard.
+    pub lateness_samples: i64,
+    /// The carrier offset common to all devices, in cycles per sample.
+    pub offset_cycles: f64,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Event {
+    /// The burst in progress is given up, for this reason.
+    Cut {
+        round: u32,
+        reason: String,
+    },
+    Unreadable(Unreadable),
+    /// Samples are missing, for this reason.
+    Gap(String),
+    /// The time for this round, and all before it, has passed.
+    Closed(u32),
+}
+
+/// Why a sync led to no header.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Unreadable {
+    Damaged,
+    /// Intact, but from a version or with a format that this release does not know.
+    Unknown,
+    SwappedIq,
+}

@@ -1,0 +1,170 @@
+//! A burst as OFDM symbols: what the demodulator gives and a receiver takes.
+
+use std::sync::Arc;
+
+use ndarray::{Array1, Array3};
+use num_complex::Complex32;
+
+use super::events::{Arrival, Event};
+use super::noise::NoiseEstimate;
+use crate::dsp::Grid;
+use crate::dsp::arrays::grid_array;
+use crate::scheme::codebook::Codebook;
+use crate::scheme::format::Format;
+
+/// A burst is an opening and then its blocks, so that memory does not grow with W. `B` is a block
+/// after some step: symbols, estimated, combined, or decided.
+#[derive(Clone)]
+pub enum Frame<B> {
+    Opening(Arc<Opening>),
+    Block(B),
+    Event(Event),
+}
+
+/// Signs of trouble in the raw samples. They only ever explain a poor fit.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Symptoms {
+    pub clipping: bool,
+    /// The empty subcarriers were far louder during some symbols than during others.
+    pub interference: bool,
+}
+
+/// The start of a burst, up to its first block. Dead antennas have been left out of it, and of its blocks.
+pub struct Opening {
+    pub(crate) arrival: Arrival,
+    pub(crate) symptoms: Symptoms,
+    /// Sync and header symbols with their modulation removed: each is h̄ plus noise.
+    pub(crate) known: Grid,
+    pub(crate) training: Option<Grid>,
+    /// Noise power on each live antenna.
+    pub(crate) noise: Vec<f32>,
+    /// All devices' power over the noise, per antenna and subcarrier.
+    pub(crate) snr: f32,
+    pub(crate) dead_antennas: Vec<usize>,
+}
+
+impl Opening {
+    pub(crate) fn new(arrival: Arrival, symptoms: Symptoms, known: Grid, training: Option<Grid>) -> Self {
+        let NoiseEstimate { noise, snr, dead_antennas } = NoiseEstimate::new(&known, training.as_ref());
+        let (known, training) = (known.without(&dead_antennas), training.map(|grid| grid.without(&dead_antennas)));
+        Self { arrival, symptoms, known, training, noise, snr, dead_antennas }
+    }
+
+    pub(crate) fn format(&self) -> Format {
+        self.arrival.header.format
+    }
+
+    /// Per antenna, on average.
+    pub(crate) fn mean_noise(&self) -> f32 {
+        self.noise.iter().sum::<f32>() / self.noise.len() as f32
+    }
+
+    /// The live antennas: the paper's M.
+    pub fn antennas(&self) -> usize {
+        self.noise.len()
+    }
+
+    /// The noise power on each antenna, as measured in the sync and the header.
+    pub fn noise(&self) -> Array1<f32> {
+        self.noise.clone().into()
+    }
+
+    /// The training, T × M × 48, if the burst has any.
+    pub fn training(&self) -> Option<Array3<Complex32>> {
+        self.training.as_ref().map(grid_array)
+    }
+
+    /// Builds the codebook that the burst's header names.
+    pub fn codebook(&self) -> Codebook {
+        Codebook::of(self.format().codebook)
+    }
+}
+
+/// Which block of which burst.
+#[derive(Clone)]
+pub struct Place {
+    pub opening: Arc<Opening>,
+    pub index: usize,
+    pub symptoms: Symptoms,
+}
+
+impl Place {
+    pub fn format(&self) -> Format {
+        self.opening.format()
+    }
+
+    /// Subcarriers that carry values rather than padding.
+    pub fn slots(&self) -> usize {
+        self.format().slots_in_block(self.index)
+    }
+
+    pub fn is_last(&self) -> bool {
+        self.index + 1 == self.format().blocks()
+    }
+}
+
+/// One block: a common pilot, and then a codeword on each of 48 subcarriers. Clones share the symbols.
+#[derive(Clone)]
+pub struct Symbols {
+    pub(crate) place: Place,
+    pub(crate) grid: Arc<Grid>,
+}
+
+impl Symbols {
+    /// The start of its burst.
+    pub fn opening(&self) -> &Arc<Opening> {
+        &self.place.opening
+    }
+
+    /// Its number within the burst, from 0.
+    pub fn index(&self) -> usize {
+        self.place.index
+    }
+
+    /// (1 + L) × M × 48: the pilot, which is h̄ plus noise, and then √L times the codewords through the channels.
+    pub fn to_array(&self) -> Array3<Complex32> {
+        grid_array(&self.grid)
+    }
+}
+
+/// Whatever a stage derives from an opening, kept for the rest of its burst.
+pub struct PerBurst<T>(Option<(Arc<Opening>, T)>);
+
+impl<T> Default for PerBurst<T> {
+    fn default() -> Self {
+        Self(None)
+    }
+}
+
+impl<T> PerBurst<T> {
+    pub fn get(&mut self, opening: &Arc<Opening>, derive: impl FnOnce() -> T) -> &mut T {
+        self.0.take_if(|(held, _)| !Arc::ptr_eq(held, opening));
+        &mut self.0.get_or_insert_with(|| (opening.clone(), derive())).1
+    }
+}
+
+#[cfg(test)]
+pub mod tests {
+    use super::*;
+    use crate::dsp::Row;
+    use crate::scheme::format::tests::header;
+
+    pub fn arrival() -> Arrival {
+        Arrival { header: header(0, 0), start_sample: 0, lateness_samples: 0, offset_cycles: 0.0 }
+    }
+
+    /// The first block of a burst in the default format.
+    pub fn place(antennas: usize) -> Place {
+        let known = Grid::new(antennas, vec![Row::splat(Complex32::ONE); 8 * antennas]);
+        let opening = Arc::new(Opening::new(arrival(), Symptoms::default(), known, None));
+        Place { opening, index: 0, symptoms: Symptoms::default() }
+    }
+
+    #[test]
+    fn a_dead_antenna_is_left_out_of_every_symbol() {
+        let rows = (0..8 * 3).map(|index| Row::splat(((index % 3 != 1) as u8 as f32 * (1 + index % 3) as f32).into()));
+        let opening = Opening::new(arrival(), Symptoms::default(), Grid::new(3, rows.collect()), None);
+        assert_eq!((opening.antennas(), &opening.dead_antennas[..]), (2, &[1][..]));
+        assert!(opening.known.symbols().all(|rows| [rows[0].re[0], rows[1].re[0]] == [1.0, 3.0]));
+    }
+}

@@ -1,0 +1,23 @@
+//! One FFT window of a few antennas, as either FFT takes it.
+
+use num_complex::Complex32;
+
+use super::ofdm::FFT_SIZE;
+use crate::dsp::Row;
+
+/// Bins that no subcarrier reaches, even through a filter's skirt.
+pub const EMPTY_BINS: std::ops::Range<usize> = 27..38;
+/// Antennas that are transformed together: one cache line of the interleaved input.
+pub const GROUP: usize = 8;
+
+/// One window of up to eight neighbouring antennas.
+pub struct Group<'a> {
+    /// From the group's first antenna on.
+    pub samples: &'a [Complex32],
+    /// Antennas in the whole array.
+    pub stride: usize,
+    pub dc_offsets: [Complex32; GROUP],
+    pub derotation: &'a [Complex32; FFT_SIZE],
+    /// What to multiply the subcarriers by.
+    pub factor: &'a Row,
+}

@@ -1,0 +1,99 @@
+//! A receiver's answer for one block, and how far it can be trusted.
+
+use ndarray::{ArrayView1, ArrayView2};
+
+use crate::dsp::arrays::lanes_from;
+use crate::dsp::{CARRIERS, Lanes};
+use crate::phy::symbols::Place;
+use crate::{Error, Result};
+
+/// How many devices sent each codeword in each slot of a block: the paper's ẑ.
+#[derive(Clone)]
+pub struct Counts {
+    pub(crate) receiver: &'static str,
+    /// By level. Plain ISTA and LISTA give fractions.
+    pub(crate) counts: Vec<Lanes>,
+    pub(crate) devices: usize,
+    /// Misplaced devices to expect in each slot.
+    pub(crate) risk: Lanes,
+    /// What to blame if that risk is too high.
+    pub(crate) limit: Cause,
+    /// A failed test, which makes the round suspect whatever the risk.
+    pub(crate) failure: Option<Cause>,
+    /// The devices that were told apart, strongest first.
+    pub(crate) heard: Vec<DeviceEstimate>,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct DeviceEstimate {
+    /// Per antenna and subcarrier.
+    pub snr: f32,
+    pub delay_samples: f32,
+    pub offset_cycles: f32,
+}
+
+/// Why counts may be wrong.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Cause {
+    /// Too few antennas to separate the devices.
+    Overloaded,
+    /// Too few antennas for a combiner to weight the devices equally.
+    UnequalWeights,
+    LowSnr,
+    NotConverged,
+    /// The counts leave more than noise.
+    Residual,
+    MayHideDevices,
+    DeviceDropped,
+    UnknownDeviceCount,
+    /// A receiver from outside the crate stated a high risk.
+    StatedRisk,
+}
+
+impl Counts {
+    /// The answer of the receiver called `receiver`. `counts` is Q × 48, and adds up to `devices` in each slot.
+    ///
+    /// `risk` is how many devices are expected to be on a wrong codeword in each of the 48 slots.
+    /// The round's status rests on it alone, so state it honestly.
+    pub fn new(receiver: &'static str, counts: ArrayView2<f32>, devices: usize, risk: ArrayView1<f32>) -> Result<Self> {
+        let is_sound = counts.iter().all(|count| count.is_finite()) && risk.iter().all(|&risk| risk >= 0.0);
+        if counts.ncols() != CARRIERS || risk.len() != CARRIERS || devices == 0 || !is_sound {
+            return Err(Error::setting(format!(
+                "the {receiver} receiver must give finite counts and a risk of 0 or more for {CARRIERS} slots, and at least one device"
+            )));
+        }
+        let (counts, risk) = (counts.rows().into_iter().map(lanes_from).collect(), lanes_from(risk));
+        Ok(Self { receiver, counts, devices, risk, limit: Cause::StatedRisk, failure: None, heard: Vec::new() })
+    }
+
+    /// Misplaced devices to expect, per slot in use.
+    pub(crate) fn mean_risk(&self, place: &Place) -> f32 {
+        self.risk.0[..place.slots()].iter().sum::<f32>() / place.slots() as f32
+    }
+
+    /// Whether the block, taken alone, would be `ok`.
+    pub(crate) fn is_settled(&self, place: &Place) -> bool {
+        self.failure.is_none() && self.mean_risk(place) <= place.format().tolerable_risk(self.devices)
+    }
+}
+
+/// A block after its receiver.
+#[derive(Clone)]
+pub struct Decided {
+    pub place: Place,
+    pub counts: Option<Counts>,
+}
+
+impl Decided {
+    pub fn new(counts: Option<Counts>, place: Place) -> Result<Self> {
+        match counts {
+            Some(Counts { receiver, counts, .. }) if counts.len() != place.format().codebook.levels => {
+                let (given, levels) = (counts.len(), place.format().codebook.levels);
+                Err(Error::setting(format!(
+                    "the {receiver} receiver gave counts for {given} levels, but Q is {levels}"
+                )))
+            }
+            counts => Ok(Self { place, counts }),
+        }
+    }
+}

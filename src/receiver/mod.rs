@@ -1,0 +1,15 @@
+//! From symbols to counts: the paper's receiver, and the others. No I/O and no FutureSDR.
+
+mod auto;
+mod blind_mmse;
+pub mod choice;
+pub mod combine;
+pub mod counts;
+pub mod detect;
+mod device_count;
+pub mod estimate;
+pub mod paper;
+pub mod receive;
+pub mod settings;
+mod signature;
+mod trust;

@@ -1,0 +1,256 @@
+//! Tests whether counts explain a combined signal, whichever detector produced them.
+
+use crate::dsp::kernels::energy;
+use crate::dsp::simd::vectorized;
+use crate::dsp::{CARRIERS, Lanes, Row};
+use crate::phy::symbols::PerBurst;
+use crate::receiver::combine::{Combined, Shares};
+use crate::receiver::counts::{Cause, Counts};
+use crate::receiver::detect::{Solver, round_to_total, whole};
+use crate::scheme::codebook::{Codebook, CodebookId, PerCodebook};
+
+// Unless a comment derives it, each threshold was set on simulated rounds so that `ok` ones are right.
+
+/// Wrong counts absorb part of their own error, so the residual that is seen understates it.
+const RESIDUAL_CAUTION: f32 = 2.5;
+/// Counts are never taken to be surer than 0.01 of a device.
+const LEAST_VARIANCE: f32 = 1e-4;
+/// A count too many or too few shifts the mean about as much as three misplaced devices.
+const RISK_OF_WRONG_TOTAL: f32 = 3.0;
+/// A total below K has to leave under this share of K's residual, and under this residual a device.
+const BETTER_FIT_SHARE: f32 = 0.8;
+const FAIR_FIT: f32 = 0.08;
+/// A total that leaves under this in all, and under this a device, is taken at once.
+const CLOSE_FIT_ENERGY: f32 = 0.25;
+const CLOSE_FIT: f32 = 0.03;
+/// Counts that scatter less than this about whole numbers show hardened channels, so the detector is to blame.
+const HARDENED_SPREAD: f32 = 0.02;
+/// Σ|weight − 1|² over the devices may be this, and this more for each. Past 1 or so, one device can pass for two.
+const IMBALANCE: f32 = 0.5;
+const IMBALANCE_A_DEVICE: f32 = 0.1;
+/// With fewer antennas for each further device, unhardened weights can happen to look like whole counts.
+const CHANCE_ANTENNAS: usize = 8;
+/// Devices that agree throughout a block could be any number. So many occupied levels for each rule that out.
+const LEVELS_A_DEVICE: usize = 3;
+/// A block this many times over the tolerable risk fails anyway, so no hidden device is looked for.
+const HOPELESS_RISK: f32 = 4.0;
+/// What free weights may leave: the noise with a margin for its estimate, and distortion 27 dB below each device.
+const NOISE_MARGIN: f32 = 1.3;
+const DISTORTION_SHARE: f32 = 0.002;
+
+pub struct CountTest {
+    most_devices: usize,
+    /// Whether the combiner relies on hardening for equal weights.
+    needs_hardening: bool,
+    codebook: PerCodebook<Codebook>,
+    solver: PerCodebook<Solver>,
+    devices: PerBurst<usize>,
+}
+
+impl CountTest {
+    pub fn new(most_devices: usize) -> Self {
+        let (codebook, solver, devices) = Default::default();
+        Self { most_devices, needs_hardening: true, codebook, solver, devices }
+    }
+
+    /// For a combiner that makes the weights equal by itself.
+    pub fn after_equalizer(most_devices: usize) -> Self {
+        Self { needs_hardening: false, ..Self::new(most_devices) }
+    }
+
+    pub fn codebook(&mut self, id: CodebookId) -> &Codebook {
+        self.codebook.get(id, || Codebook::of(id))
+    }
+
+    pub fn solver(&mut self, id: CodebookId) -> (&Codebook, &Solver) {
+        let codebook = self.codebook.get(id, || Codebook::of(id));
+        (codebook, self.solver.get(id, || Solver::new(codebook)))
+    }
+
+    /// The number of devices that sent: from the training where that is sure, else the total that makes the
+    /// first block's counts whole, else K.
+    pub fn devices(&mut self, Combined { place, shares, device_count, .. }: &Combined) -> usize {
+        if device_count.is_complete {
+            return device_count.heard;
+        }
+        let (id, fewest, most) =
+            (place.format().codebook, device_count.heard.clamp(1, self.most_devices), self.most_devices);
+        let codebook = self.codebook.get(id, || Codebook::of(id));
+        *self.devices.get(&place.opening, || {
+            let solved = self.solver.get(id, || Solver::new(codebook)).shares(&shares.signal);
+            let misfit = |total: usize| {
+                energy(&residual(codebook, shares, &round_to_total(&solved, total), total)).mean() / total as f32
+            };
+            let bar = (BETTER_FIT_SHARE * misfit(most)).min(FAIR_FIT);
+            let fits = (fewest..most).map(|total| (total, misfit(total))).filter(|&(_, misfit)| misfit < bar);
+            // A larger total can fit a few slightly unequal weights better by chance, so a close fit comes first.
+            let close = (fewest..most).find(|&total| misfit(total) < (CLOSE_FIT_ENERGY / total as f32).min(CLOSE_FIT));
+            close.or_else(|| fits.min_by(|a, b| a.1.total_cmp(&b.1)).map(|(total, _)| total)).unwrap_or(most)
+        })
+    }
+
+    pub fn assess(
+        &mut self,
+        receiver: &'static str,
+        combined: &Combined,
+        counts: Vec<Lanes>,
+        devices: usize,
+    ) -> Counts {
+        let (format, antennas) = (combined.place.format(), combined.place.opening.antennas());
+        let (most_devices, needs_hardening, codebook) =
+            (self.most_devices, self.needs_hardening, self.codebook(format.codebook));
+        let whole = whole(&counts);
+        let left = residual(codebook, &combined.shares, &whole, devices);
+        let noise = combined.shares.noise * (devices * devices) as f32;
+        let (mut risk, spread) = misplacement_risk(&codebook.matched_filter(&left), &whole, devices, noise.mean());
+        risk += fraction_risk(&counts, &whole);
+        let limit = if noise.mean() > spread {
+            Cause::LowSnr
+        } else if spread < HARDENED_SPREAD {
+            Cause::NotConverged
+        } else {
+            Cause::UnequalWeights
+        };
+        let imbalance = combined.share_energy.map_or(0.0, |energy| (energy * devices as f32 - 1.0) * devices as f32);
+        let is_uncounted = !combined.device_count.is_complete;
+        let could_be_chance = is_uncounted && needs_hardening && antennas < CHANCE_ANTENNAS * (devices - 1);
+        let failure = if imbalance > IMBALANCE + IMBALANCE_A_DEVICE * devices as f32 || could_be_chance {
+            Some(if limit == Cause::LowSnr { limit } else { Cause::UnequalWeights })
+        } else if is_uncounted && devices < most_devices && !shows_each_device(&whole, devices) {
+            Some(Cause::UnknownDeviceCount)
+        } else if is_uncounted
+            && risk.mean() < HOPELESS_RISK * format.tolerable_risk(devices)
+            && hides_a_device(codebook, left, &whole, noise, devices)
+        {
+            Some(Cause::Residual)
+        } else {
+            None
+        };
+        Counts { receiver, counts, devices, risk, limit, failure, heard: Vec::new() }
+    }
+}
+
+/// Whether the values vary enough that devices which agree would have parted somewhere in the block.
+fn shows_each_device(counts: &[Lanes], devices: usize) -> bool {
+    counts.iter().filter(|count| count.sum() > 0.0).count()
+        > (LEVELS_A_DEVICE * devices).min(counts.len() * 3 / 4).max(2)
+}
+
+fn residual(codebook: &Codebook, shares: &Shares, counts: &[Lanes], devices: usize) -> Vec<Row> {
+    let mut left = codebook.synthesize(counts);
+    vectorized! {
+        for (left, &share) in left.iter_mut().zip(&shares.signal) {
+            *left = share * devices as f32 - *left;
+        }
+    }
+    left
+}
+
+/// The chance, per slot, that moving a device from the most overstated codeword to the most
+/// understated one would be right; and the variance of the counts about whole numbers.
+fn misplacement_risk(excess: &[Lanes], counts: &[Lanes], devices: usize, noise: f32) -> (Lanes, f32) {
+    let (mut highest, mut lowest) = (Lanes::splat(f32::MIN), Lanes::splat(f32::MAX));
+    let (mut squares, mut occupied, mut total) = (Lanes::ZERO, Lanes::ZERO, Lanes::ZERO);
+    vectorized! {
+        for (&excess, &count) in excess.iter().zip(counts) {
+            let present = count.min(Lanes::splat(1.0));
+            highest = highest.max(excess);
+            lowest = lowest.min(excess.zip(count, |excess, count| if count > 0.0 { excess } else { f32::MAX }));
+            squares += excess * excess * present;
+            occupied += present;
+            total += count;
+        }
+    }
+    let spread = squares.sum() / occupied.sum().max(1.0);
+    let variance = RESIDUAL_CAUTION * spread.max(noise / 2.0).max(LEAST_VARIANCE);
+    let risk = Lanes::from_fn(|lane| {
+        let margin = 1.0 - (highest[lane] - lowest[lane]);
+        if total[lane] == devices as f32 {
+            (1.0 + (margin / variance).min(60.0).exp()).recip()
+        } else {
+            RISK_OF_WRONG_TOTAL
+        }
+    });
+    (risk, spread)
+}
+
+/// The error that unrounded counts put into the mean, as the misplaced devices that would match it.
+fn fraction_risk(counts: &[Lanes], whole: &[Lanes]) -> Lanes {
+    let last = (counts.len() - 1) as f32;
+    let shift = vectorized! {
+        Lanes::total(counts.iter().zip(whole).enumerate().map(|(level, (&count, &whole))| (count - whole) * (level as f32 / last)))
+    };
+    shift * shift * 6.0
+}
+
+/// Whether more than noise is left once each occupied codeword has been given a free complex weight.
+/// That test holds without channel hardening, and catches a device too weak to count.
+fn hides_a_device(codebook: &Codebook, mut left: Vec<Row>, counts: &[Lanes], noise: Lanes, devices: usize) -> bool {
+    for _ in 0..6 {
+        for (level, count) in counts.iter().enumerate().filter(|(_, count)| count.sum() > 0.0) {
+            let codeword = codebook.codeword(level);
+            vectorized! {
+                let mut weight = Row::ZERO;
+                for (&left, entry) in left.iter().zip(codeword) {
+                    weight += left * entry.conj();
+                }
+                let weight = weight * count.min(Lanes::splat(1.0));
+                for (left, &entry) in left.iter_mut().zip(codeword) {
+                    *left -= weight * entry;
+                }
+            }
+        }
+    }
+    energy(&left).sum()
+        > NOISE_MARGIN * codebook.length() as f32 * noise.sum() + DISTORTION_SHARE * (devices * CARRIERS) as f32
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::phy::symbols::tests::place;
+    use crate::receiver::device_count::DeviceCount;
+
+    /// Counts of three devices in each slot, the first of which is on `first_level`.
+    fn counts(first_level: usize) -> Vec<Lanes> {
+        let levels = |lane: usize| [first_level, lane % 32, (7 * lane + 3) % 32];
+        (0..32)
+            .map(|level| Lanes::from_fn(|lane| levels(lane).iter().filter(|&&own| own == level).count() as f32))
+            .collect()
+    }
+
+    fn combined(
+        test: &mut CountTest,
+        antennas: usize,
+        device_count: DeviceCount,
+        share_energy: Option<f32>,
+    ) -> Combined {
+        let place = place(antennas);
+        let signal = test
+            .codebook(place.format().codebook)
+            .synthesize(&counts(5))
+            .iter()
+            .map(|&row| row * (1.0 / 3.0))
+            .collect();
+        Combined { place, shares: Shares { signal, noise: Lanes::splat(1e-5) }, device_count, share_energy }
+    }
+
+    #[test]
+    fn right_counts_pass_and_wrong_ones_or_unequal_weights_do_not() {
+        let (mut test, sure) = (CountTest::new(10), DeviceCount { heard: 3, is_complete: true });
+        let (equal, unequal) = (combined(&mut test, 64, sure, Some(0.34)), combined(&mut test, 64, sure, Some(0.6)));
+        assert!(test.assess("", &equal, counts(5), 3).is_settled(&equal.place));
+        assert!(!test.assess("", &equal, counts(6), 3).is_settled(&equal.place));
+        assert!(test.assess("", &unequal, counts(5), 3).failure.is_some());
+    }
+
+    #[test]
+    fn without_training_the_total_comes_from_the_counts_but_only_a_large_array_is_believed() {
+        for (antennas, is_believed) in [(64, true), (8, false)] {
+            let mut test = CountTest::new(10);
+            let combined = combined(&mut test, antennas, DeviceCount::default(), None);
+            assert_eq!(test.devices(&combined), 3);
+            assert_eq!(test.assess("", &combined, counts(5), 3).is_settled(&combined.place), is_believed);
+        }
+    }
+}

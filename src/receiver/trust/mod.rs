@@ -1,0 +1,3 @@
+//! The tests behind a round's status.
+
+pub mod combined;

@@ -1,0 +1,228 @@
+//! Turns a burst's counts into the round's means and status.
+
+use std::sync::Arc;
+
+use super::advice::{self, Circumstances};
+use super::round::{HeardDevice, Round, Status};
+use crate::Result;
+use crate::choices::Choices;
+use crate::dsp::db_from_power;
+use crate::phy::events::Event;
+use crate::phy::symbols::{Frame, Opening, Place, Symptoms};
+use crate::receiver::choice::Receiver;
+use crate::receiver::counts::{Cause, Counts, Decided, DeviceEstimate};
+use crate::scheme::format::Alphabet;
+use crate::scheme::histogram::Histogram;
+use crate::scheme::link::LinkSettings;
+use crate::scheme::quantizer::Quantizer;
+use crate::stage::Stage;
+
+/// Dividing by a smaller mean weight raises the error past ten times the floor.
+const SMALLEST_MEAN_WEIGHT: f64 = 0.3;
+/// Further from its time than any radio's latency, a burst is one device's that slipped.
+const MOST_LATENESS_SAMPLES: i64 = 1024;
+
+#[derive(Clone)]
+pub enum Report {
+    Round(Box<Round>),
+    DeadAntennas(Vec<usize>),
+    Event(Event),
+}
+
+/// What the user asks of a round.
+#[derive(Debug, Clone, Copy)]
+pub struct ReportSettings {
+    pub min_devices: usize,
+    pub histograms: bool,
+}
+
+pub struct Aggregator {
+    link: LinkSettings,
+    settings: ReportSettings,
+    tally: Option<Tally>,
+}
+
+/// The round in progress.
+struct Tally {
+    opening: Arc<Opening>,
+    quantizer: Quantizer,
+    symptoms: Symptoms,
+    /// As the first block has them.
+    devices: usize,
+    heard: Vec<DeviceEstimate>,
+    receivers: Vec<&'static str>,
+    /// Each slot's sums over the devices, divided by their number.
+    averages: Vec<f64>,
+    counts: Vec<Vec<u16>>,
+    /// Summed over the slots.
+    risk: f32,
+    /// The riskiest block's risk, what it blames, and its receiver.
+    worst: (f32, Cause, &'static str),
+    failure: Option<(Cause, &'static str)>,
+}
+
+impl Aggregator {
+    pub fn new(link: LinkSettings, settings: ReportSettings) -> Self {
+        Self { link, settings, tally: None }
+    }
+
+    /// All that is known of a round, with no answer yet.
+    fn lost(&self, tally: &Tally, reason: &str) -> Round {
+        let (opening, rate_hz) = (&tally.opening, self.link.sample_rate_hz as f32);
+        let decibels = |power: f32| db_from_power(power.into()) as f32;
+        let heard = tally.heard.iter().map(|device| HeardDevice {
+            snr_db: decibels(device.snr),
+            delay_samples: device.delay_samples,
+            offset_hz: device.offset_cycles * rate_hz,
+        });
+        let receiver = match tally.receivers[..] {
+            [] => None,
+            [only] => Receiver::named(only),
+            _ => tally.receivers.iter().all(|name| Receiver::named(name).is_some()).then_some(Receiver::Auto),
+        };
+        let is_named = receiver.is_some() && tally.receivers.len() == 1;
+        Round {
+            devices: tally.devices,
+            receiver,
+            receivers: tally.receivers.iter().filter(|_| !is_named).map(|&name| name.into()).collect(),
+            levels: Some(opening.format().codebook.levels),
+            snr_db: Some(decibels(opening.snr)),
+            start_sample: Some(opening.arrival.start_sample),
+            offset_hz: Some(opening.arrival.offset_cycles as f32 * rate_hz),
+            heard: heard.collect(),
+            ..Round::lost(opening.arrival.header.round, reason.into())
+        }
+    }
+
+    fn close(&self, mut tally: Tally) -> Round {
+        let reason = self.doubt(&tally);
+        let mean = match tally.quantizer.means(std::mem::take(&mut tally.averages)) {
+            Some(mean) if mean.iter().all(|value| value.is_finite()) => mean,
+            Some(_) => return self.lost(&tally, "the samples are too far out of scale to decode"),
+            None => return self.lost(&tally, "the devices' weights add up to zero"),
+        };
+        let range = if let Alphabet::Scalar(range) = tally.opening.format().alphabet { Some(range) } else { None };
+        let counts = std::mem::take(&mut tally.counts);
+        Round {
+            status: if reason.is_some() { Status::Suspect } else { Status::Ok },
+            mean: Some(mean),
+            reason,
+            histogram: self.settings.histograms.then(|| Histogram::new(counts, range)),
+            ..self.lost(&tally, "")
+        }
+    }
+
+    /// Why the round is not `ok`.
+    fn doubt(&self, tally: &Tally) -> Option<String> {
+        let (opening, format, devices, symptoms) =
+            (&tally.opening, tally.opening.format(), tally.devices, tally.symptoms);
+        let (most_devices, min_devices, lateness) =
+            (self.link.devices, self.settings.min_devices, opening.arrival.lateness_samples);
+        let is_safe = tally.risk / format.slots() as f32 <= format.tolerable_risk(devices);
+        let is_swamped =
+            tally.quantizer.mean_weight(&tally.averages).is_some_and(|weight| weight < SMALLEST_MEAN_WEIGHT);
+        let fault = tally.failure.or((!is_safe && !is_swamped).then_some((tally.worst.1, tally.worst.2)));
+        Some(match fault {
+            _ if lateness.abs() > MOST_LATENESS_SAMPLES => {
+                format!("the burst came {lateness:+} samples from its time: a device slipped, or samples are missing")
+            }
+            Some((cause, receiver)) if devices <= most_devices || symptoms.clipping || symptoms.interference => {
+                let (antennas, snr_db) = (opening.antennas(), db_from_power(opening.snr.into()) as f32);
+                advice::on_counts(cause, Circumstances { receiver, devices, antennas, snr_db, symptoms })
+            }
+            _ if devices > most_devices => {
+                format!("{devices} devices were heard, but at most {most_devices} may send: raise --devices")
+            }
+            _ if is_swamped => advice::SMALL_WEIGHTS.into(),
+            _ if devices < min_devices => {
+                format!("too few devices: {devices} were heard, and --min-devices asks for {min_devices}")
+            }
+            _ => return None,
+        })
+    }
+}
+
+impl Stage for Aggregator {
+    type Input = Frame<Decided>;
+    type Output = Report;
+
+    fn process(&mut self, frame: Self::Input, output: &mut Vec<Report>) -> Result<()> {
+        let round = match (frame, self.tally.take()) {
+            (Frame::Opening(opening), _) => {
+                output.extend(
+                    (!opening.dead_antennas.is_empty()).then(|| Report::DeadAntennas(opening.dead_antennas.clone())),
+                );
+                self.tally =
+                    Some(Tally::new(Quantizer::new(&opening.format(), self.link.centroids.as_ref())?, opening));
+                None
+            }
+            (Frame::Event(Event::Cut { reason, .. }), Some(tally)) => Some(self.lost(&tally, &reason)),
+            (Frame::Event(event), tally) => {
+                output.push(Report::Event(event));
+                self.tally = tally;
+                None
+            }
+            (Frame::Block(Decided { counts: None, .. }), tally) => {
+                tally.map(|tally| self.lost(&tally, "low SNR: no device could be made out in the burst"))
+            }
+            (Frame::Block(Decided { place, counts: Some(counts) }), mut tally) => {
+                tally.iter_mut().for_each(|tally| tally.add(&place, &counts, self.settings.histograms));
+                let finished = tally.take_if(|_| place.is_last());
+                self.tally = tally;
+                finished.map(|tally| self.close(tally))
+            }
+        };
+        output.extend(round.map(|round| Report::Round(Box::new(round))));
+        Ok(())
+    }
+}
+
+impl Tally {
+    fn new(quantizer: Quantizer, opening: Arc<Opening>) -> Self {
+        Self {
+            symptoms: opening.symptoms,
+            opening,
+            quantizer,
+            devices: 0,
+            heard: Vec::new(),
+            receivers: Vec::new(),
+            averages: Vec::new(),
+            counts: Vec::new(),
+            risk: 0.0,
+            worst: (0.0, Cause::LowSnr, ""),
+            failure: None,
+        }
+    }
+
+    fn add(&mut self, place: &Place, block: &Counts, keeps_counts: bool) {
+        let start = self.averages.len();
+        self.averages.resize(start + place.slots() * self.quantizer.width(), 0.0);
+        for (level, count) in block.counts.iter().enumerate() {
+            self.quantizer.accumulate(
+                level,
+                count.0.iter().map(|&count| f64::from(count)),
+                &mut self.averages[start..],
+            );
+        }
+        self.averages[start..].iter_mut().for_each(|sum| *sum /= block.devices as f64);
+        if keeps_counts {
+            let slot = |lane: usize| block.counts.iter().map(|count| count[lane].round() as u16).collect();
+            self.counts.extend((0..place.slots()).map(slot));
+        }
+        let risk = block.mean_risk(place);
+        self.risk += risk * place.slots() as f32;
+        if risk >= self.worst.0 {
+            self.worst = (risk, block.limit, block.receiver);
+        }
+        if place.index == 0 {
+            (self.devices, self.heard) = (block.devices, block.heard.clone());
+        }
+        if !self.receivers.contains(&block.receiver) {
+            self.receivers.push(block.receiver);
+        }
+        let dropped = (block.devices != self.devices).then_some((Cause::DeviceDropped, block.receiver));
+        self.failure = dropped.or(self.failure).or(block.failure.map(|cause| (cause, block.receiver)));
+        self.symptoms.clipping |= place.symptoms.clipping;
+        self.symptoms.interference |= place.symptoms.interference;
+    }
+}

@@ -1,0 +1,7 @@
+//! From counts to rounds: the means, the status, and what to do about it.
+
+mod advice;
+pub mod aggregator;
+pub mod format_check;
+pub mod round;
+pub mod sequence;

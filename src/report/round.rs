@@ -1,0 +1,194 @@
+//! The result of a round.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::receiver::choice::Receiver;
+use crate::scheme::histogram::Histogram;
+
+/// How far a round's result can be trusted.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Status {
+    /// The decoded counts explain the received signal.
+    Ok,
+    /// There is an answer, but it may be wrong.
+    Suspect,
+    /// There is no answer.
+    Lost,
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.pad(match self {
+            Self::Ok => "ok",
+            Self::Suspect => "suspect",
+            Self::Lost => "lost",
+        })
+    }
+}
+
+/// What the server made of one round. It serializes to the line that `--json` prints.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Round {
+    /// The round's number.
+    pub round: u32,
+    /// How far to trust it.
+    pub status: Status,
+    /// How many devices were heard.
+    pub devices: usize,
+    /// The mean over the devices of each of their W values. `None` when the round is lost.
+    pub mean: Option<Vec<f64>>,
+    /// Why the round is suspect or lost, and what to do about it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+    /// The receiver that gave the answer: `Auto` if several did, and `None` if one of your own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub receiver: Option<Receiver>,
+    /// In those two cases, the name of each that gave a part of it.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub receivers: Vec<String>,
+    /// The round's Q, from its header.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub levels: Option<usize>,
+    /// All devices' power over the noise, per antenna and subcarrier.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub snr_db: Option<f32>,
+    /// Where the burst starts, in samples at the waveform's rate.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub start_sample: Option<i64>,
+    /// The carrier offset that all devices share.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub offset_hz: Option<f32>,
+    /// How many devices sent each level, for each value. Only on request.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub histogram: Option<Histogram>,
+    /// The anonymous devices that the signature receiver told apart, strongest first.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub heard: Vec<HeardDevice>,
+    /// What the devices really sent. Only a simulation knows it.
+    #[serde(flatten)]
+    pub truth: Option<Truth>,
+}
+
+/// One anonymous device, relative to the sum of all.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct HeardDevice {
+    /// Its power over the noise, per antenna and subcarrier.
+    pub snr_db: f32,
+    /// How late it arrives.
+    pub delay_samples: f32,
+    /// Its residual carrier offset.
+    pub offset_hz: f32,
+}
+
+/// What the simulated devices sent in a round.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Truth {
+    /// How many devices sent.
+    #[serde(rename = "true_devices")]
+    pub devices: usize,
+    /// The mean of their values.
+    #[serde(rename = "true_mean")]
+    pub mean: Vec<f64>,
+    /// The mean of their quantized values: what a perfect link would deliver.
+    #[serde(skip)]
+    pub quantized_mean: Vec<f64>,
+    /// The MSE that quantization is expected to leave, Δ²/6K. Only for the plain scalar quantizer.
+    #[serde(skip)]
+    pub floor_mse: Option<f64>,
+}
+
+impl Truth {
+    /// The MSE that a perfect link would have had in this round.
+    pub fn quantization_mse(&self) -> f64 {
+        mean_squared_difference(&self.quantized_mean, &self.mean)
+    }
+}
+
+impl Round {
+    pub(crate) fn lost(round: u32, reason: String) -> Self {
+        Self {
+            round,
+            status: Status::Lost,
+            devices: 0,
+            mean: None,
+            reason: Some(reason),
+            receiver: None,
+            receivers: Vec::new(),
+            levels: None,
+            snr_db: None,
+            start_sample: None,
+            offset_hz: None,
+            histogram: None,
+            heard: Vec::new(),
+            truth: None,
+        }
+    }
+
+    /// The mean squared error of [`Self::mean`], where there is both an answer and a truth.
+    pub fn mse(&self) -> Option<f64> {
+        Some(mean_squared_difference(self.mean.as_ref()?, &self.truth.as_ref()?.mean))
+    }
+}
+
+fn mean_squared_difference(a: &[f64], b: &[f64]) -> f64 {
+    crate::scheme::centroids::squared_distance(a, b) / a.len() as f64
+}
+
+/// Totals over a run. It serializes to the summary that `--json` prints.
+#[derive(Debug, Clone, Default, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Summary {
+    /// Rounds in all.
+    pub rounds: usize,
+    /// Rounds that are `ok`.
+    pub ok: usize,
+    /// Rounds that are `suspect`.
+    pub suspect: usize,
+    /// Rounds that are `lost`.
+    pub lost: usize,
+    /// The MSE over every round that has an answer, where the truth is known.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mse: Option<f64>,
+    /// The MSE that a perfect link would have had in those rounds.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub quantization_mse: Option<f64>,
+    /// The expected value of that for uniform values, Δ²/6K.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub floor_mse: Option<f64>,
+    #[serde(skip)]
+    scored: usize,
+}
+
+impl Summary {
+    /// Counts one more round.
+    pub fn add(&mut self, round: &Round) {
+        self.rounds += 1;
+        match round.status {
+            Status::Ok => self.ok += 1,
+            Status::Suspect => self.suspect += 1,
+            Status::Lost => self.lost += 1,
+        }
+        if let (Some(mse), Some(truth)) = (round.mse(), &round.truth) {
+            self.scored += 1;
+            let averaged =
+                |mean: Option<f64>, value: f64| mean.map_or(value, |mean| mean + (value - mean) / self.scored as f64);
+            self.mse = Some(averaged(self.mse, mse));
+            self.quantization_mse = Some(averaged(self.quantization_mse, truth.quantization_mse()));
+            self.floor_mse = truth.floor_mse.map(|floor| averaged(self.floor_mse, floor));
+        }
+    }
+}
+
+impl fmt::Display for Summary {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{} rounds: {} ok, {} suspect, {} lost", self.rounds, self.ok, self.suspect, self.lost)?;
+        let Some((mse, quantization)) = self.mse.zip(self.quantization_mse) else { return Ok(()) };
+        write!(formatter, "; MSE {mse:.2e}, and {quantization:.2e} from quantization alone")
+    }
+}
