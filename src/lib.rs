@@ -44,7 +44,7 @@ mod units;
 
 pub use blocks::runtime::{Rounds, Stop};
 pub use capture::CaptureOptions;
-pub use channel::air::Air;
+pub use channel::air::{Air, BurstKind};
 pub use channel::values::Distribution;
 #[doc(hidden)]
 pub use cli::main as run_command_line;
@@ -56,6 +56,7 @@ pub use graph::simulate::Simulation;
 pub use graph::transmit::transmit_to_file;
 pub use receiver::choice::Receiver;
 pub use receiver::estimate::Estimator;
+pub use report::interference::{InterferingBurst, InterferingTone};
 pub use report::round::{HeardDevice, Round, Status, Summary, Truth};
 pub use scheme::codebook::Codewords;
 pub use scheme::histogram::{Function, Histogram};

@@ -108,6 +108,9 @@ pub struct Settings {
     pub devices: usize,
     /// A round in which fewer devices are heard is `suspect`.
     pub min_devices: Option<usize>,
+    /// A round is `ok` if its expected RMS error is within this, in the values' own units. Without it,
+    /// if wrong codewords are expected to add less than twice what quantization leaves.
+    pub tolerance: Option<f64>,
     /// The length of a codeword: the paper's L. 25 by default.
     pub preamble_length: Option<usize>,
     /// The paper's Q. 32 by default.
@@ -168,6 +171,7 @@ impl Default for Settings {
             version: config::VERSION,
             devices: 10,
             min_devices: None,
+            tolerance: None,
             preamble_length: None,
             levels: None,
             dimension: None,
@@ -199,9 +203,9 @@ impl Default for Settings {
 
 impl Settings {
     /// What a replay needs in order to decode as the recording run did. The headers carry the rest.
-    pub(crate) const RECORDED_KEYS: [&str; 9] = [
+    pub(crate) const RECORDED_KEYS: [&str; 10] = [
         "devices",
-        "min_devices",
+        "min_devices", "tolerance",
         "sample_rate",
         "receiver",
         "estimator",
@@ -244,6 +248,7 @@ impl Settings {
     pub(crate) fn checked(mut self) -> Result<Self> {
         check_range("devices (K)", self.devices, DEVICES)?;
         check_range("min-devices, which cannot exceed devices,", self.min_devices.unwrap_or(0), 0..=self.devices)?;
+        check_range("tolerance", self.tolerance.unwrap_or(1.0), 1e-12..=1e38)?;
         check_range("antennas (M)", self.antennas, ANTENNAS)?;
         check_range("senders", self.senders.unwrap_or(0), 0..=*DEVICES.end())?;
         check_range("sample-rate", self.sample_rate, SAMPLE_RATES_HZ)?;
@@ -253,6 +258,7 @@ impl Settings {
         check_range("ista-rho", self.ista_rho.unwrap_or(0.0), 0.0..=100.0)?;
         check_range("layers", self.lista_layers, LISTA_LAYERS)?;
         self.air.validate(self.antennas)?;
+        self.air.with_paths_at(self.sample_rate).validate(self.antennas)?;
         if let Some(path) = &self.centroids {
             self.held_centroids = Some(Arc::new(centroids::load(path)?));
         }
@@ -340,7 +346,7 @@ impl Settings {
     pub(crate) fn aggregator(&self) -> Aggregator {
         Aggregator::new(
             self.link(),
-            ReportSettings { min_devices: self.min_devices.unwrap_or(0), histograms: self.histogram },
+            ReportSettings { min_devices: self.min_devices.unwrap_or(0), histograms: self.histogram, tolerance: self.tolerance },
         )
     }
 
@@ -356,7 +362,7 @@ impl Settings {
     pub(crate) fn scene(&self, seed: u64) -> Scene {
         let senders = self.senders.unwrap_or(self.devices);
         Scene {
-            air: self.air.clone(),
+            air: self.air.with_paths_at(self.sample_rate),
             antennas: self.antennas,
             senders,
             snr_db: self.snr_db,

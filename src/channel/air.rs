@@ -2,8 +2,19 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::choices::choices;
 use crate::error::check_range;
 use crate::{Error, Result};
+
+choices! {
+    /// What a recurring burst of interference holds.
+    pub enum BurstKind = Noise {
+        /// White noise.
+        Noise = "noise",
+        /// OFDM with a repeating preamble, as Wi-Fi has.
+        Ofdm = "ofdm",
+    }
+}
 
 /// The simulated air: the `[air]` table of a config. The default is the paper's ideal conditions,
 /// which are flat Rayleigh fading, equal powers and perfect radios.
@@ -60,6 +71,34 @@ pub struct Air {
     pub interference_samples: usize,
     /// Pairs of a round and the SNR in dB from that round on.
     pub snr_steps: Vec<(u32, f64)>,
+    /// The RMS delay spread of an exponential profile, in place of [`Self::paths`].
+    pub delay_spread_us: f64,
+    /// Whether the beacon reaches each device over fading paths like the uplink's.
+    pub downlink_fading: bool,
+    /// Each device's own carrier, against its signal.
+    pub leakage_db: Option<f64>,
+    /// That carrier lies within ± this, unless [`Self::oscillator_ppm`] places it.
+    pub leakage_offset_hz: f64,
+    /// Each device's image from IQ imbalance, against its signal.
+    pub transmit_image_db: Option<f64>,
+    /// How far each device's amplifier saturates above its mean power.
+    pub amplifier_headroom_db: Option<f64>,
+    /// Each device's carrier starts a burst this far off, up or down.
+    pub pull_hz: f64,
+    /// The time constant with which that pull decays.
+    pub pull_decay_ms: f64,
+    /// The power of each tone against the received signal. Its frequency and direction are drawn.
+    pub tones_db: Vec<f64>,
+    /// How fast each tone's frequency moves, up or down.
+    pub tone_drift_hz_per_s: f64,
+    /// The power of recurring bursts against the received signal. Each has a direction of its own.
+    pub bursts_db: Option<f64>,
+    /// Their length.
+    pub burst_samples: usize,
+    /// From the start of one to the start of the next.
+    pub burst_period_samples: usize,
+    /// What they hold.
+    pub burst_kind: BurstKind,
 }
 
 impl Default for Air {
@@ -89,6 +128,20 @@ impl Default for Air {
             interference_db: 10.0,
             interference_samples: 400,
             snr_steps: Vec::new(),
+            delay_spread_us: 0.0,
+            downlink_fading: false,
+            leakage_db: None,
+            leakage_offset_hz: 48e3,
+            transmit_image_db: None,
+            amplifier_headroom_db: None,
+            pull_hz: 0.0,
+            pull_decay_ms: 1.0,
+            tones_db: Vec::new(),
+            tone_drift_hz_per_s: 0.0,
+            bursts_db: None,
+            burst_samples: 300,
+            burst_period_samples: 3000,
+            burst_kind: BurstKind::Noise,
         }
     }
 }
@@ -105,6 +158,14 @@ impl Air {
             residual_offset_hz: 10.0,
             ..Self::default()
         }
+    }
+
+    /// With the delay spread, if there is one, written out as paths.
+    pub(crate) fn with_paths_at(&self, sample_rate_hz: f64) -> Self {
+        // Paths half a decay apart, out to 3.5 decays, have an RMS spread of 0.84 decays.
+        let decay_samples = self.delay_spread_us * 1e-6 * sample_rate_hz / 0.84;
+        let profile = (0..8).map(|path| f64::from(path) / 2.0).map(|decays| (decays * decay_samples, (-decays).exp()));
+        Self { paths: if decay_samples > 0.0 { profile.collect() } else { self.paths.clone() }, delay_spread_us: 0.0, ..self.clone() }
     }
 
     pub(crate) fn validate(&self, antennas: usize) -> Result<()> {
@@ -132,13 +193,25 @@ impl Air {
             ("interference_chance", self.interference_chance, 0.0..=1.0),
             ("interference_db", self.interference_db, DECIBELS),
             ("interference_samples", self.interference_samples as f64, 1.0..=1e9),
+            ("delay_spread_us", self.delay_spread_us, 0.0..=1e6),
+            ("leakage_db", optional(self.leakage_db), -200.0..=20.0),
+            ("leakage_offset_hz", self.leakage_offset_hz, 0.0..=1e9),
+            ("transmit_image_db", optional(self.transmit_image_db), -200.0..=0.0),
+            ("amplifier_headroom_db", optional(self.amplifier_headroom_db), DECIBELS),
+            ("pull_hz", self.pull_hz, 0.0..=1e6),
+            ("pull_decay_ms", self.pull_decay_ms, 1e-6..=1e6),
+            ("tone_drift_hz_per_s", self.tone_drift_hz_per_s, 0.0..=1e12),
+            ("bursts_db", optional(self.bursts_db), DECIBELS),
+            ("burst_samples", self.burst_samples as f64, 1.0..=1e6),
+            ("burst_period_samples", self.burst_period_samples as f64, self.burst_samples.max(16) as f64..=1e9),
+            ("tones_db's length", self.tones_db.len() as f64, 0.0..=64.0),
         ];
         let paths = self
             .paths
             .iter()
             .flat_map(|&(delay, share)| [("paths' delay", delay, 0.0..=100.0), ("paths' share", share, 1e-9..=1e9)]);
         let steps = self.snr_steps.iter().map(|&(_, snr_db)| ("snr_steps' SNR", snr_db, DECIBELS));
-        for (name, value, allowed) in numbers.into_iter().chain(paths).chain(steps) {
+        for (name, value, allowed) in numbers.into_iter().chain(paths).chain(steps).chain(self.tones_db.iter().map(|&level_db| ("tones_db", level_db, DECIBELS))) {
             check_range(&format!("air.{name}"), value, allowed)?;
         }
         if !(1..=32).contains(&self.paths.len()) {

@@ -1,5 +1,6 @@
 //! The beacon as one device hears it: on its own clock and carrier, and in its own noise.
 
+use num_complex::Complex32;
 use rand::RngExt;
 
 use super::air::Scene;
@@ -22,6 +23,19 @@ pub struct Downlink {
     pub device: usize,
 }
 
+impl Downlink {
+    /// Each path's delay and gain.
+    fn paths(&self, round: u32) -> Vec<(f64, Complex32)> {
+        let (air, mut rng) = (&self.scene.air, Purpose::DownlinkFading.rng(self.scene.seed, self.scene.draw_of(round), self.device));
+        if !air.downlink_fading {
+            return vec![(0.0, Complex32::ONE)];
+        }
+        let total = air.paths.iter().map(|path| path.1).sum::<f64>() * (1.0 + air.rician_k);
+        let echoes = air.paths.iter().map(|&(delay_samples, share)| (delay_samples, complex_normal(&mut rng) * (share / total).sqrt() as f32));
+        echoes.chain([(air.paths[0].0, ((air.rician_k / (1.0 + air.rician_k)).sqrt() as f32).into())]).collect()
+    }
+}
+
 impl Stage for Downlink {
     type Input = Beacon;
     type Output = Chunk;
@@ -33,7 +47,11 @@ impl Stage for Downlink {
         let start = clock.device_time(slot.start_sample as f64) as i64
             - rng.random_range(MARGIN_SAMPLES..2 * MARGIN_SAMPLES) as i64;
         let first = clock.server_time(start as f64) - slot.start_sample as f64;
-        let mut heard = interpolate(&samples, first, clock.ratio().recip(), BEACON_SAMPLES + 3 * MARGIN_SAMPLES);
+        let mut heard = vec![Complex32::ZERO; BEACON_SAMPLES + 3 * MARGIN_SAMPLES];
+        for (delay_samples, gain) in self.paths(round) {
+            let path = interpolate(&samples, first - delay_samples, clock.ratio().recip(), heard.len());
+            heard.iter_mut().zip(path).for_each(|(sum, sample)| *sum += sample * gain);
+        }
         rotate(&mut heard, 1, rng.random(), -clock.offset_cycles / clock.ratio());
         if let Some(snr_db) = scene.air.beacon_snr_db {
             heard.iter_mut().for_each(|sample| *sample += complex_normal(&mut rng) * noise_amplitude(snr_db));

@@ -3,9 +3,11 @@
 pub mod air;
 pub mod downlink;
 mod front_end;
+mod interference;
 pub mod paths;
 pub mod purpose;
 pub mod symbol_level;
+mod transmitter;
 pub mod truth;
 pub mod uplink;
 pub mod values;

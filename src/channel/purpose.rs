@@ -10,6 +10,10 @@ pub enum Purpose {
     Events,
     Noise,
     FrontEnd,
+    Transmitter,
+    Tones,
+    Bursts,
+    DownlinkFading,
 }
 
 impl Purpose {

@@ -34,6 +34,7 @@ pub fn check_supported(air: &Air) -> Result<()> {
         residual_offset_hz,
         antenna_correlation,
         carrier_hz,
+        delay_spread_us,
         ..
     } = *air;
     let (paths, snr_steps) = (air.paths.clone(), air.snr_steps.clone());
@@ -47,6 +48,7 @@ pub fn check_supported(air: &Air) -> Result<()> {
         antenna_correlation,
         carrier_hz,
         snr_steps,
+        delay_spread_us,
         ..Air::default()
     };
     if *air == supported {

@@ -10,6 +10,8 @@ use rand_distr::StandardNormal;
 
 use super::air::Scene;
 use super::front_end::FrontEnd;
+use super::interference::Interference;
+use super::transmitter::distort;
 use super::paths::{Clock, Paths, correlated_fading};
 use super::purpose::Purpose;
 use super::truth::Ledger;
@@ -49,6 +51,7 @@ struct RoundInAir {
     senders: Vec<Option<(Clock, Transmission)>>,
     /// When the interferer is on, and its gain at each antenna.
     interference: Option<(Range<i64>, Vec<Complex32>)>,
+    room: Interference,
     noise_rng: Random,
 }
 
@@ -96,7 +99,8 @@ impl Stage for UplinkAir {
         let mut rng = Purpose::Events.rng(scene.seed, round, 0);
         let (mut senders, mut contributions) = (Vec::new(), Vec::new());
         for (device, turn) in turns.into_iter().enumerate() {
-            senders.push(turn.filter(|_| !rng.random_bool(scene.air.dropout_chance)).map(|(contribution, burst)| {
+            senders.push(turn.filter(|_| !rng.random_bool(scene.air.dropout_chance)).map(|(contribution, mut burst)| {
+                distort(&mut burst.samples, scene, round, device);
                 contributions.push(contribution);
                 (Clock::draw(scene, device, round, slot.start_sample), self.launch(&slot, burst, &mut rng))
             }));
@@ -108,6 +112,7 @@ impl Stage for UplinkAir {
             paths: Paths::draw(scene, round),
             senders,
             interference: self.interference(&slot, &mut rng),
+            room: Interference::draw(scene, round, slot.end_sample() - slot.start_sample),
             noise_rng: Purpose::Noise.rng(scene.seed, round, 0),
         });
         Ok(())
@@ -170,6 +175,7 @@ impl RoundInAir {
     fn add_disturbance(&mut self, samples: &mut [Complex32], scene: &Scene) {
         let noise = noise_amplitude(scene.snr_db_at(self.slot.header.round));
         samples.iter_mut().for_each(|sample| *sample += complex_normal(&mut self.noise_rng) * noise);
+        self.room.add_to(samples, self.next_sample - self.slot.start_sample);
         let Some((times, gains)) = &self.interference else { return };
         for (_, instant) in
             (self.next_sample..).zip(samples.chunks_exact_mut(scene.antennas)).filter(|(time, _)| times.contains(time))

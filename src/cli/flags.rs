@@ -139,6 +139,9 @@ pub struct Reception {
     /// Mark a round suspect if fewer devices are heard
     #[arg(long, value_name = "N")]
     min_devices: Option<usize>,
+    /// Mark a round ok if its expected RMS error is within this [default: near what quantization leaves]
+    #[arg(long, value_name = "X", value_parser = finite)]
+    tolerance: Option<f64>,
     /// How the paper's receivers estimate the summed channel [default: ls]
     #[arg(long)]
     estimator: Option<Estimator>,

@@ -9,7 +9,7 @@ use serde_json::{Map, Value, json};
 use super::console::{self, print, print_json};
 use super::flags::Common;
 use crate::files::results::ResultsFile;
-use crate::{Error, Function, Overwrite, Result, Round, Rounds, Settings, Summary};
+use crate::{Error, Function, Overwrite, Result, Round, Rounds, Settings, Status, Summary};
 
 /// Values of each round that the table shows.
 const SHOWN_VALUES: usize = 3;
@@ -121,6 +121,9 @@ fn print_row(round: &Round, functions: &[(Function, Vec<f64>)], is_first: bool) 
     .to_owned();
     if let Some(reason) = &round.reason {
         lines += &format!("\n       {}", console::printable(reason));
+    }
+    if let Some(errors) = round.std_error.as_ref().filter(|_| round.status == Status::Suspect) {
+        lines += &format!("\n{:>37}  {}", "std error", first_values(errors));
     }
     for (function, values) in functions {
         lines += &format!("\n{:>37}  {}", function.to_string(), first_values(values));

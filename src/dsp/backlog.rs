@@ -42,7 +42,6 @@ impl Backlog {
         self.start == self.end
     }
 
-    #[cfg(feature = "soapy")]
     pub fn start(&self) -> i64 {
         self.start
     }

@@ -88,6 +88,22 @@ impl Lanes {
         ((a + e) + (c + g)) + ((b + f) + (d + h))
     }
 
+    /// eˣ for x ≤ 0, to three digits, and zero below −30. Unlike the library's, it vectorizes.
+    #[inline(always)]
+    pub fn exp_of_negative(self) -> Self {
+        self.map(
+            #[inline(always)]
+            |x| {
+                // Adding 1.5 · 2²³ rounds to a whole number, and leaves it in the low bits.
+                let power = (if x > -30.0 { x } else { -30.0 }) * std::f32::consts::LOG2_E;
+                let shifted = power + 12_582_912.0;
+                let fraction = power - (shifted - 12_582_912.0);
+                let mantissa = 1.0 + fraction * (0.6932 + fraction * (0.2426 + fraction * 0.0557));
+                if x > -30.0 { f32::from_bits(mantissa.to_bits().wrapping_add(shifted.to_bits() << 23)) } else { 0.0 }
+            },
+        )
+    }
+
     pub fn mean(self) -> f32 {
         self.sum() / CARRIERS as f32
     }

@@ -9,6 +9,7 @@ pub mod hermitian;
 pub mod interpolator;
 pub mod kernels;
 mod lanes;
+pub mod polynomial;
 pub mod random;
 pub mod simd;
 pub mod smoother;

@@ -69,7 +69,8 @@ impl ResultsFile {
             return Ok(());
         }
         self.columns = Some(columns);
-        let names: String = (0..columns).map(|column| format!(",mean_{column}")).collect();
+        let numbered = |name: &'static str| (0..columns).map(move |column| format!(",{name}_{column}"));
+        let names: String = numbered("mean").chain(numbered("std_error")).collect();
         self.file.write_all(&if self.is_npy {
             npy::header(0, columns)
         } else {
@@ -93,9 +94,10 @@ impl ResultsFile {
             round.devices.to_string(),
             round.reason.clone().unwrap_or_default(),
         ];
+        let numbers = means.chain((0..columns).map(|column| round.std_error.as_ref().map(|errors| errors[column])));
         let mut line = csv::Writer::from_writer(&self.file);
         line.write_record(
-            facts.into_iter().chain(means.map(|mean| mean.map(|mean| mean.to_string()).unwrap_or_default())),
+            facts.into_iter().chain(numbers.map(|number| number.map(|number| number.to_string()).unwrap_or_default())),
         )?;
         line.flush()
     }

@@ -10,11 +10,13 @@ use super::header::{HEADER_SYMBOLS, symbol_signs};
 use super::ofdm::{PREFIX, SYMBOL, WINDOW_START};
 use super::preamble::{self, Link, PREAMBLE_SAMPLES};
 use super::symbols::{Frame, Opening, Place, Symbols, Symptoms};
-use super::uplink_sync::Piece;
+use super::tones::{STRETCH_SAMPLES, Tone, ToneCanceller};
+use super::uplink_sync::{Piece, piece_extent};
+use crate::dsp::kernels::energy;
 use crate::Result;
 use crate::dsp::backlog::Backlog;
 use crate::dsp::simd::vectorized;
-use crate::dsp::{Grid, Row};
+use crate::dsp::{CARRIERS, Grid, Row};
 use crate::stage::Stage;
 
 /// A burst of interference raises the empty bins tenfold over their quietest, and to 13 dB below the signal or more.
@@ -29,12 +31,24 @@ const LEAST_CLIPPED_ONE_IN: usize = 500;
 const CLIPPING_SAMPLES: usize = 1024;
 const CLIPPING_STRETCHES: usize = 4;
 
+/// The samples are searched for tones if a subcarrier has this times the power of those around it: in
+/// an opening, and in a block, whose power varies more. A tone 20 dB below the signal gives 1.5.
+const OPENING_PEAK: f32 = 1.4;
+const BLOCK_PEAK: f32 = 3.0;
+/// Or if the empty bins never fall below this times the noise, plus this share of the signal.
+const EMPTY_NOISE: f32 = 3.0;
+const EMPTY_SHARE: f32 = 0.01;
+/// Antennas that are looked at for that.
+const WATCHED_ANTENNAS: usize = 8;
+
 #[derive(Default)]
 pub struct Demodulator {
     analyzer: Analyzer,
+    canceller: ToneCanceller,
     burst: Option<(Burst, Arc<Opening>)>,
 }
 
+#[derive(Clone)]
 struct Burst {
     arrival: Arrival,
     gain: f32,
@@ -42,25 +56,81 @@ struct Burst {
     /// Symbols after the header that have been demodulated.
     symbols_done: usize,
     blocks_done: usize,
+    has_tones: bool,
     /// The lowest and highest power in the empty bins so far, against a burst of unit power.
     empty_powers: (f32, f32),
 }
 
 impl Demodulator {
-    fn open(&mut self, arrival: Arrival, dc_offsets: Vec<Complex32>, samples: &Backlog) -> (Burst, Arc<Opening>) {
-        let mut burst =
-            Burst { arrival, gain: 1.0, dc_offsets, symbols_done: 0, blocks_done: 0, empty_powers: (f32::MAX, 0.0) };
-        let (known, empty_power) =
-            preamble::strip(&mut self.analyzer, &burst.span(samples), &Link::Uplink.known_symbols(&arrival.header));
-        (burst.gain, burst.empty_powers.1) = (preamble::span_gain(&burst.span(samples)), empty_power);
-        let count = arrival.header.format.training_symbols;
-        let training = (count > 0).then(|| burst.next_symbols(&mut self.analyzer, samples, count));
-        let opening = Opening::new(arrival, burst.symptoms(samples, count.max(HEADER_SYMBOLS)), known, training);
-        (burst, Arc::new(opening))
+    fn open(&mut self, arrival: Arrival, dc_offsets: Vec<Complex32>, samples: &Backlog) -> (Burst, Opening) {
+        let fresh = Burst { arrival, gain: 1.0, dc_offsets, symbols_done: 0, blocks_done: 0, has_tones: false, empty_powers: (f32::MAX, 0.0) };
+        let mut burst = fresh.clone();
+        let opening = burst.opening(&mut self.analyzer, samples, samples);
+        let is_loud_outside = burst.empty_powers.0 > EMPTY_NOISE * opening.mean_noise() + EMPTY_SHARE;
+        let may_have_tones = is_loud_outside || has_peak(opening.training.as_ref().unwrap_or(&opening.known), OPENING_PEAK);
+        let Some((cleaned, tones)) = may_have_tones.then(|| fresh.without_tones(&mut self.canceller, samples, 0)).flatten() else {
+            return (burst, opening);
+        };
+        let mut burst = Burst { has_tones: true, ..fresh };
+        // The tones will have pulled the estimate of the carrier.
+        let (known, _) = preamble::strip(&mut self.analyzer, &burst.span(&cleaned), &Link::Uplink.known_symbols(&arrival.header));
+        burst.arrival.offset_cycles += preamble::residual_offset(&known);
+        let opening = burst.opening(&mut self.analyzer, &cleaned, samples);
+        let in_symbols = |tone: &Tone| Tone { cycles: tone.cycles - burst.arrival.offset_cycles, power: tone.power * burst.gain * burst.gain };
+        let tones = tones.iter().map(in_symbols).collect();
+        (burst, Opening { tones, ..opening })
     }
 }
 
+/// Whether some subcarrier has `ratio` times the power of those three away.
+fn has_peak(grid: &Grid, ratio: f32) -> bool {
+    let power = crate::dsp::Lanes::total(grid.symbols().map(|symbol| energy(&symbol[..symbol.len().min(WATCHED_ANTENNAS)])));
+    (0..CARRIERS).any(|lane| {
+        let (below, above) = (lane.checked_sub(3).unwrap_or(lane + 3), if lane + 3 < CARRIERS { lane + 3 } else { lane - 3 });
+        2.0 * power[lane] > ratio * (power[below] + power[above])
+    })
+}
+
 impl Burst {
+    /// `raw` are the samples as they were received.
+    fn opening(&mut self, analyzer: &mut Analyzer, samples: &Backlog, raw: &Backlog) -> Opening {
+        let (known, empty_powers) = preamble::strip(analyzer, &self.span(samples), &Link::Uplink.known_symbols(&self.arrival.header));
+        (self.gain, self.empty_powers) = (preamble::span_gain(&self.span(samples)), empty_powers);
+        let count = self.arrival.header.format.training_symbols;
+        let training = (count > 0).then(|| self.next_symbols(analyzer, samples, count));
+        Opening::new(self.arrival, self.symptoms(raw, count.max(HEADER_SYMBOLS)), known, training)
+    }
+
+    fn block(&mut self, analyzer: &mut Analyzer, canceller: &mut ToneCanceller, samples: &Backlog) -> Grid {
+        let count = self.arrival.header.format.block_symbols();
+        self.blocks_done += 1;
+        let plain = (!self.has_tones).then(|| self.next_symbols(analyzer, samples, count));
+        if plain.as_ref().is_none_or(|plain| has_peak(plain, BLOCK_PEAK))
+            && let Some((cleaned, _)) = self.without_tones(canceller, samples, self.blocks_done)
+        {
+            (self.has_tones, self.symbols_done) = (true, self.symbols_done - plain.map_or(0, |_| count));
+            return self.next_symbols(analyzer, &cleaned, count);
+        }
+        plain.unwrap_or_else(|| self.next_symbols(analyzer, samples, count))
+    }
+
+    /// The samples of a piece with their tones cancelled, if they have any. A short piece takes earlier samples along.
+    fn without_tones(&self, canceller: &mut ToneCanceller, samples: &Backlog, piece: usize) -> Option<(Backlog, Vec<Tone>)> {
+        let (start, count) = piece_extent(&self.arrival, piece);
+        let (end, antennas) = (start + count as i64, samples.antennas());
+        let start = start.min(end - *STRETCH_SAMPLES.start() as i64).max(self.arrival.start_sample + WINDOW_START as i64);
+        let mut copy = samples.slice(start, (end - start) as usize).into_owned();
+        let shift_dc = |copy: &mut [Complex32], sign: f32| {
+            copy.iter_mut().zip(self.dc_offsets.iter().cycle()).for_each(|(sample, dc_offset)| *sample += dc_offset * sign)
+        };
+        shift_dc(&mut copy, -1.0);
+        let tones = Some(canceller.cancel(&mut copy, antennas)).filter(|tones| !tones.is_empty())?;
+        shift_dc(&mut copy, 1.0);
+        let mut cleaned = Backlog::new(antennas);
+        cleaned.push(start, copy);
+        Some((cleaned, tones))
+    }
+
     fn span<'a>(&'a self, samples: &'a Backlog) -> Span<'a> {
         let (origin, offset_cycles) = (self.arrival.start_sample + WINDOW_START as i64, self.arrival.offset_cycles);
         Span { samples, origin, used_antennas: samples.antennas(), dc_offsets: &self.dc_offsets, offset_cycles }
@@ -113,19 +183,19 @@ impl Stage for Demodulator {
         match (piece, &mut self.burst) {
             (Piece::Opening { arrival, dc_offsets, samples }, _) => {
                 let (burst, opening) = self.open(arrival, dc_offsets, &samples);
+                let opening = Arc::new(opening);
                 output.push(Frame::Opening(opening.clone()));
                 self.burst = Some((burst, opening));
             }
             (Piece::Block(samples), Some((burst, opening))) => {
                 let count = opening.format().block_symbols();
-                let grid = burst.next_symbols(&mut self.analyzer, &samples, count).without(&opening.dead_antennas);
+                let grid = burst.block(&mut self.analyzer, &mut self.canceller, &samples).without(&opening.dead_antennas);
                 let place = Place {
                     opening: opening.clone(),
-                    index: burst.blocks_done,
+                    index: burst.blocks_done - 1,
                     symptoms: burst.symptoms(&samples, count),
                 };
                 output.push(Frame::Block(Symbols { place, grid: Arc::new(grid) }));
-                burst.blocks_done += 1;
             }
             (Piece::Block(_), None) => {}
             (Piece::Event(event), _) => output.push(Frame::Event(event)),

@@ -38,6 +38,12 @@ const NOISE_DEVIATIONS: f64 = 2.5;
 const LEAST_REPETITION: f64 = 0.02;
 /// During a burst the prefixes repeat at 0.2, and equal values at up to 0.5.
 const BUSY_REPETITION: f64 = 0.6;
+/// A hop holds more than noise if its power is this far above the quiet, or it repeats this much, beyond what chance gives.
+/// Anything weaker does not hide a sync.
+const ACTIVE_ENERGY: f64 = 1.5;
+const ACTIVE_REPETITION: f64 = 0.2;
+/// The quiet power is let rise by this in each hop, which follows a change of gain within 0.1 s.
+const QUIET_RISE: f64 = 1.003;
 /// The carrier offset searched, in subcarriers: ±20% of the sample rate.
 const MOST_SHIFT: i32 = 13;
 /// Of at most 46. Noise scores about 1: its best of 27 shifts passes the first once in 6,000 tries, and never the second.
@@ -72,6 +78,10 @@ pub struct Finder {
     analyzer: Analyzer,
     repetition: Repetition,
     busy_until: i64,
+    /// The power of the quietest hop of late.
+    quiet_energy: f64,
+    /// The latest hop, outside any known burst, that held more than noise.
+    last_activity: Option<i64>,
 }
 
 impl Finder {
@@ -86,12 +96,33 @@ impl Finder {
             analyzer,
             repetition: Repetition::default(),
             busy_until: i64::MIN,
+            quiet_energy: f64::INFINITY,
+            last_activity: None,
         }
     }
 
     pub fn restart_at(&mut self, sample: i64) {
         self.repetition.restart_at(sample);
-        self.busy_until = i64::MIN;
+        (self.busy_until, self.last_activity) = (i64::MIN, None);
+    }
+
+    /// For samples that have nothing to do with the earlier ones.
+    pub fn forget_and_restart_at(&mut self, sample: i64) {
+        self.repetition = Repetition::default();
+        self.restart_at(sample);
+    }
+
+    pub fn newest_hop(&self) -> i64 {
+        self.repetition.first_sample(0) + 3 * HOP
+    }
+
+    /// Where a header would end that the next hop could lead to.
+    pub fn reach(&self) -> i64 {
+        self.repetition.first_sample(0) + 12 * HOP
+    }
+
+    pub fn last_activity(&self) -> Option<i64> {
+        self.last_activity
     }
 
     pub fn dc_offsets(&self) -> &[Complex32] {
@@ -109,20 +140,37 @@ impl Finder {
 
     /// Searches as far as a header would still end before `limit`, or within the backlog.
     pub fn search(&mut self, backlog: &Backlog, limit: i64) -> Option<Finding> {
-        while self.repetition.first_sample(0) + 12 * HOP <= limit && self.repetition.advance(backlog, self.is_busy(4)) {
-            let Some(repetition) = self.peak(backlog.antennas()) else { continue };
-            let (most, fraction_cycles) = (backlog.antennas().min(MOST_ANTENNAS), repetition.arg() / TAU / HOP as f64);
-            let few = (most > FEW_ANTENNAS && repetition.norm() > CLEAN_REPETITION).then_some(FEW_ANTENNAS);
-            if let Some(found @ Finding::Preamble(_)) =
-                few.and_then(|antennas| self.examine(backlog, antennas, fraction_cycles))
-            {
-                return Some(found);
-            }
-            if let Some(finding) = self.examine(backlog, most, fraction_cycles) {
+        while self.advance(backlog, limit) {
+            if let Some(finding) = self.examine_newest(backlog) {
                 return Some(finding);
             }
         }
         None
+    }
+
+    /// Takes in the next hop, if its header would end before `limit`.
+    pub fn advance(&mut self, backlog: &Backlog, limit: i64) -> bool {
+        if self.reach() > limit || !self.repetition.advance(backlog, self.is_busy(4)) {
+            return false;
+        }
+        if !self.is_busy(1) {
+            let (energy, deviation) = (self.repetition.energy(), ((FFT_SIZE * backlog.antennas()) as f64).sqrt().recip());
+            self.quiet_energy = if energy > 0.0 { energy.min(self.quiet_energy * QUIET_RISE) } else { self.quiet_energy };
+            let is_loud = energy > self.quiet_energy * (ACTIVE_ENERGY + 4.0 * NOISE_DEVIATIONS * deviation);
+            if is_loud || self.repetition.strength(0) > ACTIVE_REPETITION + NOISE_DEVIATIONS * deviation {
+                self.last_activity = Some(self.newest_hop());
+            }
+        }
+        true
+    }
+
+    /// Looks for a sync that ended just before the newest hop.
+    pub fn examine_newest(&mut self, backlog: &Backlog) -> Option<Finding> {
+        let repetition = self.peak(backlog.antennas())?;
+        let (most, fraction_cycles) = (backlog.antennas().min(MOST_ANTENNAS), repetition.arg() / TAU / HOP as f64);
+        let few = (most > FEW_ANTENNAS && repetition.norm() > CLEAN_REPETITION).then_some(FEW_ANTENNAS);
+        let found = few.and_then(|antennas| self.examine(backlog, antennas, fraction_cycles));
+        found.filter(|found| !matches!(found, Finding::Unreadable(_))).or_else(|| self.examine(backlog, most, fraction_cycles))
     }
 
     /// Whether another burst is on the air so many hops after the newest four begin.

@@ -1,5 +1,6 @@
 //! The waveform: beacon, OFDM, framing and sync. No I/O and no FutureSDR.
 
+mod acquisition;
 pub mod analyzer;
 #[cfg(target_arch = "x86_64")]
 mod array_fft;
@@ -16,5 +17,6 @@ pub mod preamble;
 pub mod repetition;
 pub mod resampler;
 pub mod symbols;
+pub mod tones;
 pub mod uplink_sync;
 mod window;

@@ -1,5 +1,6 @@
 //! Each antenna's noise, and the SNR, from the symbols that every device sends alike.
 
+use super::preamble::window_position;
 use crate::dsp::kernels::energy;
 use crate::dsp::simd::vectorized;
 use crate::dsp::{Grid, Row, median};
@@ -12,6 +13,12 @@ const DEAD_POWER_SHARE: f32 = 1e-6;
 /// share of h̄'s power. The devices' sum is rarely more than four times their power.
 const LEAST_SIGNAL_SHARE: f32 = 0.25;
 
+/// If three symbols in a row show less than this share of the noise of all, the others were hit by
+/// interference, or the devices' carriers are too far apart for one straight line. Noise alone shows 0.7 or more.
+const DISTURBED_SHARE: f32 = 0.5;
+
+const COMPARED_ANTENNAS: usize = 8;
+
 pub struct NoiseEstimate {
     /// On each live antenna.
     pub noise: Vec<f32>,
@@ -21,7 +28,11 @@ pub struct NoiseEstimate {
 
 impl NoiseEstimate {
     pub fn new(known: &Grid, training: Option<&Grid>) -> Self {
-        let (signals, noises) = signal_and_noise(known);
+        let (signals, mut noises) = signal_and_noise(known);
+        let quietest = quietest_noise(known);
+        if quietest.iter().sum::<f32>() < DISTURBED_SHARE * noises.iter().sum::<f32>() {
+            noises = quietest;
+        }
         let summed: f32 = signals.iter().sum();
         let typical = median(&noises).max(summed / signals.len() as f32 / HIGHEST_SNR);
         let (dead_antennas, live): (Vec<usize>, Vec<usize>) =
@@ -29,8 +40,8 @@ impl NoiseEstimate {
         let noise: Vec<f32> = live.iter().map(|&antenna| noises[antenna].max(signals[antenna] / HIGHEST_SNR)).collect();
         let total_noise: f32 = noise.iter().sum();
         // Devices' channels partly cancel in h̄, so their power shows only where they differ.
-        let signal =
-            training.map_or(summed, |grid| energy(grid.rows()).mean() / grid.symbol_count() as f32 - total_noise);
+        let power = |grid: &Grid| median(&grid.symbols().map(|symbol| energy(symbol).mean()).collect::<Vec<_>>());
+        let signal = training.map_or(summed, |grid| power(grid) - total_noise);
         Self {
             noise,
             snr: (signal.max(LEAST_SIGNAL_SHARE * summed) / total_noise).max(1.0 / HIGHEST_SNR),
@@ -63,4 +74,24 @@ fn signal_and_noise(known: &Grid) -> (Vec<f32>, Vec<f32>) {
         }
     }
     (signals, noises)
+}
+
+/// Per antenna, what a straight line leaves of the three symbols in a row where that is least.
+fn quietest_noise(known: &Grid) -> Vec<f32> {
+    let noise_around = |middle: usize, antennas: usize| {
+        let [before, own, after] = [middle - 1, middle, middle + 1].map(window_position);
+        let share = (own - before) as f32 / (after - before) as f32;
+        let scale = (1.0 + share * share + (1.0 - share) * (1.0 - share)).recip();
+        let rows = known.symbol(middle - 1).iter().zip(known.symbol(middle)).zip(known.symbol(middle + 1)).take(antennas);
+        vectorized! {
+            let mut noise = Vec::with_capacity(antennas);
+            for ((&before, &own), &after) in rows {
+                noise.push((own - before * (1.0 - share) - after * share).power().mean() * scale);
+            }
+            noise
+        }
+    };
+    let totals: Vec<f32> = (1..known.symbol_count() - 1).map(|middle| noise_around(middle, COMPARED_ANTENNAS).iter().sum()).collect();
+    let quietest = (0..totals.len()).min_by(|&a, &b| totals[a].total_cmp(&totals[b])).unwrap_or(0);
+    noise_around(quietest + 1, known.antennas())
 }

@@ -74,16 +74,16 @@ pub fn span_gain(span: &Span) -> f32 {
 }
 
 /// The first windows of `span`, each divided by the unit-modulus symbol it holds; and the
-/// highest power in their empty bins.
-pub fn strip(analyzer: &mut Analyzer, span: &Span, symbols: &[Row]) -> (Grid, f32) {
+/// lowest and highest power in their empty bins.
+pub fn strip(analyzer: &mut Analyzer, span: &Span, symbols: &[Row]) -> (Grid, (f32, f32)) {
     let gain = span_gain(span);
-    let mut loudest_empty_power = 0f32;
+    let (mut lowest, mut highest) = (f32::MAX, 0f32);
     let mut rows = Vec::with_capacity(symbols.len() * span.used_antennas);
     for (index, symbol) in symbols.iter().enumerate() {
-        loudest_empty_power =
-            loudest_empty_power.max(analyzer.append(span, window_position(index), &(symbol.conj() * gain), &mut rows));
+        let power = analyzer.append(span, window_position(index), &(symbol.conj() * gain), &mut rows);
+        (lowest, highest) = (lowest.min(power), highest.max(power));
     }
-    (Grid::new(span.used_antennas, rows), loudest_empty_power)
+    (Grid::new(span.used_antennas, rows), (lowest, highest))
 }
 
 /// The carrier offset left in a stripped grid, in cycles per sample: the slope of its phase.

@@ -82,6 +82,11 @@ impl Repetition {
         self.hops.iter().nth_back(age)?.repetition
     }
 
+    /// The newest hop's power, over all antennas.
+    pub fn energy(&self) -> f64 {
+        self.hops.back().map_or(0.0, |hop| hop.energy)
+    }
+
     /// From 0 for noise to 1 for a clean sync.
     pub fn strength(&self, age: usize) -> f64 {
         self.correlation(age).map_or(0.0, |correlation| correlation.norm_sqr().sqrt().min(1.0))

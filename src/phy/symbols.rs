@@ -7,6 +7,7 @@ use num_complex::Complex32;
 
 use super::events::{Arrival, Event};
 use super::noise::NoiseEstimate;
+use super::tones::Tone;
 use crate::dsp::Grid;
 use crate::dsp::arrays::grid_array;
 use crate::scheme::codebook::Codebook;
@@ -41,13 +42,15 @@ pub struct Opening {
     /// All devices' power over the noise, per antenna and subcarrier.
     pub(crate) snr: f32,
     pub(crate) dead_antennas: Vec<usize>,
+    /// Those that were cancelled in the samples, from the burst's own carrier and on the scale of its symbols.
+    pub(crate) tones: Vec<Tone>,
 }
 
 impl Opening {
     pub(crate) fn new(arrival: Arrival, symptoms: Symptoms, known: Grid, training: Option<Grid>) -> Self {
         let NoiseEstimate { noise, snr, dead_antennas } = NoiseEstimate::new(&known, training.as_ref());
         let (known, training) = (known.without(&dead_antennas), training.map(|grid| grid.without(&dead_antennas)));
-        Self { arrival, symptoms, known, training, noise, snr, dead_antennas }
+        Self { arrival, symptoms, known, training, noise, snr, dead_antennas, tones: Vec::new() }
     }
 
     pub(crate) fn format(&self) -> Format {
@@ -57,6 +60,11 @@ impl Opening {
     /// Per antenna, on average.
     pub(crate) fn mean_noise(&self) -> f32 {
         self.noise.iter().sum::<f32>() / self.noise.len() as f32
+    }
+
+    /// All devices' power, per antenna.
+    pub(crate) fn signal_power(&self) -> f32 {
+        self.snr * self.mean_noise()
     }
 
     /// The live antennas: the paper's M.
@@ -96,6 +104,11 @@ impl Place {
     /// Subcarriers that carry values rather than padding.
     pub fn slots(&self) -> usize {
         self.format().slots_in_block(self.index)
+    }
+
+    /// Its pilot's number among the symbols after the header.
+    pub fn first_symbol(&self) -> usize {
+        self.format().training_symbols + self.index * self.format().block_symbols()
     }
 
     pub fn is_last(&self) -> bool {

@@ -3,9 +3,12 @@
 use num_complex::Complex32;
 
 use super::events::{Arrival, Event};
-use super::finder::{Finder, Finding};
+use super::acquisition::Acquisition;
+use super::beacon::BEACON_SAMPLES;
+use super::finder::Finding;
+use super::tones::STRETCH_SAMPLES;
 use super::ofdm::{PREFIX, SYMBOL, WINDOW_START};
-use super::preamble::{Link, PREAMBLE_SAMPLES, burst_samples};
+use super::preamble::{PREAMBLE_SAMPLES, burst_samples};
 use crate::Result;
 use crate::dsp::backlog::Backlog;
 use crate::dsp::stream::Chunk;
@@ -23,7 +26,7 @@ pub enum Piece {
 
 pub struct UplinkSync {
     backlog: Backlog,
-    finder: Finder,
+    acquisition: Acquisition,
     /// The burst in progress, and how many of its pieces have gone out.
     burst: Option<(Arrival, usize)>,
     /// The latest of each since the last gap.
@@ -35,7 +38,7 @@ impl UplinkSync {
     pub fn new(antennas: usize) -> Self {
         Self {
             backlog: Backlog::new(antennas),
-            finder: Finder::new(Link::Uplink),
+            acquisition: Acquisition::default(),
             burst: None,
             last_beacon: None,
             last_burst: None,
@@ -51,26 +54,34 @@ impl UplinkSync {
             let next_piece = self.burst.map(|(arrival, done)| piece_extent(&arrival, done));
             let piece_end = next_piece.map_or(i64::MAX, |(start, count)| start + count as i64);
             let limit = piece_end.min(if is_last { i64::MAX } else { self.backlog.end() });
-            match (self.finder.search(&self.backlog, limit), self.burst.zip(next_piece)) {
+            match (self.acquisition.search(&self.backlog, limit, is_last), self.burst.zip(next_piece)) {
                 (Some(Finding::Preamble(arrival)), _) if self.is_straggler(&arrival) => {
                     tracing::warn!("a device sent round {} after the others, and is left out", arrival.header.round);
-                    self.finder.restart_at(arrival.start_sample + (PREAMBLE_SAMPLES - SYMBOL) as i64);
+                    self.pass(&arrival, burst_samples(&arrival.header.format));
                 }
                 (Some(Finding::Preamble(arrival)), _) => self.begin(arrival, output),
-                (Some(Finding::Beacon(beacon)), _) => self.last_beacon = Some(beacon),
+                (Some(Finding::Beacon(beacon)), _) => {
+                    self.last_beacon = Some(beacon);
+                    self.pass(&beacon, BEACON_SAMPLES);
+                }
                 (Some(Finding::Unreadable(why)), _) => output.push(Piece::Event(Event::Unreadable(why))),
                 (None, Some(((arrival, done), (start, count)))) if self.backlog.holds(start, count) => {
                     let samples = self.backlog.clone();
                     output.push(if done == 0 {
-                        Piece::Opening { arrival, dc_offsets: self.finder.dc_offsets().to_vec(), samples }
+                        Piece::Opening { arrival, dc_offsets: self.acquisition.dc_offsets().to_vec(), samples }
                     } else {
                         Piece::Block(samples)
                     });
                     self.burst = (done < arrival.header.format.blocks()).then_some((arrival, done + 1));
                 }
-                (None, _) => return next_piece.map_or(i64::MAX, |(start, _)| start).min(self.finder.oldest_needed()),
+                (None, _) => return next_piece.map_or(i64::MAX, |(start, _)| start - *STRETCH_SAMPLES.start() as i64).min(self.acquisition.oldest_needed()),
             }
         }
+    }
+
+    fn pass(&mut self, arrival: &Arrival, samples: usize) {
+        let start = arrival.start_sample;
+        self.acquisition.pass_burst(start + (PREAMBLE_SAMPLES - SYMBOL) as i64, start + samples as i64);
     }
 
     /// Whether a burst answers a beacon whose round has had its burst, or is over. A radio that
@@ -100,8 +111,7 @@ impl UplinkSync {
                 output.push(Piece::Event(Event::Cut { round: arrival.header.round, reason: error.to_string() }))
             }
         }
-        self.finder.restart_at(arrival.start_sample + (PREAMBLE_SAMPLES - SYMBOL) as i64);
-        self.finder.expect_traffic_until(arrival.start_sample + burst_samples(&arrival.header.format) as i64);
+        self.pass(&arrival, burst_samples(&arrival.header.format));
     }
 
     fn cut(&mut self, reason: &str, output: &mut Vec<Piece>) {
@@ -119,7 +129,7 @@ impl UplinkSync {
 }
 
 /// The first sample and the length of a burst's piece number `index`; the opening is piece 0.
-fn piece_extent(arrival: &Arrival, index: usize) -> (i64, usize) {
+pub fn piece_extent(arrival: &Arrival, index: usize) -> (i64, usize) {
     let format = arrival.header.format;
     let boundary =
         |blocks: usize| PREAMBLE_SAMPLES + (format.training_symbols + blocks * format.block_symbols()) * SYMBOL;
@@ -140,7 +150,7 @@ impl Stage for UplinkSync {
             });
             self.break_off(reason, output);
             output.extend(chunk.gap_reason.clone().map(|reason| Piece::Event(Event::Gap(reason))));
-            self.finder.restart_at(chunk.start);
+            self.acquisition.restart_at(chunk.start);
         }
         self.backlog.push(chunk.start, chunk.samples);
         let oldest_needed = self.advance(false, output);

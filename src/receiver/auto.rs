@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::blind_mmse::BlindMmse;
-use super::counts::Counts;
+use super::counts::{Cause, Counts};
 use super::detect::Constrained;
 use super::paper::PaperReceiver;
 use super::receive::Receive;
@@ -41,9 +41,13 @@ impl Receive for Auto {
     }
 
     fn decode(&mut self, block: &Symbols) -> Result<Option<Counts>> {
-        let is_settled =
-            |counts: &Option<Counts>| counts.as_ref().is_some_and(|counts| counts.is_settled(&block.place));
         let separated = self.signature.decode(block)?;
+        // A combiner can null a device that the training showed, and its counts then fit without it.
+        let stranger = separated.as_ref().filter(|counts| counts.failure == Some(Cause::UnknownDevice));
+        let fewest_devices = stranger.map_or(0, |counts| counts.devices + 1);
+        let is_settled = |counts: &Option<Counts>| {
+            counts.as_ref().is_some_and(|counts| counts.is_settled(&block.place) && counts.devices >= fewest_devices)
+        };
         if is_settled(&separated) {
             return Ok(separated);
         }

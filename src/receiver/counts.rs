@@ -5,6 +5,7 @@ use ndarray::{ArrayView1, ArrayView2};
 use crate::dsp::arrays::lanes_from;
 use crate::dsp::{CARRIERS, Lanes};
 use crate::phy::symbols::Place;
+use crate::phy::tones::Tone;
 use crate::{Error, Result};
 
 /// How many devices sent each codeword in each slot of a block: the paper's ẑ.
@@ -16,12 +17,31 @@ pub struct Counts {
     pub(crate) devices: usize,
     /// Misplaced devices to expect in each slot.
     pub(crate) risk: Lanes,
+    /// The squared error to expect in each slot, in units of one device on a random level.
+    pub(crate) variance: Lanes,
     /// What to blame if that risk is too high.
     pub(crate) limit: Cause,
     /// A failed test, which makes the round suspect whatever the risk.
     pub(crate) failure: Option<Cause>,
+    pub(crate) findings: Findings,
+}
+
+/// What a receiver learned of the air. Powers are on the scale of the burst's symbols.
+#[derive(Debug, Clone, Default)]
+pub struct Findings {
     /// The devices that were told apart, strongest first.
-    pub(crate) heard: Vec<DeviceEstimate>,
+    pub heard: Vec<DeviceEstimate>,
+    pub tones: Vec<Tone>,
+    pub hits: Vec<Hit>,
+    pub has_steady_interferer: bool,
+}
+
+/// A symbol that a burst of interference hit.
+#[derive(Debug, Clone, Copy)]
+pub struct Hit {
+    /// Counted from the header's end.
+    pub symbol: usize,
+    pub power: f32,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -43,6 +63,8 @@ pub enum Cause {
     NotConverged,
     /// The counts leave more than noise.
     Residual,
+    /// The training holds something like a device that none of its sequences fits.
+    UnknownDevice,
     MayHideDevices,
     DeviceDropped,
     UnknownDeviceCount,
@@ -50,11 +72,18 @@ pub enum Cause {
     StatedRisk,
 }
 
+impl Cause {
+    /// Whether it leaves open which devices the mean is over, which no error bar can allow for.
+    pub fn concerns_membership(self) -> bool {
+        matches!(self, Self::UnknownDevice | Self::MayHideDevices | Self::DeviceDropped | Self::UnknownDeviceCount)
+    }
+}
+
 impl Counts {
     /// The answer of the receiver called `receiver`. `counts` is Q × 48, and adds up to `devices` in each slot.
     ///
     /// `risk` is how many devices are expected to be on a wrong codeword in each of the 48 slots.
-    /// The round's status rests on it alone, so state it honestly.
+    /// The round's status and error bars rest on it alone, so state it honestly.
     pub fn new(receiver: &'static str, counts: ArrayView2<f32>, devices: usize, risk: ArrayView1<f32>) -> Result<Self> {
         let is_sound = counts.iter().all(|count| count.is_finite()) && risk.iter().all(|&risk| risk >= 0.0);
         if counts.ncols() != CARRIERS || risk.len() != CARRIERS || devices == 0 || !is_sound {
@@ -63,7 +92,7 @@ impl Counts {
             )));
         }
         let (counts, risk) = (counts.rows().into_iter().map(lanes_from).collect(), lanes_from(risk));
-        Ok(Self { receiver, counts, devices, risk, limit: Cause::StatedRisk, failure: None, heard: Vec::new() })
+        Ok(Self { receiver, counts, devices, risk, variance: risk, limit: Cause::StatedRisk, failure: None, findings: Findings::default() })
     }
 
     /// Misplaced devices to expect, per slot in use.

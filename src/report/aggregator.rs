@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::advice::{self, Circumstances};
+use super::interference;
 use super::round::{HeardDevice, Round, Status};
 use crate::Result;
 use crate::choices::Choices;
@@ -10,7 +11,8 @@ use crate::dsp::db_from_power;
 use crate::phy::events::Event;
 use crate::phy::symbols::{Frame, Opening, Place, Symptoms};
 use crate::receiver::choice::Receiver;
-use crate::receiver::counts::{Cause, Counts, Decided, DeviceEstimate};
+use crate::receiver::counts::{Cause, Counts, Decided, Findings};
+use crate::receiver::detect::round_to_total;
 use crate::scheme::format::Alphabet;
 use crate::scheme::histogram::Histogram;
 use crate::scheme::link::LinkSettings;
@@ -34,6 +36,8 @@ pub enum Report {
 pub struct ReportSettings {
     pub min_devices: usize,
     pub histograms: bool,
+    /// The RMS error that an `ok` round may be expected to have, in place of the rule by the floor.
+    pub tolerance: Option<f64>,
 }
 
 pub struct Aggregator {
@@ -49,11 +53,13 @@ struct Tally {
     symptoms: Symptoms,
     /// As the first block has them.
     devices: usize,
-    heard: Vec<DeviceEstimate>,
+    findings: Findings,
     receivers: Vec<&'static str>,
     /// Each slot's sums over the devices, divided by their number.
     averages: Vec<f64>,
     counts: Vec<Vec<u16>>,
+    /// For each slot, what wrong codewords add, in units of one device on a random level.
+    variances: Vec<f32>,
     /// Summed over the slots.
     risk: f32,
     /// The riskiest block's risk, what it blames, and its receiver.
@@ -70,7 +76,7 @@ impl Aggregator {
     fn lost(&self, tally: &Tally, reason: &str) -> Round {
         let (opening, rate_hz) = (&tally.opening, self.link.sample_rate_hz as f32);
         let decibels = |power: f32| db_from_power(power.into()) as f32;
-        let heard = tally.heard.iter().map(|device| HeardDevice {
+        let heard = tally.findings.heard.iter().map(|device| HeardDevice {
             snr_db: decibels(device.snr),
             delay_samples: device.delay_samples,
             offset_hz: device.offset_cycles * rate_hz,
@@ -90,12 +96,15 @@ impl Aggregator {
             start_sample: Some(opening.arrival.start_sample),
             offset_hz: Some(opening.arrival.offset_cycles as f32 * rate_hz),
             heard: heard.collect(),
+            tones: interference::tones(opening, &tally.findings.tones, self.link.sample_rate_hz),
+            bursts: interference::bursts(opening, &tally.findings.hits),
             ..Round::lost(opening.arrival.header.round, reason.into())
         }
     }
 
     fn close(&self, mut tally: Tally) -> Round {
-        let reason = self.doubt(&tally);
+        let std_error = tally.quantizer.std_errors(&tally.averages, &tally.variances, tally.devices);
+        let reason = self.doubt(&tally, (std_error.iter().map(|error| error * error).sum::<f64>() / std_error.len() as f64).sqrt());
         let mean = match tally.quantizer.means(std::mem::take(&mut tally.averages)) {
             Some(mean) if mean.iter().all(|value| value.is_finite()) => mean,
             Some(_) => return self.lost(&tally, "the samples are too far out of scale to decode"),
@@ -106,6 +115,7 @@ impl Aggregator {
         Round {
             status: if reason.is_some() { Status::Suspect } else { Status::Ok },
             mean: Some(mean),
+            std_error: Some(std_error),
             reason,
             histogram: self.settings.histograms.then(|| Histogram::new(counts, range)),
             ..self.lost(&tally, "")
@@ -113,27 +123,30 @@ impl Aggregator {
     }
 
     /// Why the round is not `ok`.
-    fn doubt(&self, tally: &Tally) -> Option<String> {
-        let (opening, format, devices, symptoms) =
-            (&tally.opening, tally.opening.format(), tally.devices, tally.symptoms);
-        let (most_devices, min_devices, lateness) =
-            (self.link.devices, self.settings.min_devices, opening.arrival.lateness_samples);
-        let is_safe = tally.risk / format.slots() as f32 <= format.tolerable_risk(devices);
-        let is_swamped =
-            tally.quantizer.mean_weight(&tally.averages).is_some_and(|weight| weight < SMALLEST_MEAN_WEIGHT);
-        let fault = tally.failure.or((!is_safe && !is_swamped).then_some((tally.worst.1, tally.worst.2)));
-        Some(match fault {
+    fn doubt(&self, tally: &Tally, rms_error: f64) -> Option<String> {
+        let (opening, format, devices) = (&tally.opening, tally.opening.format(), tally.devices);
+        let (most_devices, min_devices, lateness) = (self.link.devices, self.settings.min_devices, opening.arrival.lateness_samples);
+        let is_swamped = tally.quantizer.mean_weight(&tally.averages).is_some_and(|weight| weight < SMALLEST_MEAN_WEIGHT);
+        let is_risky = tally.risk / format.slots() as f32 > format.tolerable_risk(devices) || tally.risk.is_nan();
+        let explain = |(cause, receiver): (Cause, &'static str)| {
+            let Round { tones, bursts, snr_db, .. } = self.lost(tally, "");
+            let (antennas, symptoms, has_steady_interferer) = (opening.antennas(), tally.symptoms, tally.findings.has_steady_interferer);
+            let (snr_db, has_training) = (snr_db.unwrap_or_default(), format.training_symbols > 0);
+            let round = Circumstances { receiver, devices, most_devices, antennas, snr_db, has_training, symptoms, tones, bursts, has_steady_interferer };
+            advice::on_counts(cause, &round)
+        };
+        let fault = tally.failure.or(is_risky.then_some((tally.worst.1, tally.worst.2)));
+        Some(match (fault, self.settings.tolerance) {
             _ if lateness.abs() > MOST_LATENESS_SAMPLES => {
                 format!("the burst came {lateness:+} samples from its time: a device slipped, or samples are missing")
             }
-            Some((cause, receiver)) if devices <= most_devices || symptoms.clipping || symptoms.interference => {
-                let (antennas, snr_db) = (opening.antennas(), db_from_power(opening.snr.into()) as f32);
-                advice::on_counts(cause, Circumstances { receiver, devices, antennas, snr_db, symptoms })
-            }
-            _ if devices > most_devices => {
+            _ if devices > most_devices && !(fault.is_some() && (tally.symptoms.clipping || tally.symptoms.interference)) => {
                 format!("{devices} devices were heard, but at most {most_devices} may send: raise --devices")
             }
-            _ if is_swamped => advice::SMALL_WEIGHTS.into(),
+            (Some(fault), None) => explain(fault),
+            (Some(fault), Some(_)) if fault.0.concerns_membership() || devices > most_devices => explain(fault),
+            (_, Some(tolerance)) if rms_error > tolerance || rms_error.is_nan() => advice::on_tolerance(rms_error, tolerance, fault.map(explain)),
+            (_, None) if is_swamped => advice::SMALL_WEIGHTS.into(),
             _ if devices < min_devices => {
                 format!("too few devices: {devices} were heard, and --min-devices asks for {min_devices}")
             }
@@ -181,16 +194,17 @@ impl Tally {
     fn new(quantizer: Quantizer, opening: Arc<Opening>) -> Self {
         Self {
             symptoms: opening.symptoms,
-            opening,
             quantizer,
             devices: 0,
-            heard: Vec::new(),
+            findings: Findings { tones: opening.tones.clone(), ..Findings::default() },
             receivers: Vec::new(),
             averages: Vec::new(),
             counts: Vec::new(),
             risk: 0.0,
             worst: (0.0, Cause::LowSnr, ""),
             failure: None,
+            variances: Vec::new(),
+            opening,
         }
     }
 
@@ -206,7 +220,10 @@ impl Tally {
         }
         self.averages[start..].iter_mut().for_each(|sum| *sum /= block.devices as f64);
         if keeps_counts {
-            let slot = |lane: usize| block.counts.iter().map(|count| count[lane].round() as u16).collect();
+            let is_whole = block.counts.iter().all(|count| count.0.iter().all(|count| count.fract() == 0.0));
+            let positive = || block.counts.iter().map(|count| count.at_least(0.0)).collect::<Vec<_>>();
+            let counts = if is_whole { block.counts.clone() } else { round_to_total(&positive(), block.devices) };
+            let slot = |lane: usize| counts.iter().map(|count| count[lane] as u16).collect();
             self.counts.extend((0..place.slots()).map(slot));
         }
         let risk = block.mean_risk(place);
@@ -215,8 +232,12 @@ impl Tally {
             self.worst = (risk, block.limit, block.receiver);
         }
         if place.index == 0 {
-            (self.devices, self.heard) = (block.devices, block.heard.clone());
+            (self.devices, self.findings.heard) = (block.devices, block.findings.heard.clone());
         }
+        self.variances.extend(&block.variance.0[..place.slots()]);
+        self.findings.tones.extend(&block.findings.tones);
+        self.findings.hits.extend(&block.findings.hits);
+        self.findings.has_steady_interferer |= block.findings.has_steady_interferer;
         if !self.receivers.contains(&block.receiver) {
             self.receivers.push(block.receiver);
         }

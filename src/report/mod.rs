@@ -3,5 +3,6 @@
 mod advice;
 pub mod aggregator;
 pub mod format_check;
+pub mod interference;
 pub mod round;
 pub mod sequence;

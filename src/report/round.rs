@@ -4,6 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use super::interference::{InterferingBurst, InterferingTone};
 use crate::receiver::choice::Receiver;
 use crate::scheme::histogram::Histogram;
 
@@ -41,6 +42,9 @@ pub struct Round {
     pub devices: usize,
     /// The mean over the devices of each of their W values. `None` when the round is lost.
     pub mean: Option<Vec<f64>>,
+    /// Each mean's standard error against the true mean of the devices heard, quantization included.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub std_error: Option<Vec<f64>>,
     /// Why the round is suspect or lost, and what to do about it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
@@ -68,6 +72,12 @@ pub struct Round {
     /// The anonymous devices that the signature receiver told apart, strongest first.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub heard: Vec<HeardDevice>,
+    /// The tones that were found and taken out, strongest first.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub tones: Vec<InterferingTone>,
+    /// The bursts of interference that the signature receiver found after the header, in order.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub bursts: Vec<InterferingBurst>,
     /// What the devices really sent. Only a simulation knows it.
     #[serde(flatten)]
     pub truth: Option<Truth>,
@@ -117,6 +127,7 @@ impl Round {
             status: Status::Lost,
             devices: 0,
             mean: None,
+            std_error: None,
             reason: Some(reason),
             receiver: None,
             receivers: Vec::new(),
@@ -126,6 +137,8 @@ impl Round {
             offset_hz: None,
             histogram: None,
             heard: Vec::new(),
+            tones: Vec::new(),
+            bursts: Vec::new(),
             truth: None,
         }
     }

@@ -29,6 +29,22 @@ impl Centroids {
         Ok(Self { points, fingerprint })
     }
 
+    /// Per coordinate: the variance within a centroid's cell, and that of the centroids themselves.
+    ///
+    /// The vectors that they were trained on are gone, so the first is judged from their spacing. A
+    /// cell of spacing d in n dimensions leaves between d²/12 a coordinate and, where cells are few, d²/2n.
+    pub fn variances(&self) -> (f64, f64) {
+        let (count, width) = (self.points.len() as f64, self.width() as f64);
+        let (mut nearest, mut all) = (0.0, 0.0);
+        for point in self.points.iter().step_by(self.points.len().div_ceil(32)) {
+            let distances = || self.points.iter().map(|other| squared_distance(point, other));
+            nearest += distances().filter(|&distance| distance > 0.0).reduce(f64::min).unwrap_or(0.0);
+            all += distances().sum::<f64>() / count;
+        }
+        let sampled = self.points.len().div_ceil(self.points.len().div_ceil(32)) as f64;
+        (nearest / sampled * (1.0 / 12.0f64).min(0.6 / width), all / sampled / (2.0 * width))
+    }
+
     /// Lloyd's algorithm from a k-means++ start.
     pub fn train(samples: &[Vec<f64>], levels: usize, seed: u64) -> Result<Self> {
         check_range("levels (Q)", levels, LEVELS)?;

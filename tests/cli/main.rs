@@ -3,6 +3,7 @@
 mod accuracy;
 mod capture_damage;
 mod capture_forms;
+mod error_bars;
 mod functions;
 mod inputs;
 mod inspect;
@@ -15,6 +16,7 @@ mod radio;
 mod radio_bench;
 #[cfg(feature = "soapy")]
 mod radio_models;
+mod room;
 mod signal;
 mod stages;
 mod status;

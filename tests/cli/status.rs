@@ -34,6 +34,7 @@ fn the_reason_names_the_cause() {
         ("--set air.clipping_db=-6", "clipping"),
         ("--set air.interference_chance=1 --set air.interference_db=20", "interference"),
         ("--set air.cutoff_chance=0.5 --dimension 480", "stopped sending"),
+        ("--devices 200", "too few antennas"),
         ("--senders 12", "raise --devices"),
         ("--senders 0", "no uplink"),
     ] {
@@ -62,7 +63,8 @@ fn each_devices_delay_and_offset_are_measured() {
 fn a_device_that_cannot_be_counted_is_never_left_out_of_an_ok_round() {
     // The least count of `ok` rounds, so that rejecting every round cannot pass.
     for (flags, least_ok) in [
-        ("--devices 3 --set air.residual_offset_hz=300 --rounds 100", 20),
+        ("--devices 3 --set air.residual_offset_hz=3000 --rounds 100", 8),
+        ("--antennas 128 --senders 2 --training-symbols 0 --set air.power_spread_db=6 --rounds 40", 10),
         ("--antennas 128 --senders 2 --training-symbols 0 --rounds 40", 36),
         ("--antennas 256 --devices 12 --senders 10 --training-symbols 0 --distribution equal --rounds 5", 0),
     ] {

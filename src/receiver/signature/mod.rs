@@ -1,13 +1,18 @@
 //! The signature receiver: it tells anonymous devices apart by their channels.
 //!
 //! `search` finds the channels in the training. `tracker` then gives each a codeword per slot, and
-//! refits the channels to its own decisions from block to block.
+//! refits the channels to its own decisions from block to block. What either leaves unexplained
+//! shows `disturbance` the interference, which is then rejected.
 
+mod alternatives;
 mod assignment;
+mod candidates;
+mod disturbance;
 mod model;
+mod propagation;
+mod review;
 mod search;
 mod slots;
-mod soft_start;
 mod tracker;
 
 pub use tracker::SignatureReceiver;

@@ -2,20 +2,24 @@
 
 use num_complex::Complex32;
 
-use crate::dsp::kernels::{add_scaled, energy};
+use crate::dsp::kernels::{add_scaled, correlate, energy};
 use crate::dsp::simd::vectorized;
 use crate::dsp::smoother::Smoother;
-use crate::dsp::{Grid, Row};
+use crate::dsp::{Grid, Row, polynomial};
 
-/// One device as the array sees it.
+/// A radio's own distortion lies 25 dB or more below its signal.
+const DISTORTION_SHARE: f32 = 0.003;
+/// The noise is itself an estimate, and the channels' errors add to it.
+const NOISE_MARGIN: f32 = 1.3;
+
 #[derive(Clone)]
 pub struct Signature {
-    /// A row per live antenna, as it is at `reference_symbol`.
+    /// A row per antenna.
     pub channel: Vec<Row>,
     pub smoother: Smoother,
-    /// Counted from the start of the training.
-    pub reference_symbol: f32,
-    /// The device's residual carrier offset.
+    /// The phase of the device's carrier in each symbol of the training or block at hand.
+    pub phases: Vec<f32>,
+    /// Its residual carrier offset at the end of them.
     pub radians_per_symbol: f32,
 }
 
@@ -25,16 +29,15 @@ impl Signature {
         energy(&self.channel).mean() / self.channel.len() as f32
     }
 
-    /// The phase step between subcarriers that its delay causes.
-    pub fn slope_radians(&self) -> f32 {
-        self.smoother.slope_radians()
+    /// Its phasor in each symbol, times that symbol's weight.
+    pub fn drift(&self, weights: &[f32]) -> Vec<Complex32> {
+        self.phases.iter().zip(weights).map(|(&phase, &weight)| Complex32::from_polar(weight, phase)).collect()
     }
 
-    /// The phase that the carrier offset adds to each of `count` symbols from `first_symbol`.
-    pub fn drift(&self, first_symbol: usize, count: usize) -> Vec<Complex32> {
-        let first = Complex32::cis(self.radians_per_symbol * (first_symbol as f32 - self.reference_symbol));
-        let step = Complex32::cis(self.radians_per_symbol);
-        std::iter::successors(Some(first), |phasor| Some(phasor * step)).take(count).collect()
+    /// Predicts the phases of the next `count` symbols.
+    pub fn advance(&mut self, count: usize) {
+        let last = self.phases.last().map_or(0.0, |last| last % std::f32::consts::TAU);
+        self.phases = (1..=count).map(|symbol| last + self.radians_per_symbol * symbol as f32).collect();
     }
 
     /// Takes `raw`, a noisy estimate of the channel, through a smoother fitted to it.
@@ -45,10 +48,46 @@ impl Signature {
     }
 }
 
-/// The most that right answers leave unexplained, in units of the noise. A radio's own distortion
-/// lies 25 dB or more below the signal, so more than this may be a device that was missed.
-pub fn tolerable_background(signatures: &[Signature]) -> f32 {
-    1.3 + 0.003 * signatures.iter().map(Signature::snr).sum::<f32>()
+/// How a device's signal in each symbol compares with `sent` through `channel`.
+pub struct SymbolGains {
+    /// 1 where it is as expected.
+    pub gains: Vec<Complex32>,
+    /// The inverse of each one's variance, in unit noise.
+    pub precisions: Vec<f32>,
+}
+
+impl SymbolGains {
+    /// `residual` is what is left once that has been taken out.
+    pub fn measure(residual: &Grid, sent: &[Row], channel: &[Row]) -> Self {
+        let channel_energy = energy(channel);
+        let measure = |(symbol, sent): (&[Row], &Row)| {
+            let matched = correlate(symbol, channel);
+            vectorized! {
+                let precision = (channel_energy * sent.power()).sum().max(f32::MIN_POSITIVE);
+                (1.0 + (matched * sent.conj()).sum() / precision, precision)
+            }
+        };
+        let (gains, precisions) = residual.symbols().zip(sent).map(measure).unzip();
+        Self { gains, precisions }
+    }
+
+    /// The phases to add. An oscillator that is pulled at the start of a burst needs a curve.
+    pub fn phase_errors(&self, sure_terms: usize) -> Vec<f32> {
+        let mean: Complex32 = self.gains.iter().zip(&self.precisions).map(|(gain, precision)| gain * precision).sum();
+        let angles: Vec<Complex32> = self.gains.iter().map(|gain| (mean.arg() + (gain * Complex32::cis(-mean.arg())).arg()).into()).collect();
+        let curve = polynomial::fit(&angles, &self.precisions, sure_terms, 4);
+        curve.iter().map(|angle| if angle.re.is_finite() { angle.re } else { 0.0 }).collect()
+    }
+}
+
+/// What devices' own distortion may leave unexplained, in units of the noise.
+pub fn distortion<'a>(signatures: impl IntoIterator<Item = &'a Signature>) -> f32 {
+    DISTORTION_SHARE * signatures.into_iter().map(Signature::snr).sum::<f32>()
+}
+
+/// The most that right answers leave unexplained. More may be a device that was missed.
+pub fn tolerable_residual<'a>(signatures: impl IntoIterator<Item = &'a Signature>) -> f32 {
+    NOISE_MARGIN + distortion(signatures)
 }
 
 pub fn turned(symbols: &[Row], phasors: &[Complex32]) -> Vec<Row> {
@@ -68,28 +107,12 @@ pub fn add_device(grid: &mut Grid, sign: f32, sent: &[Row], channel: &[Row]) {
     }
 }
 
-/// Adds to `channel` the least-squares channel of `sent`, which has unit power, in `grid`.
-pub fn add_projection(channel: &mut [Row], grid: &Grid, sent: &[Row]) {
-    let mean = (sent.len() as f32).recip();
+/// Adds to `channel` the least-squares channel of `sent` in `grid`. Tells the energy of `sent` on a subcarrier.
+pub fn add_projection(channel: &mut [Row], grid: &Grid, sent: &[Row]) -> f32 {
+    let sent_energy = energy(sent).at_least(f32::MIN_POSITIVE);
+    let scale = sent_energy.recip();
     for (symbol, &sent) in grid.symbols().zip(sent) {
-        add_scaled(channel, &(sent.conj() * mean), symbol);
+        add_scaled(channel, &(sent.conj() * scale), symbol);
     }
-}
-
-/// The mean power of a grid's entries.
-pub fn mean_power(grid: &Grid) -> f32 {
-    energy(grid.rows()).mean() / grid.rows().len() as f32
-}
-
-/// `grid`, with each antenna scaled to unit noise.
-pub fn whiten(grid: &Grid, noise: &[f32]) -> Grid {
-    let (mut grid, gains) = (grid.clone(), noise.iter().map(|noise| noise.sqrt().recip()).collect::<Vec<_>>());
-    vectorized! {
-        for symbol in grid.symbols_mut() {
-            for (row, &gain) in symbol.iter_mut().zip(&gains) {
-                *row = *row * gain;
-            }
-        }
-    }
-    grid
+    sent_energy.mean()
 }

@@ -1,64 +1,75 @@
-//! Finds the devices in the training block, by successive cancellation.
+//! Finds the devices in the training, by successive cancellation.
 //!
-//! Each pass ranks all codewords by Capon's score on what is still unexplained, checks the best
-//! against their sign patterns, and refits all channels found so far. Strong devices come out in
-//! the first pass and uncover the weak ones.
+//! Each pass takes candidates from what is still unexplained, and refits all channels found so far.
+//! Strong devices come out in the first pass, and uncover the weak ones and the interference.
 
-use std::sync::LazyLock;
-
-use num_complex::Complex32;
-
-use super::model::{Signature, add_device, add_projection, mean_power, tolerable_background, turned, whiten};
-use crate::dsp::hermitian::{Hermitian, covariance, loaded_inverse, to_single};
-use crate::dsp::kernels::{add_scaled, correlate, energy};
-use crate::dsp::simd::vectorized;
-use crate::dsp::smoother::{Smoother, neighbour_products};
-use crate::dsp::{CARRIERS, Grid, Lanes, Row};
+use super::candidates::{Candidate, candidates, phases};
+use super::disturbance::{self, Null, Whitener, lane_powers, scale_antennas, scale_symbols};
+use super::model::{Signature, SymbolGains, add_device, add_projection, distortion, tolerable_residual, turned};
+use crate::dsp::hermitian::{Hermitian, covariance, eigenvalues_above, noise_edge};
+use crate::dsp::kernels::{add_scaled, energy};
+use crate::dsp::smoother::Smoother;
+use crate::dsp::{CARRIERS, Grid, Lanes, Row, median};
+use crate::phy::header::symbol_signs;
 use crate::phy::symbols::Opening;
-use crate::receiver::device_count::DeviceCount;
-use crate::scheme::training::{self, Sequence, VARIANTS};
+use crate::phy::tones::Tone;
+use crate::receiver::counts::Cause;
+use crate::scheme::training::Sequence;
 
-const MOST_PASSES: usize = 8;
+const MOST_PASSES: usize = 10;
+const MOST_SWEEPS: usize = 10;
+/// Codewords that are tried in a pass: two for each missing device, and these.
+const SPARE_TRIES: usize = 8;
 /// A residual below this, in units of the measured noise, is noise.
 const NOISE_ALONE: f32 = 1.1;
+/// Refitting stops once a sweep lowers the residual, and moves a faint signature, by less than this share.
+const LEAST_PROGRESS: f32 = 0.1;
 /// A signature below this share of the mean power is faint.
 const FAINT: f32 = 0.05;
-/// Candidates come best first, so after this many duds in a row the rest are not tried.
-const MOST_DUDS: usize = 5;
-/// Of at most 46. A wrong sign pattern scores about 1.
-const PATTERN_THRESHOLD: f32 = 13.0;
+/// One that is 30 dB below the strongest is taken for that one's distortion.
+const LEAST_POWER_SHARE: f32 = 1e-3;
+/// An antenna whose residual is below this has had its noise overstated, as when a burst hit the header.
+const OVERSTATED_NOISE: f32 = 0.75;
+/// The largest eigenvalue of noise strays this far past the Marchenko–Pastur edge.
+const EDGE_MARGIN: f64 = 1.3;
+/// The search finds a device down to this SNR times 1/(T√M), as measured on simulated rounds.
+const DETECTION_LIMIT: f32 = 3.0;
+/// With fewer than K found, the limit has to be this far below the typical device, and a fade to it this unlikely.
+const LEAST_HEADROOM: f32 = 10.0;
+const MOST_FADE_CHANCE: f32 = 0.01;
 
-/// Products of neighbouring signs, in which a device's delay shows only as a common phase.
-fn neighbour_signs(bits: u64) -> Lanes {
-    training::signs(bits ^ bits >> 1)
+/// What the training shows. The noise is 1 in it.
+pub struct Training {
+    /// Strongest first.
+    pub signatures: Vec<Signature>,
+    pub whitener: Whitener,
+    /// Why there may be more devices.
+    pub doubt: Option<Cause>,
+    /// Each subcarrier's residual.
+    pub lane_noise: Lanes,
+    pub weights: Vec<f32>,
+    pub tones: Vec<Tone>,
 }
 
-static VARIANT_SIGNS: LazyLock<Vec<Lanes>> =
-    LazyLock::new(|| (0..VARIANTS).map(|variant| neighbour_signs(training::variant_sign_bits(variant))).collect());
-
-/// The signatures, strongest first; whether they are all; and what they leave, in units of the noise.
-pub fn search(opening: &Opening, devices: usize) -> (Vec<Signature>, DeviceCount, f32) {
-    let Some(training) = &opening.training else { return Default::default() };
-    let mut search = Search { residual: whiten(training, &opening.noise), found: Vec::new() };
-    let room = devices.max(training.symbol_count());
-    for _ in 0..MOST_PASSES {
-        let known = search.found.len();
-        search.add_candidates(2 * devices.saturating_sub(known) + 8, room);
-        if search.found.len() > known {
-            search.settle();
-        }
-        let is_all = search.found.len() >= devices && mean_power(&search.residual) < NOISE_ALONE;
-        if is_all || search.found.len() <= known {
-            break;
+/// `None` if there is no training, or no device in it.
+pub fn search(opening: &Opening, most_devices: usize) -> Option<Training> {
+    let training = opening.training.as_ref()?;
+    let signs: Vec<f32> = (0..training.symbol_count()).map(symbol_signs(&opening.arrival.header)).collect();
+    let mut search = Search::run(training, Whitener::new(&opening.noise), &signs, most_devices);
+    // A steady interferer passes for noise, and a long burst leaves too few symbols. Both have a direction.
+    if search.found.len() < most_devices
+        && let Some(null) = Null::strongest(&search.unweighted_residual())
+    {
+        let mut whitener = search.whitener.clone();
+        whitener.then_null(null);
+        let mut second = Search::run(training, whitener, &signs, most_devices);
+        // The null may as well have fallen on a device that was not recognised.
+        second.holds_stranger |= search.holds_stranger;
+        if second.found.len() > search.found.len() {
+            search = second;
         }
     }
-    let background = mean_power(&search.residual);
-    let mut signatures: Vec<Signature> = search.found.into_iter().map(|found| found.signature).collect();
-    signatures.sort_by(|a, b| b.snr().total_cmp(&a.snr()));
-    let (heard, is_explained) = (signatures.len(), background <= tolerable_background(&signatures));
-    let is_complete =
-        heard >= devices || (heard > 0 && is_explained && !could_hide_another(&signatures, &search.residual));
-    (signatures, DeviceCount { heard, is_complete }, background)
+    search.conclude(most_devices)
 }
 
 struct Found {
@@ -68,75 +79,128 @@ struct Found {
 }
 
 impl Found {
-    fn sent(&self) -> Vec<Row> {
-        turned(&self.symbols, &self.signature.drift(0, self.symbols.len()))
+    fn sent(&self, weights: &[f32]) -> Vec<Row> {
+        turned(&self.symbols, &self.signature.drift(weights))
     }
 }
 
 struct Search {
-    /// The training less every device found.
+    /// The training less every device and tone found, times the weights.
     residual: Grid,
+    whitener: Whitener,
+    weights: Vec<f32>,
     found: Vec<Found>,
+    tones: Vec<Tone>,
+    /// Whether the residual holds something that keeps its shape from symbol to symbol, as a device does.
+    holds_stranger: bool,
 }
 
 impl Search {
-    fn add_candidates(&mut self, tries: usize, room: usize) {
-        // The loading keeps a device from cancelling itself when its carrier drifts.
-        let Some(inverse) = loaded_inverse(covariance(&self.residual.symbols().collect::<Vec<_>>()), 0.05) else {
-            return;
-        };
-        let (mut accepted, mut duds) = (Vec::new(), 0);
-        for codeword in lowest(&training::quadratic_forms(&inverse), tries) {
-            let separated = self.separate(&inverse, codeword);
-            let (variant, score) = best_variant(&separated, codeword);
-            let sequence = Sequence { codeword, variant };
-            if score > PATTERN_THRESHOLD && self.found.iter().all(|found| found.sequence != sequence) {
-                accepted.push((sequence, separated));
-                duds = 0;
-            } else if duds == MOST_DUDS {
-                break;
-            } else {
-                duds += 1;
+    fn run(training: &Grid, whitener: Whitener, signs: &[f32], most_devices: usize) -> Self {
+        let (residual, weights) = (whitener.apply(training), vec![1.0; signs.len()]);
+        let mut search = Self { residual, whitener, weights, found: Vec::new(), tones: Vec::new(), holds_stranger: true };
+        search.reweigh();
+        let (room, mut is_wide, mut matrix) = (most_devices.max(signs.len()), false, search.covariance());
+        for _ in 0..MOST_PASSES {
+            let (known, missing) = (search.found.len(), most_devices.saturating_sub(search.found.len()));
+            let is_known = |sequence| search.found.iter().any(|found| found.sequence == sequence);
+            let fresh = candidates(&search.residual, matrix, &search.weights, is_known, (2 * missing + SPARE_TRIES, is_wide));
+            let has_news = !fresh.is_empty();
+            fresh.into_iter().take(room - known).for_each(|candidate| search.add(candidate));
+            if has_news {
+                search.settle(signs);
             }
+            matrix = search.covariance();
+            search.holds_stranger = search.has_structure(&matrix);
+            let (is_clean, added) = (!search.holds_stranger && search.is_explained(), search.found.len().saturating_sub(known));
+            if (is_clean && search.found.len() >= most_devices) || (added == 0 && (is_clean || is_wide)) {
+                break;
+            }
+            is_wide |= !is_clean && 2 * added <= missing;
         }
-        let count = self.residual.symbol_count();
-        for (sequence, separated) in accepted.into_iter().take(room - self.found.len()) {
-            let signs = sequence.signs();
-            let mut channel: Vec<Row> = separated.iter().map(|&row| row * signs).collect();
-            let smoother = Smoother::least_squares(&channel);
-            smoother.apply(&mut channel);
-            let signature =
-                Signature { channel, smoother, reference_symbol: (count - 1) as f32 / 2.0, radians_per_symbol: 0.0 };
-            let symbols = sequence.symbols(count);
-            add_device(&mut self.residual, -1.0, &symbols, &signature.channel);
-            self.found.push(Found { sequence, symbols, signature });
-        }
+        search
     }
 
-    /// The output of the filter along time that passes `codeword` and suppresses the others.
-    fn separate(&self, inverse: &Hermitian, codeword: usize) -> Vec<Row> {
-        let chips: Vec<Complex32> = (0..inverse.nrows()).map(|symbol| training::chip(codeword, symbol)).collect();
-        let weights: Vec<Complex32> = inverse
-            .column_iter()
-            .map(|column| column.iter().zip(&chips).map(|(&entry, chip)| chip.conj() * to_single(entry)).sum())
-            .collect();
-        let gain: f32 = weights.iter().zip(&chips).map(|(weight, chip)| (weight * chip).re).sum();
-        let mut output = vec![Row::ZERO; self.residual.antennas()];
-        for (symbol, weight) in self.residual.symbols().zip(weights) {
-            add_scaled(&mut output, &Row::splat(weight / gain), symbol);
-        }
-        output
+    fn signatures(&self) -> impl Iterator<Item = &Signature> {
+        self.found.iter().map(|found| &found.signature)
     }
 
-    /// Refits each device's carrier offset and channel in turn, given all the others.
+    fn covariance(&self) -> Hermitian {
+        covariance(&self.residual.symbols().collect::<Vec<_>>())
+    }
+
+    /// The residual's power in a symbol that has its full weight, on a subcarrier that has no tone.
+    fn level(&self) -> f32 {
+        let powers = disturbance::symbol_powers(&self.residual);
+        let whole: Vec<f32> = powers.iter().zip(&self.weights).filter(|(_, weight)| **weight == 1.0).map(|(power, _)| *power).collect();
+        let lanes = lane_powers(&self.residual);
+        whole.iter().sum::<f32>() / whole.len().max(1) as f32 * (median(&lanes.0) / lanes.mean().max(f32::MIN_POSITIVE)).min(1.0)
+    }
+
+    fn is_explained(&self) -> bool {
+        self.level() <= tolerable_residual(self.signatures())
+    }
+
+    /// A device of any sequence, offset or format spans one dimension in time. Noise and bursts do not.
+    fn has_structure(&self, covariance: &Hermitian) -> bool {
+        let (symbols, observations) = (self.weights.len(), self.residual.antennas() * CARRIERS);
+        let noise = EDGE_MARGIN * noise_edge(symbols, observations) * f64::from(self.level());
+        eigenvalues_above(covariance, noise + f64::from(distortion(self.signatures())) * symbols as f64) > 0
+    }
+
+    fn unweighted_residual(&self) -> Grid {
+        let mut residual = self.residual.clone();
+        scale_symbols(&mut residual, self.weights.iter().map(|weight| weight.recip()));
+        residual
+    }
+
+    fn reweigh(&mut self) {
+        let powers: Vec<f32> = disturbance::symbol_powers(&self.residual).iter().zip(&self.weights).map(|(power, weight)| power / (weight * weight)).collect();
+        let weights = disturbance::symbol_weights(&powers, disturbance::quiet_power(&powers), self.residual.antennas());
+        scale_symbols(&mut self.residual, weights.iter().zip(&self.weights).map(|(new, old)| new / old));
+        self.weights = weights;
+    }
+
+    /// Each antenna's residual power, against that of all.
+    fn antenna_shares(&self) -> Vec<f32> {
+        let mut powers = vec![0.0; self.residual.antennas()];
+        for symbol in self.residual.symbols() {
+            powers.iter_mut().zip(symbol).for_each(|(power, row)| *power += energy(std::slice::from_ref(row)).sum());
+        }
+        let mean = powers.iter().sum::<f32>() / powers.len() as f32;
+        powers.iter().map(|power| (power / mean).max(1e-6)).collect()
+    }
+
+    /// Declares each antenna's noise to be this.
+    fn rescale(&mut self, noise: impl Iterator<Item = f32>) {
+        let factors: Vec<f32> = noise.map(|noise| if noise.is_normal() { noise.max(1e-4).sqrt().recip() } else { 1.0 }).collect();
+        self.residual.symbols_mut().for_each(|symbol| scale_antennas(symbol, &factors));
+        self.found.iter_mut().for_each(|found| scale_antennas(&mut found.signature.channel, &factors));
+        self.whitener.then_scale(&factors);
+    }
+
+    fn add(&mut self, Candidate { sequence, radians_per_symbol, mut channel, .. }: Candidate) {
+        let (smoother, count) = (Smoother::least_squares(&channel), self.weights.len());
+        smoother.apply(&mut channel);
+        let signature = Signature { channel, smoother, phases: phases(count, radians_per_symbol).collect(), radians_per_symbol };
+        let found = Found { sequence, symbols: sequence.symbols(count), signature };
+        add_device(&mut self.residual, -1.0, &found.sent(&self.weights), &found.signature.channel);
+        self.found.push(found);
+    }
+
+    /// Refits each device's phases and channel in turn, given all the others.
     fn refit(&mut self) {
         for found in &mut self.found {
-            let (sent, old) = (found.sent(), found.signature.channel.clone());
+            let (sent, old) = (found.sent(&self.weights), found.signature.channel.clone());
             let mut raw = old.clone();
             add_projection(&mut raw, &self.residual, &sent);
-            found.signature.radians_per_symbol += phase_slope(&self.residual, &sent, &old);
+            let gains = SymbolGains::measure(&self.residual, &sent, &old);
+            let errors = gains.phase_errors(2);
+            // Their mean is in the new channel already.
+            let mean = errors.iter().zip(&gains.precisions).map(|(error, precision)| error * precision).sum::<f32>() / gains.precisions.iter().sum::<f32>();
+            found.signature.phases.iter_mut().zip(errors).for_each(|(phase, error)| *phase += error - mean);
             found.signature.channel = found.signature.smoothed(raw);
-            for ((symbol, before), after) in self.residual.symbols_mut().zip(&sent).zip(found.sent()) {
+            for ((symbol, before), after) in self.residual.symbols_mut().zip(&sent).zip(found.sent(&self.weights)) {
                 add_scaled(symbol, before, &old);
                 add_scaled(symbol, &(after * -1.0), &found.signature.channel);
             }
@@ -147,94 +211,87 @@ impl Search {
     ///
     /// A wrong sequence can hold a little of the real devices' power, and gives it back only over
     /// several sweeps. So a faint signature has to stop fading before it is believed.
-    fn settle(&mut self) {
-        let (mut left, mut faintest) = (f32::INFINITY, f32::INFINITY);
-        for _ in 0..10 {
+    fn settle(&mut self, signs: &[f32]) {
+        let (mut left, mut faintest, mut has_sought_tones) = (f32::INFINITY, f32::INFINITY, false);
+        for _ in 0..MOST_SWEEPS {
             self.refit();
-            self.prune();
-            let snrs: Vec<f32> = self.found.iter().map(|found| found.signature.snr()).collect();
+            self.reweigh();
+            let (level, shares) = (self.level(), self.antenna_shares());
+            if shares.iter().any(|share| share * level < OVERSTATED_NOISE) {
+                self.rescale(shares.iter().map(|share| (share * level).min(1.0)));
+                (left, faintest) = (f32::INFINITY, f32::INFINITY);
+                continue;
+            }
+            self.prune(level);
+            let snrs: Vec<f32> = self.signatures().map(Signature::snr).collect();
             let faintest_before = std::mem::replace(&mut faintest, snrs.iter().copied().fold(f32::INFINITY, f32::min));
             let is_fading = faintest < FAINT * snrs.iter().sum::<f32>() / snrs.len() as f32
-                && (faintest / faintest_before - 1.0).abs() > 0.1;
-            let left_before = std::mem::replace(&mut left, mean_power(&self.residual));
-            if !is_fading && (left < NOISE_ALONE || left > 0.9 * left_before) {
+                && (faintest / faintest_before - 1.0).abs() > LEAST_PROGRESS;
+            let left_before = std::mem::replace(&mut left, level);
+            if is_fading || (left >= NOISE_ALONE && left <= (1.0 - LEAST_PROGRESS) * left_before) {
+                continue;
+            }
+            if std::mem::replace(&mut has_sought_tones, true) || !self.remove_tones(signs) {
                 break;
             }
         }
     }
 
+    fn remove_tones(&mut self, signs: &[f32]) -> bool {
+        let factors: Vec<f32> = signs.iter().zip(&self.weights).map(|(sign, weight)| sign * weight).collect();
+        let (tones, gain) = (disturbance::remove_tones(&mut self.residual, &factors), self.whitener.power_gain());
+        self.tones.extend(tones.iter().map(|&tone| Tone { power: tone.power / gain, ..tone }));
+        !tones.is_empty()
+    }
+
     /// Drops signatures that the best of a million wrong sequences could have fitted.
-    fn prune(&mut self) {
-        let (antennas, entries) = (self.residual.antennas() as f32, (self.residual.rows().len() * CARRIERS) as f32);
-        let excess = (mean_power(&self.residual) - 1.0).max(0.0);
+    fn prune(&mut self, level: f32) {
+        let antennas = self.residual.antennas() as f32;
+        let entries = antennas * CARRIERS as f32 * self.weights.iter().map(|weight| weight * weight).sum::<f32>();
+        // What a sum of so many exponential variables exceeds once in 10⁹.
         let tail = |freedoms: f32| freedoms + 7.0 * freedoms.sqrt() + 20.0;
+        let least_snr = LEAST_POWER_SHARE * self.signatures().map(Signature::snr).fold(0.0, f32::max);
         self.found.retain(|found| {
-            let terms = found.signature.smoother.terms() as f32;
+            let (terms, snr) = (found.signature.smoother.terms() as f32, found.signature.snr());
             // Unlike noise, interference and misfit add up coherently over the antennas.
-            let is_real =
-                found.signature.snr() * entries > 1.1 * tail(terms * antennas) + excess * antennas * tail(terms);
+            let chance_energy = NOISE_ALONE * tail(terms * antennas) + (level - 1.0).max(0.0) * antennas * tail(terms);
+            let is_real = snr * entries > chance_energy && snr > least_snr;
             if !is_real {
-                add_device(&mut self.residual, 1.0, &found.sent(), &found.signature.channel);
+                add_device(&mut self.residual, 1.0, &found.sent(&self.weights), &found.signature.channel);
             }
             is_real
         });
     }
-}
 
-/// The indices of the `count` lowest scores, lowest first.
-fn lowest(scores: &[f32], count: usize) -> Vec<usize> {
-    let (mut best, mut bar): (Vec<usize>, f32) = (Vec::with_capacity(count + 1), f32::INFINITY);
-    for (index, &score) in scores.iter().enumerate() {
-        if score < bar {
-            best.insert(best.partition_point(|&held| scores[held] <= score), index);
-            best.truncate(count);
-            if best.len() == count {
-                bar = scores[best[count - 1]];
-            }
+    /// Whether a device could be sending below the limit of this search.
+    fn could_hide_another(&self) -> bool {
+        let (antennas, count) = (self.residual.antennas() as f32, self.found.len() as f32);
+        let symbols: f32 = self.weights.iter().map(|weight| weight * weight).sum();
+        let limit = DETECTION_LIMIT * self.level() / (antennas.sqrt() * symbols);
+        let typical = self.signatures().map(Signature::snr).sum::<f32>() / count;
+        // Chernoff's bound on a Rayleigh channel, 3 dB weaker than the others, fading below the limit.
+        let depth = limit / (0.5 * typical);
+        let fade_chance = (depth * (1.0 - depth).exp()).powf(antennas) * (count + 1.0);
+        !(LEAST_HEADROOM * limit < typical && fade_chance < MOST_FADE_CHANCE)
+    }
+
+    fn conclude(mut self, most_devices: usize) -> Option<Training> {
+        let doubt = match self.found.len() {
+            0 => return None,
+            heard if heard >= most_devices && (!self.holds_stranger || self.is_explained()) => None,
+            _ if self.holds_stranger || !self.is_explained() => Some(Cause::UnknownDevice),
+            _ => self.could_hide_another().then_some(Cause::MayHideDevices),
+        };
+        // The fit took up this share of the noise.
+        let fitted = self.signatures().map(|signature| signature.smoother.terms()).sum::<usize>() as f32 / (self.weights.len() * CARRIERS) as f32;
+        let (level, shares) = (self.level() / (1.0 - fitted).max(0.5), self.antenna_shares());
+        self.rescale(shares.iter().map(|share| share * level));
+        let mut signatures: Vec<Signature> = self.found.into_iter().map(|found| found.signature).collect();
+        for signature in &mut signatures {
+            let (last, span) = (signature.phases.len() - 1, signature.phases.len() / 3);
+            signature.radians_per_symbol = (signature.phases[last] - signature.phases[last - span]) / span as f32;
         }
+        signatures.sort_by(|a, b| b.snr().total_cmp(&a.snr()));
+        Some(Training { signatures, whitener: self.whitener, doubt, lane_noise: lane_powers(&self.residual), weights: self.weights, tones: self.tones })
     }
-    best
-}
-
-/// The sign pattern that makes `separated` smooth across subcarriers, and how well it does.
-fn best_variant(separated: &[Row], codeword: usize) -> (usize, f32) {
-    let products = neighbour_products(separated) * neighbour_signs(training::codeword_sign_bits(codeword));
-    let patterns = &VARIANT_SIGNS[..];
-    vectorized! {
-        let mut best = (0, 0.0);
-        for (variant, &signs) in patterns.iter().enumerate() {
-            let score = (products * signs).sum().norm_sqr();
-            if score > best.1 {
-                best = (variant, score);
-            }
-        }
-        (best.0, best.1 / products.power().sum())
-    }
-}
-
-/// The phase per symbol by which a device runs ahead of `sent` through `channel`, from what is left
-/// in `residual` once that has been taken out.
-fn phase_slope(residual: &Grid, sent: &[Row], channel: &[Row]) -> f32 {
-    let centre = (sent.len() - 1) as f32 / 2.0;
-    let (mut level, mut tilt, mut spread) = (Complex32::from(energy(channel).sum()), Complex32::ZERO, 0.0);
-    for (index, (symbol, sent)) in residual.symbols().zip(sent).enumerate() {
-        let (matched, time) = (correlate(symbol, channel), index as f32 - centre);
-        let gain = vectorized! { (matched * sent.conj()).sum() };
-        level += gain / residual.symbol_count() as f32;
-        tilt += gain * time;
-        spread += time * time;
-    }
-    let slope = (tilt / level).im / spread;
-    if slope.is_finite() { slope.clamp(-0.1, 0.1) } else { 0.0 }
-}
-
-/// Whether a device could be sending below the limit of this search.
-fn could_hide_another(signatures: &[Signature], residual: &Grid) -> bool {
-    let antennas = residual.antennas() as f32;
-    let limit = 3.0 * mean_power(residual) / (antennas.sqrt() * residual.symbol_count() as f32);
-    let typical = signatures.iter().map(Signature::snr).sum::<f32>() / signatures.len() as f32;
-    // Chernoff's bound on a Rayleigh channel, 3 dB weaker than the others, fading below the limit.
-    let depth = limit / (0.5 * typical);
-    let fade_chance = (depth * (1.0 - depth).exp()).powf(antennas) * (signatures.len() + 1) as f32;
-    !(limit < 0.1 * typical && fade_chance < 0.01)
 }

@@ -1,74 +1,83 @@
-//! Decodes the slots of one block, spending effort only until they are explained.
+//! Decodes the slots of one block, and works out how wrong each may be.
 
-use rand::seq::index::sample;
-
-use super::assignment::{Assignment, Fit, Problem};
-use super::soft_start::soft_start;
-use crate::dsp::random::seeded;
+use super::alternatives::{Alternative, alternatives};
+use super::assignment::{Assignment, Fit, Problem, Scores};
+use super::disturbance::noise_ceiling;
+use super::propagation::{Beliefs, linear_start, normalized, propagate};
+use crate::dsp::simd::vectorized;
 use crate::dsp::{CARRIERS, Lanes, median};
+use crate::receiver::trust::loss::{ExpectedLoss, Loss};
 
-const SOFT_ROUNDS: usize = 6;
-const MOST_SHAKES: usize = 16;
+const MOST_PROPAGATION_ROUNDS: usize = 30;
+/// Times that a better alternative is taken, and the search goes on from it.
+const MOST_JUMPS: usize = 3;
 /// Channel estimates are imperfect, so posteriors are taken at a slightly higher noise.
 const CAUTION: f32 = 1.3;
+/// A typical slot's residual is not believed to be lower than this.
+const LEAST_NOISE: f32 = 0.8;
+/// A subcarrier that was this much noisier than the rest in the training may be so again, by as much more.
+const NOISY_LANE: f32 = 1.5;
+/// Misplacing even the weakest device leaves twice its energy, so this share of that energy is let pass.
+const HARMLESS_SHARE: f32 = 0.2;
+/// A wrong codeword leaves a quarter or more of its error along itself, and interference about K/LM.
+const FOREIGN_SHARE: f32 = 0.12;
+/// Devices that are taken to be misplaced in a slot that is not explained, unless the beliefs say more.
+const UNEXPLAINED_DEVICES: f32 = 2.0;
 
 pub struct Slots {
     pub assignment: Assignment,
     pub fit: Fit,
-    /// Per slot, how much worse the best different answer met along the way was.
-    rival_gap: Lanes,
+    scores: Scores,
+    alternatives: Vec<Alternative>,
+    /// Once propagation has run, its beliefs, and 1 in the slots that needed it.
+    beliefs: Option<(Beliefs, Lanes)>,
+}
+
+/// What right answers are expected to leave.
+#[derive(Clone, Copy)]
+pub struct Expectation {
+    /// In a typical slot, at most.
+    pub most_noise: f32,
+    /// On each subcarrier, against the typical one.
+    pub lane_noise: Lanes,
 }
 
 impl Slots {
-    /// `background` is the power, in units of the noise, that right answers are expected to leave.
-    pub fn decode(problem: &Problem, background: f32, in_use: usize) -> Self {
-        let start = |rounds: usize| {
-            let mut assignment = soft_start(problem, background, rounds);
-            problem.descend(&mut assignment);
-            assignment
-        };
-        let assignment = start(1);
-        let mut slots = Self { fit: problem.fit(&assignment), assignment, rival_gap: Lanes::splat(f32::INFINITY) };
-        let is_explained =
-            |slots: &Self| slots.unexplained(problem, 1.3 * background).0[..in_use].iter().all(|&bad| bad == 0.0);
-        if !is_explained(&slots) {
-            slots.consider(problem, &start(SOFT_ROUNDS));
-        }
-        let mut rng = seeded(&[]);
-        for mut pair in problem.alike_pairs().into_iter().take(MOST_SHAKES) {
-            slots.consider(problem, &problem.shaken(&slots.assignment, &mut pair, &mut rng));
-        }
-        for shake in 0..MOST_SHAKES {
-            if is_explained(&slots) {
-                break;
-            }
-            let size = (problem.devices() / 3 + 1 + shake % 3).min(problem.devices());
-            let mut group = sample(&mut rng, problem.devices(), size).into_vec();
-            slots.consider(problem, &problem.shaken(&slots.assignment, &mut group, &mut rng));
-        }
-        slots
+    /// By linear separation and then single moves, which settles nearly all slots unless antennas are scarce.
+    pub fn decode(problem: &Problem) -> Self {
+        Self::from(problem, linear_start(problem, Lanes::splat(1.0)))
     }
 
-    /// Takes the slots in which `rival` fits better.
-    fn consider(&mut self, problem: &Problem, rival: &Assignment) {
-        let gap = problem.fit(rival).cost - self.fit.cost;
-        let counts = [&self.assignment, rival].map(|assignment| assignment.counts(problem.codebook.levels()));
-        let mut changed = false;
-        for lane in 0..CARRIERS {
-            // Two devices that merely swap codewords leave the counts as they were.
-            let differs = counts[0].iter().zip(&counts[1]).any(|(own, rival)| own[lane] != rival[lane]);
-            if gap[lane] < 0.0 {
-                self.assignment.copy_slot(rival, lane);
-                self.rival_gap[lane] -= gap[lane];
-                changed = true;
+    fn from(problem: &Problem, mut assignment: Assignment) -> Self {
+        let scores = problem.descend(&mut assignment);
+        Self { fit: problem.fit(&assignment), assignment, scores, alternatives: Vec::new(), beliefs: None }
+    }
+
+    /// Looks for moves of several devices at once, and takes those that fit better.
+    pub fn explore(&mut self, problem: &Problem) {
+        for jump in 0..=MOST_JUMPS {
+            self.alternatives = alternatives(problem, &self.assignment, &self.scores, self.noise(problem) * CAUTION);
+            self.alternatives.sort_by(|a, b| a.gap.total_cmp(&b.gap));
+            let (mut moved, mut assignment) = ([false; CARRIERS], self.assignment.clone());
+            for better in self.alternatives.iter().take_while(|alternative| alternative.gap < -0.1 && jump < MOST_JUMPS) {
+                if !std::mem::replace(&mut moved[better.lane], true) {
+                    better.moves.iter().for_each(|&(device, level)| problem.set(&mut assignment, device, better.lane, level));
+                }
             }
-            if differs {
-                self.rival_gap[lane] = self.rival_gap[lane].min(gap[lane].abs());
+            if !moved.contains(&true) {
+                break;
             }
+            *self = Self { beliefs: self.beliefs.take(), ..Self::from(problem, assignment) };
         }
-        if changed {
-            self.fit = problem.fit(&self.assignment);
-        }
+    }
+
+    /// Runs expectation propagation for the slots that are `wanted`, and takes its answer where that fits better.
+    pub fn propagate(&mut self, problem: &Problem, expectation: &Expectation, wanted: Lanes) {
+        let noise = expectation.lane_noise * self.typical_power(problem).clamp(1.0, expectation.most_noise);
+        let (start, beliefs) = propagate(problem, noise, wanted, MOST_PROPAGATION_ROUNDS);
+        let (rival, mut assignment) = (Self::from(problem, start), self.assignment.clone());
+        (0..CARRIERS).filter(|&lane| rival.fit.cost[lane] < self.fit.cost[lane]).for_each(|lane| assignment.copy_slot(&rival.assignment, lane));
+        *self = Self { beliefs: Some((beliefs, wanted)), ..Self::from(problem, assignment) };
     }
 
     /// The power left in a typical slot, in units of the noise.
@@ -76,27 +85,74 @@ impl Slots {
         median(&self.fit.cost.0) / problem.entries() as f32
     }
 
-    /// 1 in the slots that hold clearly more than `background`, else 0. Misplacing even the weakest
-    /// device leaves twice its power, so a small fraction of that is let pass.
-    pub fn unexplained(&self, problem: &Problem, background: f32) -> Lanes {
-        let entries = problem.entries() as f32;
-        let weakest = (0..problem.devices())
-            .map(|device| problem.channel_energy(device))
-            .reduce(Lanes::min)
-            .unwrap_or(Lanes::ZERO);
-        let usual = background.min(self.typical_power(problem)).max(0.8) * (entries + 4.5 * entries.sqrt());
-        let allowed = Lanes::splat(usual) + weakest * (0.2 * problem.codebook.length() as f32);
-        self.fit.cost.zip(allowed, |cost, allowed| if cost <= allowed { 0.0 } else { 1.0 })
+    fn noise(&self, problem: &Problem) -> Lanes {
+        (self.fit.cost * (problem.entries() as f32).recip()).at_least(1.0)
     }
 
-    /// The misplaced devices to expect in each slot.
-    pub fn risk(&self, problem: &Problem) -> Lanes {
-        let power = (self.fit.cost * (problem.entries() as f32).recip()).at_least(1.0);
-        let chance =
-            |gap: Lanes, noise: Lanes| (gap / noise).map(|ratio| (1.0 + (ratio / CAUTION).min(60.0).exp()).recip());
-        let singles = self.assignment.margins.iter().zip(&self.fit.disturbances);
-        Lanes::total(singles.map(|(&margin, &disturbance)| chance(margin, power.at_least(disturbance))))
-            + chance(self.rival_gap, power)
-            + self.unexplained(problem, f32::INFINITY) * 2.0
+    /// 1 in the slots that hold clearly more than right answers leave, else 0.
+    pub fn unexplained(&self, problem: &Problem, expectation: &Expectation) -> Lanes {
+        let weakest = (0..problem.devices()).map(|device| problem.channel_energy(device)).reduce(Lanes::min).unwrap_or(Lanes::ZERO);
+        let usual = self.typical_power(problem).clamp(LEAST_NOISE, expectation.most_noise) * noise_ceiling(problem.entries());
+        let lanes = expectation.lane_noise.map(|noise| if noise > NOISY_LANE { NOISY_LANE * noise } else { 1.0 });
+        let allowed = lanes * (usual * problem.entries() as f32) + weakest * (HARMLESS_SHARE * median(&problem.energies));
+        let (cost, chance_share) = (self.fit.cost, problem.devices() as f32 / problem.entries() as f32);
+        // Once propagation has found nothing better, what has no likeness to the chosen codewords is interference.
+        let is_foreign = |lane: usize| {
+            let excess = cost[lane] - usual * problem.entries() as f32;
+            self.beliefs.is_some() && self.fit.misfit[lane] < FOREIGN_SHARE * excess + chance_share * (cost[lane] - excess)
+        };
+        Lanes::from_fn(|lane| f32::from(!(cost[lane] <= allowed[lane] || is_foreign(lane))))
+    }
+
+    /// The counts, and the error to expect of them. Where propagation was left in doubt they are its means, which err less.
+    pub fn conclude(&self, problem: &Problem, expectation: &Expectation, loss: &Loss) -> (Vec<Lanes>, ExpectedLoss) {
+        let (mut counts, mut expected) = (self.assignment.counts(problem.codebook.levels()), self.local_loss(problem, loss));
+        let unexplained = self.unexplained(problem, expectation);
+        let Some((beliefs, wanted)) = &self.beliefs else {
+            return (counts, expected + loss.of_misplaced(unexplained * UNEXPLAINED_DEVICES));
+        };
+        let mut spread = ExpectedLoss::ZERO;
+        for (belief, &level) in beliefs.iter().zip(&self.assignment.levels) {
+            spread = spread + loss.expected(belief, level);
+        }
+        let is_soft = Lanes::from_fn(|lane| {
+            let is_open = unexplained[lane] > 0.0 || expected.risk[lane] > loss.negligible_risk();
+            f32::from(wanted[lane] > 0.0 && is_open && spread.variance[lane] > loss.negligible_risk())
+        });
+        let mut variance = Lanes::ZERO;
+        for (level, count) in counts.iter_mut().enumerate() {
+            *count += (Lanes::total(beliefs.iter().map(|belief| belief[level])) - *count) * is_soft;
+        }
+        for belief in beliefs {
+            let mean = Lanes::total(belief.iter().enumerate().map(|(level, &chance)| chance * level as f32));
+            variance += loss.expected(belief, mean).variance;
+        }
+        let floor = loss.of_misplaced(unexplained * UNEXPLAINED_DEVICES);
+        expected.risk = expected.risk.max(spread.risk * is_soft).max(floor.risk);
+        expected.variance = expected.variance.max(variance * is_soft).max(floor.variance);
+        (counts, expected)
+    }
+
+    /// From each device's other codewords and from the alternatives, given that the rest is right.
+    fn local_loss(&self, problem: &Problem, loss: &Loss) -> ExpectedLoss {
+        let (noise, mut expected) = (self.noise(problem), ExpectedLoss::ZERO);
+        for ((scores, &level), disturbances) in self.scores.iter().zip(&self.assignment.levels).zip(&self.fit.disturbances) {
+            // One slot's own figure is believed only where it stands out.
+            let (usual, ceiling) = (median(&disturbances.0), noise_ceiling(problem.codebook.length()));
+            let disturbance = disturbances.map(|own| if own > ceiling * usual { own } else { usual });
+            let belief = normalized(scores.clone(), noise.max(disturbance) * CAUTION);
+            if vectorized! { Lanes::total(belief.iter().map(#[inline(always)] |&chance| chance * chance)).sum() } < CARRIERS as f32 - 1e-4 {
+                expected = expected + loss.expected(&belief, level);
+            }
+        }
+        let (mut total, mut joint) = (Lanes::splat(1.0), ExpectedLoss::ZERO);
+        for Alternative { lane, moves, gap } in &self.alternatives {
+            let odds = (-gap / (CAUTION * noise[*lane])).min(10.0).exp();
+            let (risk, variance) = loss.of_moves(moves.iter().map(|&(device, level)| (self.assignment.level(device, *lane), level)));
+            total[*lane] += odds;
+            joint.risk[*lane] += odds * risk;
+            joint.variance[*lane] += odds * variance;
+        }
+        expected + ExpectedLoss { risk: joint.risk / total, variance: joint.variance / total }
     }
 }

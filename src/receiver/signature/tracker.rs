@@ -3,51 +3,56 @@
 use std::f32::consts::TAU;
 use std::sync::Arc;
 
-use num_complex::Complex32;
-
 use super::assignment::{Assignment, Problem};
-use super::model::{Signature, add_device, add_projection, tolerable_background, whiten};
-use super::search::search;
-use super::slots::Slots;
+use super::disturbance;
+use super::model::{Signature, tolerable_residual};
+use super::review::{Attempt, Review};
+use super::search::{Training, search};
+use super::slots::{Expectation, Slots};
 use crate::Result;
-use crate::dsp::kernels::{correlate, energy};
-use crate::dsp::{Grid, Row};
+use crate::dsp::{Lanes, median};
+use crate::phy::header::symbol_signs;
 use crate::phy::ofdm::{FFT_SIZE, SYMBOL};
-use crate::phy::symbols::{Opening, PerBurst, Symbols};
-use crate::receiver::counts::{Cause, Counts, DeviceEstimate};
+use crate::phy::symbols::{Opening, PerBurst, Place, Symbols};
+use crate::phy::tones::Tone;
+use crate::receiver::counts::{Cause, Counts, DeviceEstimate, Findings};
 use crate::receiver::device_count::DeviceCount;
 use crate::receiver::receive::Receive;
 use crate::receiver::settings::ReceiverSettings;
+use crate::receiver::trust::loss::Loss;
 use crate::scheme::codebook::{Codebook, PerCodebook};
 
-/// Times that a block which does not fit is decoded again on refitted signatures.
-const MOST_RETRIES: usize = 2;
-/// A device whose power falls to this share of its power in the training has stopped sending.
-const GONE: f32 = 0.1;
+/// Times that a block which does not fit is decoded, each time with what the last showed of the air.
+const MOST_ATTEMPTS: usize = 5;
+/// A further attempt is made only if the refit took this share off the residual.
+const LEAST_PROGRESS: f32 = 0.03;
+/// Once all devices are accounted for, what is left cannot be another, and may be this share of the weakest.
+const ACCOUNTED_SHARE: f32 = 0.5;
+/// With this energy a codeword would be safe from noise, so it is the other devices that limit it.
+const AMPLE_CODEWORD_SNR: f32 = 30.0;
 
 pub struct SignatureReceiver {
-    devices: usize,
+    most_devices: usize,
     codebook: PerCodebook<Codebook>,
-    burst: PerBurst<Burst>,
+    burst: PerBurst<Option<Burst>>,
 }
 
 struct Burst {
-    signatures: Vec<Signature>,
-    /// Each signature as it was in the training.
+    /// Its signatures follow the burst.
+    training: Training,
     heard: Vec<DeviceEstimate>,
-    first_snrs: Vec<f32>,
-    device_count: DeviceCount,
-    background: f32,
-    flaw: Option<Cause>,
+    is_complete: bool,
+    has_all: bool,
 }
 
 impl SignatureReceiver {
     pub fn new(settings: &ReceiverSettings) -> Self {
-        Self { devices: settings.devices, codebook: PerCodebook::default(), burst: PerBurst::default() }
+        Self { most_devices: settings.devices, codebook: PerCodebook::default(), burst: PerBurst::default() }
     }
 
     pub fn device_count(&mut self, opening: &Arc<Opening>) -> DeviceCount {
-        self.burst.get(opening, || Burst::new(opening, self.devices)).device_count
+        let burst = self.burst.get(opening, || Burst::new(opening, self.most_devices)).as_ref();
+        burst.map(|burst| DeviceCount { heard: burst.heard.len(), is_complete: burst.is_complete }).unwrap_or_default()
     }
 }
 
@@ -57,127 +62,129 @@ impl Receive for SignatureReceiver {
     }
 
     fn decode(&mut self, block: &Symbols) -> Result<Option<Counts>> {
-        let (opening, place, format) = (block.opening(), &block.place, block.place.format());
-        let burst = self.burst.get(opening, || Burst::new(opening, self.devices));
-        if burst.signatures.is_empty() {
-            return Ok(None);
-        }
-        let codebook = self.codebook.get(format.codebook, || Codebook::of(format.codebook));
-        let grid = whiten(&block.grid, &opening.noise);
-        let first_symbol = format.training_symbols + place.index * format.block_symbols();
-        let (elapsed_symbols, mut answer) =
-            (burst.advance_to(first_symbol as f32 + codebook.length() as f32 / 2.0), None);
-        for attempt in 0..=MOST_RETRIES {
-            let problem = Problem::new(codebook, &grid, &burst.signatures, first_symbol);
-            let slots = Slots::decode(&problem, burst.background, place.slots());
-            let is_settled = answer.insert(burst.decide(&problem, &slots, self.devices)).is_settled(place);
-            if !place.is_last() || !is_settled {
-                burst.refit(&grid, &slots.assignment, first_symbol, elapsed_symbols, attempt == 0);
-            }
-            let is_noise = slots.typical_power(&problem) < 1.15 && slots.unexplained(&problem, 1.15).sum() == 0.0;
-            if is_settled || is_noise {
-                break;
-            }
-        }
-        Ok(answer)
+        let (id, burst) = (block.place.format().codebook, self.burst.get(block.opening(), || Burst::new(block.opening(), self.most_devices)));
+        Ok(burst.as_mut().map(|burst| burst.decode(self.codebook.get(id, || Codebook::of(id)), block)))
     }
 }
 
 impl Burst {
-    fn new(opening: &Opening, devices: usize) -> Self {
-        let (signatures, device_count, background) = search(opening, devices);
-        let heard = signatures.iter().map(|signature| DeviceEstimate {
+    fn new(opening: &Opening, most_devices: usize) -> Option<Self> {
+        let training = search(opening, most_devices)?;
+        let heard = training.signatures.iter().map(|signature| DeviceEstimate {
             snr: signature.snr(),
-            delay_samples: -signature.slope_radians() / TAU * FFT_SIZE as f32,
-            offset_cycles: signature.radians_per_symbol / TAU / SYMBOL as f32,
+            delay_samples: -signature.smoother.slope_radians() / TAU * FFT_SIZE as f32,
+            offset_cycles: (signature.phases[signature.phases.len() - 1] - signature.phases[0]) / (signature.phases.len() - 1) as f32 / TAU / SYMBOL as f32,
         });
-        let cause =
-            if background > tolerable_background(&signatures) { Cause::Residual } else { Cause::MayHideDevices };
-        Self {
-            heard: heard.collect(),
-            first_snrs: signatures.iter().map(Signature::snr).collect(),
-            signatures,
-            device_count,
-            background: background.max(1.0),
-            flaw: (!device_count.is_complete).then_some(cause),
+        Some(Self { heard: heard.collect(), is_complete: training.doubt.is_none(), has_all: training.signatures.len() >= most_devices, training })
+    }
+
+    fn decode(&mut self, codebook: &Codebook, block: &Symbols) -> Counts {
+        let (place, count) = (&block.place, block.grid.symbol_count());
+        let signs: Vec<f32> = (place.first_symbol()..).take(count).map(symbol_signs(&place.opening.arrival.header)).collect();
+        self.training.signatures.iter_mut().for_each(|signature| signature.advance(count));
+        let received = self.training.whitener.apply(&block.grid);
+        let signatures = self.training.signatures.clone();
+        let mut attempt = Attempt { grid: received.clone(), signatures, weights: vec![1.0; count], tones: Vec::new(), has_null: false };
+        let (mut number, mut nulled) = (0, None);
+        loop {
+            number += 1;
+            let is_thorough = number > 1;
+            let (mut counts, assignment, power) = self.try_decode(codebook, &attempt, place, is_thorough);
+            let is_settled = counts.mean_risk(place) <= place.format().tolerable_risk(counts.devices);
+            let mut review = Review::new(nulled.as_ref().unwrap_or(&received), &attempt, &assignment, &signs);
+            let (gone, is_disturbed) = (review.gone_devices(&attempt.signatures), review.has_news_for(&attempt));
+            // Before that the decisions are poor, and show neither a channel nor its absence.
+            let is_telling = is_thorough && !is_disturbed;
+            let is_last = is_settled || number == MOST_ATTEMPTS || (is_telling && !gone.is_empty());
+            if (is_last && !place.is_last()) || (!is_last && is_telling) {
+                review.refit(&mut attempt.signatures);
+            }
+            let is_stuck = is_telling && review.residual_power() >= (1.0 - LEAST_PROGRESS) * power;
+            let null = (!is_last && is_stuck && !attempt.has_null).then(|| review.null()).flatten();
+            if is_last || (is_stuck && null.is_none()) {
+                counts.findings = self.findings(place, &review);
+                self.carry_over(attempt, &gone, &mut counts);
+                return counts;
+            }
+            if let Some(null) = null {
+                let grid = nulled.insert(received.clone());
+                grid.symbols_mut().for_each(|symbol| null.apply(symbol));
+                attempt.signatures.iter_mut().for_each(|signature| null.apply(&mut signature.channel));
+                attempt = Attempt { grid: grid.clone(), weights: vec![1.0; count], has_null: true, ..attempt };
+            } else if is_thorough || is_disturbed {
+                (attempt.grid, attempt.weights, attempt.tones) = (review.cleaned, review.weights, review.tones);
+            }
         }
     }
 
-    /// Turns each signature by its carrier offset, to where it should be at `symbol`.
-    fn advance_to(&mut self, symbol: f32) -> f32 {
-        let elapsed = symbol - self.signatures[0].reference_symbol;
-        for signature in &mut self.signatures {
-            let turn = Complex32::cis(signature.radians_per_symbol * elapsed);
-            signature.channel.iter_mut().for_each(|row| *row = *row * turn);
-            signature.reference_symbol = symbol;
+    /// The counts, the codewords behind them, and the mean power that those leave.
+    fn try_decode(&self, codebook: &Codebook, attempt: &Attempt, place: &Place, is_thorough: bool) -> (Counts, Assignment, f32) {
+        let (problem, devices) = (Problem::new(codebook, &attempt.grid, &attempt.signatures, &attempt.weights), attempt.signatures.len());
+        let weakest = attempt.signatures.iter().map(Signature::snr).fold(f32::INFINITY, f32::min);
+        let most_noise = tolerable_residual(&attempt.signatures) + if self.has_all { ACCOUNTED_SHARE * weakest } else { 0.0 };
+        let lane_noise = (self.training.lane_noise * median(&self.training.lane_noise.0).recip()).at_least(1.0);
+        let (expectation, loss) = (Expectation { most_noise, lane_noise }, Loss::new(&place.format(), devices));
+        let mut slots = Slots::decode(&problem);
+        if is_thorough {
+            let risk = slots.conclude(&problem, &expectation, &loss).1.risk;
+            let wanted = Lanes::from_fn(|lane| f32::from(lane < place.slots() && risk[lane] > loss.negligible_risk()));
+            if wanted.sum() > 0.0 {
+                slots.propagate(&problem, &expectation, wanted);
+            }
         }
-        elapsed
-    }
-
-    fn decide(&self, problem: &Problem, slots: &Slots, devices: usize) -> Counts {
-        let (senders, antennas) = (problem.devices(), problem.entries() / problem.codebook.length());
-        let weakest = self.signatures.iter().map(Signature::snr).fold(f32::INFINITY, f32::min);
-        // Once all devices are accounted for, what is left cannot be another.
-        let allowance = if senders >= devices { 1.3 + 0.5 * weakest } else { 0.0 };
-        let is_explained = slots.typical_power(problem) <= tolerable_background(&self.signatures).max(allowance);
-        let is_crowded = senders > 2 * antennas && weakest * problem.entries() as f32 > 30.0;
-        let limit = match (is_crowded, is_explained && slots.unexplained(problem, f32::INFINITY).sum() == 0.0) {
-            (true, _) => Cause::Overloaded,
-            (false, true) => Cause::LowSnr,
-            (false, false) => Cause::Residual,
+        let is_explained = slots.typical_power(&problem) <= most_noise;
+        if is_explained {
+            slots.explore(&problem);
+        }
+        let (counts, expected) = slots.conclude(&problem, &expectation, &loss);
+        let (is_explained, is_ample) = (slots.typical_power(&problem) <= most_noise, weakest * problem.entries() as f32 > AMPLE_CODEWORD_SNR);
+        let is_overloaded = devices > attempt.grid.antennas() && is_ample;
+        let limit = match (is_explained && slots.unexplained(&problem, &expectation).sum() == 0.0, is_overloaded) {
+            (true, true) => Cause::Overloaded,
+            (false, true) if devices > 2 * attempt.grid.antennas() => Cause::Overloaded,
+            (true, false) => Cause::LowSnr,
+            (false, _) => Cause::Residual,
         };
-        Counts {
+        let counts = Counts {
             receiver: "signature",
-            counts: slots.assignment.counts(problem.codebook.levels()),
-            devices: senders,
-            heard: self.heard.clone(),
-            risk: slots.risk(problem),
+            counts,
+            devices,
+            risk: expected.risk,
+            variance: expected.variance,
             limit,
-            failure: self.flaw.or((!is_explained).then_some(limit)),
-        }
+            failure: self.training.doubt,
+            findings: Findings::default(),
+        };
+        let power = slots.fit.cost.mean() / problem.entries() as f32;
+        (counts, slots.assignment, power)
     }
 
-    /// Moves each signature towards its estimate from this block, and forgets those that are gone.
-    fn refit(
-        &mut self,
-        grid: &Grid,
-        assignment: &Assignment,
-        first_symbol: usize,
-        elapsed_symbols: f32,
-        is_first: bool,
-    ) {
-        let with_pilot = |(signature, data): (&Signature, &Vec<Row>)| {
-            [&[Row::splat(signature.drift(first_symbol, 1)[0])], &data[..]].concat()
-        };
-        let sent: Vec<Vec<Row>> = self.signatures.iter().zip(&assignment.sent).map(with_pilot).collect();
-        let mut residual = grid.clone();
-        for (signature, sent) in self.signatures.iter().zip(&sent) {
-            add_device(&mut residual, -1.0, sent, &signature.channel);
+    fn findings(&self, place: &Place, review: &Review) -> Findings {
+        let gain = self.training.whitener.power_gain();
+        let tones = review.tones.iter().map(|&tone| Tone { power: tone.power / gain, ..tone });
+        let mut findings = Findings { tones: tones.collect(), hits: disturbance::hits(place.first_symbol(), &review.weights, gain.recip()).collect(), ..Findings::default() };
+        if place.index == 0 {
+            findings.tones.extend(&self.training.tones);
+            findings.hits.splice(0..0, disturbance::hits(0, &self.training.weights, gain.recip()));
+            (findings.heard, findings.has_steady_interferer) = (self.heard.clone(), self.training.whitener.has_null());
         }
-        for (signature, sent) in self.signatures.iter_mut().zip(&sent) {
-            let mut raw = signature.channel.clone();
-            add_projection(&mut raw, &residual, sent);
-            let fresh = signature.smoothed(raw);
-            let turn = correlate(&fresh, &signature.channel).sum().arg();
-            if is_first {
-                signature.radians_per_symbol += 0.5 * turn / elapsed_symbols;
+        findings
+    }
+
+    /// Keeps what the block showed of each device, and forgets those that are gone.
+    fn carry_over(&mut self, attempt: Attempt, gone: &[usize], counts: &mut Counts) {
+        for (kept, mut refitted) in self.training.signatures.iter_mut().zip(attempt.signatures) {
+            // A null was for this block alone.
+            if attempt.has_null {
+                refitted.channel = std::mem::take(&mut kept.channel);
             }
-            let held: Vec<Row> = signature.channel.iter().map(|&row| row * Complex32::cis(turn)).collect();
-            let news: Vec<Row> = fresh.iter().zip(&held).map(|(&fresh, &held)| fresh - held).collect();
-            // Average over blocks while the news is no more than noise; follow at once when it is.
-            let noise = self.background * (signature.smoother.terms() * fresh.len()) as f32 / sent.len() as f32;
-            let gain = (1.0 - noise / energy(&news).sum()).max(0.3);
-            let channel: Vec<Row> = held.iter().zip(&news).map(|(&held, &news)| held + news * gain).collect();
-            let change: Vec<Row> = channel.iter().zip(&signature.channel).map(|(&new, &old)| new - old).collect();
-            add_device(&mut residual, -1.0, sent, &change);
-            signature.channel = channel;
+            *kept = refitted;
         }
-        for device in (0..self.signatures.len()).rev() {
-            if self.signatures.len() > 1 && self.signatures[device].snr() < GONE * self.first_snrs[device] {
-                self.signatures.remove(device);
-                self.first_snrs.remove(device);
-                self.flaw = Some(Cause::DeviceDropped);
+        for &device in gone.iter().rev() {
+            if self.training.signatures.len() > 1 {
+                self.training.signatures.remove(device);
             }
+            (self.training.doubt, counts.failure) = (Some(Cause::DeviceDropped), Some(Cause::DeviceDropped));
         }
     }
 }

@@ -5,7 +5,7 @@ use crate::dsp::simd::vectorized;
 use crate::dsp::{CARRIERS, Lanes, Row};
 use crate::phy::symbols::PerBurst;
 use crate::receiver::combine::{Combined, Shares};
-use crate::receiver::counts::{Cause, Counts};
+use crate::receiver::counts::{Cause, Counts, Findings};
 use crate::receiver::detect::{Solver, round_to_total, whole};
 use crate::scheme::codebook::{Codebook, CodebookId, PerCodebook};
 
@@ -25,6 +25,8 @@ const CLOSE_FIT_ENERGY: f32 = 0.25;
 const CLOSE_FIT: f32 = 0.03;
 /// Counts that scatter less than this about whole numbers show hardened channels, so the detector is to blame.
 const HARDENED_SPREAD: f32 = 0.02;
+/// Past this, a count rounds wrongly one time in ten.
+const UNROUNDABLE_SPREAD: f32 = 0.09;
 /// Σ|weight − 1|² over the devices may be this, and this more for each. Past 1 or so, one device can pass for two.
 const IMBALANCE: f32 = 0.5;
 const IMBALANCE_A_DEVICE: f32 = 0.1;
@@ -32,6 +34,8 @@ const IMBALANCE_A_DEVICE: f32 = 0.1;
 const CHANCE_ANTENNAS: usize = 8;
 /// Devices that agree throughout a block could be any number. So many occupied levels for each rule that out.
 const LEVELS_A_DEVICE: usize = 3;
+/// Two devices with powers of 2 to 3 look like five. So all, or this many, have to be on different levels in some slot.
+const PARTED_DEVICES: usize = 6;
 /// A block this many times over the tolerable risk fails anyway, so no hidden device is looked for.
 const HOPELESS_RISK: f32 = 4.0;
 /// What free weights may leave: the noise with a margin for its estimate, and distortion 27 dB below each device.
@@ -122,18 +126,29 @@ impl CountTest {
             && risk.mean() < HOPELESS_RISK * format.tolerable_risk(devices)
             && hides_a_device(codebook, left, &whole, noise, devices)
         {
-            Some(Cause::Residual)
+            Some(Cause::UnknownDevice)
         } else {
             None
         };
-        Counts { receiver, counts, devices, risk, limit, failure, heard: Vec::new() }
+        let variance = variance(&counts, &whole, risk, spread.max(imbalance / devices as f32 / 2.0), failure.is_some());
+        Counts { receiver, counts, devices, risk, variance, limit, failure, findings: Findings::default() }
     }
+}
+
+/// The squared error to expect. Where the counts scatter too widely for rounding to mend them, each
+/// device's weight is off by about `spread`, which moves the sum by that times the values' own spread.
+fn variance(counts: &[Lanes], whole: &[Lanes], risk: Lanes, spread: f32, has_failed: bool) -> Lanes {
+    let (last, devices) = ((counts.len() - 1) as f32, Lanes::total(whole.iter().copied()).mean().max(1.0));
+    let moment = |order: i32| Lanes::total(whole.iter().enumerate().map(|(level, &count)| count * (level as f32 / last).powi(order))).mean() / devices;
+    let scattered = Lanes::splat(6.0 * devices * (moment(2) - moment(1).powi(2)).max(0.0) * spread);
+    if has_failed || spread > UNROUNDABLE_SPREAD { risk.max(scattered) } else { risk }
 }
 
 /// Whether the values vary enough that devices which agree would have parted somewhere in the block.
 fn shows_each_device(counts: &[Lanes], devices: usize) -> bool {
-    counts.iter().filter(|count| count.sum() > 0.0).count()
-        > (LEVELS_A_DEVICE * devices).min(counts.len() * 3 / 4).max(2)
+    let occupied = Lanes::total(counts.iter().map(|count| count.min(Lanes::splat(1.0))));
+    counts.iter().filter(|count| count.sum() > 0.0).count() > (LEVELS_A_DEVICE * devices).min(counts.len() * 3 / 4).max(2)
+        && occupied.0.iter().any(|&levels| levels >= devices.min(PARTED_DEVICES).min(counts.len() / 2) as f32)
 }
 
 fn residual(codebook: &Codebook, shares: &Shares, counts: &[Lanes], devices: usize) -> Vec<Row> {

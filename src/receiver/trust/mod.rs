@@ -1,3 +1,4 @@
 //! The tests behind a round's status.
 
 pub mod combined;
+pub mod loss;

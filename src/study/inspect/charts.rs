@@ -4,7 +4,7 @@ use super::inspection::Inspection;
 use crate::study::plot::{Chart, Scale, Style, Trace};
 use crate::{HeardDevice, Round, Status};
 
-const MOST_DEVICE_POINTS: usize = 1500;
+const MOST_POINTS: usize = 1500;
 
 fn chart(title: &str, x: &str, y: &str, traces: Vec<Trace>) -> Chart {
     Chart { title: title.into(), x: Scale::linear(x), y: Scale::linear(y), traces }
@@ -25,7 +25,7 @@ pub fn charts(inspection: &Inspection) -> Vec<Chart> {
         })
     };
     let devices = |point: fn(&HeardDevice) -> (f32, f32)| {
-        let points = rounds.iter().flat_map(|round| &round.heard).take(MOST_DEVICE_POINTS).map(point);
+        let points = rounds.iter().flat_map(|round| &round.heard).take(MOST_POINTS).map(point);
         vec![Trace::new("", Style::Points, points.map(|(x, y)| (x.into(), y.into())))]
     };
     let spectrum = survey.spectrum().map(|(cycles, level_db)| (cycles * inspection.sample_rate_hz / 1e3, level_db));
@@ -40,6 +40,10 @@ pub fn charts(inspection: &Inspection) -> Vec<Chart> {
     );
     let snrs = by_status(&|round| Some((round.round.into(), round.snr_db?.into())));
     let levels = (0..).map(f64::from).zip(inspection.rounds.levels.iter().map(|&count| count as f64));
+    let tones = rounds.iter().flat_map(|round| &round.tones).take(MOST_POINTS);
+    let tones = tones.map(|tone| (f64::from(tone.offset_hz) / 1e3, tone.level_db.into()));
+    let bursts = rounds.iter().flat_map(|round| &round.bursts).take(MOST_POINTS);
+    let bursts = bursts.map(|burst| (milliseconds(burst.start_sample), burst.level_db.into()));
     let charts = [
         chart("Spectrum", "kHz from the capture's centre", "dBFS per bin", vec![Trace::new("", Style::Line, spectrum)]),
         chart(
@@ -62,6 +66,8 @@ pub fn charts(inspection: &Inspection) -> Vec<Chart> {
             "SNR (dB)",
             devices(|device| (device.offset_hz, device.snr_db)),
         ),
+        chart("Tones that were taken out", "kHz from the waveform's centre", "dB against the signal", vec![Trace::new("", Style::Points, tones)]),
+        chart("Bursts that were weighted down", "ms", "dB against the signal", vec![Trace::new("", Style::Points, bursts)]),
         chart("Histogram of the levels sent in ok rounds", "level", "count", vec![Trace::new("", Style::Bars, levels)]),
     ];
     charts

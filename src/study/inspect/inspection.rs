@@ -82,6 +82,7 @@ pub fn inspect(
     let sync = std::mem::replace(&mut *surveys.1.lock().unwrap_or_else(PoisonError::into_inner), SyncSurvey::new(1));
     let antennas = survey.antennas();
     advice.extend(advise_on_antennas(&antennas));
+    advice.extend(tally.interference.describe(tally.summary.rounds));
     advice.extend(
         tally.reasons.iter().map(|(reason, count)| format!("{count} of {} rounds: {reason}.", tally.summary.rounds)),
     );

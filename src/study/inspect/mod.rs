@@ -2,6 +2,7 @@
 
 mod charts;
 mod inspection;
+mod interference;
 mod page;
 mod samples;
 mod tally;

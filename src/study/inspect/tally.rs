@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use super::interference::InterferenceTally;
 use crate::{Histogram, Round, Status, Summary};
 
 /// Rounds of each status that are kept in detail. The totals cover them all.
@@ -22,11 +23,14 @@ pub struct RoundTally {
     /// How often each level was sent, over all values of the `ok` rounds that have the first one's Q.
     #[serde(skip)]
     pub levels: Vec<u64>,
+    #[serde(flatten)]
+    pub interference: InterferenceTally,
 }
 
 impl RoundTally {
     pub fn add(&mut self, mut round: Round) {
         self.summary.add(&round);
+        self.interference.add(&round);
         if let Some(reason) = &round.reason {
             let kind = |reason: &str| reason.replace(|letter: char| letter.is_ascii_digit() || letter == '-', "");
             match self.reasons.iter().position(|(held, _)| kind(held) == kind(reason)) {
@@ -52,6 +56,7 @@ impl RoundTally {
         };
         if alike <= MOST_KEPT {
             round.mean = round.mean.map(|mean| mean.iter().take(KEPT_VALUES).copied().collect());
+            round.std_error.iter_mut().for_each(|errors| *errors = errors.iter().take(KEPT_VALUES).copied().collect());
             self.kept.push(round);
         }
     }

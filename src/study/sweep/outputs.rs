@@ -54,7 +54,7 @@ fn table(sweep: &Sweep, rows: &[Row]) -> csv::Result<Vec<u8>> {
     }
     let measure = format!("{:?}", sweep.description.measure).to_lowercase();
     let names =
-        ["trials", &measure, "ci95_low", "ci95_high", "floor_mse", "ok", "lost", "wrong_and_ok", "devices_right"];
+        ["trials", &measure, "ci95_low", "ci95_high", "floor_mse", "ok", "lost", "wrong_and_ok", "devices_right", "good", "ok_covered", "ok_variance_ratio", "suspect_covered", "suspect_variance_ratio"];
     let shown = if sweep.description.measure == Measure::Mse { names.len() } else { 4 };
     let mut writer = csv::Writer::from_writer(Vec::new());
     writer.write_record(["series"].iter().chain(&keys).chain(&names[..shown]))?;
@@ -66,7 +66,12 @@ fn table(sweep: &Sweep, rows: &[Row]) -> csv::Result<Vec<u8>> {
             .map(|figure| if figure.is_finite() { format!("{figure:.4e}") } else { String::new() });
         let counts = [totals.ok, totals.trials - totals.measured, totals.wrong_and_ok, totals.counted_right]
             .map(|count| count.to_string());
-        let results = [totals.trials.to_string()].into_iter().chain(figures).chain(counts).take(shown);
+        let bars = totals.checks.unwrap_or_default().error_bars.map(|bars| {
+            let ratios = [bars.covered as f64 / bars.values as f64, bars.stated_variance / bars.squared_error];
+            ratios.map(|ratio| if ratio.is_finite() { format!("{ratio:.3}") } else { String::new() })
+        });
+        let checks = [totals.checks.map(|checks| checks.good.to_string()).unwrap_or_default()].into_iter().chain(bars.concat());
+        let results = [totals.trials.to_string()].into_iter().chain(figures).chain(counts).chain(checks).take(shown);
         writer.write_record([point.series.clone()].into_iter().chain(place).chain(results))?;
     }
     Ok(writer.into_inner().map_err(|error| error.into_error())?)

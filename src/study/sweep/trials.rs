@@ -10,10 +10,12 @@ use crate::channel::purpose::Purpose;
 use crate::dsp::power_from_db;
 use crate::dsp::random::{complex_normal, stable_hash};
 use crate::graph::direct::DirectRun;
-use crate::{Result, Round, Simulation, Status};
+use crate::{Result, Round, Simulation, Status, Truth};
 
 /// An `ok` round whose MSE exceeds the floor by this much counts as wrong.
 const WRONG: f64 = 10.0;
+/// One within this is good.
+const GOOD: f64 = 3.0;
 /// A pre-equalizing device in a deeper fade than this would stay silent. It is given another channel.
 const WEAKEST_INVERTED: f32 = 0.14;
 
@@ -29,6 +31,47 @@ pub struct Totals {
     pub wrong_and_ok: u32,
     /// Rounds in which the number of devices was right.
     pub counted_right: u32,
+    /// Journals of version 1 have none of these.
+    #[serde(default)]
+    pub checks: Option<Checks>,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Checks {
+    pub good: u32,
+    /// Of the `ok` rounds and of the `suspect` ones, where all devices were heard.
+    pub error_bars: [ErrorBars; 2],
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct ErrorBars {
+    pub values: u64,
+    /// Values within two standard errors of the truth.
+    pub covered: u64,
+    pub stated_variance: f64,
+    pub squared_error: f64,
+}
+
+impl Checks {
+    fn of(round: &Round, truth: &Truth, is_good: bool) -> Self {
+        let mut checks = Self { good: is_good.into(), ..Self::default() };
+        let bars = &mut checks.error_bars[usize::from(round.status != Status::Ok)];
+        let values = round.mean.iter().flatten().zip(round.std_error.iter().flatten()).zip(&truth.mean);
+        for ((mean, std_error), truth) in values.filter(|_| round.devices == truth.devices) {
+            let (covered, squared_error) = (((mean - truth).abs() <= 2.0 * std_error).into(), (mean - truth).powi(2));
+            bars.add(&ErrorBars { values: 1, covered, stated_variance: std_error * std_error, squared_error });
+        }
+        checks
+    }
+}
+
+impl ErrorBars {
+    fn add(&mut self, other: &Self) {
+        self.values += other.values;
+        self.covered += other.covered;
+        self.stated_variance += other.stated_variance;
+        self.squared_error += other.squared_error;
+    }
 }
 
 impl Totals {
@@ -43,7 +86,7 @@ impl Totals {
         let (floor, is_ok) = (truth.floor_mse.unwrap_or_else(|| truth.quantization_mse()), round.status == Status::Ok);
         let (wrong_and_ok, counted_right) =
             ((is_ok && mse > WRONG * floor).into(), (round.devices == truth.devices).into());
-        Self { floor_sum: floor, ok: is_ok.into(), wrong_and_ok, counted_right, ..Self::of(mse) }
+        Self { floor_sum: floor, ok: is_ok.into(), wrong_and_ok, counted_right, checks: Some(Checks::of(round, truth, is_ok && mse <= GOOD * floor)), ..Self::of(mse) }
     }
 
     pub fn add(&mut self, other: &Self) {
@@ -55,6 +98,11 @@ impl Totals {
         self.ok += other.ok;
         self.wrong_and_ok += other.wrong_and_ok;
         self.counted_right += other.counted_right;
+        if let Some(other) = &other.checks {
+            let own = self.checks.get_or_insert_default();
+            own.good += other.good;
+            own.error_bars.iter_mut().zip(&other.error_bars).for_each(|(own, other)| own.add(other));
+        }
     }
 
     pub fn mean(&self) -> f64 {

@@ -1,0 +1,188 @@
+//! Finds tones in a stretch of samples, and subtracts them.
+//!
+//! A tone between subcarriers spills into all of them, so it is taken out before the FFT. It comes
+//! from one direction, and its amplitude and phase may wander: x[n] = a · s(n) · e^(jωn), with s a polynomial.
+
+use std::f32::consts::PI;
+
+use num_complex::Complex32;
+use rustfft::FftPlanner;
+
+use super::ofdm::rotate;
+use crate::dsp::simd::vectorized;
+use crate::dsp::{median, polynomial};
+
+/// Samples that are averaged for one point of a tone's envelope.
+const HOP: usize = 64;
+/// In less, a tone cannot be told from the sync's own lines. In more, it may drift out of its bin.
+pub const STRETCH_SAMPLES: std::ops::RangeInclusive<usize> = 1024..=4096;
+/// More antennas add little to finding a tone.
+const SEARCHED_ANTENNAS: usize = 4;
+/// A peak over the spectrum around it. One device's signal passes that once in 500 stretches. It
+/// finds tones down to 18 dB below the signal.
+const LEAST_PEAK: f32 = 20.0;
+/// The spectrum around a peak is the median of this share of the band.
+const FLOOR_PARTS: usize = 32;
+/// A tone has at least this share of its mean amplitude in each third of the stretch. The sync's lines do not.
+const LEAST_STEADINESS: f32 = 0.3;
+const MOST_TERMS: usize = 8;
+const MOST_TONES: usize = 12;
+/// A strong tone's skirts hide weak ones until it is gone.
+const MOST_PASSES: usize = 3;
+
+#[derive(Debug, Clone, Copy)]
+pub struct Tone {
+    pub cycles: f64,
+    /// Per antenna.
+    pub power: f32,
+}
+
+pub struct ToneCanceller(FftPlanner<f32>);
+
+impl Default for ToneCanceller {
+    fn default() -> Self {
+        Self(FftPlanner::new())
+    }
+}
+
+impl ToneCanceller {
+    /// `samples` have the antennas interleaved. It gives the tones of their first stretch.
+    pub fn cancel(&mut self, samples: &mut [Complex32], antennas: usize) -> Vec<Tone> {
+        let count = samples.len() / antennas;
+        let length = count.div_ceil(count.div_ceil(*STRETCH_SAMPLES.end()).max(1)).max(1);
+        let mut found = samples.chunks_mut(length * antennas).map(|stretch| self.cancel_in_stretch(stretch, antennas)).collect::<Vec<_>>();
+        found.drain(..).next().unwrap_or_default()
+    }
+
+    fn cancel_in_stretch(&mut self, samples: &mut [Complex32], antennas: usize) -> Vec<Tone> {
+        let mut tones: Vec<Tone> = Vec::new();
+        for _ in (0..MOST_PASSES).filter(|_| samples.len() >= STRETCH_SAMPLES.start() / 2 * antennas).collect::<Vec<_>>() {
+            let (weights, known) = (hop_weights(samples, antennas), tones.len());
+            let peaks = self.peaks(samples, antennas, &weights);
+            for &(cycles, _) in peaks.iter().take(MOST_TONES - known) {
+                tones.extend(subtract(samples, antennas, &weights, cycles));
+            }
+            if tones.len() == known || peaks[0].1 < LEAST_PEAK.powi(2) {
+                break;
+            }
+        }
+        tones
+    }
+
+    /// Each peak's frequency and height, highest first.
+    fn peaks(&mut self, samples: &[Complex32], antennas: usize, weights: &[f32]) -> Vec<(f64, f32)> {
+        let count = weights.len() * HOP;
+        let size = count.next_power_of_two();
+        let taper = |hop: usize| (PI * (hop as f32 + 0.5) / weights.len() as f32).sin().powi(2) * weights[hop];
+        // Steps from hop to hop would give a strong tone sidebands.
+        let levels: Vec<f32> = (0..weights.len()).map(taper).collect();
+        let taper: Vec<f32> = (0..count).map(|at| between_hops(&levels, at).max(0.0)).collect();
+        let (fft, mut powers, mut spectrum) = (self.0.plan_fft_forward(size), vec![0.0f32; size], Vec::with_capacity(size));
+        let scale = samples.iter().take(HOP * antennas).fold(f32::MIN_POSITIVE, |peak, sample| peak.max(sample.re.abs())).recip();
+        for antenna in (0..antennas).step_by(antennas.div_ceil(SEARCHED_ANTENNAS)) {
+            spectrum.clear();
+            spectrum.extend(samples[antenna..].iter().step_by(antennas).zip(&taper).map(|(sample, taper)| sample * (taper * scale)));
+            spectrum.resize(size, Complex32::ZERO);
+            fft.process(&mut spectrum);
+            powers.iter_mut().zip(&spectrum).for_each(|(power, bin)| *power += bin.norm_sqr());
+        }
+        let (floors, part) = (powers.chunks(size / FLOOR_PARTS).map(median).collect::<Vec<_>>(), size / FLOOR_PARTS);
+        let mut peaks: Vec<(f64, f32)> = (0..size)
+            .filter(|&bin| powers[bin] > LEAST_PEAK * floors[bin / part])
+            .filter_map(|bin| {
+                // At the band's edge the higher side counts.
+                let floor = [FLOOR_PARTS - 1, 0, 1].map(|step| floors[(bin / part + step) % FLOOR_PARTS]).into_iter().fold(0.0, f32::max);
+                let [before, peak, after] = [size - 1, 0, 1].map(|step| powers[(bin + step) % size].max(f32::MIN_POSITIVE).ln());
+                let cycles = (bin as f64 + f64::from(0.5 * (after - before) / (2.0 * peak - before - after))) / size as f64;
+                (peak > before && peak >= after && powers[bin] > LEAST_PEAK * floor).then(|| (cycles - cycles.round(), powers[bin] / floor))
+            })
+            .collect();
+        peaks.sort_by(|a, b| b.1.total_cmp(&a.1));
+        // Those 25 dB below the highest may be its skirts, and wait for the next pass.
+        let highest = peaks.first().map_or(0.0, |peak| peak.1);
+        peaks.retain(|peak| peak.1 > 0.003 * highest);
+        peaks
+    }
+}
+
+/// For each hop, 1 if it is no louder than most, and less by as much as it is. That keeps a burst of interference out.
+fn hop_weights(samples: &[Complex32], antennas: usize) -> Vec<f32> {
+    let power = |hop: &[Complex32]| hop.iter().step_by(antennas.div_ceil(SEARCHED_ANTENNAS)).map(Complex32::norm_sqr).sum::<f32>();
+    let powers: Vec<f32> = samples.chunks_exact(HOP * antennas).map(power).collect();
+    let usual = 2.0 * median(&powers);
+    powers.iter().map(|&power| if power > usual { usual / power } else { 1.0 }).collect()
+}
+
+/// The straight line through the two nearest of `values`, which stand at the middles of the hops.
+#[inline(always)]
+fn between_hops<T: Copy + std::ops::Mul<f32, Output = T> + std::ops::Add<Output = T>>(values: &[T], at: usize) -> T {
+    let place = (at as f32 + 0.5) / HOP as f32 - 0.5;
+    let hop = (place as usize).min(values.len() - 2);
+    values[hop] * (1.0 + hop as f32 - place) + values[hop + 1] * (place - hop as f32)
+}
+
+/// Fits the tone near `cycles` and takes it out, unless it is not steady.
+fn subtract(samples: &mut [Complex32], antennas: usize, weights: &[f32], cycles: f64) -> Option<Tone> {
+    let mut carrier = vec![Complex32::ONE; samples.len() / antennas];
+    rotate(&mut carrier, 1, 0.0, cycles);
+    let mut hops = vec![Complex32::ZERO; weights.len() * antennas];
+    vectorized! {
+        for ((sums, samples), carrier) in hops.chunks_mut(antennas).zip(samples.chunks(HOP * antennas)).zip(carrier.chunks(HOP)) {
+            for (instant, turn) in samples.chunks_exact(antennas).zip(carrier) {
+                let turn = turn.conj() / HOP as f32;
+                sums.iter_mut().zip(instant).for_each(|(sum, sample)| *sum += sample * turn);
+            }
+        }
+    }
+    let (mut envelope, mut direction) = (vec![Complex32::ONE; weights.len()], vec![Complex32::ZERO; antennas]);
+    let mut along = Vec::new();
+    for _ in 0..2 {
+        direction.fill(Complex32::ZERO);
+        for ((hop, level), weight) in hops.chunks(antennas).zip(&envelope).zip(weights) {
+            let unit = level.conj() * (weight / level.norm().max(f32::MIN_POSITIVE));
+            direction.iter_mut().zip(hop).for_each(|(sum, mean)| *sum += mean * unit);
+        }
+        let norm = direction.iter().map(|gain| f64::from(gain.norm()).powi(2)).sum::<f64>().sqrt() as f32;
+        direction.iter_mut().for_each(|gain| *gain /= norm);
+        along = hops.chunks(antennas).map(|hop| hop.iter().zip(&direction).map(|(mean, gain)| mean * gain.conj()).sum()).collect();
+        envelope = polynomial::fit(&along, weights, 1, MOST_TERMS);
+    }
+    let amplitude = |hops: std::ops::Range<usize>| {
+        let matched = hops.clone().map(|hop| weights[hop] * (along[hop] * Complex32::cis(-envelope[hop].arg())).re);
+        matched.sum::<f32>() / weights[hops].iter().sum::<f32>()
+    };
+    let (whole, third) = (amplitude(0..weights.len()), weights.len() / 3);
+    (0..3).all(|part| amplitude(part * third..(part + 1) * third) > LEAST_STEADINESS * whole).then(|| {
+        vectorized! {
+            for (at, (instant, turn)) in samples.chunks_exact_mut(antennas).zip(&carrier).enumerate() {
+                let value = between_hops(&envelope, at) * turn;
+                instant.iter_mut().zip(&direction).for_each(|(sample, gain)| *sample -= gain * value);
+            }
+        }
+        Tone { cycles, power: whole * whole / antennas as f32 }
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::dsp::random::{complex_normal, seeded};
+    use crate::phy::ofdm::phasor;
+
+    #[test]
+    fn a_strong_drifting_tone_and_a_weak_one_go_and_the_noise_stays() {
+        let mut rng = seeded(&[41]);
+        let noise: Vec<Complex32> = (0..2 * 2080).map(|_| complex_normal(&mut rng)).collect();
+        let mut samples = noise.clone();
+        assert!(ToneCanceller::default().cancel(&mut samples, 2).is_empty() && samples == noise);
+        for (at, instant) in (0..).map(f64::from).zip(samples.chunks_mut(2)) {
+            let (strong, weak) = (phasor(0.1234 * at + 5e-8 * at * at) * 30.0, phasor(-0.31 * at) * 0.4);
+            instant[0] += strong + weak;
+            instant[1] += strong * Complex32::I - weak;
+        }
+        let tones = ToneCanceller::default().cancel(&mut samples, 2);
+        assert!((tones[0].cycles - 0.1235).abs() < 1e-4 && (tones[0].power / 900.0 - 1.0).abs() < 0.05, "{tones:?}");
+        assert!(tones.iter().any(|tone| (tone.cycles + 0.31).abs() < 1e-4), "{tones:?}");
+        assert!(samples.iter().zip(&noise).map(|(a, b)| (a - b).norm_sqr()).sum::<f32>() < 0.01 * noise.len() as f32);
+    }
+}

@@ -1,0 +1,165 @@
+//! Training sequences that may be in what is still unexplained.
+//!
+//! All codewords are ranked by Capon's score, at each carrier offset in question. The best are then
+//! checked against their sign patterns.
+
+use std::sync::LazyLock;
+
+use num_complex::{Complex32, Complex64};
+
+use crate::dsp::hermitian::{Hermitian, loaded_inverse, to_single};
+use crate::dsp::kernels::add_scaled;
+use crate::dsp::simd::vectorized;
+use crate::dsp::smoother::neighbour_products;
+use crate::dsp::{Grid, Lanes, Row};
+use crate::scheme::training::{self, Sequence, VARIANTS};
+
+/// The widest offset from the common carrier that is searched, in radians a symbol: 840 Hz at 1 MS/s.
+const WIDEST_OFFSET: f32 = 0.42;
+/// From one offset tried to the next, the phase over the whole training changes by this. Halfway, 0.5 dB is lost.
+const OFFSET_STEP_RADIANS: f32 = 2.4;
+/// It keeps a device from cancelling itself when its carrier is between two of those.
+const LOADING: f64 = 0.05;
+/// Candidates come best first, so after this many duds in a row, for each offset, the rest are not tried.
+const MOST_DUDS: usize = 5;
+/// Of at most 46. A wrong sign pattern scores about 1, and the best of 64 passes this once in 10,000 tries.
+const PATTERN_THRESHOLD: f32 = 13.0;
+/// And this once in ten million.
+const CERTAIN_PATTERN: f32 = 20.0;
+
+/// Products of neighbouring signs, in which a device's delay shows only as a common phase.
+fn neighbour_signs(bits: u64) -> Lanes {
+    training::signs(bits ^ bits >> 1)
+}
+
+static VARIANT_SIGNS: LazyLock<Vec<Lanes>> =
+    LazyLock::new(|| (0..VARIANTS).map(|variant| neighbour_signs(training::variant_sign_bits(variant))).collect());
+
+pub struct Candidate {
+    pub sequence: Sequence,
+    score: f32,
+    pub radians_per_symbol: f32,
+    /// A first estimate, at the middle of the training.
+    pub channel: Vec<Row>,
+}
+
+/// The new sequences among the `tries` best at each offset. `covariance` is that of the symbols of
+/// `residual`, which have been multiplied by `weights`. Without `is_wide` only the common carrier is tried.
+pub fn candidates(
+    residual: &Grid,
+    covariance: Hermitian,
+    weights: &[f32],
+    is_known: impl Fn(Sequence) -> bool,
+    (tries, is_wide): (usize, bool),
+) -> Vec<Candidate> {
+    let Some(inverse) = loaded_inverse(covariance, LOADING) else { return Vec::new() };
+    let step = OFFSET_STEP_RADIANS / weights.len() as f32;
+    let reach = if is_wide { (WIDEST_OFFSET / step).round() as i32 } else { 0 };
+    let mut ranked = Vec::new();
+    for offset in (-reach..=reach).map(|index| index as f32 * step) {
+        let drift: Vec<Complex64> = drift(weights, offset).map(|turn| Complex64::new(turn.re.into(), turn.im.into())).collect();
+        let forms = training::quadratic_forms(&inverse.map_with_location(|row, column, entry| drift[row].conj() * entry * drift[column]));
+        ranked.extend(lowest(&forms, tries).into_iter().map(|codeword| (forms[codeword], codeword, offset)));
+    }
+    ranked.sort_by(|a, b| a.0.total_cmp(&b.0));
+    let (mut accepted, mut duds): (Vec<Candidate>, usize) = (Vec::new(), 0);
+    for (_, codeword, offset) in ranked {
+        if accepted.iter().any(|other| other.sequence.codeword == codeword) {
+            continue;
+        }
+        let attempt = |offset: f32, inverse: Option<&Hermitian>| {
+            let separated = separate(residual, inverse, &chips(codeword, weights, offset));
+            let (variant, score) = best_variant(&separated, codeword);
+            let sequence = Sequence { codeword, variant };
+            (score > PATTERN_THRESHOLD && !is_known(sequence))
+                .then(|| Candidate { sequence, score, radians_per_symbol: offset, channel: separated.iter().map(|&row| row * sequence.signs()).collect() })
+        };
+        // Capon's filter cancels a strong device whose phase is not as assumed. A matched filter never does.
+        let refined = || {
+            let offset = best_offset(&inverse, codeword, weights, offset, step);
+            attempt(offset, Some(&inverse)).or_else(|| attempt(offset, None))
+        };
+        if let Some(candidate) = if is_wide { refined() } else { attempt(offset, Some(&inverse)) } {
+            accepted.push(candidate);
+            duds = 0;
+        } else if duds >= MOST_DUDS * (1 + reach.min(4) as usize) {
+            break;
+        } else {
+            duds += 1;
+        }
+    }
+    // Among so many tries a wrong sequence does pass. A doubtful one that is real will stand out in the next pass.
+    if is_wide && accepted.iter().any(|candidate| candidate.score > CERTAIN_PATTERN) {
+        accepted.retain(|candidate| candidate.score > CERTAIN_PATTERN);
+    }
+    accepted
+}
+
+/// An offset's phase in each symbol of the training, from zero at its middle.
+pub fn phases(count: usize, radians_per_symbol: f32) -> impl Iterator<Item = f32> {
+    (0..count).map(move |symbol| radians_per_symbol * (symbol as f32 - (count - 1) as f32 / 2.0))
+}
+
+fn drift(weights: &[f32], radians_per_symbol: f32) -> impl Iterator<Item = Complex32> {
+    phases(weights.len(), radians_per_symbol).zip(weights).map(|(phase, &weight)| Complex32::from_polar(weight, phase))
+}
+
+fn chips(codeword: usize, weights: &[f32], radians_per_symbol: f32) -> Vec<Complex32> {
+    drift(weights, radians_per_symbol).enumerate().map(|(symbol, turn)| training::chip(codeword, symbol) * turn).collect()
+}
+
+/// The filter along time that passes `chips`. With the `inverse` covariance it suppresses the other devices.
+fn filter(inverse: Option<&Hermitian>, chips: &[Complex32]) -> Vec<Complex32> {
+    let Some(inverse) = inverse else { return chips.iter().map(Complex32::conj).collect() };
+    inverse.column_iter().map(|column| column.iter().zip(chips).map(|(&entry, chip)| chip.conj() * to_single(entry)).sum()).collect()
+}
+
+/// Within a `step` of `offset`, where Capon's score is best. Near there it is a parabola.
+fn best_offset(inverse: &Hermitian, codeword: usize, weights: &[f32], offset: f32, step: f32) -> f32 {
+    let [before, middle, after] = [-0.5, 0.0, 0.5].map(|share| {
+        let chips = chips(codeword, weights, offset + share * step);
+        filter(Some(inverse), &chips).iter().zip(&chips).map(|(weight, chip)| (weight * chip).re).sum::<f32>()
+    });
+    offset + step * (0.25 * (before - after) / (before + after - 2.0 * middle).max(f32::MIN_POSITIVE)).clamp(-1.0, 1.0)
+}
+
+fn separate(residual: &Grid, inverse: Option<&Hermitian>, chips: &[Complex32]) -> Vec<Row> {
+    let weights = filter(inverse, chips);
+    let gain: f32 = weights.iter().zip(chips).map(|(weight, chip)| (weight * chip).re).sum();
+    let mut output = vec![Row::ZERO; residual.antennas()];
+    for (symbol, weight) in residual.symbols().zip(weights) {
+        add_scaled(&mut output, &Row::splat(weight / gain), symbol);
+    }
+    output
+}
+
+/// The indices of the `count` lowest scores, lowest first.
+fn lowest(scores: &[f32], count: usize) -> Vec<usize> {
+    let (mut best, mut bar): (Vec<usize>, f32) = (Vec::with_capacity(count + 1), f32::INFINITY);
+    for (index, &score) in scores.iter().enumerate() {
+        if score < bar {
+            best.insert(best.partition_point(|&held| scores[held] <= score), index);
+            best.truncate(count);
+            if best.len() == count {
+                bar = scores[best[count - 1]];
+            }
+        }
+    }
+    best
+}
+
+/// The sign pattern that makes `separated` smooth across subcarriers, and how well it does.
+fn best_variant(separated: &[Row], codeword: usize) -> (usize, f32) {
+    let products = neighbour_products(separated) * neighbour_signs(training::codeword_sign_bits(codeword));
+    let patterns = &VARIANT_SIGNS[..];
+    vectorized! {
+        let mut best = (0, 0.0);
+        for (variant, &signs) in patterns.iter().enumerate() {
+            let score = (products * signs).sum().norm_sqr();
+            if score > best.1 {
+                best = (variant, score);
+            }
+        }
+        (best.0, best.1 / products.power().sum())
+    }
+}

@@ -1,0 +1,112 @@
+//! What a wrong codeword costs.
+//!
+//! The unit is one device on a random level, which adds range²/6K² to a value's squared error. A move
+//! by d of Q − 1 levels costs 6(d/(Q − 1))² of them. Under vector quantization every move costs one.
+
+use std::ops::Add;
+
+use crate::dsp::Lanes;
+use crate::dsp::simd::vectorized;
+use crate::scheme::format::{Alphabet, Format};
+
+/// A round is wrong at ten times the floor, which is this many times what `ok` tolerates on average.
+const RUINOUS_MULTIPLE: f32 = 4.0;
+/// The chance of an error that large which, alone, makes a round suspect.
+const TOLERABLE_RUIN_CHANCE: f32 = 0.02;
+/// A slot's risk is not worth more work below this share of what is tolerable.
+const NEGLIGIBLE_SHARE: f32 = 0.25;
+
+#[derive(Clone, Copy)]
+pub struct ExpectedLoss {
+    /// For the status: a rare error that would ruin the whole round counts for more than its mean.
+    pub risk: Lanes,
+    /// For the error bar.
+    pub variance: Lanes,
+}
+
+impl ExpectedLoss {
+    pub const ZERO: Self = Self { risk: Lanes::ZERO, variance: Lanes::ZERO };
+}
+
+impl Add for ExpectedLoss {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self { risk: self.risk + other.risk, variance: self.variance + other.variance }
+    }
+}
+
+pub struct Loss {
+    /// Per squared level, where levels have an order.
+    scale: Option<f32>,
+    tolerable_risk: f32,
+    /// Over the whole round.
+    budget: f32,
+}
+
+impl Loss {
+    pub fn new(format: &Format, devices: usize) -> Self {
+        let (is_ordered, tolerable_risk) = (!matches!(format.alphabet, Alphabet::Vector { .. }), format.tolerable_risk(devices));
+        let scale = is_ordered.then(|| 6.0 / ((format.codebook.levels - 1) as f32).powi(2));
+        Self { scale, tolerable_risk, budget: tolerable_risk * format.slots() as f32 }
+    }
+
+    pub fn negligible_risk(&self) -> f32 {
+        NEGLIGIBLE_SHARE * self.tolerable_risk
+    }
+
+    #[inline(always)]
+    fn risk_of(&self, loss: f32) -> f32 {
+        let ruin = loss / (RUINOUS_MULTIPLE * self.budget);
+        loss + if ruin < 1.0 { ruin * ruin * ruin } else { 1.0 } * self.budget / TOLERABLE_RUIN_CHANCE
+    }
+
+    /// Of answering `level` for a device of which `belief` is held.
+    pub fn expected(&self, belief: &[Lanes], level: Lanes) -> ExpectedLoss {
+        vectorized! {
+            let mut expected = ExpectedLoss::ZERO;
+            for (other, &chance) in belief.iter().enumerate() {
+                let shift = level - Lanes::splat(other as f32);
+                let loss = match self.scale {
+                    Some(scale) => shift * shift * scale,
+                    None => (shift * shift).min(Lanes::splat(1.0)),
+                };
+                expected.variance += chance * loss;
+                expected.risk += chance * loss.map(#[inline(always)] |loss| self.risk_of(loss));
+            }
+            expected
+        }
+    }
+
+    /// The risk and the variance of moving devices from one level to another. A swap changes no count, and costs nothing.
+    pub fn of_moves(&self, moves: impl Iterator<Item = (usize, usize)>) -> (f32, f32) {
+        let (mut from, mut to): (Vec<usize>, Vec<usize>) = moves.unzip();
+        [&mut from, &mut to].into_iter().for_each(|levels| levels.sort_unstable());
+        let shift = from.iter().sum::<usize>().abs_diff(to.iter().sum()) as f32;
+        let loss = self.scale.map_or(from.iter().zip(&to).filter(|(from, to)| from != to).count() as f32, |scale| scale * shift * shift);
+        // The histogram is wrong even where the mean is not.
+        (self.risk_of(loss).max(f32::from(from != to)), loss)
+    }
+
+    /// Of so many devices on random levels.
+    pub fn of_misplaced(&self, devices: Lanes) -> ExpectedLoss {
+        ExpectedLoss { risk: devices.map(|count| self.risk_of(2.0 * count).max(count)), variance: devices }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::scheme::format::tests::header;
+
+    #[test]
+    fn a_swap_costs_nothing_and_other_counts_with_the_same_sum_still_carry_risk() {
+        let loss = Loss::new(&header(0, 0).format, 10);
+        assert_eq!(loss.of_moves([(0, 3), (3, 0)].into_iter()), (0.0, 0.0));
+        assert_eq!(loss.of_moves([(0, 2), (3, 1)].into_iter()), (1.0, 0.0));
+        let (risk, variance) = loss.of_moves([(0, 2), (3, 2)].into_iter());
+        assert!(risk == 1.0 && (variance - 6.0 / 961.0).abs() < 1e-7);
+        let (risk, variance) = loss.of_moves([(0, 31)].into_iter());
+        assert!((variance - 6.0).abs() < 1e-5 && risk > 5.0 * variance);
+    }
+}
