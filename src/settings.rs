@@ -58,7 +58,7 @@ impl fmt::Debug for OwnReceiver {
 pub enum Levels {
     /// This many in every round.
     Fixed(usize),
-    /// The server chooses from the noise it measures, and announces its choice in the beacon.
+    /// The server chooses from the air that it measures, and announces its choice in the beacon.
     Auto,
 }
 
@@ -95,6 +95,39 @@ impl From<Levels> for Value {
     }
 }
 
+/// Files and flags write [`Settings::AUTO_PREAMBLE_LENGTH`] as `auto`.
+pub mod length_or_auto {
+    use super::*;
+
+    pub fn parse(text: &str) -> Result<usize> {
+        match text.parse::<u32>() {
+            Ok(length) => Ok(length as usize),
+            Err(_) if text == "auto" => Ok(Settings::AUTO_PREAMBLE_LENGTH),
+            Err(_) => {
+                Err(Error::setting(format!("preamble-length (L) is {text}, but must be from 1 to 1024, or auto")))
+            }
+        }
+    }
+
+    pub fn serialize<S: serde::Serializer>(
+        length: &Option<usize>,
+        serializer: S,
+    ) -> std::result::Result<S::Ok, S::Error> {
+        if *length == Some(Settings::AUTO_PREAMBLE_LENGTH) {
+            "auto".serialize(serializer)
+        } else {
+            length.serialize(serializer)
+        }
+    }
+
+    pub fn deserialize<'de, D: serde::Deserializer<'de>>(
+        deserializer: D,
+    ) -> std::result::Result<Option<usize>, D::Error> {
+        let length = |value: Value| value.as_str().map_or_else(|| parse(&value.to_string()), parse);
+        Option::<Value>::deserialize(deserializer)?.map(length).transpose().map_err(serde::de::Error::custom)
+    }
+}
+
 /// Everything that describes a run. The field names are the keys of a config file.
 ///
 /// Where a field of the round's format is `None`, a sender uses the default and a receiver follows
@@ -111,7 +144,8 @@ pub struct Settings {
     /// A round is `ok` if its expected RMS error is within this, in the values' own units. Without it,
     /// if wrong codewords are expected to add less than twice what quantization leaves.
     pub tolerance: Option<f64>,
-    /// The length of a codeword: the paper's L. 25 by default.
+    /// The length of a codeword: the paper's L. 25 by default, or [`Self::AUTO_PREAMBLE_LENGTH`].
+    #[serde(with = "length_or_auto")]
     pub preamble_length: Option<usize>,
     /// The paper's Q. 32 by default.
     pub levels: Option<Levels>,
@@ -202,10 +236,14 @@ impl Default for Settings {
 }
 
 impl Settings {
+    /// As [`Self::preamble_length`], it has the server choose the shortest burst for the air that it measures.
+    pub const AUTO_PREAMBLE_LENGTH: usize = usize::MAX;
+
     /// What a replay needs in order to decode as the recording run did. The headers carry the rest.
     pub(crate) const RECORDED_KEYS: [&str; 10] = [
         "devices",
-        "min_devices", "tolerance",
+        "min_devices",
+        "tolerance",
         "sample_rate",
         "receiver",
         "estimator",
@@ -290,7 +328,7 @@ impl Settings {
     pub(crate) fn link(&self) -> LinkSettings {
         LinkSettings {
             devices: self.devices,
-            preamble_length: self.preamble_length,
+            preamble_length: self.preamble_length.filter(|_| !self.has_auto_length()),
             levels: if let Some(Levels::Fixed(levels)) = self.levels { Some(levels) } else { None },
             dimension: self.dimension,
             range: self.range,
@@ -305,10 +343,25 @@ impl Settings {
 
     /// The format of a sender that gets no word from the receiver.
     pub(crate) fn fixed_format(&self) -> Result<Format> {
-        if self.levels == Some(Levels::Auto) {
-            return Err(Error::setting("levels auto needs a server that hears the devices: give a number"));
+        if self.is_adaptive() {
+            let name = if self.has_auto_length() { "preamble-length" } else { "levels" };
+            return Err(Error::setting(format!(
+                "{name} auto needs a server that hears the devices: give a number, or a config from `aircomp plan`"
+            )));
         }
         self.link().format()
+    }
+
+    pub(crate) fn has_auto_length(&self) -> bool {
+        self.preamble_length == Some(Self::AUTO_PREAMBLE_LENGTH)
+    }
+
+    pub(crate) fn is_adaptive(&self) -> bool {
+        self.has_auto_length() || self.levels == Some(Levels::Auto)
+    }
+
+    pub(crate) fn uses(&self, named: Receiver) -> bool {
+        self.own_receiver.is_none() && self.receiver == named
     }
 
     pub(crate) fn receiver_has(&self, wanted: Trait) -> bool {
@@ -346,7 +399,11 @@ impl Settings {
     pub(crate) fn aggregator(&self) -> Aggregator {
         Aggregator::new(
             self.link(),
-            ReportSettings { min_devices: self.min_devices.unwrap_or(0), histograms: self.histogram, tolerance: self.tolerance },
+            ReportSettings {
+                min_devices: self.min_devices.unwrap_or(0),
+                histograms: self.histogram,
+                tolerance: self.tolerance,
+            },
         )
     }
 

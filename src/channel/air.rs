@@ -165,7 +165,11 @@ impl Air {
         // Paths half a decay apart, out to 3.5 decays, have an RMS spread of 0.84 decays.
         let decay_samples = self.delay_spread_us * 1e-6 * sample_rate_hz / 0.84;
         let profile = (0..8).map(|path| f64::from(path) / 2.0).map(|decays| (decays * decay_samples, (-decays).exp()));
-        Self { paths: if decay_samples > 0.0 { profile.collect() } else { self.paths.clone() }, delay_spread_us: 0.0, ..self.clone() }
+        Self {
+            paths: if decay_samples > 0.0 { profile.collect() } else { self.paths.clone() },
+            delay_spread_us: 0.0,
+            ..self.clone()
+        }
     }
 
     pub(crate) fn validate(&self, antennas: usize) -> Result<()> {
@@ -211,7 +215,12 @@ impl Air {
             .iter()
             .flat_map(|&(delay, share)| [("paths' delay", delay, 0.0..=100.0), ("paths' share", share, 1e-9..=1e9)]);
         let steps = self.snr_steps.iter().map(|&(_, snr_db)| ("snr_steps' SNR", snr_db, DECIBELS));
-        for (name, value, allowed) in numbers.into_iter().chain(paths).chain(steps).chain(self.tones_db.iter().map(|&level_db| ("tones_db", level_db, DECIBELS))) {
+        for (name, value, allowed) in numbers
+            .into_iter()
+            .chain(paths)
+            .chain(steps)
+            .chain(self.tones_db.iter().map(|&level_db| ("tones_db", level_db, DECIBELS)))
+        {
             check_range(&format!("air.{name}"), value, allowed)?;
         }
         if !(1..=32).contains(&self.paths.len()) {

@@ -26,12 +26,16 @@ pub struct Downlink {
 impl Downlink {
     /// Each path's delay and gain.
     fn paths(&self, round: u32) -> Vec<(f64, Complex32)> {
-        let (air, mut rng) = (&self.scene.air, Purpose::DownlinkFading.rng(self.scene.seed, self.scene.draw_of(round), self.device));
+        let (air, mut rng) =
+            (&self.scene.air, Purpose::DownlinkFading.rng(self.scene.seed, self.scene.draw_of(round), self.device));
         if !air.downlink_fading {
             return vec![(0.0, Complex32::ONE)];
         }
         let total = air.paths.iter().map(|path| path.1).sum::<f64>() * (1.0 + air.rician_k);
-        let echoes = air.paths.iter().map(|&(delay_samples, share)| (delay_samples, complex_normal(&mut rng) * (share / total).sqrt() as f32));
+        let echoes = air
+            .paths
+            .iter()
+            .map(|&(delay_samples, share)| (delay_samples, complex_normal(&mut rng) * (share / total).sqrt() as f32));
         echoes.chain([(air.paths[0].0, ((air.rician_k / (1.0 + air.rician_k)).sqrt() as f32).into())]).collect()
     }
 }

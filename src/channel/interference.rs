@@ -37,7 +37,10 @@ impl Interference {
         let (air, mut sources) = (&scene.air, Vec::new());
         let gains = |level_db: f64, rng: &mut Random| {
             let amplitude = AMPLITUDE * power_from_db(level_db).sqrt() as f32;
-            correlated_fading(air.antenna_correlation as f32, rng).take(scene.antennas).map(|gain| gain * amplitude).collect()
+            correlated_fading(air.antenna_correlation as f32, rng)
+                .take(scene.antennas)
+                .map(|gain| gain * amplitude)
+                .collect()
         };
         let mut rng = Purpose::Tones.rng(scene.seed, scene.draw_of(round), 0);
         for &level_db in &air.tones_db {
@@ -57,10 +60,13 @@ impl Interference {
     /// `samples` start `elapsed` into the round.
     pub fn add_to(&self, samples: &mut [Complex32], elapsed: i64) {
         for Source { start, waveform, gains } in &self.0 {
-            let instants = (elapsed - start..).zip(samples.chunks_exact_mut(gains.len())).skip((start - elapsed).max(0) as usize);
+            let instants =
+                (elapsed - start..).zip(samples.chunks_exact_mut(gains.len())).skip((start - elapsed).max(0) as usize);
             for (time, instant) in instants {
                 let value = match waveform {
-                    Waveform::Tone { cycles, cycles_per_sample } => phasor((cycles + cycles_per_sample * time as f64 / 2.0) * time as f64),
+                    Waveform::Tone { cycles, cycles_per_sample } => {
+                        phasor((cycles + cycles_per_sample * time as f64 / 2.0) * time as f64)
+                    }
                     Waveform::Burst(samples) if (time as usize) < samples.len() => samples[time as usize],
                     Waveform::Burst(_) => break,
                 };
@@ -79,10 +85,14 @@ fn burst(kind: BurstKind, length: usize, rng: &mut Random) -> Vec<Complex32> {
     while samples.len() < length {
         let (spacing, count) = if samples.is_empty() { (4, PREAMBLE_SAMPLES) } else { (1, 80) };
         let carriers = (-26..=26).filter(|carrier| *carrier != 0 && carrier % spacing == 0);
-        let carriers: Vec<(f64, f64)> = carriers.map(|carrier| (f64::from(carrier) / 64.0, f64::from(rng.random_range(0..4)) / 4.0)).collect();
+        let carriers: Vec<(f64, f64)> =
+            carriers.map(|carrier| (f64::from(carrier) / 64.0, f64::from(rng.random_range(0..4)) / 4.0)).collect();
         let (first, scale) = (samples.len(), (carriers.len() as f32).sqrt().recip());
         samples.extend((0..count).map(|time| {
-            let sum: Complex32 = carriers.iter().map(|(cycles, phase)| Complex32::cis((TAU * (cycles * time as f64 + phase)) as f32)).sum();
+            let sum: Complex32 = carriers
+                .iter()
+                .map(|(cycles, phase)| Complex32::cis((TAU * (cycles * time as f64 + phase)) as f32))
+                .sum();
             sum * scale * phasor(offset_cycles * (first + time) as f64)
         }));
     }

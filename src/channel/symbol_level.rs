@@ -24,8 +24,8 @@ use crate::{Error, Result};
 
 const KNOWN_SYMBOLS: usize = SYNC_WINDOWS + HEADER_SYMBOLS;
 
-/// Refuses an air with flaws that exist only between samples, rather than ignore them.
-pub fn check_supported(air: &Air) -> Result<()> {
+/// The air less the flaws that exist only between samples.
+pub fn supported_part(air: &Air) -> Air {
     let Air {
         rician_k,
         hold_rounds,
@@ -38,7 +38,7 @@ pub fn check_supported(air: &Air) -> Result<()> {
         ..
     } = *air;
     let (paths, snr_steps) = (air.paths.clone(), air.snr_steps.clone());
-    let supported = Air {
+    Air {
         rician_k,
         paths,
         hold_rounds,
@@ -50,8 +50,12 @@ pub fn check_supported(air: &Air) -> Result<()> {
         snr_steps,
         delay_spread_us,
         ..Air::default()
-    };
-    if *air == supported {
+    }
+}
+
+/// Refuses an air with such flaws, rather than ignore them.
+pub fn check_supported(air: &Air) -> Result<()> {
+    if *air == supported_part(air) {
         return Ok(());
     }
     Err(Error::setting(

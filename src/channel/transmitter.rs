@@ -22,7 +22,8 @@ pub fn distort(samples: &mut [Complex32], scene: &Scene, round: u32, device: usi
         level_db.map(|level_db| Complex32::from_polar(amplitude(level_db), phase))
     });
     // A simulated oscillator's error puts the leak where it belongs. Without one, an error is drawn for it.
-    let leak_cycles = within(&mut rng, air.leakage_offset_hz / scene.sample_rate_hz) * f64::from(air.oscillator_ppm == 0.0);
+    let leak_cycles =
+        within(&mut rng, air.leakage_offset_hz / scene.sample_rate_hz) * f64::from(air.oscillator_ppm == 0.0);
     let (decay_samples, sign) = (air.pull_decay_ms / 1e3 * scene.sample_rate_hz, if rng.random() { 1.0 } else { -1.0 });
     let pulled_radians = sign * TAU * air.pull_hz * air.pull_decay_ms / 1e3;
     let saturation = air.amplifier_headroom_db.map(|headroom_db| AMPLITUDE * amplitude(headroom_db));
@@ -33,6 +34,7 @@ pub fn distort(samples: &mut [Complex32], scene: &Scene, round: u32, device: usi
         *sample += image.map_or(Complex32::ZERO, |image| sample.conj() * image);
         *sample += leakage.map_or(Complex32::ZERO, |leakage| leakage * AMPLITUDE * phasor(leak_cycles * time));
         *sample *= Complex32::cis((pulled_radians * (-time / decay_samples).exp()) as f32);
-        *sample /= saturation.map_or(1.0, |limit| (1.0 + (sample.norm() / limit).powf(2.0 * RAPP_KNEE)).powf(0.5 / RAPP_KNEE));
+        *sample /=
+            saturation.map_or(1.0, |limit| (1.0 + (sample.norm() / limit).powf(2.0 * RAPP_KNEE)).powf(0.5 / RAPP_KNEE));
     }
 }

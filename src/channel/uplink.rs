@@ -11,9 +11,9 @@ use rand_distr::StandardNormal;
 use super::air::Scene;
 use super::front_end::FrontEnd;
 use super::interference::Interference;
-use super::transmitter::distort;
 use super::paths::{Clock, Paths, correlated_fading};
 use super::purpose::Purpose;
+use super::transmitter::distort;
 use super::truth::Ledger;
 use crate::Result;
 use crate::dsp::interpolator::interpolate;
@@ -91,19 +91,21 @@ impl UplinkAir {
 }
 
 impl Stage for UplinkAir {
-    type Input = (Beacon, Vec<Option<(Contribution, Transmission)>>);
+    type Input = (Beacon, Vec<Vec<Option<(Contribution, Transmission)>>>);
     type Output = Chunk;
 
     fn process(&mut self, (Beacon { slot, .. }, turns): Self::Input, _output: &mut Vec<Chunk>) -> Result<()> {
         let (scene, round) = (&self.scene, slot.header.round);
         let mut rng = Purpose::Events.rng(scene.seed, round, 0);
         let (mut senders, mut contributions) = (Vec::new(), Vec::new());
-        for (device, turn) in turns.into_iter().enumerate() {
-            senders.push(turn.filter(|_| !rng.random_bool(scene.air.dropout_chance)).map(|(contribution, mut burst)| {
-                distort(&mut burst.samples, scene, round, device);
-                contributions.push(contribution);
-                (Clock::draw(scene, device, round, slot.start_sample), self.launch(&slot, burst, &mut rng))
-            }));
+        for (device, turn) in turns.into_iter().flatten().enumerate() {
+            senders.push(turn.filter(|_| !rng.random_bool(scene.air.dropout_chance)).map(
+                |(contribution, mut burst)| {
+                    distort(&mut burst.samples, scene, round, device);
+                    contributions.push(contribution);
+                    (Clock::draw(scene, device, round, slot.start_sample), self.launch(&slot, burst, &mut rng))
+                },
+            ));
         }
         self.ledger.enter(&slot.header, &contributions)?;
         self.round = Some(RoundInAir {

@@ -27,6 +27,8 @@ choices! {
         Votes = "votes",
         /// Probability vectors, uniform on the simplex.
         Simplex = "simplex",
+        /// Around a centre that is drawn for each value, with 0.1 of the range as deviation.
+        Clustered = "clustered",
     }
 }
 
@@ -39,7 +41,12 @@ impl Distribution {
         Arc::new(move |round, device, format| {
             let mut rng = Purpose::Values.rng(seed, round, if self == Self::Equal { 0 } else { device });
             let weight = matches!(format.alphabet, Alphabet::Weighted(_)).then(|| rng.random_range(0.1..1.0));
-            let shares = self.shares(format.dimension, vector_width, &mut rng);
+            let shares = match self {
+                Self::Clustered => {
+                    clustered(format.dimension, &mut Purpose::Values.rng(seed, round, CENTRES), &mut rng)
+                }
+                _ => self.shares(format.dimension, vector_width, &mut rng),
+            };
             Some(
                 weight
                     .into_iter()
@@ -57,6 +64,7 @@ impl Distribution {
                 let draws = std::iter::repeat_with(|| 0.5 + 0.15 * rng.sample::<f64, _>(StandardNormal));
                 draws.filter(|share| (0.0..=1.0).contains(share)).take(count).collect()
             }
+            Self::Clustered => clustered(count, &mut crate::dsp::random::seeded(&[rng.random()]), rng),
             Self::Equal | Self::Constant => vec![rng.random(); count],
             Self::Votes => (0..count).map(|_| f64::from(rng.random::<bool>())).collect(),
             Self::Simplex => {
@@ -64,4 +72,13 @@ impl Distribution {
             }
         }
     }
+}
+
+/// No device has this number, so all can draw the same centres from it.
+const CENTRES: usize = usize::MAX;
+
+fn clustered(count: usize, centres: &mut Random, rng: &mut Random) -> Vec<f64> {
+    (0..count)
+        .map(|_| (centres.random_range(0.2..0.8) + 0.1 * rng.sample::<f64, _>(StandardNormal)).clamp(0.0, 1.0))
+        .collect()
 }

@@ -9,6 +9,7 @@ use serde::Serialize;
 use crate::choices::Choices;
 use crate::files::config::{self, Layer, layer_of};
 use crate::scheme::row_order::RowOrder;
+use crate::settings::length_or_auto;
 use crate::units::parse_hertz;
 use crate::{
     Air, CaptureOptions, Codewords, Distribution, Error, Estimator, Levels, Overwrite, Range, Receiver, Result,
@@ -47,8 +48,9 @@ pub struct Common {
     /// The most devices that may send [default: 10]
     #[arg(long, value_name = "K")]
     devices: Option<usize>,
-    /// The length of a codeword [default: 25]
-    #[arg(long, value_name = "L")]
+    /// The length of a codeword, or auto for the shortest burst that will do [default: 25]
+    #[arg(long, value_name = "L", value_parser = length_or_auto::parse)]
+    #[serde(with = "length_or_auto")]
     preamble_length: Option<usize>,
     /// Quantization levels, or auto [default: 32]
     #[arg(long, value_name = "Q")]

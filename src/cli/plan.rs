@@ -1,20 +1,27 @@
 //! `aircomp plan`.
 
+use std::path::PathBuf;
+
 use serde_json::json;
 
 use super::console::{print, print_json};
-use super::flags::{Common, Reception, Scenery, finite};
+use super::flags::{Common, Reception, Scenery, finite, refuse_same_file};
+use crate::channel::symbol_level;
 use crate::error::check_range;
+use crate::files::output;
+use crate::graph::burst_planner::{self, BurstPlan};
 use crate::graph::planner::{SERVER_EFFORT, SERVER_SEED};
-use crate::study::plan::{FITTED_C0, plan};
-use crate::{Error, Result};
+use crate::study::burst_plan::{self, Burst};
+use crate::study::plan::{FITTED_C0, Plan, Prospect, plan};
+use crate::{Error, Result, Settings};
 
-/// Choose Q, and predict the MSE and the air time
+/// Choose Q, or the shortest burst, and predict the MSE and the air time
 #[derive(clap::Args)]
 #[group(skip)]
 #[command(after_help = "Examples:
   aircomp plan --devices 5 --antennas 4 --air impaired --snr-db 10
-  aircomp plan --config paper --preamble-length 20")]
+  aircomp plan --config paper --preamble-length 20
+  aircomp plan --preamble-length auto --levels 32 --dimension 480 --output short.toml --plot short.svg")]
 pub struct Arguments {
     /// The most rounds to simulate for one Q; 0 uses the paper's bound alone
     #[arg(long, value_name = "N", default_value_t = SERVER_EFFORT)]
@@ -22,6 +29,12 @@ pub struct Arguments {
     /// The constant in the paper's bound
     #[arg(long, default_value_t = FITTED_C0, value_parser = finite)]
     c0: f64,
+    /// Write the choice as a config. Unless --preamble-length is given, the whole burst is planned
+    #[arg(long, value_name = "FILE.toml")]
+    output: Option<PathBuf>,
+    /// Plot error against air time, beside taking turns. This plans the whole burst
+    #[arg(long, value_name = "FILE.svg")]
+    plot: Option<PathBuf>,
     #[command(flatten)]
     scenery: Scenery,
     #[command(flatten)]
@@ -30,16 +43,92 @@ pub struct Arguments {
     reception: Reception,
 }
 
-pub fn run(Arguments { rounds, c0, scenery, common, reception }: Arguments) -> Result<()> {
-    let settings = scenery.settings(&common, &reception)?.checked()?;
+pub fn run(Arguments { rounds, c0, output, plot, scenery, common, reception }: Arguments) -> Result<()> {
+    let mut settings = scenery.settings(&common, &reception)?.checked()?;
     check_range("c0", c0, 0.0..=1e12)?;
     check_range("rounds", rounds, 0..=1 << 20)?;
-    if settings.held_centroids.is_some() {
-        return Err(Error::setting("the centroids fix Q, so there is nothing to plan: drop --centroids"));
+    for path in output.iter().chain(&plot) {
+        refuse_same_file(path, &common.config.iter().chain(&settings.centroids).cloned().collect::<Vec<_>>())?;
+        common.overwrite().check(path)?;
     }
-    tracing::info!("{}", super::simulate::describe(&settings));
-    let (prospects, plan) =
-        plan(&settings, c0, (rounds > 0).then_some((settings.seed.unwrap_or(SERVER_SEED), rounds)))?;
+    let is_whole =
+        settings.has_auto_length() || (settings.preamble_length.is_none() && (output.is_some() || plot.is_some()));
+    match (is_whole, rounds) {
+        (true, 0) => return Err(Error::setting("a burst can only be planned by simulation: drop --rounds 0")),
+        (false, _) if plot.is_some() => {
+            return Err(Error::setting("--plot compares bursts of many lengths: use --preamble-length auto"));
+        }
+        (false, _) if settings.held_centroids.is_some() => {
+            return Err(Error::setting(
+                "the centroids fix Q, so there is nothing to plan: drop --centroids, or use --preamble-length auto",
+            ));
+        }
+        _ => tracing::info!("{}", super::simulate::describe(&settings)),
+    }
+    let (given, seed) = (settings.clone(), settings.seed.unwrap_or(SERVER_SEED));
+    settings.air = symbol_level::supported_part(&given.air);
+    if settings.air != given.air && rounds > 0 {
+        tracing::warn!(
+            "the plan leaves out the flaws that exist only between samples: check it with `aircomp simulate`"
+        );
+    }
+    let format = if is_whole {
+        let best_levels = || Ok(plan(&settings, c0, Some((seed, rounds)))?.1.levels);
+        let burst = burst_planner::shortest(&settings, best_levels, seed, rounds)?;
+        print_bursts(&common, &settings, &burst, c0)?;
+        plot.iter().try_for_each(|path| {
+            output::write(path, common.overwrite(), burst_plan::plot(&settings, &burst)?.as_bytes())
+        })?;
+        burst.chosen.format
+    } else {
+        let (prospects, plan) = plan(&settings, c0, (rounds > 0).then_some((seed, rounds)))?;
+        print_levels(&common, &prospects, &plan, rounds)?;
+        settings.link().format_with(plan.levels)?
+    };
+    output
+        .iter()
+        .try_for_each(|path| output::write(path, common.overwrite(), burst_plan::config(&given, &format)?.as_bytes()))
+}
+
+fn print_bursts(common: &Common, settings: &Settings, burst: &BurstPlan, c0: f64) -> Result<()> {
+    let (by_bound, chosen) = (plan(settings, c0, None)?.1, Burst::new(settings, &burst.chosen));
+    let plan =
+        Plan::new(settings, &burst.chosen.format, chosen.simulated_mse, (by_bound.bound_levels, by_bound.bound_mse));
+    let mut tried: Vec<Burst> = burst.trials.iter().map(|trial| Burst::new(settings, trial)).collect();
+    tried.sort_by(|a, b| a.air_time_s.total_cmp(&b.air_time_s));
+    if common.json {
+        tried.iter().try_for_each(print_json)?;
+        return print_json(
+            &json!({ "summary": Plan { ok_share: Some(chosen.ok_share), reaches_target: Some(burst.reaches_target), ..plan } }),
+        );
+    }
+    print("    L    T    Q  codewords       ms        MSE   ok %  rounds")?;
+    for Burst { codebook, training_symbols, air_time_s, simulated_mse, ok_share, simulated_rounds } in tried {
+        let (length, levels, family) = (codebook.preamble_length, codebook.levels, codebook.codewords.to_string());
+        let (air_time_ms, ok_percent) = (1e3 * air_time_s, 100.0 * ok_share);
+        print(format!(
+            "{length:5}{training_symbols:5}{levels:5}  {family:9}{air_time_ms:9.2}{simulated_mse:11.2e}{ok_percent:7.1}{simulated_rounds:8}"
+        ))?;
+    }
+    let target = if settings.tolerance.is_some() { "within the tolerance" } else { "at the floor" };
+    print(format!(
+        "{} has L = {}, T = {}, Q = {} and {} codewords, with an MSE of {:.2e} and {:.1}% of rounds ok.",
+        if burst.reaches_target {
+            format!("The shortest burst {target}")
+        } else {
+            format!("No burst is {target}. The shortest that is near the best")
+        },
+        plan.preamble_length,
+        plan.training_symbols,
+        plan.levels,
+        plan.codewords,
+        plan.predicted_mse,
+        100.0 * chosen.ok_share
+    ))?;
+    print_air_time(&plan)
+}
+
+fn print_levels(common: &Common, prospects: &[Prospect], plan: &Plan, rounds: u32) -> Result<()> {
     if common.json {
         prospects.iter().try_for_each(print_json)?;
         return print_json(&json!({ "summary": plan }));
@@ -60,6 +149,10 @@ pub fn run(Arguments { rounds, c0, scenery, common, reception }: Arguments) -> R
         print(format!("By simulation, Q* = {} with an MSE of {:.2e}.", plan.levels, plan.predicted_mse))?;
     }
     print(format!("By the paper's bound, Q* = {} with an MSE of {:.2e}.", plan.bound_levels, plan.bound_mse))?;
+    print_air_time(plan)
+}
+
+fn print_air_time(plan: &Plan) -> Result<()> {
     print(format!(
         "The uplink takes {:.2} ms, of which {:.2} ms is training. One device at a time would take about {:.2} ms.",
         1e3 * plan.air_time_s,

@@ -55,7 +55,9 @@ impl Report {
             }
             file.as_mut().map_or(Ok(()), |file| file.add(&round))?;
             let functions = self.functions_of(&round)?;
-            round.histogram.take_if(|_| !self.histogram);
+            if !self.histogram {
+                (round.histogram, round.shares) = (None, None);
+            }
             if common.json {
                 let functions =
                     functions.into_iter().map(|(function, values)| (function.to_string(), json!(values))).collect();

@@ -24,7 +24,8 @@ pub fn fit(values: &[Complex32], weights: &[f32], sure_terms: usize, most_terms:
     }
     let coefficient = |term: &Vec<f32>| (0..count).map(|at| values[at] * weights[at] * term[at]).sum();
     let coefficients: Vec<Complex32> = basis.iter().map(coefficient).collect();
-    let curve = |terms: usize| (0..count).map(|at| (0..terms).map(|term| coefficients[term] * basis[term][at]).sum()).collect();
+    let curve =
+        |terms: usize| (0..count).map(|at| (0..terms).map(|term| coefficients[term] * basis[term][at]).sum()).collect();
     let full: Vec<Complex32> = curve(most_terms);
     let left: f32 = (0..count).map(|at| weights[at] * (values[at] - full[at]).norm_sqr()).sum();
     let scatter = left / (count - most_terms).max(1) as f32;
@@ -41,7 +42,8 @@ mod tests {
     fn a_curve_is_followed_through_noise_and_past_values_of_no_weight() {
         let (mut rng, truth) = (seeded(&[40]), |at: usize| Complex32::from((at as f32 / 10.0).powi(2)));
         let is_spoilt = |at: usize| (12..17).contains(&at);
-        let values: Vec<_> = (0..30).map(|at| truth(at) + complex_normal(&mut rng) * if is_spoilt(at) { 50.0 } else { 0.1 }).collect();
+        let values: Vec<_> =
+            (0..30).map(|at| truth(at) + complex_normal(&mut rng) * if is_spoilt(at) { 50.0 } else { 0.1 }).collect();
         let weights: Vec<f32> = (0..30).map(|at| if is_spoilt(at) { 4e-6 } else { 1.0 }).collect();
         assert!(fit(&values, &weights, 1, 8).iter().enumerate().all(|(at, value)| (value - truth(at)).norm() < 0.15));
     }

@@ -20,6 +20,7 @@ pub enum Shared {
     SymbolSigns = 8,
     /// Gaussian matrices differ fiftyfold in how well ISTA does on them; this is the best of 22 tried.
     Codebook = 20,
+    SpreadCodebook = 21,
 }
 
 impl Shared {

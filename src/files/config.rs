@@ -27,7 +27,7 @@ pub const READY_CONFIGS: Ready =
 pub const READY_RADIOS: Ready = ready!("hw-configs": "b210", "x310", "n310", "limesdr", "bladerf2", "pluto-timestamp", "pluto", "remote", "virtual-server", "virtual-device");
 
 pub const READY_SWEEPS: Ready = ready!("sweeps":
-    "accuracy", "targets", "receiver-map", "device-map", "status",
+    "accuracy", "devices", "crowds", "targets", "receiver-map", "device-map", "status",
     "paper-hardening", "paper-convergence", "paper-levels", "paper-best-levels", "paper-sparsity",
     "paper-antennas", "paper-pre-equalization", "paper-vectors",
 );
@@ -125,6 +125,12 @@ pub fn layer_of(value: &impl serde::Serialize) -> Layer {
         Ok(Value::Object(fields)) => fields.into_iter().filter(|(_, value)| !value.is_null()).collect(),
         _ => Layer::new(),
     }
+}
+
+/// The keys of `layer` whose values are not the `defaults`.
+pub fn unlike(mut layer: Layer, defaults: &Layer) -> Layer {
+    layer.retain(|key, value| defaults.get(key) != Some(value));
+    layer
 }
 
 /// A layer from `key=value`, with the value in TOML or as a bare word.

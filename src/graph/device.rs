@@ -2,12 +2,16 @@
 
 use rand::RngExt;
 
+use crate::channel::air::Scene;
+use crate::channel::downlink::Downlink;
 use crate::channel::purpose::Purpose;
 use crate::channel::values::Values;
-use crate::phy::beacon::Turn;
+use crate::phy::beacon::{Beacon, BeaconSync, Turn};
 use crate::phy::device::{Contribution, Device, Transmission};
-use crate::stage::Stage;
+use crate::stage::{Chain, Stage};
 use crate::{Result, Settings};
+
+const MOST_GROUPS: usize = 16;
 
 /// Silence is passed on too, so that the air knows when every device has made up its mind.
 pub struct SimulatedDevice {
@@ -23,6 +27,38 @@ impl Stage for SimulatedDevice {
     fn process(&mut self, turn: Option<Turn>, output: &mut Vec<Self::Output>) -> Result<()> {
         let row = turn.and_then(|Turn { header, .. }| (self.values)(header.round, self.index, &header.format));
         output.push(turn.zip(row).map(|(turn, row)| self.device.transmit(&turn, row)).transpose()?);
+        Ok(())
+    }
+}
+
+/// Devices that share a block, each from the beacon to its burst. A block costs megabytes, and a device far less.
+pub struct DeviceGroup(Vec<Chain<Chain<Downlink, BeaconSync>, SimulatedDevice>>);
+
+impl DeviceGroup {
+    /// In the order of their devices.
+    pub fn all(settings: &Settings, scene: &Scene, values: &Values) -> Vec<Self> {
+        let device = |&device: &usize| {
+            let sync = BeaconSync::new(scene.air.carrier_hz / scene.sample_rate_hz);
+            Downlink { scene: scene.clone(), device }
+                .then(sync)
+                .then(simulated_device(settings, scene.seed, values, device))
+        };
+        let numbers: Vec<usize> = (0..scene.senders).collect();
+        numbers
+            .chunks(scene.senders.div_ceil(MOST_GROUPS).max(1))
+            .map(|group| Self(group.iter().map(device).collect()))
+            .collect()
+    }
+}
+
+impl Stage for DeviceGroup {
+    type Input = Beacon;
+    type Output = Vec<Option<(Contribution, Transmission)>>;
+
+    fn process(&mut self, beacon: Beacon, output: &mut Vec<Self::Output>) -> Result<()> {
+        let mut turns = Vec::with_capacity(self.0.len());
+        self.0.iter_mut().try_for_each(|device| device.process(beacon.clone(), &mut turns))?;
+        output.push(turns);
         Ok(())
     }
 }

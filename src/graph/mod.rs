@@ -2,6 +2,8 @@
 
 #[cfg(feature = "soapy")]
 mod beacon_sink;
+pub mod burst_planner;
+mod conditions;
 pub mod device;
 pub mod direct;
 #[cfg(feature = "soapy")]

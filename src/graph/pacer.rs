@@ -3,17 +3,17 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
-use std::thread::JoinHandle;
 
+use super::conditions::Sighting;
 use super::schedule::FormatChooser;
+use crate::Result;
 use crate::blocks::runtime::Stop;
 use crate::dsp::stream::Chunk;
 use crate::phy::beacon::Slot;
 use crate::phy::header::{LONGEST_TURNAROUND, TURNAROUND_STEP};
 use crate::radio::Timeline;
-use crate::scheme::format::{Format, Header};
+use crate::scheme::format::Header;
 use crate::stage::Stage;
-use crate::{Error, Result};
 
 /// Samples older than this when they are read mean that the receiver is not keeping up.
 const LONGEST_LAG_SECONDS: f64 = 0.25;
@@ -33,15 +33,11 @@ pub struct Plan {
     pub rounds: u32,
 }
 
-type Calibration = JoinHandle<(FormatChooser, Result<Format>)>;
-
 pub struct Pacer {
     plan: Plan,
     timeline: Arc<Timeline>,
-    /// Away on another thread while it calibrates, so that reception goes on.
-    chooser: Option<FormatChooser>,
-    calibration: Option<Calibration>,
-    snrs: Receiver<Option<f32>>,
+    chooser: FormatChooser,
+    sightings: Receiver<Sighting>,
     stop: Stop,
     /// Requested once the last round is over.
     done: Stop,
@@ -58,51 +54,19 @@ impl Pacer {
         plan: Plan,
         timeline: Arc<Timeline>,
         chooser: FormatChooser,
-        snrs: Receiver<Option<f32>>,
+        sightings: Receiver<Sighting>,
         stop: Stop,
         done: Stop,
     ) -> Self {
-        let (calibration, open, shed_until) = Default::default();
-        Self {
-            plan,
-            timeline,
-            chooser: Some(chooser),
-            calibration,
-            snrs,
-            stop,
-            done,
-            next_round: 0,
-            earliest_start: 0,
-            open,
-            shed_until,
-        }
-    }
-
-    /// `None` while a calibration is under way. No round starts meanwhile.
-    fn format(&mut self) -> Result<Option<Format>> {
-        if let Some(calibration) = self.calibration.take_if(|calibration| calibration.is_finished()) {
-            let (chooser, format) = calibration.join().map_err(|_| Error::failure("the calibration of Q failed"))?;
-            self.chooser = Some(chooser);
-            return format.map(Some);
-        }
-        let Some(chooser) = &mut self.chooser else { return Ok(None) };
-        self.snrs.try_iter().for_each(|snr_db| chooser.observe(snr_db));
-        if !chooser.must_calibrate() {
-            return chooser.format().map(Some);
-        }
-        self.calibration = self.chooser.take().map(|mut chooser| {
-            std::thread::spawn(move || {
-                let format = chooser.format();
-                (chooser, format)
-            })
-        });
-        Ok(None)
+        let (open, shed_until) = Default::default();
+        Self { plan, timeline, chooser, sightings, stop, done, next_round: 0, earliest_start: 0, open, shed_until }
     }
 
     fn announce(&mut self, received: i64) -> Result<Option<Slot>> {
         let (turnaround_samples, rate_hz) = (self.plan.turnaround_samples, self.plan.rate_hz);
         let is_due = received + turnaround_samples as i64 >= self.earliest_start && self.shed_until.is_none();
-        let Some(format) = is_due.then(|| self.format()).transpose()?.flatten() else { return Ok(None) };
+        self.sightings.try_iter().for_each(|sighting| self.chooser.observe(sighting));
+        let Some(format) = is_due.then(|| self.chooser.format_for_now()).transpose()? else { return Ok(None) };
         let now = self.timeline.now();
         if (now - received) as f64 > LONGEST_LAG_SECONDS * rate_hz {
             tracing::warn!(

@@ -3,9 +3,8 @@
 use rayon::prelude::*;
 
 use super::direct::DirectRun;
-use crate::scheme::codebook::Codewords;
 use crate::settings::Levels;
-use crate::{Result, Settings, progress};
+use crate::{Result, Round, Settings, Status, progress};
 
 /// The paper's candidates.
 pub const CANDIDATES: [usize; 8] = [2, 4, 8, 16, 32, 64, 128, 256];
@@ -13,19 +12,33 @@ pub const CANDIDATES: [usize; 8] = [2, 4, 8, 16, 32, 64, 128, 256];
 pub const SERVER_SEED: u64 = 0x0ca1_1b8a;
 /// Rounds that a close race may take.
 pub const SERVER_EFFORT: u32 = 512;
-/// Rounds in one parallel job, and in every candidate's first heat.
-const BATCH: u32 = 8;
+const JOB_ROUNDS: u32 = 4;
+/// Rounds in every candidate's first heat.
+pub const BATCH: u32 = 8;
+/// A candidate stays in the race while it may be within this of the leader.
+const RACING_MARGIN: f64 = 1.6;
 
-#[derive(Debug, Clone)]
-pub struct Candidate {
-    pub levels: usize,
+/// How a format fared in simulated rounds.
+#[derive(Debug, Clone, Default)]
+pub struct Score {
     /// Each round's MSE. A lost round counts as a guess at the middle of the range.
     errors: Vec<f64>,
+    /// Summed over them: what a perfect link would have left, and those that were not `ok`.
+    perfect_errors: f64,
+    doubted: usize,
 }
 
-impl Candidate {
+impl Score {
     pub fn mse(&self) -> f64 {
         self.errors.iter().sum::<f64>() / self.errors.len() as f64
+    }
+
+    pub fn perfect_mse(&self) -> f64 {
+        self.perfect_errors / self.errors.len() as f64
+    }
+
+    pub fn doubted_share(&self) -> f64 {
+        self.doubted as f64 / self.errors.len() as f64
     }
 
     pub fn rounds(&self) -> usize {
@@ -33,23 +46,30 @@ impl Candidate {
     }
 
     /// Without its worst round, which may have been bad luck.
-    fn hopeful_mse(&self) -> f64 {
+    pub fn hopeful_mse(&self) -> f64 {
         (self.errors.iter().sum::<f64>() - self.errors.iter().copied().fold(0.0, f64::max))
             / (self.errors.len() - 1) as f64
     }
 }
 
+#[derive(Debug, Clone)]
+pub struct Candidate {
+    pub levels: usize,
+    pub score: Score,
+}
+
 pub fn best(candidates: &[Candidate]) -> usize {
-    candidates.iter().min_by(|a, b| a.mse().total_cmp(&b.mse())).map_or(CANDIDATES[0], |best| best.levels)
+    candidates.iter().min_by(|a, b| a.score.mse().total_cmp(&b.score.mse())).map_or(CANDIDATES[0], |best| best.levels)
 }
 
 /// Runs heats of doubling length, up to `most_rounds`, among the candidates still in the race.
 /// Rare errors decide the MSE at large Q, so a leader has to keep its lead through every heat.
 pub fn calibrate(settings: &Settings, seed: u64, most_rounds: u32) -> Result<Vec<Candidate>> {
-    let fits =
-        |&levels: &usize| settings.codewords != Some(Codewords::Dft) || settings.link().format_with(levels).is_ok();
+    let mut settings = settings.clone();
+    (settings.dimension, settings.weighted) = (None, false);
+    let fits = |&levels: &usize| settings.link().format_with(levels).is_ok();
     let mut candidates: Vec<Candidate> =
-        CANDIDATES.into_iter().filter(fits).map(|levels| Candidate { levels, errors: Vec::new() }).collect();
+        CANDIDATES.into_iter().filter(fits).map(|levels| Candidate { levels, score: Score::default() }).collect();
     let bar = progress::bar(
         format!("calibrating Q at {} dB", settings.snr_db),
         Some(u64::from((most_rounds / BATCH).max(1).ilog2() + 1)),
@@ -57,29 +77,35 @@ pub fn calibrate(settings: &Settings, seed: u64, most_rounds: u32) -> Result<Vec
     for rounds in std::iter::successors(Some(BATCH), |rounds| Some(2 * rounds))
         .take_while(|&rounds| rounds <= most_rounds.max(BATCH))
     {
-        let lead = candidates.iter().map(Candidate::mse).fold(f64::INFINITY, f64::min);
-        let racing = candidates
-            .iter_mut()
-            .filter(|candidate| candidate.errors.is_empty() || candidate.hopeful_mse() <= 1.6 * lead);
-        racing.collect::<Vec<_>>().into_iter().try_for_each(|candidate| {
-            let firsts: Vec<u32> = (candidate.rounds() as u32..rounds).step_by(BATCH as usize).collect();
-            let errors = firsts
-                .into_par_iter()
-                .map(|first| errors(settings, candidate.levels, seed, first))
-                .collect::<Result<Vec<_>>>()?;
-            candidate.errors.extend(errors.concat());
-            Result::Ok(())
-        })?;
+        let lead = candidates.iter().map(|candidate| candidate.score.mse()).fold(f64::INFINITY, f64::min);
+        for Candidate { levels, score } in &mut candidates {
+            if score.rounds() == 0 || score.hopeful_mse() <= RACING_MARGIN * lead {
+                settings.levels = Some(Levels::Fixed(*levels));
+                extend(score, &settings, seed, rounds)?;
+            }
+        }
         bar.inc(1);
     }
     Ok(candidates)
 }
 
-fn errors(settings: &Settings, levels: usize, seed: u64, first_round: u32) -> Result<Vec<f64>> {
+/// Simulates further rounds of the format of `settings`, until there are so many in all.
+pub fn extend(score: &mut Score, settings: &Settings, seed: u64, rounds: u32) -> Result<()> {
     let mut settings = settings.clone();
-    (settings.levels, settings.dimension, settings.weighted, settings.histogram) =
-        (Some(Levels::Fixed(levels)), None, false, false);
+    (settings.histogram, settings.min_devices) = (false, None);
     let guess = settings.range.unwrap_or_default().span().powi(2) / (12 * settings.devices) as f64;
-    let mut run = DirectRun::new(&settings, seed)?;
-    (first_round..first_round + BATCH).map(|round| Ok(run.round(round)?.mse().unwrap_or(guess))).collect()
+    let job = |first: u32| {
+        let mut run = DirectRun::new(&settings, seed)?;
+        let summarize = |round: Round| {
+            (round.mse().unwrap_or(guess), round.truth.map_or(0.0, |truth| truth.quantization_mse()), round.status)
+        };
+        (first..first + JOB_ROUNDS).map(|round| run.round(round).map(summarize)).collect::<Result<Vec<_>>>()
+    };
+    let firsts: Vec<u32> = (score.rounds() as u32..rounds).step_by(JOB_ROUNDS as usize).collect();
+    for (error, perfect_error, status) in firsts.into_par_iter().map(job).collect::<Result<Vec<_>>>()?.concat() {
+        score.errors.push(error);
+        score.perfect_errors += perfect_error;
+        score.doubted += usize::from(status != Status::Ok);
+    }
+    Ok(())
 }

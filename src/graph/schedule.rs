@@ -1,29 +1,24 @@
-//! The server's choice of each round's format, from the SNR of the rounds before it.
+//! The server's choice of each round's format, from the air of the rounds before it.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
+use std::thread::JoinHandle;
 
-use super::planner;
+use super::burst_planner;
+use super::conditions::{Conditions, SNR_STEP_DB, Sighting, Survey};
+use super::planner::{self, SERVER_EFFORT, SERVER_SEED};
 use crate::channel::air::Air;
-use crate::dsp::median;
 use crate::receiver::choice::Trait;
 use crate::scheme::format::Format;
 use crate::settings::Levels;
-use crate::{Result, Settings};
-
-/// The median of this many rounds ignores a single fade or burst of interference.
-const RECENT_ROUNDS: usize = 3;
-/// Q is calibrated at multiples of this.
-const SNR_STEP_DB: f32 = 2.5;
-/// Above this, Q is limited by the array or by L rather than by noise.
-const HIGHEST_SNR_DB: f32 = 25.0;
+use crate::{Error, Result, Settings};
 
 pub struct FormatChooser {
     settings: Settings,
     format: Format,
-    recent_snrs_db: VecDeque<f32>,
-    /// The step of SNR that the format was chosen for.
-    step: Option<i32>,
-    levels_by_step: HashMap<i32, usize>,
+    survey: Survey,
+    conditions: Option<Conditions>,
+    planned: HashMap<Conditions, Format>,
+    calibration: Option<(Conditions, JoinHandle<Result<Format>>)>,
 }
 
 impl FormatChooser {
@@ -34,49 +29,79 @@ impl FormatChooser {
             // Train, or refuse mismatched weights, before the first round rather than during it.
             (settings.receiver_settings()?.weights)(format.codebook)?;
         }
-        // The server may not know the real air, so it plans for a typical one. The paper's
-        // receivers work only on the paper's.
+        // Where devices cannot be told apart, the plan is for a typical air. The paper's receivers work only on the paper's.
         let is_robust = !settings.receiver_has(Trait::NeedsIdealAir);
         let mut settings = settings.clone();
         (settings.air, settings.antennas) = (if is_robust { Air::impaired() } else { Air::default() }, antennas);
         (settings.senders, settings.distribution) = Default::default();
-        Ok(Self { settings, format, recent_snrs_db: VecDeque::new(), step: None, levels_by_step: HashMap::new() })
+        Ok(Self {
+            settings,
+            format,
+            survey: Survey::default(),
+            conditions: None,
+            planned: HashMap::new(),
+            calibration: None,
+        })
     }
 
     pub fn is_adaptive(&self) -> bool {
-        self.settings.levels == Some(Levels::Auto)
+        self.settings.is_adaptive()
     }
 
-    /// Takes the SNR that the receiver measured in a round, if it heard one.
-    pub fn observe(&mut self, snr_db: Option<f32>) {
-        self.recent_snrs_db.extend(snr_db);
-        if self.recent_snrs_db.len() > RECENT_ROUNDS {
-            self.recent_snrs_db.pop_front();
+    pub fn observe(&mut self, sighting: Sighting) {
+        if self.is_adaptive() {
+            self.survey.add(sighting);
+            self.conditions = self.survey.conditions(self.conditions, self.settings.antennas);
         }
     }
 
-    /// The step of SNR to choose Q for anew. A whole step of hysteresis keeps Q from flickering as
-    /// the channels fade.
-    fn new_step(&self) -> Option<i32> {
-        let recent: Vec<f32> = self.recent_snrs_db.iter().copied().collect();
-        let steps = (self.is_adaptive() && !recent.is_empty())
-            .then(|| median(&recent).clamp(-20.0, HIGHEST_SNR_DB) / SNR_STEP_DB)?;
-        self.step.is_none_or(|step| (steps - step as f32).abs() > 1.0).then_some(steps.round() as i32)
-    }
-
-    /// Whether [`Self::format`] would take seconds.
-    pub fn must_calibrate(&self) -> bool {
-        self.new_step().is_some_and(|step| !self.levels_by_step.contains_key(&step))
-    }
-
-    pub fn format(&mut self) -> Result<Format> {
-        let Some(step) = self.new_step() else { return Ok(self.format) };
-        if self.must_calibrate() {
-            self.settings.snr_db = f64::from(step as f32 * SNR_STEP_DB);
-            let candidates = planner::calibrate(&self.settings, planner::SERVER_SEED, planner::SERVER_EFFORT)?;
-            self.levels_by_step.insert(step, planner::best(&candidates));
+    /// For a simulation, whose results must not depend on how long a calibration takes.
+    pub fn format_once_calibrated(&mut self) -> Result<Format> {
+        if let Some(conditions) = self.unplanned() {
+            self.planned.insert(conditions, calibrate(self.settings.clone(), conditions)?);
         }
-        (self.format, self.step) = (self.settings.link().format_with(self.levels_by_step[&step])?, Some(step));
-        Ok(self.format)
+        Ok(self.best_known())
     }
+
+    /// Never waits: the last format stands while another thread calibrates.
+    pub fn format_for_now(&mut self) -> Result<Format> {
+        let failed = || Error::failure("the calibration of the format failed");
+        if let Some((conditions, thread)) = self.calibration.take_if(|(_, thread)| thread.is_finished()) {
+            self.planned.insert(conditions, thread.join().map_err(|_| failed())??);
+        }
+        if let Some(conditions) = self.unplanned().filter(|_| self.calibration.is_none()) {
+            // Half of the cores are left to the receiver.
+            let pool = rayon::ThreadPoolBuilder::new()
+                .num_threads((rayon::current_num_threads() / 2).max(1))
+                .build()
+                .map_err(|_| failed())?;
+            let settings = self.settings.clone();
+            self.calibration =
+                Some((conditions, std::thread::spawn(move || pool.install(|| calibrate(settings, conditions)))));
+        }
+        Ok(self.best_known())
+    }
+
+    fn unplanned(&self) -> Option<Conditions> {
+        self.conditions.filter(|conditions| !self.planned.contains_key(conditions))
+    }
+
+    fn best_known(&mut self) -> Format {
+        self.format = *self.conditions.and_then(|conditions| self.planned.get(&conditions)).unwrap_or(&self.format);
+        self.format
+    }
+}
+
+fn calibrate(mut settings: Settings, conditions: Conditions) -> Result<Format> {
+    (settings.snr_db, settings.air) = (conditions.snr_db(), conditions.air().unwrap_or(settings.air));
+    let levels = |settings: &Settings| match settings.levels {
+        Some(Levels::Auto) => Ok(planner::best(&planner::calibrate(settings, SERVER_SEED, SERVER_EFFORT)?)),
+        _ => Ok(settings.link().format()?.codebook.levels),
+    };
+    if !settings.has_auto_length() {
+        return settings.link().format_with(levels(&settings)?);
+    }
+    // The shortest burst has no margin, and the SNR may sink by a step before it is chosen anew.
+    settings.snr_db -= f64::from(SNR_STEP_DB);
+    Ok(burst_planner::shortest(&settings, || levels(&settings), SERVER_SEED, SERVER_EFFORT)?.chosen.format)
 }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use futuresdr::prelude::{Flowgraph, connect};
 
 use super::beacon_sink::BeaconSink;
+use super::conditions::Sighting;
 use super::pacer::{Pacer, Plan};
 use super::receive::add_receive_chain;
 use super::recording::Recording;
@@ -71,8 +72,9 @@ impl Server {
         let (receiver, sender) = rig.start()?;
         tracing::info!("serving on {antennas} antennas at {} Hz", receiver.timeline().frequency_hz);
 
-        let (mut flowgraph, done, (report_snr, snrs)) = (Flowgraph::new(), Stop::default(), mpsc::channel());
-        let pacer = StageBlock::of(Pacer::new(plan, receiver.timeline(), chooser, snrs, stop.clone(), done.clone()));
+        let (mut flowgraph, done, (report, sightings)) = (Flowgraph::new(), Stop::default(), mpsc::channel());
+        let pacer =
+            StageBlock::of(Pacer::new(plan, receiver.timeline(), chooser, sightings, stop.clone(), done.clone()));
         let stopping = stop.clone();
         let radios = Source::new(
             receiver.chunks(move |waited| done.is_requested() || (stopping.is_requested() && waited > LAST_WAIT)),
@@ -81,8 +83,8 @@ impl Server {
         let (sync, results) = add_receive_chain(&mut flowgraph, &settings, antennas, Some(0))?;
         connect!(flowgraph, radios > pacer > beacon > recorder > sync);
         Ok(Rounds::new(Running::start(flowgraph, results, stop)?, move |round| {
-            // Once the pacer has ended, nobody needs the SNR.
-            let _ = report_snr.send(round.and_then(|round| round.snr_db));
+            // Once the pacer has ended, nobody needs them.
+            let _ = round.map(|round| report.send(Sighting::of(round)));
         }))
     }
 }

@@ -5,18 +5,18 @@ use std::sync::{Arc, mpsc};
 
 use futuresdr::prelude::{Flowgraph, connect};
 
-use super::device::{default_values, simulated_device, warn_of_clamping};
+use super::conditions::Sighting;
+use super::device::{DeviceGroup, default_values, warn_of_clamping};
 use super::receive::add_receive_chain;
 use super::recording::Recording;
 use super::schedule::FormatChooser;
 use crate::blocks::runtime::{Rounds, Running, Stop};
 use crate::blocks::{Broadcast, Gather, Source, StageBlock};
-use crate::channel::downlink::Downlink;
 use crate::channel::truth::Ledger;
 use crate::channel::uplink::UplinkAir;
 use crate::channel::values::Values;
 use crate::files::output::Overwrite;
-use crate::phy::beacon::{BeaconModulator, BeaconSync, SHORTEST_TURNAROUND, Slot};
+use crate::phy::beacon::{BeaconModulator, SHORTEST_TURNAROUND, Slot};
 use crate::phy::preamble::burst_samples;
 use crate::scheme::format::Header;
 use crate::{Error, Result, Settings};
@@ -81,34 +81,32 @@ impl Simulation {
             .recording
             .map(|recording| recording.create(&settings, scene.antennas, scene.air.carrier_hz, description))
             .transpose()?;
-        let (ledger, stop, (report_snr, snrs)) =
+        let (ledger, stop, (report, sightings)) =
             (Ledger::new(settings.held_centroids.clone()), Stop::default(), mpsc::channel());
 
         let mut flowgraph = Flowgraph::new();
-        let schedule = Source::new(stop.guard(slots(chooser, snrs, settings.rounds.unwrap_or(DEFAULT_ROUNDS))));
+        let schedule = Source::new(stop.guard(slots(chooser, sightings, settings.rounds.unwrap_or(DEFAULT_ROUNDS))));
         let beacon = StageBlock::of(BeaconModulator::default());
-        let (broadcast, gather) = (Broadcast::new(scene.senders + 1), Gather::new(scene.senders));
+        let groups = DeviceGroup::all(&settings, &scene, &values);
+        let (count, broadcast, gather) = (groups.len(), Broadcast::new(groups.len() + 1), Gather::new(groups.len()));
         let (air, recorder) = (StageBlock::of(UplinkAir::new(scene.clone(), ledger.clone())), StageBlock::of(writer));
         let (sync, results) = add_receive_chain(&mut flowgraph, &settings, scene.antennas, Some(0))?;
         connect!(flowgraph,
             schedule > beacon > broadcast;
             gather > air > recorder > sync;
         );
-        flowgraph.stream(&broadcast, |block| &mut block.outputs()[scene.senders], &gather, |block| block.cue())?;
-        for device in 0..scene.senders {
-            let downlink = StageBlock::of(Downlink { scene: scene.clone(), device });
-            let beacon_sync = StageBlock::of(BeaconSync::new(scene.air.carrier_hz / scene.sample_rate_hz));
-            let sender = StageBlock::of(simulated_device(&settings, seed, &values, device));
-            connect!(flowgraph, downlink > beacon_sync > sender);
-            flowgraph.stream(&broadcast, |block| &mut block.outputs()[device], &downlink, |block| block.input())?;
-            flowgraph.stream(&sender, |block| block.output(), &gather, |block| &mut block.inputs()[device])?;
+        flowgraph.stream(&broadcast, |block| &mut block.outputs()[count], &gather, |block| block.cue())?;
+        for (index, group) in groups.into_iter().enumerate() {
+            let group = flowgraph.add(StageBlock::of(group));
+            flowgraph.stream(&broadcast, |block| &mut block.outputs()[index], &group, |block| block.input())?;
+            flowgraph.stream(&group, |block| block.output(), &gather, |block| &mut block.inputs()[index])?;
         }
 
         Ok(Rounds::new(Running::start(flowgraph, results, stop)?, move |round| match round {
             Some(round) => {
                 round.truth = ledger.take(round.round);
                 // After its last round the schedule no longer listens.
-                let _ = report_snr.send(round.snr_db);
+                let _ = report.send(Sighting::of(round));
             }
             None => warn_of_clamping(ledger.clamped()),
         }))
@@ -118,15 +116,15 @@ impl Simulation {
 /// Rounds back to back.
 fn slots(
     mut chooser: FormatChooser,
-    snrs: mpsc::Receiver<Option<f32>>,
+    sightings: mpsc::Receiver<Sighting>,
     rounds: u32,
 ) -> impl Iterator<Item = Result<Slot>> {
-    let (mut start_sample, snrs) = (0, chooser.is_adaptive().then_some(snrs));
+    let (mut start_sample, sightings) = (0, chooser.is_adaptive().then_some(sightings));
     (0..rounds).map_while(move |round| {
-        if let Some(snrs) = snrs.as_ref().filter(|_| round >= FEEDBACK_ROUNDS) {
-            chooser.observe(snrs.recv().ok()?);
+        if let Some(sightings) = sightings.as_ref().filter(|_| round >= FEEDBACK_ROUNDS) {
+            chooser.observe(sightings.recv().ok()?);
         }
-        Some(chooser.format().map(|format| {
+        Some(chooser.format_once_calibrated().map(|format| {
             let slot = Slot { header: Header { round, format, turnaround_samples: SHORTEST_TURNAROUND }, start_sample };
             start_sample = slot.end_sample();
             slot

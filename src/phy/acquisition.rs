@@ -42,7 +42,14 @@ pub struct Acquisition {
 impl Default for Acquisition {
     fn default() -> Self {
         let [finder, second_finder] = [Link::Uplink; 2].map(Finder::new);
-        Self { finder, second_finder, canceller: ToneCanceller::default(), window: None, unreadable: None, earliest_start: i64::MIN }
+        Self {
+            finder,
+            second_finder,
+            canceller: ToneCanceller::default(),
+            window: None,
+            unreadable: None,
+            earliest_start: i64::MIN,
+        }
     }
 }
 
@@ -74,8 +81,14 @@ impl Acquisition {
             let is_due = self.window.is_some_and(|start| start + WINDOW_SAMPLES <= self.finder.reach());
             if is_due || !self.finder.advance(backlog, limit) {
                 let is_ending = is_last && limit >= backlog.end();
-                let start = self.window.take_if(|start| is_ending || (is_due && *start + WINDOW_SAMPLES <= limit.min(backlog.end())))?;
-                self.window = self.finder.last_activity().filter(|&last| last >= start + WINDOW_STEP).map(|_| start + WINDOW_STEP);
+                let start = self
+                    .window
+                    .take_if(|start| is_ending || (is_due && *start + WINDOW_SAMPLES <= limit.min(backlog.end())))?;
+                self.window = self
+                    .finder
+                    .last_activity()
+                    .filter(|&last| last >= start + WINDOW_STEP)
+                    .map(|_| start + WINDOW_STEP);
                 match self.search_again(backlog, start).or_else(|| self.unreadable.take().map(Finding::Unreadable)) {
                     None => continue,
                     finding => return finding,
@@ -86,7 +99,9 @@ impl Acquisition {
                 self.window.get_or_insert((active - LEAD_SAMPLES).max(self.earliest_start));
             }
             match finding {
-                Some(Finding::Unreadable(why @ Unreadable::Damaged)) if self.window.is_some() => self.unreadable = Some(why),
+                Some(Finding::Unreadable(why @ Unreadable::Damaged)) if self.window.is_some() => {
+                    self.unreadable = Some(why)
+                }
                 Some(finding) => return Some(finding),
                 None => {}
             }
@@ -94,12 +109,24 @@ impl Acquisition {
     }
 
     fn search_again(&mut self, backlog: &Backlog, start: i64) -> Option<Finding> {
-        let count = usize::try_from(WINDOW_SAMPLES.min(backlog.end() - start)).ok().filter(|&count| count >= 512)? / 4 * 4;
+        let count =
+            usize::try_from(WINDOW_SAMPLES.min(backlog.end() - start)).ok().filter(|&count| count >= 512)? / 4 * 4;
         let (all, step) = (backlog.antennas(), backlog.antennas().div_ceil(MOST_ANTENNAS));
-        let mut samples: Vec<Complex32> = backlog.slice(start, count).chunks_exact(all).flat_map(|instant| instant.iter().step_by(step)).copied().collect();
+        let mut samples: Vec<Complex32> = backlog
+            .slice(start, count)
+            .chunks_exact(all)
+            .flat_map(|instant| instant.iter().step_by(step))
+            .copied()
+            .collect();
         let antennas = all.div_ceil(step);
-        let (dc_offsets, peak) = (means(&samples, antennas), samples.iter().fold(f32::MIN_POSITIVE, |peak, sample| peak.max(sample.re.abs())));
-        samples.iter_mut().zip(dc_offsets.iter().cycle()).for_each(|(sample, dc_offset)| *sample = (*sample - dc_offset) / peak);
+        let (dc_offsets, peak) = (
+            means(&samples, antennas),
+            samples.iter().fold(f32::MIN_POSITIVE, |peak, sample| peak.max(sample.re.abs())),
+        );
+        samples
+            .iter_mut()
+            .zip(dc_offsets.iter().cycle())
+            .for_each(|(sample, dc_offset)| *sample = (*sample - dc_offset) / peak);
         let mut cleaned = samples.clone();
         if !self.canceller.cancel(&mut cleaned, antennas).is_empty() {
             let found = self.search_in(start, cleaned.clone(), antennas);
@@ -118,7 +145,8 @@ impl Acquisition {
     fn search_whitened(&mut self, start: i64, samples: &[Complex32], antennas: usize) -> Option<Finding> {
         let loudest = stretches(samples, antennas).max_by(|a, b| a.0.total_cmp(&b.0))?.1;
         let nulling = || Some(covariance(loudest, antennas)?.inverse());
-        let whitening = || covariance(samples, antennas)?.unpack().solve_lower_triangular(&DMatrix::identity(antennas, antennas));
+        let whitening =
+            || covariance(samples, antennas)?.unpack().solve_lower_triangular(&DMatrix::identity(antennas, antennas));
         let mut search = |matrix: DMatrix<Complex32>| self.search_in(start, mixed(samples, &matrix), antennas);
         nulling().and_then(&mut search).or_else(|| whitening().and_then(search))
     }
@@ -134,11 +162,14 @@ impl Acquisition {
 
 /// Each with its energy.
 fn stretches(samples: &[Complex32], antennas: usize) -> impl Iterator<Item = (f32, &[Complex32])> {
-    samples.chunks_exact(STRETCH_SAMPLES * antennas).map(|stretch| (stretch.iter().map(Complex32::norm_sqr).sum(), stretch))
+    samples
+        .chunks_exact(STRETCH_SAMPLES * antennas)
+        .map(|stretch| (stretch.iter().map(Complex32::norm_sqr).sum(), stretch))
 }
 
 fn is_steady(samples: &[Complex32], antennas: usize) -> bool {
-    let (lowest, highest) = stretches(samples, antennas).fold((f32::MAX, 0.0f32), |(low, high), (energy, _)| (low.min(energy), high.max(energy)));
+    let (lowest, highest) = stretches(samples, antennas)
+        .fold((f32::MAX, 0.0f32), |(low, high), (energy, _)| (low.min(energy), high.max(energy)));
     highest < STEADY_RATIO * lowest
 }
 

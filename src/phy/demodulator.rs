@@ -12,9 +12,9 @@ use super::preamble::{self, Link, PREAMBLE_SAMPLES};
 use super::symbols::{Frame, Opening, Place, Symbols, Symptoms};
 use super::tones::{STRETCH_SAMPLES, Tone, ToneCanceller};
 use super::uplink_sync::{Piece, piece_extent};
-use crate::dsp::kernels::energy;
 use crate::Result;
 use crate::dsp::backlog::Backlog;
+use crate::dsp::kernels::energy;
 use crate::dsp::simd::vectorized;
 use crate::dsp::{CARRIERS, Grid, Row};
 use crate::stage::Stage;
@@ -63,20 +63,35 @@ struct Burst {
 
 impl Demodulator {
     fn open(&mut self, arrival: Arrival, dc_offsets: Vec<Complex32>, samples: &Backlog) -> (Burst, Opening) {
-        let fresh = Burst { arrival, gain: 1.0, dc_offsets, symbols_done: 0, blocks_done: 0, has_tones: false, empty_powers: (f32::MAX, 0.0) };
+        let fresh = Burst {
+            arrival,
+            gain: 1.0,
+            dc_offsets,
+            symbols_done: 0,
+            blocks_done: 0,
+            has_tones: false,
+            empty_powers: (f32::MAX, 0.0),
+        };
         let mut burst = fresh.clone();
         let opening = burst.opening(&mut self.analyzer, samples, samples);
         let is_loud_outside = burst.empty_powers.0 > EMPTY_NOISE * opening.mean_noise() + EMPTY_SHARE;
-        let may_have_tones = is_loud_outside || has_peak(opening.training.as_ref().unwrap_or(&opening.known), OPENING_PEAK);
-        let Some((cleaned, tones)) = may_have_tones.then(|| fresh.without_tones(&mut self.canceller, samples, 0)).flatten() else {
+        let may_have_tones =
+            is_loud_outside || has_peak(opening.training.as_ref().unwrap_or(&opening.known), OPENING_PEAK);
+        let Some((cleaned, tones)) =
+            may_have_tones.then(|| fresh.without_tones(&mut self.canceller, samples, 0)).flatten()
+        else {
             return (burst, opening);
         };
         let mut burst = Burst { has_tones: true, ..fresh };
         // The tones will have pulled the estimate of the carrier.
-        let (known, _) = preamble::strip(&mut self.analyzer, &burst.span(&cleaned), &Link::Uplink.known_symbols(&arrival.header));
+        let (known, _) =
+            preamble::strip(&mut self.analyzer, &burst.span(&cleaned), &Link::Uplink.known_symbols(&arrival.header));
         burst.arrival.offset_cycles += preamble::residual_offset(&known);
         let opening = burst.opening(&mut self.analyzer, &cleaned, samples);
-        let in_symbols = |tone: &Tone| Tone { cycles: tone.cycles - burst.arrival.offset_cycles, power: tone.power * burst.gain * burst.gain };
+        let in_symbols = |tone: &Tone| Tone {
+            cycles: tone.cycles - burst.arrival.offset_cycles,
+            power: tone.power * burst.gain * burst.gain,
+        };
         let tones = tones.iter().map(in_symbols).collect();
         (burst, Opening { tones, ..opening })
     }
@@ -84,9 +99,11 @@ impl Demodulator {
 
 /// Whether some subcarrier has `ratio` times the power of those three away.
 fn has_peak(grid: &Grid, ratio: f32) -> bool {
-    let power = crate::dsp::Lanes::total(grid.symbols().map(|symbol| energy(&symbol[..symbol.len().min(WATCHED_ANTENNAS)])));
+    let power =
+        crate::dsp::Lanes::total(grid.symbols().map(|symbol| energy(&symbol[..symbol.len().min(WATCHED_ANTENNAS)])));
     (0..CARRIERS).any(|lane| {
-        let (below, above) = (lane.checked_sub(3).unwrap_or(lane + 3), if lane + 3 < CARRIERS { lane + 3 } else { lane - 3 });
+        let (below, above) =
+            (lane.checked_sub(3).unwrap_or(lane + 3), if lane + 3 < CARRIERS { lane + 3 } else { lane - 3 });
         2.0 * power[lane] > ratio * (power[below] + power[above])
     })
 }
@@ -94,7 +111,8 @@ fn has_peak(grid: &Grid, ratio: f32) -> bool {
 impl Burst {
     /// `raw` are the samples as they were received.
     fn opening(&mut self, analyzer: &mut Analyzer, samples: &Backlog, raw: &Backlog) -> Opening {
-        let (known, empty_powers) = preamble::strip(analyzer, &self.span(samples), &Link::Uplink.known_symbols(&self.arrival.header));
+        let (known, empty_powers) =
+            preamble::strip(analyzer, &self.span(samples), &Link::Uplink.known_symbols(&self.arrival.header));
         (self.gain, self.empty_powers) = (preamble::span_gain(&self.span(samples)), empty_powers);
         let count = self.arrival.header.format.training_symbols;
         let training = (count > 0).then(|| self.next_symbols(analyzer, samples, count));
@@ -115,13 +133,21 @@ impl Burst {
     }
 
     /// The samples of a piece with their tones cancelled, if they have any. A short piece takes earlier samples along.
-    fn without_tones(&self, canceller: &mut ToneCanceller, samples: &Backlog, piece: usize) -> Option<(Backlog, Vec<Tone>)> {
+    fn without_tones(
+        &self,
+        canceller: &mut ToneCanceller,
+        samples: &Backlog,
+        piece: usize,
+    ) -> Option<(Backlog, Vec<Tone>)> {
         let (start, count) = piece_extent(&self.arrival, piece);
         let (end, antennas) = (start + count as i64, samples.antennas());
-        let start = start.min(end - *STRETCH_SAMPLES.start() as i64).max(self.arrival.start_sample + WINDOW_START as i64);
+        let start =
+            start.min(end - *STRETCH_SAMPLES.start() as i64).max(self.arrival.start_sample + WINDOW_START as i64);
         let mut copy = samples.slice(start, (end - start) as usize).into_owned();
         let shift_dc = |copy: &mut [Complex32], sign: f32| {
-            copy.iter_mut().zip(self.dc_offsets.iter().cycle()).for_each(|(sample, dc_offset)| *sample += dc_offset * sign)
+            copy.iter_mut()
+                .zip(self.dc_offsets.iter().cycle())
+                .for_each(|(sample, dc_offset)| *sample += dc_offset * sign)
         };
         shift_dc(&mut copy, -1.0);
         let tones = Some(canceller.cancel(&mut copy, antennas)).filter(|tones| !tones.is_empty())?;
@@ -189,7 +215,8 @@ impl Stage for Demodulator {
             }
             (Piece::Block(samples), Some((burst, opening))) => {
                 let count = opening.format().block_symbols();
-                let grid = burst.block(&mut self.analyzer, &mut self.canceller, &samples).without(&opening.dead_antennas);
+                let grid =
+                    burst.block(&mut self.analyzer, &mut self.canceller, &samples).without(&opening.dead_antennas);
                 let place = Place {
                     opening: opening.clone(),
                     index: burst.blocks_done - 1,

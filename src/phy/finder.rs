@@ -154,8 +154,10 @@ impl Finder {
             return false;
         }
         if !self.is_busy(1) {
-            let (energy, deviation) = (self.repetition.energy(), ((FFT_SIZE * backlog.antennas()) as f64).sqrt().recip());
-            self.quiet_energy = if energy > 0.0 { energy.min(self.quiet_energy * QUIET_RISE) } else { self.quiet_energy };
+            let (energy, deviation) =
+                (self.repetition.energy(), ((FFT_SIZE * backlog.antennas()) as f64).sqrt().recip());
+            self.quiet_energy =
+                if energy > 0.0 { energy.min(self.quiet_energy * QUIET_RISE) } else { self.quiet_energy };
             let is_loud = energy > self.quiet_energy * (ACTIVE_ENERGY + 4.0 * NOISE_DEVIATIONS * deviation);
             if is_loud || self.repetition.strength(0) > ACTIVE_REPETITION + NOISE_DEVIATIONS * deviation {
                 self.last_activity = Some(self.newest_hop());
@@ -170,7 +172,9 @@ impl Finder {
         let (most, fraction_cycles) = (backlog.antennas().min(MOST_ANTENNAS), repetition.arg() / TAU / HOP as f64);
         let few = (most > FEW_ANTENNAS && repetition.norm() > CLEAN_REPETITION).then_some(FEW_ANTENNAS);
         let found = few.and_then(|antennas| self.examine(backlog, antennas, fraction_cycles));
-        found.filter(|found| !matches!(found, Finding::Unreadable(_))).or_else(|| self.examine(backlog, most, fraction_cycles))
+        found
+            .filter(|found| !matches!(found, Finding::Unreadable(_)))
+            .or_else(|| self.examine(backlog, most, fraction_cycles))
     }
 
     /// Whether another burst is on the air so many hops after the newest four begin.

@@ -22,6 +22,7 @@ pub const LONGEST_TURNAROUND: usize = 2047 * TURNAROUND_STEP;
 /// Version, round, turnaround, L − 1, Q − 1, W − 1, training, codewords, alphabet, its parameters.
 const FIELD_BITS: [usize; 10] = [4, 32, 11, 10, 12, 16, 9, 2, 2, 64];
 const FORMAT_FIELDS: std::ops::RangeFrom<usize> = 3..;
+const FAMILIES: [Codewords; 3] = [Codewords::Gaussian, Codewords::Dft, Codewords::Spread];
 const CRC_BITS: usize = 24;
 const CODED_BITS: usize = 2 * CARRIERS * HEADER_SYMBOLS;
 const PAYLOAD_BITS: usize = CODED_BITS / 2 - TAIL_BITS - CRC_BITS;
@@ -43,7 +44,7 @@ fn fields(header: &Header) -> [u64; 10] {
         codebook.levels as u64 - 1,
         dimension as u64 - 1,
         training_symbols as u64,
-        u64::from(codebook.codewords == Codewords::Dft),
+        FAMILIES.iter().take_while(|&&family| family != codebook.codewords).count() as u64,
         kind,
         parameters,
     ]
@@ -59,7 +60,7 @@ fn from_fields(fields: [u64; 10]) -> Option<Header> {
         2 => Alphabet::Vector { width: (parameters >> 48) as usize, fingerprint: parameters << 16 >> 16 },
         _ => return None,
     };
-    let codewords = *[Codewords::Gaussian, Codewords::Dft].get(codewords as usize)?;
+    let codewords = *FAMILIES.get(codewords as usize)?;
     let codebook = CodebookId { codewords, preamble_length: length as usize + 1, levels: levels as usize + 1 };
     let format = Format { codebook, dimension: dimension as usize + 1, training_symbols: training as usize, alphabet };
     format.validate().ok()?;
@@ -140,7 +141,7 @@ mod tests {
         fn any_intact_header_is_refused_or_is_valid_and_encodes_the_same(random: [u64; 10], is_current: bool) {
             let mut fields: [u64; 10] = std::array::from_fn(|index| random[index] >> (64 - FIELD_BITS[index]));
             if is_current {
-                (fields[0], fields[3], fields[4], fields[7]) = (VERSION, fields[3] % 100, fields[4] % 100, fields[7] % 2);
+                (fields[0], fields[3], fields[4], fields[7]) = (VERSION, fields[3] % 100, fields[4] % 100, fields[7] % 3);
             }
             match decode(&fields_to_symbols(fields)) {
                 Ok(header) => prop_assert_eq!(encode(&header), fields_to_symbols(fields)),

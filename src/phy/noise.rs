@@ -82,7 +82,8 @@ fn quietest_noise(known: &Grid) -> Vec<f32> {
         let [before, own, after] = [middle - 1, middle, middle + 1].map(window_position);
         let share = (own - before) as f32 / (after - before) as f32;
         let scale = (1.0 + share * share + (1.0 - share) * (1.0 - share)).recip();
-        let rows = known.symbol(middle - 1).iter().zip(known.symbol(middle)).zip(known.symbol(middle + 1)).take(antennas);
+        let rows =
+            known.symbol(middle - 1).iter().zip(known.symbol(middle)).zip(known.symbol(middle + 1)).take(antennas);
         vectorized! {
             let mut noise = Vec::with_capacity(antennas);
             for ((&before, &own), &after) in rows {
@@ -91,7 +92,8 @@ fn quietest_noise(known: &Grid) -> Vec<f32> {
             noise
         }
     };
-    let totals: Vec<f32> = (1..known.symbol_count() - 1).map(|middle| noise_around(middle, COMPARED_ANTENNAS).iter().sum()).collect();
+    let totals: Vec<f32> =
+        (1..known.symbol_count() - 1).map(|middle| noise_around(middle, COMPARED_ANTENNAS).iter().sum()).collect();
     let quietest = (0..totals.len()).min_by(|&a, &b| totals[a].total_cmp(&totals[b])).unwrap_or(0);
     noise_around(quietest + 1, known.antennas())
 }

@@ -50,13 +50,18 @@ impl ToneCanceller {
     pub fn cancel(&mut self, samples: &mut [Complex32], antennas: usize) -> Vec<Tone> {
         let count = samples.len() / antennas;
         let length = count.div_ceil(count.div_ceil(*STRETCH_SAMPLES.end()).max(1)).max(1);
-        let mut found = samples.chunks_mut(length * antennas).map(|stretch| self.cancel_in_stretch(stretch, antennas)).collect::<Vec<_>>();
+        let mut found = samples
+            .chunks_mut(length * antennas)
+            .map(|stretch| self.cancel_in_stretch(stretch, antennas))
+            .collect::<Vec<_>>();
         found.drain(..).next().unwrap_or_default()
     }
 
     fn cancel_in_stretch(&mut self, samples: &mut [Complex32], antennas: usize) -> Vec<Tone> {
         let mut tones: Vec<Tone> = Vec::new();
-        for _ in (0..MOST_PASSES).filter(|_| samples.len() >= STRETCH_SAMPLES.start() / 2 * antennas).collect::<Vec<_>>() {
+        for _ in
+            (0..MOST_PASSES).filter(|_| samples.len() >= STRETCH_SAMPLES.start() / 2 * antennas).collect::<Vec<_>>()
+        {
             let (weights, known) = (hop_weights(samples, antennas), tones.len());
             let peaks = self.peaks(samples, antennas, &weights);
             for &(cycles, _) in peaks.iter().take(MOST_TONES - known) {
@@ -77,11 +82,18 @@ impl ToneCanceller {
         // Steps from hop to hop would give a strong tone sidebands.
         let levels: Vec<f32> = (0..weights.len()).map(taper).collect();
         let taper: Vec<f32> = (0..count).map(|at| between_hops(&levels, at).max(0.0)).collect();
-        let (fft, mut powers, mut spectrum) = (self.0.plan_fft_forward(size), vec![0.0f32; size], Vec::with_capacity(size));
-        let scale = samples.iter().take(HOP * antennas).fold(f32::MIN_POSITIVE, |peak, sample| peak.max(sample.re.abs())).recip();
+        let (fft, mut powers, mut spectrum) =
+            (self.0.plan_fft_forward(size), vec![0.0f32; size], Vec::with_capacity(size));
+        let scale = samples
+            .iter()
+            .take(HOP * antennas)
+            .fold(f32::MIN_POSITIVE, |peak, sample| peak.max(sample.re.abs()))
+            .recip();
         for antenna in (0..antennas).step_by(antennas.div_ceil(SEARCHED_ANTENNAS)) {
             spectrum.clear();
-            spectrum.extend(samples[antenna..].iter().step_by(antennas).zip(&taper).map(|(sample, taper)| sample * (taper * scale)));
+            spectrum.extend(
+                samples[antenna..].iter().step_by(antennas).zip(&taper).map(|(sample, taper)| sample * (taper * scale)),
+            );
             spectrum.resize(size, Complex32::ZERO);
             fft.process(&mut spectrum);
             powers.iter_mut().zip(&spectrum).for_each(|(power, bin)| *power += bin.norm_sqr());
@@ -91,10 +103,16 @@ impl ToneCanceller {
             .filter(|&bin| powers[bin] > LEAST_PEAK * floors[bin / part])
             .filter_map(|bin| {
                 // At the band's edge the higher side counts.
-                let floor = [FLOOR_PARTS - 1, 0, 1].map(|step| floors[(bin / part + step) % FLOOR_PARTS]).into_iter().fold(0.0, f32::max);
-                let [before, peak, after] = [size - 1, 0, 1].map(|step| powers[(bin + step) % size].max(f32::MIN_POSITIVE).ln());
-                let cycles = (bin as f64 + f64::from(0.5 * (after - before) / (2.0 * peak - before - after))) / size as f64;
-                (peak > before && peak >= after && powers[bin] > LEAST_PEAK * floor).then(|| (cycles - cycles.round(), powers[bin] / floor))
+                let floor = [FLOOR_PARTS - 1, 0, 1]
+                    .map(|step| floors[(bin / part + step) % FLOOR_PARTS])
+                    .into_iter()
+                    .fold(0.0, f32::max);
+                let [before, peak, after] =
+                    [size - 1, 0, 1].map(|step| powers[(bin + step) % size].max(f32::MIN_POSITIVE).ln());
+                let cycles =
+                    (bin as f64 + f64::from(0.5 * (after - before) / (2.0 * peak - before - after))) / size as f64;
+                (peak > before && peak >= after && powers[bin] > LEAST_PEAK * floor)
+                    .then(|| (cycles - cycles.round(), powers[bin] / floor))
             })
             .collect();
         peaks.sort_by(|a, b| b.1.total_cmp(&a.1));
@@ -107,7 +125,9 @@ impl ToneCanceller {
 
 /// For each hop, 1 if it is no louder than most, and less by as much as it is. That keeps a burst of interference out.
 fn hop_weights(samples: &[Complex32], antennas: usize) -> Vec<f32> {
-    let power = |hop: &[Complex32]| hop.iter().step_by(antennas.div_ceil(SEARCHED_ANTENNAS)).map(Complex32::norm_sqr).sum::<f32>();
+    let power = |hop: &[Complex32]| {
+        hop.iter().step_by(antennas.div_ceil(SEARCHED_ANTENNAS)).map(Complex32::norm_sqr).sum::<f32>()
+    };
     let powers: Vec<f32> = samples.chunks_exact(HOP * antennas).map(power).collect();
     let usual = 2.0 * median(&powers);
     powers.iter().map(|&power| if power > usual { usual / power } else { 1.0 }).collect()
@@ -144,7 +164,10 @@ fn subtract(samples: &mut [Complex32], antennas: usize, weights: &[f32], cycles:
         }
         let norm = direction.iter().map(|gain| f64::from(gain.norm()).powi(2)).sum::<f64>().sqrt() as f32;
         direction.iter_mut().for_each(|gain| *gain /= norm);
-        along = hops.chunks(antennas).map(|hop| hop.iter().zip(&direction).map(|(mean, gain)| mean * gain.conj()).sum()).collect();
+        along = hops
+            .chunks(antennas)
+            .map(|hop| hop.iter().zip(&direction).map(|(mean, gain)| mean * gain.conj()).sum())
+            .collect();
         envelope = polynomial::fit(&along, weights, 1, MOST_TERMS);
     }
     let amplitude = |hops: std::ops::Range<usize>| {

@@ -2,13 +2,13 @@
 
 use num_complex::Complex32;
 
-use super::events::{Arrival, Event};
 use super::acquisition::Acquisition;
 use super::beacon::BEACON_SAMPLES;
+use super::events::{Arrival, Event};
 use super::finder::Finding;
-use super::tones::STRETCH_SAMPLES;
 use super::ofdm::{PREFIX, SYMBOL, WINDOW_START};
 use super::preamble::{PREAMBLE_SAMPLES, burst_samples};
+use super::tones::STRETCH_SAMPLES;
 use crate::Result;
 use crate::dsp::backlog::Backlog;
 use crate::dsp::stream::Chunk;
@@ -74,7 +74,11 @@ impl UplinkSync {
                     });
                     self.burst = (done < arrival.header.format.blocks()).then_some((arrival, done + 1));
                 }
-                (None, _) => return next_piece.map_or(i64::MAX, |(start, _)| start - *STRETCH_SAMPLES.start() as i64).min(self.acquisition.oldest_needed()),
+                (None, _) => {
+                    return next_piece
+                        .map_or(i64::MAX, |(start, _)| start - *STRETCH_SAMPLES.start() as i64)
+                        .min(self.acquisition.oldest_needed());
+                }
             }
         }
     }

@@ -5,12 +5,14 @@ use std::sync::Arc;
 use super::blind_mmse::BlindMmse;
 use super::counts::{Cause, Counts};
 use super::detect::Constrained;
+use super::energy::Energy;
 use super::paper::PaperReceiver;
 use super::receive::Receive;
 use super::settings::ReceiverSettings;
 use super::signature::SignatureReceiver;
 use crate::Result;
-use crate::phy::symbols::{Opening, Symbols};
+use crate::phy::symbols::{Opening, PerBurst, Symbols};
+use crate::scheme::format::is_crowd;
 
 /// With fewer antennas for each device, channels are far from hardened and the paper's combiner never passes.
 const LEAST_ANTENNAS_A_DEVICE: usize = 4;
@@ -21,6 +23,9 @@ pub struct Auto {
     signature: SignatureReceiver,
     paper: PaperReceiver,
     mmse: BlindMmse,
+    energy: Energy,
+    /// Whether the burst's first block went to the energy receiver. The rest then go there at once.
+    is_crowded: PerBurst<bool>,
     most_devices: usize,
 }
 
@@ -30,8 +35,30 @@ impl Auto {
             signature: SignatureReceiver::new(settings),
             paper: PaperReceiver::new("constrained", Constrained::default(), settings),
             mmse: BlindMmse::new(settings),
+            energy: Energy::new(settings),
+            is_crowded: PerBurst::default(),
             most_devices: settings.devices,
         }
+    }
+
+    /// The energy receiver's answer, unless the signature receiver's is expected to be nearer the truth.
+    fn by_energy(&mut self, block: &Symbols, separated: Option<&Counts>) -> Option<Counts> {
+        let is_first = block.place.index == 0;
+        let is_suited = is_crowd(self.most_devices, block.opening().antennas())
+            && Energy::can_decode(block.place.format().codebook);
+        let devices = separated
+            .filter(|counts| !is_first || counts.failure.is_none())
+            .map_or(self.most_devices, |counts| counts.devices);
+        let expected_error = |counts: &Counts| {
+            // A device that is left out costs half of one on a random level.
+            (counts.variance.mean() + 0.5 * devices.saturating_sub(counts.devices) as f32)
+                / counts.devices.pow(2) as f32
+        };
+        let counts = is_suited.then(|| self.energy.decode_for(block, devices)).flatten();
+        let counts = counts
+            .filter(|counts| separated.is_none_or(|separated| expected_error(counts) < expected_error(separated)))?;
+        *self.is_crowded.get(block.opening(), || false) = is_first && devices == self.most_devices;
+        Some(counts)
     }
 }
 
@@ -41,6 +68,9 @@ impl Receive for Auto {
     }
 
     fn decode(&mut self, block: &Symbols) -> Result<Option<Counts>> {
+        if *self.is_crowded.get(block.opening(), || false) {
+            return self.energy.decode(block);
+        }
         let separated = self.signature.decode(block)?;
         // A combiner can null a device that the training showed, and its counts then fit without it.
         let stranger = separated.as_ref().filter(|counts| counts.failure == Some(Cause::UnknownDevice));
@@ -59,7 +89,10 @@ impl Receive for Auto {
         }
         let can_equalize = antennas > count.sure_or(self.most_devices) && antennas <= MOST_MMSE_ANTENNAS;
         let equalized = can_equalize.then(|| self.mmse.decode_counted(block, count)).flatten();
+        if is_settled(&equalized) {
+            return Ok(equalized);
+        }
         // Where none passes, this is their order of nearness to the truth.
-        Ok(if is_settled(&equalized) { equalized } else { separated.or(equalized).or(combined) })
+        Ok(self.by_energy(block, separated.as_ref()).or(separated).or(equalized).or(combined))
     }
 }

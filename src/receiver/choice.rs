@@ -3,6 +3,7 @@
 use super::auto::Auto;
 use super::blind_mmse::BlindMmse;
 use super::detect::{Constrained, Ista, Lista, MatchedFilter, Rounded};
+use super::energy::Energy;
 use super::paper::PaperReceiver;
 use super::receive::Receive;
 use super::settings::ReceiverSettings;
@@ -58,6 +59,8 @@ receivers! { |name, settings|
     ImprovedLista = "improved-lista" [NeedsIdealAir, NeedsWeights] => PaperReceiver::new(name, Rounded(lista(settings)), settings),
     /// The paper's matched filter, for DFT codewords.
     MatchedFilter = "matched-filter" [NeedsIdealAir, PrefersDft] => PaperReceiver::new(name, Rounded(MatchedFilter), settings),
+    /// Shares the devices out by the codewords' energies. For crowds far larger than the array.
+    Energy = "energy" [PrefersDft] => Energy::new(settings),
 }
 
 fn ista(settings: &ReceiverSettings) -> Ista {

@@ -68,6 +68,8 @@ pub enum Cause {
     MayHideDevices,
     DeviceDropped,
     UnknownDeviceCount,
+    /// The devices were neither told apart nor counted.
+    Crowd,
     /// A receiver from outside the crate stated a high risk.
     StatedRisk,
 }
@@ -92,7 +94,16 @@ impl Counts {
             )));
         }
         let (counts, risk) = (counts.rows().into_iter().map(lanes_from).collect(), lanes_from(risk));
-        Ok(Self { receiver, counts, devices, risk, variance: risk, limit: Cause::StatedRisk, failure: None, findings: Findings::default() })
+        Ok(Self {
+            receiver,
+            counts,
+            devices,
+            risk,
+            variance: risk,
+            limit: Cause::StatedRisk,
+            failure: None,
+            findings: Findings::default(),
+        })
     }
 
     /// Misplaced devices to expect, per slot in use.

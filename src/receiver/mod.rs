@@ -7,6 +7,7 @@ pub mod combine;
 pub mod counts;
 pub mod detect;
 mod device_count;
+mod energy;
 pub mod estimate;
 pub mod paper;
 pub mod receive;

@@ -4,13 +4,11 @@ use super::interference::{InterferingBurst, InterferingTone};
 use crate::phy::events::Unreadable;
 use crate::phy::symbols::Symptoms;
 use crate::receiver::counts::Cause;
-use crate::scheme::format::MOST_TRAINED_DEVICES;
+use crate::scheme::format::{MOST_TRAINED_DEVICES, is_crowd};
 
 pub const SMALL_WEIGHTS: &str =
     "the weights are so small that quantization swamps them: scale them so that the largest is near 1";
 
-/// Devices cannot be told apart beyond about so many for each antenna, whatever else is on the air.
-const MOST_DEVICES_AN_ANTENNA: usize = 5;
 /// Interference that is weaker than this, against the signal, is not what spoils a round.
 const HARMFUL_TONE_DB: f32 = -15.0;
 const HARMFUL_BURST_DB: f32 = -6.0;
@@ -33,11 +31,18 @@ pub struct Circumstances {
 
 impl Circumstances {
     fn interference(&self) -> Option<String> {
-        let burst = self.bursts.iter().map(|burst| burst.level_db).reduce(f32::max).filter(|&level_db| level_db > HARMFUL_BURST_DB);
+        let burst = self
+            .bursts
+            .iter()
+            .map(|burst| burst.level_db)
+            .reduce(f32::max)
+            .filter(|&level_db| level_db > HARMFUL_BURST_DB);
         let what = match (burst, self.tones.first().filter(|tone| tone.level_db > HARMFUL_TONE_DB)) {
             (Some(level_db), _) => format!("a burst of it, at {level_db:+.0} dB against the signal, hit the round"),
             _ if self.symptoms.interference => "a burst of it hit the round".into(),
-            (_, Some(tone)) => format!("a tone at {:+.0} kHz is {:+.0} dB against the signal", tone.offset_hz / 1e3, tone.level_db),
+            (_, Some(tone)) => {
+                format!("a tone at {:+.0} kHz is {:+.0} dB against the signal", tone.offset_hz / 1e3, tone.level_db)
+            }
             _ if self.has_steady_interferer => "another transmitter is on throughout the round".into(),
             _ => return None,
         };
@@ -48,23 +53,27 @@ impl Circumstances {
 pub fn on_counts(cause: Cause, round: &Circumstances) -> String {
     let Circumstances { receiver, devices, most_devices, antennas, snr_db, .. } = *round;
     let is_poor_fit = !matches!(cause, Cause::UnknownDeviceCount | Cause::DeviceDropped);
-    let is_crowd = most_devices > MOST_DEVICES_AN_ANTENNA * antennas && devices > 2 * antennas;
+    let is_overrun = is_crowd(most_devices, antennas) && devices > 2 * antennas;
     let is_faint = snr_db + 10.0 * (antennas as f32 / devices as f32).log10() < LOW_DEVICE_SNR_DB;
     let separation = match (round.has_training, most_devices > MOST_TRAINED_DEVICES) {
         (true, _) => "use the signature receiver",
         (false, false) => "send training, which --training-symbols 0 turns off, and use auto",
-        (false, true) => "add antennas",
+        (false, true) => "use auto, or add antennas",
     };
     match (cause, round.interference()) {
-        (Cause::UnknownDevice | Cause::Residual, _) if is_crowd && !round.symptoms.clipping && !round.symptoms.interference => {
+        (Cause::UnknownDevice | Cause::Residual, _) if is_overrun && !round.symptoms.clipping && !round.symptoms.interference => {
             format!("too few antennas: {antennas} cannot separate {devices} devices or more; add antennas or raise --preamble-length")
         }
         _ if is_poor_fit && round.symptoms.clipping => "clipping: the samples hit full scale; lower the receive gain".into(),
+        (Cause::Crowd, _) if !round.symptoms.interference => format!(
+            "{}the mean is read from the codewords' energies, and devices are not counted: see std_error, and give --tolerance",
+            if is_crowd(devices, antennas) { format!("too few antennas: {antennas} cannot separate {devices} devices, so ") } else { String::new() }
+        ),
         (Cause::UnequalWeights, _) => format!(
             "too few antennas for the {receiver} receiver: {antennas} leave the {devices} devices unequally weighted, \
              as unequal powers also do; {separation}"
         ),
-        (_, Some(interference)) if is_poor_fit && (round.symptoms.interference || !is_crowd) => interference,
+        (_, Some(interference)) if is_poor_fit && (round.symptoms.interference || !is_overrun) => interference,
         (Cause::Overloaded, _) if !is_faint => {
             format!("too few antennas: {antennas} cannot separate {devices} devices; add antennas or raise --preamble-length")
         }
@@ -80,7 +89,7 @@ pub fn on_counts(cause: Cause, round: &Circumstances) -> String {
         (Cause::NotConverged, _) => {
             format!("the {receiver} receiver's counts are not whole, or do not fit the signal; use auto, or more iterations")
         }
-        (Cause::Residual, _) => "interference, or a changing channel: the counts leave signal unexplained".into(),
+        (Cause::Residual | Cause::Crowd, _) => "interference, or a changing channel: the counts leave signal unexplained".into(),
         (Cause::UnknownDeviceCount, _) => {
             "values that vary so little do not show how many devices sent, nor do unequal powers: use training, or give their exact number".into()
         }

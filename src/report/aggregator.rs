@@ -58,6 +58,9 @@ struct Tally {
     /// Each slot's sums over the devices, divided by their number.
     averages: Vec<f64>,
     counts: Vec<Vec<u16>>,
+    shares: Vec<Vec<f32>>,
+    /// Whether any block came from the codewords' energies.
+    is_crowd: bool,
     /// For each slot, what wrong codewords add, in units of one device on a random level.
     variances: Vec<f32>,
     /// Summed over the slots.
@@ -104,20 +107,23 @@ impl Aggregator {
 
     fn close(&self, mut tally: Tally) -> Round {
         let std_error = tally.quantizer.std_errors(&tally.averages, &tally.variances, tally.devices);
-        let reason = self.doubt(&tally, (std_error.iter().map(|error| error * error).sum::<f64>() / std_error.len() as f64).sqrt());
+        let reason = self
+            .doubt(&tally, (std_error.iter().map(|error| error * error).sum::<f64>() / std_error.len() as f64).sqrt());
         let mean = match tally.quantizer.means(std::mem::take(&mut tally.averages)) {
             Some(mean) if mean.iter().all(|value| value.is_finite()) => mean,
             Some(_) => return self.lost(&tally, "the samples are too far out of scale to decode"),
             None => return self.lost(&tally, "the devices' weights add up to zero"),
         };
         let range = if let Alphabet::Scalar(range) = tally.opening.format().alphabet { Some(range) } else { None };
-        let counts = std::mem::take(&mut tally.counts);
+        let (counts, shares) = (std::mem::take(&mut tally.counts), std::mem::take(&mut tally.shares));
         Round {
             status: if reason.is_some() { Status::Suspect } else { Status::Ok },
             mean: Some(mean),
             std_error: Some(std_error),
             reason,
             histogram: self.settings.histograms.then(|| Histogram::new(counts, range)),
+            shares: (self.settings.histograms && tally.is_crowd).then_some(shares),
+            devices_assumed: tally.is_crowd,
             ..self.lost(&tally, "")
         }
     }
@@ -125,14 +131,28 @@ impl Aggregator {
     /// Why the round is not `ok`.
     fn doubt(&self, tally: &Tally, rms_error: f64) -> Option<String> {
         let (opening, format, devices) = (&tally.opening, tally.opening.format(), tally.devices);
-        let (most_devices, min_devices, lateness) = (self.link.devices, self.settings.min_devices, opening.arrival.lateness_samples);
-        let is_swamped = tally.quantizer.mean_weight(&tally.averages).is_some_and(|weight| weight < SMALLEST_MEAN_WEIGHT);
+        let (most_devices, min_devices, lateness) =
+            (self.link.devices, self.settings.min_devices, opening.arrival.lateness_samples);
+        let is_swamped =
+            tally.quantizer.mean_weight(&tally.averages).is_some_and(|weight| weight < SMALLEST_MEAN_WEIGHT);
         let is_risky = tally.risk / format.slots() as f32 > format.tolerable_risk(devices) || tally.risk.is_nan();
         let explain = |(cause, receiver): (Cause, &'static str)| {
             let Round { tones, bursts, snr_db, .. } = self.lost(tally, "");
-            let (antennas, symptoms, has_steady_interferer) = (opening.antennas(), tally.symptoms, tally.findings.has_steady_interferer);
+            let (antennas, symptoms, has_steady_interferer) =
+                (opening.antennas(), tally.symptoms, tally.findings.has_steady_interferer);
             let (snr_db, has_training) = (snr_db.unwrap_or_default(), format.training_symbols > 0);
-            let round = Circumstances { receiver, devices, most_devices, antennas, snr_db, has_training, symptoms, tones, bursts, has_steady_interferer };
+            let round = Circumstances {
+                receiver,
+                devices,
+                most_devices,
+                antennas,
+                snr_db,
+                has_training,
+                symptoms,
+                tones,
+                bursts,
+                has_steady_interferer,
+            };
             advice::on_counts(cause, &round)
         };
         let fault = tally.failure.or(is_risky.then_some((tally.worst.1, tally.worst.2)));
@@ -140,13 +160,20 @@ impl Aggregator {
             _ if lateness.abs() > MOST_LATENESS_SAMPLES => {
                 format!("the burst came {lateness:+} samples from its time: a device slipped, or samples are missing")
             }
-            _ if devices > most_devices && !(fault.is_some() && (tally.symptoms.clipping || tally.symptoms.interference)) => {
+            _ if devices > most_devices
+                && !(fault.is_some() && (tally.symptoms.clipping || tally.symptoms.interference)) =>
+            {
                 format!("{devices} devices were heard, but at most {most_devices} may send: raise --devices")
             }
             (Some(fault), None) => explain(fault),
             (Some(fault), Some(_)) if fault.0.concerns_membership() || devices > most_devices => explain(fault),
-            (_, Some(tolerance)) if rms_error > tolerance || rms_error.is_nan() => advice::on_tolerance(rms_error, tolerance, fault.map(explain)),
+            (_, Some(tolerance)) if rms_error > tolerance || rms_error.is_nan() => {
+                advice::on_tolerance(rms_error, tolerance, fault.map(explain))
+            }
             (_, None) if is_swamped => advice::SMALL_WEIGHTS.into(),
+            _ if tally.is_crowd && min_devices > 1 => {
+                "the energy receiver cannot count the devices, as --min-devices asks".into()
+            }
             _ if devices < min_devices => {
                 format!("too few devices: {devices} were heard, and --min-devices asks for {min_devices}")
             }
@@ -200,6 +227,8 @@ impl Tally {
             receivers: Vec::new(),
             averages: Vec::new(),
             counts: Vec::new(),
+            shares: Vec::new(),
+            is_crowd: false,
             risk: 0.0,
             worst: (0.0, Cause::LowSnr, ""),
             failure: None,
@@ -225,7 +254,10 @@ impl Tally {
             let counts = if is_whole { block.counts.clone() } else { round_to_total(&positive(), block.devices) };
             let slot = |lane: usize| counts.iter().map(|count| count[lane] as u16).collect();
             self.counts.extend((0..place.slots()).map(slot));
+            let shares = |lane: usize| block.counts.iter().map(|count| count[lane] / block.devices as f32).collect();
+            self.shares.extend((0..place.slots()).map(shares));
         }
+        self.is_crowd |= block.limit == Cause::Crowd;
         let risk = block.mean_risk(place);
         self.risk += risk * place.slots() as f32;
         if risk >= self.worst.0 {

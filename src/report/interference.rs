@@ -48,13 +48,19 @@ pub fn tones(opening: &Opening, sightings: &[Tone], rate_hz: f64) -> Vec<Interfe
     sightings.sort_by(|a, b| b.power.total_cmp(&a.power));
     for tone in sightings.into_iter().filter(|tone| level_db(tone.power, opening) > FAINTEST_TONE_DB) {
         // What is left of a strong tone shows again in the symbols, a little to the side.
-        let is_same = |known: &Tone| (known.cycles - tone.cycles).abs() < SAME_TONE_CYCLES * if known.power > 10.0 * tone.power { 15.0 } else { 1.0 };
+        let is_same = |known: &Tone| {
+            (known.cycles - tone.cycles).abs()
+                < SAME_TONE_CYCLES * if known.power > 10.0 * tone.power { 15.0 } else { 1.0 }
+        };
         if distinct.len() < MOST_LISTED && !distinct.iter().any(is_same) {
             distinct.push(tone);
         }
     }
     let offset_hz = |tone: &Tone| ((tone.cycles + opening.arrival.offset_cycles) * rate_hz) as f32;
-    distinct.iter().map(|tone| InterferingTone { offset_hz: offset_hz(tone), level_db: level_db(tone.power, opening) }).collect()
+    distinct
+        .iter()
+        .map(|tone| InterferingTone { offset_hz: offset_hz(tone), level_db: level_db(tone.power, opening) })
+        .collect()
 }
 
 /// `hits` are in order.

@@ -40,6 +40,9 @@ pub struct Round {
     pub status: Status,
     /// How many devices were heard.
     pub devices: usize,
+    /// Whether `devices` is only the number that may send. The energy receiver cannot count them.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub devices_assumed: bool,
     /// The mean over the devices of each of their W values. `None` when the round is lost.
     pub mean: Option<Vec<f64>>,
     /// Each mean's standard error against the true mean of the devices heard, quantization included.
@@ -69,6 +72,9 @@ pub struct Round {
     /// How many devices sent each level, for each value. Only on request.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub histogram: Option<Histogram>,
+    /// With the histogram, where it comes from the codewords' energies: each level's share, before it was rounded to devices.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub shares: Option<Vec<Vec<f32>>>,
     /// The anonymous devices that the signature receiver told apart, strongest first.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub heard: Vec<HeardDevice>,
@@ -126,6 +132,7 @@ impl Round {
             round,
             status: Status::Lost,
             devices: 0,
+            devices_assumed: false,
             mean: None,
             std_error: None,
             reason: Some(reason),
@@ -136,6 +143,7 @@ impl Round {
             start_sample: None,
             offset_hz: None,
             histogram: None,
+            shares: None,
             heard: Vec::new(),
             tones: Vec::new(),
             bursts: Vec::new(),

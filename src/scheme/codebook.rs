@@ -8,6 +8,7 @@ use ndarray::{Array2, ArrayView2, ShapeBuilder};
 use num_complex::{Complex32, Complex64};
 use serde::{Deserialize, Serialize};
 
+use super::spread;
 use crate::choices::choices;
 use crate::dsp::hermitian::to_single;
 use crate::dsp::kernels::multiply;
@@ -23,6 +24,8 @@ choices! {
         Gaussian = "gaussian",
         /// Columns of the L × L DFT matrix: orthogonal, and only for L ≥ Q.
         Dft = "dft",
+        /// Spread far apart, for a short L and the signature receiver. L times Q is at most 4,096.
+        Spread = "spread",
     }
 }
 
@@ -48,6 +51,12 @@ impl CodebookId {
             return Err(Error::setting(format!(
                 "there are only {preamble_length} DFT codewords for {levels} levels: \
                  raise preamble-length or use Gaussian codewords"
+            )));
+        }
+        if codewords == Codewords::Spread && levels * preamble_length > spread::MOST_ENTRIES {
+            return Err(Error::setting(format!(
+                "spread codewords need preamble-length times levels to be at most {}: lower one, or use Gaussian codewords",
+                spread::MOST_ENTRIES
             )));
         }
         Ok(())
@@ -81,8 +90,11 @@ impl Codebook {
 
     pub(crate) fn of(id: CodebookId) -> Self {
         let length = id.preamble_length;
+        let points =
+            if id.codewords == Codewords::Spread { spread::codewords(length, id.levels) } else { Default::default() };
         let entry = |position: usize, level: usize| match id.codewords {
             Codewords::Gaussian => Shared::Codebook.gaussian((level << 16 | position) as u64),
+            Codewords::Spread => Complex64::new(points[level][2 * position], points[level][2 * position + 1]),
             Codewords::Dft => Complex64::cis(-TAU * (position * level % length) as f64 / length as f64),
         };
         let mut entries = Vec::with_capacity(length * id.levels);

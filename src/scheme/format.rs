@@ -140,6 +140,11 @@ pub fn default_training_symbols(devices: usize) -> usize {
     if devices > MOST_TRAINED_DEVICES { 0 } else { (devices + devices / 4 + 8).max(24) }
 }
 
+/// Whether so many devices may be more than the array can tell apart, at any SNR.
+pub fn is_crowd(devices: usize, antennas: usize) -> bool {
+    devices > (4 * antennas).clamp(16, MOST_TRAINED_DEVICES)
+}
+
 /// What the beacon announces, and what every device repeats at the start of its burst.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Header {

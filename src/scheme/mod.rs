@@ -9,4 +9,5 @@ pub mod link;
 pub mod quantizer;
 pub mod range;
 pub mod row_order;
+pub mod spread;
 pub mod training;

@@ -90,20 +90,31 @@ impl Quantizer {
     pub fn std_errors(&self, averages: &[f64], misplaced: &[f32], devices: usize) -> Vec<f64> {
         let devices = devices as f64;
         // As shares of the range. Stochastic rounding leaves Δ²/6 on average, and a random level 1/6.
-        let variance = |slot: usize, levels: usize| (((levels - 1) as f64).powi(-2) + f64::from(misplaced[slot]) / devices) / (6.0 * devices);
+        let variance = |slot: usize, levels: usize| {
+            (((levels - 1) as f64).powi(-2) + f64::from(misplaced[slot]) / devices) / (6.0 * devices)
+        };
         match *self {
-            Self::Scalar { range, levels } => (0..misplaced.len()).map(|slot| range.span() * variance(slot, levels).sqrt()).collect(),
+            Self::Scalar { range, levels } => {
+                (0..misplaced.len()).map(|slot| range.span() * variance(slot, levels).sqrt()).collect()
+            }
             Self::Weighted { range, levels } => {
                 let weight = averages[0] / (levels - 1) as f64;
                 // A rounded weight scales its own device's value too, so only the values' spread, at most a quarter, carries it over.
                 let (rounded, decoded) = (((levels - 1) as f64).powi(-2) / (6.0 * devices), variance(0, levels));
-                let of_weight = |slot: usize| rounded / 12.0 + (decoded - rounded) * (averages[slot] / averages[0]).powi(2);
-                (1..misplaced.len()).map(|slot| range.span() * (variance(slot, levels) + of_weight(slot)).sqrt() / weight).collect()
+                let of_weight =
+                    |slot: usize| rounded / 12.0 + (decoded - rounded) * (averages[slot] / averages[0]).powi(2);
+                (1..misplaced.len())
+                    .map(|slot| range.span() * (variance(slot, levels) + of_weight(slot)).sqrt() / weight)
+                    .collect()
             }
             Self::Vector(ref centroids) => {
                 let (cell, spread) = centroids.variances();
-                let error = |&misplaced: &f32| ((cell + 2.0 * spread * f64::from(misplaced) / devices) / devices).sqrt();
-                misplaced.iter().flat_map(|misplaced| std::iter::repeat_n(error(misplaced), centroids.width())).collect()
+                let error =
+                    |&misplaced: &f32| ((cell + 2.0 * spread * f64::from(misplaced) / devices) / devices).sqrt();
+                misplaced
+                    .iter()
+                    .flat_map(|misplaced| std::iter::repeat_n(error(misplaced), centroids.width()))
+                    .collect()
             }
         }
     }

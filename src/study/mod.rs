@@ -1,5 +1,7 @@
 //! Studies of the system: sweeps, plans, and what a capture holds.
 
+mod air_time;
+pub mod burst_plan;
 mod heat_map;
 pub mod inspect;
 pub mod plan;

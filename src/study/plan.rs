@@ -2,19 +2,15 @@
 
 use serde::Serialize;
 
-use crate::dsp::{CARRIERS, power_from_db};
+use super::air_time::{one_at_a_time_s, over_the_air_s};
+use crate::dsp::power_from_db;
 use crate::graph::planner::{self, CANDIDATES};
 use crate::phy::ofdm::SYMBOL;
-use crate::phy::preamble::{SYNC_SAMPLES, burst_samples};
 use crate::scheme::format::Format;
-use crate::{Result, Settings};
+use crate::{Codewords, Result, Settings};
 
 /// The paper leaves C₀ open. This one is fitted to its own grid; docs/paper.md has the method.
 pub const FITTED_C0: f64 = 1e-2;
-/// How far short of capacity a simple coded link falls.
-const CAPACITY_GAP_DB: f64 = 6.0;
-/// 64-QAM.
-const MOST_BITS_PER_CARRIER: f64 = 6.0;
 
 #[derive(Debug, Serialize)]
 pub struct Prospect {
@@ -31,6 +27,9 @@ pub struct Prospect {
 pub struct Plan {
     /// Q*, by simulation if there was one, else by the bound.
     pub levels: usize,
+    pub preamble_length: usize,
+    pub training_symbols: usize,
+    pub codewords: Codewords,
     pub predicted_mse: f64,
     pub bound_levels: usize,
     pub bound_mse: f64,
@@ -38,6 +37,11 @@ pub struct Plan {
     pub training_time_s: f64,
     /// The same values at the same Q, sent by one device after another.
     pub one_at_a_time_s: f64,
+    /// Where the whole burst was planned: the share of `ok` rounds, and whether it is at the floor or within the tolerance.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ok_share: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reaches_target: Option<bool>,
 }
 
 /// `calibration` is a seed and the most rounds to simulate for one Q.
@@ -51,8 +55,8 @@ pub fn plan(settings: &Settings, c0: f64, calibration: Option<(u64, u32)>) -> Re
             levels,
             floor_mse: settings.range.unwrap_or_default().floor_mse(levels, settings.devices),
             bound_mse: bound(settings, &format, c0),
-            simulated_mse: candidate.map(|candidate| candidate.mse()),
-            simulated_rounds: candidate.map(|candidate| candidate.rounds()),
+            simulated_mse: candidate.map(|candidate| candidate.score.mse()),
+            simulated_rounds: candidate.map(|candidate| candidate.score.rounds()),
         }
     };
     let mut prospects = vec![prospect(settings.link().format_with(CANDIDATES[0])?)];
@@ -62,16 +66,32 @@ pub fn plan(settings: &Settings, c0: f64, calibration: Option<(u64, u32)>) -> Re
     };
     let (by_bound, chosen) = (lowest(|prospect| prospect.bound_mse), lowest(Prospect::predicted_mse));
     let format = settings.link().format_with(chosen.levels)?;
-    let plan = Plan {
-        levels: chosen.levels,
-        predicted_mse: chosen.predicted_mse(),
-        bound_levels: by_bound.levels,
-        bound_mse: by_bound.bound_mse,
-        air_time_s: burst_samples(&format) as f64 / settings.sample_rate,
-        training_time_s: (format.training_symbols * SYMBOL) as f64 / settings.sample_rate,
-        one_at_a_time_s: one_at_a_time_samples(settings, &format) / settings.sample_rate,
-    };
+    let plan = Plan::new(settings, &format, chosen.predicted_mse(), (by_bound.levels, by_bound.bound_mse));
     Ok((prospects, plan))
+}
+
+impl Plan {
+    pub fn new(
+        settings: &Settings,
+        format: &Format,
+        predicted_mse: f64,
+        (bound_levels, bound_mse): (usize, f64),
+    ) -> Self {
+        Self {
+            levels: format.codebook.levels,
+            preamble_length: format.codebook.preamble_length,
+            training_symbols: format.training_symbols,
+            codewords: format.codebook.codewords,
+            predicted_mse,
+            bound_levels,
+            bound_mse,
+            air_time_s: over_the_air_s(settings, format),
+            training_time_s: (format.training_symbols * SYMBOL) as f64 / settings.sample_rate,
+            one_at_a_time_s: one_at_a_time_s(settings, format),
+            ok_share: None,
+            reaches_target: None,
+        }
+    }
 }
 
 impl Prospect {
@@ -90,12 +110,4 @@ fn bound(settings: &Settings, format: &Format, c0: f64) -> f64 {
     let noise = devices * devices / (settings.antennas as f64 * power_from_db(settings.snr_db));
     span_squared / (6.0 * devices * levels * levels)
         + c0 * level_energy * 2.0 * noise * levels * levels.ln() / (devices * length)
-}
-
-/// Each device in turn, at its own power: a sync, its bits, and a symbol of silence.
-fn one_at_a_time_samples(settings: &Settings, format: &Format) -> f64 {
-    let snr = power_from_db(settings.snr_db - CAPACITY_GAP_DB) * settings.antennas as f64 / settings.devices as f64;
-    let bits_per_symbol = CARRIERS as f64 * snr.ln_1p().min(MOST_BITS_PER_CARRIER * 2f64.ln()) / 2f64.ln();
-    let symbols = (format.slots() as f64 * (format.codebook.levels as f64).log2() / bits_per_symbol).ceil() + 1.0;
-    settings.devices as f64 * (SYNC_SAMPLES as f64 + symbols * SYMBOL as f64)
 }

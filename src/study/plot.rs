@@ -157,9 +157,22 @@ pub struct Chart {
 
 impl Chart {
     pub fn to_svg(&self, height: u32) -> Result<String> {
-        let longest = self.traces.iter().map(|trace| trace.label.chars().count() as u32).max().unwrap_or(0);
+        Self::stacked_svg(std::slice::from_ref(self), height)
+    }
+
+    /// One below the other, each of this height or what its legend needs.
+    pub fn stacked_svg(charts: &[Self], height: u32) -> Result<String> {
+        let longest = charts
+            .iter()
+            .flat_map(|chart| &chart.traces)
+            .map(|trace| trace.label.chars().count() as u32)
+            .max()
+            .unwrap_or(0);
         let width = PLOT_WIDTH + if longest == 0 { 0 } else { 50 + 7 * longest };
-        render((width, height.max(70 + 20 * self.traces.len() as u32)), |canvas| self.draw(canvas))
+        let height = charts.iter().map(|chart| 70 + 20 * chart.traces.len() as u32).fold(height, u32::max);
+        render((width, height * charts.len() as u32), |canvas| {
+            charts.iter().zip(canvas.split_evenly((charts.len(), 1))).try_for_each(|(chart, area)| chart.draw(&area))
+        })
     }
 
     fn draw(&self, canvas: &Canvas) -> Drawn {

@@ -61,7 +61,7 @@ pub fn time_stages(settings: &Settings, visit: Visitor) -> Result<()> {
         turns.extend(timed(visit, "device", simulated_device(&settings, seed, &values, device), turn)?);
     }
     let air = UplinkAir::new(scene.clone(), Ledger::default());
-    let chunks = timed(visit, "simulated air", air, vec![(beacons[0].clone(), turns)])?;
+    let chunks = timed(visit, "simulated air", air, vec![(beacons[0].clone(), vec![turns])])?;
     let pieces = timed(visit, "uplink sync", UplinkSync::new(scene.antennas), chunks)?;
     let frames = timed(visit, "demodulator", Demodulator::default(), pieces.clone())?;
     let mut receiver = settings.receiver_factory()?();

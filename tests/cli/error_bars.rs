@@ -44,7 +44,10 @@ fn a_tolerance_decides_the_status_by_the_expected_error() {
     for round in lenient.rounds().iter().filter(|round| round["status"] == "ok") {
         assert!(numbers(&round["std_error"]).iter().map(|error| error * error).sum::<f64>() / 48.0 <= 0.02f64.powi(2));
     }
-    assert_eq!(simulate("--rounds 3 --seed 3 --tolerance 0.001").expect(0, "quantization alone").statuses(), ["suspect"; 3]);
+    assert_eq!(
+        simulate("--rounds 3 --seed 3 --tolerance 0.001").expect(0, "quantization alone").statuses(),
+        ["suspect"; 3]
+    );
     Scratch::new().run("simulate --tolerance 0").expect(2, "tolerance");
 }
 

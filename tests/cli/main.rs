@@ -1,8 +1,10 @@
 //! Tests of the `aircomp` binary, used as a user would use it. One binary, so that it links once.
 
 mod accuracy;
+mod air_time;
 mod capture_damage;
 mod capture_forms;
+mod crowds;
 mod error_bars;
 mod functions;
 mod inputs;

@@ -8,7 +8,10 @@ fn good_rounds(flags: &str) -> usize {
     let rounds = simulate(&format!("{flags} --rounds 40 --seed 12")).rounds();
     let trusted = rounds.iter().filter(|round| round["status"] == "ok");
     let ratios: Vec<f64> = trusted
-        .map(|round| mse(&numbers(&round["mean"]), &numbers(&round["true_mean"])) / floor(round["true_devices"].as_u64().unwrap() as usize))
+        .map(|round| {
+            mse(&numbers(&round["mean"]), &numbers(&round["true_mean"]))
+                / floor(round["true_devices"].as_u64().unwrap() as usize)
+        })
         .collect();
     assert!(ratios.iter().all(|&ratio| ratio < 10.0), "{flags}: {ratios:?}");
     ratios.iter().filter(|&&ratio| ratio < 3.0).count()
@@ -16,7 +19,13 @@ fn good_rounds(flags: &str) -> usize {
 
 #[test]
 fn tones_and_leakage_are_taken_out() {
-    for air in ["tones_db=[-30]", "tones_db=[10]", "tones_db=[-10,-10,-10]", "tones_db=[0] --set air.tone_drift_hz_per_s=1e5", "leakage_db=-20"] {
+    for air in [
+        "tones_db=[-30]",
+        "tones_db=[10]",
+        "tones_db=[-10,-10,-10]",
+        "tones_db=[0] --set air.tone_drift_hz_per_s=1e5",
+        "leakage_db=-20",
+    ] {
         assert!(good_rounds(&format!("--set air.{air}")) >= 37, "{air}");
     }
 }
@@ -65,7 +74,11 @@ fn inspect_finds_a_tone_that_was_added_to_a_capture_and_the_bursts() {
     let (tone, bursts) = (&found["tones"][0], &found["bursts"]);
     assert!((tone["offset_hz"].as_f64().unwrap() - 123_400.0).abs() < 100.0 && tone["sightings"] == 6, "{found}");
     assert!((bursts["mean_level_db"].as_f64().unwrap() - 4.0).abs() < 3.0 && bursts["rounds"] == 6, "{found}");
-    assert!(["A tone at +123.4 kHz", "Bursts that were weighted down", "±"].iter().all(|text| scratch.text("tone.html").contains(text)));
+    assert!(
+        ["A tone at +123.4 kHz", "Bursts that were weighted down", "±"]
+            .iter()
+            .all(|text| scratch.text("tone.html").contains(text))
+    );
 
     scratch.json("simulate --rounds 6 --seed 2 --record quiet");
     let quiet = scratch.json("inspect quiet").summary();

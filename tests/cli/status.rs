@@ -32,9 +32,9 @@ fn the_reason_names_the_cause() {
         ("--antennas 4 --receiver blind-mmse", "too few antennas"),
         ("--snr-db 0", "low SNR"),
         ("--set air.clipping_db=-6", "clipping"),
-        ("--set air.interference_chance=1 --set air.interference_db=20", "interference"),
+        ("--antennas 1 --devices 3 --set air.bursts_db=10 --set air.burst_samples=1500", "interference"),
         ("--set air.cutoff_chance=0.5 --dimension 480", "stopped sending"),
-        ("--devices 200", "too few antennas"),
+        ("--devices 40 --antennas 2", "too few antennas"),
         ("--senders 12", "raise --devices"),
         ("--senders 0", "no uplink"),
     ] {

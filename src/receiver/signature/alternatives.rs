@@ -32,7 +32,8 @@ pub struct Alternative {
 pub fn alternatives(problem: &Problem, assignment: &Assignment, scores: &Scores, noise: Lanes) -> Vec<Alternative> {
     let (levels, mut found) = (problem.codebook.levels(), Vec::new());
     let pairs = || (0..problem.devices()).flat_map(|a| (0..a).map(move |b| [a, b]));
-    let mut close: Vec<(f32, [usize; 2])> = pairs().map(|pair| (closeness(problem, pair), pair)).filter(|pair| pair.0 < CLOSE_SHARE).collect();
+    let mut close: Vec<(f32, [usize; 2])> =
+        pairs().map(|pair| (closeness(problem, pair), pair)).filter(|pair| pair.0 < CLOSE_SHARE).collect();
     close.sort_by(|a, b| a.0.total_cmp(&b.0));
     close.truncate(if levels <= MOST_PAIR_LEVELS { MOST_PAIRS } else { 0 });
     if problem.devices() == 3 && levels <= MOST_TRIPLE_LEVELS && (!close.is_empty() || problem.grid.antennas() < 3) {
@@ -51,19 +52,37 @@ pub fn alternatives(problem: &Problem, assignment: &Assignment, scores: &Scores,
 
 /// The least, over the subcarriers, of 1 − |correlation| of a pair's channels.
 fn closeness(problem: &Problem, [a, b]: [usize; 2]) -> f32 {
-    let likeness = vectorized! { problem.overlap(a, b).power() / (problem.channel_energy(a) * problem.channel_energy(b)) };
+    let likeness =
+        vectorized! { problem.overlap(a, b).power() / (problem.channel_energy(a) * problem.channel_energy(b)) };
     1.0 - likeness.0.iter().copied().fold(0.0, f32::max).sqrt()
 }
 
 /// Two devices whose channels partly cancel look weak on any codeword that they share.
-fn move_together(problem: &Problem, assignment: &Assignment, scores: &Scores, [a, b]: [usize; 2], noise: Lanes, found: &mut Vec<Alternative>) {
+fn move_together(
+    problem: &Problem,
+    assignment: &Assignment,
+    scores: &Scores,
+    [a, b]: [usize; 2],
+    noise: Lanes,
+    found: &mut Vec<Alternative>,
+) {
     let overlap = problem.overlap(a, b);
-    for lane in (0..CARRIERS).filter(|&lane| assignment.levels[a][lane] == assignment.levels[b][lane] && overlap.re[lane] < 0.0) {
+    for lane in
+        (0..CARRIERS).filter(|&lane| assignment.levels[a][lane] == assignment.levels[b][lane] && overlap.re[lane] < 0.0)
+    {
         let (from, score) = (assignment.level(a, lane), |level: usize| scores[a][level][lane] + scores[b][level][lane]);
         let others = (0..problem.codebook.levels()).filter(|&level| level != from);
         let Some(to) = others.max_by(|&p, &q| score(p).total_cmp(&score(q))) else { continue };
-        let changes = problem.codebook.codeword(to).iter().zip(problem.codebook.codeword(from)).map(|(to, from)| (to - from).norm_sqr());
-        let shared: Complex32 = changes.zip(problem.drift[a].iter().zip(&problem.drift[b])).map(|(change, (a, b))| a.conj() * b * change).sum();
+        let changes = problem
+            .codebook
+            .codeword(to)
+            .iter()
+            .zip(problem.codebook.codeword(from))
+            .map(|(to, from)| (to - from).norm_sqr());
+        let shared: Complex32 = changes
+            .zip(problem.drift[a].iter().zip(&problem.drift[b]))
+            .map(|(change, (a, b))| a.conj() * b * change)
+            .sum();
         let gap = score(from) - score(to) + 2.0 * (overlap.get(lane) * shared).re;
         if gap < NEGLIGIBLE_GAP * noise[lane] {
             found.push(Alternative { lane, moves: vec![(a, to), (b, to)], gap });
@@ -74,7 +93,8 @@ fn move_together(problem: &Problem, assignment: &Assignment, scores: &Scores, [a
 /// What each pair of codewords of devices `a` and `b` costs beyond the two alone, by `a`'s level and then `b`'s.
 fn cross_costs(problem: &Problem, a: usize, b: usize) -> Vec<Lanes> {
     let (codebook, overlap) = (problem.codebook, *problem.overlap(a, b));
-    let drift: Vec<Complex32> = problem.drift[a].iter().zip(&problem.drift[b]).map(|(a, b)| 2.0 * a.conj() * b).collect();
+    let drift: Vec<Complex32> =
+        problem.drift[a].iter().zip(&problem.drift[b]).map(|(a, b)| 2.0 * a.conj() * b).collect();
     let matrix = codebook.matrix();
     let products = (matrix.t().mapv(|entry| entry.conj()) * ndarray::aview1(&drift)).dot(&matrix);
     vectorized! { products.iter().map(#[inline(always)] |product| overlap.re * product.re - overlap.im * product.im).collect() }
@@ -83,7 +103,9 @@ fn cross_costs(problem: &Problem, a: usize, b: usize) -> Vec<Lanes> {
 /// Tries every codeword for each of two or three devices.
 fn enumerate(problem: &Problem, assignment: &Assignment, group: &[usize], noise: Lanes, found: &mut Vec<Alternative>) {
     let levels = problem.codebook.levels();
-    let alone = |&device: &usize| problem.scores(device, &problem.cancelled(device, &assignment.sent, group), problem.channel_energy(device));
+    let alone = |&device: &usize| {
+        problem.scores(device, &problem.cancelled(device, &assignment.sent, group), problem.channel_energy(device))
+    };
     let scores: Vec<Vec<Lanes>> = group.iter().map(alone).collect();
     let (others, last) = (group.len() - 1, group[group.len() - 1]);
     let with_last: Vec<Vec<Lanes>> = group[..others].iter().map(|&device| cross_costs(problem, device, last)).collect();
@@ -111,9 +133,16 @@ fn enumerate(problem: &Problem, assignment: &Assignment, group: &[usize], noise:
         };
         let lanes: Vec<usize> = (0..CARRIERS).filter(|&lane| least[lane] < bar[lane]).collect();
         for (lane, own) in lanes.into_iter().flat_map(|lane| (0..levels).map(move |own| (lane, own))) {
-            let gap = base[lane] - scores[others][own][lane] + rows[..others].iter().map(|row| row[own][lane]).sum::<f32>();
+            let gap =
+                base[lane] - scores[others][own][lane] + rows[..others].iter().map(|row| row[own][lane]).sum::<f32>();
             if gap < bar[lane] {
-                let moves = || group.iter().copied().zip(chosen[..others].iter().copied().chain([own])).filter(|&(device, level)| assignment.level(device, lane) != level);
+                let moves = || {
+                    group
+                        .iter()
+                        .copied()
+                        .zip(chosen[..others].iter().copied().chain([own]))
+                        .filter(|&(device, level)| assignment.level(device, lane) != level)
+                };
                 if moves().count() >= 2 {
                     kept[lane].push(Alternative { lane, moves: moves().collect(), gap });
                     // Once a slot has its fill, only a better answer than any so far is of interest.

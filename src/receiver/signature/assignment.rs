@@ -62,9 +62,14 @@ impl<'a> Problem<'a> {
                 overlap[j * count + k] = overlap[k * count + j].conj();
             }
         }
-        let matched = |signature: &Signature| grid.symbols().skip(1).map(|symbol| correlate(symbol, &signature.channel)).collect();
-        let drift = |signature: &Signature| signature.drift(weights)[1..].iter().map(|phasor| phasor * length.sqrt()).collect();
-        let weighted = |level: usize| codebook.codeword(level).iter().zip(&weights[1..]).map(|(entry, weight)| (entry * weight).norm_sqr());
+        let matched = |signature: &Signature| {
+            grid.symbols().skip(1).map(|symbol| correlate(symbol, &signature.channel)).collect()
+        };
+        let drift =
+            |signature: &Signature| signature.drift(weights)[1..].iter().map(|phasor| phasor * length.sqrt()).collect();
+        let weighted = |level: usize| {
+            codebook.codeword(level).iter().zip(&weights[1..]).map(|(entry, weight)| (entry * weight).norm_sqr())
+        };
         Self {
             codebook,
             grid,
@@ -121,7 +126,10 @@ impl<'a> Problem<'a> {
 
     /// No device placed yet.
     pub fn empty_assignment(&self) -> Assignment {
-        Assignment { levels: vec![Lanes::splat(-1.0); self.devices()], sent: vec![vec![Row::ZERO; self.codebook.length()]; self.devices()] }
+        Assignment {
+            levels: vec![Lanes::splat(-1.0); self.devices()],
+            sent: vec![vec![Row::ZERO; self.codebook.length()]; self.devices()],
+        }
     }
 
     /// Puts `device` on its best-scoring codewords, and tells whether it moved.
@@ -152,7 +160,8 @@ impl<'a> Problem<'a> {
     pub fn descend(&self, assignment: &mut Assignment) -> Scores {
         let (mut content, mut scores) = (0, vec![Vec::new(); self.devices()]);
         for device in (0..self.devices()).cycle().take(MOST_SWEEPS * self.devices()) {
-            scores[device] = self.scores(device, &self.cancelled(device, &assignment.sent, &[device]), self.channel_energy(device));
+            scores[device] =
+                self.scores(device, &self.cancelled(device, &assignment.sent, &[device]), self.channel_energy(device));
             content = if self.place(assignment, device, &scores[device]) { 1 } else { content + 1 };
             if content == self.devices() {
                 break;
@@ -163,9 +172,13 @@ impl<'a> Problem<'a> {
 
     /// What `assignment` leaves unexplained.
     pub fn fit(&self, assignment: &Assignment) -> Fit {
-        let mut fit = Fit { cost: self.received_energy, disturbances: Vec::with_capacity(self.devices()), misfit: Lanes::ZERO };
+        let mut fit =
+            Fit { cost: self.received_energy, disturbances: Vec::with_capacity(self.devices()), misfit: Lanes::ZERO };
         for (device, sent) in assignment.sent.iter().enumerate() {
-            let (left, channel_energy) = (self.cancelled(device, &assignment.sent, &[]), self.channel_energy(device).at_least(f32::MIN_POSITIVE));
+            let (left, channel_energy) = (
+                self.cancelled(device, &assignment.sent, &[]),
+                self.channel_energy(device).at_least(f32::MIN_POSITIVE),
+            );
             let along = correlate(&left, sent);
             fit.cost -= correlate(&self.matched[device], sent).re + along.re;
             fit.misfit += along.power() / (channel_energy * energy(sent)).at_least(f32::MIN_POSITIVE);

@@ -57,8 +57,11 @@ pub fn candidates(
     let reach = if is_wide { (WIDEST_OFFSET / step).round() as i32 } else { 0 };
     let mut ranked = Vec::new();
     for offset in (-reach..=reach).map(|index| index as f32 * step) {
-        let drift: Vec<Complex64> = drift(weights, offset).map(|turn| Complex64::new(turn.re.into(), turn.im.into())).collect();
-        let forms = training::quadratic_forms(&inverse.map_with_location(|row, column, entry| drift[row].conj() * entry * drift[column]));
+        let drift: Vec<Complex64> =
+            drift(weights, offset).map(|turn| Complex64::new(turn.re.into(), turn.im.into())).collect();
+        let forms = training::quadratic_forms(
+            &inverse.map_with_location(|row, column, entry| drift[row].conj() * entry * drift[column]),
+        );
         ranked.extend(lowest(&forms, tries).into_iter().map(|codeword| (forms[codeword], codeword, offset)));
     }
     ranked.sort_by(|a, b| a.0.total_cmp(&b.0));
@@ -71,8 +74,12 @@ pub fn candidates(
             let separated = separate(residual, inverse, &chips(codeword, weights, offset));
             let (variant, score) = best_variant(&separated, codeword);
             let sequence = Sequence { codeword, variant };
-            (score > PATTERN_THRESHOLD && !is_known(sequence))
-                .then(|| Candidate { sequence, score, radians_per_symbol: offset, channel: separated.iter().map(|&row| row * sequence.signs()).collect() })
+            (score > PATTERN_THRESHOLD && !is_known(sequence)).then(|| Candidate {
+                sequence,
+                score,
+                radians_per_symbol: offset,
+                channel: separated.iter().map(|&row| row * sequence.signs()).collect(),
+            })
         };
         // Capon's filter cancels a strong device whose phase is not as assumed. A matched filter never does.
         let refined = || {
@@ -105,13 +112,19 @@ fn drift(weights: &[f32], radians_per_symbol: f32) -> impl Iterator<Item = Compl
 }
 
 fn chips(codeword: usize, weights: &[f32], radians_per_symbol: f32) -> Vec<Complex32> {
-    drift(weights, radians_per_symbol).enumerate().map(|(symbol, turn)| training::chip(codeword, symbol) * turn).collect()
+    drift(weights, radians_per_symbol)
+        .enumerate()
+        .map(|(symbol, turn)| training::chip(codeword, symbol) * turn)
+        .collect()
 }
 
 /// The filter along time that passes `chips`. With the `inverse` covariance it suppresses the other devices.
 fn filter(inverse: Option<&Hermitian>, chips: &[Complex32]) -> Vec<Complex32> {
     let Some(inverse) = inverse else { return chips.iter().map(Complex32::conj).collect() };
-    inverse.column_iter().map(|column| column.iter().zip(chips).map(|(&entry, chip)| chip.conj() * to_single(entry)).sum()).collect()
+    inverse
+        .column_iter()
+        .map(|column| column.iter().zip(chips).map(|(&entry, chip)| chip.conj() * to_single(entry)).sum())
+        .collect()
 }
 
 /// Within a `step` of `offset`, where Capon's score is best. Near there it is a parabola.

@@ -54,7 +54,10 @@ pub fn symbol_weights(powers: &[f32], quiet: f32, antennas: usize) -> Vec<f32> {
 
 /// The symbols that were weighted down, the first of all being number `first_symbol`, in noise of this power.
 pub fn hits(first_symbol: usize, weights: &[f32], noise: f32) -> impl Iterator<Item = Hit> {
-    let hit = move |(symbol, weight): (usize, &f32)| Hit { symbol, power: noise * (weight.powi(-2) - 1.0) / DIRECTIONAL_PENALTY };
+    let hit = move |(symbol, weight): (usize, &f32)| Hit {
+        symbol,
+        power: noise * (weight.powi(-2) - 1.0) / DIRECTIONAL_PENALTY,
+    };
     (first_symbol..).zip(weights).filter(|(_, weight)| **weight < 1.0).map(hit)
 }
 
@@ -109,18 +112,21 @@ impl ToneFit {
     fn new(residual: &Grid, factors: &[f32], noise: f32) -> Self {
         let (count, antennas) = (residual.symbol_count(), residual.antennas() as f32);
         let series = strongest_series(residual);
-        let radians_per_symbol = strongest_frequency(&series.iter().zip(factors).map(|(&row, &factor)| row * factor).collect::<Vec<_>>());
+        let radians_per_symbol =
+            strongest_frequency(&series.iter().zip(factors).map(|(&row, &factor)| row * factor).collect::<Vec<_>>());
         let step = Row::from_fn(|lane| Complex32::cis(radians_per_symbol[lane]));
         let phasors = std::iter::successors(Some(Row::splat(Complex32::ONE)), |&phasor| Some(phasor * step));
         let waveform: Vec<Row> = phasors.zip(factors).map(|(phasor, &factor)| phasor * factor).collect();
-        let (length, mut gains) = (factors.iter().map(|factor| factor * factor).sum::<f32>(), vec![Row::ZERO; residual.antennas()]);
+        let (length, mut gains) =
+            (factors.iter().map(|factor| factor * factor).sum::<f32>(), vec![Row::ZERO; residual.antennas()]);
         for (symbol, phasor) in residual.symbols().zip(&waveform) {
             add_scaled(&mut gains, &(phasor.conj() * length.recip()), symbol);
         }
         // The highest of `count` shares that add up to 1 exceeds s with the chance count · (1 − s)^(count − 1).
         let least_share = 1.0 - (FALSE_TONE_CHANCE / (2 * count) as f32).powf(1.0 / (count - 1) as f32);
         let least_energy = noise * (antennas + DEVIATIONS * (antennas.sqrt() + 2.0));
-        let is_tone = (energy(&gains) * length).zip(energy(&series), |own, all| f32::from(own > least_energy && own > least_share * all));
+        let is_tone = (energy(&gains) * length)
+            .zip(energy(&series), |own, all| f32::from(own > least_energy && own > least_share * all));
         gains.iter_mut().for_each(|gain| *gain = *gain * is_tone);
         Self { radians_per_symbol, waveform, powers: energy(&gains) * antennas.recip(), gains }
     }
@@ -128,10 +134,15 @@ impl ToneFit {
     /// The turn from symbol to symbol gives a frequency only up to 0.8 subcarriers. The stronger neighbour settles that.
     fn peaks(&self) -> impl Iterator<Item = Tone> {
         (0..CARRIERS).filter_map(|lane| {
-            let [below, above] = [lane.wrapping_sub(1), lane + 1].map(|other| self.powers.0.get(other).copied().unwrap_or(0.0));
+            let [below, above] =
+                [lane.wrapping_sub(1), lane + 1].map(|other| self.powers.0.get(other).copied().unwrap_or(0.0));
             let side = if above == below { 0.0 } else { 0.25f32.copysign(above - below) };
-            let (near, turn) = ((carrier_number(lane) as f32 + side) / FFT_SIZE as f32 * SYMBOL as f32, self.radians_per_symbol[lane] / TAU);
-            let (cycles, power) = (((near - turn).round() + turn) / SYMBOL as f32, (below + self.powers[lane] + above) / CARRIERS as f32);
+            let (near, turn) = (
+                (carrier_number(lane) as f32 + side) / FFT_SIZE as f32 * SYMBOL as f32,
+                self.radians_per_symbol[lane] / TAU,
+            );
+            let (cycles, power) =
+                (((near - turn).round() + turn) / SYMBOL as f32, (below + self.powers[lane] + above) / CARRIERS as f32);
             (self.powers[lane] > below && self.powers[lane] >= above).then_some(Tone { cycles: cycles.into(), power })
         })
     }
@@ -139,7 +150,8 @@ impl ToneFit {
 
 /// On each subcarrier, the symbols as seen from the direction that has most power there, by power iteration.
 fn strongest_series(grid: &Grid) -> Vec<Row> {
-    let mut series: Vec<Row> = grid.symbols().map(|symbol| symbol.iter().fold(Row::ZERO, |sum, &row| sum + row)).collect();
+    let mut series: Vec<Row> =
+        grid.symbols().map(|symbol| symbol.iter().fold(Row::ZERO, |sum, &row| sum + row)).collect();
     for _ in 0..3 {
         let mut direction = vec![Row::ZERO; grid.antennas()];
         grid.symbols().zip(&series).for_each(|(symbol, value)| add_scaled(&mut direction, &value.conj(), symbol));
@@ -166,7 +178,8 @@ fn strongest_frequency(series: &[Row]) -> Lanes {
     Lanes::from_fn(|lane| {
         let best = (0..bins).fold(0, |best, bin| if spectrum[bin][lane] > spectrum[best][lane] { bin } else { best });
         let [before, peak, after] = [bins - 1, 0, 1].map(|step| spectrum[(best + step) % bins][lane].sqrt());
-        TAU * (best as f32 + 0.5 * (after - before) / (2.0 * peak - before - after).max(f32::MIN_POSITIVE)) / bins as f32
+        TAU * (best as f32 + 0.5 * (after - before) / (2.0 * peak - before - after).max(f32::MIN_POSITIVE))
+            / bins as f32
     })
 }
 
@@ -182,7 +195,8 @@ impl Null {
     /// For the strongest direction of `grid`, if it stands out.
     pub fn strongest(grid: &Grid) -> Option<Self> {
         let antennas = Some(grid.antennas()).filter(|antennas| (2..=MOST_WHITENED_ANTENNAS).contains(antennas))?;
-        let by_antenna: Vec<Vec<Row>> = (0..antennas).map(|antenna| grid.symbols().map(|symbol| symbol[antenna]).collect()).collect();
+        let by_antenna: Vec<Vec<Row>> =
+            (0..antennas).map(|antenna| grid.symbols().map(|symbol| symbol[antenna]).collect()).collect();
         let matrix = covariance(&by_antenna.iter().map(Vec::as_slice).collect::<Vec<_>>());
         let eigen = matrix.trace().is_finite().then(|| matrix.try_symmetric_eigen(1e-9, 100 * antennas))??;
         let mut powers: Vec<f64> = eigen.eigenvalues.iter().copied().collect();
@@ -272,9 +286,13 @@ mod tests {
     #[test]
     fn a_tone_is_removed_and_a_wrong_codewords_residual_is_not() {
         let (mut rng, cycles) = (seeded(&[43]), 7.1 / 64.0);
-        let (mut grid, signs) = (noise(&mut rng), (0..26).map(|symbol| [1.0, -1.0, -1.0][symbol % 3]).collect::<Vec<f32>>());
+        let (mut grid, signs) =
+            (noise(&mut rng), (0..26).map(|symbol| [1.0, -1.0, -1.0][symbol % 3]).collect::<Vec<f32>>());
         for (index, symbol) in grid.symbols_mut().enumerate() {
-            let (tone, error) = (Complex32::from_polar(8.0 * signs[index], TAU * cycles * (80 * index) as f32), complex_normal(&mut rng) * 8.0);
+            let (tone, error) = (
+                Complex32::from_polar(8.0 * signs[index], TAU * cycles * (80 * index) as f32),
+                complex_normal(&mut rng) * 8.0,
+            );
             for row in symbol {
                 row.set(30, row.get(30) + tone);
                 row.set(5, row.get(5) + error);

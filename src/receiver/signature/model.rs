@@ -74,7 +74,8 @@ impl SymbolGains {
     /// The phases to add. An oscillator that is pulled at the start of a burst needs a curve.
     pub fn phase_errors(&self, sure_terms: usize) -> Vec<f32> {
         let mean: Complex32 = self.gains.iter().zip(&self.precisions).map(|(gain, precision)| gain * precision).sum();
-        let angles: Vec<Complex32> = self.gains.iter().map(|gain| (mean.arg() + (gain * Complex32::cis(-mean.arg())).arg()).into()).collect();
+        let angles: Vec<Complex32> =
+            self.gains.iter().map(|gain| (mean.arg() + (gain * Complex32::cis(-mean.arg())).arg()).into()).collect();
         let curve = polynomial::fit(&angles, &self.precisions, sure_terms, 4);
         curve.iter().map(|angle| if angle.re.is_finite() { angle.re } else { 0.0 }).collect()
     }

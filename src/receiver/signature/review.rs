@@ -45,10 +45,17 @@ pub struct Review {
 
 impl Review {
     pub fn new(received: &Grid, attempt: &Attempt, assignment: &Assignment, signs: &[f32]) -> Self {
-        let (mut residual, undo) = (received.clone(), attempt.weights.iter().map(|weight| weight.recip().into()).collect::<Vec<_>>());
-        let unweighted = |(signature, data): (&Signature, &Vec<Row>)| turned(&[&[Row::splat(signature.drift(&attempt.weights)[0])], &data[..]].concat(), &undo);
+        let (mut residual, undo) =
+            (received.clone(), attempt.weights.iter().map(|weight| weight.recip().into()).collect::<Vec<_>>());
+        let unweighted = |(signature, data): (&Signature, &Vec<Row>)| {
+            turned(&[&[Row::splat(signature.drift(&attempt.weights)[0])], &data[..]].concat(), &undo)
+        };
         let mut sent: Vec<Vec<Row>> = attempt.signatures.iter().zip(&assignment.sent).map(unweighted).collect();
-        attempt.signatures.iter().zip(&sent).for_each(|(signature, sent)| add_device(&mut residual, -1.0, sent, &signature.channel));
+        attempt
+            .signatures
+            .iter()
+            .zip(&sent)
+            .for_each(|(signature, sent)| add_device(&mut residual, -1.0, sent, &signature.channel));
         let powers = disturbance::symbol_powers(&residual);
         let quiet = disturbance::quiet_power(&powers).max(1.0);
         let weights = disturbance::symbol_weights(&powers, quiet, residual.antennas());
@@ -59,8 +66,13 @@ impl Review {
             sent.iter_mut().for_each(|sent| *sent = turned(sent, &factors));
         }
         let with_tones = residual.clone();
-        let tones = disturbance::remove_tones(&mut residual, &signs.iter().zip(&weights).map(|(sign, weight)| sign * weight).collect::<Vec<_>>());
-        for ((cleaned, before), after) in cleaned.symbols_mut().flatten().zip(with_tones.rows()).zip(residual.rows()).filter(|_| !tones.is_empty()) {
+        let tones = disturbance::remove_tones(
+            &mut residual,
+            &signs.iter().zip(&weights).map(|(sign, weight)| sign * weight).collect::<Vec<_>>(),
+        );
+        for ((cleaned, before), after) in
+            cleaned.symbols_mut().flatten().zip(with_tones.rows()).zip(residual.rows()).filter(|_| !tones.is_empty())
+        {
             *cleaned += *after - *before;
         }
         Self { weights, tones, cleaned, residual, sent }
@@ -68,7 +80,8 @@ impl Review {
 
     /// Whether it shows interference that `attempt` did not allow for.
     pub fn has_news_for(&self, attempt: &Attempt) -> bool {
-        self.tones.len() > attempt.tones.len() || self.weights.iter().zip(&attempt.weights).any(|(new, old)| *new < NEW_HIT_WEIGHT * old)
+        self.tones.len() > attempt.tones.len()
+            || self.weights.iter().zip(&attempt.weights).any(|(new, old)| *new < NEW_HIT_WEIGHT * old)
     }
 
     pub fn residual_power(&self) -> f32 {
@@ -87,7 +100,8 @@ impl Review {
     pub fn gone_devices(&self, signatures: &[Signature]) -> Vec<usize> {
         let noise = self.residual_power().max(1.0);
         let is_gone = |&device: &usize| {
-            let SymbolGains { gains, precisions } = SymbolGains::measure(&self.residual, &self.sent[device], &signatures[device].channel);
+            let SymbolGains { gains, precisions } =
+                SymbolGains::measure(&self.residual, &self.sent[device], &signatures[device].channel);
             let (mut sum, mut precision) = (Complex32::ZERO, 0.0);
             gains.iter().zip(precisions).rev().enumerate().any(|(count, (gain, own))| {
                 (sum, precision) = (sum + gain * own, precision + own);
@@ -104,9 +118,13 @@ impl Review {
         for (signature, sent) in signatures.iter_mut().zip(&mut self.sent) {
             let errors = SymbolGains::measure(&self.residual, sent, &signature.channel).phase_errors(1);
             let (first, last, count) = (errors[0], errors[errors.len() - 1], errors.len() as f32);
-            signature.radians_per_symbol += if first == last { OFFSET_GAIN * last / count } else { (last - first) / (count - 1.0) };
+            signature.radians_per_symbol +=
+                if first == last { OFFSET_GAIN * last / count } else { (last - first) / (count - 1.0) };
             signature.phases.iter_mut().zip(&errors).for_each(|(phase, error)| *phase += error);
-            let before = std::mem::replace(sent, turned(sent, &errors.iter().map(|&error| Complex32::cis(error)).collect::<Vec<_>>()));
+            let before = std::mem::replace(
+                sent,
+                turned(sent, &errors.iter().map(|&error| Complex32::cis(error)).collect::<Vec<_>>()),
+            );
             let change: Vec<Row> = before.iter().zip(&*sent).map(|(&before, &after)| before - after).collect();
             add_device(&mut self.residual, 1.0, &change, &signature.channel);
 
@@ -116,7 +134,8 @@ impl Review {
             news.iter_mut().zip(&signature.channel).for_each(|(fresh, &held)| *fresh -= held);
             // Average over blocks while the news is no more than noise; follow at once when it is.
             let chance = noise * (signature.smoother.terms() * news.len()) as f32 / sent_energy;
-            let gain = (1.0 - chance / energy(&news).sum()).max(LEAST_TRACKING_GAIN * (sent_energy / FULL_BLOCK_ENERGY).min(1.0));
+            let gain = (1.0 - chance / energy(&news).sum())
+                .max(LEAST_TRACKING_GAIN * (sent_energy / FULL_BLOCK_ENERGY).min(1.0));
             news.iter_mut().for_each(|row| *row = *row * gain);
             add_device(&mut self.residual, -1.0, sent, &news);
             signature.channel.iter_mut().zip(news).for_each(|(held, news)| *held += news);

@@ -98,13 +98,15 @@ struct Search {
 impl Search {
     fn run(training: &Grid, whitener: Whitener, signs: &[f32], most_devices: usize) -> Self {
         let (residual, weights) = (whitener.apply(training), vec![1.0; signs.len()]);
-        let mut search = Self { residual, whitener, weights, found: Vec::new(), tones: Vec::new(), holds_stranger: true };
+        let mut search =
+            Self { residual, whitener, weights, found: Vec::new(), tones: Vec::new(), holds_stranger: true };
         search.reweigh();
         let (room, mut is_wide, mut matrix) = (most_devices.max(signs.len()), false, search.covariance());
         for _ in 0..MOST_PASSES {
             let (known, missing) = (search.found.len(), most_devices.saturating_sub(search.found.len()));
             let is_known = |sequence| search.found.iter().any(|found| found.sequence == sequence);
-            let fresh = candidates(&search.residual, matrix, &search.weights, is_known, (2 * missing + SPARE_TRIES, is_wide));
+            let fresh =
+                candidates(&search.residual, matrix, &search.weights, is_known, (2 * missing + SPARE_TRIES, is_wide));
             let has_news = !fresh.is_empty();
             fresh.into_iter().take(room - known).for_each(|candidate| search.add(candidate));
             if has_news {
@@ -112,7 +114,8 @@ impl Search {
             }
             matrix = search.covariance();
             search.holds_stranger = search.has_structure(&matrix);
-            let (is_clean, added) = (!search.holds_stranger && search.is_explained(), search.found.len().saturating_sub(known));
+            let (is_clean, added) =
+                (!search.holds_stranger && search.is_explained(), search.found.len().saturating_sub(known));
             if (is_clean && search.found.len() >= most_devices) || (added == 0 && (is_clean || is_wide)) {
                 break;
             }
@@ -132,9 +135,11 @@ impl Search {
     /// The residual's power in a symbol that has its full weight, on a subcarrier that has no tone.
     fn level(&self) -> f32 {
         let powers = disturbance::symbol_powers(&self.residual);
-        let whole: Vec<f32> = powers.iter().zip(&self.weights).filter(|(_, weight)| **weight == 1.0).map(|(power, _)| *power).collect();
+        let whole: Vec<f32> =
+            powers.iter().zip(&self.weights).filter(|(_, weight)| **weight == 1.0).map(|(power, _)| *power).collect();
         let lanes = lane_powers(&self.residual);
-        whole.iter().sum::<f32>() / whole.len().max(1) as f32 * (median(&lanes.0) / lanes.mean().max(f32::MIN_POSITIVE)).min(1.0)
+        whole.iter().sum::<f32>() / whole.len().max(1) as f32
+            * (median(&lanes.0) / lanes.mean().max(f32::MIN_POSITIVE)).min(1.0)
     }
 
     fn is_explained(&self) -> bool {
@@ -155,7 +160,11 @@ impl Search {
     }
 
     fn reweigh(&mut self) {
-        let powers: Vec<f32> = disturbance::symbol_powers(&self.residual).iter().zip(&self.weights).map(|(power, weight)| power / (weight * weight)).collect();
+        let powers: Vec<f32> = disturbance::symbol_powers(&self.residual)
+            .iter()
+            .zip(&self.weights)
+            .map(|(power, weight)| power / (weight * weight))
+            .collect();
         let weights = disturbance::symbol_weights(&powers, disturbance::quiet_power(&powers), self.residual.antennas());
         scale_symbols(&mut self.residual, weights.iter().zip(&self.weights).map(|(new, old)| new / old));
         self.weights = weights;
@@ -173,7 +182,8 @@ impl Search {
 
     /// Declares each antenna's noise to be this.
     fn rescale(&mut self, noise: impl Iterator<Item = f32>) {
-        let factors: Vec<f32> = noise.map(|noise| if noise.is_normal() { noise.max(1e-4).sqrt().recip() } else { 1.0 }).collect();
+        let factors: Vec<f32> =
+            noise.map(|noise| if noise.is_normal() { noise.max(1e-4).sqrt().recip() } else { 1.0 }).collect();
         self.residual.symbols_mut().for_each(|symbol| scale_antennas(symbol, &factors));
         self.found.iter_mut().for_each(|found| scale_antennas(&mut found.signature.channel, &factors));
         self.whitener.then_scale(&factors);
@@ -182,7 +192,8 @@ impl Search {
     fn add(&mut self, Candidate { sequence, radians_per_symbol, mut channel, .. }: Candidate) {
         let (smoother, count) = (Smoother::least_squares(&channel), self.weights.len());
         smoother.apply(&mut channel);
-        let signature = Signature { channel, smoother, phases: phases(count, radians_per_symbol).collect(), radians_per_symbol };
+        let signature =
+            Signature { channel, smoother, phases: phases(count, radians_per_symbol).collect(), radians_per_symbol };
         let found = Found { sequence, symbols: sequence.symbols(count), signature };
         add_device(&mut self.residual, -1.0, &found.sent(&self.weights), &found.signature.channel);
         self.found.push(found);
@@ -197,7 +208,8 @@ impl Search {
             let gains = SymbolGains::measure(&self.residual, &sent, &old);
             let errors = gains.phase_errors(2);
             // Their mean is in the new channel already.
-            let mean = errors.iter().zip(&gains.precisions).map(|(error, precision)| error * precision).sum::<f32>() / gains.precisions.iter().sum::<f32>();
+            let mean = errors.iter().zip(&gains.precisions).map(|(error, precision)| error * precision).sum::<f32>()
+                / gains.precisions.iter().sum::<f32>();
             found.signature.phases.iter_mut().zip(errors).for_each(|(phase, error)| *phase += error - mean);
             found.signature.channel = found.signature.smoothed(raw);
             for ((symbol, before), after) in self.residual.symbols_mut().zip(&sent).zip(found.sent(&self.weights)) {
@@ -283,7 +295,8 @@ impl Search {
             _ => self.could_hide_another().then_some(Cause::MayHideDevices),
         };
         // The fit took up this share of the noise.
-        let fitted = self.signatures().map(|signature| signature.smoother.terms()).sum::<usize>() as f32 / (self.weights.len() * CARRIERS) as f32;
+        let fitted = self.signatures().map(|signature| signature.smoother.terms()).sum::<usize>() as f32
+            / (self.weights.len() * CARRIERS) as f32;
         let (level, shares) = (self.level() / (1.0 - fitted).max(0.5), self.antenna_shares());
         self.rescale(shares.iter().map(|share| share * level));
         let mut signatures: Vec<Signature> = self.found.into_iter().map(|found| found.signature).collect();
@@ -292,6 +305,13 @@ impl Search {
             signature.radians_per_symbol = (signature.phases[last] - signature.phases[last - span]) / span as f32;
         }
         signatures.sort_by(|a, b| b.snr().total_cmp(&a.snr()));
-        Some(Training { signatures, whitener: self.whitener, doubt, lane_noise: lane_powers(&self.residual), weights: self.weights, tones: self.tones })
+        Some(Training {
+            signatures,
+            whitener: self.whitener,
+            doubt,
+            lane_noise: lane_powers(&self.residual),
+            weights: self.weights,
+            tones: self.tones,
+        })
     }
 }

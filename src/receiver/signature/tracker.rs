@@ -26,6 +26,8 @@ use crate::scheme::codebook::{Codebook, PerCodebook};
 const MOST_ATTEMPTS: usize = 5;
 /// A further attempt is made only if the refit took this share off the residual.
 const LEAST_PROGRESS: f32 = 0.03;
+/// With this share of the devices as good as on random levels, a refit has nothing to go by.
+const HOPELESS_SHARE: f32 = 0.05;
 /// Once all devices are accounted for, what is left cannot be another, and may be this share of the weakest.
 const ACCOUNTED_SHARE: f32 = 0.5;
 /// With this energy a codeword would be safe from noise, so it is the other devices that limit it.
@@ -62,7 +64,10 @@ impl Receive for SignatureReceiver {
     }
 
     fn decode(&mut self, block: &Symbols) -> Result<Option<Counts>> {
-        let (id, burst) = (block.place.format().codebook, self.burst.get(block.opening(), || Burst::new(block.opening(), self.most_devices)));
+        let (id, burst) = (
+            block.place.format().codebook,
+            self.burst.get(block.opening(), || Burst::new(block.opening(), self.most_devices)),
+        );
         Ok(burst.as_mut().map(|burst| burst.decode(self.codebook.get(id, || Codebook::of(id)), block)))
     }
 }
@@ -73,18 +78,33 @@ impl Burst {
         let heard = training.signatures.iter().map(|signature| DeviceEstimate {
             snr: signature.snr(),
             delay_samples: -signature.smoother.slope_radians() / TAU * FFT_SIZE as f32,
-            offset_cycles: (signature.phases[signature.phases.len() - 1] - signature.phases[0]) / (signature.phases.len() - 1) as f32 / TAU / SYMBOL as f32,
+            offset_cycles: (signature.phases[signature.phases.len() - 1] - signature.phases[0])
+                / (signature.phases.len() - 1) as f32
+                / TAU
+                / SYMBOL as f32,
         });
-        Some(Self { heard: heard.collect(), is_complete: training.doubt.is_none(), has_all: training.signatures.len() >= most_devices, training })
+        Some(Self {
+            heard: heard.collect(),
+            is_complete: training.doubt.is_none(),
+            has_all: training.signatures.len() >= most_devices,
+            training,
+        })
     }
 
     fn decode(&mut self, codebook: &Codebook, block: &Symbols) -> Counts {
         let (place, count) = (&block.place, block.grid.symbol_count());
-        let signs: Vec<f32> = (place.first_symbol()..).take(count).map(symbol_signs(&place.opening.arrival.header)).collect();
+        let signs: Vec<f32> =
+            (place.first_symbol()..).take(count).map(symbol_signs(&place.opening.arrival.header)).collect();
         self.training.signatures.iter_mut().for_each(|signature| signature.advance(count));
         let received = self.training.whitener.apply(&block.grid);
         let signatures = self.training.signatures.clone();
-        let mut attempt = Attempt { grid: received.clone(), signatures, weights: vec![1.0; count], tones: Vec::new(), has_null: false };
+        let mut attempt = Attempt {
+            grid: received.clone(),
+            signatures,
+            weights: vec![1.0; count],
+            tones: Vec::new(),
+            has_null: false,
+        };
         let (mut number, mut nulled) = (0, None);
         loop {
             number += 1;
@@ -95,7 +115,12 @@ impl Burst {
             let (gone, is_disturbed) = (review.gone_devices(&attempt.signatures), review.has_news_for(&attempt));
             // Before that the decisions are poor, and show neither a channel nor its absence.
             let is_telling = is_thorough && !is_disturbed;
-            let is_last = is_settled || number == MOST_ATTEMPTS || (is_telling && !gone.is_empty());
+            let is_hopeless =
+                counts.limit == Cause::Overloaded && counts.variance.mean() > HOPELESS_SHARE * counts.devices as f32;
+            let is_last = is_settled
+                || number == MOST_ATTEMPTS
+                || (is_telling && is_hopeless)
+                || (is_telling && !gone.is_empty());
             if (is_last && !place.is_last()) || (!is_last && is_telling) {
                 review.refit(&mut attempt.signatures);
             }
@@ -118,10 +143,18 @@ impl Burst {
     }
 
     /// The counts, the codewords behind them, and the mean power that those leave.
-    fn try_decode(&self, codebook: &Codebook, attempt: &Attempt, place: &Place, is_thorough: bool) -> (Counts, Assignment, f32) {
-        let (problem, devices) = (Problem::new(codebook, &attempt.grid, &attempt.signatures, &attempt.weights), attempt.signatures.len());
+    fn try_decode(
+        &self,
+        codebook: &Codebook,
+        attempt: &Attempt,
+        place: &Place,
+        is_thorough: bool,
+    ) -> (Counts, Assignment, f32) {
+        let (problem, devices) =
+            (Problem::new(codebook, &attempt.grid, &attempt.signatures, &attempt.weights), attempt.signatures.len());
         let weakest = attempt.signatures.iter().map(Signature::snr).fold(f32::INFINITY, f32::min);
-        let most_noise = tolerable_residual(&attempt.signatures) + if self.has_all { ACCOUNTED_SHARE * weakest } else { 0.0 };
+        let most_noise =
+            tolerable_residual(&attempt.signatures) + if self.has_all { ACCOUNTED_SHARE * weakest } else { 0.0 };
         let lane_noise = (self.training.lane_noise * median(&self.training.lane_noise.0).recip()).at_least(1.0);
         let (expectation, loss) = (Expectation { most_noise, lane_noise }, Loss::new(&place.format(), devices));
         let mut slots = Slots::decode(&problem);
@@ -137,7 +170,8 @@ impl Burst {
             slots.explore(&problem);
         }
         let (counts, expected) = slots.conclude(&problem, &expectation, &loss);
-        let (is_explained, is_ample) = (slots.typical_power(&problem) <= most_noise, weakest * problem.entries() as f32 > AMPLE_CODEWORD_SNR);
+        let (is_explained, is_ample) =
+            (slots.typical_power(&problem) <= most_noise, weakest * problem.entries() as f32 > AMPLE_CODEWORD_SNR);
         let is_overloaded = devices > attempt.grid.antennas() && is_ample;
         let limit = match (is_explained && slots.unexplained(&problem, &expectation).sum() == 0.0, is_overloaded) {
             (true, true) => Cause::Overloaded,
@@ -162,7 +196,11 @@ impl Burst {
     fn findings(&self, place: &Place, review: &Review) -> Findings {
         let gain = self.training.whitener.power_gain();
         let tones = review.tones.iter().map(|&tone| Tone { power: tone.power / gain, ..tone });
-        let mut findings = Findings { tones: tones.collect(), hits: disturbance::hits(place.first_symbol(), &review.weights, gain.recip()).collect(), ..Findings::default() };
+        let mut findings = Findings {
+            tones: tones.collect(),
+            hits: disturbance::hits(place.first_symbol(), &review.weights, gain.recip()).collect(),
+            ..Findings::default()
+        };
         if place.index == 0 {
             findings.tones.extend(&self.training.tones);
             findings.hits.splice(0..0, disturbance::hits(0, &self.training.weights, gain.recip()));

@@ -130,24 +130,32 @@ impl CountTest {
         } else {
             None
         };
-        let variance = variance(&counts, &whole, risk, spread.max(imbalance / devices as f32 / 2.0), failure.is_some());
+        // The counts absorb much of the weights' scatter, which without hardening is (K − 1)/2M.
+        let unhardened = if needs_hardening { (devices - 1) as f32 / (2 * antennas) as f32 } else { 0.0 };
+        let is_scattered = failure.is_some() || spread > UNROUNDABLE_SPREAD;
+        let scatter = if is_scattered { spread.max(imbalance / devices as f32 / 2.0).max(unhardened) } else { 0.0 };
+        let variance = risk.max(squared_error(&whole, devices, scatter));
         Counts { receiver, counts, devices, risk, variance, limit, failure, findings: Findings::default() }
     }
 }
 
-/// The squared error to expect. Where the counts scatter too widely for rounding to mend them, each
-/// device's weight is off by about `spread`, which moves the sum by that times the values' own spread.
-fn variance(counts: &[Lanes], whole: &[Lanes], risk: Lanes, spread: f32, has_failed: bool) -> Lanes {
-    let (last, devices) = ((counts.len() - 1) as f32, Lanes::total(whole.iter().copied()).mean().max(1.0));
-    let moment = |order: i32| Lanes::total(whole.iter().enumerate().map(|(level, &count)| count * (level as f32 / last).powi(order))).mean() / devices;
-    let scattered = Lanes::splat(6.0 * devices * (moment(2) - moment(1).powi(2)).max(0.0) * spread);
-    if has_failed || spread > UNROUNDABLE_SPREAD { risk.max(scattered) } else { risk }
+/// Each device's weight being off by `scatter` moves the sum by that times the values' own spread. Devices
+/// that the counts lack, or have too many, move it by their values.
+fn squared_error(counts: &[Lanes], devices: usize, scatter: f32) -> Lanes {
+    let (last, total) = ((counts.len() - 1) as f32, Lanes::total(counts.iter().copied()));
+    let moment = |order: i32| {
+        Lanes::total(counts.iter().enumerate().map(|(level, &count)| count * (level as f32 / last).powi(order)))
+            / total.at_least(1.0)
+    };
+    let (spread, missing) = ((moment(2) - moment(1) * moment(1)).mean().max(0.0), Lanes::splat(devices as f32) - total);
+    (Lanes::splat(devices as f32 * spread * scatter) + missing * missing * moment(1) * moment(1)) * 6.0
 }
 
 /// Whether the values vary enough that devices which agree would have parted somewhere in the block.
 fn shows_each_device(counts: &[Lanes], devices: usize) -> bool {
     let occupied = Lanes::total(counts.iter().map(|count| count.min(Lanes::splat(1.0))));
-    counts.iter().filter(|count| count.sum() > 0.0).count() > (LEVELS_A_DEVICE * devices).min(counts.len() * 3 / 4).max(2)
+    counts.iter().filter(|count| count.sum() > 0.0).count()
+        > (LEVELS_A_DEVICE * devices).min(counts.len() * 3 / 4).max(2)
         && occupied.0.iter().any(|&levels| levels >= devices.min(PARTED_DEVICES).min(counts.len() / 2) as f32)
 }
 

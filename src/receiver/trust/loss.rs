@@ -15,6 +15,8 @@ const RUINOUS_MULTIPLE: f32 = 4.0;
 const TOLERABLE_RUIN_CHANCE: f32 = 0.02;
 /// A slot's risk is not worth more work below this share of what is tolerable.
 const NEGLIGIBLE_SHARE: f32 = 0.25;
+/// Past this, undoing the shrinkage would divide by next to nothing.
+const MOST_UNKNOWN_SHARE: f32 = 0.9;
 
 #[derive(Clone, Copy)]
 pub struct ExpectedLoss {
@@ -46,7 +48,8 @@ pub struct Loss {
 
 impl Loss {
     pub fn new(format: &Format, devices: usize) -> Self {
-        let (is_ordered, tolerable_risk) = (!matches!(format.alphabet, Alphabet::Vector { .. }), format.tolerable_risk(devices));
+        let (is_ordered, tolerable_risk) =
+            (!matches!(format.alphabet, Alphabet::Vector { .. }), format.tolerable_risk(devices));
         let scale = is_ordered.then(|| 6.0 / ((format.codebook.levels - 1) as f32).powi(2));
         Self { scale, tolerable_risk, budget: tolerable_risk * format.slots() as f32 }
     }
@@ -83,9 +86,20 @@ impl Loss {
         let (mut from, mut to): (Vec<usize>, Vec<usize>) = moves.unzip();
         [&mut from, &mut to].into_iter().for_each(|levels| levels.sort_unstable());
         let shift = from.iter().sum::<usize>().abs_diff(to.iter().sum()) as f32;
-        let loss = self.scale.map_or(from.iter().zip(&to).filter(|(from, to)| from != to).count() as f32, |scale| scale * shift * shift);
+        let loss = self
+            .scale
+            .map_or(from.iter().zip(&to).filter(|(from, to)| from != to).count() as f32, |scale| scale * shift * shift);
         // The histogram is wrong even where the mean is not.
         (self.risk_of(loss).max(f32::from(from != to)), loss)
+    }
+
+    /// Beliefs that know little lie near the middle level, all alike, which adds up. `sum` is of their means, and `variance` of their losses.
+    pub fn of_shrinkage(&self, sum: Lanes, variance: Lanes, devices: usize) -> Lanes {
+        let Some(scale) = self.scale else { return Lanes::ZERO };
+        let middle = devices as f32 * (6.0 / scale).sqrt() / 2.0;
+        // Knowing nothing of a device loses half a unit.
+        let unknown_share = variance.map(|variance| (2.0 * variance / devices as f32).min(MOST_UNKNOWN_SHARE));
+        sum.zip(unknown_share, |sum, unknown| scale * ((sum - middle) * unknown / (1.0 - unknown)).powi(2))
     }
 
     /// Of so many devices on random levels.

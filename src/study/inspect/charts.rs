@@ -66,8 +66,18 @@ pub fn charts(inspection: &Inspection) -> Vec<Chart> {
             "SNR (dB)",
             devices(|device| (device.offset_hz, device.snr_db)),
         ),
-        chart("Tones that were taken out", "kHz from the waveform's centre", "dB against the signal", vec![Trace::new("", Style::Points, tones)]),
-        chart("Bursts that were weighted down", "ms", "dB against the signal", vec![Trace::new("", Style::Points, bursts)]),
+        chart(
+            "Tones that were taken out",
+            "kHz from the waveform's centre",
+            "dB against the signal",
+            vec![Trace::new("", Style::Points, tones)],
+        ),
+        chart(
+            "Bursts that were weighted down",
+            "ms",
+            "dB against the signal",
+            vec![Trace::new("", Style::Points, bursts)],
+        ),
         chart("Histogram of the levels sent in ok rounds", "level", "count", vec![Trace::new("", Style::Bars, levels)]),
     ];
     charts

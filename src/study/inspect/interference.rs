@@ -36,12 +36,20 @@ impl InterferenceTally {
         for tone in &round.tones {
             let has_room = self.tones.len() < MOST_TONES;
             match self.tones.iter_mut().find(|known| (known.offset_hz - tone.offset_hz).abs() < SAME_TONE_HZ) {
-                Some(known) => (known.highest_level_db, known.sightings) = (known.highest_level_db.max(tone.level_db), known.sightings + 1),
-                None if has_room => self.tones.push(ToneTally { offset_hz: tone.offset_hz, highest_level_db: tone.level_db, sightings: 1 }),
+                Some(known) => {
+                    (known.highest_level_db, known.sightings) =
+                        (known.highest_level_db.max(tone.level_db), known.sightings + 1)
+                }
+                None if has_room => self.tones.push(ToneTally {
+                    offset_hz: tone.offset_hz,
+                    highest_level_db: tone.level_db,
+                    sightings: 1,
+                }),
                 None => {}
             }
         }
-        self.tones.sort_by(|a, b| b.sightings.cmp(&a.sightings).then(b.highest_level_db.total_cmp(&a.highest_level_db)));
+        self.tones
+            .sort_by(|a, b| b.sightings.cmp(&a.sightings).then(b.highest_level_db.total_cmp(&a.highest_level_db)));
         for (index, burst) in round.bursts.iter().enumerate() {
             let tally = self.bursts.get_or_insert_default();
             (tally.count, tally.rounds) = (tally.count + 1, tally.rounds + usize::from(index == 0));
@@ -53,11 +61,17 @@ impl InterferenceTally {
     /// A sentence for each finding, in a capture of so many rounds.
     pub fn describe(&self, rounds: usize) -> Vec<String> {
         let tone = |tone: &ToneTally| {
-            let (offset_khz, level_db, seen) = (tone.offset_hz / 1e3, tone.highest_level_db, tone.sightings.min(rounds));
-            format!("A tone at {offset_khz:+.1} kHz, up to {level_db:+.0} dB against the signal, was taken out of {seen} of {rounds} rounds.")
+            let (offset_khz, level_db, seen) =
+                (tone.offset_hz / 1e3, tone.highest_level_db, tone.sightings.min(rounds));
+            format!(
+                "A tone at {offset_khz:+.1} kHz, up to {level_db:+.0} dB against the signal, was taken out of {seen} of {rounds} rounds."
+            )
         };
         let mut lines: Vec<String> = self.tones.iter().take(SHOWN_TONES).map(tone).collect();
-        lines.extend((self.tones.len() > SHOWN_TONES).then(|| format!("{} more tones were found.", self.tones.len() - SHOWN_TONES)));
+        lines.extend(
+            (self.tones.len() > SHOWN_TONES)
+                .then(|| format!("{} more tones were found.", self.tones.len() - SHOWN_TONES)),
+        );
         lines.extend(self.bursts.iter().map(|BurstTally { count, rounds: hit, mean_samples, mean_level_db }| {
             format!(
                 "{count} bursts of interference hit {hit} of {rounds} rounds, for about {mean_samples:.0} samples each \

@@ -79,7 +79,16 @@ pub fn page(name: &str, inspection: &Inspection, warnings: &[String]) -> Result<
             );
         }
         html += &table(
-            ["round", "status", "devices", "Q", "SNR (dB)", "offset (Hz)", "first means, with their standard errors", "reason and advice"],
+            [
+                "round",
+                "status",
+                "devices",
+                "Q",
+                "SNR (dB)",
+                "offset (Hz)",
+                "first means, with their standard errors",
+                "reason and advice",
+            ],
             rounds.kept.iter().map(round_row),
         );
     }
@@ -88,7 +97,8 @@ pub fn page(name: &str, inspection: &Inspection, warnings: &[String]) -> Result<
 
 fn round_row(round: &Round) -> (String, [String; 8]) {
     let means = round.mean.iter().flatten().zip(round.std_error.iter().flatten());
-    let means = means.map(|(mean, error)| format!("{mean:.4}\u{a0}±\u{a0}{error:.4}")).collect::<Vec<_>>().join("\u{2002}");
+    let means =
+        means.map(|(mean, error)| format!("{mean:.4}\u{a0}±\u{a0}{error:.4}")).collect::<Vec<_>>().join("\u{2002}");
     let (levels, reason) =
         (round.levels.map(|levels| levels.to_string()).unwrap_or_default(), round.reason.clone().unwrap_or_default());
     let (status, snr, offset) = (round.status.to_string(), number(round.snr_db, 1), number(round.offset_hz, 0));

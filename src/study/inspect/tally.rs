@@ -39,6 +39,7 @@ impl RoundTally {
                 None => {}
             }
         }
+        round.shares = None;
         let histogram = round.histogram.take().filter(|_| round.status == Status::Ok);
         for counts in histogram.iter().flat_map(Histogram::counts) {
             if self.levels.is_empty() {

@@ -44,6 +44,8 @@ pub enum Plot {
     /// For each value of the first axis, the value of the last that gives the lowest measure.
     Best,
     Map,
+    /// Lines, and below them the air time beside that of taking turns.
+    AirTime,
 }
 
 /// What stands between the devices and the server.

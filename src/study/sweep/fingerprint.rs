@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::description::{Description, Point};
 use crate::dsp::random::stable_hash;
-use crate::files::config::{Layer, layer_of};
+use crate::files::config::{Layer, layer_of, unlike};
 use crate::{Air, Settings};
 
 /// Only what differs from the defaults enters, so that a setting which a later release adds changes nothing.
@@ -18,13 +18,12 @@ pub fn current(description: &Description, points: &[Point]) -> u64 {
 }
 
 fn changes(settings: &Settings) -> Layer {
-    let unlike = |mut layer: Layer, defaults: Layer| {
-        layer.retain(|key, value| defaults.get(key) != Some(value));
-        layer.sort_keys();
-        layer
-    };
-    let mut layer = unlike(layer_of(settings), layer_of(&Settings::default()));
-    layer.insert("air".into(), Value::Object(unlike(layer_of(&settings.air), layer_of(&Air::default()))));
+    let (mut layer, mut air) = (
+        unlike(layer_of(settings), &layer_of(&Settings::default())),
+        unlike(layer_of(&settings.air), &layer_of(&Air::default())),
+    );
+    air.sort_keys();
+    layer.insert("air".into(), Value::Object(air));
     layer.sort_keys();
     layer
 }

@@ -28,10 +28,10 @@ const NAMES: [(&str, &str, &str, &str); 7] = [
 pub fn write(sweep: &Sweep, totals: &[Totals], folder: &Path, overwrite: Overwrite) -> Result<[PathBuf; 2]> {
     let rows: Vec<Row> = sweep.points.iter().zip(totals).collect();
     let paths = ["csv", "svg"].map(|ending| folder.join(format!("{}.{ending}", sweep.name)));
-    let plot = if sweep.description.plot == Plot::Map {
-        heat_map(sweep, &rows).to_svg()
-    } else {
-        chart(sweep, &rows).to_svg(420)
+    let plot = match sweep.description.plot {
+        Plot::Map => heat_map(sweep, &rows).to_svg(),
+        Plot::AirTime => Chart::stacked_svg(&[chart(sweep, &rows), air_time_chart(&rows)], 340),
+        Plot::Lines | Plot::Best => Chart::stacked_svg(&[chart(sweep, &rows)], 420),
     }?;
     for (path, contents) in paths.iter().zip([table(sweep, &rows).in_file(&paths[0])?, plot.into_bytes()]) {
         if std::fs::read(path).ok().as_ref() != Some(&contents) {
@@ -53,8 +53,24 @@ fn table(sweep: &Sweep, rows: &[Row]) -> csv::Result<Vec<u8>> {
         }
     }
     let measure = format!("{:?}", sweep.description.measure).to_lowercase();
-    let names =
-        ["trials", &measure, "ci95_low", "ci95_high", "floor_mse", "ok", "lost", "wrong_and_ok", "devices_right", "good", "ok_covered", "ok_variance_ratio", "suspect_covered", "suspect_variance_ratio"];
+    let names = [
+        "trials",
+        &measure,
+        "ci95_low",
+        "ci95_high",
+        "floor_mse",
+        "ok",
+        "lost",
+        "wrong_and_ok",
+        "devices_right",
+        "good",
+        "ok_covered",
+        "ok_variance_ratio",
+        "suspect_covered",
+        "suspect_variance_ratio",
+        "air_time_ms",
+        "one_at_a_time_ms",
+    ];
     let shown = if sweep.description.measure == Measure::Mse { names.len() } else { 4 };
     let mut writer = csv::Writer::from_writer(Vec::new());
     writer.write_record(["series"].iter().chain(&keys).chain(&names[..shown]))?;
@@ -70,7 +86,11 @@ fn table(sweep: &Sweep, rows: &[Row]) -> csv::Result<Vec<u8>> {
             let ratios = [bars.covered as f64 / bars.values as f64, bars.stated_variance / bars.squared_error];
             ratios.map(|ratio| if ratio.is_finite() { format!("{ratio:.3}") } else { String::new() })
         });
-        let checks = [totals.checks.map(|checks| checks.good.to_string()).unwrap_or_default()].into_iter().chain(bars.concat());
+        let checks =
+            [totals.checks.map(|checks| checks.good.to_string()).unwrap_or_default()].into_iter().chain(bars.concat());
+        let checks = checks.chain(
+            totals.air_times_s.map(|times| times.map(|time_s| format!("{:.2}", 1e3 * time_s))).unwrap_or_default(),
+        );
         let results = [totals.trials.to_string()].into_iter().chain(figures).chain(counts).chain(checks).take(shown);
         writer.write_record([point.series.clone()].into_iter().chain(place).chain(results))?;
     }
@@ -130,11 +150,7 @@ fn chart(sweep: &Sweep, rows: &[Row]) -> Chart {
         &rows[0].0.place[last(rows[0].0)].0,
         &rows.iter().map(|row| &row.0.place[last(row.0)].1).collect::<Vec<_>>(),
     );
-    let label = |point: &Point| {
-        let others = describe(&point.place[1..(point.place.len() - usize::from(is_best)).max(1)]);
-        [point.series.clone()].into_iter().chain(others).filter(|part| !part.is_empty()).collect::<Vec<_>>().join(", ")
-    };
-    let lines = grouped(rows, label);
+    let lines = grouped(rows, |point| line_label(point, point.place.len() - usize::from(is_best)));
     let mut traces = Vec::new();
     for (label, line) in &lines {
         traces.push(if is_best {
@@ -177,6 +193,28 @@ fn chart(sweep: &Sweep, rows: &[Row]) -> Chart {
         Measure::Sparsity => Scale::linear("levels occupied"),
     };
     Chart { title: description.title.clone(), x, y, traces }
+}
+
+fn air_time_chart(rows: &[Row]) -> Chart {
+    let (x, x_of) = scale(&rows[0].0.place[0].0, &rows.iter().map(|row| &row.0.place[0].1).collect::<Vec<_>>());
+    let trace = |label: &str, style: Style, line: &[Row], which: usize| {
+        Trace::new(
+            label,
+            style,
+            line.iter().filter_map(|(point, totals)| Some((x_of(&point.place[0].1), 1e3 * totals.air_times_s?[which]))),
+        )
+    };
+    let lines = grouped(rows, |point| line_label(point, point.place.len()));
+    let mut traces: Vec<Trace> =
+        lines.iter().map(|(label, line)| trace(label, Style::LineAndPoints, line, 0)).collect();
+    traces.push(trace("taking turns", Style::Reference, &lines[0].1, 1));
+    Chart { title: String::new(), x, y: Scale { is_log: true, ..Scale::linear("air time (ms)") }, traces }
+}
+
+/// The series, and the axes after the first and before `end`.
+fn line_label(point: &Point, end: usize) -> String {
+    let others = describe(&point.place[1..end.max(1)]);
+    [point.series.clone()].into_iter().chain(others).filter(|part| !part.is_empty()).collect::<Vec<_>>().join(", ")
 }
 
 fn heat_map(sweep: &Sweep, rows: &[Row]) -> HeatMap {

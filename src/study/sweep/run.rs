@@ -3,6 +3,7 @@
 //! A job's result depends only on the sweep's file and the job's number, and results are always
 //! added up in that order. So an interrupted, sharded or merged sweep equals one plain run.
 
+use std::collections::btree_map::{BTreeMap, Entry};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::sync::{Mutex, PoisonError};
@@ -66,10 +67,17 @@ impl Sweep {
             bar.set_position((own.len() - left.len()) as u64);
             bar.reset_eta();
         }
+        // Each plan uses all cores, so they are made before the jobs.
+        let mut planned = BTreeMap::new();
+        for &&(_, (point, _)) in left.iter().take_while(|_| !stop.is_requested()) {
+            if let Entry::Vacant(place) = planned.entry(point) {
+                place.insert(trials::planned_settings(self, &self.points[point])?);
+            }
+        }
         let journal = Mutex::new(Journal::open(self, folder, shard.index, shard.count)?);
         left.into_iter().take_while(|_| !stop.is_requested()).par_bridge().try_for_each(
             |&(number, (point, batch))| {
-                let totals = trials::run(self, &self.points[point], batch)?;
+                let totals = trials::run(self, &self.points[point], planned[&point].clone(), batch)?;
                 bar.inc(1);
                 journal.lock().unwrap_or_else(PoisonError::into_inner).add(Done { job: number, totals })
             },

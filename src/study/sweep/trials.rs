@@ -9,8 +9,11 @@ use crate::channel::paths::Paths;
 use crate::channel::purpose::Purpose;
 use crate::dsp::power_from_db;
 use crate::dsp::random::{complex_normal, stable_hash};
+use crate::graph::burst_planner::{shortest, with_burst};
 use crate::graph::direct::DirectRun;
-use crate::{Result, Round, Simulation, Status, Truth};
+use crate::graph::planner::{SERVER_EFFORT, SERVER_SEED};
+use crate::study::air_time::{one_at_a_time_s, over_the_air_s};
+use crate::{Result, Round, Settings, Simulation, Status, Truth};
 
 /// An `ok` round whose MSE exceeds the floor by this much counts as wrong.
 const WRONG: f64 = 10.0;
@@ -34,6 +37,9 @@ pub struct Totals {
     /// Journals of version 1 have none of these.
     #[serde(default)]
     pub checks: Option<Checks>,
+    /// Of a round over the air, and with the devices taking turns.
+    #[serde(default)]
+    pub air_times_s: Option<[f64; 2]>,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -86,7 +92,14 @@ impl Totals {
         let (floor, is_ok) = (truth.floor_mse.unwrap_or_else(|| truth.quantization_mse()), round.status == Status::Ok);
         let (wrong_and_ok, counted_right) =
             ((is_ok && mse > WRONG * floor).into(), (round.devices == truth.devices).into());
-        Self { floor_sum: floor, ok: is_ok.into(), wrong_and_ok, counted_right, checks: Some(Checks::of(round, truth, is_ok && mse <= GOOD * floor)), ..Self::of(mse) }
+        Self {
+            floor_sum: floor,
+            ok: is_ok.into(),
+            wrong_and_ok,
+            counted_right,
+            checks: Some(Checks::of(round, truth, is_ok && mse <= GOOD * floor)),
+            ..Self::of(mse)
+        }
     }
 
     pub fn add(&mut self, other: &Self) {
@@ -98,6 +111,7 @@ impl Totals {
         self.ok += other.ok;
         self.wrong_and_ok += other.wrong_and_ok;
         self.counted_right += other.counted_right;
+        self.air_times_s = self.air_times_s.or(other.air_times_s);
         if let Some(other) = &other.checks {
             let own = self.checks.get_or_insert_default();
             own.good += other.good;
@@ -123,10 +137,21 @@ impl Totals {
     }
 }
 
+/// At symbol level there is no beacon to adapt, so `auto` is the burst that `plan` gives.
+pub fn planned_settings(sweep: &Sweep, Point { settings, .. }: &Point) -> Result<Settings> {
+    if sweep.description.mode == Mode::Samples || !settings.has_auto_length() {
+        return Ok(settings.clone());
+    }
+    let levels = || Ok(settings.link().format()?.codebook.levels);
+    Ok(with_burst(settings, &shortest(settings, levels, SERVER_SEED, SERVER_EFFORT)?.chosen.format))
+}
+
 /// Every point sees the same values and channels, so differences between points are not chance.
-pub fn run(sweep: &Sweep, point: &Point, batch: u32) -> Result<Totals> {
+pub fn run(sweep: &Sweep, point: &Point, mut settings: Settings, batch: u32) -> Result<Totals> {
     let (seed, rounds) = (stable_hash([sweep.description.seed, batch.into()]), BATCH.min(point.trials - batch * BATCH));
-    let mut settings = point.settings.clone();
+    let format = settings.link().format()?;
+    let air_times_s =
+        (!settings.is_adaptive()).then(|| [over_the_air_s(&settings, &format), one_at_a_time_s(&settings, &format)]);
     (settings.seed, settings.rounds) = (Some(seed), Some(rounds));
     let trials: Vec<Totals> = match (sweep.description.measure, sweep.description.mode) {
         (Measure::Hardening, _) => {
@@ -147,7 +172,7 @@ pub fn run(sweep: &Sweep, point: &Point, batch: u32) -> Result<Totals> {
             (0..rounds).map(|round| Ok(Totals::of(occupied_levels(&run.levels_sent(round)?)))).collect::<Result<_>>()?
         }
     };
-    let mut totals = Totals::default();
+    let mut totals = Totals { air_times_s, ..Totals::default() };
     trials.iter().for_each(|trial| totals.add(trial));
     Ok(totals)
 }
