@@ -14,19 +14,32 @@ const SYMBOL_SAMPLES: usize = 80;
 const FFT_SIZE: usize = 64;
 
 fn fastest(repeats: usize, mut run: impl FnMut() -> Duration) -> f64 {
-    (0..repeats).map(|_| run()).min().unwrap_or_default().as_secs_f64()
+    (0..repeats)
+        .map(|_| run())
+        .min()
+        .unwrap_or_default()
+        .as_secs_f64()
 }
 
 /// Antenna samples a second for reading the file and running an FFT for each symbol's worth, and nothing else.
 fn read_and_transform_rate(path: &str) -> std::io::Result<f64> {
     let fft = rustfft::FftPlanner::new().plan_fft_forward(FFT_SIZE);
-    let (mut samples, mut spectra) =
-        (vec![Complex32::ZERO; 256 * SYMBOL_SAMPLES], vec![Complex32::ZERO; 256 * FFT_SIZE]);
+    let (mut samples, mut spectra) = (
+        vec![Complex32::ZERO; 256 * SYMBOL_SAMPLES],
+        vec![Complex32::ZERO; 256 * FFT_SIZE],
+    );
     let mut best = 0.0f64;
     for _ in 0..3 {
         let (mut file, mut count, started) = (File::open(path)?, 0, Instant::now());
-        while file.read_exact(bytemuck::cast_slice_mut(&mut samples)).is_ok() {
-            fft.process_outofplace_with_scratch(&mut samples[..spectra.len()], black_box(&mut spectra), &mut []);
+        while file
+            .read_exact(bytemuck::cast_slice_mut(&mut samples))
+            .is_ok()
+        {
+            fft.process_outofplace_with_scratch(
+                &mut samples[..spectra.len()],
+                black_box(&mut spectra),
+                &mut [],
+            );
             count += samples.len();
         }
         best = best.max(count as f64 / started.elapsed().as_secs_f64());
@@ -57,9 +70,21 @@ impl WithSimd for PeakRate {
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut figures = serde_json::Map::new();
-    figures.insert("peak_fma_per_s".into(), (0..5).map(|_| Arch::new().dispatch(PeakRate)).fold(0.0, f64::max).into());
-    if let Some(path) = std::env::args().skip(1).find(|argument| !argument.starts_with('-')) {
-        figures.insert("limit_samples_per_s".into(), read_and_transform_rate(&path)?.into());
+    figures.insert(
+        "peak_fma_per_s".into(),
+        (0..5)
+            .map(|_| Arch::new().dispatch(PeakRate))
+            .fold(0.0, f64::max)
+            .into(),
+    );
+    if let Some(path) = std::env::args()
+        .skip(1)
+        .find(|argument| !argument.starts_with('-'))
+    {
+        figures.insert(
+            "limit_samples_per_s".into(),
+            read_and_transform_rate(&path)?.into(),
+        );
     }
     let mut settings = Settings::default();
     (settings.receiver, settings.antennas) = (Receiver::Lista, 256);

@@ -13,10 +13,13 @@ fn stages(criterion: &mut Criterion) {
     ];
     for (receiver, antennas) in cases {
         let mut settings = Settings::default();
-        (settings.receiver, settings.antennas, settings.air) = (receiver, antennas, Air::impaired());
+        (settings.receiver, settings.antennas, settings.air) =
+            (receiver, antennas, Air::impaired());
         let mut group = criterion.benchmark_group(format!("{receiver}, M={antennas}"));
         aircomp::time_stages(&settings, &mut |stage, run| {
-            group.bench_function(stage, |bencher| bencher.iter_custom(|repeats| (0..repeats).map(|_| run()).sum()));
+            group.bench_function(stage, |bencher| {
+                bencher.iter_custom(|repeats| (0..repeats).map(|_| run()).sum())
+            });
         })
         .expect("the settings are valid");
     }

@@ -16,27 +16,40 @@ const TEST_EXAMPLES: usize = 5000;
 
 /// One example's score for each class, 1 less its softmax. Class 0 is the true one.
 fn scores(rng: &mut Xoshiro256PlusPlus) -> [f64; CLASSES] {
-    let weights: [f64; CLASSES] =
-        std::array::from_fn(|class| (rng.sample::<f64, _>(StandardNormal) + if class == 0 { 2.5 } else { 0.0 }).exp());
+    let weights: [f64; CLASSES] = std::array::from_fn(|class| {
+        (rng.sample::<f64, _>(StandardNormal) + if class == 0 { 2.5 } else { 0.0 }).exp()
+    });
     weights.map(|weight| 1.0 - weight / weights.iter().sum::<f64>())
 }
 
 fn main() -> aircomp::Result<()> {
     let mut settings = Settings::from_config("small-array")?;
-    (settings.rounds, settings.dimension, settings.histogram, settings.seed) =
-        (Some(CALIBRATIONS), Some(EXAMPLES_PER_SITE), true, Some(1));
+    (
+        settings.rounds,
+        settings.dimension,
+        settings.histogram,
+        settings.seed,
+    ) = (Some(CALIBRATIONS), Some(EXAMPLES_PER_SITE), true, Some(1));
     let steps = (LEVELS - 1) as f64;
     let calibrations = Simulation::new(settings).values(move |round, site| {
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(u64::from(round) << 32 | site as u64);
         // Rounding up to a level, rather than at random, can only widen the sets.
-        Some((0..EXAMPLES_PER_SITE).map(|_| (scores(&mut rng)[0] * steps).ceil() / steps).collect())
+        Some(
+            (0..EXAMPLES_PER_SITE)
+                .map(|_| (scores(&mut rng)[0] * steps).ceil() / steps)
+                .collect(),
+        )
     });
 
-    let (mut rng, mut tests, mut covered, mut set_sizes) = (Xoshiro256PlusPlus::seed_from_u64(u64::MAX), 0, 0, 0);
+    let (mut rng, mut tests, mut covered, mut set_sizes) =
+        (Xoshiro256PlusPlus::seed_from_u64(u64::MAX), 0, 0, 0);
     for round in calibrations.run()? {
         let round = round?;
-        let Some(histogram) = round.histogram.filter(|_| round.status == Status::Ok) else { continue };
-        let rank = ((round.devices * EXAMPLES_PER_SITE + 1) as f64 * NOMINAL_COVERAGE).ceil() as usize;
+        let Some(histogram) = round.histogram.filter(|_| round.status == Status::Ok) else {
+            continue;
+        };
+        let rank =
+            ((round.devices * EXAMPLES_PER_SITE + 1) as f64 * NOMINAL_COVERAGE).ceil() as usize;
         let at_most = |level: usize| {
             histogram
                 .counts()
@@ -45,7 +58,9 @@ fn main() -> aircomp::Result<()> {
                 .map(|&count| usize::from(count))
                 .sum::<usize>()
         };
-        let threshold = (0..LEVELS).find(|&level| at_most(level) >= rank).map_or(1.0, |level| level as f64 / steps);
+        let threshold = (0..LEVELS)
+            .find(|&level| at_most(level) >= rank)
+            .map_or(1.0, |level| level as f64 / steps);
         for scores in (0..TEST_EXAMPLES).map(|_| scores(&mut rng)) {
             tests += 1;
             covered += usize::from(scores[0] <= threshold);
@@ -53,7 +68,10 @@ fn main() -> aircomp::Result<()> {
         }
     }
 
-    let (coverage, set_size) = (covered as f64 / tests as f64, set_sizes as f64 / tests as f64);
+    let (coverage, set_size) = (
+        covered as f64 / tests as f64,
+        set_sizes as f64 / tests as f64,
+    );
     println!(
         "coverage {coverage:.3} for a nominal {NOMINAL_COVERAGE}, with sets of {set_size:.2} of {CLASSES} classes"
     );

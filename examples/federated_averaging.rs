@@ -28,7 +28,9 @@ fn update(model: &Model, examples: &Examples) -> Vec<f64> {
             let mut errors = local.dot(features).exp();
             errors /= errors.sum();
             errors[*class] -= 1.0;
-            gradient += &errors.insert_axis(Axis(1)).dot(&features.view().insert_axis(Axis(0)));
+            gradient += &errors
+                .insert_axis(Axis(1))
+                .dot(&features.view().insert_axis(Axis(0)));
         }
         local.scaled_add(-LEARNING_RATE / examples.len() as f64, &gradient);
     }
@@ -43,41 +45,63 @@ fn train(
 ) -> aircomp::Result<f64> {
     let mut model = Model::zeros((CLASSES, FEATURES));
     for round in 0..ROUNDS {
-        let mean = average(round, shards.iter().map(|shard| update(&model, shard)).collect())?;
-        model.iter_mut().zip(mean.into_iter().flatten()).for_each(|(weight, change)| *weight += change);
+        let mean = average(
+            round,
+            shards.iter().map(|shard| update(&model, shard)).collect(),
+        )?;
+        model
+            .iter_mut()
+            .zip(mean.into_iter().flatten())
+            .for_each(|(weight, change)| *weight += change);
     }
     let is_right = |(features, class): &&(Array1<f64>, usize)| {
-        model.dot(features).iter().all(|&logit| logit <= model.row(*class).dot(features) + 1e-9)
+        model
+            .dot(features)
+            .iter()
+            .all(|&logit| logit <= model.row(*class).dot(features) + 1e-9)
     };
     Ok(100.0 * test.iter().filter(is_right).count() as f64 / test.len() as f64)
 }
 
 fn over_the_air(round: u64, updates: Vec<Vec<f64>>) -> aircomp::Result<Option<Vec<f64>>> {
     let mut settings = Settings::from_config("small-array")?;
-    (settings.rounds, settings.seed, settings.dimension) = (Some(1), Some(round), Some(CLASSES * FEATURES));
+    (settings.rounds, settings.seed, settings.dimension) =
+        (Some(1), Some(round), Some(CLASSES * FEATURES));
     settings.range = Some(Range::new(-LARGEST_UPDATE, LARGEST_UPDATE)?);
-    let result =
-        Simulation::new(settings).values(move |_, device| Some(updates[device].clone())).run()?.next().transpose()?;
-    Ok(result.filter(|round| round.status == Status::Ok).and_then(|round| round.mean))
+    let result = Simulation::new(settings)
+        .values(move |_, device| Some(updates[device].clone()))
+        .run()?
+        .next()
+        .transpose()?;
+    Ok(result
+        .filter(|round| round.status == Status::Ok)
+        .and_then(|round| round.mean))
 }
 
 fn main() -> aircomp::Result<()> {
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
-    let mut normal = || Array1::from_shape_simple_fn(FEATURES, || rng.sample::<f64, _>(StandardNormal));
+    let mut normal =
+        || Array1::from_shape_simple_fn(FEATURES, || rng.sample::<f64, _>(StandardNormal));
     let centres: Vec<Array1<f64>> = (0..CLASSES).map(|_| normal() * 0.55).collect();
     let mut example = |class: usize| (normal() + &centres[class % CLASSES], class % CLASSES);
-    let shards: Vec<Examples> =
-        (0..DEVICES).map(|device| (0..100).map(|index| example(device + index % 2)).collect()).collect();
+    let shards: Vec<Examples> = (0..DEVICES)
+        .map(|device| (0..100).map(|index| example(device + index % 2)).collect())
+        .collect();
     let test: Examples = (0..10_000).map(example).collect();
 
     let exact_mean = |_, updates: Vec<Vec<f64>>| {
         Ok(Some(
             (0..CLASSES * FEATURES)
-                .map(|index| updates.iter().map(|update| update[index]).sum::<f64>() / DEVICES as f64)
+                .map(|index| {
+                    updates.iter().map(|update| update[index]).sum::<f64>() / DEVICES as f64
+                })
                 .collect(),
         ))
     };
-    let (perfect, aired) = (train(&shards, &test, exact_mean)?, train(&shards, &test, over_the_air)?);
+    let (perfect, aired) = (
+        train(&shards, &test, exact_mean)?,
+        train(&shards, &test, over_the_air)?,
+    );
     println!("accuracy {aired:.2}% over the air, {perfect:.2}% over a perfect link");
     assert!(perfect > 70.0 && (aired - perfect).abs() < 1.0);
     Ok(())

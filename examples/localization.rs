@@ -17,7 +17,10 @@ const SENSORS: usize = 10;
 const TARGETS: u32 = 20;
 
 fn cell_centre(cell: usize) -> Point {
-    Point::new((cell % CELLS_PER_SIDE) as f64 + 0.5, (cell / CELLS_PER_SIDE) as f64 + 0.5) * FIELD_M
+    Point::new(
+        (cell % CELLS_PER_SIDE) as f64 + 0.5,
+        (cell / CELLS_PER_SIDE) as f64 + 0.5,
+    ) * FIELD_M
         / CELLS_PER_SIDE as f64
 }
 
@@ -28,26 +31,41 @@ fn target(round: u32) -> Point {
 
 /// The squared range error of each cell, capped at four deviations and scaled to 0..1.
 fn misfit_map(round: u32, sensor: usize) -> Vec<f64> {
-    let position =
-        Point::new(0.5, 0.5) * FIELD_M + Point::from_polar(0.8 * FIELD_M, TAU * sensor as f64 / SENSORS as f64);
+    let position = Point::new(0.5, 0.5) * FIELD_M
+        + Point::from_polar(0.8 * FIELD_M, TAU * sensor as f64 / SENSORS as f64);
     let error: f64 =
-        Xoshiro256PlusPlus::seed_from_u64((1 + sensor as u64) << 32 | u64::from(round)).sample(StandardNormal);
+        Xoshiro256PlusPlus::seed_from_u64((1 + sensor as u64) << 32 | u64::from(round))
+            .sample(StandardNormal);
     let range_m = (target(round) - position).norm() + RANGE_ERROR_M * error;
-    let misfit =
-        |cell: usize| (((cell_centre(cell) - position).norm() - range_m) / (4.0 * RANGE_ERROR_M)).powi(2).min(1.0);
+    let misfit = |cell: usize| {
+        (((cell_centre(cell) - position).norm() - range_m) / (4.0 * RANGE_ERROR_M))
+            .powi(2)
+            .min(1.0)
+    };
     (0..CELLS_PER_SIDE.pow(2)).map(misfit).collect()
 }
 
 fn best_cell(map: &[f64]) -> Point {
-    cell_centre((0..map.len()).min_by(|&a, &b| map[a].total_cmp(&map[b])).unwrap_or(0))
+    cell_centre(
+        (0..map.len())
+            .min_by(|&a, &b| map[a].total_cmp(&map[b]))
+            .unwrap_or(0),
+    )
 }
 
 fn main() -> aircomp::Result<()> {
     let mut settings = Settings::from_config("small-array")?;
-    (settings.devices, settings.rounds, settings.dimension, settings.seed) =
-        (SENSORS, Some(TARGETS), Some(CELLS_PER_SIDE.pow(2)), Some(1));
+    (
+        settings.devices,
+        settings.rounds,
+        settings.dimension,
+        settings.seed,
+    ) = (SENSORS, Some(TARGETS), Some(CELLS_PER_SIDE.pow(2)), Some(1));
     let (mut located, mut over_the_air_m, mut perfect_link_m) = (0, 0.0, 0.0);
-    for round in Simulation::new(settings).values(|round, sensor| Some(misfit_map(round, sensor))).run()? {
+    for round in Simulation::new(settings)
+        .values(|round, sensor| Some(misfit_map(round, sensor)))
+        .run()?
+    {
         let round = round?;
         if let (Status::Ok, Some(map), Some(truth)) = (round.status, &round.mean, &round.truth) {
             located += 1;
@@ -55,10 +73,15 @@ fn main() -> aircomp::Result<()> {
             perfect_link_m += (best_cell(&truth.mean) - target(round.round)).norm();
         }
     }
-    let [over_the_air_m, perfect_link_m] = [over_the_air_m, perfect_link_m].map(|total| total / f64::from(located));
+    let [over_the_air_m, perfect_link_m] =
+        [over_the_air_m, perfect_link_m].map(|total| total / f64::from(located));
     println!(
         "{located} of {TARGETS} targets located, {over_the_air_m:.1} m off on average; {perfect_link_m:.1} m over a perfect link"
     );
-    assert!(located >= TARGETS - 1 && over_the_air_m < perfect_link_m + 0.5 && over_the_air_m < RANGE_ERROR_M);
+    assert!(
+        located >= TARGETS - 1
+            && over_the_air_m < perfect_link_m + 0.5
+            && over_the_air_m < RANGE_ERROR_M
+    );
     Ok(())
 }

@@ -22,7 +22,10 @@ impl Detector for MatchingPursuit {
         let codebook = observation.codebook.matrix();
         let adjoint = codebook.t().mapv(|entry| entry.conj());
         // Counts are real, so only the real parts matter.
-        let (gram, matched) = (adjoint.dot(&codebook).mapv(|x| x.re), adjoint.dot(&observation.signal).mapv(|x| x.re));
+        let (gram, matched) = (
+            adjoint.dot(&codebook).mapv(|x| x.re),
+            adjoint.dot(&observation.signal).mapv(|x| x.re),
+        );
         let mut counts = Array2::zeros(matched.dim());
         for (mut counts, matched) in counts.columns_mut().into_iter().zip(matched.columns()) {
             counts.assign(&pursue(&gram, matched, observation.devices));
@@ -37,17 +40,33 @@ fn pursue(gram: &Array2<f32>, matched: ArrayView1<f32>, devices: usize) -> Array
         let likeness = &matched - &gram.dot(&counts);
         taken.extend((0..likeness.len()).max_by(|&a, &b| likeness[a].total_cmp(&likeness[b])));
         for &level in taken.iter().cycle().take(SWEEPS * taken.len()) {
-            counts[level] = (counts[level] + matched[level] - gram.row(level).dot(&counts)).max(0.0);
+            counts[level] =
+                (counts[level] + matched[level] - gram.row(level).dot(&counts)).max(0.0);
         }
     }
     counts
 }
 
-fn decode(capture: &str, settings: &Settings, name: &'static str, detector: impl Detector) -> Result<Vec<Round>> {
+fn decode(
+    capture: &str,
+    settings: &Settings,
+    name: &'static str,
+    detector: impl Detector,
+) -> Result<Vec<Round>> {
     let mut flowgraph = Flowgraph::new();
-    let (source, sync) = (FileSource::<Complex32>::new(capture, false), UplinkSync::new(settings.antennas)?);
-    let (demodulator, estimator, combiner) = (Demodulator::new(settings)?, Estimator::new(settings)?, Combiner::new());
-    let (detector, mut aggregator) = (blocks::Detector::new(name, detector, settings)?, Aggregator::new(settings)?);
+    let (source, sync) = (
+        FileSource::<Complex32>::new(capture, false),
+        UplinkSync::new(settings.antennas)?,
+    );
+    let (demodulator, estimator, combiner) = (
+        Demodulator::new(settings)?,
+        Estimator::new(settings)?,
+        Combiner::new(),
+    );
+    let (detector, mut aggregator) = (
+        blocks::Detector::new(name, detector, settings)?,
+        Aggregator::new(settings)?,
+    );
     let rounds = aggregator.rounds(sync.stop_handle());
     connect!(flowgraph, source > sync > demodulator > estimator > combiner > detector > aggregator);
 
@@ -81,9 +100,18 @@ fn main() -> Result<()> {
             round.truth = sent.truth.clone();
             summary.add(&round);
         }
-        let (mse, trusted) =
-            (summary.mse.unwrap_or(f64::NAN), rounds.iter().filter(|round| round.status == Status::Ok).count());
-        println!("{:8} {mse:8.2e}   {trusted} of {}", rounds[0].receivers[0], sent.len());
+        let (mse, trusted) = (
+            summary.mse.unwrap_or(f64::NAN),
+            rounds
+                .iter()
+                .filter(|round| round.status == Status::Ok)
+                .count(),
+        );
+        println!(
+            "{:8} {mse:8.2e}   {trusted} of {}",
+            rounds[0].receivers[0],
+            sent.len()
+        );
         assert!(rounds.len() == sent.len() && mse < 2e-3);
     }
     Ok(())

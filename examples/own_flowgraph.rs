@@ -5,7 +5,10 @@ use aircomp::{Settings, Status};
 use futuresdr::blocks::{Apply, FileSource};
 use futuresdr::prelude::{Complex32, Flowgraph, Runtime, connect};
 
-const CAPTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/captures/first-bench.sigmf-data");
+const CAPTURE: &str = concat!(
+    env!("CARGO_MANIFEST_DIR"),
+    "/captures/first-bench.sigmf-data"
+);
 const ANTENNAS: usize = 2;
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
@@ -13,7 +16,11 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let source = FileSource::<Complex32>::new(CAPTURE, false);
     let gain = Apply::<_, Complex32, Complex32>::new(|sample: &Complex32| sample * 0.25);
     connect!(flowgraph, source > gain);
-    let (receiver, rounds) = aircomp::add_receiver(&mut flowgraph, &Settings::from_config("first-bench")?, ANTENNAS)?;
+    let (receiver, rounds) = aircomp::add_receiver(
+        &mut flowgraph,
+        &Settings::from_config("first-bench")?,
+        ANTENNAS,
+    )?;
     flowgraph.stream_dyn(gain, "output", receiver, "input")?;
 
     // FutureSDR's control port needs no login.

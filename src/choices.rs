@@ -6,7 +6,10 @@ pub trait Choices: Copy + PartialEq + 'static {
     const WORDS: &[(&str, &str)];
 
     fn words(self) -> (&'static str, &'static str) {
-        Self::WORDS[Self::ALL.iter().position(|&own| own == self).unwrap_or_default()]
+        Self::WORDS[Self::ALL
+            .iter()
+            .position(|&own| own == self)
+            .unwrap_or_default()]
     }
 
     fn named(name: &str) -> Option<Self> {

@@ -30,11 +30,17 @@ impl Error {
     }
 
     pub(crate) fn setting(message: impl Into<String>) -> Self {
-        Self { kind: ErrorKind::Setting, message: message.into() }
+        Self {
+            kind: ErrorKind::Setting,
+            message: message.into(),
+        }
     }
 
     pub(crate) fn failure(message: impl Into<String>) -> Self {
-        Self { kind: ErrorKind::Failure, message: message.into() }
+        Self {
+            kind: ErrorKind::Failure,
+            message: message.into(),
+        }
     }
 
     pub(crate) fn in_file(path: &Path, cause: impl fmt::Display) -> Self {
@@ -71,5 +77,7 @@ pub(crate) fn check_range<T: PartialOrd + fmt::Display>(
         return Ok(());
     }
     let (low, high) = allowed.into_inner();
-    Err(Error::setting(format!("{name} is {value}, but must be from {low} to {high}")))
+    Err(Error::setting(format!(
+        "{name} is {value}, but must be from {low} to {high}"
+    )))
 }

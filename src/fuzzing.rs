@@ -22,7 +22,10 @@ pub fn feed(parser: &str, folder: &Path, bytes: &[u8]) -> Result<()> {
         "config" => Settings::from_config(&path)?.checked().map(drop),
         "sweep" => Sweep::load(&path, None, None).map(drop),
         #[cfg(feature = "soapy")]
-        "setup" => crate::radio::setup::Setup::load(&path)?.for_device()?.turnaround_samples(1e6).map(drop),
+        "setup" => crate::radio::setup::Setup::load(&path)?
+            .for_device()?
+            .turnaround_samples(1e6)
+            .map(drop),
         "weights" => weights::from_file(&path).map(drop),
         "centroids" => centroids::load(&path).map(drop),
         "words" => {
@@ -37,14 +40,27 @@ pub fn feed(parser: &str, folder: &Path, bytes: &[u8]) -> Result<()> {
             parse_assignment(&text).map(drop)
         }
         "cs8" => receive(&path),
-        _ => Reader::new(Capture::open(&[path], &CaptureOptions::default())?).try_for_each(|chunk| chunk.map(drop)),
+        _ => Reader::new(Capture::open(&[path], &CaptureOptions::default())?)
+            .try_for_each(|chunk| chunk.map(drop)),
     }
 }
 
 /// Hostile samples, through the whole receiver.
 fn receive(path: &Path) -> Result<()> {
-    let capture = Capture::open(&[path.into()], &CaptureOptions { antennas: Some(1), ..CaptureOptions::default() })?;
+    let capture = Capture::open(
+        &[path.into()],
+        &CaptureOptions {
+            antennas: Some(1),
+            ..CaptureOptions::default()
+        },
+    )?;
     let pieces = UplinkSync::new(1).process_to_end(Reader::new(capture).collect::<Result<_>>()?)?;
-    let decoder = crate::graph::receive::decoder(&Settings::default(), &Settings::default().receiver_factory()?);
-    Demodulator::default().then(decoder).process_all(pieces).map(drop)
+    let decoder = crate::graph::receive::decoder(
+        &Settings::default(),
+        &Settings::default().receiver_factory()?,
+    );
+    Demodulator::default()
+        .then(decoder)
+        .process_all(pieces)
+        .map(drop)
 }

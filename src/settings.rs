@@ -68,7 +68,9 @@ impl FromStr for Levels {
         match text.parse() {
             Ok(levels) => Ok(Self::Fixed(levels)),
             Err(_) if text == "auto" => Ok(Self::Auto),
-            Err(_) => Err(Error::setting(format!("levels (Q) is {text}, but must be a whole number or auto"))),
+            Err(_) => Err(Error::setting(format!(
+                "levels (Q) is {text}, but must be a whole number or auto"
+            ))),
         }
     }
 }
@@ -85,13 +87,19 @@ impl fmt::Display for Levels {
 impl TryFrom<Value> for Levels {
     type Error = Error;
     fn try_from(value: Value) -> Result<Self> {
-        value.as_str().map_or_else(|| value.to_string().parse(), str::parse)
+        value
+            .as_str()
+            .map_or_else(|| value.to_string().parse(), str::parse)
     }
 }
 
 impl From<Levels> for Value {
     fn from(levels: Levels) -> Self {
-        if let Levels::Fixed(levels) = levels { levels.into() } else { "auto".into() }
+        if let Levels::Fixed(levels) = levels {
+            levels.into()
+        } else {
+            "auto".into()
+        }
     }
 }
 
@@ -103,9 +111,9 @@ pub mod length_or_auto {
         match text.parse::<u32>() {
             Ok(length) => Ok(length as usize),
             Err(_) if text == "auto" => Ok(Settings::AUTO_PREAMBLE_LENGTH),
-            Err(_) => {
-                Err(Error::setting(format!("preamble-length (L) is {text}, but must be from 1 to 1024, or auto")))
-            }
+            Err(_) => Err(Error::setting(format!(
+                "preamble-length (L) is {text}, but must be from 1 to 1024, or auto"
+            ))),
         }
     }
 
@@ -123,8 +131,15 @@ pub mod length_or_auto {
     pub fn deserialize<'de, D: serde::Deserializer<'de>>(
         deserializer: D,
     ) -> std::result::Result<Option<usize>, D::Error> {
-        let length = |value: Value| value.as_str().map_or_else(|| parse(&value.to_string()), parse);
-        Option::<Value>::deserialize(deserializer)?.map(length).transpose().map_err(serde::de::Error::custom)
+        let length = |value: Value| {
+            value
+                .as_str()
+                .map_or_else(|| parse(&value.to_string()), parse)
+        };
+        Option::<Value>::deserialize(deserializer)?
+            .map(length)
+            .transpose()
+            .map_err(serde::de::Error::custom)
     }
 }
 
@@ -260,8 +275,14 @@ impl Settings {
 
     /// Runs the paper's estimator and combiner with a detector of your own, whatever [`Self::receiver`]
     /// says. `make` is called once for each core, and rounds give `name` as their receiver.
-    pub fn use_detector<D: Detector>(&mut self, name: &'static str, make: impl Fn() -> D + Send + Sync + 'static) {
-        self.use_own(Box::new(move |settings| Box::new(PaperReceiver::new(name, make(), settings))));
+    pub fn use_detector<D: Detector>(
+        &mut self,
+        name: &'static str,
+        make: impl Fn() -> D + Send + Sync + 'static,
+    ) {
+        self.use_own(Box::new(move |settings| {
+            Box::new(PaperReceiver::new(name, make(), settings))
+        }));
     }
 
     /// Runs a whole receiver of your own, whatever [`Self::receiver`] says. `make` is called once for each core.
@@ -276,8 +297,15 @@ impl Settings {
     pub(crate) fn config_layer(path: &Path) -> Result<Layer> {
         let config = Config::load(path, READY_CONFIGS)?;
         let mut layer = config.layer::<Self>()?;
-        for (_, value) in layer.iter_mut().filter(|(key, _)| ["centroids", "weights"].contains(&key.as_str())) {
-            *value = config.folder().join(value.as_str().unwrap_or_default()).to_string_lossy().into();
+        for (_, value) in layer
+            .iter_mut()
+            .filter(|(key, _)| ["centroids", "weights"].contains(&key.as_str()))
+        {
+            *value = config
+                .folder()
+                .join(value.as_str().unwrap_or_default())
+                .to_string_lossy()
+                .into();
         }
         Ok(layer)
     }
@@ -285,7 +313,11 @@ impl Settings {
     /// Checks every setting and loads the centroids, so that nothing fails halfway.
     pub(crate) fn checked(mut self) -> Result<Self> {
         check_range("devices (K)", self.devices, DEVICES)?;
-        check_range("min-devices, which cannot exceed devices,", self.min_devices.unwrap_or(0), 0..=self.devices)?;
+        check_range(
+            "min-devices, which cannot exceed devices,",
+            self.min_devices.unwrap_or(0),
+            0..=self.devices,
+        )?;
         check_range("tolerance", self.tolerance.unwrap_or(1.0), 1e-12..=1e38)?;
         check_range("antennas (M)", self.antennas, ANTENNAS)?;
         check_range("senders", self.senders.unwrap_or(0), 0..=*DEVICES.end())?;
@@ -296,12 +328,17 @@ impl Settings {
         check_range("ista-rho", self.ista_rho.unwrap_or(0.0), 0.0..=100.0)?;
         check_range("layers", self.lista_layers, LISTA_LAYERS)?;
         self.air.validate(self.antennas)?;
-        self.air.with_paths_at(self.sample_rate).validate(self.antennas)?;
+        self.air
+            .with_paths_at(self.sample_rate)
+            .validate(self.antennas)?;
         if let Some(path) = &self.centroids {
             self.held_centroids = Some(Arc::new(centroids::load(path)?));
         }
         if let Some(centroids) = &self.held_centroids
-            && (self.weighted || self.levels.is_some_and(|levels| levels != Levels::Fixed(centroids.len())))
+            && (self.weighted
+                || self
+                    .levels
+                    .is_some_and(|levels| levels != Levels::Fixed(centroids.len())))
         {
             return Err(Error::setting(format!(
                 "the centroids fix Q at {} and take no weights: drop --levels and --weighted",
@@ -310,7 +347,9 @@ impl Settings {
         }
         let format = self.link().format()?;
         if self.receiver_has(Trait::NeedsTraining) && format.training_symbols == 0 {
-            return Err(Error::setting("the signature receiver needs training: set training-symbols above 0"));
+            return Err(Error::setting(
+                "the signature receiver needs training: set training-symbols above 0",
+            ));
         }
         Ok(self)
     }
@@ -329,7 +368,11 @@ impl Settings {
         LinkSettings {
             devices: self.devices,
             preamble_length: self.preamble_length.filter(|_| !self.has_auto_length()),
-            levels: if let Some(Levels::Fixed(levels)) = self.levels { Some(levels) } else { None },
+            levels: if let Some(Levels::Fixed(levels)) = self.levels {
+                Some(levels)
+            } else {
+                None
+            },
             dimension: self.dimension,
             range: self.range,
             training_symbols: self.training_symbols,
@@ -344,7 +387,11 @@ impl Settings {
     /// The format of a sender that gets no word from the receiver.
     pub(crate) fn fixed_format(&self) -> Result<Format> {
         if self.is_adaptive() {
-            let name = if self.has_auto_length() { "preamble-length" } else { "levels" };
+            let name = if self.has_auto_length() {
+                "preamble-length"
+            } else {
+                "levels"
+            };
             return Err(Error::setting(format!(
                 "{name} auto needs a server that hears the devices: give a number, or a config from `aircomp plan`"
             )));
@@ -370,7 +417,10 @@ impl Settings {
 
     /// The receiver's part of the settings.
     pub(crate) fn receiver_settings(&self) -> Result<ReceiverSettings> {
-        let weights_file = self.weights.as_deref().filter(|_| self.receiver_has(Trait::NeedsWeights));
+        let weights_file = self
+            .weights
+            .as_deref()
+            .filter(|_| self.receiver_has(Trait::NeedsWeights));
         if self.weights.is_some() && weights_file.is_none() {
             tracing::warn!(
                 "the {} receiver takes no weights: they are for --receiver lista and improved-lista",
@@ -382,14 +432,23 @@ impl Settings {
             estimator: self.estimator,
             ista_iterations: self.ista_iterations,
             ista_rho: self.ista_rho.map(|rho| rho as f32),
-            weights: weights_file
-                .map_or_else(|| Ok(weights::cached(self.devices, self.lista_layers)), weights::from_file)?,
+            weights: weights_file.map_or_else(
+                || Ok(weights::cached(self.devices, self.lista_layers)),
+                weights::from_file,
+            )?,
         })
     }
 
     pub(crate) fn receiver_factory(&self) -> Result<ReceiverFactory> {
-        let (settings, named, own) = (self.receiver_settings()?, self.receiver, self.own_receiver.clone());
-        Ok(Box::new(move || own.as_ref().map_or_else(|| named.build(&settings), |own| (own.0.0)(&settings))))
+        let (settings, named, own) = (
+            self.receiver_settings()?,
+            self.receiver,
+            self.own_receiver.clone(),
+        );
+        Ok(Box::new(move || {
+            own.as_ref()
+                .map_or_else(|| named.build(&settings), |own| (own.0.0)(&settings))
+        }))
     }
 
     pub(crate) fn format_check(&self) -> FormatCheck {
@@ -408,11 +467,17 @@ impl Settings {
     }
 
     pub(crate) fn recorded_layer(&self) -> Layer {
-        let weights = self.weights.as_ref().map(|path| std::path::absolute(path).unwrap_or_else(|_| path.clone()));
-        config::layer_of(&Self { weights, ..self.clone() })
-            .into_iter()
-            .filter(|(key, _)| Self::RECORDED_KEYS.contains(&key.as_str()))
-            .collect()
+        let weights = self
+            .weights
+            .as_ref()
+            .map(|path| std::path::absolute(path).unwrap_or_else(|_| path.clone()));
+        config::layer_of(&Self {
+            weights,
+            ..self.clone()
+        })
+        .into_iter()
+        .filter(|(key, _)| Self::RECORDED_KEYS.contains(&key.as_str()))
+        .collect()
     }
 
     /// The simulation's part of the settings.

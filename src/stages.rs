@@ -32,7 +32,9 @@ use crate::files::weights;
 pub use crate::phy::symbols::{Opening, Symbols};
 use crate::receiver::combine::Shares;
 pub use crate::receiver::counts::Counts;
-pub use crate::receiver::detect::{Constrained, Detector, Ista, Lista, MatchedFilter, Observation, Rounded};
+pub use crate::receiver::detect::{
+    Constrained, Detector, Ista, Lista, MatchedFilter, Observation, Rounded,
+};
 use crate::receiver::estimate::{Channel, Estimator};
 pub use crate::receiver::receive::Receive;
 pub use crate::scheme::codebook::Codebook;
@@ -43,7 +45,12 @@ use crate::{Error, Range, Result};
 
 /// q = ⌊(x − low)/Δ + u⌋, held to 0…Q − 1, with Δ = (high − low)/(Q − 1) and u uniform on [0, 1).
 /// The expected value of the level is x.
-pub fn quantize(values: ArrayView1<f64>, range: Range, levels: usize, seed: u64) -> Result<Array1<usize>> {
+pub fn quantize(
+    values: ArrayView1<f64>,
+    range: Range,
+    levels: usize,
+    seed: u64,
+) -> Result<Array1<usize>> {
     check_range("levels (Q)", levels, LEVELS)?;
     if !values.iter().all(|value| value.is_finite()) {
         return Err(Error::setting("only finite values can be quantized"));
@@ -55,9 +62,17 @@ pub fn quantize(values: ArrayView1<f64>, range: Range, levels: usize, seed: u64)
 /// x̂ = low + Δ · Σ q·ẑ_q / K for each slot of `counts`, which is Q × slots.
 pub fn means(counts: ArrayView2<f32>, range: Range, devices: usize) -> Array1<f64> {
     let step = range.span() / (counts.nrows() as f64 - 1.0);
-    let total =
-        |slot: ArrayView1<f32>| (0..).zip(slot).map(|(level, &count)| f64::from(level) * f64::from(count)).sum::<f64>();
-    counts.columns().into_iter().map(|slot| range.low() + step * total(slot) / devices as f64).collect()
+    let total = |slot: ArrayView1<f32>| {
+        (0..)
+            .zip(slot)
+            .map(|(level, &count)| f64::from(level) * f64::from(count))
+            .sum::<f64>()
+    };
+    counts
+        .columns()
+        .into_iter()
+        .map(|slot| range.low() + step * total(slot) / devices as f64)
+        .collect()
 }
 
 /// An estimate of h̄, the sum of the devices' channels.
@@ -72,16 +87,26 @@ pub struct ChannelEstimate {
 impl ChannelEstimate {
     fn new(estimator: Estimator, pilot: ArrayView2<Complex32>, noise: f32) -> Result<Self> {
         if pilot.is_empty() || noise.is_nan() || noise < 0.0 {
-            return Err(Error::setting("an estimate needs a pilot of M × slots, and a noise power of 0 or more"));
+            return Err(Error::setting(
+                "an estimate needs a pilot of M × slots, and a noise power of 0 or more",
+            ));
         }
-        let parts =
-            pilot.axis_chunks_iter(Axis(1), CARRIERS).map(|part| Channel::estimate(estimator, &rows_from(part), noise));
-        Ok(Self { parts: parts.collect(), antennas: pilot.nrows(), slots: pilot.ncols(), noise })
+        let parts = pilot
+            .axis_chunks_iter(Axis(1), CARRIERS)
+            .map(|part| Channel::estimate(estimator, &rows_from(part), noise));
+        Ok(Self {
+            parts: parts.collect(),
+            antennas: pilot.nrows(),
+            slots: pilot.ncols(),
+            noise,
+        })
     }
 
     /// ĥ, M × slots.
     pub fn to_array(&self) -> Array2<Complex32> {
-        let entry = |(antenna, slot): (usize, usize)| self.parts[slot / CARRIERS].rows[antenna].get(slot % CARRIERS);
+        let entry = |(antenna, slot): (usize, usize)| {
+            self.parts[slot / CARRIERS].rows[antenna].get(slot % CARRIERS)
+        };
         Array2::from_shape_fn((self.antennas, self.slots), entry)
     }
 }
@@ -122,12 +147,18 @@ pub fn combine(
     let (mut signal, mut noise) = (Array2::zeros((length, slots)), Array1::zeros(slots));
     for (first, part) in (0..).step_by(CARRIERS).zip(&channel.parts) {
         let (end, scale) = (slots.min(first + CARRIERS), devices as f32);
-        let rows: Vec<_> = data.slice(s![.., .., first..end]).outer_iter().flat_map(rows_from).collect();
+        let rows: Vec<_> = data
+            .slice(s![.., .., first..end])
+            .outer_iter()
+            .flat_map(rows_from)
+            .collect();
         let shares = Shares::new(&rows, &part.rows, part.energy, channel.noise);
         signal
             .slice_mut(s![.., first..end])
             .assign(&(&complex_array(&shares.signal).slice(s![.., ..end - first]) * scale));
-        noise.slice_mut(s![first..end]).assign(&(&aview1(&shares.noise.0[..end - first]) * scale * scale));
+        noise
+            .slice_mut(s![first..end])
+            .assign(&(&aview1(&shares.noise.0[..end - first]) * scale * scale));
     }
     Ok((signal, noise))
 }

@@ -10,14 +10,30 @@ pub fn parse_hertz(text: &str) -> Result<f64> {
         let (number, suffix) = trimmed.split_at_checked(trimmed.len().checked_sub(unit.len())?)?;
         suffix.eq_ignore_ascii_case(unit).then_some(number)
     };
-    let number = ["hz", "sps", "s/s"].into_iter().find_map(without).unwrap_or(trimmed);
+    let number = ["hz", "sps", "s/s"]
+        .into_iter()
+        .find_map(without)
+        .unwrap_or(trimmed);
     // Nobody means millihertz here, so "mhz" is megahertz.
     let prefixes = [(['k', 'K'], "e3"), (['M', 'm'], "e6"), (['G', 'g'], "e9")];
-    let scaled = prefixes
-        .iter()
-        .find_map(|(letters, exponent)| Some(format!("{}{exponent}", number.strip_suffix(letters)?.trim())));
-    let value = scaled.as_deref().unwrap_or(number).trim().parse().ok().filter(|value: &f64| value.is_finite());
-    value.ok_or_else(|| Error::setting(format!("'{text}' is not a frequency: write it like 2.4e9, 2.4GHz or 500k")))
+    let scaled = prefixes.iter().find_map(|(letters, exponent)| {
+        Some(format!(
+            "{}{exponent}",
+            number.strip_suffix(letters)?.trim()
+        ))
+    });
+    let value = scaled
+        .as_deref()
+        .unwrap_or(number)
+        .trim()
+        .parse()
+        .ok()
+        .filter(|value: &f64| value.is_finite());
+    value.ok_or_else(|| {
+        Error::setting(format!(
+            "'{text}' is not a frequency: write it like 2.4e9, 2.4GHz or 500k"
+        ))
+    })
 }
 
 struct Hertz;
@@ -47,9 +63,15 @@ impl Visitor<'_> for Hertz {
 }
 
 /// For `#[serde(deserialize_with)]`, on an `f64` or an `Option<f64>`.
-pub fn hertz<'de, D: Deserializer<'de>, T: From<f64>>(deserializer: D) -> std::result::Result<T, D::Error> {
+pub fn hertz<'de, D: Deserializer<'de>, T: From<f64>>(
+    deserializer: D,
+) -> std::result::Result<T, D::Error> {
     let value = deserializer.deserialize_any(Hertz)?;
-    if value.is_finite() { Ok(value.into()) } else { Err(D::Error::custom("a frequency must be finite")) }
+    if value.is_finite() {
+        Ok(value.into())
+    } else {
+        Err(D::Error::custom("a frequency must be finite"))
+    }
 }
 
 #[cfg(test)]

@@ -27,8 +27,16 @@ pub struct Aggregator {
 impl Aggregator {
     /// For the devices, range and centroids of `settings`.
     pub fn new(settings: &Settings) -> crate::Result<Self> {
-        let stage = settings.clone().checked()?.aggregator().then(RoundSequence::new(None));
-        Ok(Self { input: Inlet::default(), stage, reader: None })
+        let stage = settings
+            .clone()
+            .checked()?
+            .aggregator()
+            .then(RoundSequence::new(None));
+        Ok(Self {
+            input: Inlet::default(),
+            stage,
+            reader: None,
+        })
     }
 
     /// The same rounds as an iterator, followed by any error. The flowgraph waits while they are not
@@ -44,7 +52,11 @@ impl Aggregator {
             Some(frame) => Some(self.stage.process_all(vec![frame])),
             None if self.input.has_ended() => {
                 io.finished = true;
-                Some(self.input.take_error().map_or_else(|| self.stage.process_to_end(Vec::new()), Err))
+                Some(
+                    self.input
+                        .take_error()
+                        .map_or_else(|| self.stage.process_to_end(Vec::new()), Err),
+                )
             }
             None => None,
         }
@@ -52,13 +64,25 @@ impl Aggregator {
 }
 
 impl Kernel for Aggregator {
-    async fn work(&mut self, io: &mut WorkIo, messages: &mut MessageOutputs, _meta: &mut BlockMeta) -> Result<()> {
+    async fn work(
+        &mut self,
+        io: &mut WorkIo,
+        messages: &mut MessageOutputs,
+        _meta: &mut BlockMeta,
+    ) -> Result<()> {
         while !io.finished
             && let Some(rounds) = self.next_rounds(io)
         {
-            for result in rounds.map_or_else(|error| vec![Err(error)], |rounds| rounds.into_iter().map(Ok).collect()) {
+            for result in rounds.map_or_else(
+                |error| vec![Err(error)],
+                |rounds| rounds.into_iter().map(Ok).collect(),
+            ) {
                 match &result {
-                    Ok(round) => messages.post("rounds", to_pmt(serde_json::to_value(round)?)).await?,
+                    Ok(round) => {
+                        messages
+                            .post("rounds", to_pmt(serde_json::to_value(round)?))
+                            .await?
+                    }
                     // With no reader to tell, the flowgraph itself has to fail.
                     Err(error) if self.reader.is_none() => return Err(error.clone().into()),
                     Err(_) => io.finished = true,
@@ -71,7 +95,11 @@ impl Kernel for Aggregator {
         Ok(())
     }
 
-    async fn deinit(&mut self, _messages: &mut MessageOutputs, _meta: &mut BlockMeta) -> Result<()> {
+    async fn deinit(
+        &mut self,
+        _messages: &mut MessageOutputs,
+        _meta: &mut BlockMeta,
+    ) -> Result<()> {
         self.reader = None;
         Ok(())
     }
@@ -81,11 +109,16 @@ fn to_pmt(value: Value) -> Pmt {
     match value {
         Value::Null => Pmt::Null,
         Value::Bool(truth) => Pmt::Bool(truth),
-        Value::Number(number) => {
-            number.as_u64().map_or_else(|| Pmt::F64(number.as_f64().unwrap_or(f64::NAN)), Pmt::U64)
-        }
+        Value::Number(number) => number
+            .as_u64()
+            .map_or_else(|| Pmt::F64(number.as_f64().unwrap_or(f64::NAN)), Pmt::U64),
         Value::String(text) => Pmt::String(text),
         Value::Array(values) => Pmt::VecPmt(values.into_iter().map(to_pmt).collect()),
-        Value::Object(fields) => Pmt::MapStrPmt(fields.into_iter().map(|(key, value)| (key, to_pmt(value))).collect()),
+        Value::Object(fields) => Pmt::MapStrPmt(
+            fields
+                .into_iter()
+                .map(|(key, value)| (key, to_pmt(value)))
+                .collect(),
+        ),
     }
 }

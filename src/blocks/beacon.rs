@@ -24,23 +24,50 @@ impl Beacon {
     /// For the format of `settings`, and [`Settings::rounds`] rounds or without end. The devices
     /// answer `turnaround_samples` after each beacon starts, rounded up to a multiple of 1,024.
     pub fn new(settings: &Settings, turnaround_samples: usize) -> crate::Result<Self> {
-        check_range("the turnaround, in samples,", turnaround_samples, SHORTEST_TURNAROUND..=LONGEST_TURNAROUND)?;
-        let (format, turnaround_samples) =
-            (settings.clone().checked()?.fixed_format()?, turnaround_samples.next_multiple_of(TURNAROUND_STEP));
-        let next = Slot { header: Header { round: 0, format, turnaround_samples }, start_sample: GUARD_SAMPLES as i64 };
+        check_range(
+            "the turnaround, in samples,",
+            turnaround_samples,
+            SHORTEST_TURNAROUND..=LONGEST_TURNAROUND,
+        )?;
+        let (format, turnaround_samples) = (
+            settings.clone().checked()?.fixed_format()?,
+            turnaround_samples.next_multiple_of(TURNAROUND_STEP),
+        );
+        let next = Slot {
+            header: Header {
+                round: 0,
+                format,
+                turnaround_samples,
+            },
+            start_sample: GUARD_SAMPLES as i64,
+        };
         let (output, modulator, spool) = Default::default();
-        Ok(Self { output, modulator, spool, next, rounds: settings.rounds.unwrap_or(u32::MAX) })
+        Ok(Self {
+            output,
+            modulator,
+            spool,
+            next,
+            rounds: settings.rounds.unwrap_or(u32::MAX),
+        })
     }
 }
 
 impl Kernel for Beacon {
-    async fn work(&mut self, io: &mut WorkIo, _messages: &mut MessageOutputs, _meta: &mut BlockMeta) -> Result<()> {
+    async fn work(
+        &mut self,
+        io: &mut WorkIo,
+        _messages: &mut MessageOutputs,
+        _meta: &mut BlockMeta,
+    ) -> Result<()> {
         while self.spool.write(&mut self.output) {
             if self.next.header.round == self.rounds {
                 io.finished = true;
                 break;
             }
-            self.spool.add(self.next.start_sample, self.modulator.beacon(self.next).samples);
+            self.spool.add(
+                self.next.start_sample,
+                self.modulator.beacon(self.next).samples,
+            );
             self.spool.known_until = self.next.end_sample();
             self.next.start_sample = self.next.end_sample();
             self.next.header.round += 1;

@@ -16,7 +16,11 @@ impl BeaconSync {
         let rate_hz = settings.clone().checked()?.sample_rate;
         check_range("the carrier, in Hz,", carrier_hz, rate_hz..=f64::MAX)?;
         // No chunk of this length can end two beacons.
-        Ok(Self::of(Listener(beacon::BeaconSync::new(carrier_hz / rate_hz)), 1, BEACON_SAMPLES))
+        Ok(Self::of(
+            Listener(beacon::BeaconSync::new(carrier_hz / rate_hz)),
+            1,
+            BEACON_SAMPLES,
+        ))
     }
 }
 
@@ -32,7 +36,10 @@ impl Stage for Listener {
     type Output = Heard;
 
     fn process(&mut self, chunk: Chunk, output: &mut Vec<Heard>) -> Result<()> {
-        output.push(Heard { until_sample: chunk.start + chunk.samples.len() as i64, turn: self.0.listen(chunk) });
+        output.push(Heard {
+            until_sample: chunk.start + chunk.samples.len() as i64,
+            turn: self.0.listen(chunk),
+        });
         Ok(())
     }
 }

@@ -12,6 +12,8 @@ pub type Demodulator = StageBlock<Chain<demodulator::Demodulator, FormatCheck>>;
 impl Demodulator {
     /// Follows each burst's header in all that `settings` leave open.
     pub fn new(settings: &Settings) -> Result<Self> {
-        Ok(Self::of(demodulator::Demodulator::default().then(settings.clone().checked()?.format_check())))
+        Ok(Self::of(
+            demodulator::Demodulator::default().then(settings.clone().checked()?.format_check()),
+        ))
     }
 }

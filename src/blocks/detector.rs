@@ -13,8 +13,14 @@ pub type Detector = StageBlock<Step<Combined, Decided>>;
 
 impl Detector {
     /// Rounds give `name` as their receiver.
-    pub fn new(name: &'static str, detector: impl detect::Detector, settings: &Settings) -> Result<Self> {
+    pub fn new(
+        name: &'static str,
+        detector: impl detect::Detector,
+        settings: &Settings,
+    ) -> Result<Self> {
         let mut detection = Detection::new(name, detector, settings.clone().checked()?.devices);
-        Ok(Self::of(Step::new(move |combined| Decided::new(Some(detection.detect(&combined)?), combined.place))))
+        Ok(Self::of(Step::new(move |combined| {
+            Decided::new(Some(detection.detect(&combined)?), combined.place)
+        })))
     }
 }

@@ -30,17 +30,33 @@ impl Device {
         values: impl FnMut(u32) -> Option<Vec<f64>> + Send + 'static,
     ) -> crate::Result<Self> {
         let mut settings = settings.clone().checked()?;
-        let (device, (input, output, spool)) =
-            (device::Device::new(settings.link().centroids, settings.fix_seed()), Default::default());
-        Ok(Self { input, output, device, values: Box::new(values), spool, has_heard_all: false })
+        let (device, (input, output, spool)) = (
+            device::Device::new(settings.link().centroids, settings.fix_seed()),
+            Default::default(),
+        );
+        Ok(Self {
+            input,
+            output,
+            device,
+            values: Box::new(values),
+            spool,
+            has_heard_all: false,
+        })
     }
 }
 
 impl Kernel for Device {
-    async fn work(&mut self, io: &mut WorkIo, _messages: &mut MessageOutputs, _meta: &mut BlockMeta) -> Result<()> {
+    async fn work(
+        &mut self,
+        io: &mut WorkIo,
+        _messages: &mut MessageOutputs,
+        _meta: &mut BlockMeta,
+    ) -> Result<()> {
         while self.spool.write(&mut self.output) && !io.finished {
             if let Some(Heard { until_sample, turn }) = self.input.pop() {
-                if let Some((turn, row)) = turn.zip(turn.and_then(|turn| (self.values)(turn.header.round))) {
+                if let Some((turn, row)) =
+                    turn.zip(turn.and_then(|turn| (self.values)(turn.header.round)))
+                {
                     let (_, burst) = self.device.transmit(&turn, row)?;
                     self.spool.add(burst.start_sample, burst.samples);
                 }

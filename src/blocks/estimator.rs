@@ -12,7 +12,10 @@ pub type Estimator = StageBlock<Step<Symbols, Estimated>>;
 impl Estimator {
     /// By least squares or LMMSE, as [`Settings::estimator`] says.
     pub fn new(settings: &Settings) -> Result<Self> {
-        let mut estimator = ChannelEstimator::new(settings.estimator, settings.clone().checked()?.devices);
-        Ok(Self::of(Step::new(move |symbols| Ok(estimator.estimate(symbols, None)))))
+        let mut estimator =
+            ChannelEstimator::new(settings.estimator, settings.clone().checked()?.devices);
+        Ok(Self::of(Step::new(move |symbols| {
+            Ok(estimator.estimate(symbols, None))
+        })))
     }
 }

@@ -25,15 +25,26 @@ impl<C: Send + 'static, T: Send + 'static> Gather<C, T> {
 }
 
 impl<C: Send + 'static, T: Send + 'static> Kernel for Gather<C, T> {
-    async fn work(&mut self, io: &mut WorkIo, _messages: &mut MessageOutputs, _meta: &mut BlockMeta) -> Result<()> {
+    async fn work(
+        &mut self,
+        io: &mut WorkIo,
+        _messages: &mut MessageOutputs,
+        _meta: &mut BlockMeta,
+    ) -> Result<()> {
         while self.output.has_room()
             && !self.inputs.iter().any(Inlet::is_empty)
             && let Some(cue) = self.cue.pop()
         {
-            self.output.push([(cue, self.inputs.iter_mut().filter_map(Inlet::pop).collect())]);
+            self.output
+                .push([(cue, self.inputs.iter_mut().filter_map(Inlet::pop).collect())]);
         }
         if self.cue.has_ended() || self.inputs.iter().any(Inlet::has_ended) {
-            self.output.fail(self.inputs.iter_mut().find_map(Inlet::take_error).or(self.cue.take_error()));
+            self.output.fail(
+                self.inputs
+                    .iter_mut()
+                    .find_map(Inlet::take_error)
+                    .or(self.cue.take_error()),
+            );
             io.finished = true;
         }
         Ok(())

@@ -26,18 +26,32 @@ pub struct Dispatch {
 impl Dispatch {
     pub fn new(workers: usize) -> Self {
         let outputs = (0..workers).map(|_| Outlet::default()).collect();
-        Self { input: Inlet::default(), outputs, turn: 0, most_waiting: *WAITING_PIECES.start() }
+        Self {
+            input: Inlet::default(),
+            outputs,
+            turn: 0,
+            most_waiting: *WAITING_PIECES.start(),
+        }
     }
 }
 
 impl Kernel for Dispatch {
-    async fn work(&mut self, io: &mut WorkIo, _messages: &mut MessageOutputs, _meta: &mut BlockMeta) -> Result<()> {
+    async fn work(
+        &mut self,
+        io: &mut WorkIo,
+        _messages: &mut MessageOutputs,
+        _meta: &mut BlockMeta,
+    ) -> Result<()> {
         while self.outputs[self.turn].waiting() < self.most_waiting
             && let Some(piece) = self.input.pop()
         {
-            if let Piece::Opening { arrival, samples, .. } = &piece {
+            if let Piece::Opening {
+                arrival, samples, ..
+            } = &piece
+            {
                 let format = arrival.header.format;
-                let block_bytes = format.block_symbols() * SYMBOL * samples.antennas() * size_of::<Complex32>();
+                let block_bytes =
+                    format.block_symbols() * SYMBOL * samples.antennas() * size_of::<Complex32>();
                 // Two bursts, so that a worker never waits between them, each with its opening and its handover.
                 let pieces = (MOST_WAITING_BYTES / block_bytes).min(2 * (format.blocks() + 2));
                 self.most_waiting = pieces.clamp(*WAITING_PIECES.start(), *WAITING_PIECES.end());
@@ -81,12 +95,21 @@ pub struct Merge<T: Send + 'static> {
 
 impl<T: Send + 'static> Merge<T> {
     pub fn new(workers: usize) -> Self {
-        Self { inputs: (0..workers).map(|_| Inlet::default()).collect(), output: Outlet::default(), turn: 0 }
+        Self {
+            inputs: (0..workers).map(|_| Inlet::default()).collect(),
+            output: Outlet::default(),
+            turn: 0,
+        }
     }
 }
 
 impl<T: Send + 'static> Kernel for Merge<T> {
-    async fn work(&mut self, io: &mut WorkIo, _messages: &mut MessageOutputs, _meta: &mut BlockMeta) -> Result<()> {
+    async fn work(
+        &mut self,
+        io: &mut WorkIo,
+        _messages: &mut MessageOutputs,
+        _meta: &mut BlockMeta,
+    ) -> Result<()> {
         while self.output.has_room()
             && let Some(item) = self.inputs[self.turn].pop()
         {

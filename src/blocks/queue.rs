@@ -8,7 +8,9 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use futuresdr::runtime::buffer::{PortCore, PortEndpoint};
-use futuresdr::runtime::dev::prelude::{BlockId, BlockInbox, BufferReader, BufferWriter, PortId, async_trait};
+use futuresdr::runtime::dev::prelude::{
+    BlockId, BlockInbox, BufferReader, BufferWriter, PortId, async_trait,
+};
 use futuresdr::runtime::{BlockMessage, Error as RuntimeError};
 
 use crate::Error;
@@ -33,7 +35,10 @@ impl<T> Default for Port<T> {
         Self {
             core: PortCore::new_disconnected(),
             peer: None,
-            shared: Arc::new(Mutex::new(Shared { items: VecDeque::new(), error: None })),
+            shared: Arc::new(Mutex::new(Shared {
+                items: VecDeque::new(),
+                error: None,
+            })),
         }
     }
 }
@@ -48,7 +53,10 @@ impl<T> Port<T> {
     }
 
     fn validate(&self) -> Result<(), RuntimeError> {
-        self.peer.as_ref().map(drop).ok_or_else(|| self.core.not_connected_error())
+        self.peer
+            .as_ref()
+            .map(drop)
+            .ok_or_else(|| self.core.not_connected_error())
     }
 
     fn endpoint(&self) -> Option<PortEndpoint> {
@@ -110,7 +118,10 @@ impl<T: Send + 'static> BufferWriter for Outlet<T> {
     }
 
     async fn notify_finished(&mut self) {
-        tell(self.0.peer.clone(), |input_id| BlockMessage::StreamInputDone { input_id }).await;
+        tell(self.0.peer.clone(), |input_id| {
+            BlockMessage::StreamInputDone { input_id }
+        })
+        .await;
     }
 
     fn block_id(&self) -> BlockId {
@@ -130,7 +141,10 @@ pub struct Inlet<T> {
 
 impl<T> Default for Inlet<T> {
     fn default() -> Self {
-        Self { port: Port::default(), writer_finished: false }
+        Self {
+            port: Port::default(),
+            writer_finished: false,
+        }
     }
 }
 
@@ -170,7 +184,10 @@ impl<T: Send + 'static> BufferReader for Inlet<T> {
     }
 
     async fn notify_finished(&mut self) {
-        tell(self.port.peer.clone(), |output_id| BlockMessage::StreamOutputDone { output_id }).await;
+        tell(self.port.peer.clone(), |output_id| {
+            BlockMessage::StreamOutputDone { output_id }
+        })
+        .await;
     }
 
     fn finish(&mut self) {

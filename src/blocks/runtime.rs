@@ -37,9 +37,18 @@ impl Stop {
     }
 
     /// `items`, until the stop is requested.
-    pub(crate) fn guard<I: Iterator>(&self, mut items: I) -> impl Iterator<Item = I::Item> + use<I> {
+    pub(crate) fn guard<I: Iterator>(
+        &self,
+        mut items: I,
+    ) -> impl Iterator<Item = I::Item> + use<I> {
         let stop = self.clone();
-        std::iter::from_fn(move || if stop.is_requested() { None } else { items.next() })
+        std::iter::from_fn(move || {
+            if stop.is_requested() {
+                None
+            } else {
+                items.next()
+            }
+        })
     }
 }
 
@@ -55,18 +64,30 @@ impl<T> Running<T> {
         self.stop.clone()
     }
 
-    pub fn start(flowgraph: Flowgraph, results: async_channel::Receiver<Result<T>>, stop: Stop) -> Result<Self> {
+    pub fn start(
+        flowgraph: Flowgraph,
+        results: async_channel::Receiver<Result<T>>,
+        stop: Stop,
+    ) -> Result<Self> {
         // Left alone, FutureSDR logs to standard output and opens a control port that needs no login.
         let _ = tracing::subscriber::set_global_default(tracing::subscriber::NoSubscriber::new());
         futuresdr::runtime::config::set("ctrlport_enable", false);
         let runtime = Runtime::new();
         let running = runtime.start(flowgraph)?;
-        Ok(Self { results, flowgraph: Some((runtime, running)), stop })
+        Ok(Self {
+            results,
+            flowgraph: Some((runtime, running)),
+            stop,
+        })
     }
 
     /// For a flowgraph that someone else runs.
     pub fn attached(results: async_channel::Receiver<Result<T>>, stop: Stop) -> Self {
-        Self { results, flowgraph: None, stop }
+        Self {
+            results,
+            flowgraph: None,
+            stop,
+        }
     }
 }
 
@@ -77,8 +98,13 @@ impl<T> Iterator for Running<T> {
         let mut waited = Duration::ZERO;
         while waited < LAST_WAIT {
             match Runtime::block_on(
-                select(pin!(self.results.recv()), pin!(Timer::after(POLL)))
-                    .map(|outcome| if let Either::Left((result, _)) = outcome { Some(result) } else { None }),
+                select(pin!(self.results.recv()), pin!(Timer::after(POLL))).map(|outcome| {
+                    if let Either::Left((result, _)) = outcome {
+                        Some(result)
+                    } else {
+                        None
+                    }
+                }),
             ) {
                 Some(result) => return result.ok(),
                 None if self.stop.is_requested() => waited += POLL,
@@ -135,7 +161,10 @@ impl Rounds {
             }
             next
         });
-        Self { rounds: Box::new(rounds.fuse()), stop }
+        Self {
+            rounds: Box::new(rounds.fuse()),
+            stop,
+        }
     }
 
     /// Stops the run and waits for the flowgraph to drain.

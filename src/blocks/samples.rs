@@ -27,7 +27,13 @@ struct Framer<S> {
 
 impl<S: Stage<Input = Chunk>> Framer<S> {
     fn new(stage: S, antennas: usize, chunk_samples: usize) -> Self {
-        Self { runner: Runner::new(stage), antennas, chunk_samples, next_sample: 0, stop: Stop::default() }
+        Self {
+            runner: Runner::new(stage),
+            antennas,
+            chunk_samples,
+            next_sample: 0,
+            stop: Stop::default(),
+        }
     }
 
     fn port(&self) -> Reader {
@@ -41,14 +47,24 @@ impl<S: Stage<Input = Chunk>> Framer<S> {
     fn work(&mut self, ports: &mut [Reader], output: &mut Outlet<S::Output>, io: &mut WorkIo) {
         let next = || {
             let available = |port: &mut Reader| port.slice().len() / self.antennas;
-            if self.stop.is_requested() || ports.iter_mut().any(|port| port.finished() && available(port) == 0) {
+            if self.stop.is_requested()
+                || ports
+                    .iter_mut()
+                    .any(|port| port.finished() && available(port) == 0)
+            {
                 return Next::End(None);
             }
-            let count = ports.iter_mut().map(available).fold(self.chunk_samples, usize::min);
+            let count = ports
+                .iter_mut()
+                .map(available)
+                .fold(self.chunk_samples, usize::min);
             if count == 0 {
                 return Next::Nothing;
             }
-            let (stride, mut samples) = (ports.len(), vec![Complex32::ZERO; count * self.antennas * ports.len()]);
+            let (stride, mut samples) = (
+                ports.len(),
+                vec![Complex32::ZERO; count * self.antennas * ports.len()],
+            );
             for (index, port) in ports.iter_mut().enumerate() {
                 samples[index..]
                     .iter_mut()
@@ -80,7 +96,11 @@ pub struct FromSamples<S: Stage<Input = Chunk>> {
 impl<S: Stage<Input = Chunk>> FromSamples<S> {
     pub(crate) fn of(stage: S, antennas: usize, chunk_samples: usize) -> Self {
         let framer = Framer::new(stage, antennas, chunk_samples);
-        Self { input: framer.port(), output: Outlet::default(), framer }
+        Self {
+            input: framer.port(),
+            output: Outlet::default(),
+            framer,
+        }
     }
 
     /// A handle that ends this block, and with it the flowgraph, from any thread.
@@ -90,8 +110,14 @@ impl<S: Stage<Input = Chunk>> FromSamples<S> {
 }
 
 impl<S: Stage<Input = Chunk>> Kernel for FromSamples<S> {
-    async fn work(&mut self, io: &mut WorkIo, _messages: &mut MessageOutputs, _meta: &mut BlockMeta) -> Result<()> {
-        self.framer.work(std::slice::from_mut(&mut self.input), &mut self.output, io);
+    async fn work(
+        &mut self,
+        io: &mut WorkIo,
+        _messages: &mut MessageOutputs,
+        _meta: &mut BlockMeta,
+    ) -> Result<()> {
+        self.framer
+            .work(std::slice::from_mut(&mut self.input), &mut self.output, io);
         Ok(())
     }
 }
@@ -109,7 +135,11 @@ pub struct FromAntennas<S: Stage<Input = Chunk>> {
 impl<S: Stage<Input = Chunk>> FromAntennas<S> {
     pub(crate) fn of(stage: S, antennas: usize, chunk_samples: usize) -> Self {
         let framer = Framer::new(stage, 1, chunk_samples);
-        Self { inputs: (0..antennas).map(|_| framer.port()).collect(), output: Outlet::default(), framer }
+        Self {
+            inputs: (0..antennas).map(|_| framer.port()).collect(),
+            output: Outlet::default(),
+            framer,
+        }
     }
 
     /// A handle that ends this block, and with it the flowgraph, from any thread.
@@ -119,7 +149,12 @@ impl<S: Stage<Input = Chunk>> FromAntennas<S> {
 }
 
 impl<S: Stage<Input = Chunk>> Kernel for FromAntennas<S> {
-    async fn work(&mut self, io: &mut WorkIo, _messages: &mut MessageOutputs, _meta: &mut BlockMeta) -> Result<()> {
+    async fn work(
+        &mut self,
+        io: &mut WorkIo,
+        _messages: &mut MessageOutputs,
+        _meta: &mut BlockMeta,
+    ) -> Result<()> {
         self.framer.work(&mut self.inputs, &mut self.output, io);
         Ok(())
     }
@@ -142,7 +177,10 @@ impl Spool {
 
     /// Lets the stream run to the end of its last burst.
     pub fn flush(&mut self) {
-        let end = self.bursts.back().map_or(0, |(start, samples)| start + samples.len() as i64);
+        let end = self
+            .bursts
+            .back()
+            .map_or(0, |(start, samples)| start + samples.len() as i64);
         self.known_until = self.known_until.max(end);
     }
 
@@ -161,7 +199,8 @@ impl Spool {
         }
         output.produce(count);
         self.written += count as i64;
-        self.bursts.retain(|(start, samples)| start + samples.len() as i64 > self.written);
+        self.bursts
+            .retain(|(start, samples)| start + samples.len() as i64 > self.written);
         self.written == self.known_until
     }
 }

@@ -17,12 +17,23 @@ impl<T: Send + 'static> Sink<T> {
     /// The block and its results. Dropping them stops the flowgraph.
     pub fn new() -> (Self, async_channel::Receiver<crate::Result<T>>) {
         let (results, receiver) = async_channel::bounded(WAITING_RESULTS);
-        (Self { input: Inlet::default(), results }, receiver)
+        (
+            Self {
+                input: Inlet::default(),
+                results,
+            },
+            receiver,
+        )
     }
 }
 
 impl<T: Send + 'static> Kernel for Sink<T> {
-    async fn work(&mut self, io: &mut WorkIo, _messages: &mut MessageOutputs, _meta: &mut BlockMeta) -> Result<()> {
+    async fn work(
+        &mut self,
+        io: &mut WorkIo,
+        _messages: &mut MessageOutputs,
+        _meta: &mut BlockMeta,
+    ) -> Result<()> {
         while let Some(item) = self.input.pop() {
             io.finished |= self.results.send(Ok(item)).await.is_err();
         }
@@ -36,7 +47,11 @@ impl<T: Send + 'static> Kernel for Sink<T> {
         Ok(())
     }
 
-    async fn deinit(&mut self, _messages: &mut MessageOutputs, _meta: &mut BlockMeta) -> Result<()> {
+    async fn deinit(
+        &mut self,
+        _messages: &mut MessageOutputs,
+        _meta: &mut BlockMeta,
+    ) -> Result<()> {
         self.results.close();
         Ok(())
     }

@@ -15,12 +15,20 @@ pub struct Source<T: Send + 'static> {
 
 impl<T: Send + 'static> Source<T> {
     pub fn new(items: impl Iterator<Item = crate::Result<T>> + Send + 'static) -> Self {
-        Self { output: Outlet::default(), items: Box::new(items) }
+        Self {
+            output: Outlet::default(),
+            items: Box::new(items),
+        }
     }
 }
 
 impl<T: Send + 'static> Kernel for Source<T> {
-    async fn work(&mut self, io: &mut WorkIo, _messages: &mut MessageOutputs, _meta: &mut BlockMeta) -> Result<()> {
+    async fn work(
+        &mut self,
+        io: &mut WorkIo,
+        _messages: &mut MessageOutputs,
+        _meta: &mut BlockMeta,
+    ) -> Result<()> {
         if self.output.has_room() {
             match self.items.next().transpose() {
                 Ok(Some(item)) => self.output.push([item]),

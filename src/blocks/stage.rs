@@ -20,11 +20,18 @@ pub struct Runner<S> {
 
 impl<S: Stage> Runner<S> {
     pub fn new(stage: S) -> Self {
-        Self { stage, is_finished: false }
+        Self {
+            stage,
+            is_finished: false,
+        }
     }
 
     /// Works while there is input and room, and tells whether it is all over.
-    pub fn run(&mut self, mut next: impl FnMut() -> Next<S::Input>, output: &mut Outlet<S::Output>) -> bool {
+    pub fn run(
+        &mut self,
+        mut next: impl FnMut() -> Next<S::Input>,
+        output: &mut Outlet<S::Output>,
+    ) -> bool {
         let mut outputs = Vec::new();
         while output.has_room() {
             let (error, is_over) = match self.stage.resume() {
@@ -50,7 +57,11 @@ impl<S: Stage> Runner<S> {
     }
 
     fn finish(&mut self, outputs: &mut Vec<S::Output>) -> crate::Result<()> {
-        if std::mem::replace(&mut self.is_finished, true) { Ok(()) } else { self.stage.finish(outputs) }
+        if std::mem::replace(&mut self.is_finished, true) {
+            Ok(())
+        } else {
+            self.stage.finish(outputs)
+        }
     }
 
     /// For a block that is ended from downstream. A recording has to be closed all the same.
@@ -73,12 +84,21 @@ pub struct StageBlock<S: Stage> {
 
 impl<S: Stage> StageBlock<S> {
     pub(crate) fn of(stage: S) -> Self {
-        Self { input: Inlet::default(), output: Outlet::default(), runner: Runner::new(stage) }
+        Self {
+            input: Inlet::default(),
+            output: Outlet::default(),
+            runner: Runner::new(stage),
+        }
     }
 }
 
 impl<S: Stage> Kernel for StageBlock<S> {
-    async fn work(&mut self, io: &mut WorkIo, _messages: &mut MessageOutputs, _meta: &mut BlockMeta) -> Result<()> {
+    async fn work(
+        &mut self,
+        io: &mut WorkIo,
+        _messages: &mut MessageOutputs,
+        _meta: &mut BlockMeta,
+    ) -> Result<()> {
         let next = || match self.input.pop() {
             Some(item) => Next::Item(item),
             None if self.input.has_ended() => Next::End(self.input.take_error()),
@@ -88,7 +108,11 @@ impl<S: Stage> Kernel for StageBlock<S> {
         Ok(())
     }
 
-    async fn deinit(&mut self, _messages: &mut MessageOutputs, _meta: &mut BlockMeta) -> Result<()> {
+    async fn deinit(
+        &mut self,
+        _messages: &mut MessageOutputs,
+        _meta: &mut BlockMeta,
+    ) -> Result<()> {
         self.runner.abandon();
         Ok(())
     }
@@ -124,9 +148,17 @@ mod tests {
         for length in [3, u32::MAX] {
             let (mut flowgraph, (witness, finishes), (sink, results)) =
                 (Flowgraph::new(), mpsc::channel(), Sink::new());
-            let (source, stage) = (Source::new((0..length).map(Ok)), StageBlock::of(Witness(witness)));
+            let (source, stage) = (
+                Source::new((0..length).map(Ok)),
+                StageBlock::of(Witness(witness)),
+            );
             connect!(flowgraph, source > stage > sink);
-            assert_eq!(Running::start(flowgraph, results, Stop::default())?.take(5).count(), length.min(5) as usize);
+            assert_eq!(
+                Running::start(flowgraph, results, Stop::default())?
+                    .take(5)
+                    .count(),
+                length.min(5) as usize
+            );
             assert_eq!(finishes.try_iter().count(), 1);
         }
         Ok(())

@@ -17,7 +17,11 @@ impl UplinkSync {
     /// For an array of so many antennas.
     pub fn new(antennas: usize) -> Result<Self> {
         check_range("antennas (M)", antennas, ANTENNAS)?;
-        Ok(Self::of(uplink_sync::UplinkSync::new(antennas), antennas, chunk_samples(antennas)))
+        Ok(Self::of(
+            uplink_sync::UplinkSync::new(antennas),
+            antennas,
+            chunk_samples(antennas),
+        ))
     }
 }
 
@@ -27,7 +31,15 @@ pub type UplinkSyncPerAntenna = FromAntennas<uplink_sync::UplinkSync>;
 impl UplinkSyncPerAntenna {
     /// For an array of at most 64 antennas.
     pub fn new(antennas: usize) -> Result<Self> {
-        check_range("antennas (M), with a port for each,", antennas, 1..=MOST_PORTS)?;
-        Ok(Self::of(uplink_sync::UplinkSync::new(antennas), antennas, chunk_samples(antennas)))
+        check_range(
+            "antennas (M), with a port for each,",
+            antennas,
+            1..=MOST_PORTS,
+        )?;
+        Ok(Self::of(
+            uplink_sync::UplinkSync::new(antennas),
+            antennas,
+            chunk_samples(antennas),
+        ))
     }
 }

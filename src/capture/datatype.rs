@@ -65,7 +65,8 @@ impl Datatype {
             Part::I32 => convert!(i32, |value| value as f32 / 2_147_483_648.0),
             Part::I16 => convert!(i16, |value| f32::from(value) / 32_768.0),
             Part::I8 => convert!(i8, |value| f32::from(value) / 128.0),
-            Part::U32 => convert!(u32, |value| (i64::from(value) - (1 << 31)) as f32 / 2_147_483_648.0),
+            Part::U32 => convert!(u32, |value| (i64::from(value) - (1 << 31)) as f32
+                / 2_147_483_648.0),
             Part::U16 => convert!(u16, |value| f32::from(value) / 32_768.0 - 1.0),
             Part::U8 => convert!(u8, |value| f32::from(value) / 128.0 - 1.0),
         }
@@ -85,13 +86,20 @@ impl FromStr for Datatype {
             other => other,
         };
         let (name, order) = name.split_once('_').unwrap_or((name, "le"));
-        let part = PARTS.iter().find(|(part, ..)| name.get(1..) == Some(part) && matches!(order, "le" | "be"));
+        let part = PARTS
+            .iter()
+            .find(|(part, ..)| name.get(1..) == Some(part) && matches!(order, "le" | "be"));
         match (name.chars().next(), part) {
-            (Some('c'), Some(&(_, part, _))) => Ok(Self { part, is_big_endian: order == "be" }),
-            (Some('r'), Some(_)) => {
-                Err(format!("the samples are real-valued ({text}), and the receiver needs complex IQ: record I and Q"))
-            }
-            _ => Err(format!("'{text}' is not a sample type: use one such as cf32_le, ci16_le, ci8 or cu8")),
+            (Some('c'), Some(&(_, part, _))) => Ok(Self {
+                part,
+                is_big_endian: order == "be",
+            }),
+            (Some('r'), Some(_)) => Err(format!(
+                "the samples are real-valued ({text}), and the receiver needs complex IQ: record I and Q"
+            )),
+            _ => Err(format!(
+                "'{text}' is not a sample type: use one such as cf32_le, ci16_le, ci8 or cu8"
+            )),
         }
     }
 }

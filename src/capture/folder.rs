@@ -43,24 +43,41 @@ impl Region {
         let file = File::open(path).in_file(path)?;
         let facts = file.metadata().in_file(path)?;
         if facts.is_dir() {
-            return Err(Error::in_file(path, "is a folder: name the recording inside it"));
+            return Err(Error::in_file(
+                path,
+                "is a folder: name the recording inside it",
+            ));
         }
         let file = Arc::new(Mutex::new(file));
-        let bytes = if facts.is_file() { Bytes::File(file) } else { Bytes::Pipe(file) };
-        Ok(Self { name: path.into(), bytes, offset: 0, length: facts.is_file().then_some(facts.len()) })
+        let bytes = if facts.is_file() {
+            Bytes::File(file)
+        } else {
+            Bytes::Pipe(file)
+        };
+        Ok(Self {
+            name: path.into(),
+            bytes,
+            offset: 0,
+            length: facts.is_file().then_some(facts.len()),
+        })
     }
 
     /// What lies after `skip` bytes, up to `length` of them. A pipe can only be taken whole.
     pub fn part(&self, skip: u64, length: u64) -> Self {
         let left = self.length.map(|own| own.saturating_sub(skip).min(length));
-        Self { offset: self.offset.saturating_add(skip), length: left, ..self.clone() }
+        Self {
+            offset: self.offset.saturating_add(skip),
+            length: left,
+            ..self.clone()
+        }
     }
 
     /// Reads until `buffer` is full or the region ends. A pipe gives what it has, so as not to hold up
     /// results, as soon as that is a multiple of `unit`.
     pub fn fill(&mut self, buffer: &mut [u8], unit: usize) -> Result<usize> {
         let mut filled = 0;
-        while filled < buffer.len() && !(self.length.is_none() && filled > 0 && filled % unit == 0) {
+        while filled < buffer.len() && !(self.length.is_none() && filled > 0 && filled % unit == 0)
+        {
             match self.read(&mut buffer[filled..]) {
                 Ok(0) => break,
                 Ok(count) => filled += count,
@@ -77,7 +94,10 @@ impl Read for Region {
         let wanted = self.length.unwrap_or(u64::MAX).min(buffer.len() as u64) as usize;
         let count = match &self.bytes {
             _ if wanted == 0 => 0,
-            Bytes::Pipe(pipe) => pipe.lock().unwrap_or_else(PoisonError::into_inner).read(buffer)?,
+            Bytes::Pipe(pipe) => pipe
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+                .read(buffer)?,
             Bytes::File(file) => {
                 let mut file = file.lock().unwrap_or_else(PoisonError::into_inner);
                 file.seek(SeekFrom::Start(self.offset))?;
@@ -101,24 +121,38 @@ impl Folder {
         let mut archive = tar::Archive::new(File::open(path).in_file(path)?);
         let mut members = BTreeMap::new();
         let damaged = |cause: io::Error| {
-            let cause = cause.to_string().escape_debug().take(100).collect::<String>();
+            let cause = cause
+                .to_string()
+                .escape_debug()
+                .take(100)
+                .collect::<String>();
             Error::in_file(
                 path,
-                format!("is not a whole, uncompressed tar archive ({cause}): unpack it and pass the .sigmf-meta file"),
+                format!(
+                    "is not a whole, uncompressed tar archive ({cause}): unpack it and pass the .sigmf-meta file"
+                ),
             )
         };
         for entry in archive.entries_with_seek().map_err(damaged)? {
             let entry = entry.map_err(damaged)?;
             if members.len() == MOST_MEMBERS {
-                return Err(Error::in_file(path, format!("holds more than the limit of {MOST_MEMBERS} files")));
+                return Err(Error::in_file(
+                    path,
+                    format!("holds more than the limit of {MOST_MEMBERS} files"),
+                ));
             }
             let name = plain(&entry.path().map_err(damaged)?);
             // macOS adds a shadow of each file.
-            let is_shadow = name.file_name().is_some_and(|name| name.to_string_lossy().starts_with("._"));
+            let is_shadow = name
+                .file_name()
+                .is_some_and(|name| name.to_string_lossy().starts_with("._"));
             if entry.header().entry_type().is_file() && !is_shadow {
                 members.insert(
                     name.clone(),
-                    Region { name: path.join(name), ..whole.part(entry.raw_file_position(), entry.size()) },
+                    Region {
+                        name: path.join(name),
+                        ..whole.part(entry.raw_file_position(), entry.size())
+                    },
                 );
             }
         }
@@ -135,23 +169,35 @@ impl Folder {
     pub fn open(&self, path: &Path) -> Result<Region> {
         match self {
             Self::Disk => Region::open(path),
-            Self::Archive(members) => {
-                members.get(&plain(path)).cloned().ok_or_else(|| Error::in_file(path, "is missing from the archive"))
-            }
+            Self::Archive(members) => members
+                .get(&plain(path))
+                .cloned()
+                .ok_or_else(|| Error::in_file(path, "is missing from the archive")),
         }
     }
 
     /// An archive's members whose names end in `suffix`.
     pub fn members_ending(&self, suffix: &str) -> Vec<PathBuf> {
-        let Self::Archive(members) = self else { return Vec::new() };
-        members.keys().filter(|name| name.to_string_lossy().ends_with(suffix)).cloned().collect()
+        let Self::Archive(members) = self else {
+            return Vec::new();
+        };
+        members
+            .keys()
+            .filter(|name| name.to_string_lossy().ends_with(suffix))
+            .cloned()
+            .collect()
     }
 }
 
 fn plain(path: &Path) -> PathBuf {
-    path.components().filter(|component| matches!(component, Component::Normal(_))).collect()
+    path.components()
+        .filter(|component| matches!(component, Component::Normal(_)))
+        .collect()
 }
 
 pub fn ending(path: &Path) -> String {
-    path.extension().unwrap_or_default().to_string_lossy().to_lowercase()
+    path.extension()
+        .unwrap_or_default()
+        .to_string_lossy()
+        .to_lowercase()
 }

@@ -25,7 +25,11 @@ pub struct Global {
     pub version: String,
     #[serde(rename = "core:sample_rate", skip_serializing_if = "Option::is_none")]
     pub sample_rate: Option<f64>,
-    #[serde(rename = "core:num_channels", deserialize_with = "whole", skip_serializing_if = "Option::is_none")]
+    #[serde(
+        rename = "core:num_channels",
+        deserialize_with = "whole",
+        skip_serializing_if = "Option::is_none"
+    )]
     pub channels: Option<u64>,
     #[serde(rename = "core:description", skip_serializing_if = "Option::is_none")]
     pub description: Option<String>,
@@ -41,7 +45,11 @@ pub struct Global {
     pub dataset: Option<String>,
     #[serde(rename = "core:metadata_only", skip_serializing)]
     pub metadata_only: Option<bool>,
-    #[serde(rename = "core:trailing_bytes", deserialize_with = "whole", skip_serializing)]
+    #[serde(
+        rename = "core:trailing_bytes",
+        deserialize_with = "whole",
+        skip_serializing
+    )]
     pub trailing_bytes: Option<u64>,
     #[serde(rename = "core:sha512", skip_serializing)]
     pub sha512: Option<String>,
@@ -63,9 +71,17 @@ pub struct Global {
 pub struct CaptureSegment {
     #[serde(rename = "core:sample_start", deserialize_with = "whole")]
     pub sample_start: Option<u64>,
-    #[serde(rename = "core:global_index", deserialize_with = "whole", skip_serializing_if = "Option::is_none")]
+    #[serde(
+        rename = "core:global_index",
+        deserialize_with = "whole",
+        skip_serializing_if = "Option::is_none"
+    )]
     pub global_index: Option<u64>,
-    #[serde(rename = "core:header_bytes", deserialize_with = "whole", skip_serializing)]
+    #[serde(
+        rename = "core:header_bytes",
+        deserialize_with = "whole",
+        skip_serializing
+    )]
     pub header_bytes: Option<u64>,
     #[serde(rename = "core:frequency", skip_serializing_if = "Option::is_none")]
     pub frequency_hz: Option<f64>,
@@ -77,8 +93,18 @@ pub struct CaptureSegment {
 
 /// A count or index. JSON Schema lets an integer be written 8.0. The limit keeps sums of them exact.
 fn whole<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Error> {
-    let Some(number) = Option::<serde_json::Number>::deserialize(deserializer)? else { return Ok(None) };
-    let from_float = number.as_f64().filter(|value| value.fract() == 0.0 && *value >= 0.0).map(|value| value as u64);
-    let value = number.as_u64().or(from_float).filter(|&value| value < 1 << 60);
-    value.map(Some).ok_or_else(|| D::Error::custom(format!("{number} is not a whole number from 0 to 2^60")))
+    let Some(number) = Option::<serde_json::Number>::deserialize(deserializer)? else {
+        return Ok(None);
+    };
+    let from_float = number
+        .as_f64()
+        .filter(|value| value.fract() == 0.0 && *value >= 0.0)
+        .map(|value| value as u64);
+    let value = number
+        .as_u64()
+        .or(from_float)
+        .filter(|&value| value < 1 << 60);
+    value
+        .map(Some)
+        .ok_or_else(|| D::Error::custom(format!("{number} is not a whole number from 0 to 2^60")))
 }

@@ -25,9 +25,14 @@ pub fn open(path: &Path, antennas: Option<usize>) -> Result<Vec<Track>> {
         }
     };
     let datatype: super::datatype::Datatype = datatype.parse().in_file(path)?;
-    let (outer, inner) =
-        if layout.is_column_major { (layout.columns, layout.rows) } else { (layout.rows, layout.columns) };
-    let channels = antennas.filter(|antennas| [outer, inner].contains(antennas)).unwrap_or(outer.min(inner));
+    let (outer, inner) = if layout.is_column_major {
+        (layout.columns, layout.rows)
+    } else {
+        (layout.rows, layout.columns)
+    };
+    let channels = antennas
+        .filter(|antennas| [outer, inner].contains(antennas))
+        .unwrap_or(outer.min(inner));
     check_range("the number of antennas", channels, ANTENNAS).in_file(path)?;
     if channels > 1 {
         tracing::info!(
@@ -38,10 +43,20 @@ pub fn open(path: &Path, antennas: Option<usize>) -> Result<Vec<Track>> {
     }
     let line_bytes = (inner as u64).saturating_mul(datatype.bytes() as u64);
     Ok(if channels == inner {
-        vec![Track::whole(data.part(0, line_bytes.saturating_mul(outer as u64)), datatype, channels)]
+        vec![Track::whole(
+            data.part(0, line_bytes.saturating_mul(outer as u64)),
+            datatype,
+            channels,
+        )]
     } else {
         (0..channels as u64)
-            .map(|antenna| Track::whole(data.part(line_bytes.saturating_mul(antenna), line_bytes), datatype, 1))
+            .map(|antenna| {
+                Track::whole(
+                    data.part(line_bytes.saturating_mul(antenna), line_bytes),
+                    datatype,
+                    1,
+                )
+            })
             .collect()
     })
 }

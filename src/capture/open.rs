@@ -27,7 +27,9 @@ pub struct Capture {
 impl Capture {
     /// Several paths are the antennas of one array, in order. `-` is standard input.
     pub fn open(paths: &[PathBuf], options: &CaptureOptions) -> Result<Self> {
-        options.antennas.map_or(Ok(()), |antennas| check_range("antennas", antennas, ANTENNAS))?;
+        options.antennas.map_or(Ok(()), |antennas| {
+            check_range("antennas", antennas, ANTENNAS)
+        })?;
         let (mut tracks, mut descriptions) = (Vec::new(), Vec::new());
         for path in paths {
             if let Some(recordings) = sigmf::open(path, options)? {
@@ -36,7 +38,10 @@ impl Capture {
                     descriptions.push(metadata);
                 }
             } else if ending(path) == "npy" {
-                tracks.extend(npy::open(path, options.antennas.filter(|_| paths.len() == 1))?);
+                tracks.extend(npy::open(
+                    path,
+                    options.antennas.filter(|_| paths.len() == 1),
+                )?);
             } else {
                 tracks.push(open_raw(path, options, paths.len())?);
             }
@@ -46,16 +51,28 @@ impl Capture {
                 "a pipe must carry the whole array: interleave the antennas, and pass --antennas",
             ));
         }
-        let mut rates = descriptions.iter().filter_map(|metadata| metadata.global.sample_rate);
+        let mut rates = descriptions
+            .iter()
+            .filter_map(|metadata| metadata.global.sample_rate);
         let rate_hz = rates.next();
-        if let (Some(first), Some(other), None) = (rate_hz, rates.find(|&rate| Some(rate) != rate_hz), options.rate_hz)
-        {
+        if let (Some(first), Some(other), None) = (
+            rate_hz,
+            rates.find(|&rate| Some(rate) != rate_hz),
+            options.rate_hz,
+        ) {
             return Err(Error::failure(format!(
                 "the antennas were recorded at different rates, {first} and {other} Hz"
             )));
         }
-        let data = tracks.iter().flat_map(|track| track.segments.front()).map(|segment| segment.region.name.clone());
-        let files = paths.iter().flat_map(|path| [path.clone(), Writer::paths(path)[0].clone()]).chain(data).collect();
+        let data = tracks
+            .iter()
+            .flat_map(|track| track.segments.front())
+            .map(|segment| segment.region.name.clone());
+        let files = paths
+            .iter()
+            .flat_map(|path| [path.clone(), Writer::paths(path)[0].clone()])
+            .chain(data)
+            .collect();
         let capture = Self {
             tracks,
             files,
@@ -63,7 +80,11 @@ impl Capture {
             rate_hz: options.rate_hz.or(rate_hz),
             options: options.clone(),
         };
-        check_range("the capture's number of antennas", capture.antennas(), ANTENNAS)?;
+        check_range(
+            "the capture's number of antennas",
+            capture.antennas(),
+            ANTENNAS,
+        )?;
         match options.antennas {
             Some(antennas) if antennas != capture.antennas() => Err(Error::setting(format!(
                 "--antennas is {antennas}, but the capture holds {}: drop the flag",
@@ -90,7 +111,9 @@ impl Capture {
 fn open_raw(path: &Path, options: &CaptureOptions, files: usize) -> Result<Track> {
     let region = Region::open(path)?;
     let datatype = match &options.format {
-        Some(format) => format.parse().map_err(|cause| Error::setting(format!("--format: {cause}")))?,
+        Some(format) => format
+            .parse()
+            .map_err(|cause| Error::setting(format!("--format: {cause}")))?,
         None => ending(path).parse().map_err(|_| {
             Error::setting(format!(
                 "{}: the name does not tell the sample type: pass --format cf32, cs16, cs8 or cu8",

@@ -53,39 +53,65 @@ impl Reader {
     fn align(&mut self) -> Option<(i64, usize)> {
         let mut start = i64::MIN;
         loop {
-            let runs: Vec<(i64, u64)> =
-                self.tracks.iter_mut().map(|track| track.advance_to(start)).collect::<Option<_>>()?;
+            let runs: Vec<(i64, u64)> = self
+                .tracks
+                .iter_mut()
+                .map(|track| track.advance_to(start))
+                .collect::<Option<_>>()?;
             start = runs.iter().map(|run| run.0).max()?;
             if runs.iter().all(|run| run.0 == start) {
                 return Some((
                     start,
-                    runs.iter().map(|run| run.1).min()?.min(chunk_samples(self.antennas) as u64) as usize,
+                    runs.iter()
+                        .map(|run| run.1)
+                        .min()?
+                        .min(chunk_samples(self.antennas) as u64) as usize,
                 ));
             }
         }
     }
 
     fn read(&mut self, start: i64, count: usize) -> Result<Chunk> {
-        let noted = self.tracks[0].segments.front_mut().and_then(|segment| segment.gap_reason.take());
+        let noted = self.tracks[0]
+            .segments
+            .front_mut()
+            .and_then(|segment| segment.gap_reason.take());
         let gap_reason = self.end.filter(|&end| end != start).map(|end| {
             tracing::warn!("the recording has a gap: it jumps from sample {end} to {start}");
             noted.unwrap_or_else(|| "the recording has a gap here".into())
         });
-        let mut parts =
-            self.tracks.iter_mut().map(|track| track.read(count, &mut self.bytes)).collect::<Result<Vec<_>>>()?;
-        let mut samples = if parts.len() == 1 { parts.swap_remove(0) } else { self.interleave(&parts) };
+        let mut parts = self
+            .tracks
+            .iter_mut()
+            .map(|track| track.read(count, &mut self.bytes))
+            .collect::<Result<Vec<_>>>()?;
+        let mut samples = if parts.len() == 1 {
+            parts.swap_remove(0)
+        } else {
+            self.interleave(&parts)
+        };
         if self.swap_iq {
-            samples.iter_mut().for_each(|sample| *sample = Complex32::new(sample.im, sample.re));
+            samples
+                .iter_mut()
+                .for_each(|sample| *sample = Complex32::new(sample.im, sample.re));
         }
         self.silence_invalid(&mut samples, start);
         self.has_parts[0] = self.has_parts[0] || samples.iter().any(|sample| sample.re != 0.0);
         self.has_parts[1] = self.has_parts[1] || samples.iter().any(|sample| sample.im != 0.0);
         self.end = Some(start + (samples.len() / self.antennas) as i64);
-        Ok(Chunk { gap_reason, ..Chunk::new(start, samples) })
+        Ok(Chunk {
+            gap_reason,
+            ..Chunk::new(start, samples)
+        })
     }
 
     fn interleave(&self, parts: &[Vec<Complex32>]) -> Vec<Complex32> {
-        let count = parts.iter().zip(&self.tracks).map(|(part, track)| part.len() / track.channels).min().unwrap_or(0);
+        let count = parts
+            .iter()
+            .zip(&self.tracks)
+            .map(|(part, track)| part.len() / track.channels)
+            .min()
+            .unwrap_or(0);
         let (mut samples, mut antenna) = (vec![Complex32::ZERO; count * self.antennas], 0);
         for (part, track) in parts.iter().zip(&self.tracks) {
             for channel in 0..track.channels {
@@ -105,13 +131,17 @@ impl Reader {
     /// One NaN would spoil every sum it enters; a zero costs only its own sample.
     fn silence_invalid(&mut self, samples: &mut [Complex32], start: i64) {
         let parts: &[u32] = bytemuck::cast_slice(samples);
-        if vectorized! { parts.iter().fold(0, |peak, part| peak.max(part << 1)) } < LARGEST_SAMPLE.to_bits() << 1 {
+        if vectorized! { parts.iter().fold(0, |peak, part| peak.max(part << 1)) }
+            < LARGEST_SAMPLE.to_bits() << 1
+        {
             return;
         }
         for (index, sample) in samples.iter_mut().enumerate() {
             if !(sample.re.abs() < LARGEST_SAMPLE && sample.im.abs() < LARGEST_SAMPLE) {
                 *sample = Complex32::ZERO;
-                self.invalid.get_or_insert((0, start + (index / self.antennas) as i64)).0 += 1;
+                self.invalid
+                    .get_or_insert((0, start + (index / self.antennas) as i64))
+                    .0 += 1;
             }
         }
     }
@@ -129,10 +159,14 @@ impl Iterator for Reader {
             }
             let [has_i, has_q] = std::mem::take(&mut self.has_parts);
             return (has_i != has_q).then(|| {
-                Err(Error::failure("the samples are real-valued, with I or Q always zero: record complex IQ"))
+                Err(Error::failure(
+                    "the samples are real-valued, with I or Q always zero: record complex IQ",
+                ))
             });
         };
-        let origin = *self.origin.get_or_insert(if start > 1 << 44 { start } else { 0 });
+        let origin = *self
+            .origin
+            .get_or_insert(if start > 1 << 44 { start } else { 0 });
         Some(self.read(start - origin, count))
     }
 }

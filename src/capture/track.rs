@@ -25,7 +25,16 @@ pub struct Track {
 
 impl Track {
     pub fn whole(region: Region, datatype: Datatype, channels: usize) -> Self {
-        Self { datatype, channels, segments: [Segment { position: 0, region, gap_reason: None }].into() }
+        Self {
+            datatype,
+            channels,
+            segments: [Segment {
+                position: 0,
+                region,
+                gap_reason: None,
+            }]
+            .into(),
+        }
     }
 
     /// Bytes in one sample of every channel.
@@ -34,7 +43,10 @@ impl Track {
     }
 
     pub fn length(&self) -> Option<u64> {
-        self.segments.iter().map(|segment| Some(segment.region.length? / self.stride())).sum()
+        self.segments
+            .iter()
+            .map(|segment| Some(segment.region.length? / self.stride()))
+            .sum()
     }
 
     /// Skips to `earliest` if that lies ahead. Returns the position reached and the unbroken samples
@@ -43,7 +55,10 @@ impl Track {
         let stride = self.stride();
         loop {
             let segment = self.segments.front_mut()?;
-            let available = segment.region.length.map_or(u64::MAX, |length| length / stride);
+            let available = segment
+                .region
+                .length
+                .map_or(u64::MAX, |length| length / stride);
             let skip = earliest.saturating_sub(segment.position).max(0) as u64;
             if skip < available {
                 segment.region = segment.region.part(skip * stride, u64::MAX);
@@ -58,9 +73,13 @@ impl Track {
     /// Up to `count` samples of every channel; fewer at the end, or from a pipe.
     pub fn read(&mut self, count: usize, bytes: &mut Vec<u8>) -> Result<Vec<Complex32>> {
         let (stride, mut samples) = (self.stride() as usize, spare_buffer(count * self.channels));
-        let Some(segment) = self.segments.front_mut() else { return Ok(Vec::new()) };
+        let Some(segment) = self.segments.front_mut() else {
+            return Ok(Vec::new());
+        };
         let filled = if self.datatype.is_native() {
-            segment.region.fill(bytemuck::cast_slice_mut(&mut samples), stride)?
+            segment
+                .region
+                .fill(bytemuck::cast_slice_mut(&mut samples), stride)?
         } else {
             bytes.resize(count * stride, 0);
             let filled = segment.region.fill(bytes, stride)?;
@@ -79,6 +98,9 @@ impl Track {
 
 fn warn_of_stray_bytes(region: &Region, count: u64) {
     if count > 0 {
-        tracing::warn!("{} ends in the middle of a sample: its last {count} bytes were skipped", region.name.display());
+        tracing::warn!(
+            "{} ends in the middle of a sample: its last {count} bytes were skipped",
+            region.name.display()
+        );
     }
 }

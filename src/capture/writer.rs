@@ -48,14 +48,22 @@ impl Writer {
         overwrite.check(&meta_path)?;
         let data = output::create(&data_path, overwrite)?;
         let global = Global {
-            datatype: if cfg!(target_endian = "big") { "cf32_be" } else { "cf32_le" }.into(),
+            datatype: if cfg!(target_endian = "big") {
+                "cf32_be"
+            } else {
+                "cf32_le"
+            }
+            .into(),
             version: "1.2.5".into(),
             channels: Some(antennas as u64),
             recorder: Some(concat!("aircomp ", env!("CARGO_PKG_VERSION")).into()),
             extensions: json!([{ "name": "aircomp", "version": EXTENSION_VERSION, "optional": true }]),
             ..global
         };
-        let metadata = Metadata { global, ..Metadata::default() };
+        let metadata = Metadata {
+            global,
+            ..Metadata::default()
+        };
         let writer = Self {
             metadata,
             meta_path,
@@ -74,7 +82,8 @@ impl Writer {
     fn save_metadata(&self) -> Result<()> {
         output::replace(
             &self.meta_path,
-            (serde_json::to_string_pretty(&self.metadata).in_file(&self.meta_path)? + "\n").as_bytes(),
+            (serde_json::to_string_pretty(&self.metadata).in_file(&self.meta_path)? + "\n")
+                .as_bytes(),
         )
     }
 
@@ -96,8 +105,14 @@ impl Writer {
         if let Err(cause) = self.data.write_all(bytemuck::cast_slice(&chunk.samples)) {
             // Other tools refuse a file that ends mid-sample. If this fails too, ours still reads it.
             let stride = 8 * self.antennas as u64;
-            let _ = self.data.metadata().and_then(|facts| self.data.set_len(facts.len() / stride * stride));
-            return Err(Error::in_file(&self.data_path, format!("{cause}; the recording is readable up to here")));
+            let _ = self
+                .data
+                .metadata()
+                .and_then(|facts| self.data.set_len(facts.len() / stride * stride));
+            return Err(Error::in_file(
+                &self.data_path,
+                format!("{cause}; the recording is readable up to here"),
+            ));
         }
         let count = chunk.samples.len() / self.antennas;
         self.samples_written += count as u64;
@@ -112,13 +127,16 @@ impl Stage for Option<Writer> {
     type Output = Chunk;
 
     fn process(&mut self, chunk: Chunk, output: &mut Vec<Chunk>) -> Result<()> {
-        self.as_mut().map_or(Ok(()), |writer| writer.write(&chunk))?;
+        self.as_mut()
+            .map_or(Ok(()), |writer| writer.write(&chunk))?;
         output.push(chunk);
         Ok(())
     }
 
     fn finish(&mut self, _output: &mut Vec<Chunk>) -> Result<()> {
-        let Some(writer) = self.as_mut().filter(|writer| writer.rounds.is_some()) else { return Ok(()) };
+        let Some(writer) = self.as_mut().filter(|writer| writer.rounds.is_some()) else {
+            return Ok(());
+        };
         writer.metadata.global.rounds = writer.rounds;
         writer.save_metadata()
     }

@@ -164,9 +164,15 @@ impl Air {
     pub(crate) fn with_paths_at(&self, sample_rate_hz: f64) -> Self {
         // Paths half a decay apart, out to 3.5 decays, have an RMS spread of 0.84 decays.
         let decay_samples = self.delay_spread_us * 1e-6 * sample_rate_hz / 0.84;
-        let profile = (0..8).map(|path| f64::from(path) / 2.0).map(|decays| (decays * decay_samples, (-decays).exp()));
+        let profile = (0..8)
+            .map(|path| f64::from(path) / 2.0)
+            .map(|decays| (decays * decay_samples, (-decays).exp()));
         Self {
-            paths: if decay_samples > 0.0 { profile.collect() } else { self.paths.clone() },
+            paths: if decay_samples > 0.0 {
+                profile.collect()
+            } else {
+                self.paths.clone()
+            },
             delay_spread_us: 0.0,
             ..self.clone()
         }
@@ -176,9 +182,17 @@ impl Air {
         let optional = |decibels: Option<f64>| decibels.unwrap_or_default();
         let numbers = [
             ("rician_k", self.rician_k, 0.0..=1e9),
-            ("hold_rounds", self.hold_rounds.into(), 1.0..=u32::MAX.into()),
+            (
+                "hold_rounds",
+                self.hold_rounds.into(),
+                1.0..=u32::MAX.into(),
+            ),
             ("power_spread_db", self.power_spread_db, 0.0..=60.0),
-            ("timing_error_samples", self.timing_error_samples, 0.0..=100.0),
+            (
+                "timing_error_samples",
+                self.timing_error_samples,
+                0.0..=100.0,
+            ),
             ("residual_offset_hz", self.residual_offset_hz, 0.0..=1e6),
             ("oscillator_ppm", self.oscillator_ppm, 0.0..=1000.0),
             ("carrier_hz", self.carrier_hz, 1e6..=1e12),
@@ -187,40 +201,68 @@ impl Air {
             ("doppler_hz", self.doppler_hz, 0.0..=1e6),
             ("antenna_correlation", self.antenna_correlation, 0.0..=1.0),
             ("antenna_gain_db", self.antenna_gain_db, 0.0..=60.0),
-            ("antenna_phase_degrees", self.antenna_phase_degrees, 0.0..=180.0),
+            (
+                "antenna_phase_degrees",
+                self.antenna_phase_degrees,
+                0.0..=180.0,
+            ),
             ("dc_offset_db", optional(self.dc_offset_db), DECIBELS),
             ("iq_image_db", optional(self.iq_image_db), -200.0..=0.0),
             ("clipping_db", optional(self.clipping_db), DECIBELS),
-            ("dead_antennas", self.dead_antennas as f64, 0.0..=antennas as f64),
+            (
+                "dead_antennas",
+                self.dead_antennas as f64,
+                0.0..=antennas as f64,
+            ),
             ("dropout_chance", self.dropout_chance, 0.0..=1.0),
             ("cutoff_chance", self.cutoff_chance, 0.0..=1.0),
             ("interference_chance", self.interference_chance, 0.0..=1.0),
             ("interference_db", self.interference_db, DECIBELS),
-            ("interference_samples", self.interference_samples as f64, 1.0..=1e9),
+            (
+                "interference_samples",
+                self.interference_samples as f64,
+                1.0..=1e9,
+            ),
             ("delay_spread_us", self.delay_spread_us, 0.0..=1e6),
             ("leakage_db", optional(self.leakage_db), -200.0..=20.0),
             ("leakage_offset_hz", self.leakage_offset_hz, 0.0..=1e9),
-            ("transmit_image_db", optional(self.transmit_image_db), -200.0..=0.0),
-            ("amplifier_headroom_db", optional(self.amplifier_headroom_db), DECIBELS),
+            (
+                "transmit_image_db",
+                optional(self.transmit_image_db),
+                -200.0..=0.0,
+            ),
+            (
+                "amplifier_headroom_db",
+                optional(self.amplifier_headroom_db),
+                DECIBELS,
+            ),
             ("pull_hz", self.pull_hz, 0.0..=1e6),
             ("pull_decay_ms", self.pull_decay_ms, 1e-6..=1e6),
             ("tone_drift_hz_per_s", self.tone_drift_hz_per_s, 0.0..=1e12),
             ("bursts_db", optional(self.bursts_db), DECIBELS),
             ("burst_samples", self.burst_samples as f64, 1.0..=1e6),
-            ("burst_period_samples", self.burst_period_samples as f64, self.burst_samples.max(16) as f64..=1e9),
+            (
+                "burst_period_samples",
+                self.burst_period_samples as f64,
+                self.burst_samples.max(16) as f64..=1e9,
+            ),
             ("tones_db's length", self.tones_db.len() as f64, 0.0..=64.0),
         ];
-        let paths = self
-            .paths
+        let paths = self.paths.iter().flat_map(|&(delay, share)| {
+            [
+                ("paths' delay", delay, 0.0..=100.0),
+                ("paths' share", share, 1e-9..=1e9),
+            ]
+        });
+        let steps = self
+            .snr_steps
             .iter()
-            .flat_map(|&(delay, share)| [("paths' delay", delay, 0.0..=100.0), ("paths' share", share, 1e-9..=1e9)]);
-        let steps = self.snr_steps.iter().map(|&(_, snr_db)| ("snr_steps' SNR", snr_db, DECIBELS));
-        for (name, value, allowed) in numbers
-            .into_iter()
-            .chain(paths)
-            .chain(steps)
-            .chain(self.tones_db.iter().map(|&level_db| ("tones_db", level_db, DECIBELS)))
-        {
+            .map(|&(_, snr_db)| ("snr_steps' SNR", snr_db, DECIBELS));
+        for (name, value, allowed) in numbers.into_iter().chain(paths).chain(steps).chain(
+            self.tones_db
+                .iter()
+                .map(|&level_db| ("tones_db", level_db, DECIBELS)),
+        ) {
             check_range(&format!("air.{name}"), value, allowed)?;
         }
         if !(1..=32).contains(&self.paths.len()) {

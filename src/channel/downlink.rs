@@ -26,17 +26,26 @@ pub struct Downlink {
 impl Downlink {
     /// Each path's delay and gain.
     fn paths(&self, round: u32) -> Vec<(f64, Complex32)> {
-        let (air, mut rng) =
-            (&self.scene.air, Purpose::DownlinkFading.rng(self.scene.seed, self.scene.draw_of(round), self.device));
+        let (air, mut rng) = (
+            &self.scene.air,
+            Purpose::DownlinkFading.rng(self.scene.seed, self.scene.draw_of(round), self.device),
+        );
         if !air.downlink_fading {
             return vec![(0.0, Complex32::ONE)];
         }
         let total = air.paths.iter().map(|path| path.1).sum::<f64>() * (1.0 + air.rician_k);
-        let echoes = air
-            .paths
-            .iter()
-            .map(|&(delay_samples, share)| (delay_samples, complex_normal(&mut rng) * (share / total).sqrt() as f32));
-        echoes.chain([(air.paths[0].0, ((air.rician_k / (1.0 + air.rician_k)).sqrt() as f32).into())]).collect()
+        let echoes = air.paths.iter().map(|&(delay_samples, share)| {
+            (
+                delay_samples,
+                complex_normal(&mut rng) * (share / total).sqrt() as f32,
+            )
+        });
+        echoes
+            .chain([(
+                air.paths[0].0,
+                ((air.rician_k / (1.0 + air.rician_k)).sqrt() as f32).into(),
+            )])
+            .collect()
     }
 }
 
@@ -53,12 +62,27 @@ impl Stage for Downlink {
         let first = clock.server_time(start as f64) - slot.start_sample as f64;
         let mut heard = vec![Complex32::ZERO; BEACON_SAMPLES + 3 * MARGIN_SAMPLES];
         for (delay_samples, gain) in self.paths(round) {
-            let path = interpolate(&samples, first - delay_samples, clock.ratio().recip(), heard.len());
-            heard.iter_mut().zip(path).for_each(|(sum, sample)| *sum += sample * gain);
+            let path = interpolate(
+                &samples,
+                first - delay_samples,
+                clock.ratio().recip(),
+                heard.len(),
+            );
+            heard
+                .iter_mut()
+                .zip(path)
+                .for_each(|(sum, sample)| *sum += sample * gain);
         }
-        rotate(&mut heard, 1, rng.random(), -clock.offset_cycles / clock.ratio());
+        rotate(
+            &mut heard,
+            1,
+            rng.random(),
+            -clock.offset_cycles / clock.ratio(),
+        );
         if let Some(snr_db) = scene.air.beacon_snr_db {
-            heard.iter_mut().for_each(|sample| *sample += complex_normal(&mut rng) * noise_amplitude(snr_db));
+            heard
+                .iter_mut()
+                .for_each(|sample| *sample += complex_normal(&mut rng) * noise_amplitude(snr_db));
         }
         output.push(Chunk::new(start, heard));
         Ok(())

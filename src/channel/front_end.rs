@@ -28,18 +28,30 @@ impl FrontEnd {
         let amplitude = |decibels: f64| power_from_db(decibels).sqrt() as f32;
         let chain = |antenna: usize| {
             let is_live = f32::from(antenna >= air.dead_antennas);
-            let (gain_db, degrees) =
-                (within(&mut rng, air.antenna_gain_db), within(&mut rng, air.antenna_phase_degrees));
+            let (gain_db, degrees) = (
+                within(&mut rng, air.antenna_gain_db),
+                within(&mut rng, air.antenna_phase_degrees),
+            );
             let mut flaw = |decibels: Option<f64>| {
                 Complex32::from_polar(decibels.map_or(0.0, amplitude), within(&mut rng, PI) as f32)
             };
-            let gain = Complex32::from_polar(is_live * amplitude(gain_db), degrees.to_radians() as f32);
-            Chain { gain, image: flaw(air.iq_image_db), dc_offset: flaw(air.dc_offset_db) * AMPLITUDE * is_live }
+            let gain =
+                Complex32::from_polar(is_live * amplitude(gain_db), degrees.to_radians() as f32);
+            Chain {
+                gain,
+                image: flaw(air.iq_image_db),
+                dc_offset: flaw(air.dc_offset_db) * AMPLITUDE * is_live,
+            }
         };
         let chains: Vec<Chain> = (0..scene.antennas).map(chain).collect();
-        let full_scale = air.clipping_db.map_or(f32::MAX, |decibels| amplitude(decibels) * AMPLITUDE / 2f32.sqrt());
-        let is_perfect = |chain: &Chain| [chain.gain - 1.0, chain.image, chain.dc_offset] == [Complex32::ZERO; 3];
-        (air.clipping_db.is_some() || !chains.iter().all(is_perfect)).then_some(Self { chains, full_scale })
+        let full_scale = air.clipping_db.map_or(f32::MAX, |decibels| {
+            amplitude(decibels) * AMPLITUDE / 2f32.sqrt()
+        });
+        let is_perfect = |chain: &Chain| {
+            [chain.gain - 1.0, chain.image, chain.dc_offset] == [Complex32::ZERO; 3]
+        };
+        (air.clipping_db.is_some() || !chains.iter().all(is_perfect))
+            .then_some(Self { chains, full_scale })
     }
 
     pub fn apply(&self, samples: &mut [Complex32]) {

@@ -26,7 +26,11 @@ impl Clock {
     pub fn draw(scene: &Scene, device: usize, round: u32, round_start: i64) -> Self {
         let mut rng = Purpose::Clock.rng(scene.seed, scene.draw_of(round), device);
         let error = within(&mut rng, scene.air.oscillator_ppm * 1e-6);
-        let phase_samples = if error == 0.0 { 0.0 } else { within(&mut rng, 1000.0) };
+        let phase_samples = if error == 0.0 {
+            0.0
+        } else {
+            within(&mut rng, 1000.0)
+        };
         Self {
             error,
             phase_samples,
@@ -63,22 +67,41 @@ pub struct Paths {
 
 impl Paths {
     pub fn draw(scene: &Scene, round: u32) -> Self {
-        let (air, mut rng) = (&scene.air, Purpose::Paths.rng(scene.seed, scene.draw_of(round), 0));
-        let mut per_device = |limit: f64| (0..scene.senders).map(|_| within(&mut rng, limit)).collect::<Vec<f64>>();
-        let powers: Vec<f64> = per_device(air.power_spread_db).into_iter().map(power_from_db).collect();
+        let (air, mut rng) = (
+            &scene.air,
+            Purpose::Paths.rng(scene.seed, scene.draw_of(round), 0),
+        );
+        let mut per_device = |limit: f64| {
+            (0..scene.senders)
+                .map(|_| within(&mut rng, limit))
+                .collect::<Vec<f64>>()
+        };
+        let powers: Vec<f64> = per_device(air.power_spread_db)
+            .into_iter()
+            .map(power_from_db)
+            .collect();
         let delays_samples = per_device(air.timing_error_samples);
         let residual_cycles = per_device(air.residual_offset_hz / scene.sample_rate_hz);
         let total = powers.iter().sum::<f64>() * (1.0 + air.rician_k);
         let total_share: f64 = air.paths.iter().map(|path| path.1).sum();
         let mut gains = Array2::zeros((scene.senders * air.paths.len(), scene.antennas));
         for (index, mut row) in gains.rows_mut().into_iter().enumerate() {
-            let (power, path) = (powers[index / air.paths.len()] / total, index % air.paths.len());
+            let (power, path) = (
+                powers[index / air.paths.len()] / total,
+                index % air.paths.len(),
+            );
             let scattered = (power * air.paths[path].1 / total_share).sqrt() as f32;
-            let direct = if path == 0 { (power * air.rician_k).sqrt() as f32 } else { 0.0 };
+            let direct = if path == 0 {
+                (power * air.rician_k).sqrt() as f32
+            } else {
+                0.0
+            };
             // The direct path meets a line of antennas half a wavelength apart at a random angle.
             let (phase, step) = (within(&mut rng, PI), PI * within(&mut rng, PI).sin());
-            for (antenna, (gain, fading)) in
-                row.iter_mut().zip(correlated_fading(air.antenna_correlation as f32, &mut rng)).enumerate()
+            for (antenna, (gain, fading)) in row
+                .iter_mut()
+                .zip(correlated_fading(air.antenna_correlation as f32, &mut rng))
+                .enumerate()
             {
                 *gain = fading * scattered;
                 if direct > 0.0 {
@@ -87,8 +110,14 @@ impl Paths {
             }
         }
         let highest_cycles = air.doppler_hz / scene.sample_rate_hz;
-        let doppler_cycles = (highest_cycles > 0.0).then(|| gains.map(|_| highest_cycles * within(&mut rng, PI).cos()));
-        Self { delays_samples, residual_cycles, gains, doppler_cycles }
+        let doppler_cycles = (highest_cycles > 0.0)
+            .then(|| gains.map(|_| highest_cycles * within(&mut rng, PI).cos()));
+        Self {
+            delays_samples,
+            residual_cycles,
+            gains,
+            doppler_cycles,
+        }
     }
 }
 
@@ -96,7 +125,9 @@ impl Paths {
 pub fn correlated_fading(correlation: f32, rng: &mut Random) -> impl Iterator<Item = Complex32> {
     let first = complex_normal(rng);
     let fresh = (1.0 - correlation * correlation).sqrt();
-    std::iter::successors(Some(first), move |previous| Some(previous * correlation + complex_normal(rng) * fresh))
+    std::iter::successors(Some(first), move |previous| {
+        Some(previous * correlation + complex_normal(rng) * fresh)
+    })
 }
 
 #[cfg(test)]
@@ -107,14 +138,35 @@ mod tests {
     #[test]
     fn devices_together_arrive_with_unit_power_and_antennas_correlate_as_set() {
         for (rician_k, antenna_correlation) in [(0.0, 0.0), (4.0, 0.0), (0.0, 0.7)] {
-            let air = Air { rician_k, antenna_correlation, ..Air::impaired() };
-            let gains =
-                Paths::draw(&Scene { air, antennas: 4096, senders: 10, snr_db: 0.0, sample_rate_hz: 1e6, seed: 1 }, 0)
-                    .gains;
-            assert!((gains.iter().map(Complex32::norm_sqr).sum::<f32>() / 4096.0 - 1.0).abs() < 0.05);
-            let neighbours: Complex32 =
-                gains.windows((1, 2)).into_iter().map(|pair| pair[(0, 0)] * pair[(0, 1)].conj()).sum();
-            assert!(rician_k > 0.0 || (neighbours.re / 4096.0 - antenna_correlation as f32).abs() < 0.05);
+            let air = Air {
+                rician_k,
+                antenna_correlation,
+                ..Air::impaired()
+            };
+            let gains = Paths::draw(
+                &Scene {
+                    air,
+                    antennas: 4096,
+                    senders: 10,
+                    snr_db: 0.0,
+                    sample_rate_hz: 1e6,
+                    seed: 1,
+                },
+                0,
+            )
+            .gains;
+            assert!(
+                (gains.iter().map(Complex32::norm_sqr).sum::<f32>() / 4096.0 - 1.0).abs() < 0.05
+            );
+            let neighbours: Complex32 = gains
+                .windows((1, 2))
+                .into_iter()
+                .map(|pair| pair[(0, 0)] * pair[(0, 1)].conj())
+                .sum();
+            assert!(
+                rician_k > 0.0
+                    || (neighbours.re / 4096.0 - antenna_correlation as f32).abs() < 0.05
+            );
         }
     }
 }

@@ -72,13 +72,23 @@ struct Sender<'a> {
 }
 
 /// The frames that the demodulator would have given for each device's symbols.
-pub fn frames(scene: &Scene, paths: &Paths, header: Header, sent: &[Vec<Row>]) -> Vec<Frame<Symbols>> {
+pub fn frames(
+    scene: &Scene,
+    paths: &Paths,
+    header: Header,
+    sent: &[Vec<Row>],
+) -> Vec<Frame<Symbols>> {
     let sender = |(device, symbols)| Sender {
         symbols,
         channel: frequency_response(scene, paths, device),
         cycles_per_symbol: paths.residual_cycles[device] * SYMBOL as f64,
     };
-    let senders: Vec<Sender> = sent.iter().map(Vec::as_slice).enumerate().map(sender).collect();
+    let senders: Vec<Sender> = sent
+        .iter()
+        .map(Vec::as_slice)
+        .enumerate()
+        .map(sender)
+        .collect();
     let mut noise = GaussianRows::new(&mut Purpose::Noise.rng(scene.seed, header.round, 0));
     let noise_amplitude = power_from_db(-scene.snr_db_at(header.round)).sqrt() as f32;
     let mut next_symbol = 0;
@@ -89,7 +99,11 @@ pub fn frames(scene: &Scene, paths: &Paths, header: Header, sent: &[Vec<Row>]) -
             for sender in &senders {
                 let sent = usize::checked_sub(time, KNOWN_SYMBOLS)
                     .map_or(Row::splat(Complex32::ONE), |index| sender.symbols[index]);
-                add_scaled(received, &(sent * phasor(sender.cycles_per_symbol * time as f64)), &sender.channel);
+                add_scaled(
+                    received,
+                    &(sent * phasor(sender.cycles_per_symbol * time as f64)),
+                    &sender.channel,
+                );
             }
         }
         next_symbol += count;
@@ -97,21 +111,42 @@ pub fn frames(scene: &Scene, paths: &Paths, header: Header, sent: &[Vec<Row>]) -
     };
     let (format, known) = (header.format, receive(KNOWN_SYMBOLS));
     let training = (format.training_symbols > 0).then(|| receive(format.training_symbols));
-    let (arrival, symptoms) =
-        (Arrival { header, start_sample: 0, lateness_samples: 0, offset_cycles: 0.0 }, Symptoms::default());
+    let (arrival, symptoms) = (
+        Arrival {
+            header,
+            start_sample: 0,
+            lateness_samples: 0,
+            offset_cycles: 0.0,
+        },
+        Symptoms::default(),
+    );
     let opening = Arc::new(Opening::new(arrival, symptoms, known, training));
     let block = |index: usize| {
         let grid = Arc::new(receive(format.block_symbols()).without(&opening.dead_antennas));
-        Frame::Block(Symbols { place: Place { opening: opening.clone(), index, symptoms }, grid })
+        Frame::Block(Symbols {
+            place: Place {
+                opening: opening.clone(),
+                index,
+                symptoms,
+            },
+            grid,
+        })
     };
-    std::iter::once(Frame::Opening(opening.clone())).chain((0..format.blocks()).map(block)).collect()
+    std::iter::once(Frame::Opening(opening.clone()))
+        .chain((0..format.blocks()).map(block))
+        .collect()
 }
 
 fn frequency_response(scene: &Scene, paths: &Paths, device: usize) -> Vec<Row> {
     let mut channel = vec![Row::ZERO; scene.antennas];
     for (path, &(delay_samples, _)) in scene.air.paths.iter().enumerate() {
-        let ramp = Row::ramp(-TAU * (paths.delays_samples[device] + delay_samples) as f32 / FFT_SIZE as f32);
-        for (row, &gain) in channel.iter_mut().zip(paths.gains.row(device * scene.air.paths.len() + path)) {
+        let ramp = Row::ramp(
+            -TAU * (paths.delays_samples[device] + delay_samples) as f32 / FFT_SIZE as f32,
+        );
+        for (row, &gain) in channel
+            .iter_mut()
+            .zip(paths.gains.row(device * scene.air.paths.len() + path))
+        {
             *row += ramp * gain;
         }
     }

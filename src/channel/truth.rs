@@ -21,21 +21,38 @@ pub struct Ledger {
 
 impl Ledger {
     pub fn new(centroids: Option<Arc<Centroids>>) -> Self {
-        Self { centroids, ..Self::default() }
+        Self {
+            centroids,
+            ..Self::default()
+        }
     }
 
     pub fn enter(&self, header: &Header, contributions: &[Contribution]) -> Result<()> {
-        self.clamped.fetch_add(contributions.iter().map(|contribution| contribution.clamped).sum(), Ordering::Relaxed);
-        if let Some(truth) =
-            truth(&header.format, &Quantizer::new(&header.format, self.centroids.as_ref())?, contributions)
-        {
-            self.truths.lock().unwrap_or_else(PoisonError::into_inner).insert(header.round, truth);
+        self.clamped.fetch_add(
+            contributions
+                .iter()
+                .map(|contribution| contribution.clamped)
+                .sum(),
+            Ordering::Relaxed,
+        );
+        if let Some(truth) = truth(
+            &header.format,
+            &Quantizer::new(&header.format, self.centroids.as_ref())?,
+            contributions,
+        ) {
+            self.truths
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+                .insert(header.round, truth);
         }
         Ok(())
     }
 
     pub fn take(&self, round: u32) -> Option<Truth> {
-        self.truths.lock().unwrap_or_else(PoisonError::into_inner).remove(&round)
+        self.truths
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .remove(&round)
     }
 
     /// Values so far that lay outside the range.
@@ -51,7 +68,9 @@ fn truth(format: &Format, quantizer: &Quantizer, contributions: &[Contribution])
     for Contribution { row, levels, .. } in contributions {
         let (weight, values) = row.split_at(row.len() - format.dimension);
         let weight = weight.first().copied().unwrap_or(1.0);
-        sums.iter_mut().zip(values).for_each(|(sum, value)| *sum += weight * value);
+        sums.iter_mut()
+            .zip(values)
+            .for_each(|(sum, value)| *sum += weight * value);
         total_weight += weight;
         for (&level, slot) in levels.iter().zip(averages.chunks_mut(width)) {
             quantizer.accumulate(level, [1.0], slot);
@@ -63,5 +82,10 @@ fn truth(format: &Format, quantizer: &Quantizer, contributions: &[Contribution])
         _ => None,
     };
     let quantized_mean = quantizer.means(averages).filter(|_| total_weight > 0.0)?;
-    Some(Truth { devices, mean: sums.iter().map(|sum| sum / total_weight).collect(), quantized_mean, floor_mse })
+    Some(Truth {
+        devices,
+        mean: sums.iter().map(|sum| sum / total_weight).collect(),
+        quantized_mean,
+        floor_mse,
+    })
 }

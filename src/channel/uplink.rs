@@ -57,18 +57,33 @@ struct RoundInAir {
 
 impl UplinkAir {
     pub fn new(scene: Scene, ledger: Ledger) -> Self {
-        Self { front_end: FrontEnd::draw(&scene), scene, ledger, round: None }
+        Self {
+            front_end: FrontEnd::draw(&scene),
+            scene,
+            ledger,
+            round: None,
+        }
     }
 
     /// Applies what befalls one device's burst on its way out.
-    fn launch(&self, slot: &Slot, mut transmission: Transmission, rng: &mut Random) -> Transmission {
+    fn launch(
+        &self,
+        slot: &Slot,
+        mut transmission: Transmission,
+        rng: &mut Random,
+    ) -> Transmission {
         let air = &self.scene.air;
         if rng.random_bool(air.cutoff_chance) {
             let data_start = PREAMBLE_SAMPLES + slot.header.format.training_symbols * SYMBOL;
-            transmission.samples.truncate(rng.random_range(data_start..burst_samples(&slot.header.format)));
+            transmission
+                .samples
+                .truncate(rng.random_range(data_start..burst_samples(&slot.header.format)));
         }
         if air.phase_noise_hz > 0.0 {
-            let (step_cycles, mut cycles) = ((air.phase_noise_hz / self.scene.sample_rate_hz / TAU).sqrt(), 0.0);
+            let (step_cycles, mut cycles) = (
+                (air.phase_noise_hz / self.scene.sample_rate_hz / TAU).sqrt(),
+                0.0,
+            );
             for sample in &mut transmission.samples {
                 cycles += step_cycles * rng.sample::<f64, _>(StandardNormal);
                 *sample *= phasor(cycles);
@@ -81,11 +96,17 @@ impl UplinkAir {
         let air = &self.scene.air;
         rng.random_bool(air.interference_chance).then(|| {
             let length = air.interference_samples as i64;
-            let start =
-                rng.random_range(slot.start_sample + slot.header.turnaround_samples as i64 - length..slot.end_sample());
+            let start = rng.random_range(
+                slot.start_sample + slot.header.turnaround_samples as i64 - length
+                    ..slot.end_sample(),
+            );
             let amplitude = AMPLITUDE * power_from_db(air.interference_db).sqrt() as f32;
-            let gains = correlated_fading(air.antenna_correlation as f32, rng).take(self.scene.antennas);
-            (start..start + length, gains.map(|gain| gain * amplitude).collect())
+            let gains =
+                correlated_fading(air.antenna_correlation as f32, rng).take(self.scene.antennas);
+            (
+                start..start + length,
+                gains.map(|gain| gain * amplitude).collect(),
+            )
         })
     }
 }
@@ -94,18 +115,26 @@ impl Stage for UplinkAir {
     type Input = (Beacon, Vec<Vec<Option<(Contribution, Transmission)>>>);
     type Output = Chunk;
 
-    fn process(&mut self, (Beacon { slot, .. }, turns): Self::Input, _output: &mut Vec<Chunk>) -> Result<()> {
+    fn process(
+        &mut self,
+        (Beacon { slot, .. }, turns): Self::Input,
+        _output: &mut Vec<Chunk>,
+    ) -> Result<()> {
         let (scene, round) = (&self.scene, slot.header.round);
         let mut rng = Purpose::Events.rng(scene.seed, round, 0);
         let (mut senders, mut contributions) = (Vec::new(), Vec::new());
         for (device, turn) in turns.into_iter().flatten().enumerate() {
-            senders.push(turn.filter(|_| !rng.random_bool(scene.air.dropout_chance)).map(
-                |(contribution, mut burst)| {
-                    distort(&mut burst.samples, scene, round, device);
-                    contributions.push(contribution);
-                    (Clock::draw(scene, device, round, slot.start_sample), self.launch(&slot, burst, &mut rng))
-                },
-            ));
+            senders.push(
+                turn.filter(|_| !rng.random_bool(scene.air.dropout_chance))
+                    .map(|(contribution, mut burst)| {
+                        distort(&mut burst.samples, scene, round, device);
+                        contributions.push(contribution);
+                        (
+                            Clock::draw(scene, device, round, slot.start_sample),
+                            self.launch(&slot, burst, &mut rng),
+                        )
+                    }),
+            );
         }
         self.ledger.enter(&slot.header, &contributions)?;
         self.round = Some(RoundInAir {
@@ -122,45 +151,86 @@ impl Stage for UplinkAir {
 
     fn resume(&mut self) -> Option<Chunk> {
         let round = self.round.as_mut()?;
-        let (start, end, number) = (round.next_sample, round.slot.end_sample(), round.slot.header.round);
-        let count = chunk_samples(self.scene.antennas).max(256).min((end - start) as usize);
+        let (start, end, number) = (
+            round.next_sample,
+            round.slot.end_sample(),
+            round.slot.header.round,
+        );
+        let count = chunk_samples(self.scene.antennas)
+            .max(256)
+            .min((end - start) as usize);
         let mut samples = round.superpose(&self.scene, count);
         round.add_disturbance(&mut samples, &self.scene);
         if let Some(front_end) = &self.front_end {
             front_end.apply(&mut samples);
         }
         round.next_sample += count as i64;
-        let closes_round = self.round.take_if(|round| round.next_sample == end).map(|_| number);
-        Some(Chunk { closes_round, ..Chunk::new(start, samples) })
+        let closes_round = self
+            .round
+            .take_if(|round| round.next_sample == end)
+            .map(|_| number);
+        Some(Chunk {
+            closes_round,
+            ..Chunk::new(start, samples)
+        })
     }
 }
 
 impl RoundInAir {
     /// The next `count` samples of every antenna, without noise.
     fn superpose(&self, scene: &Scene, count: usize) -> Vec<Complex32> {
-        let (paths, elapsed) = (&self.paths, (self.next_sample - self.slot.start_sample) as f64);
+        let (paths, elapsed) = (
+            &self.paths,
+            (self.next_sample - self.slot.start_sample) as f64,
+        );
         let (mut arriving, mut is_silent) = (Array2::zeros((paths.gains.nrows(), count)), true);
         for (device, sender) in self.senders.iter().enumerate() {
-            let Some((clock, Transmission { start_sample, samples })) = sender else { continue };
-            let position =
-                clock.device_time(self.next_sample as f64 - paths.delays_samples[device]) - *start_sample as f64;
-            if position + count as f64 + TAIL_SAMPLES < 0.0 || position - TAIL_SAMPLES > samples.len() as f64 {
+            let Some((
+                clock,
+                Transmission {
+                    start_sample,
+                    samples,
+                },
+            )) = sender
+            else {
+                continue;
+            };
+            let position = clock
+                .device_time(self.next_sample as f64 - paths.delays_samples[device])
+                - *start_sample as f64;
+            if position + count as f64 + TAIL_SAMPLES < 0.0
+                || position - TAIL_SAMPLES > samples.len() as f64
+            {
                 continue;
             }
             let offset_cycles = clock.offset_cycles + paths.residual_cycles[device];
             for (path, &(delay_samples, _)) in scene.air.paths.iter().enumerate() {
-                let mut delayed = interpolate(samples, position - delay_samples, clock.ratio(), count);
-                rotate(&mut delayed, 1, offset_cycles * (elapsed - delay_samples), offset_cycles);
-                arriving.row_mut(device * scene.air.paths.len() + path).assign(&aview1(&delayed));
+                let mut delayed =
+                    interpolate(samples, position - delay_samples, clock.ratio(), count);
+                rotate(
+                    &mut delayed,
+                    1,
+                    offset_cycles * (elapsed - delay_samples),
+                    offset_cycles,
+                );
+                arriving
+                    .row_mut(device * scene.air.paths.len() + path)
+                    .assign(&aview1(&delayed));
             }
             is_silent = false;
         }
         let mut received = Array2::zeros((count, scene.antennas));
-        let step = if paths.doppler_cycles.is_some() { DOPPLER_STEP } else { count };
+        let step = if paths.doppler_cycles.is_some() {
+            DOPPLER_STEP
+        } else {
+            count
+        };
         for from in (0..count).step_by(step).filter(|_| !is_silent) {
             let mut gains = ndarray::CowArray::from(paths.gains.view());
             if let Some(doppler_cycles) = &paths.doppler_cycles {
-                gains.zip_mut_with(doppler_cycles, |gain, cycles| *gain *= phasor(cycles * (elapsed + from as f64)));
+                gains.zip_mut_with(doppler_cycles, |gain, cycles| {
+                    *gain *= phasor(cycles * (elapsed + from as f64))
+                });
             }
             let times = ndarray::s![from..count.min(from + step), ..];
             ndarray::linalg::general_mat_mul(
@@ -176,14 +246,23 @@ impl RoundInAir {
 
     fn add_disturbance(&mut self, samples: &mut [Complex32], scene: &Scene) {
         let noise = noise_amplitude(scene.snr_db_at(self.slot.header.round));
-        samples.iter_mut().for_each(|sample| *sample += complex_normal(&mut self.noise_rng) * noise);
-        self.room.add_to(samples, self.next_sample - self.slot.start_sample);
-        let Some((times, gains)) = &self.interference else { return };
-        for (_, instant) in
-            (self.next_sample..).zip(samples.chunks_exact_mut(scene.antennas)).filter(|(time, _)| times.contains(time))
+        samples
+            .iter_mut()
+            .for_each(|sample| *sample += complex_normal(&mut self.noise_rng) * noise);
+        self.room
+            .add_to(samples, self.next_sample - self.slot.start_sample);
+        let Some((times, gains)) = &self.interference else {
+            return;
+        };
+        for (_, instant) in (self.next_sample..)
+            .zip(samples.chunks_exact_mut(scene.antennas))
+            .filter(|(time, _)| times.contains(time))
         {
             let interferer = complex_normal(&mut self.noise_rng);
-            instant.iter_mut().zip(gains).for_each(|(sample, gain)| *sample += gain * interferer);
+            instant
+                .iter_mut()
+                .zip(gains)
+                .for_each(|(sample, gain)| *sample += gain * interferer);
         }
     }
 }

@@ -39,18 +39,26 @@ impl Distribution {
     /// `vector_width` is the length of a probability vector.
     pub(crate) fn values(self, range: Range, vector_width: usize, seed: u64) -> Values {
         Arc::new(move |round, device, format| {
-            let mut rng = Purpose::Values.rng(seed, round, if self == Self::Equal { 0 } else { device });
-            let weight = matches!(format.alphabet, Alphabet::Weighted(_)).then(|| rng.random_range(0.1..1.0));
+            let mut rng =
+                Purpose::Values.rng(seed, round, if self == Self::Equal { 0 } else { device });
+            let weight = matches!(format.alphabet, Alphabet::Weighted(_))
+                .then(|| rng.random_range(0.1..1.0));
             let shares = match self {
-                Self::Clustered => {
-                    clustered(format.dimension, &mut Purpose::Values.rng(seed, round, CENTRES), &mut rng)
-                }
+                Self::Clustered => clustered(
+                    format.dimension,
+                    &mut Purpose::Values.rng(seed, round, CENTRES),
+                    &mut rng,
+                ),
                 _ => self.shares(format.dimension, vector_width, &mut rng),
             };
             Some(
                 weight
                     .into_iter()
-                    .chain(shares.iter().map(|share| (range.low() + share * range.span()).min(range.high())))
+                    .chain(
+                        shares
+                            .iter()
+                            .map(|share| (range.low() + share * range.span()).min(range.high())),
+                    )
                     .collect(),
             )
         })
@@ -61,15 +69,24 @@ impl Distribution {
         match self {
             Self::Uniform => (0..count).map(|_| rng.random()).collect(),
             Self::Gaussian => {
-                let draws = std::iter::repeat_with(|| 0.5 + 0.15 * rng.sample::<f64, _>(StandardNormal));
-                draws.filter(|share| (0.0..=1.0).contains(share)).take(count).collect()
+                let draws =
+                    std::iter::repeat_with(|| 0.5 + 0.15 * rng.sample::<f64, _>(StandardNormal));
+                draws
+                    .filter(|share| (0.0..=1.0).contains(share))
+                    .take(count)
+                    .collect()
             }
-            Self::Clustered => clustered(count, &mut crate::dsp::random::seeded(&[rng.random()]), rng),
+            Self::Clustered => {
+                clustered(count, &mut crate::dsp::random::seeded(&[rng.random()]), rng)
+            }
             Self::Equal | Self::Constant => vec![rng.random(); count],
-            Self::Votes => (0..count).map(|_| f64::from(rng.random::<bool>())).collect(),
-            Self::Simplex => {
-                std::iter::repeat_with(|| simplex_point(vector_width, rng)).flatten().take(count).collect()
-            }
+            Self::Votes => (0..count)
+                .map(|_| f64::from(rng.random::<bool>()))
+                .collect(),
+            Self::Simplex => std::iter::repeat_with(|| simplex_point(vector_width, rng))
+                .flatten()
+                .take(count)
+                .collect(),
         }
     }
 }
@@ -79,6 +96,9 @@ const CENTRES: usize = usize::MAX;
 
 fn clustered(count: usize, centres: &mut Random, rng: &mut Random) -> Vec<f64> {
     (0..count)
-        .map(|_| (centres.random_range(0.2..0.8) + 0.1 * rng.sample::<f64, _>(StandardNormal)).clamp(0.0, 1.0))
+        .map(|_| {
+            (centres.random_range(0.2..0.8) + 0.1 * rng.sample::<f64, _>(StandardNormal))
+                .clamp(0.0, 1.0)
+        })
         .collect()
 }

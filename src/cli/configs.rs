@@ -4,7 +4,11 @@ use super::console::print;
 use crate::files::config::{READY_CONFIGS, READY_RADIOS, READY_SWEEPS, Ready};
 use crate::{Error, Result};
 
-const KINDS: [(&str, Ready); 3] = [("--config", READY_CONFIGS), ("--hw", READY_RADIOS), ("sweep", READY_SWEEPS)];
+const KINDS: [(&str, Ready); 3] = [
+    ("--config", READY_CONFIGS),
+    ("--hw", READY_RADIOS),
+    ("sweep", READY_SWEEPS),
+];
 
 /// List the ready configs, radio set-ups and sweeps, or print one to start your own from
 #[derive(clap::Args)]
@@ -17,10 +21,17 @@ pub struct Arguments {
 
 pub fn run(Arguments { name }: Arguments) -> Result<()> {
     if let Some(name) = name {
-        let found = KINDS.iter().flat_map(|(_, ready)| *ready).find(|(own, _)| *own == name);
+        let found = KINDS
+            .iter()
+            .flat_map(|(_, ready)| *ready)
+            .find(|(own, _)| *own == name);
         return print(
             found
-                .ok_or_else(|| Error::setting(format!("nothing is called {name}: `aircomp configs` lists the names")))?
+                .ok_or_else(|| {
+                    Error::setting(format!(
+                        "nothing is called {name}: `aircomp configs` lists the names"
+                    ))
+                })?
                 .1
                 .trim_end(),
         );
@@ -28,7 +39,13 @@ pub fn run(Arguments { name }: Arguments) -> Result<()> {
     for (usage, ready) in KINDS {
         print(format!("For {usage}:"))?;
         for (name, text) in ready {
-            print(format!("  {name:24}{}", text.lines().next().unwrap_or_default().trim_start_matches("# ")))?;
+            print(format!(
+                "  {name:24}{}",
+                text.lines()
+                    .next()
+                    .unwrap_or_default()
+                    .trim_start_matches("# ")
+            ))?;
         }
     }
     Ok(())

@@ -37,7 +37,15 @@ pub fn is_closed() -> bool {
 
 /// Text from a file, made harmless for a terminal.
 pub fn printable(text: &str) -> String {
-    text.chars().map(|letter| if letter.is_control() && letter != '\n' { ' ' } else { letter }).collect()
+    text.chars()
+        .map(|letter| {
+            if letter.is_control() && letter != '\n' {
+                ' '
+            } else {
+                letter
+            }
+        })
+        .collect()
 }
 
 /// The first Ctrl-C or SIGTERM requests `stop`, which ends the run in good order. A second Ctrl-C
@@ -56,7 +64,10 @@ pub fn stop_on_signals(stop: &Stop) -> Result<()> {
 
 /// The first few that were logged.
 pub fn warnings() -> Vec<String> {
-    WARNINGS.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    WARNINGS
+        .lock()
+        .unwrap_or_else(PoisonError::into_inner)
+        .clone()
 }
 
 struct Logger;
@@ -68,7 +79,9 @@ impl<S: Subscriber> Layer<S> for Logger {
             Level::WARN => "warning: ",
             _ => "",
         });
-        event.record(&mut |_: &Field, message: &dyn fmt::Debug| line += &printable(&format!("{message:?}\n")));
+        event.record(&mut |_: &Field, message: &dyn fmt::Debug| {
+            line += &printable(&format!("{message:?}\n"))
+        });
         let mut warnings = WARNINGS.lock().unwrap_or_else(PoisonError::into_inner);
         if *event.metadata().level() == Level::WARN && warnings.len() < MOST_WARNINGS_KEPT {
             warnings.push(line.trim_end().into());
@@ -80,8 +93,13 @@ impl<S: Subscriber> Layer<S> for Logger {
 
 /// `AIRCOMP_LOG` may be `error`, `warn`, `info` or `debug`.
 pub fn install_logger() {
-    let level = std::env::var("AIRCOMP_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(Level::INFO);
-    let subscriber = tracing_subscriber::registry().with(Targets::new().with_target("aircomp", level)).with(Logger);
+    let level = std::env::var("AIRCOMP_LOG")
+        .ok()
+        .and_then(|level| level.parse().ok())
+        .unwrap_or(Level::INFO);
+    let subscriber = tracing_subscriber::registry()
+        .with(Targets::new().with_target("aircomp", level))
+        .with(Logger);
     // This fails only if the program that embeds us has its own.
     let _ = tracing::subscriber::set_global_default(subscriber);
 }

@@ -12,8 +12,8 @@ use crate::scheme::row_order::RowOrder;
 use crate::settings::length_or_auto;
 use crate::units::parse_hertz;
 use crate::{
-    Air, CaptureOptions, Codewords, Distribution, Error, Estimator, Levels, Overwrite, Range, Receiver, Result,
-    Settings,
+    Air, CaptureOptions, Codewords, Distribution, Error, Estimator, Levels, Overwrite, Range,
+    Receiver, Result, Settings,
 };
 
 macro_rules! offer_as_values {
@@ -92,14 +92,27 @@ pub struct Common {
 
 impl Common {
     /// Flags over the config over `base`.
-    pub fn settings(&self, mut base: Layer, own_flags: impl IntoIterator<Item = Layer>) -> Result<Settings> {
-        let file = self.config.as_deref().map(Settings::config_layer).transpose()?;
+    pub fn settings(
+        &self,
+        mut base: Layer,
+        own_flags: impl IntoIterator<Item = Layer>,
+    ) -> Result<Settings> {
+        let file = self
+            .config
+            .as_deref()
+            .map(Settings::config_layer)
+            .transpose()?;
         let assignments = self
             .assignments
             .iter()
             .map(|assignment| config::parse_assignment(assignment))
             .collect::<Result<Vec<_>>>()?;
-        for layer in file.into_iter().chain([layer_of(self)]).chain(own_flags).chain(assignments) {
+        for layer in file
+            .into_iter()
+            .chain([layer_of(self)])
+            .chain(own_flags)
+            .chain(assignments)
+        {
             config::merge(&mut base, layer);
         }
         config::from_layer(base)
@@ -111,14 +124,25 @@ impl Common {
 }
 
 pub fn overwrite(force: bool) -> Overwrite {
-    if force { Overwrite::Allowed } else { Overwrite::Never }
+    if force {
+        Overwrite::Allowed
+    } else {
+        Overwrite::Never
+    }
 }
 
 /// Not even `--force` may replace a file that the command reads.
 pub fn refuse_same_file(output: &Path, inputs: &[PathBuf]) -> Result<()> {
     match output.canonicalize() {
-        Ok(target) if inputs.iter().any(|input| input.canonicalize().is_ok_and(|input| input == target)) => {
-            Err(Error::setting(format!("{} is both an input and the output: choose another name", output.display())))
+        Ok(target)
+            if inputs
+                .iter()
+                .any(|input| input.canonicalize().is_ok_and(|input| input == target)) =>
+        {
+            Err(Error::setting(format!(
+                "{} is both an input and the output: choose another name",
+                output.display()
+            )))
         }
         _ => Ok(()),
     }
@@ -198,7 +222,11 @@ impl Scenery {
         };
         let mut flags = layer_of(self);
         if let Some(preset) = self.air {
-            let air = if matches!(preset, AirPreset::Ideal) { Air::default() } else { Air::impaired() };
+            let air = if matches!(preset, AirPreset::Ideal) {
+                Air::default()
+            } else {
+                Air::impaired()
+            };
             flags.insert("air".into(), serde_json::json!(air));
         }
         common.settings(base, [flags, layer_of(reception)])
@@ -233,8 +261,22 @@ pub struct CaptureFlags {
 
 impl CaptureFlags {
     pub fn options(&self) -> CaptureOptions {
-        let Self { antennas, capture_rate: rate_hz, offset: offset_hz, swap_iq, skip_checksum, .. } = *self;
-        CaptureOptions { format: self.format.clone(), antennas, rate_hz, offset_hz, swap_iq, skip_checksum }
+        let Self {
+            antennas,
+            capture_rate: rate_hz,
+            offset: offset_hz,
+            swap_iq,
+            skip_checksum,
+            ..
+        } = *self;
+        CaptureOptions {
+            format: self.format.clone(),
+            antennas,
+            rate_hz,
+            offset_hz,
+            swap_iq,
+            skip_checksum,
+        }
     }
 }
 

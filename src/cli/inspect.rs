@@ -31,7 +31,14 @@ pub struct Arguments {
     reception: Reception,
 }
 
-pub fn run(Arguments { report, capture, common, reception }: Arguments) -> Result<()> {
+pub fn run(
+    Arguments {
+        report,
+        capture,
+        common,
+        reception,
+    }: Arguments,
+) -> Result<()> {
     let (replay, settings) = replay::open(&capture, &common, &reception)?;
     if let Some(path) = &report {
         refuse_same_file(path, &replay.capture.files)?;
@@ -40,30 +47,57 @@ pub fn run(Arguments { report, capture, common, reception }: Arguments) -> Resul
     let advance = replay::progress_through(&replay);
     let inspection = inspect(replay, settings, advance, console::stop_on_signals)?;
     if let Some(path) = &report {
-        let names: Vec<_> =
-            capture.paths.iter().map(|path| path.file_name().unwrap_or_default().to_string_lossy()).collect();
+        let names: Vec<_> = capture
+            .paths
+            .iter()
+            .map(|path| path.file_name().unwrap_or_default().to_string_lossy())
+            .collect();
         output::write(
             path,
             common.overwrite(),
             page(&names.join(", "), &inspection, &console::warnings())?.as_bytes(),
         )?;
     }
-    if common.json { print_json(&json!({ "summary": inspection })) } else { print(printable(&describe(&inspection))) }
+    if common.json {
+        print_json(&json!({ "summary": inspection }))
+    } else {
+        print(printable(&describe(&inspection)))
+    }
 }
 
 fn describe(inspection: &Inspection) -> String {
     let mut lines = vec![inspection.to_string()];
-    lines.extend(inspection.notes.iter().map(|(name, text)| format!("{name}: {}", text.replace('\n', " "))));
+    lines.extend(
+        inspection
+            .notes
+            .iter()
+            .map(|(name, text)| format!("{name}: {}", text.replace('\n', " "))),
+    );
     lines.push("antenna  power dBFS  DC dBFS      peak  clipped %".into());
     for (index, antenna) in inspection.antennas.iter().enumerate().take(SHOWN_ANTENNAS) {
-        let [power, dc] = [antenna.power_dbfs, antenna.dc_dbfs].map(|level_db| level_db.unwrap_or(f64::NEG_INFINITY));
-        lines.push(format!("{index:7}{power:12.1}{dc:9.1}{:10.4}{:11.2}", antenna.peak, 100.0 * antenna.clipped_share));
+        let [power, dc] = [antenna.power_dbfs, antenna.dc_dbfs]
+            .map(|level_db| level_db.unwrap_or(f64::NEG_INFINITY));
+        lines.push(format!(
+            "{index:7}{power:12.1}{dc:9.1}{:10.4}{:11.2}",
+            antenna.peak,
+            100.0 * antenna.clipped_share
+        ));
     }
     lines.push(inspection.rounds.summary.to_string());
-    let answered = || inspection.rounds.kept.iter().filter(|round| round.mean.is_some());
+    let answered = || {
+        inspection
+            .rounds
+            .kept
+            .iter()
+            .filter(|round| round.mean.is_some())
+    };
     if answered().next().is_some() {
         let typical = |figure: fn(&crate::Round) -> Option<f32>| {
-            median(&answered().map(|round| figure(round).unwrap_or(0.0)).collect::<Vec<_>>())
+            median(
+                &answered()
+                    .map(|round| figure(round).unwrap_or(0.0))
+                    .collect::<Vec<_>>(),
+            )
         };
         let (devices, snr_db, offset_hz) = (
             typical(|round| Some(round.devices as f32)),

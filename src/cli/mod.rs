@@ -22,7 +22,12 @@ use crate::{ErrorKind, Result};
 
 /// Over-the-air computation: the mean of many devices' values, read from their superposed signals.
 #[derive(Parser)]
-#[command(name = "aircomp", version, max_term_width = 110, after_help = "Start with: aircomp simulate")]
+#[command(
+    name = "aircomp",
+    version,
+    max_term_width = 110,
+    after_help = "Start with: aircomp simulate"
+)]
 struct Arguments {
     #[command(subcommand)]
     command: Command,
@@ -41,7 +46,9 @@ enum Command {
     Train(train::Arguments),
     Configs(configs::Arguments),
     /// Print a completion script for a shell
-    #[command(after_help = "Example:\n  aircomp completions bash > ~/.local/share/bash-completion/completions/aircomp")]
+    #[command(
+        after_help = "Example:\n  aircomp completions bash > ~/.local/share/bash-completion/completions/aircomp"
+    )]
     Completions {
         /// The shell
         shell: clap_complete::Shell,
@@ -58,7 +65,11 @@ pub fn main() -> ExitCode {
         Err(_) if console::is_closed() => ExitCode::SUCCESS,
         Err(error) => {
             tracing::error!("{error}");
-            ExitCode::from(if error.kind() == ErrorKind::Setting { 2 } else { 1 })
+            ExitCode::from(if error.kind() == ErrorKind::Setting {
+                2
+            } else {
+                1
+            })
         }
     }
 }

@@ -43,20 +43,44 @@ pub struct Arguments {
     reception: Reception,
 }
 
-pub fn run(Arguments { rounds, c0, output, plot, scenery, common, reception }: Arguments) -> Result<()> {
+pub fn run(
+    Arguments {
+        rounds,
+        c0,
+        output,
+        plot,
+        scenery,
+        common,
+        reception,
+    }: Arguments,
+) -> Result<()> {
     let mut settings = scenery.settings(&common, &reception)?.checked()?;
     check_range("c0", c0, 0.0..=1e12)?;
     check_range("rounds", rounds, 0..=1 << 20)?;
     for path in output.iter().chain(&plot) {
-        refuse_same_file(path, &common.config.iter().chain(&settings.centroids).cloned().collect::<Vec<_>>())?;
+        refuse_same_file(
+            path,
+            &common
+                .config
+                .iter()
+                .chain(&settings.centroids)
+                .cloned()
+                .collect::<Vec<_>>(),
+        )?;
         common.overwrite().check(path)?;
     }
-    let is_whole =
-        settings.has_auto_length() || (settings.preamble_length.is_none() && (output.is_some() || plot.is_some()));
+    let is_whole = settings.has_auto_length()
+        || (settings.preamble_length.is_none() && (output.is_some() || plot.is_some()));
     match (is_whole, rounds) {
-        (true, 0) => return Err(Error::setting("a burst can only be planned by simulation: drop --rounds 0")),
+        (true, 0) => {
+            return Err(Error::setting(
+                "a burst can only be planned by simulation: drop --rounds 0",
+            ));
+        }
         (false, _) if plot.is_some() => {
-            return Err(Error::setting("--plot compares bursts of many lengths: use --preamble-length auto"));
+            return Err(Error::setting(
+                "--plot compares bursts of many lengths: use --preamble-length auto",
+            ));
         }
         (false, _) if settings.held_centroids.is_some() => {
             return Err(Error::setting(
@@ -77,7 +101,11 @@ pub fn run(Arguments { rounds, c0, output, plot, scenery, common, reception }: A
         let burst = burst_planner::shortest(&settings, best_levels, seed, rounds)?;
         print_bursts(&common, &settings, &burst, c0)?;
         plot.iter().try_for_each(|path| {
-            output::write(path, common.overwrite(), burst_plan::plot(&settings, &burst)?.as_bytes())
+            output::write(
+                path,
+                common.overwrite(),
+                burst_plan::plot(&settings, &burst)?.as_bytes(),
+            )
         })?;
         burst.chosen.format
     } else {
@@ -85,16 +113,31 @@ pub fn run(Arguments { rounds, c0, output, plot, scenery, common, reception }: A
         print_levels(&common, &prospects, &plan, rounds)?;
         settings.link().format_with(plan.levels)?
     };
-    output
-        .iter()
-        .try_for_each(|path| output::write(path, common.overwrite(), burst_plan::config(&given, &format)?.as_bytes()))
+    output.iter().try_for_each(|path| {
+        output::write(
+            path,
+            common.overwrite(),
+            burst_plan::config(&given, &format)?.as_bytes(),
+        )
+    })
 }
 
 fn print_bursts(common: &Common, settings: &Settings, burst: &BurstPlan, c0: f64) -> Result<()> {
-    let (by_bound, chosen) = (plan(settings, c0, None)?.1, Burst::new(settings, &burst.chosen));
-    let plan =
-        Plan::new(settings, &burst.chosen.format, chosen.simulated_mse, (by_bound.bound_levels, by_bound.bound_mse));
-    let mut tried: Vec<Burst> = burst.trials.iter().map(|trial| Burst::new(settings, trial)).collect();
+    let (by_bound, chosen) = (
+        plan(settings, c0, None)?.1,
+        Burst::new(settings, &burst.chosen),
+    );
+    let plan = Plan::new(
+        settings,
+        &burst.chosen.format,
+        chosen.simulated_mse,
+        (by_bound.bound_levels, by_bound.bound_mse),
+    );
+    let mut tried: Vec<Burst> = burst
+        .trials
+        .iter()
+        .map(|trial| Burst::new(settings, trial))
+        .collect();
     tried.sort_by(|a, b| a.air_time_s.total_cmp(&b.air_time_s));
     if common.json {
         tried.iter().try_for_each(print_json)?;
@@ -103,14 +146,30 @@ fn print_bursts(common: &Common, settings: &Settings, burst: &BurstPlan, c0: f64
         );
     }
     print("    L    T    Q  codewords       ms        MSE   ok %  rounds")?;
-    for Burst { codebook, training_symbols, air_time_s, simulated_mse, ok_share, simulated_rounds } in tried {
-        let (length, levels, family) = (codebook.preamble_length, codebook.levels, codebook.codewords.to_string());
+    for Burst {
+        codebook,
+        training_symbols,
+        air_time_s,
+        simulated_mse,
+        ok_share,
+        simulated_rounds,
+    } in tried
+    {
+        let (length, levels, family) = (
+            codebook.preamble_length,
+            codebook.levels,
+            codebook.codewords.to_string(),
+        );
         let (air_time_ms, ok_percent) = (1e3 * air_time_s, 100.0 * ok_share);
         print(format!(
             "{length:5}{training_symbols:5}{levels:5}  {family:9}{air_time_ms:9.2}{simulated_mse:11.2e}{ok_percent:7.1}{simulated_rounds:8}"
         ))?;
     }
-    let target = if settings.tolerance.is_some() { "within the tolerance" } else { "at the floor" };
+    let target = if settings.tolerance.is_some() {
+        "within the tolerance"
+    } else {
+        "at the floor"
+    };
     print(format!(
         "{} has L = {}, T = {}, Q = {} and {} codewords, with an MSE of {:.2e} and {:.1}% of rounds ok.",
         if burst.reaches_target {
@@ -135,8 +194,10 @@ fn print_levels(common: &Common, prospects: &[Prospect], plan: &Plan, rounds: u3
     }
     print("    Q      floor      bound  simulated  rounds")?;
     for prospect in prospects {
-        let simulated =
-            prospect.simulated_mse.zip(prospect.simulated_rounds).map(|(mse, rounds)| format!("{mse:11.2e}{rounds:8}"));
+        let simulated = prospect
+            .simulated_mse
+            .zip(prospect.simulated_rounds)
+            .map(|(mse, rounds)| format!("{mse:11.2e}{rounds:8}"));
         print(format!(
             "{:5}{:11.2e}{:11.2e}{}",
             prospect.levels,
@@ -146,9 +207,15 @@ fn print_levels(common: &Common, prospects: &[Prospect], plan: &Plan, rounds: u3
         ))?;
     }
     if rounds > 0 {
-        print(format!("By simulation, Q* = {} with an MSE of {:.2e}.", plan.levels, plan.predicted_mse))?;
+        print(format!(
+            "By simulation, Q* = {} with an MSE of {:.2e}.",
+            plan.levels, plan.predicted_mse
+        ))?;
     }
-    print(format!("By the paper's bound, Q* = {} with an MSE of {:.2e}.", plan.bound_levels, plan.bound_mse))?;
+    print(format!(
+        "By the paper's bound, Q* = {} with an MSE of {:.2e}.",
+        plan.bound_levels, plan.bound_mse
+    ))?;
     print_air_time(plan)
 }
 

@@ -28,7 +28,14 @@ pub struct Arguments {
 }
 
 #[cfg(feature = "soapy")]
-pub fn run(Arguments { hw, self_test, sample_rate, json }: Arguments) -> Result<()> {
+pub fn run(
+    Arguments {
+        hw,
+        self_test,
+        sample_rate,
+        json,
+    }: Arguments,
+) -> Result<()> {
     use std::cell::Cell;
     use std::env::consts::{ARCH, OS};
 
@@ -42,11 +49,17 @@ pub fn run(Arguments { hw, self_test, sample_rate, json }: Arguments) -> Result<
     let Some(hw) = hw else {
         let radios = unit::list()?;
         if radios.is_empty() {
-            tracing::info!("no radio was found: check its cable, and that its SoapySDR module is installed");
+            tracing::info!(
+                "no radio was found: check its cable, and that its SoapySDR module is installed"
+            );
         }
-        return radios
-            .iter()
-            .try_for_each(|args| if json { print_json(&json!({ "radio": args })) } else { print(args) });
+        return radios.iter().try_for_each(|args| {
+            if json {
+                print_json(&json!({ "radio": args }))
+            } else {
+                print(args)
+            }
+        });
     };
     crate::error::check_range("sample-rate", sample_rate, crate::settings::SAMPLE_RATES_HZ)?;
     let (setup, failures) = (Setup::load(&hw)?, Cell::new(0));
@@ -55,9 +68,15 @@ pub fn run(Arguments { hw, self_test, sample_rate, json }: Arguments) -> Result<
         failures.set(failures.get() + usize::from(!passed));
         let found = outcome.unwrap_or_else(|error| error.to_string());
         if json {
-            return print_json(&json!({ "radio": radio, "check": subject, "ok": passed, "found": found }));
+            return print_json(
+                &json!({ "radio": radio, "check": subject, "ok": passed, "found": found }),
+            );
         }
-        print(format!("radio {radio}  {subject:16}{:8}{}", if passed { "ok" } else { "FAILED" }, printable(&found)))
+        print(format!(
+            "radio {radio}  {subject:16}{:8}{}",
+            if passed { "ok" } else { "FAILED" },
+            printable(&found)
+        ))
     };
     match setup.frequency_for_transmission() {
         Err(reason) if self_test => return Err(reason),
@@ -65,13 +84,26 @@ pub fn run(Arguments { hw, self_test, sample_rate, json }: Arguments) -> Result<
         Ok(_) => {}
     }
     if self_test {
-        show(0, Check::new("software", Ok(format!("aircomp {} on {OS} {ARCH}", env!("CARGO_PKG_VERSION")))))?;
+        show(
+            0,
+            Check::new(
+                "software",
+                Ok(format!(
+                    "aircomp {} on {OS} {ARCH}",
+                    env!("CARGO_PKG_VERSION")
+                )),
+            ),
+        )?;
     }
     radio::probe(&setup, sample_rate, &mut show)?;
     if self_test && failures.get() == 0 {
         radio::self_test::run(&setup, sample_rate, &mut show)?;
     }
-    if failures.get() == 0 { Ok(()) } else { Err(Error::failure(format!("{} checks failed", failures.get()))) }
+    if failures.get() == 0 {
+        Ok(())
+    } else {
+        Err(Error::failure(format!("{} checks failed", failures.get())))
+    }
 }
 
 #[cfg(not(feature = "soapy"))]

@@ -41,7 +41,9 @@ impl Report {
     pub fn prepare(&mut self, settings: &mut Settings, overwrite: Overwrite) -> Result<()> {
         self.histogram |= settings.histogram;
         settings.histogram = self.histogram || !self.functions.is_empty();
-        self.output.as_ref().map_or(Ok(()), |path| ResultsFile::check(path, overwrite).map(drop))
+        self.output
+            .as_ref()
+            .map_or(Ok(()), |path| ResultsFile::check(path, overwrite).map(drop))
     }
 
     /// The summary is printed even when the run ends in an error.
@@ -59,9 +61,14 @@ impl Report {
                 (round.histogram, round.shares) = (None, None);
             }
             if common.json {
-                let functions =
-                    functions.into_iter().map(|(function, values)| (function.to_string(), json!(values))).collect();
-                print_json(&Line { round: &round, functions })?;
+                let functions = functions
+                    .into_iter()
+                    .map(|(function, values)| (function.to_string(), json!(values)))
+                    .collect();
+                print_json(&Line {
+                    round: &round,
+                    functions,
+                })?;
             } else {
                 print_row(&round, &functions, summary.rounds == 0)?;
             }
@@ -72,21 +79,33 @@ impl Report {
         rounds.wind_down();
         file.map_or(Ok(()), ResultsFile::finish)?;
         if outcome.is_ok() || summary.rounds > 0 {
-            if common.json { print_json(&json!({ "summary": summary })) } else { print(&summary) }?;
+            if common.json {
+                print_json(&json!({ "summary": summary }))
+            } else {
+                print(&summary)
+            }?;
         }
         outcome.map(|()| summary)
     }
 
     fn functions_of(&self, round: &Round) -> Result<Vec<(Function, Vec<f64>)>> {
-        let Some(histogram) = &round.histogram else { return Ok(Vec::new()) };
+        let Some(histogram) = &round.histogram else {
+            return Ok(Vec::new());
+        };
         if self.functions.contains(&Function::Majority) && histogram.splits_votes() {
             return Err(Error::setting(
                 "majority needs each choice to be a level, or its votes are split: send with --range 0,C-1 --levels C",
             ));
         }
-        let refuse =
-            || Error::setting("--function needs plain scalar values: it does not work with --centroids or --weighted");
-        self.functions.iter().map(|&function| Ok((function, histogram.apply(function).ok_or_else(refuse)?))).collect()
+        let refuse = || {
+            Error::setting(
+                "--function needs plain scalar values: it does not work with --centroids or --weighted",
+            )
+        };
+        self.functions
+            .iter()
+            .map(|&function| Ok((function, histogram.apply(function).ok_or_else(refuse)?)))
+            .collect()
     }
 }
 
@@ -102,19 +121,46 @@ fn first_values(values: &[f64]) -> String {
         }
     };
     let shown: Vec<String> = values.iter().take(SHOWN_VALUES).map(number).collect();
-    format!("{}{}", shown.join(" "), if values.len() > SHOWN_VALUES { " …" } else { "" })
+    format!(
+        "{}{}",
+        shown.join(" "),
+        if values.len() > SHOWN_VALUES {
+            " …"
+        } else {
+            ""
+        }
+    )
 }
 
 fn print_row(round: &Round, functions: &[(Function, Vec<f64>)], is_first: bool) -> Result<()> {
     if is_first {
-        let truth = if round.truth.is_some() { format!("{:26}truth{:25}MSE", "", "") } else { String::new() };
-        print(format!("round  status   devices     Q  SNR dB    mean{truth}"))?;
+        let truth = if round.truth.is_some() {
+            format!("{:26}truth{:25}MSE", "", "")
+        } else {
+            String::new()
+        };
+        print(format!(
+            "round  status   devices     Q  SNR dB    mean{truth}"
+        ))?;
     }
-    let levels = round.levels.map(|levels| levels.to_string()).unwrap_or_default();
-    let snr = round.snr_db.map(|snr_db| format!("{snr_db:.1}")).unwrap_or_default();
+    let levels = round
+        .levels
+        .map(|levels| levels.to_string())
+        .unwrap_or_default();
+    let snr = round
+        .snr_db
+        .map(|snr_db| format!("{snr_db:.1}"))
+        .unwrap_or_default();
     let mean = round.mean.as_deref().map(first_values).unwrap_or_default();
-    let truth = round.truth.as_ref().map(|truth| first_values(&truth.mean)).unwrap_or_default();
-    let mse = round.mse().map(|mse| format!("{mse:.1e}")).unwrap_or_default();
+    let truth = round
+        .truth
+        .as_ref()
+        .map(|truth| first_values(&truth.mean))
+        .unwrap_or_default();
+    let mse = round
+        .mse()
+        .map(|mse| format!("{mse:.1e}"))
+        .unwrap_or_default();
     let mut lines = format!(
         "{:5}  {:7}  {:7}  {levels:>4}  {snr:>6}  {mean:28}  {truth:28}    {mse}",
         round.round, round.status, round.devices
@@ -124,17 +170,29 @@ fn print_row(round: &Round, functions: &[(Function, Vec<f64>)], is_first: bool) 
     if let Some(reason) = &round.reason {
         lines += &format!("\n       {}", console::printable(reason));
     }
-    if let Some(errors) = round.std_error.as_ref().filter(|_| round.status == Status::Suspect) {
+    if let Some(errors) = round
+        .std_error
+        .as_ref()
+        .filter(|_| round.status == Status::Suspect)
+    {
         lines += &format!("\n{:>37}  {}", "std error", first_values(errors));
     }
     for (function, values) in functions {
         lines += &format!("\n{:>37}  {}", function.to_string(), first_values(values));
     }
-    for (slot, counts) in
-        round.histogram.iter().flat_map(|histogram| histogram.counts().iter().enumerate().take(SHOWN_VALUES))
+    for (slot, counts) in round
+        .histogram
+        .iter()
+        .flat_map(|histogram| histogram.counts().iter().enumerate().take(SHOWN_VALUES))
     {
-        lines +=
-            &format!("\n       histogram {slot}: {}", counts.iter().map(u16::to_string).collect::<Vec<_>>().join(" "));
+        lines += &format!(
+            "\n       histogram {slot}: {}",
+            counts
+                .iter()
+                .map(u16::to_string)
+                .collect::<Vec<_>>()
+                .join(" ")
+        );
     }
     print(lines)
 }

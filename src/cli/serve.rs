@@ -9,7 +9,9 @@ use crate::Result;
 /// Send beacons and receive on an array of radios
 #[derive(clap::Args)]
 #[group(skip)]
-#[command(after_help = "Example:\n  aircomp serve --hw server.toml --devices 5 --dimension 3 --record run.sigmf-meta")]
+#[command(
+    after_help = "Example:\n  aircomp serve --hw server.toml --devices 5 --dimension 3 --record run.sigmf-meta"
+)]
 pub struct Arguments {
     /// The radio set-up: a TOML file, or a ready one by name (see `aircomp configs`)
     #[arg(long, value_name = "FILE")]
@@ -29,7 +31,16 @@ pub struct Arguments {
 }
 
 #[cfg(feature = "soapy")]
-pub fn run(Arguments { hw, rounds, record, common, reception, mut report }: Arguments) -> Result<()> {
+pub fn run(
+    Arguments {
+        hw,
+        rounds,
+        record,
+        common,
+        reception,
+        mut report,
+    }: Arguments,
+) -> Result<()> {
     use crate::files::config::{Layer, layer_of};
     use crate::live::Server;
 

@@ -30,7 +30,16 @@ pub struct Arguments {
     report: Report,
 }
 
-pub fn run(Arguments { rounds, record, scenery, common, reception, mut report }: Arguments) -> Result<()> {
+pub fn run(
+    Arguments {
+        rounds,
+        record,
+        scenery,
+        common,
+        reception,
+        mut report,
+    }: Arguments,
+) -> Result<()> {
     let mut settings = scenery.settings(&common, &reception)?;
     settings.rounds = rounds.or(settings.rounds);
     report.prepare(&mut settings, common.overwrite())?;
@@ -44,9 +53,12 @@ pub fn run(Arguments { rounds, record, scenery, common, reception, mut report }:
 }
 
 pub fn describe(settings: &Settings) -> String {
-    let air = [(Air::default(), "the paper's ideal"), (Air::impaired(), "impaired")]
-        .into_iter()
-        .find(|(air, _)| *air == settings.air);
+    let air = [
+        (Air::default(), "the paper's ideal"),
+        (Air::impaired(), "impaired"),
+    ]
+    .into_iter()
+    .find(|(air, _)| *air == settings.air);
     format!(
         "{} devices, {} antennas, {} dB, {} receiver, over {} simulated air",
         settings.senders.unwrap_or(settings.devices),

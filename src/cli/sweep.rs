@@ -39,7 +39,17 @@ pub struct Arguments {
     force: bool,
 }
 
-pub fn run(Arguments { sweeps, output, shard, merge, trials, seed, force }: Arguments) -> Result<()> {
+pub fn run(
+    Arguments {
+        sweeps,
+        output,
+        shard,
+        merge,
+        trials,
+        seed,
+        force,
+    }: Arguments,
+) -> Result<()> {
     let papers = || {
         READY_SWEEPS
             .iter()
@@ -47,19 +57,36 @@ pub fn run(Arguments { sweeps, output, shard, merge, trials, seed, force }: Argu
             .map(|(name, _)| PathBuf::from(name))
             .collect()
     };
-    let paths = sweeps
-        .into_iter()
-        .flat_map(|path| if path == Path::new("paper") && !path.is_file() { papers() } else { vec![path] });
-    let (sweeps, stop) =
-        (paths.map(|path| Sweep::load(&path, trials, seed)).collect::<Result<Vec<_>>>()?, Stop::default());
+    let paths = sweeps.into_iter().flat_map(|path| {
+        if path == Path::new("paper") && !path.is_file() {
+            papers()
+        } else {
+            vec![path]
+        }
+    });
+    let (sweeps, stop) = (
+        paths
+            .map(|path| Sweep::load(&path, trials, seed))
+            .collect::<Result<Vec<_>>>()?,
+        Stop::default(),
+    );
     stop_on_signals(&stop)?;
     for sweep in sweeps {
         if merge.is_none() {
-            sweep.run(&output, shard.unwrap_or(Shard::WHOLE), overwrite(force), &stop)?;
+            sweep.run(
+                &output,
+                shard.unwrap_or(Shard::WHOLE),
+                overwrite(force),
+                &stop,
+            )?;
         }
         if shard.is_none() {
             sweep
-                .merge(&output, merge.as_deref().unwrap_or_default(), overwrite(force))?
+                .merge(
+                    &output,
+                    merge.as_deref().unwrap_or_default(),
+                    overwrite(force),
+                )?
                 .iter()
                 .try_for_each(|path| print(path.display()))?;
         }

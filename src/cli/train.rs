@@ -60,7 +60,9 @@ struct ListaFlags {
 pub fn run(arguments: Arguments) -> Result<()> {
     let settings = arguments.common.settings(Layer::new(), [])?.checked()?;
     if settings.levels == Some(Levels::Auto) {
-        return Err(Error::setting("levels auto cannot be trained for: give a number"));
+        return Err(Error::setting(
+            "levels auto cannot be trained for: give a number",
+        ));
     }
     if let Some(output) = &arguments.output {
         refuse_same_file(output, arguments.samples.as_slice())?;
@@ -74,18 +76,32 @@ pub fn run(arguments: Arguments) -> Result<()> {
     }
 }
 
-fn train_centroids(arguments: &Arguments, mut settings: Settings, output: &std::path::Path) -> Result<()> {
-    let (levels, seed) = (settings.link().format()?.codebook.levels, settings.fix_seed());
+fn train_centroids(
+    arguments: &Arguments,
+    mut settings: Settings,
+    output: &std::path::Path,
+) -> Result<()> {
+    let (levels, seed) = (
+        settings.link().format()?.codebook.levels,
+        settings.fix_seed(),
+    );
     let samples = match &arguments.samples {
         Some(path) => values::read(path, settings.dimension)?,
         None => Centroids::simplex_samples(arguments.simplex.unwrap_or_default(), levels, seed)?,
     };
     let trained = Centroids::train(&samples, levels, seed)?;
     centroids::save(&trained, output, arguments.common.overwrite())?;
-    let errors = samples.iter().map(|sample| squared_distance(sample, &trained.points()[trained.nearest(sample)]));
-    let (width, mse) = (trained.width(), errors.sum::<f64>() / (samples.len() * trained.width()) as f64);
+    let errors = samples
+        .iter()
+        .map(|sample| squared_distance(sample, &trained.points()[trained.nearest(sample)]));
+    let (width, mse) = (
+        trained.width(),
+        errors.sum::<f64>() / (samples.len() * trained.width()) as f64,
+    );
     if arguments.common.json {
-        return print_json(&json!({ "summary": { "output": output, "levels": levels, "width": width, "mse": mse } }));
+        return print_json(
+            &json!({ "summary": { "output": output, "levels": levels, "width": width, "mse": mse } }),
+        );
     }
     print(format!(
         "saved {levels} centroids of {width} values to {}; they leave the samples an MSE of {mse:.2e}",
@@ -93,7 +109,15 @@ fn train_centroids(arguments: &Arguments, mut settings: Settings, output: &std::
     ))
 }
 
-fn train_lista(Arguments { output, lista, common, .. }: &Arguments, settings: &Settings) -> Result<()> {
+fn train_lista(
+    Arguments {
+        output,
+        lista,
+        common,
+        ..
+    }: &Arguments,
+    settings: &Settings,
+) -> Result<()> {
     let codebook = settings.link().format()?.codebook;
     let standard = Curriculum::standard(codebook, settings.devices, settings.lista_layers);
     let curriculum = Curriculum {
@@ -101,7 +125,10 @@ fn train_lista(Arguments { output, lista, common, .. }: &Arguments, settings: &S
         snr_db: lista.snr_db.unwrap_or(standard.snr_db),
         layers: lista.layers.unwrap_or(standard.layers),
         steps: lista.steps.unwrap_or(standard.steps),
-        seed: settings.seed.filter(|_| output.is_some()).unwrap_or(standard.seed),
+        seed: settings
+            .seed
+            .filter(|_| output.is_some())
+            .unwrap_or(standard.seed),
         ..standard
     };
     check_range("antennas (M)", curriculum.antennas, ANTENNAS)?;
@@ -110,12 +137,17 @@ fn train_lista(Arguments { output, lista, common, .. }: &Arguments, settings: &S
     check_range("steps", curriculum.steps, 1..=10_000_000)?;
     let (path, overwrite) = match output {
         Some(path) => (path.clone(), common.overwrite()),
-        None => (weights::cache_path(codebook, &curriculum)?, Overwrite::Allowed),
+        None => (
+            weights::cache_path(codebook, &curriculum)?,
+            Overwrite::Allowed,
+        ),
     };
     let (network, loss) = weights::train(codebook, &curriculum);
     weights::save(&network, codebook, curriculum, &path, overwrite)?;
     if common.json {
-        return print_json(&json!({ "summary": { "output": path, "layers": curriculum.layers, "loss": loss } }));
+        return print_json(
+            &json!({ "summary": { "output": path, "layers": curriculum.layers, "loss": loss } }),
+        );
     }
     print(format!(
         "saved {} layers for {codebook} to {}; the final loss was {loss:.3}",

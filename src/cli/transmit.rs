@@ -35,20 +35,44 @@ pub struct Arguments {
     common: Common,
 }
 
-pub fn run(Arguments { values, output, hw, rows, common }: Arguments) -> Result<()> {
+pub fn run(
+    Arguments {
+        values,
+        output,
+        hw,
+        rows,
+        common,
+    }: Arguments,
+) -> Result<()> {
     let settings = common.settings(Layer::new(), [])?.checked()?;
-    let columns = settings.dimension.map(|dimension| dimension + usize::from(settings.weighted));
+    let columns = settings
+        .dimension
+        .map(|dimension| dimension + usize::from(settings.weighted));
     let Some(output) = output else {
-        return on_radio(settings, &hw.unwrap_or_default(), &values, columns, rows.unwrap_or_default(), common.json);
+        return on_radio(
+            settings,
+            &hw.unwrap_or_default(),
+            &values,
+            columns,
+            rows.unwrap_or_default(),
+            common.json,
+        );
     };
-    Writer::paths(&output).iter().try_for_each(|path| refuse_same_file(path, std::slice::from_ref(&values)))?;
+    Writer::paths(&output)
+        .iter()
+        .try_for_each(|path| refuse_same_file(path, std::slice::from_ref(&values)))?;
     let rows = values::read(&values, columns)?;
     let (rounds, dimension) = (rows.len(), rows[0].len() - usize::from(settings.weighted));
     let samples = transmit_to_file(&settings, rows, &output, common.overwrite())?;
     if common.json {
-        return print_json(&json!({ "summary": { "rounds": rounds, "dimension": dimension, "samples": samples } }));
+        return print_json(
+            &json!({ "summary": { "rounds": rounds, "dimension": dimension, "samples": samples } }),
+        );
     }
-    print(format!("wrote {rounds} rounds of {dimension} values, {samples} samples, to {}", output.display()))
+    print(format!(
+        "wrote {rounds} rounds of {dimension} values, {samples} samples, to {}",
+        output.display()
+    ))
 }
 
 #[cfg(feature = "soapy")]
@@ -104,9 +128,13 @@ fn on_radio(
     warn_of_clamping(clamped);
     let [sent, late, slipped, missed] = counts;
     if json {
-        print_json(&json!({ "summary": { "sent": sent, "late": late, "slipped": slipped, "missed": missed } }))
+        print_json(
+            &json!({ "summary": { "sent": sent, "late": late, "slipped": slipped, "missed": missed } }),
+        )
     } else {
-        print(format!("{sent} rows sent, {late} late, {slipped} slipped, {missed} missed"))
+        print(format!(
+            "{sent} rows sent, {late} late, {slipped} slipped, {missed} missed"
+        ))
     }?;
     outcome
 }

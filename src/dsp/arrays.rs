@@ -9,7 +9,10 @@ use super::lanes::{CARRIERS, Lanes, Row};
 /// At most 48 values, padded with zeros.
 pub fn lanes_from(values: ArrayView1<f32>) -> Lanes {
     let mut lanes = Lanes::ZERO;
-    values.iter().zip(&mut lanes.0).for_each(|(value, lane)| *lane = *value);
+    values
+        .iter()
+        .zip(&mut lanes.0)
+        .for_each(|(value, lane)| *lane = *value);
     lanes
 }
 
@@ -17,7 +20,11 @@ pub fn lanes_from(values: ArrayView1<f32>) -> Lanes {
 pub fn rows_from(array: ArrayView2<Complex32>) -> Vec<Row> {
     let mut rows = vec![Row::ZERO; array.nrows()];
     for (row, values) in rows.iter_mut().zip(array.rows()) {
-        values.iter().take(CARRIERS).enumerate().for_each(|(lane, value)| row.set(lane, *value));
+        values
+            .iter()
+            .take(CARRIERS)
+            .enumerate()
+            .for_each(|(lane, value)| row.set(lane, *value));
     }
     rows
 }
@@ -33,5 +40,7 @@ pub fn real_array(rows: &[Lanes]) -> Array2<f32> {
 /// Symbols by antennas by subcarriers.
 pub fn grid_array(grid: &Grid) -> Array3<Complex32> {
     let shape = (grid.symbol_count(), grid.antennas(), CARRIERS);
-    Array3::from_shape_fn(shape, |(symbol, antenna, lane)| grid.symbol(symbol)[antenna].get(lane))
+    Array3::from_shape_fn(shape, |(symbol, antenna, lane)| {
+        grid.symbol(symbol)[antenna].get(lane)
+    })
 }

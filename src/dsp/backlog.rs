@@ -31,7 +31,12 @@ pub struct Backlog {
 
 impl Backlog {
     pub fn new(antennas: usize) -> Self {
-        Self { antennas, start: 0, end: 0, stretches: VecDeque::new() }
+        Self {
+            antennas,
+            start: 0,
+            end: 0,
+            stretches: VecDeque::new(),
+        }
     }
 
     pub fn antennas(&self) -> usize {
@@ -57,7 +62,11 @@ impl Backlog {
             self.stretches.clear();
         }
         self.end = start + (samples.len() / self.antennas) as i64;
-        self.stretches.push_back(Arc::new(Stretch { start, end: self.end, samples }));
+        self.stretches.push_back(Arc::new(Stretch {
+            start,
+            end: self.end,
+            samples,
+        }));
     }
 
     pub fn holds(&self, from: i64, count: usize) -> bool {
@@ -66,12 +75,22 @@ impl Backlog {
 
     /// Samples that it holds. They are copied only where they cross from one chunk into the next.
     pub fn slice(&self, from: i64, count: usize) -> Cow<'_, [Complex32]> {
-        let (to, first) = (from + count as i64, self.stretches.partition_point(|stretch| stretch.end <= from));
-        let mut parts = self.stretches.range(first..).take_while(|stretch| stretch.start < to).map(|stretch| {
-            let index =
-                |sample: i64| (sample.clamp(stretch.start, stretch.end) - stretch.start) as usize * self.antennas;
-            &stretch.samples[index(from)..index(to)]
-        });
+        let (to, first) = (
+            from + count as i64,
+            self.stretches
+                .partition_point(|stretch| stretch.end <= from),
+        );
+        let mut parts = self
+            .stretches
+            .range(first..)
+            .take_while(|stretch| stretch.start < to)
+            .map(|stretch| {
+                let index = |sample: i64| {
+                    (sample.clamp(stretch.start, stretch.end) - stretch.start) as usize
+                        * self.antennas
+                };
+                &stretch.samples[index(from)..index(to)]
+            });
         match parts.next().unwrap_or_default() {
             whole if whole.len() == count * self.antennas => Cow::Borrowed(whole),
             head => Cow::Owned([head].into_iter().chain(parts).collect::<Vec<_>>().concat()),
@@ -80,7 +99,11 @@ impl Backlog {
 
     pub fn discard_before(&mut self, sample: i64) {
         self.start = sample.clamp(self.start, self.end);
-        while self.stretches.pop_front_if(|stretch| stretch.end <= self.start).is_some() {}
+        while self
+            .stretches
+            .pop_front_if(|stretch| stretch.end <= self.start)
+            .is_some()
+        {}
     }
 }
 

@@ -18,15 +18,18 @@ pub fn encode(bits: &[bool]) -> Vec<bool> {
         register = register >> 1 | usize::from(bit) << TAIL_BITS;
         outputs(register)
     };
-    bits.iter().chain(&[false; TAIL_BITS]).flat_map(shifted).collect()
+    bits.iter()
+        .chain(&[false; TAIL_BITS])
+        .flat_map(shifted)
+        .collect()
 }
 
 /// Viterbi decoding. A positive soft bit favours 0.
 pub fn decode(soft_bits: &[f32]) -> Vec<bool> {
     const HALF: usize = STATES / 2;
     // Both generators tap the newest and the oldest bit, so each butterfly needs one branch metric.
-    let signs: [[f32; HALF]; 2] =
-        [0, 1].map(|which| std::array::from_fn(|pair| if outputs(2 * pair)[which] { -1.0 } else { 1.0 }));
+    let signs: [[f32; HALF]; 2] = [0, 1]
+        .map(|which| std::array::from_fn(|pair| if outputs(2 * pair)[which] { -1.0 } else { 1.0 }));
     let mut scores = [-1e30f32; STATES];
     scores[0] = 0.0;
     let mut preferences = vec![[0.0f32; STATES]; soft_bits.len() / 2];

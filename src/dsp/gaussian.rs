@@ -13,7 +13,9 @@ pub struct GaussianRows([[u32; CARRIERS]; 4]);
 
 impl GaussianRows {
     pub fn new(rng: &mut Random) -> Self {
-        Self(std::array::from_fn(|_| std::array::from_fn(|_| rng.random())))
+        Self(std::array::from_fn(|_| {
+            std::array::from_fn(|_| rng.random())
+        }))
     }
 
     /// Fills `rows` with circular noise of power `amplitude`².
@@ -34,7 +36,10 @@ impl GaussianRows {
     fn words(&mut self) -> [u32; CARRIERS] {
         let ([a, b, c, d], mut words) = (&mut self.0, [0; CARRIERS]);
         for lane in 0..CARRIERS {
-            words[lane] = a[lane].wrapping_add(d[lane]).rotate_left(7).wrapping_add(a[lane]);
+            words[lane] = a[lane]
+                .wrapping_add(d[lane])
+                .rotate_left(7)
+                .wrapping_add(a[lane]);
             let shifted = b[lane] << 9;
             c[lane] ^= a[lane];
             d[lane] ^= b[lane];
@@ -51,8 +56,10 @@ impl GaussianRows {
 #[inline(always)]
 fn negative_log(bits: u32) -> f32 {
     let uniform = (((bits >> 1) | 1) as i32 as f32 / (1u32 << 31) as f32).to_bits();
-    let (exponent, mantissa) =
-        ((uniform >> 23) as i32 as f32 - 126.5, f32::from_bits(uniform & 0x7f_ffff | 0x3f80_0000));
+    let (exponent, mantissa) = (
+        (uniform >> 23) as i32 as f32 - 126.5,
+        f32::from_bits(uniform & 0x7f_ffff | 0x3f80_0000),
+    );
     let ratio = (mantissa - SQRT_2) / (mantissa + SQRT_2);
     let square = ratio * ratio;
     (-exponent * LN_2 - 2.0 * ratio * (1.0 + square * (1.0 / 3.0 + square / 5.0))).abs()
@@ -81,14 +88,22 @@ mod tests {
         let mut rows = vec![Row::ZERO; 20_000];
         GaussianRows::new(&mut seeded(&[1])).fill(&mut rows, 1.0);
         let wide = |row: &Row, lane| Complex64::new(row.re[lane].into(), row.im[lane].into());
-        let values: Vec<Complex64> =
-            rows.iter().flat_map(|row| (0..CARRIERS).map(move |lane| wide(row, lane))).collect();
+        let values: Vec<Complex64> = rows
+            .iter()
+            .flat_map(|row| (0..CARRIERS).map(move |lane| wide(row, lane)))
+            .collect();
         let mean = |term: &dyn Fn(usize) -> Complex64| {
             (48..values.len()).map(term).sum::<Complex64>() / (values.len() - 48) as f64
         };
         for power in [0.01, 1.0, 3.0, 7.0] {
-            let (share, expected) = (mean(&|at| f64::from(values[at].norm_sqr() > power).into()).re, f64::exp(-power));
-            assert!((share - expected).abs() < 4.0 * (expected / 1e6).sqrt(), "{power}: {share}");
+            let (share, expected) = (
+                mean(&|at| f64::from(values[at].norm_sqr() > power).into()).re,
+                f64::exp(-power),
+            );
+            assert!(
+                (share - expected).abs() < 4.0 * (expected / 1e6).sqrt(),
+                "{power}: {share}"
+            );
         }
         for order in 1..=4 {
             assert!(mean(&|at| (values[at] / values[at].norm()).powi(order)).norm() < 0.004);

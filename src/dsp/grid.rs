@@ -64,8 +64,13 @@ impl Grid {
 
     /// Each antenna's mean over the first `count` symbols.
     pub fn mean_of_first(&self, count: usize) -> Vec<Row> {
-        let (mut mean, share) = (vec![Row::ZERO; self.antennas], Row::splat((count as f32).recip().into()));
-        self.symbols().take(count).for_each(|symbol| add_scaled(&mut mean, &share, symbol));
+        let (mut mean, share) = (
+            vec![Row::ZERO; self.antennas],
+            Row::splat((count as f32).recip().into()),
+        );
+        self.symbols()
+            .take(count)
+            .for_each(|symbol| add_scaled(&mut mean, &share, symbol));
         mean
     }
 }

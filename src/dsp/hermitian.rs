@@ -17,12 +17,15 @@ pub fn covariance(variables: &[&[Row]]) -> Hermitian {
     let mut matrix = Hermitian::zeros(variables.len(), variables.len());
     let (last, rows) = (variables.len() - 1, variables[0].len());
     for first_row in (0..rows).step_by(CACHED_ROWS) {
-        let part = |variable: usize| &variables[variable.min(last)][first_row..rows.min(first_row + CACHED_ROWS)];
+        let part = |variable: usize| {
+            &variables[variable.min(last)][first_row..rows.min(first_row + CACHED_ROWS)]
+        };
         for first in (0..=last).step_by(3) {
             for column in 0..=last.min(first + 2) {
                 let sums = inner_products([0, 1, 2].map(|index| part(first + index)), part(column));
                 for (row, sum) in (first..=last).zip(sums) {
-                    matrix[(row, column)] += Complex64::new(sum.re.into(), sum.im.into()) / (rows * CARRIERS) as f64;
+                    matrix[(row, column)] +=
+                        Complex64::new(sum.re.into(), sum.im.into()) / (rows * CARRIERS) as f64;
                 }
             }
         }
@@ -50,7 +53,10 @@ pub fn loaded_inverse(mut matrix: Hermitian, loading: f64) -> Option<Hermitian> 
 /// The inverse on the `most` strongest directions whose eigenvalues exceed `threshold`; zero on the others.
 pub fn principal_inverse(matrix: Hermitian, most: usize, threshold: f64) -> Option<Hermitian> {
     let iterations = 100 * matrix.nrows();
-    let eigen = matrix.trace().is_finite().then(|| matrix.try_symmetric_eigen(1e-9, iterations))??;
+    let eigen = matrix
+        .trace()
+        .is_finite()
+        .then(|| matrix.try_symmetric_eigen(1e-9, iterations))??;
     let mut kept: Vec<_> = eigen
         .eigenvalues
         .iter()
@@ -58,7 +64,11 @@ pub fn principal_inverse(matrix: Hermitian, most: usize, threshold: f64) -> Opti
         .filter(|(value, _)| **value > threshold)
         .collect();
     kept.sort_by(|a, b| b.0.total_cmp(a.0));
-    let scaled: Vec<_> = kept.iter().take(most).map(|(value, vector)| vector.unscale(value.sqrt())).collect();
+    let scaled: Vec<_> = kept
+        .iter()
+        .take(most)
+        .map(|(value, vector)| vector.unscale(value.sqrt()))
+        .collect();
     let root = (!scaled.is_empty()).then(|| Hermitian::from_columns(&scaled))?;
     Some(&root * root.adjoint())
 }
@@ -87,7 +97,11 @@ pub fn eigenvalues_above(matrix: &Hermitian, threshold: f64) -> usize {
 }
 
 /// The real matrix that acts on [`super::as_lanes`] as the complex one acts on rows.
-pub fn real_form(rows: usize, columns: usize, entry: impl Fn(usize, usize) -> Complex32) -> Array2<f32> {
+pub fn real_form(
+    rows: usize,
+    columns: usize,
+    entry: impl Fn(usize, usize) -> Complex32,
+) -> Array2<f32> {
     Array2::from_shape_fn((2 * rows, 2 * columns), |(row, column)| {
         let value = entry(row / 2, column / 2);
         match (row % 2, column % 2) {
@@ -107,10 +121,23 @@ pub fn to_single(value: Complex64) -> Complex32 {
 pub fn invert_lanes(matrix: &mut [Row], size: usize) {
     let mut pivot_row = vec![Row::ZERO; size];
     for pivot in 0..size {
-        let scale = matrix[pivot * size + pivot].re.at_least(f32::MIN_POSITIVE).recip();
-        matrix[pivot * size + pivot] = Row { re: Lanes::splat(1.0), im: Lanes::ZERO };
+        let scale = matrix[pivot * size + pivot]
+            .re
+            .at_least(f32::MIN_POSITIVE)
+            .recip();
+        matrix[pivot * size + pivot] = Row {
+            re: Lanes::splat(1.0),
+            im: Lanes::ZERO,
+        };
         pivot_row.fill(Row::ZERO);
-        add_scaled(&mut pivot_row, &Row { re: scale, im: Lanes::ZERO }, &matrix[pivot * size..][..size]);
+        add_scaled(
+            &mut pivot_row,
+            &Row {
+                re: scale,
+                im: Lanes::ZERO,
+            },
+            &matrix[pivot * size..][..size],
+        );
         for (index, row) in matrix.chunks_exact_mut(size).enumerate() {
             if index == pivot {
                 row.copy_from_slice(&pivot_row);
@@ -131,10 +158,16 @@ mod tests {
     #[test]
     fn pivots_count_the_eigenvalues() {
         let mut rng = seeded(&[6]);
-        let rows: Vec<Row> = (0..20).map(|_| Row::from_fn(|_| complex_normal(&mut rng))).collect();
+        let rows: Vec<Row> = (0..20)
+            .map(|_| Row::from_fn(|_| complex_normal(&mut rng)))
+            .collect();
         let matrix = covariance(&rows.chunks(1).collect::<Vec<_>>());
         for threshold in [0.01, 0.5, 1.0, 2.0, 9.0] {
-            let expected = matrix.symmetric_eigenvalues().iter().filter(|&&value| value > threshold).count();
+            let expected = matrix
+                .symmetric_eigenvalues()
+                .iter()
+                .filter(|&&value| value > threshold)
+                .count();
             assert_eq!(eigenvalues_above(&matrix, threshold), expected);
         }
     }
@@ -142,9 +175,16 @@ mod tests {
     #[test]
     fn a_matrix_times_its_lane_inverse_is_the_identity() {
         let mut rng = seeded(&[1]);
-        let vectors: Vec<Vec<Row>> =
-            (0..5).map(|_| (0..12).map(|_| Row::from_fn(|_| complex_normal(&mut rng))).collect()).collect();
-        let matrix: Vec<Row> = (0..25).map(|at| correlate(&vectors[at / 5], &vectors[at % 5])).collect();
+        let vectors: Vec<Vec<Row>> = (0..5)
+            .map(|_| {
+                (0..12)
+                    .map(|_| Row::from_fn(|_| complex_normal(&mut rng)))
+                    .collect()
+            })
+            .collect();
+        let matrix: Vec<Row> = (0..25)
+            .map(|at| correlate(&vectors[at / 5], &vectors[at % 5]))
+            .collect();
         let mut inverse = matrix.clone();
         invert_lanes(&mut inverse, 5);
         for (i, j) in (0..25).map(|at| (at / 5, at % 5)) {

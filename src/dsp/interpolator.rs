@@ -19,27 +19,46 @@ pub fn windowed_sinc(distance: f64, reach: f64) -> f64 {
         return 0.0;
     }
     let angle = PI * distance / reach;
-    let sinc =
-        if distance.fract() == 0.0 { f64::from(distance == 0.0) } else { (PI * distance).sin() / (PI * distance) };
+    let sinc = if distance.fract() == 0.0 {
+        f64::from(distance == 0.0)
+    } else {
+        (PI * distance).sin() / (PI * distance)
+    };
     sinc * (0.46 + 0.5 * angle.cos() + 0.04 * (2.0 * angle).cos())
 }
 
 /// Each tap twice over, for I and for Q, so that the sum is over plain floats.
 static TABLE: LazyLock<Vec<[f32; 2 * TAPS]>> = LazyLock::new(|| {
     let tap = |phase: usize, tap: usize| {
-        windowed_sinc((tap + 1) as f64 - REACH as f64 - phase as f64 / PHASES as f64, REACH as f64) as f32
+        windowed_sinc(
+            (tap + 1) as f64 - REACH as f64 - phase as f64 / PHASES as f64,
+            REACH as f64,
+        ) as f32
     };
-    (0..PHASES).map(|phase| std::array::from_fn(|index| tap(phase, index / 2))).collect()
+    (0..PHASES)
+        .map(|phase| std::array::from_fn(|index| tap(phase, index / 2)))
+        .collect()
 });
 
 /// `count` values of `samples` at positions `first`, `first + step`, …; zero outside it.
 pub fn interpolate(samples: &[Complex32], first: f64, step: f64, count: usize) -> Vec<Complex32> {
     let oldest = first.floor() as i64 + 1 - REACH as i64;
-    let sample =
-        |index: i64| usize::try_from(index).ok().and_then(|index| samples.get(index)).copied().unwrap_or_default();
-    let padded: Vec<Complex32> = (oldest..).take((count as f64 * step) as usize + TAPS + 2).map(sample).collect();
+    let sample = |index: i64| {
+        usize::try_from(index)
+            .ok()
+            .and_then(|index| samples.get(index))
+            .copied()
+            .unwrap_or_default()
+    };
+    let padded: Vec<Complex32> = (oldest..)
+        .take((count as f64 * step) as usize + TAPS + 2)
+        .map(sample)
+        .collect();
     let (table, parts): (_, &[f32]) = (&TABLE[..], bytemuck::cast_slice(&padded));
-    let (first_phase, mut values) = ((first - first.floor()) * PHASES as f64 + 0.5, vec![Complex32::ZERO; count]);
+    let (first_phase, mut values) = (
+        (first - first.floor()) * PHASES as f64 + 0.5,
+        vec![Complex32::ZERO; count],
+    );
     vectorized! {
         for (index, value) in (0u32..).zip(&mut values) {
             let position = (first_phase + f64::from(index) * step * PHASES as f64) as i64 as usize;
@@ -63,9 +82,16 @@ mod tests {
     #[test]
     fn a_tone_on_any_subcarrier_is_reproduced_between_its_samples() {
         for carrier in [1.0, -9.0, 17.0, 24.0] {
-            let samples: Vec<Complex32> = (0..200).map(|time| phasor(carrier / 64.0 * f64::from(time))).collect();
-            for (index, value) in interpolate(&samples, 20.3, 1.013, 100).into_iter().enumerate() {
-                assert!((value - phasor(carrier / 64.0 * (20.3 + 1.013 * index as f64))).norm() < 0.01);
+            let samples: Vec<Complex32> = (0..200)
+                .map(|time| phasor(carrier / 64.0 * f64::from(time)))
+                .collect();
+            for (index, value) in interpolate(&samples, 20.3, 1.013, 100)
+                .into_iter()
+                .enumerate()
+            {
+                assert!(
+                    (value - phasor(carrier / 64.0 * (20.3 + 1.013 * index as f64))).norm() < 0.01
+                );
             }
         }
     }

@@ -10,13 +10,23 @@ use super::simd::arch;
 /// `output = matrix · input`, on every subcarrier.
 pub fn multiply(matrix: &Array2<f32>, input: &[Lanes], output: &mut [Lanes]) {
     assert_eq!(matrix.dim(), (output.len(), input.len()));
-    multiply_flat(matrix.as_slice().expect("matrices are built in row-major order"), input, output);
+    multiply_flat(
+        matrix
+            .as_slice()
+            .expect("matrices are built in row-major order"),
+        input,
+        output,
+    );
 }
 
 /// As [`multiply`], with the matrix's rows one after another in `weights`.
 pub fn multiply_flat(weights: &[f32], input: &[Lanes], output: &mut [Lanes]) {
     assert_eq!(weights.len(), output.len() * input.len());
-    arch().dispatch(Multiply { weights, input, output });
+    arch().dispatch(Multiply {
+        weights,
+        input,
+        output,
+    });
 }
 
 /// `Σ a · b*`, on every subcarrier.
@@ -27,19 +37,32 @@ pub fn correlate(a: &[Row], b: &[Row]) -> Row {
 
 /// `Σ a · b*` over all rows and subcarriers, for three a at once, which share the loads of b.
 pub fn inner_products(a: [&[Row]; 3], b: &[Row]) -> [Complex32; 3] {
-    arch().dispatch(InnerProducts { a: a.map(|a| &a[..b.len()]), b })
+    arch().dispatch(InnerProducts {
+        a: a.map(|a| &a[..b.len()]),
+        b,
+    })
 }
 
 /// `target += scale · source`, on every subcarrier.
 pub fn add_scaled(target: &mut [Row], scale: &Row, source: &[Row]) {
     assert_eq!(target.len(), source.len());
-    arch().dispatch(AddScaled { target, scale, source });
+    arch().dispatch(AddScaled {
+        target,
+        scale,
+        source,
+    });
 }
 
 /// `target[l] += Σⱼ scales[j] · sources[j][l]`, on every subcarrier: many [`add_scaled`] in one pass.
 pub fn add_combination(target: &mut [Row], scales: &[Row], sources: &[Vec<Row>]) {
-    assert!(scales.len() == sources.len() && sources.iter().all(|source| source.len() == target.len()));
-    arch().dispatch(AddCombination { target, scales, sources });
+    assert!(
+        scales.len() == sources.len() && sources.iter().all(|source| source.len() == target.len())
+    );
+    arch().dispatch(AddCombination {
+        target,
+        scales,
+        sources,
+    });
 }
 
 /// `Σ |row|²`, on every subcarrier.
@@ -71,14 +94,19 @@ impl WithSimd for Multiply<'_> {
         // Two outputs of six vectors fill twelve of AVX2's sixteen registers.
         const TILE: usize = 6;
         let width = self.input.len();
-        for (weights, outputs) in self.weights.chunks(2 * width).zip(self.output.chunks_mut(2)) {
+        for (weights, outputs) in self
+            .weights
+            .chunks(2 * width)
+            .zip(self.output.chunks_mut(2))
+        {
             // An odd last output is computed twice rather than given a loop of its own.
             let (first, second) = (&weights[..width], &weights[weights.len() - width..]);
             for tile in (0..vectors::<S>(&Lanes::ZERO).len()).step_by(TILE) {
                 let mut sums = [[simd.splat_f32s(0.0); TILE]; 2];
                 for ((input, &first), &second) in self.input.iter().zip(first).zip(second) {
                     let (first, second) = (simd.splat_f32s(first), simd.splat_f32s(second));
-                    for (index, &value) in vectors::<S>(input)[tile..tile + TILE].iter().enumerate() {
+                    for (index, &value) in vectors::<S>(input)[tile..tile + TILE].iter().enumerate()
+                    {
                         sums[0][index] = simd.mul_add_e_f32s(first, value, sums[0][index]);
                         sums[1][index] = simd.mul_add_e_f32s(second, value, sums[1][index]);
                     }
@@ -108,8 +136,13 @@ impl WithSimd for Correlate<'_> {
             for index in 0..re.len() {
                 let (a_re, a_im) = (vectors::<S>(&a.re)[index], vectors::<S>(&a.im)[index]);
                 let (b_re, b_im) = (vectors::<S>(&b.re)[index], vectors::<S>(&b.im)[index]);
-                re[index] = simd.mul_add_e_f32s(a_im, b_im, simd.mul_add_e_f32s(a_re, b_re, re[index]));
-                im[index] = simd.negate_mul_add_e_f32s(a_re, b_im, simd.mul_add_e_f32s(a_im, b_re, im[index]));
+                re[index] =
+                    simd.mul_add_e_f32s(a_im, b_im, simd.mul_add_e_f32s(a_re, b_re, re[index]));
+                im[index] = simd.negate_mul_add_e_f32s(
+                    a_re,
+                    b_im,
+                    simd.mul_add_e_f32s(a_im, b_re, im[index]),
+                );
             }
         }
         sum
@@ -128,10 +161,22 @@ impl WithSimd for InnerProducts<'_> {
     fn with_simd<S: Simd>(self, simd: S) -> Self::Output {
         let mut sums = [[simd.splat_f32s(0.0); 4]; 3];
         for (row, b) in self.b.iter().enumerate() {
-            for (index, (&b_re, &b_im)) in vectors::<S>(&b.re).iter().zip(vectors::<S>(&b.im)).enumerate() {
+            for (index, (&b_re, &b_im)) in vectors::<S>(&b.re)
+                .iter()
+                .zip(vectors::<S>(&b.im))
+                .enumerate()
+            {
                 for (sums, a) in sums.iter_mut().zip(self.a) {
-                    let (a_re, a_im) = (vectors::<S>(&a[row].re)[index], vectors::<S>(&a[row].im)[index]);
-                    for (sum, (a, b)) in sums.iter_mut().zip([(a_re, b_re), (a_im, b_im), (a_im, b_re), (a_re, b_im)]) {
+                    let (a_re, a_im) = (
+                        vectors::<S>(&a[row].re)[index],
+                        vectors::<S>(&a[row].im)[index],
+                    );
+                    for (sum, (a, b)) in sums.iter_mut().zip([
+                        (a_re, b_re),
+                        (a_im, b_im),
+                        (a_im, b_re),
+                        (a_re, b_im),
+                    ]) {
                         *sum = simd.mul_add_e_f32s(a, b, *sum);
                     }
                 }
@@ -193,7 +238,8 @@ fn add_product<S: Simd>(simd: S, sum: &mut Row, a: &Row, b: &Row) {
     for index in 0..re.len() {
         let (a_re, a_im) = (vectors::<S>(&a.re)[index], vectors::<S>(&a.im)[index]);
         let (b_re, b_im) = (vectors::<S>(&b.re)[index], vectors::<S>(&b.im)[index]);
-        re[index] = simd.negate_mul_add_e_f32s(a_im, b_im, simd.mul_add_e_f32s(a_re, b_re, re[index]));
+        re[index] =
+            simd.negate_mul_add_e_f32s(a_im, b_im, simd.mul_add_e_f32s(a_re, b_re, re[index]));
         im[index] = simd.mul_add_e_f32s(a_im, b_re, simd.mul_add_e_f32s(a_re, b_im, im[index]));
     }
 }

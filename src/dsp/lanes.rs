@@ -14,7 +14,11 @@ pub const CARRIERS: usize = 48;
 /// The subcarrier of a lane: −24 to −1, then 1 to 24.
 pub const fn carrier_number(lane: usize) -> i32 {
     let from_centre = lane as i32 - CARRIERS as i32 / 2;
-    if from_centre < 0 { from_centre } else { from_centre + 1 }
+    if from_centre < 0 {
+        from_centre
+    } else {
+        from_centre + 1
+    }
 }
 
 /// A real number per subcarrier.
@@ -99,7 +103,11 @@ impl Lanes {
                 let shifted = power + 12_582_912.0;
                 let fraction = power - (shifted - 12_582_912.0);
                 let mantissa = 1.0 + fraction * (0.6932 + fraction * (0.2426 + fraction * 0.0557));
-                if x > -30.0 { f32::from_bits(mantissa.to_bits().wrapping_add(shifted.to_bits() << 23)) } else { 0.0 }
+                if x > -30.0 {
+                    f32::from_bits(mantissa.to_bits().wrapping_add(shifted.to_bits() << 23))
+                } else {
+                    0.0
+                }
             },
         )
     }
@@ -142,11 +150,17 @@ pub struct Row {
 }
 
 impl Row {
-    pub const ZERO: Self = Self { re: Lanes::ZERO, im: Lanes::ZERO };
+    pub const ZERO: Self = Self {
+        re: Lanes::ZERO,
+        im: Lanes::ZERO,
+    };
 
     #[inline(always)]
     pub const fn splat(value: Complex32) -> Self {
-        Self { re: Lanes::splat(value.re), im: Lanes::splat(value.im) }
+        Self {
+            re: Lanes::splat(value.re),
+            im: Lanes::splat(value.im),
+        }
     }
 
     #[inline(always)]
@@ -182,7 +196,10 @@ impl Row {
 
     #[inline(always)]
     pub fn conj(self) -> Self {
-        Self { re: self.re, im: self.im * -1.0 }
+        Self {
+            re: self.re,
+            im: self.im * -1.0,
+        }
     }
 
     #[inline(always)]

@@ -37,7 +37,10 @@ impl Shared {
     pub fn gaussian(self, index: u64) -> Complex64 {
         let word = self.word(index);
         let unit = |bits: u64| (bits as f64 + 0.5) / 2f64.powi(32);
-        Complex64::from_polar((-unit(word >> 32).ln()).sqrt(), TAU * unit(word & 0xffff_ffff))
+        Complex64::from_polar(
+            (-unit(word >> 32).ln()).sqrt(),
+            TAU * unit(word & 0xffff_ffff),
+        )
     }
 }
 
@@ -51,7 +54,9 @@ fn split_mix(counter: u64) -> u64 {
 
 /// A hash that stays the same in every release.
 pub fn stable_hash(words: impl IntoIterator<Item = u64>) -> u64 {
-    words.into_iter().fold(0, |hash, word| split_mix(split_mix(hash) ^ word))
+    words
+        .into_iter()
+        .fold(0, |hash, word| split_mix(split_mix(hash) ^ word))
 }
 
 pub type Random = Xoshiro256PlusPlus;
@@ -65,7 +70,8 @@ pub fn seeded(path: &[u64]) -> Random {
 /// A unit-variance circular Gaussian.
 #[inline]
 pub fn complex_normal(rng: &mut Random) -> Complex32 {
-    Complex32::new(rng.sample(StandardNormal), rng.sample(StandardNormal)) * std::f32::consts::FRAC_1_SQRT_2
+    Complex32::new(rng.sample(StandardNormal), rng.sample(StandardNormal))
+        * std::f32::consts::FRAC_1_SQRT_2
 }
 
 /// Uniform on ±`limit`.

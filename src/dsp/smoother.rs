@@ -22,7 +22,9 @@ static BASIS: LazyLock<Vec<Lanes>> = LazyLock::new(|| {
     let frequency = Lanes::from_fn(|lane| carrier_number(lane) as f32);
     let mut basis: Vec<Lanes> = Vec::new();
     while basis.len() < MOST_TERMS {
-        let mut next = basis.last().map_or(Lanes::splat(1.0), |&last| last * frequency);
+        let mut next = basis
+            .last()
+            .map_or(Lanes::splat(1.0), |&last| last * frequency);
         for &earlier in basis.iter().chain(&basis) {
             next -= earlier * (next * earlier).sum();
         }
@@ -34,7 +36,9 @@ static BASIS: LazyLock<Vec<Lanes>> = LazyLock::new(|| {
 /// For each subcarrier, every polynomial's value there.
 static TRANSPOSED_BASIS: LazyLock<Vec<Lanes>> = LazyLock::new(|| {
     (0..CARRIERS)
-        .map(|lane| Lanes::from_fn(|term| BASIS.get(term).map_or(0.0, |polynomial| polynomial[lane])))
+        .map(|lane| {
+            Lanes::from_fn(|term| BASIS.get(term).map_or(0.0, |polynomial| polynomial[lane]))
+        })
         .collect()
 });
 
@@ -50,7 +54,11 @@ fn turn(rows: &mut [Row], factor: &Row) {
 /// Each row's coefficients, with a lane for each polynomial.
 fn expand(rows: &[Row]) -> Vec<Row> {
     let mut coefficients = vec![Row::ZERO; rows.len()];
-    multiply_flat(bytemuck::cast_slice(rows), &TRANSPOSED_BASIS, as_lanes_mut(&mut coefficients));
+    multiply_flat(
+        bytemuck::cast_slice(rows),
+        &TRANSPOSED_BASIS,
+        as_lanes_mut(&mut coefficients),
+    );
     coefficients
 }
 
@@ -89,7 +97,11 @@ impl Smoother {
     pub fn lmmse(channel: &[Row]) -> Self {
         let slope_radians = neighbour_products(channel).sum().arg();
         let ramp = Row::ramp(slope_radians);
-        let mut flat: Vec<Row> = channel.iter().step_by(channel.len().div_ceil(MOST_ANTENNAS)).copied().collect();
+        let mut flat: Vec<Row> = channel
+            .iter()
+            .step_by(channel.len().div_ceil(MOST_ANTENNAS))
+            .copied()
+            .collect();
         turn(&mut flat, &ramp.conj());
         let (energies, total) = (energy(&expand(&flat)), energy(&flat).sum());
         let energies = &energies.0[..MOST_TERMS];
@@ -104,8 +116,15 @@ impl Smoother {
                 (terms, best) = (index + 1, profit);
             }
         }
-        let gains = energies[..terms].iter().map(|energy| (1.0 - noise / energy).max(0.0)).collect();
-        Self { slope_radians, ramp, gains }
+        let gains = energies[..terms]
+            .iter()
+            .map(|energy| (1.0 - noise / energy).max(0.0))
+            .collect();
+        Self {
+            slope_radians,
+            ramp,
+            gains,
+        }
     }
 
     pub fn terms(&self) -> usize {
@@ -120,7 +139,12 @@ impl Smoother {
         turn(channel, &self.ramp.conj());
         let mut kept = Vec::with_capacity(2 * channel.len() * self.terms());
         for part in as_lanes(&expand(channel)) {
-            kept.extend(part.0.iter().zip(&self.gains).map(|(coefficient, gain)| coefficient * gain));
+            kept.extend(
+                part.0
+                    .iter()
+                    .zip(&self.gains)
+                    .map(|(coefficient, gain)| coefficient * gain),
+            );
         }
         multiply_flat(&kept, &BASIS[..self.terms()], as_lanes_mut(channel));
         turn(channel, &self.ramp);
@@ -137,10 +161,15 @@ mod tests {
         let mut rng = seeded(&[2]);
         let path = |delay: f32| Row::ramp(-std::f32::consts::TAU * delay / 64.0);
         let truth: Vec<Row> = (0..8)
-            .map(|_| path(3.0) * complex_normal(&mut rng) + path(3.0 + spread_samples) * complex_normal(&mut rng))
+            .map(|_| {
+                path(3.0) * complex_normal(&mut rng)
+                    + path(3.0 + spread_samples) * complex_normal(&mut rng)
+            })
             .collect();
-        let mut estimate: Vec<Row> =
-            truth.iter().map(|&row| row + Row::from_fn(|_| complex_normal(&mut rng) * 0.1)).collect();
+        let mut estimate: Vec<Row> = truth
+            .iter()
+            .map(|&row| row + Row::from_fn(|_| complex_normal(&mut rng) * 0.1))
+            .collect();
         Smoother::least_squares(&estimate).apply(&mut estimate);
         let error: Vec<Row> = truth.iter().zip(&estimate).map(|(&a, &b)| a - b).collect();
         energy(&error).mean() / (8.0 * 0.01)

@@ -2,7 +2,10 @@
 
 /// The median of `values`, which must not be empty.
 pub fn median(values: &[f32]) -> f32 {
-    *values.to_vec().select_nth_unstable_by(values.len() / 2, f32::total_cmp).1
+    *values
+        .to_vec()
+        .select_nth_unstable_by(values.len() / 2, f32::total_cmp)
+        .1
 }
 
 pub fn power_from_db(db: f64) -> f64 {

@@ -19,12 +19,20 @@ pub struct Chunk {
 
 impl Chunk {
     pub fn new(start: i64, samples: Vec<Complex32>) -> Self {
-        Self { start, samples, ..Self::default() }
+        Self {
+            start,
+            samples,
+            ..Self::default()
+        }
     }
 
     /// The end of the samples, which ends every round up to `round`.
     pub fn closing(round: u32) -> Self {
-        Self { start: -1, closes_round: Some(round), ..Self::default() }
+        Self {
+            start: -1,
+            closes_round: Some(round),
+            ..Self::default()
+        }
     }
 }
 
@@ -39,7 +47,11 @@ const MOST_SPARE_BUFFERS: usize = 32;
 
 /// A buffer to be written over: it may hold old samples.
 pub fn spare_buffer(length: usize) -> Vec<Complex32> {
-    let mut buffer = SPARE_BUFFERS.lock().unwrap_or_else(PoisonError::into_inner).pop().unwrap_or_default();
+    let mut buffer = SPARE_BUFFERS
+        .lock()
+        .unwrap_or_else(PoisonError::into_inner)
+        .pop()
+        .unwrap_or_default();
     buffer.resize(length, Complex32::ZERO);
     buffer
 }

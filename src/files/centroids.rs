@@ -21,7 +21,10 @@ impl Versioned for CentroidsFile {
 }
 
 pub fn save(centroids: &Centroids, path: &Path, overwrite: Overwrite) -> Result<()> {
-    CentroidsFile { centroids: centroids.points().to_vec() }.save(path, overwrite)
+    CentroidsFile {
+        centroids: centroids.points().to_vec(),
+    }
+    .save(path, overwrite)
 }
 
 pub fn load(path: &Path) -> Result<Centroids> {

@@ -22,8 +22,7 @@ macro_rules! ready {
     };
 }
 
-pub const READY_CONFIGS: Ready =
-    ready!("flowgraphs": "small-array", "paper", "free-running", "first-bench", "harsh", "room", "adaptive");
+pub const READY_CONFIGS: Ready = ready!("flowgraphs": "small-array", "paper", "free-running", "first-bench", "harsh", "room", "adaptive");
 pub const READY_RADIOS: Ready = ready!("hw-configs": "b210", "x310", "n310", "limesdr", "bladerf2", "pluto-timestamp", "pluto", "remote", "virtual-server", "virtual-device");
 
 pub const READY_SWEEPS: Ready = ready!("sweeps":
@@ -46,16 +45,32 @@ impl Config {
         if path.exists() && !path.is_dir() {
             return Ok(Self::from_text(path, &text::read(path, MOST_BYTES)?));
         }
-        let found =
-            ready.iter().find(|(name, _)| path.to_str().map(|path| path.trim_end_matches(".toml")) == Some(name));
-        found.map(|(_, text)| Self::from_text(path, text)).ok_or_else(|| {
-            let names = ready.iter().map(|(name, _)| *name).collect::<Vec<_>>().join(", ");
-            Error::in_file(path, format!("there is no such file, and the ready ones are {names}"))
-        })
+        let found = ready.iter().find(|(name, _)| {
+            path.to_str().map(|path| path.trim_end_matches(".toml")) == Some(name)
+        });
+        found
+            .map(|(_, text)| Self::from_text(path, text))
+            .ok_or_else(|| {
+                let names = ready
+                    .iter()
+                    .map(|(name, _)| *name)
+                    .collect::<Vec<_>>()
+                    .join(", ");
+                Error::in_file(
+                    path,
+                    format!("there is no such file, and the ready ones are {names}"),
+                )
+            })
     }
 
     pub fn from_text(name: &Path, text: &str) -> Self {
-        Self { name: name.into(), text: text.lines().map(|line| quote_frequency(line) + "\n").collect() }
+        Self {
+            name: name.into(),
+            text: text
+                .lines()
+                .map(|line| quote_frequency(line) + "\n")
+                .collect(),
+        }
     }
 
     /// The folder that paths inside the file are relative to.
@@ -66,14 +81,25 @@ impl Config {
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T> {
         let refuse = |error: toml::de::Error| {
             let before = error.span().and_then(|span| self.text.get(..span.start));
-            let line = before.map_or_else(String::new, |before| format!(", line {}", before.matches('\n').count() + 1));
-            Error::setting(format!("{}{line}: {}", self.name.display(), with_suggestion(error.message())))
+            let line = before.map_or_else(String::new, |before| {
+                format!(", line {}", before.matches('\n').count() + 1)
+            });
+            Error::setting(format!(
+                "{}{line}: {}",
+                self.name.display(),
+                with_suggestion(error.message())
+            ))
         };
-        match toml::from_str::<toml::Table>(&self.text).map_err(refuse)?.get("version") {
-            Some(version) if version.as_integer() != Some(VERSION as i64) => Err(Error::setting(format!(
-                "{}: version {version} is not {VERSION}, which this aircomp reads: upgrade",
-                self.name.display()
-            ))),
+        match toml::from_str::<toml::Table>(&self.text)
+            .map_err(refuse)?
+            .get("version")
+        {
+            Some(version) if version.as_integer() != Some(VERSION as i64) => {
+                Err(Error::setting(format!(
+                    "{}: version {version} is not {VERSION}, which this aircomp reads: upgrade",
+                    self.name.display()
+                )))
+            }
             _ => toml::from_str(&self.text).map_err(refuse),
         }
     }
@@ -99,7 +125,8 @@ impl Config {
     /// The keys that the file sets, once it has been checked as a `T`.
     pub fn layer<T: DeserializeOwned>(&self) -> Result<Layer> {
         self.parse::<T>()?;
-        to_layer(self.parse()?).map_err(|cause| Error::setting(format!("{}: {cause}", self.name.display())))
+        to_layer(self.parse()?)
+            .map_err(|cause| Error::setting(format!("{}: {cause}", self.name.display())))
     }
 }
 
@@ -122,7 +149,10 @@ fn to_layer(table: toml::Table) -> std::result::Result<Layer, String> {
 /// The fields of `value` that are set.
 pub fn layer_of(value: &impl serde::Serialize) -> Layer {
     match serde_json::to_value(value) {
-        Ok(Value::Object(fields)) => fields.into_iter().filter(|(_, value)| !value.is_null()).collect(),
+        Ok(Value::Object(fields)) => fields
+            .into_iter()
+            .filter(|(_, value)| !value.is_null())
+            .collect(),
         _ => Layer::new(),
     }
 }
@@ -136,10 +166,11 @@ pub fn unlike(mut layer: Layer, defaults: &Layer) -> Layer {
 /// A layer from `key=value`, with the value in TOML or as a bare word.
 pub fn parse_assignment(assignment: &str) -> Result<Layer> {
     let refuse = |why: &str| Error::setting(format!("--set {assignment}: {why}"));
-    let (key, value) =
-        assignment.split_once('=').ok_or_else(|| refuse("write it as KEY=VALUE, such as air.doppler_hz=5"))?;
-    let table =
-        toml::from_str(assignment).or_else(|_| toml::from_str(&format!("{key}={}", toml::Value::from(value.trim()))));
+    let (key, value) = assignment
+        .split_once('=')
+        .ok_or_else(|| refuse("write it as KEY=VALUE, such as air.doppler_hz=5"))?;
+    let table = toml::from_str(assignment)
+        .or_else(|_| toml::from_str(&format!("{key}={}", toml::Value::from(value.trim()))));
     to_layer(table.map_err(|error| refuse(error.message()))?).map_err(|cause| refuse(&cause))
 }
 
@@ -154,15 +185,23 @@ pub fn merge(lower: &mut Layer, upper: Layer) {
 }
 
 pub fn from_layer<T: DeserializeOwned>(layer: Layer) -> Result<T> {
-    serde_json::from_value(Value::Object(layer)).map_err(|error| Error::setting(with_suggestion(&error.to_string())))
+    serde_json::from_value(Value::Object(layer))
+        .map_err(|error| Error::setting(with_suggestion(&error.to_string())))
 }
 
 /// TOML has no `2.4GHz`, but people write it.
 fn quote_frequency(line: &str) -> String {
-    let Some((key, rest)) = line.split_once('=').filter(|(key, _)| !key.contains('#')) else { return line.into() };
+    let Some((key, rest)) = line.split_once('=').filter(|(key, _)| !key.contains('#')) else {
+        return line.into();
+    };
     let value = rest.split('#').next().unwrap_or("").trim();
-    let has_unit = value.ends_with(|letter: char| letter.is_ascii_alphabetic()) && parse_hertz(value).is_ok();
-    if has_unit { format!("{key}= \"{value}\"") } else { line.into() }
+    let has_unit =
+        value.ends_with(|letter: char| letter.is_ascii_alphabetic()) && parse_hertz(value).is_ok();
+    if has_unit {
+        format!("{key}= \"{value}\"")
+    } else {
+        line.into()
+    }
 }
 
 /// Shortens serde's list of everything that it expected to the nearest one.
@@ -171,7 +210,9 @@ fn with_suggestion(message: &str) -> String {
     let kind = [("unknown field", "key"), ("unknown variant", "choice")]
         .into_iter()
         .find(|(start, _)| message.starts_with(start));
-    let (Some((_, kind)), Some(wrong)) = (kind, quoted.next()) else { return message.into() };
+    let (Some((_, kind)), Some(wrong)) = (kind, quoted.next()) else {
+        return message.into();
+    };
     let likeness = |name: &&str| strsim::jaro_winkler(&wrong.to_lowercase(), name);
     match quoted.max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
         Some(nearest) => format!("unknown {kind} `{wrong}`; the nearest valid one is `{nearest}`"),

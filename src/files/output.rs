@@ -19,11 +19,20 @@ pub enum Overwrite {
 
 impl Overwrite {
     pub(crate) fn check(self, path: &Path) -> Result<()> {
-        if path.parent().is_some_and(|folder| !folder.as_os_str().is_empty() && !folder.is_dir()) {
-            return Err(Error::in_file(path, "its folder does not exist: make it first"));
+        if path
+            .parent()
+            .is_some_and(|folder| !folder.as_os_str().is_empty() && !folder.is_dir())
+        {
+            return Err(Error::in_file(
+                path,
+                "its folder does not exist: make it first",
+            ));
         }
         if self == Self::Never && path.is_file() {
-            return Err(Error::in_file(path, "already exists: choose another name, or pass --force to replace it"));
+            return Err(Error::in_file(
+                path,
+                "already exists: choose another name, or pass --force to replace it",
+            ));
         }
         Ok(())
     }
@@ -33,7 +42,13 @@ pub fn create(path: &Path, overwrite: Overwrite) -> Result<File> {
     overwrite.check(path)?;
     // Without `create_new`, two runs started together could both pass the check.
     let is_new = overwrite == Overwrite::Never && !path.exists();
-    File::options().write(true).create(true).truncate(true).create_new(is_new).open(path).in_file(path)
+    File::options()
+        .write(true)
+        .create(true)
+        .truncate(true)
+        .create_new(is_new)
+        .open(path)
+        .in_file(path)
 }
 
 /// Replaces the file at once or not at all, whatever happens meanwhile.
@@ -41,9 +56,14 @@ pub fn replace(path: &Path, contents: &[u8]) -> Result<()> {
     if path.exists() && !path.is_file() {
         return fs::write(path, contents).in_file(path);
     }
-    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let mut draft =
-        tempfile::Builder::new().prefix(".aircomp").make_in(folder, |path| File::create_new(path)).in_file(path)?;
+    let folder = path
+        .parent()
+        .filter(|folder| !folder.as_os_str().is_empty())
+        .unwrap_or(Path::new("."));
+    let mut draft = tempfile::Builder::new()
+        .prefix(".aircomp")
+        .make_in(folder, |path| File::create_new(path))
+        .in_file(path)?;
     draft.write_all(contents).in_file(path)?;
     draft.persist(path).map(drop).in_file(path)
 }

@@ -27,7 +27,10 @@ impl ResultsFile {
         overwrite.check(path)?;
         match path.extension().map(|ending| ending.to_ascii_lowercase()) {
             Some(ending) if ending == "npy" || ending == "csv" => Ok(ending == "npy"),
-            _ => Err(Error::setting(format!("--output {}: end the name in .csv or .npy", path.display()))),
+            _ => Err(Error::setting(format!(
+                "--output {}: end the name in .csv or .npy",
+                path.display()
+            ))),
         }
     }
 
@@ -54,7 +57,9 @@ impl ResultsFile {
                 return Err(Error::in_file(&self.path, cause));
             }
             (Some(columns), _) | (None, Some(columns)) => {
-                self.start(columns).and_then(|()| self.append(round, columns)).in_file(&self.path)?;
+                self.start(columns)
+                    .and_then(|()| self.append(round, columns))
+                    .in_file(&self.path)?;
             }
         }
         Ok(())
@@ -69,14 +74,17 @@ impl ResultsFile {
             return Ok(());
         }
         self.columns = Some(columns);
-        let numbered = |name: &'static str| (0..columns).map(move |column| format!(",{name}_{column}"));
+        let numbered =
+            |name: &'static str| (0..columns).map(move |column| format!(",{name}_{column}"));
         let names: String = numbered("mean").chain(numbered("std_error")).collect();
         self.file.write_all(&if self.is_npy {
             npy::header(0, columns)
         } else {
             format!("round,status,devices,reason{names}\n").into()
         })?;
-        std::mem::take(&mut self.waiting).iter().try_for_each(|round| self.append(round, columns))
+        std::mem::take(&mut self.waiting)
+            .iter()
+            .try_for_each(|round| self.append(round, columns))
     }
 
     fn append(&mut self, round: &Round, columns: usize) -> io::Result<()> {
@@ -84,7 +92,11 @@ impl ResultsFile {
         self.rows += 1;
         if self.is_npy {
             self.file.seek(SeekFrom::End(0))?;
-            self.file.write_all(&means.flat_map(|mean| mean.unwrap_or(f64::NAN).to_le_bytes()).collect::<Vec<u8>>())?;
+            self.file.write_all(
+                &means
+                    .flat_map(|mean| mean.unwrap_or(f64::NAN).to_le_bytes())
+                    .collect::<Vec<u8>>(),
+            )?;
             self.file.rewind()?;
             return self.file.write_all(&npy::header(self.rows, columns));
         }
@@ -94,11 +106,13 @@ impl ResultsFile {
             round.devices.to_string(),
             round.reason.clone().unwrap_or_default(),
         ];
-        let numbers = means.chain((0..columns).map(|column| round.std_error.as_ref().map(|errors| errors[column])));
+        let numbers = means.chain(
+            (0..columns).map(|column| round.std_error.as_ref().map(|errors| errors[column])),
+        );
         let mut line = csv::Writer::from_writer(&self.file);
-        line.write_record(
-            facts.into_iter().chain(numbers.map(|number| number.map(|number| number.to_string()).unwrap_or_default())),
-        )?;
+        line.write_record(facts.into_iter().chain(
+            numbers.map(|number| number.map(|number| number.to_string()).unwrap_or_default()),
+        ))?;
         line.flush()
     }
 }

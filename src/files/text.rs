@@ -19,19 +19,30 @@ pub fn decode(bytes: &[u8]) -> String {
         // Keys and numbers are ASCII, so a wrong code page can only garble a title or a comment.
         _ => WINDOWS_1252,
     };
-    encoding.decode(bytes).0.replace("\r\n", "\n").replace('\r', "\n")
+    encoding
+        .decode(bytes)
+        .0
+        .replace("\r\n", "\n")
+        .replace('\r', "\n")
 }
 
 /// Refuses more than `limit` bytes, before reading if `length` is known.
 pub fn bytes_limited(length: Option<u64>, reader: impl Read, limit: u64) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    if length.is_some_and(|length| length > limit) || reader.take(limit + 1).read_to_end(&mut bytes)? as u64 > limit {
-        return Err(io::Error::other(format!("is larger than the limit of {} MiB for this kind of file", limit >> 20)));
+    if length.is_some_and(|length| length > limit)
+        || reader.take(limit + 1).read_to_end(&mut bytes)? as u64 > limit
+    {
+        return Err(io::Error::other(format!(
+            "is larger than the limit of {} MiB for this kind of file",
+            limit >> 20
+        )));
     }
     Ok(bytes)
 }
 
 pub fn read(path: &Path, limit: u64) -> Result<String> {
     let file = File::open(path).in_file(path)?;
-    Ok(decode(&bytes_limited(file.metadata().ok().map(|facts| facts.len()), file, limit).in_file(path)?))
+    Ok(decode(
+        &bytes_limited(file.metadata().ok().map(|facts| facts.len()), file, limit).in_file(path)?,
+    ))
 }

@@ -32,21 +32,42 @@ pub trait Versioned: Serialize + DeserializeOwned {
     const VERSION: u32;
 
     fn save(&self, path: &Path, overwrite: Overwrite) -> Result<()> {
-        let labelled = Labelled { label: Label { format: Self::FORMAT.into(), version: Self::VERSION }, body: self };
-        output::write(path, overwrite, (serde_json::to_string(&labelled).in_file(path)? + "\n").as_bytes())
+        let labelled = Labelled {
+            label: Label {
+                format: Self::FORMAT.into(),
+                version: Self::VERSION,
+            },
+            body: self,
+        };
+        output::write(
+            path,
+            overwrite,
+            (serde_json::to_string(&labelled).in_file(path)? + "\n").as_bytes(),
+        )
     }
 
     fn load(path: &Path) -> Result<Self> {
         let text = text::read(path, MOST_BYTES)?;
-        let damaged =
-            |cause: serde_json::Error| Error::in_file(path, format!("is not a whole {} file: {cause}", Self::FORMAT));
+        let damaged = |cause: serde_json::Error| {
+            Error::in_file(
+                path,
+                format!("is not a whole {} file: {cause}", Self::FORMAT),
+            )
+        };
         match serde_json::from_str(&text).map_err(damaged)? {
-            Label { format, .. } if format != Self::FORMAT => {
-                Err(Error::in_file(path, format!("is not an {} file: make one with `aircomp train`", Self::FORMAT)))
-            }
+            Label { format, .. } if format != Self::FORMAT => Err(Error::in_file(
+                path,
+                format!(
+                    "is not an {} file: make one with `aircomp train`",
+                    Self::FORMAT
+                ),
+            )),
             Label { version, .. } if version != Self::VERSION => Err(Error::in_file(
                 path,
-                format!("has version {version}, and this aircomp reads {}: upgrade", Self::VERSION),
+                format!(
+                    "has version {version}, and this aircomp reads {}: upgrade",
+                    Self::VERSION
+                ),
             )),
             _ => serde_json::from_str(&text).map_err(damaged),
         }

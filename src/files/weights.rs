@@ -32,7 +32,10 @@ impl Versioned for WeightsFile {
 
 /// Trains with a progress bar, and returns the network and its loss over the last steps.
 pub fn train(codebook: CodebookId, curriculum: &Curriculum) -> (Network, f32) {
-    let bar = progress::bar(format!("training LISTA for {codebook}"), Some(curriculum.steps as u64));
+    let bar = progress::bar(
+        format!("training LISTA for {codebook}"),
+        Some(curriculum.steps as u64),
+    );
     lista::train(&Codebook::of(codebook), curriculum, || bar.inc(1))
 }
 
@@ -45,28 +48,61 @@ pub fn save(
 ) -> Result<()> {
     let rows = |matrix: &Array2<f32>| matrix.outer_iter().map(|row| row.to_vec()).collect();
     let (a, b) = (rows(&network.input), rows(&network.feedback));
-    WeightsFile { codebook, trained_for, a, b, mu: network.steps.to_vec(), beta: network.thresholds.to_vec() }
-        .save(path, overwrite)
+    WeightsFile {
+        codebook,
+        trained_for,
+        a,
+        b,
+        mu: network.steps.to_vec(),
+        beta: network.thresholds.to_vec(),
+    }
+    .save(path, overwrite)
 }
 
 fn load(path: &Path) -> Result<(CodebookId, Network)> {
-    let WeightsFile { codebook, a, b, mu, beta, .. } = WeightsFile::load(path)?;
+    let WeightsFile {
+        codebook,
+        a,
+        b,
+        mu,
+        beta,
+        ..
+    } = WeightsFile::load(path)?;
     let matrix = |rows: Vec<Vec<f32>>, columns: usize| {
-        let is_whole = rows.iter().all(|row| row.len() == columns && row.iter().all(|weight| weight.is_finite()));
-        Array2::from_shape_vec((codebook.levels, columns), rows.concat()).ok().filter(|_| is_whole)
+        let is_whole = rows
+            .iter()
+            .all(|row| row.len() == columns && row.iter().all(|weight| weight.is_finite()));
+        Array2::from_shape_vec((codebook.levels, columns), rows.concat())
+            .ok()
+            .filter(|_| is_whole)
     };
-    match (matrix(a, codebook.preamble_length.saturating_mul(2)), matrix(b, codebook.levels)) {
-        (Some(input), Some(feedback)) if !mu.is_empty() && mu.len() == beta.len() => {
-            Ok((codebook, Network { input, feedback, steps: mu.into(), thresholds: beta.into() }))
-        }
-        _ => Err(Error::in_file(path, format!("its matrices do not fit {codebook}: train it again"))),
+    match (
+        matrix(a, codebook.preamble_length.saturating_mul(2)),
+        matrix(b, codebook.levels),
+    ) {
+        (Some(input), Some(feedback)) if !mu.is_empty() && mu.len() == beta.len() => Ok((
+            codebook,
+            Network {
+                input,
+                feedback,
+                steps: mu.into(),
+                thresholds: beta.into(),
+            },
+        )),
+        _ => Err(Error::in_file(
+            path,
+            format!("its matrices do not fit {codebook}: train it again"),
+        )),
     }
 }
 
 /// The weights in `path`, for their own codebook only.
 pub fn from_file(path: &Path) -> Result<WeightSource> {
-    let (own, network) = load(path)
-        .map_err(|cause| Error::failure(format!("the LISTA weights, which --weights can replace: {cause}")))?;
+    let (own, network) = load(path).map_err(|cause| {
+        Error::failure(format!(
+            "the LISTA weights, which --weights can replace: {cause}"
+        ))
+    })?;
     let (path, network) = (path.to_owned(), Arc::new(network));
     Ok(Arc::new(move |codebook| {
         let cause = || {
@@ -74,21 +110,38 @@ pub fn from_file(path: &Path) -> Result<WeightSource> {
                 "these weights are for {own}, and the round uses {codebook}: drop --weights, or train for that codebook"
             )
         };
-        if codebook == own { Ok(network.clone()) } else { Err(Error::in_file(&path, cause())) }
+        if codebook == own {
+            Ok(network.clone())
+        } else {
+            Err(Error::in_file(&path, cause()))
+        }
     }))
 }
 
 /// Where the standard weights are cached. Its folder is made if need be.
 pub fn cache_path(codebook: CodebookId, curriculum: &Curriculum) -> Result<PathBuf> {
+    let folder = std::env::var_os("AIRCOMP_CACHE")
+        .map(PathBuf::from)
+        .or_else(|| Some(dirs::cache_dir()?.join("aircomp")));
     let folder =
-        std::env::var_os("AIRCOMP_CACHE").map(PathBuf::from).or_else(|| Some(dirs::cache_dir()?.join("aircomp")));
-    let folder = folder.ok_or_else(|| Error::failure("there is no cache folder: set AIRCOMP_CACHE"))?;
+        folder.ok_or_else(|| Error::failure("there is no cache folder: set AIRCOMP_CACHE"))?;
     std::fs::create_dir_all(&folder).in_file(&folder)?;
-    let (CodebookId { codewords, preamble_length, levels }, Curriculum { devices, layers, .. }) =
-        (codebook, curriculum);
+    let (
+        CodebookId {
+            codewords,
+            preamble_length,
+            levels,
+        },
+        Curriculum {
+            devices, layers, ..
+        },
+    ) = (codebook, curriculum);
     Ok(folder.join(
-        format!("lista-v{}-{codewords:?}-l{preamble_length}-q{levels}-k{devices}-{layers}.json", WeightsFile::VERSION)
-            .to_lowercase(),
+        format!(
+            "lista-v{}-{codewords:?}-l{preamble_length}-q{levels}-k{devices}-{layers}.json",
+            WeightsFile::VERSION
+        )
+        .to_lowercase(),
     ))
 }
 
@@ -100,21 +153,35 @@ pub fn cached(devices: usize, layers: usize) -> WeightSource {
         let mut loaded = LOADED.lock().unwrap_or_else(PoisonError::into_inner);
         Ok(loaded
             .entry((codebook, devices, layers))
-            .or_insert_with(|| Arc::new(load_or_train(codebook, Curriculum::standard(codebook, devices, layers))))
+            .or_insert_with(|| {
+                Arc::new(load_or_train(
+                    codebook,
+                    Curriculum::standard(codebook, devices, layers),
+                ))
+            })
             .clone())
     })
 }
 
 fn load_or_train(codebook: CodebookId, curriculum: Curriculum) -> Network {
     let path = cache_path(codebook, &curriculum);
-    if let Some((_, network)) = path.as_ref().ok().and_then(|path| load(path).ok()).filter(|(own, _)| *own == codebook)
+    if let Some((_, network)) = path
+        .as_ref()
+        .ok()
+        .and_then(|path| load(path).ok())
+        .filter(|(own, _)| *own == codebook)
     {
         return network;
     }
-    tracing::info!("training LISTA for {codebook}, {} layers; this happens once", curriculum.layers);
+    tracing::info!(
+        "training LISTA for {codebook}, {} layers; this happens once",
+        curriculum.layers
+    );
 
     let (network, _) = train(codebook, &curriculum);
-    if let Err(error) = path.and_then(|path| save(&network, codebook, curriculum, &path, Overwrite::Allowed)) {
+    if let Err(error) =
+        path.and_then(|path| save(&network, codebook, curriculum, &path, Overwrite::Allowed))
+    {
         tracing::warn!("the weights could not be cached: {error}");
     }
     network

@@ -17,16 +17,33 @@ pub struct BeaconSink {
 
 impl BeaconSink {
     pub fn new(sender: Sender, antennas: usize) -> Self {
-        Self { sender, antennas, modulator: BeaconModulator::default(), last_round: None }
+        Self {
+            sender,
+            antennas,
+            modulator: BeaconModulator::default(),
+            last_round: None,
+        }
     }
 
     fn serve(&mut self, chunk: &Chunk, slot: Option<Slot>) -> Result<()> {
-        if self.sender.hear(chunk, self.antennas)?.iter().any(|verdict| verdict.fate != Fate::Sent) {
-            tracing::warn!("a beacon was late, so its round is lost: raise turnaround_ms if this goes on");
+        if self
+            .sender
+            .hear(chunk, self.antennas)?
+            .iter()
+            .any(|verdict| verdict.fate != Fate::Sent)
+        {
+            tracing::warn!(
+                "a beacon was late, so its round is lost: raise turnaround_ms if this goes on"
+            );
         }
         let Some(slot) = slot else { return Ok(()) };
         self.last_round = Some(slot.header.round);
-        self.sender.send(slot.start_sample, &self.modulator.beacon(slot).samples, SYNC_SAMPLES, true)
+        self.sender.send(
+            slot.start_sample,
+            &self.modulator.beacon(slot).samples,
+            SYNC_SAMPLES,
+            true,
+        )
     }
 }
 
@@ -43,7 +60,10 @@ impl Stage for BeaconSink {
     /// Rounds that were announced but never ended still get their line.
     fn finish(&mut self, output: &mut Vec<Chunk>) -> Result<()> {
         let gap_reason = Some("the radio stopped delivering samples".into());
-        output.extend(self.last_round.map(|round| Chunk { gap_reason, ..Chunk::closing(round) }));
+        output.extend(self.last_round.map(|round| Chunk {
+            gap_reason,
+            ..Chunk::closing(round)
+        }));
         Ok(())
     }
 }

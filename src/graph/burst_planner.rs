@@ -10,7 +10,9 @@ use crate::scheme::spread;
 use crate::settings::Levels;
 use crate::{Result, Settings, progress};
 
-const LENGTHS: [usize; 20] = [1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 25, 32, 40, 50, 64, 80, 100];
+const LENGTHS: [usize; 20] = [
+    1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 25, 32, 40, 50, 64, 80, 100,
+];
 /// The default L, and longer ones that are tried while each takes [`WORTHWHILE_GAIN`] off the MSE.
 const GENEROUS_LENGTHS: [usize; 3] = [25, 50, 100];
 const WORTHWHILE_GAIN: f64 = 0.25;
@@ -58,15 +60,32 @@ pub fn shortest(
 ) -> Result<BurstPlan> {
     let (link, range) = (settings.link(), settings.range.unwrap_or_default());
     let suits = |levels: &usize| {
-        settings
-            .tolerance
-            .is_some_and(|error| range.floor_mse(*levels, settings.devices) <= MOST_FLOOR_SHARE * error * error)
+        settings.tolerance.is_some_and(|error| {
+            range.floor_mse(*levels, settings.devices) <= MOST_FLOOR_SHARE * error * error
+        })
     };
-    let fixed = link.centroids.as_ref().map(|centroids| centroids.len()).or(link.levels);
-    let mut levels =
-        fixed.into_iter().chain(CANDIDATES.into_iter().filter(|levels| fixed.is_none() && suits(levels)).take(2));
-    let bar = progress::bar(format!("planning the burst at {} dB", settings.snr_db), None);
-    let mut search = Search { settings, seed, effort, trials: Vec::new(), bar };
+    let fixed = link
+        .centroids
+        .as_ref()
+        .map(|centroids| centroids.len())
+        .or(link.levels);
+    let mut levels = fixed.into_iter().chain(
+        CANDIDATES
+            .into_iter()
+            .filter(|levels| fixed.is_none() && suits(levels))
+            .take(2),
+    );
+    let bar = progress::bar(
+        format!("planning the burst at {} dB", settings.snr_db),
+        None,
+    );
+    let mut search = Search {
+        settings,
+        seed,
+        effort,
+        trials: Vec::new(),
+        bar,
+    };
     let mut best = search.for_levels(levels.next().map_or_else(default_levels, Ok)?)?;
     for levels in levels {
         let next = search.for_levels(levels)?;
@@ -77,15 +96,24 @@ pub fn shortest(
         };
         best = if is_better { next } else { best };
     }
-    Ok(BurstPlan { chosen: best.0, reaches_target: best.1, trials: search.trials })
+    Ok(BurstPlan {
+        chosen: best.0,
+        reaches_target: best.1,
+        trials: search.trials,
+    })
 }
 
 /// `settings` with the burst of `format` fixed.
 pub fn with_burst(settings: &Settings, format: &Format) -> Settings {
     let mut settings = settings.clone();
-    (settings.preamble_length, settings.levels) =
-        (Some(format.codebook.preamble_length), Some(Levels::Fixed(format.codebook.levels)));
-    (settings.codewords, settings.training_symbols) = (Some(format.codebook.codewords), Some(format.training_symbols));
+    (settings.preamble_length, settings.levels) = (
+        Some(format.codebook.preamble_length),
+        Some(Levels::Fixed(format.codebook.levels)),
+    );
+    (settings.codewords, settings.training_symbols) = (
+        Some(format.codebook.codewords),
+        Some(format.training_symbols),
+    );
     settings
 }
 
@@ -101,10 +129,19 @@ impl Search<'_> {
     /// The shortest, and whether it reaches the target.
     fn for_levels(&mut self, levels: usize) -> Result<(Trial, bool)> {
         let mut best = self.generous(levels)?;
-        let target = self.settings.tolerance.map_or(FLOOR_MARGIN * best.score.perfect_mse(), |error| error * error);
+        let target = self
+            .settings
+            .tolerance
+            .map_or(FLOOR_MARGIN * best.score.perfect_mse(), |error| {
+                error * error
+            });
         let is_reached = best.score.mse() <= target;
         let bar = Bar {
-            mse: if is_reached { target } else { GENEROUS_MARGIN * best.score.mse() },
+            mse: if is_reached {
+                target
+            } else {
+                GENEROUS_MARGIN * best.score.mse()
+            },
             doubted_share: best.score.doubted_share() + MOST_DOUBTED,
         };
         let (mut training, mut shortest_length) = (best.format.training_symbols, 1);
@@ -114,14 +151,16 @@ impl Search<'_> {
                 .into_iter()
                 .filter(|&length| length >= shortest_length)
                 .flat_map(|length| self.format(length, levels, training));
-            let shorter: Vec<Format> =
-                formats.filter(|format| burst_samples(format) < burst_samples(&best.format)).collect();
+            let shorter: Vec<Format> = formats
+                .filter(|format| burst_samples(format) < burst_samples(&best.format))
+                .collect();
             let passed = shorter
                 .into_iter()
                 .map(|format| self.run(format, Some(bar)))
                 .find_map(Result::transpose)
                 .transpose()?;
-            let next_training = ((training as f64 * TRAINING_STEP) as usize).max(*TRAINING_SYMBOLS.start());
+            let next_training =
+                ((training as f64 * TRAINING_STEP) as usize).max(*TRAINING_SYMBOLS.start());
             let is_stuck = passed.is_none() && training < best.format.training_symbols;
             best = passed.unwrap_or(best);
             if is_stuck || next_training >= training || self.settings.training_symbols.is_some() {
@@ -133,26 +172,49 @@ impl Search<'_> {
 
     /// The best of a few long bursts. A crowd's has no training, and orthogonal codewords.
     fn generous(&mut self, levels: usize) -> Result<Trial> {
-        let Settings { devices, antennas, training_symbols, codewords, receiver, .. } = *self.settings;
+        let Settings {
+            devices,
+            antennas,
+            training_symbols,
+            codewords,
+            receiver,
+            ..
+        } = *self.settings;
         let training = training_symbols.unwrap_or(if receiver == Receiver::Energy {
             0
         } else {
             default_training_symbols(devices)
         });
-        let least_length = if training == 0 && codewords.is_none_or(|family| family == Codewords::Dft)
+        let least_length = if training == 0
+            && codewords.is_none_or(|family| family == Codewords::Dft)
             || codewords == Some(Codewords::Dft)
         {
             levels
         } else {
             1
         };
-        let mut best = self.run_whole(self.format(GENEROUS_LENGTHS[0].max(least_length), levels, training)?)?;
+        let mut best = self.run_whole(self.format(
+            GENEROUS_LENGTHS[0].max(least_length),
+            levels,
+            training,
+        )?)?;
         let is_enough = |trial: &Trial| {
             trial.score.mse()
-                <= self.settings.tolerance.map_or(FLOOR_MARGIN * trial.score.perfect_mse(), |error| error * error)
+                <= self
+                    .settings
+                    .tolerance
+                    .map_or(FLOOR_MARGIN * trial.score.perfect_mse(), |error| {
+                        error * error
+                    })
         };
-        if training > 0 && training_symbols.is_none() && is_crowd(devices, antennas) && receiver == Receiver::Auto {
-            let crowd = self.format(levels, levels, 0).and_then(|format| self.run_whole(format))?;
+        if training > 0
+            && training_symbols.is_none()
+            && is_crowd(devices, antennas)
+            && receiver == Receiver::Auto
+        {
+            let crowd = self
+                .format(levels, levels, 0)
+                .and_then(|format| self.run_whole(format))?;
             if is_enough(&crowd) || crowd.score.mse() < best.score.mse() {
                 return Ok(crowd);
             }
@@ -163,7 +225,10 @@ impl Search<'_> {
             .flat_map(|&length| self.format(length, levels, training))
             .collect();
         for format in longer {
-            let bar = Bar { mse: (1.0 - WORTHWHILE_GAIN) * best.score.mse(), doubted_share: 1.0 };
+            let bar = Bar {
+                mse: (1.0 - WORTHWHILE_GAIN) * best.score.mse(),
+                doubted_share: 1.0,
+            };
             // No gain is worthwhile that even a perfect link would not give.
             match (!is_enough(&best) && best.score.perfect_mse() < bar.mse)
                 .then(|| self.run(format, Some(bar)))
@@ -178,17 +243,28 @@ impl Search<'_> {
     }
 
     fn format(&self, length: usize, levels: usize, training: usize) -> Result<Format> {
-        let separates_devices =
-            training > 0 && [Receiver::Auto, Receiver::Signature].into_iter().any(|named| self.settings.uses(named));
+        let separates_devices = training > 0
+            && [Receiver::Auto, Receiver::Signature]
+                .into_iter()
+                .any(|named| self.settings.uses(named));
         let family = match length {
             _ if separates_devices && length * levels <= spread::MOST_ENTRIES => Codewords::Spread,
-            _ if length >= levels || self.settings.receiver_has(Trait::PrefersDft) => Codewords::Dft,
+            _ if length >= levels || self.settings.receiver_has(Trait::PrefersDft) => {
+                Codewords::Dft
+            }
             _ => Codewords::Gaussian,
         };
         let mut link = self.settings.link();
-        (link.preamble_length, link.training_symbols, link.codewords) =
-            (Some(length), Some(training), link.codewords.or(Some(family)));
-        link.format_with(levels).and_then(|format| format.validate_for_array(self.settings.antennas).map(|()| format))
+        (link.preamble_length, link.training_symbols, link.codewords) = (
+            Some(length),
+            Some(training),
+            link.codewords.or(Some(family)),
+        );
+        link.format_with(levels).and_then(|format| {
+            format
+                .validate_for_array(self.settings.antennas)
+                .map(|()| format)
+        })
     }
 
     fn run_whole(&mut self, format: Format) -> Result<Trial> {
@@ -198,11 +274,20 @@ impl Search<'_> {
 
     /// In heats of doubling length, until it can no longer clear the `bar`. All bursts meet the same rounds.
     fn run(&mut self, format: Format, bar: Option<Bar>) -> Result<Option<Trial>> {
-        let (mut settings, blocks) = (with_burst(self.settings, &format), format.blocks().min(SIMULATED_BLOCKS));
-        settings.dimension = Some(format.dimension.min(format.dimension.div_ceil(format.slots()) * blocks * CARRIERS));
+        let (mut settings, blocks) = (
+            with_burst(self.settings, &format),
+            format.blocks().min(SIMULATED_BLOCKS),
+        );
+        settings.dimension = Some(
+            format
+                .dimension
+                .min(format.dimension.div_ceil(format.slots()) * blocks * CARRIERS),
+        );
         let size = settings.devices as f64 / EFFORT_DEVICES * (blocks as f64).sqrt();
-        let rounds =
-            ((f64::from(self.effort) / size) as u32).max(FEWEST_ROUNDS).min(self.effort).next_multiple_of(BATCH);
+        let rounds = ((f64::from(self.effort) / size) as u32)
+            .max(FEWEST_ROUNDS)
+            .min(self.effort)
+            .next_multiple_of(BATCH);
         let (mut score, mut is_clear) = (Score::default(), true);
         while is_clear && score.rounds() < rounds as usize {
             let heat = (2 * score.rounds() as u32).clamp(BATCH, rounds);

@@ -37,7 +37,12 @@ impl Sighting {
         let count = round.heard.len() as f32;
         let variance = |figure: fn(&HeardDevice) -> f32| {
             let mean = round.heard.iter().map(figure).sum::<f32>() / count;
-            round.heard.iter().map(|device| (figure(device) - mean).powi(2)).sum::<f32>() / (count - 1.0)
+            round
+                .heard
+                .iter()
+                .map(|device| (figure(device) - mean).powi(2))
+                .sum::<f32>()
+                / (count - 1.0)
         };
         let variances = || {
             [
@@ -46,7 +51,10 @@ impl Sighting {
                 variance(|device| device.offset_hz),
             ]
         };
-        Self { snr_db: round.snr_db, variances: (count > 1.0).then(variances) }
+        Self {
+            snr_db: round.snr_db,
+            variances: (count > 1.0).then(variances),
+        }
     }
 }
 
@@ -60,22 +68,35 @@ impl Survey {
     pub fn add(&mut self, Sighting { snr_db, variances }: Sighting) {
         self.snrs_db.extend(snr_db);
         self.variances.extend(variances);
-        self.snrs_db.drain(..self.snrs_db.len().saturating_sub(SNR_ROUNDS));
-        self.variances.drain(..self.variances.len().saturating_sub(SCATTER_ROUNDS));
+        self.snrs_db
+            .drain(..self.snrs_db.len().saturating_sub(SNR_ROUNDS));
+        self.variances
+            .drain(..self.variances.len().saturating_sub(SCATTER_ROUNDS));
     }
 
     /// `None` before any round was heard. A whole step of hysteresis from `held` keeps the format from flickering as channels fade.
     pub fn conditions(&self, held: Option<Conditions>, antennas: usize) -> Option<Conditions> {
         let sticky = |steps: f32, held: Option<i32>| {
-            held.filter(|&held| (steps - held as f32).abs() <= 1.0).unwrap_or(steps.round() as i32)
+            held.filter(|&held| (steps - held as f32).abs() <= 1.0)
+                .unwrap_or(steps.round() as i32)
         };
         let snr_db = (!self.snrs_db.is_empty())
             .then(|| median(&Vec::from(self.snrs_db.clone())).clamp(-20.0, HIGHEST_SNR_DB))?;
         let scatter = |index: usize| {
-            let variance =
-                self.variances.iter().map(|variances| variances[index]).sum::<f32>() / self.variances.len() as f32;
-            let (fading, (step, most)) =
-                (if index == 0 { FADING_DB2 / (antennas as f32 - 0.5) } else { 0.0 }, SCATTER_STEPS[index]);
+            let variance = self
+                .variances
+                .iter()
+                .map(|variances| variances[index])
+                .sum::<f32>()
+                / self.variances.len() as f32;
+            let (fading, (step, most)) = (
+                if index == 0 {
+                    FADING_DB2 / (antennas as f32 - 0.5)
+                } else {
+                    0.0
+                },
+                SCATTER_STEPS[index],
+            );
             // What is uniform within ±x has a variance of x²/3.
             sticky(
                 (3.0 * (variance - fading).max(0.0)).sqrt().min(most) / step,
@@ -83,7 +104,10 @@ impl Survey {
             )
         };
         let scatter = (!self.variances.is_empty()).then(|| std::array::from_fn(scatter));
-        Some(Conditions { snr: sticky(snr_db / SNR_STEP_DB, held.map(|held| held.snr)), scatter })
+        Some(Conditions {
+            snr: sticky(snr_db / SNR_STEP_DB, held.map(|held| held.snr)),
+            scatter,
+        })
     }
 }
 
@@ -97,7 +121,11 @@ impl Conditions {
         let steps = self.scatter?;
         let [power_spread_db, timing_error_samples, offset_hz] =
             std::array::from_fn(|index| f64::from(steps[index] as f32 * SCATTER_STEPS[index].0));
-        let typical = if timing_error_samples > 0.0 { Air::impaired() } else { Air::default() };
+        let typical = if timing_error_samples > 0.0 {
+            Air::impaired()
+        } else {
+            Air::default()
+        };
         Some(Air {
             power_spread_db,
             timing_error_samples,
@@ -118,7 +146,11 @@ mod tests {
         for air in [
             Air::default(),
             Air::impaired(),
-            Air { power_spread_db: 9.0, residual_offset_hz: 120.0, ..Air::impaired() },
+            Air {
+                power_spread_db: 9.0,
+                residual_offset_hz: 120.0,
+                ..Air::impaired()
+            },
         ] {
             let (mut settings, mut survey) = (Settings::default(), Survey::default());
             (settings.air, settings.antennas) = (air.clone(), 32);

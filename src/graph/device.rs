@@ -25,8 +25,14 @@ impl Stage for SimulatedDevice {
     type Output = Option<(Contribution, Transmission)>;
 
     fn process(&mut self, turn: Option<Turn>, output: &mut Vec<Self::Output>) -> Result<()> {
-        let row = turn.and_then(|Turn { header, .. }| (self.values)(header.round, self.index, &header.format));
-        output.push(turn.zip(row).map(|(turn, row)| self.device.transmit(&turn, row)).transpose()?);
+        let row = turn.and_then(|Turn { header, .. }| {
+            (self.values)(header.round, self.index, &header.format)
+        });
+        output.push(
+            turn.zip(row)
+                .map(|(turn, row)| self.device.transmit(&turn, row))
+                .transpose()?,
+        );
         Ok(())
     }
 }
@@ -39,9 +45,12 @@ impl DeviceGroup {
     pub fn all(settings: &Settings, scene: &Scene, values: &Values) -> Vec<Self> {
         let device = |&device: &usize| {
             let sync = BeaconSync::new(scene.air.carrier_hz / scene.sample_rate_hz);
-            Downlink { scene: scene.clone(), device }
-                .then(sync)
-                .then(simulated_device(settings, scene.seed, values, device))
+            Downlink {
+                scene: scene.clone(),
+                device,
+            }
+            .then(sync)
+            .then(simulated_device(settings, scene.seed, values, device))
         };
         let numbers: Vec<usize> = (0..scene.senders).collect();
         numbers
@@ -57,20 +66,42 @@ impl Stage for DeviceGroup {
 
     fn process(&mut self, beacon: Beacon, output: &mut Vec<Self::Output>) -> Result<()> {
         let mut turns = Vec::with_capacity(self.0.len());
-        self.0.iter_mut().try_for_each(|device| device.process(beacon.clone(), &mut turns))?;
+        self.0
+            .iter_mut()
+            .try_for_each(|device| device.process(beacon.clone(), &mut turns))?;
         output.push(turns);
         Ok(())
     }
 }
 
 pub fn default_values(settings: &Settings, seed: u64) -> Values {
-    let width = settings.held_centroids.as_ref().map(|centroids| centroids.width()).or(settings.dimension);
-    settings.distribution.values(settings.range.unwrap_or_default(), width.unwrap_or(crate::dsp::CARRIERS), seed)
+    let width = settings
+        .held_centroids
+        .as_ref()
+        .map(|centroids| centroids.width())
+        .or(settings.dimension);
+    settings.distribution.values(
+        settings.range.unwrap_or_default(),
+        width.unwrap_or(crate::dsp::CARRIERS),
+        seed,
+    )
 }
 
-pub fn simulated_device(settings: &Settings, seed: u64, values: &Values, index: usize) -> SimulatedDevice {
-    let device = Device::new(settings.held_centroids.clone(), Purpose::Device.rng(seed, 0, index).random());
-    SimulatedDevice { device, index, values: values.clone() }
+pub fn simulated_device(
+    settings: &Settings,
+    seed: u64,
+    values: &Values,
+    index: usize,
+) -> SimulatedDevice {
+    let device = Device::new(
+        settings.held_centroids.clone(),
+        Purpose::Device.rng(seed, 0, index).random(),
+    );
+    SimulatedDevice {
+        device,
+        index,
+        values: values.clone(),
+    }
 }
 
 pub fn warn_of_clamping(count: usize) {

@@ -27,15 +27,23 @@ pub struct DirectRun {
 impl DirectRun {
     /// `settings` have been checked. A seed gives the same values and channels as at sample level.
     pub fn new(settings: &Settings, seed: u64) -> Result<Self> {
-        let (scene, format, values) = (settings.scene(seed), settings.link().format()?, default_values(settings, seed));
+        let (scene, format, values) = (
+            settings.scene(seed),
+            settings.link().format()?,
+            default_values(settings, seed),
+        );
         symbol_level::check_supported(&scene.air)?;
         format.validate_for_array(scene.antennas)?;
         Ok(Self {
-            devices: (0..scene.senders).map(|device| simulated_device(settings, seed, &values, device)).collect(),
+            devices: (0..scene.senders)
+                .map(|device| simulated_device(settings, seed, &values, device))
+                .collect(),
             scene,
             format,
             ledger: Ledger::new(settings.held_centroids.clone()),
-            decoder: Box::new(decoder(settings, &settings.receiver_factory()?).then(RoundSequence::new(None))),
+            decoder: Box::new(
+                decoder(settings, &settings.receiver_factory()?).then(RoundSequence::new(None)),
+            ),
         })
     }
 
@@ -48,22 +56,37 @@ impl DirectRun {
         let header = self.header(round);
         let (contributions, symbols): (Vec<_>, Vec<_>) = self.encode(&header)?.into_iter().unzip();
         self.ledger.enter(&header, &contributions)?;
-        let answer = self.decoder.process_all(symbol_level::frames(&self.scene, paths, header, &symbols))?.pop();
-        Ok(Round { truth: self.ledger.take(round), ..answer.unwrap_or_else(|| Round::lost(round, "no answer".into())) })
+        let answer = self
+            .decoder
+            .process_all(symbol_level::frames(&self.scene, paths, header, &symbols))?
+            .pop();
+        Ok(Round {
+            truth: self.ledger.take(round),
+            ..answer.unwrap_or_else(|| Round::lost(round, "no answer".into()))
+        })
     }
 
     /// Each device's level in each slot.
     pub fn levels_sent(&mut self, round: u32) -> Result<Vec<Vec<usize>>> {
-        Ok(self.encode(&self.header(round))?.into_iter().map(|(contribution, _)| contribution.levels).collect())
+        Ok(self
+            .encode(&self.header(round))?
+            .into_iter()
+            .map(|(contribution, _)| contribution.levels)
+            .collect())
     }
 
     fn header(&self, round: u32) -> Header {
-        Header { round, format: self.format, turnaround_samples: 0 }
+        Header {
+            round,
+            format: self.format,
+            turnaround_samples: 0,
+        }
     }
 
     fn encode(&mut self, header: &Header) -> Result<Vec<(Contribution, Vec<Row>)>> {
         let encode = |own: &mut SimulatedDevice| {
-            (own.values)(header.round, own.index, &header.format).map(|row| own.device.encode(header, row))
+            (own.values)(header.round, own.index, &header.format)
+                .map(|row| own.device.encode(header, row))
         };
         self.devices.iter_mut().filter_map(encode).collect()
     }

@@ -69,7 +69,12 @@ impl Iterator for Deliveries {
 impl Device {
     /// The beacon gives L, Q, W and the range, so of `settings` only the sample rate and the centroids matter.
     pub fn new(settings: Settings, setup: impl Into<PathBuf>) -> Self {
-        Self { settings, setup: setup.into(), order: RowOrder::default(), stop: Stop::default() }
+        Self {
+            settings,
+            setup: setup.into(),
+            order: RowOrder::default(),
+            stop: Stop::default(),
+        }
     }
 
     /// Which row goes into which round.
@@ -83,12 +88,22 @@ impl Device {
     }
 
     /// Opens the radio, and runs until every row has been reported. `rows` may wait for its next one.
-    pub fn run(self, rows: impl IntoIterator<Item = Result<Vec<f64>>, IntoIter: Send + 'static>) -> Result<Deliveries> {
-        let (settings, setup, stop) = (self.settings.checked()?, Setup::load(&self.setup)?.for_device()?, self.stop);
+    pub fn run(
+        self,
+        rows: impl IntoIterator<Item = Result<Vec<f64>>, IntoIter: Send + 'static>,
+    ) -> Result<Deliveries> {
+        let (settings, setup, stop) = (
+            self.settings.checked()?,
+            Setup::load(&self.setup)?.for_device()?,
+            self.stop,
+        );
         let rows = Rows::new(rows.into_iter(), self.order);
         let rig = Rig::open(setup, settings.sample_rate, Role::Device)?;
-        let power_control =
-            rig.setup.full_power_snr_db().map(|snr_db| PowerControl::new(rig.units[0].clone(), snr_db)).transpose()?;
+        let power_control = rig
+            .setup
+            .full_power_snr_db()
+            .map(|snr_db| PowerControl::new(rig.units[0].clone(), snr_db))
+            .transpose()?;
         let (receiver, sender) = rig.start()?;
         let (timeline, done) = (receiver.timeline(), Stop::default());
         let follower = Follower {
@@ -106,8 +121,10 @@ impl Device {
             done: done.clone(),
         };
         let stopping = stop.clone();
-        let radio = Source::new(receiver.chunks(move |_| stopping.is_requested() || done.is_requested()));
-        let (mut flowgraph, follower, (sink, deliveries)) = (Flowgraph::new(), StageBlock::of(follower), Sink::new());
+        let radio =
+            Source::new(receiver.chunks(move |_| stopping.is_requested() || done.is_requested()));
+        let (mut flowgraph, follower, (sink, deliveries)) =
+            (Flowgraph::new(), StageBlock::of(follower), Sink::new());
         connect!(flowgraph, radio > follower > sink);
         Running::start(flowgraph, deliveries, stop).map(Deliveries)
     }
@@ -134,15 +151,17 @@ struct Follower {
 impl Follower {
     fn on_beacon(&mut self, turn: Turn, output: &mut Vec<Delivery>) -> Result<()> {
         let uplink_start = turn.lock.start_sample as i64;
-        let beacon_start =
-            (turn.lock.start_sample - turn.header.turnaround_samples as f64 * turn.lock.clock_ratio) as i64;
+        let beacon_start = (turn.lock.start_sample
+            - turn.header.turnaround_samples as f64 * turn.lock.clock_ratio)
+            as i64;
         let snr_db = self.meter.snr_db(self.sender.history(), beacon_start);
         self.last_beacon = Some(beacon_start);
         match (self.sender.is_idle(), self.sender.needs_probe()) {
             (true, false) => return self.answer(turn, snr_db, output),
             (true, true) if self.rows.has_one() => {
                 self.adjust_power(Some(f32::NEG_INFINITY))?;
-                self.sender.probe(beacon_start + BEACON_SAMPLES as i64..uplink_start)?;
+                self.sender
+                    .probe(beacon_start + BEACON_SAMPLES as i64..uplink_start)?;
             }
             _ => {}
         }
@@ -152,18 +171,30 @@ impl Follower {
 
     /// After a wait, a round is sat out rather than entered in a hurry.
     fn is_within_reach(&self, turn: &Turn) -> bool {
-        let spare = if self.sender.is_counted() { 0 } else { turn.header.turnaround_samples as i64 / 4 };
-        !self.sender.needs_probe() && self.sender.earliest_start() + spare < turn.lock.start_sample as i64
+        let spare = if self.sender.is_counted() {
+            0
+        } else {
+            turn.header.turnaround_samples as i64 / 4
+        };
+        !self.sender.needs_probe()
+            && self.sender.earliest_start() + spare < turn.lock.start_sample as i64
     }
 
     fn adjust_power(&mut self, beacon_snr_db: Option<f32>) -> Result<Backoff> {
-        let Some(control) = &mut self.power_control else { return Ok(Backoff::default()) };
+        let Some(control) = &mut self.power_control else {
+            return Ok(Backoff::default());
+        };
         let backoff = control.follow(beacon_snr_db)?;
         self.sender.power_scale = backoff.gain_power_scale();
         Ok(backoff)
     }
 
-    fn answer(&mut self, turn: Turn, beacon_snr_db: Option<f32>, output: &mut Vec<Delivery>) -> Result<()> {
+    fn answer(
+        &mut self,
+        turn: Turn,
+        beacon_snr_db: Option<f32>,
+        output: &mut Vec<Delivery>,
+    ) -> Result<()> {
         let (header, backoff) = (turn.header, self.adjust_power(beacon_snr_db)?);
         let delivery = Delivery {
             row: 0,
@@ -176,18 +207,40 @@ impl Follower {
             backoff_db: (backoff.gain_db + backoff.samples_db) as f32,
         };
         while let Some(row) = self.rows.drop_missed(header.round)? {
-            output.push(Delivery { row, round: row as u32, ..delivery });
+            output.push(Delivery {
+                row,
+                round: row as u32,
+                ..delivery
+            });
         }
-        let Some((row, values)) = self.rows.take(header.round)? else { return Ok(()) };
+        let Some((row, values)) = self.rows.take(header.round)? else {
+            return Ok(());
+        };
         let (contribution, mut burst) = self.device.transmit(&turn, values)?;
-        burst.samples.iter_mut().for_each(|sample| *sample *= backoff.samples_scale());
-        self.in_the_air.push_back(Delivery { row, clamped: contribution.clamped, ..delivery });
-        self.sender.send(burst.start_sample, &burst.samples, PREAMBLE_SAMPLES, header.format.training_symbols > 0)
+        burst
+            .samples
+            .iter_mut()
+            .for_each(|sample| *sample *= backoff.samples_scale());
+        self.in_the_air.push_back(Delivery {
+            row,
+            clamped: contribution.clamped,
+            ..delivery
+        });
+        self.sender.send(
+            burst.start_sample,
+            &burst.samples,
+            PREAMBLE_SAMPLES,
+            header.format.training_symbols > 0,
+        )
     }
 
     fn report(&mut self, fates: impl IntoIterator<Item = Fate>, output: &mut Vec<Delivery>) {
         for status in fates {
-            output.extend(self.in_the_air.pop_front().map(|delivery| Delivery { status, ..delivery }));
+            output.extend(
+                self.in_the_air
+                    .pop_front()
+                    .map(|delivery| Delivery { status, ..delivery }),
+            );
         }
     }
 }
@@ -199,12 +252,19 @@ impl Stage for Follower {
     fn process(&mut self, chunk: Chunk, output: &mut Vec<Delivery>) -> Result<()> {
         // Not before samples come, since people start the server when they read this.
         if self.sender.history().is_empty() {
-            tracing::info!("listening for the beacon at {} Hz", self.sender.timeline().frequency_hz);
+            tracing::info!(
+                "listening for the beacon at {} Hz",
+                self.sender.timeline().frequency_hz
+            );
         }
         let verdicts = self.sender.hear(&chunk, 1)?;
         self.report(verdicts.iter().map(|verdict| verdict.fate), output);
         let lonely_since = chunk.start - self.sender.timeline().samples_in(LONELY_SECONDS);
-        if self.last_beacon.take_if(|last| *last < lonely_since).is_some() {
+        if self
+            .last_beacon
+            .take_if(|last| *last < lonely_since)
+            .is_some()
+        {
             tracing::warn!(
                 "no beacon for {LONELY_SECONDS} s, so staying silent: check the server, the frequency, --sample-rate and the gains"
             );

@@ -21,8 +21,7 @@ const LONGEST_LAG_SECONDS: f64 = 0.25;
 const PAUSE_SECONDS: f64 = 1e-3;
 /// The least that the first round's turnaround is lengthened by. Devices measure their latency in it.
 const PROBING_SAMPLES: usize = 32 * TURNAROUND_STEP;
-const SHED: &str =
-    "the receiver could not keep up, so the round was dropped: lower the sample rate or raise interval_ms";
+const SHED: &str = "the receiver could not keep up, so the round was dropped: lower the sample rate or raise interval_ms";
 
 pub struct Plan {
     pub antennas: usize,
@@ -59,14 +58,30 @@ impl Pacer {
         done: Stop,
     ) -> Self {
         let (open, shed_until) = Default::default();
-        Self { plan, timeline, chooser, sightings, stop, done, next_round: 0, earliest_start: 0, open, shed_until }
+        Self {
+            plan,
+            timeline,
+            chooser,
+            sightings,
+            stop,
+            done,
+            next_round: 0,
+            earliest_start: 0,
+            open,
+            shed_until,
+        }
     }
 
     fn announce(&mut self, received: i64) -> Result<Option<Slot>> {
         let (turnaround_samples, rate_hz) = (self.plan.turnaround_samples, self.plan.rate_hz);
-        let is_due = received + turnaround_samples as i64 >= self.earliest_start && self.shed_until.is_none();
-        self.sightings.try_iter().for_each(|sighting| self.chooser.observe(sighting));
-        let Some(format) = is_due.then(|| self.chooser.format_for_now()).transpose()? else { return Ok(None) };
+        let is_due = received + turnaround_samples as i64 >= self.earliest_start
+            && self.shed_until.is_none();
+        self.sightings
+            .try_iter()
+            .for_each(|sighting| self.chooser.observe(sighting));
+        let Some(format) = is_due.then(|| self.chooser.format_for_now()).transpose()? else {
+            return Ok(None);
+        };
         let now = self.timeline.now();
         if (now - received) as f64 > LONGEST_LAG_SECONDS * rate_hz {
             tracing::warn!(
@@ -77,14 +92,29 @@ impl Pacer {
             self.shed_until = Some(now.min(received + rate_hz as i64));
             return Ok(None);
         }
-        let start_sample = self.earliest_start.max(now + turnaround_samples as i64 * 3 / 4);
-        let probing_samples = if self.next_round == 0 { turnaround_samples.max(PROBING_SAMPLES) } else { 0 };
+        let start_sample = self
+            .earliest_start
+            .max(now + turnaround_samples as i64 * 3 / 4);
+        let probing_samples = if self.next_round == 0 {
+            turnaround_samples.max(PROBING_SAMPLES)
+        } else {
+            0
+        };
         let turnaround_samples = (turnaround_samples + probing_samples).min(LONGEST_TURNAROUND);
-        let slot = Slot { header: Header { round: self.next_round, format, turnaround_samples }, start_sample };
+        let slot = Slot {
+            header: Header {
+                round: self.next_round,
+                format,
+                turnaround_samples,
+            },
+            start_sample,
+        };
         let end = slot.end_sample() + (PAUSE_SECONDS * rate_hz) as i64;
         self.open.push_back((self.next_round, end));
-        (self.next_round, self.earliest_start) =
-            (self.next_round + 1, end.max(start_sample + self.plan.interval_samples));
+        (self.next_round, self.earliest_start) = (
+            self.next_round + 1,
+            end.max(start_sample + self.plan.interval_samples),
+        );
         Ok(Some(slot))
     }
 }

@@ -59,7 +59,10 @@ pub struct Candidate {
 }
 
 pub fn best(candidates: &[Candidate]) -> usize {
-    candidates.iter().min_by(|a, b| a.score.mse().total_cmp(&b.score.mse())).map_or(CANDIDATES[0], |best| best.levels)
+    candidates
+        .iter()
+        .min_by(|a, b| a.score.mse().total_cmp(&b.score.mse()))
+        .map_or(CANDIDATES[0], |best| best.levels)
 }
 
 /// Runs heats of doubling length, up to `most_rounds`, among the candidates still in the race.
@@ -68,8 +71,14 @@ pub fn calibrate(settings: &Settings, seed: u64, most_rounds: u32) -> Result<Vec
     let mut settings = settings.clone();
     (settings.dimension, settings.weighted) = (None, false);
     let fits = |&levels: &usize| settings.link().format_with(levels).is_ok();
-    let mut candidates: Vec<Candidate> =
-        CANDIDATES.into_iter().filter(fits).map(|levels| Candidate { levels, score: Score::default() }).collect();
+    let mut candidates: Vec<Candidate> = CANDIDATES
+        .into_iter()
+        .filter(fits)
+        .map(|levels| Candidate {
+            levels,
+            score: Score::default(),
+        })
+        .collect();
     let bar = progress::bar(
         format!("calibrating Q at {} dB", settings.snr_db),
         Some(u64::from((most_rounds / BATCH).max(1).ilog2() + 1)),
@@ -77,7 +86,10 @@ pub fn calibrate(settings: &Settings, seed: u64, most_rounds: u32) -> Result<Vec
     for rounds in std::iter::successors(Some(BATCH), |rounds| Some(2 * rounds))
         .take_while(|&rounds| rounds <= most_rounds.max(BATCH))
     {
-        let lead = candidates.iter().map(|candidate| candidate.score.mse()).fold(f64::INFINITY, f64::min);
+        let lead = candidates
+            .iter()
+            .map(|candidate| candidate.score.mse())
+            .fold(f64::INFINITY, f64::min);
         for Candidate { levels, score } in &mut candidates {
             if score.rounds() == 0 || score.hopeful_mse() <= RACING_MARGIN * lead {
                 settings.levels = Some(Levels::Fixed(*levels));
@@ -97,12 +109,25 @@ pub fn extend(score: &mut Score, settings: &Settings, seed: u64, rounds: u32) ->
     let job = |first: u32| {
         let mut run = DirectRun::new(&settings, seed)?;
         let summarize = |round: Round| {
-            (round.mse().unwrap_or(guess), round.truth.map_or(0.0, |truth| truth.quantization_mse()), round.status)
+            (
+                round.mse().unwrap_or(guess),
+                round.truth.map_or(0.0, |truth| truth.quantization_mse()),
+                round.status,
+            )
         };
-        (first..first + JOB_ROUNDS).map(|round| run.round(round).map(summarize)).collect::<Result<Vec<_>>>()
+        (first..first + JOB_ROUNDS)
+            .map(|round| run.round(round).map(summarize))
+            .collect::<Result<Vec<_>>>()
     };
-    let firsts: Vec<u32> = (score.rounds() as u32..rounds).step_by(JOB_ROUNDS as usize).collect();
-    for (error, perfect_error, status) in firsts.into_par_iter().map(job).collect::<Result<Vec<_>>>()?.concat() {
+    let firsts: Vec<u32> = (score.rounds() as u32..rounds)
+        .step_by(JOB_ROUNDS as usize)
+        .collect();
+    for (error, perfect_error, status) in firsts
+        .into_par_iter()
+        .map(job)
+        .collect::<Result<Vec<_>>>()?
+        .concat()
+    {
         score.errors.push(error);
         score.perfect_errors += perfect_error;
         score.doubted += usize::from(status != Status::Ok);

@@ -25,7 +25,10 @@ pub fn decoder(
     settings: &Settings,
     receiver: &ReceiverFactory,
 ) -> impl Stage<Input = Frame<Symbols>, Output = Report> + use<> {
-    settings.format_check().then(receiver()).then(settings.aggregator())
+    settings
+        .format_check()
+        .then(receiver())
+        .then(settings.aggregator())
 }
 
 /// Adds all that follows the sync. Bursts are independent, so each core takes one from its samples to its round.
@@ -34,15 +37,32 @@ fn add_workers(
     settings: &Settings,
     first_round: Option<u32>,
 ) -> Result<(BlockRef<Dispatch>, Results)> {
-    let (receiver, workers) =
-        (settings.receiver_factory()?, std::thread::available_parallelism().map_or(1, usize::from).min(MOST_WORKERS));
+    let (receiver, workers) = (
+        settings.receiver_factory()?,
+        std::thread::available_parallelism()
+            .map_or(1, usize::from)
+            .min(MOST_WORKERS),
+    );
     let (dispatch, merge) = (flowgraph.add(Dispatch::new(workers)), Merge::new(workers));
-    let (sequence, (sink, results)) = (StageBlock::of(RoundSequence::new(first_round)), Sink::new());
+    let (sequence, (sink, results)) =
+        (StageBlock::of(RoundSequence::new(first_round)), Sink::new());
     connect!(flowgraph, merge > sequence > sink);
     for index in 0..workers {
-        let worker = flowgraph.add(StageBlock::of(Relay(Demodulator::default().then(decoder(settings, &receiver)))));
-        flowgraph.stream(&dispatch, |block| &mut block.outputs()[index], &worker, |block| block.input())?;
-        flowgraph.stream(&worker, |block| block.output(), &merge, |block| &mut block.inputs()[index])?;
+        let worker = flowgraph.add(StageBlock::of(Relay(
+            Demodulator::default().then(decoder(settings, &receiver)),
+        )));
+        flowgraph.stream(
+            &dispatch,
+            |block| &mut block.outputs()[index],
+            &worker,
+            |block| block.input(),
+        )?;
+        flowgraph.stream(
+            &worker,
+            |block| block.output(),
+            &merge,
+            |block| &mut block.inputs()[index],
+        )?;
     }
     Ok((dispatch, results))
 }
@@ -55,8 +75,10 @@ pub fn add_receive_chain(
     antennas: usize,
     first_round: Option<u32>,
 ) -> Result<(BlockRef<StageBlock<UplinkSync>>, Results)> {
-    let (sync, (dispatch, results)) =
-        (StageBlock::of(UplinkSync::new(antennas)), add_workers(flowgraph, settings, first_round)?);
+    let (sync, (dispatch, results)) = (
+        StageBlock::of(UplinkSync::new(antennas)),
+        add_workers(flowgraph, settings, first_round)?,
+    );
     connect!(flowgraph, sync > dispatch);
     Ok((sync, results))
 }
@@ -66,9 +88,19 @@ pub fn add_receive_chain(
 /// The block that is returned has one stream port, `input`, which takes `Complex32` samples at the
 /// waveform's rate with the `antennas` interleaved. Read the rounds while the flowgraph runs: it
 /// waits when they are not read.
-pub fn add_receiver(mut flowgraph: &mut Flowgraph, settings: &Settings, antennas: usize) -> Result<(BlockId, Rounds)> {
+pub fn add_receiver(
+    mut flowgraph: &mut Flowgraph,
+    settings: &Settings,
+    antennas: usize,
+) -> Result<(BlockId, Rounds)> {
     let sync = blocks::UplinkSync::new(antennas)?;
-    let (stop, (dispatch, results)) = (sync.stop_handle(), add_workers(flowgraph, &settings.clone().checked()?, None)?);
+    let (stop, (dispatch, results)) = (
+        sync.stop_handle(),
+        add_workers(flowgraph, &settings.clone().checked()?, None)?,
+    );
     connect!(flowgraph, sync > dispatch);
-    Ok((sync.id(), Rounds::new(Running::attached(results, stop), |_| {})))
+    Ok((
+        sync.id(),
+        Rounds::new(Running::attached(results, stop), |_| {}),
+    ))
 }

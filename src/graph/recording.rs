@@ -15,19 +15,36 @@ pub struct Recording {
 impl Recording {
     /// Refuses a name that is taken, before anything else is done.
     pub fn check(&self) -> Result<()> {
-        Writer::paths(&self.path).iter().try_for_each(|path| self.overwrite.check(path))
+        Writer::paths(&self.path)
+            .iter()
+            .try_for_each(|path| self.overwrite.check(path))
     }
 
     /// Stores with the samples all that a replay needs in order to give the same results.
-    pub fn create(&self, settings: &Settings, antennas: usize, carrier_hz: f64, description: String) -> Result<Writer> {
+    pub fn create(
+        &self,
+        settings: &Settings,
+        antennas: usize,
+        carrier_hz: f64,
+        description: String,
+    ) -> Result<Writer> {
         let global = Global {
             sample_rate: Some(settings.sample_rate),
             description: Some(description),
             settings: settings.recorded_layer(),
-            centroids: settings.held_centroids.as_ref().map(|centroids| centroids.points().to_vec()),
+            centroids: settings
+                .held_centroids
+                .as_ref()
+                .map(|centroids| centroids.points().to_vec()),
             rounds: Some(0),
             ..Global::default()
         };
-        Writer::create(&self.path, self.overwrite, antennas, Some(carrier_hz), global)
+        Writer::create(
+            &self.path,
+            self.overwrite,
+            antennas,
+            Some(carrier_hz),
+            global,
+        )
     }
 }

@@ -28,8 +28,16 @@ pub struct Replay {
 impl Replay {
     /// Opens a SigMF recording, collection or archive, a `.npy` file, or raw IQ.
     /// Several paths are the antennas of one array, and `-` is standard input.
-    pub fn open(paths: impl IntoIterator<Item = impl Into<PathBuf>>, options: &CaptureOptions) -> Result<Self> {
-        Ok(Self { capture: Capture::open(&paths.into_iter().map(Into::into).collect::<Vec<_>>(), options)? })
+    pub fn open(
+        paths: impl IntoIterator<Item = impl Into<PathBuf>>,
+        options: &CaptureOptions,
+    ) -> Result<Self> {
+        Ok(Self {
+            capture: Capture::open(
+                &paths.into_iter().map(Into::into).collect::<Vec<_>>(),
+                options,
+            )?,
+        })
     }
 
     /// The settings that the recording was made with, where it stores them; else the defaults.
@@ -38,14 +46,20 @@ impl Replay {
     }
 
     pub(crate) fn recorded_layer(&self) -> Result<Layer> {
-        let mut layer =
-            self.capture.metadata.as_ref().map(|metadata| metadata.global.settings.clone()).unwrap_or_default();
+        let mut layer = self
+            .capture
+            .metadata
+            .as_ref()
+            .map(|metadata| metadata.global.settings.clone())
+            .unwrap_or_default();
         let known = Settings::RECORDED_KEYS;
         layer.retain(|key, _| known.contains(&key.as_str()));
         let checked = config::from_layer::<Settings>(layer.clone()).and_then(Settings::checked);
-        checked
-            .map(|_| layer)
-            .map_err(|cause| Error::failure(format!("the recording's aircomp:settings are damaged: {cause}")))
+        checked.map(|_| layer).map_err(|cause| {
+            Error::failure(format!(
+                "the recording's aircomp:settings are damaged: {cause}"
+            ))
+        })
     }
 
     /// Starts the flowgraph.
@@ -63,15 +77,19 @@ impl Replay {
         let (capture, mut settings) = (self.capture, settings.clone());
         let global = capture.metadata.as_ref().map(|metadata| &metadata.global);
         if let Some(points) = global.and_then(|global| global.centroids.clone()) {
-            let centroids = Centroids::new(points)
-                .map_err(|cause| Error::failure(format!("the recording's aircomp:centroids: {cause}")))?;
+            let centroids = Centroids::new(points).map_err(|cause| {
+                Error::failure(format!("the recording's aircomp:centroids: {cause}"))
+            })?;
             settings.held_centroids = Some(Arc::new(centroids));
         }
         let settings = settings.checked()?;
-        let rounds = global
-            .and_then(|global| global.rounds)
-            .filter(|&rounds| u64::from(rounds) <= capture.length().unwrap_or(0) / SMALLEST_ROUND_SAMPLES);
-        let (antennas, mut tuning) = (capture.antennas(), tuning::stated(&capture, settings.sample_rate)?);
+        let rounds = global.and_then(|global| global.rounds).filter(|&rounds| {
+            u64::from(rounds) <= capture.length().unwrap_or(0) / SMALLEST_ROUND_SAMPLES
+        });
+        let (antennas, mut tuning) = (
+            capture.antennas(),
+            tuning::stated(&capture, settings.sample_rate)?,
+        );
         // At the waveform's own rate the sync covers every offset at which the signal still fits.
         let is_offset_open = capture.options.offset_hz.is_none() && tuning.ratio > 1.001;
         let (mut chunks, mut head) = (Reader::new(capture), Vec::new());
@@ -79,7 +97,8 @@ impl Replay {
             let found;
             (found, head) = tuning::search(&mut chunks, antennas, tuning.ratio);
             // The sync copes with a fraction of a subcarrier as it does with any carrier offset.
-            if let Some(offset_cycles) = found.filter(|cycles| cycles.abs() * tuning.ratio > 0.002) {
+            if let Some(offset_cycles) = found.filter(|cycles| cycles.abs() * tuning.ratio > 0.002)
+            {
                 tracing::info!(
                     "the signal lies {:+.0} Hz from the capture's centre",
                     offset_cycles * tuning.ratio * settings.sample_rate
@@ -89,14 +108,26 @@ impl Replay {
         }
 
         let (mut flowgraph, stop) = (Flowgraph::new(), Stop::default());
-        let chunks = head.into_iter().chain(chunks).inspect(move |chunk| chunk.iter().for_each(&mut recorded));
+        let chunks = head
+            .into_iter()
+            .chain(chunks)
+            .inspect(move |chunk| chunk.iter().for_each(&mut recorded));
         // Rounds at the very end that nobody answered leave no trace in the samples.
-        let closing = rounds.and_then(|rounds| rounds.checked_sub(1)).map(|last| Ok(Chunk::closing(last)));
+        let closing = rounds
+            .and_then(|rounds| rounds.checked_sub(1))
+            .map(|last| Ok(Chunk::closing(last)));
         let source = Source::new(stop.guard(chunks.chain(closing)));
-        let (resampler, tuned) = (StageBlock::of(Resampler::new(antennas, tuning)), StageBlock::of(Tap(tuned)));
-        let (sync, results) = add_receive_chain(&mut flowgraph, &settings, antennas, rounds.map(|_| 0))?;
+        let (resampler, tuned) = (
+            StageBlock::of(Resampler::new(antennas, tuning)),
+            StageBlock::of(Tap(tuned)),
+        );
+        let (sync, results) =
+            add_receive_chain(&mut flowgraph, &settings, antennas, rounds.map(|_| 0))?;
         connect!(flowgraph, source > resampler > tuned > sync);
-        Ok(Rounds::new(Running::start(flowgraph, results, stop)?, |_| {}))
+        Ok(Rounds::new(
+            Running::start(flowgraph, results, stop)?,
+            |_| {},
+        ))
     }
 }
 

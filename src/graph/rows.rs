@@ -21,15 +21,25 @@ pub struct Rows {
 
 impl Rows {
     /// Reads on a thread of its own, so that a device which waits for a value still hears the beacon.
-    pub fn new(mut rows: impl Iterator<Item = Result<Vec<f64>>> + Send + 'static, order: RowOrder) -> Self {
+    pub fn new(
+        mut rows: impl Iterator<Item = Result<Vec<f64>>> + Send + 'static,
+        order: RowOrder,
+    ) -> Self {
         let (sender, reader) = mpsc::sync_channel(16);
         std::thread::spawn(move || rows.try_for_each(|row| sender.send(row)));
-        Self { order, reader, waiting: None, next: 0, due_round: Some(0) }
+        Self {
+            order,
+            reader,
+            waiting: None,
+            next: 0,
+            due_round: Some(0),
+        }
     }
 
     pub fn are_over(&mut self) -> bool {
         self.waiting.is_none()
-            && self.reader.try_recv().map(|row| self.waiting = Some(row)) == Err(TryRecvError::Disconnected)
+            && self.reader.try_recv().map(|row| self.waiting = Some(row))
+                == Err(TryRecvError::Disconnected)
     }
 
     pub fn has_one(&mut self) -> bool {
@@ -37,7 +47,11 @@ impl Rows {
     }
 
     fn pop(&mut self, wait: Duration) -> Result<Option<Vec<f64>>> {
-        let row = self.waiting.take().or_else(|| self.reader.recv_timeout(wait).ok()).transpose()?;
+        let row = self
+            .waiting
+            .take()
+            .or_else(|| self.reader.recv_timeout(wait).ok())
+            .transpose()?;
         self.next += u64::from(row.is_some());
         Ok(row)
     }
@@ -81,10 +95,22 @@ mod tests {
     fn deal(order: RowOrder, rounds: &[u32]) -> (Vec<Option<u64>>, Vec<u64>) {
         let (sender, reader) = mpsc::channel();
         (0..6).for_each(|row| sender.send(Ok(vec![f64::from(row)])).unwrap());
-        let (mut rows, mut missed) = (Rows { order, reader, waiting: None, next: 0, due_round: Some(0) }, Vec::new());
+        let (mut rows, mut missed) = (
+            Rows {
+                order,
+                reader,
+                waiting: None,
+                next: 0,
+                due_round: Some(0),
+            },
+            Vec::new(),
+        );
         let sent = rounds.iter().map(|&round| {
             missed.extend(std::iter::from_fn(|| rows.drop_missed(round).unwrap()));
-            rows.take(round).unwrap().inspect(|(number, row)| assert_eq!(*number as f64, row[0])).map(|row| row.0)
+            rows.take(round)
+                .unwrap()
+                .inspect(|(number, row)| assert_eq!(*number as f64, row[0]))
+                .map(|row| row.0)
         });
         (sent.collect(), missed)
     }
@@ -92,7 +118,13 @@ mod tests {
     #[test]
     fn bound_rows_keep_their_rounds_through_missed_beacons_and_a_restart() {
         let rounds = [1, 2, 4, 0, 5];
-        assert_eq!(deal(RowOrder::ByRound, &rounds), (vec![Some(1), Some(2), Some(4), None, Some(5)], vec![0, 3]));
-        assert_eq!(deal(RowOrder::InTurn, &rounds), ((0..5).map(Some).collect(), vec![]));
+        assert_eq!(
+            deal(RowOrder::ByRound, &rounds),
+            (vec![Some(1), Some(2), Some(4), None, Some(5)], vec![0, 3])
+        );
+        assert_eq!(
+            deal(RowOrder::InTurn, &rounds),
+            ((0..5).map(Some).collect(), vec![])
+        );
     }
 }

@@ -32,7 +32,14 @@ impl FormatChooser {
         // Where devices cannot be told apart, the plan is for a typical air. The paper's receivers work only on the paper's.
         let is_robust = !settings.receiver_has(Trait::NeedsIdealAir);
         let mut settings = settings.clone();
-        (settings.air, settings.antennas) = (if is_robust { Air::impaired() } else { Air::default() }, antennas);
+        (settings.air, settings.antennas) = (
+            if is_robust {
+                Air::impaired()
+            } else {
+                Air::default()
+            },
+            antennas,
+        );
         (settings.senders, settings.distribution) = Default::default();
         Ok(Self {
             settings,
@@ -51,14 +58,17 @@ impl FormatChooser {
     pub fn observe(&mut self, sighting: Sighting) {
         if self.is_adaptive() {
             self.survey.add(sighting);
-            self.conditions = self.survey.conditions(self.conditions, self.settings.antennas);
+            self.conditions = self
+                .survey
+                .conditions(self.conditions, self.settings.antennas);
         }
     }
 
     /// For a simulation, whose results must not depend on how long a calibration takes.
     pub fn format_once_calibrated(&mut self) -> Result<Format> {
         if let Some(conditions) = self.unplanned() {
-            self.planned.insert(conditions, calibrate(self.settings.clone(), conditions)?);
+            self.planned
+                .insert(conditions, calibrate(self.settings.clone(), conditions)?);
         }
         Ok(self.best_known())
     }
@@ -66,8 +76,11 @@ impl FormatChooser {
     /// Never waits: the last format stands while another thread calibrates.
     pub fn format_for_now(&mut self) -> Result<Format> {
         let failed = || Error::failure("the calibration of the format failed");
-        if let Some((conditions, thread)) = self.calibration.take_if(|(_, thread)| thread.is_finished()) {
-            self.planned.insert(conditions, thread.join().map_err(|_| failed())??);
+        if let Some((conditions, thread)) =
+            self.calibration.take_if(|(_, thread)| thread.is_finished())
+        {
+            self.planned
+                .insert(conditions, thread.join().map_err(|_| failed())??);
         }
         if let Some(conditions) = self.unplanned().filter(|_| self.calibration.is_none()) {
             // Half of the cores are left to the receiver.
@@ -76,26 +89,39 @@ impl FormatChooser {
                 .build()
                 .map_err(|_| failed())?;
             let settings = self.settings.clone();
-            self.calibration =
-                Some((conditions, std::thread::spawn(move || pool.install(|| calibrate(settings, conditions)))));
+            self.calibration = Some((
+                conditions,
+                std::thread::spawn(move || pool.install(|| calibrate(settings, conditions))),
+            ));
         }
         Ok(self.best_known())
     }
 
     fn unplanned(&self) -> Option<Conditions> {
-        self.conditions.filter(|conditions| !self.planned.contains_key(conditions))
+        self.conditions
+            .filter(|conditions| !self.planned.contains_key(conditions))
     }
 
     fn best_known(&mut self) -> Format {
-        self.format = *self.conditions.and_then(|conditions| self.planned.get(&conditions)).unwrap_or(&self.format);
+        self.format = *self
+            .conditions
+            .and_then(|conditions| self.planned.get(&conditions))
+            .unwrap_or(&self.format);
         self.format
     }
 }
 
 fn calibrate(mut settings: Settings, conditions: Conditions) -> Result<Format> {
-    (settings.snr_db, settings.air) = (conditions.snr_db(), conditions.air().unwrap_or(settings.air));
+    (settings.snr_db, settings.air) = (
+        conditions.snr_db(),
+        conditions.air().unwrap_or(settings.air),
+    );
     let levels = |settings: &Settings| match settings.levels {
-        Some(Levels::Auto) => Ok(planner::best(&planner::calibrate(settings, SERVER_SEED, SERVER_EFFORT)?)),
+        Some(Levels::Auto) => Ok(planner::best(&planner::calibrate(
+            settings,
+            SERVER_SEED,
+            SERVER_EFFORT,
+        )?)),
         _ => Ok(settings.link().format()?.codebook.levels),
     };
     if !settings.has_auto_length() {
@@ -103,5 +129,9 @@ fn calibrate(mut settings: Settings, conditions: Conditions) -> Result<Format> {
     }
     // The shortest burst has no margin, and the SNR may sink by a step before it is chosen anew.
     settings.snr_db -= f64::from(SNR_STEP_DB);
-    Ok(burst_planner::shortest(&settings, || levels(&settings), SERVER_SEED, SERVER_EFFORT)?.chosen.format)
+    Ok(
+        burst_planner::shortest(&settings, || levels(&settings), SERVER_SEED, SERVER_EFFORT)?
+            .chosen
+            .format,
+    )
 }

@@ -33,12 +33,23 @@ pub struct Server {
 impl Server {
     /// It runs [`Settings::rounds`] rounds, or until it is stopped.
     pub fn new(settings: Settings, setup: impl Into<PathBuf>) -> Self {
-        Self { settings, setup: setup.into(), recording: None, stop: Stop::default() }
+        Self {
+            settings,
+            setup: setup.into(),
+            recording: None,
+            stop: Stop::default(),
+        }
     }
 
     /// Also records what the array receives, as SigMF.
     pub fn record(self, path: impl Into<PathBuf>, overwrite: Overwrite) -> Self {
-        Self { recording: Some(Recording { path: path.into(), overwrite }), ..self }
+        Self {
+            recording: Some(Recording {
+                path: path.into(),
+                overwrite,
+            }),
+            ..self
+        }
     }
 
     /// A handle that ends the run from any thread, once the round in the air is over.
@@ -48,12 +59,22 @@ impl Server {
 
     /// Opens the radios and starts to transmit.
     pub fn run(self) -> Result<Rounds> {
-        let Self { settings, setup, recording, stop } = self;
+        let Self {
+            settings,
+            setup,
+            recording,
+            stop,
+        } = self;
         let (settings, setup) = (settings.checked()?, Setup::load(&setup)?);
-        let (antennas, rate_hz, frequency_hz) =
-            (setup.antennas(), settings.sample_rate, setup.frequency_for_transmission()?);
-        let (turnaround_samples, interval_samples) =
-            (setup.turnaround_samples(rate_hz)?, setup.interval_samples(rate_hz));
+        let (antennas, rate_hz, frequency_hz) = (
+            setup.antennas(),
+            settings.sample_rate,
+            setup.frequency_for_transmission()?,
+        );
+        let (turnaround_samples, interval_samples) = (
+            setup.turnaround_samples(rate_hz)?,
+            setup.interval_samples(rate_hz),
+        );
         let plan = Plan {
             antennas,
             rate_hz,
@@ -67,24 +88,41 @@ impl Server {
         let rig = Rig::open(setup, rate_hz, Role::Server)?;
         let names: Vec<String> = rig.units.iter().map(Unit::name).collect();
         let description = format!("Received by aircomp serve on {}.", names.join(" and "));
-        let writer =
-            recording.map(|recording| recording.create(&settings, antennas, frequency_hz, description)).transpose()?;
+        let writer = recording
+            .map(|recording| recording.create(&settings, antennas, frequency_hz, description))
+            .transpose()?;
         let (receiver, sender) = rig.start()?;
-        tracing::info!("serving on {antennas} antennas at {} Hz", receiver.timeline().frequency_hz);
-
-        let (mut flowgraph, done, (report, sightings)) = (Flowgraph::new(), Stop::default(), mpsc::channel());
-        let pacer =
-            StageBlock::of(Pacer::new(plan, receiver.timeline(), chooser, sightings, stop.clone(), done.clone()));
-        let stopping = stop.clone();
-        let radios = Source::new(
-            receiver.chunks(move |waited| done.is_requested() || (stopping.is_requested() && waited > LAST_WAIT)),
+        tracing::info!(
+            "serving on {antennas} antennas at {} Hz",
+            receiver.timeline().frequency_hz
         );
-        let (beacon, recorder) = (StageBlock::of(BeaconSink::new(sender, antennas)), StageBlock::of(writer));
+
+        let (mut flowgraph, done, (report, sightings)) =
+            (Flowgraph::new(), Stop::default(), mpsc::channel());
+        let pacer = StageBlock::of(Pacer::new(
+            plan,
+            receiver.timeline(),
+            chooser,
+            sightings,
+            stop.clone(),
+            done.clone(),
+        ));
+        let stopping = stop.clone();
+        let radios = Source::new(receiver.chunks(move |waited| {
+            done.is_requested() || (stopping.is_requested() && waited > LAST_WAIT)
+        }));
+        let (beacon, recorder) = (
+            StageBlock::of(BeaconSink::new(sender, antennas)),
+            StageBlock::of(writer),
+        );
         let (sync, results) = add_receive_chain(&mut flowgraph, &settings, antennas, Some(0))?;
         connect!(flowgraph, radios > pacer > beacon > recorder > sync);
-        Ok(Rounds::new(Running::start(flowgraph, results, stop)?, move |round| {
-            // Once the pacer has ended, nobody needs them.
-            let _ = round.map(|round| report.send(Sighting::of(round)));
-        }))
+        Ok(Rounds::new(
+            Running::start(flowgraph, results, stop)?,
+            move |round| {
+                // Once the pacer has ended, nobody needs them.
+                let _ = round.map(|round| report.send(Sighting::of(round)));
+            },
+        ))
     }
 }

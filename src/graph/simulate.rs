@@ -48,24 +48,44 @@ pub struct Simulation {
 impl Simulation {
     /// A simulation whose devices draw their values from [`Settings::distribution`].
     pub fn new(settings: Settings) -> Self {
-        Self { settings, values: None, recording: None }
+        Self {
+            settings,
+            values: None,
+            recording: None,
+        }
     }
 
     /// Takes each device's row from `values(round, device)` instead. `None` keeps it silent.
-    pub fn values(self, values: impl Fn(u32, usize) -> Option<Vec<f64>> + Send + Sync + 'static) -> Self {
-        Self { values: Some(Arc::new(move |round, device, _| values(round, device))), ..self }
+    pub fn values(
+        self,
+        values: impl Fn(u32, usize) -> Option<Vec<f64>> + Send + Sync + 'static,
+    ) -> Self {
+        Self {
+            values: Some(Arc::new(move |round, device, _| values(round, device))),
+            ..self
+        }
     }
 
     /// Also records what the array receives, as SigMF.
     pub fn record(self, path: impl Into<PathBuf>, overwrite: Overwrite) -> Self {
-        Self { recording: Some(Recording { path: path.into(), overwrite }), ..self }
+        Self {
+            recording: Some(Recording {
+                path: path.into(),
+                overwrite,
+            }),
+            ..self
+        }
     }
 
     /// Starts the flowgraph. Each round comes with its [`Round::truth`](crate::Round::truth).
     pub fn run(self) -> Result<Rounds> {
         let mut settings = self.settings.checked()?;
         let seed = settings.fix_seed();
-        let (scene, values) = (settings.scene(seed), self.values.unwrap_or_else(|| default_values(&settings, seed)));
+        let (scene, values) = (
+            settings.scene(seed),
+            self.values
+                .unwrap_or_else(|| default_values(&settings, seed)),
+        );
         if scene.senders * burst_samples(&settings.link().format()?) > MOST_SAMPLES_IN_THE_AIR {
             return Err(Error::setting(
                 "so many devices with so large a dimension do not fit in memory: spread the values over more rounds",
@@ -79,37 +99,72 @@ impl Simulation {
         );
         let writer = self
             .recording
-            .map(|recording| recording.create(&settings, scene.antennas, scene.air.carrier_hz, description))
+            .map(|recording| {
+                recording.create(&settings, scene.antennas, scene.air.carrier_hz, description)
+            })
             .transpose()?;
-        let (ledger, stop, (report, sightings)) =
-            (Ledger::new(settings.held_centroids.clone()), Stop::default(), mpsc::channel());
+        let (ledger, stop, (report, sightings)) = (
+            Ledger::new(settings.held_centroids.clone()),
+            Stop::default(),
+            mpsc::channel(),
+        );
 
         let mut flowgraph = Flowgraph::new();
-        let schedule = Source::new(stop.guard(slots(chooser, sightings, settings.rounds.unwrap_or(DEFAULT_ROUNDS))));
+        let schedule = Source::new(stop.guard(slots(
+            chooser,
+            sightings,
+            settings.rounds.unwrap_or(DEFAULT_ROUNDS),
+        )));
         let beacon = StageBlock::of(BeaconModulator::default());
         let groups = DeviceGroup::all(&settings, &scene, &values);
-        let (count, broadcast, gather) = (groups.len(), Broadcast::new(groups.len() + 1), Gather::new(groups.len()));
-        let (air, recorder) = (StageBlock::of(UplinkAir::new(scene.clone(), ledger.clone())), StageBlock::of(writer));
-        let (sync, results) = add_receive_chain(&mut flowgraph, &settings, scene.antennas, Some(0))?;
+        let (count, broadcast, gather) = (
+            groups.len(),
+            Broadcast::new(groups.len() + 1),
+            Gather::new(groups.len()),
+        );
+        let (air, recorder) = (
+            StageBlock::of(UplinkAir::new(scene.clone(), ledger.clone())),
+            StageBlock::of(writer),
+        );
+        let (sync, results) =
+            add_receive_chain(&mut flowgraph, &settings, scene.antennas, Some(0))?;
         connect!(flowgraph,
             schedule > beacon > broadcast;
             gather > air > recorder > sync;
         );
-        flowgraph.stream(&broadcast, |block| &mut block.outputs()[count], &gather, |block| block.cue())?;
+        flowgraph.stream(
+            &broadcast,
+            |block| &mut block.outputs()[count],
+            &gather,
+            |block| block.cue(),
+        )?;
         for (index, group) in groups.into_iter().enumerate() {
             let group = flowgraph.add(StageBlock::of(group));
-            flowgraph.stream(&broadcast, |block| &mut block.outputs()[index], &group, |block| block.input())?;
-            flowgraph.stream(&group, |block| block.output(), &gather, |block| &mut block.inputs()[index])?;
+            flowgraph.stream(
+                &broadcast,
+                |block| &mut block.outputs()[index],
+                &group,
+                |block| block.input(),
+            )?;
+            flowgraph.stream(
+                &group,
+                |block| block.output(),
+                &gather,
+                |block| &mut block.inputs()[index],
+            )?;
         }
 
-        Ok(Rounds::new(Running::start(flowgraph, results, stop)?, move |round| match round {
-            Some(round) => {
-                round.truth = ledger.take(round.round);
-                // After its last round the schedule no longer listens.
-                let _ = report.send(Sighting::of(round));
-            }
-            None => warn_of_clamping(ledger.clamped()),
-        }))
+        Ok(Rounds::new(
+            Running::start(flowgraph, results, stop)?,
+            move |round| match round {
+                Some(round) => {
+                    round.truth = ledger.take(round.round);
+                    // After its last round the schedule no longer listens.
+                    let _ = report.send(Sighting::of(round));
+                }
+                None => warn_of_clamping(ledger.clamped()),
+            },
+        ))
     }
 }
 
@@ -125,7 +180,14 @@ fn slots(
             chooser.observe(sightings.recv().ok()?);
         }
         Some(chooser.format_once_calibrated().map(|format| {
-            let slot = Slot { header: Header { round, format, turnaround_samples: SHORTEST_TURNAROUND }, start_sample };
+            let slot = Slot {
+                header: Header {
+                    round,
+                    format,
+                    turnaround_samples: SHORTEST_TURNAROUND,
+                },
+                start_sample,
+            };
             start_sample = slot.end_sample();
             slot
         }))

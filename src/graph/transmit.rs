@@ -25,13 +25,18 @@ pub fn transmit_to_file(
     overwrite: Overwrite,
 ) -> Result<u64> {
     let mut settings = settings.clone();
-    let columns = rows.first().ok_or_else(|| Error::setting("there are no values to send"))?.len();
-    let dimension = *settings.dimension.get_or_insert(columns.saturating_sub(settings.weighted.into()));
+    let columns = rows
+        .first()
+        .ok_or_else(|| Error::setting("there are no values to send"))?
+        .len();
+    let dimension = *settings
+        .dimension
+        .get_or_insert(columns.saturating_sub(settings.weighted.into()));
     let mut settings = settings.checked()?;
     let format = settings.fixed_format()?;
-    if let Some(row) =
-        rows.iter().position(|row| row.len() != format.row_length() || !row.iter().all(|value| value.is_finite()))
-    {
+    if let Some(row) = rows.iter().position(|row| {
+        row.len() != format.row_length() || !row.iter().all(|value| value.is_finite())
+    }) {
         let (number, length, needed) = (row + 1, rows[row].len(), format.row_length());
         return Err(Error::setting(format!(
             "row {number} has {length} values, but dimension {dimension} takes {needed} finite ones"
@@ -54,18 +59,32 @@ pub fn transmit_to_file(
             .into_iter()
             .filter(|(key, _)| key == "sample_rate" || key == "devices")
             .collect(),
-        centroids: settings.held_centroids.as_ref().map(|centroids| centroids.points().to_vec()),
+        centroids: settings
+            .held_centroids
+            .as_ref()
+            .map(|centroids| centroids.points().to_vec()),
         ..Global::default()
     };
     let mut writer = Writer::create(path.as_ref(), overwrite, 1, None, global)?;
 
     let period = (burst_samples(&format) + GUARD_SAMPLES) as i64;
     let start_of = move |round: u32| GUARD_SAMPLES as i64 + i64::from(round) * period;
-    let (rounds, mut device) = (rows.len() as u32, Device::new(settings.held_centroids.clone(), settings.fix_seed()));
-    let silence = |from: i64, to: i64| Chunk::new(from, vec![Complex32::ZERO; (to - from) as usize]);
+    let (rounds, mut device) = (
+        rows.len() as u32,
+        Device::new(settings.held_centroids.clone(), settings.fix_seed()),
+    );
+    let silence =
+        |from: i64, to: i64| Chunk::new(from, vec![Complex32::ZERO; (to - from) as usize]);
     let (mut end, mut clamped) = (0, 0);
     for (round, row) in (0..).zip(rows) {
-        let turn = Turn { header: Header { round, format, turnaround_samples: 0 }, lock: Lock::exact(start_of(round)) };
+        let turn = Turn {
+            header: Header {
+                round,
+                format,
+                turnaround_samples: 0,
+            },
+            lock: Lock::exact(start_of(round)),
+        };
         let (contribution, burst) = device.transmit(&turn, row)?;
         writer.write(&silence(end, burst.start_sample))?;
         end = burst.start_sample + burst.samples.len() as i64;

@@ -72,31 +72,43 @@ impl Acquisition {
     }
 
     pub fn oldest_needed(&self) -> i64 {
-        self.window.unwrap_or(i64::MAX).min(self.finder.oldest_needed() - LEAD_SAMPLES)
+        self.window
+            .unwrap_or(i64::MAX)
+            .min(self.finder.oldest_needed() - LEAD_SAMPLES)
     }
 
     /// Searches as far as a header would still end before `limit`. With `is_last`, no more samples will follow.
     pub fn search(&mut self, backlog: &Backlog, limit: i64, is_last: bool) -> Option<Finding> {
         loop {
-            let is_due = self.window.is_some_and(|start| start + WINDOW_SAMPLES <= self.finder.reach());
+            let is_due = self
+                .window
+                .is_some_and(|start| start + WINDOW_SAMPLES <= self.finder.reach());
             if is_due || !self.finder.advance(backlog, limit) {
                 let is_ending = is_last && limit >= backlog.end();
-                let start = self
-                    .window
-                    .take_if(|start| is_ending || (is_due && *start + WINDOW_SAMPLES <= limit.min(backlog.end())))?;
+                let start = self.window.take_if(|start| {
+                    is_ending || (is_due && *start + WINDOW_SAMPLES <= limit.min(backlog.end()))
+                })?;
                 self.window = self
                     .finder
                     .last_activity()
                     .filter(|&last| last >= start + WINDOW_STEP)
                     .map(|_| start + WINDOW_STEP);
-                match self.search_again(backlog, start).or_else(|| self.unreadable.take().map(Finding::Unreadable)) {
+                match self
+                    .search_again(backlog, start)
+                    .or_else(|| self.unreadable.take().map(Finding::Unreadable))
+                {
                     None => continue,
                     finding => return finding,
                 }
             }
             let finding = self.finder.examine_newest(backlog);
-            if let Some(active) = self.finder.last_activity().filter(|&active| active == self.finder.newest_hop()) {
-                self.window.get_or_insert((active - LEAD_SAMPLES).max(self.earliest_start));
+            if let Some(active) = self
+                .finder
+                .last_activity()
+                .filter(|&active| active == self.finder.newest_hop())
+            {
+                self.window
+                    .get_or_insert((active - LEAD_SAMPLES).max(self.earliest_start));
             }
             match finding {
                 Some(Finding::Unreadable(why @ Unreadable::Damaged)) if self.window.is_some() => {
@@ -109,9 +121,15 @@ impl Acquisition {
     }
 
     fn search_again(&mut self, backlog: &Backlog, start: i64) -> Option<Finding> {
-        let count =
-            usize::try_from(WINDOW_SAMPLES.min(backlog.end() - start)).ok().filter(|&count| count >= 512)? / 4 * 4;
-        let (all, step) = (backlog.antennas(), backlog.antennas().div_ceil(MOST_ANTENNAS));
+        let count = usize::try_from(WINDOW_SAMPLES.min(backlog.end() - start))
+            .ok()
+            .filter(|&count| count >= 512)?
+            / 4
+            * 4;
+        let (all, step) = (
+            backlog.antennas(),
+            backlog.antennas().div_ceil(MOST_ANTENNAS),
+        );
         let mut samples: Vec<Complex32> = backlog
             .slice(start, count)
             .chunks_exact(all)
@@ -121,7 +139,9 @@ impl Acquisition {
         let antennas = all.div_ceil(step);
         let (dc_offsets, peak) = (
             means(&samples, antennas),
-            samples.iter().fold(f32::MIN_POSITIVE, |peak, sample| peak.max(sample.re.abs())),
+            samples
+                .iter()
+                .fold(f32::MIN_POSITIVE, |peak, sample| peak.max(sample.re.abs())),
         );
         samples
             .iter_mut()
@@ -142,16 +162,34 @@ impl Acquisition {
     }
 
     /// First with a null on the loudest stretch, which may be a burst; then with every strong direction at the same power.
-    fn search_whitened(&mut self, start: i64, samples: &[Complex32], antennas: usize) -> Option<Finding> {
-        let loudest = stretches(samples, antennas).max_by(|a, b| a.0.total_cmp(&b.0))?.1;
+    fn search_whitened(
+        &mut self,
+        start: i64,
+        samples: &[Complex32],
+        antennas: usize,
+    ) -> Option<Finding> {
+        let loudest = stretches(samples, antennas)
+            .max_by(|a, b| a.0.total_cmp(&b.0))?
+            .1;
         let nulling = || Some(covariance(loudest, antennas)?.inverse());
-        let whitening =
-            || covariance(samples, antennas)?.unpack().solve_lower_triangular(&DMatrix::identity(antennas, antennas));
-        let mut search = |matrix: DMatrix<Complex32>| self.search_in(start, mixed(samples, &matrix), antennas);
-        nulling().and_then(&mut search).or_else(|| whitening().and_then(search))
+        let whitening = || {
+            covariance(samples, antennas)?
+                .unpack()
+                .solve_lower_triangular(&DMatrix::identity(antennas, antennas))
+        };
+        let mut search =
+            |matrix: DMatrix<Complex32>| self.search_in(start, mixed(samples, &matrix), antennas);
+        nulling()
+            .and_then(&mut search)
+            .or_else(|| whitening().and_then(search))
     }
 
-    fn search_in(&mut self, start: i64, samples: Vec<Complex32>, antennas: usize) -> Option<Finding> {
+    fn search_in(
+        &mut self,
+        start: i64,
+        samples: Vec<Complex32>,
+        antennas: usize,
+    ) -> Option<Finding> {
         let mut window = Backlog::new(antennas);
         window.push(start, samples);
         self.second_finder.forget_and_restart_at(start);
@@ -169,7 +207,9 @@ fn stretches(samples: &[Complex32], antennas: usize) -> impl Iterator<Item = (f3
 
 fn is_steady(samples: &[Complex32], antennas: usize) -> bool {
     let (lowest, highest) = stretches(samples, antennas)
-        .fold((f32::MAX, 0.0f32), |(low, high), (energy, _)| (low.min(energy), high.max(energy)));
+        .fold((f32::MAX, 0.0f32), |(low, high), (energy, _)| {
+            (low.min(energy), high.max(energy))
+        });
     highest < STEADY_RATIO * lowest
 }
 
@@ -177,21 +217,39 @@ fn is_steady(samples: &[Complex32], antennas: usize) -> bool {
 fn covariance(samples: &[Complex32], antennas: usize) -> Option<Cholesky<Complex32, Dyn>> {
     let mut covariance = DMatrix::<Complex32>::zeros(antennas, antennas);
     // Every other sample says as much.
-    for instant in samples.chunks_exact(antennas).step_by(2).filter(|_| antennas > 1) {
-        for (column, other) in covariance.as_mut_slice().chunks_exact_mut(antennas).zip(instant) {
-            column.iter_mut().zip(instant).for_each(|(sum, own)| *sum += own * other.conj());
+    for instant in samples
+        .chunks_exact(antennas)
+        .step_by(2)
+        .filter(|_| antennas > 1)
+    {
+        for (column, other) in covariance
+            .as_mut_slice()
+            .chunks_exact_mut(antennas)
+            .zip(instant)
+        {
+            column
+                .iter_mut()
+                .zip(instant)
+                .for_each(|(sum, own)| *sum += own * other.conj());
         }
     }
-    let load = Some(LOADING * covariance.trace().re / antennas as f32).filter(|load| load.is_normal())?;
+    let load =
+        Some(LOADING * covariance.trace().re / antennas as f32).filter(|load| load.is_normal())?;
     (covariance + DMatrix::from_diagonal_element(antennas, antennas, load.into())).cholesky()
 }
 
 /// Each instant's antennas times `matrix`.
 fn mixed(samples: &[Complex32], matrix: &DMatrix<Complex32>) -> Vec<Complex32> {
     let (antennas, mut mixed) = (matrix.nrows(), vec![Complex32::ZERO; samples.len()]);
-    for (instant, mixed) in samples.chunks_exact(antennas).zip(mixed.chunks_exact_mut(antennas)) {
+    for (instant, mixed) in samples
+        .chunks_exact(antennas)
+        .zip(mixed.chunks_exact_mut(antennas))
+    {
         for (column, sample) in matrix.as_slice().chunks_exact(antennas).zip(instant) {
-            mixed.iter_mut().zip(column).for_each(|(sum, weight)| *sum += weight * sample);
+            mixed
+                .iter_mut()
+                .zip(column)
+                .for_each(|(sum, weight)| *sum += weight * sample);
         }
     }
     mixed

@@ -39,7 +39,8 @@ pub struct Analyzer {
 impl Default for Analyzer {
     fn default() -> Self {
         let early = Row::ramp(TAU * (PREFIX - WINDOW_START) as f32 / FFT_SIZE as f32);
-        let correction = scrambled(early.conj()).conj() * ((CARRIERS as f32).sqrt() / FFT_SIZE as f32);
+        let correction =
+            scrambled(early.conj()).conj() * ((CARRIERS as f32).sqrt() / FFT_SIZE as f32);
         Self {
             fft: plan(FftDirection::Forward),
             #[cfg(target_arch = "x86_64")]
@@ -60,13 +61,19 @@ impl Analyzer {
             self.derotation.fill(Complex32::ONE);
             rotate(&mut self.derotation, 1, 0.0, -span.offset_cycles);
         }
-        let (window, turn) =
-            (span.samples.slice(span.origin + at as i64, FFT_SIZE), phasor(-span.offset_cycles * at as f64));
+        let (window, turn) = (
+            span.samples.slice(span.origin + at as i64, FFT_SIZE),
+            phasor(-span.offset_cycles * at as f64),
+        );
         let (factor, mut empty_power) = (vectorized! { self.correction * *factor * turn }, None);
         let derotation = self.derotation;
         for first in (0..span.used_antennas).step_by(GROUP) {
-            let dc_offsets =
-                std::array::from_fn(|index| span.dc_offsets.get(first + index).copied().unwrap_or_default());
+            let dc_offsets = std::array::from_fn(|index| {
+                span.dc_offsets
+                    .get(first + index)
+                    .copied()
+                    .unwrap_or_default()
+            });
             let group = Group {
                 samples: &window[first..],
                 stride: span.samples.antennas(),
@@ -85,8 +92,10 @@ impl Analyzer {
     /// Fills `rows`, and returns the mean power in the empty bins.
     fn transform(&mut self, group: &Group, rows: &mut [Row]) -> f32 {
         #[cfg(target_arch = "x86_64")]
-        if let Some(power) =
-            rows.try_into().ok().and_then(|rows| super::array_fft::transform(&mut self.workspace, group, rows))
+        if let Some(power) = rows
+            .try_into()
+            .ok()
+            .and_then(|rows| super::array_fft::transform(&mut self.workspace, group, rows))
         {
             return power;
         }
@@ -94,7 +103,11 @@ impl Analyzer {
     }
 
     fn transform_one_by_one(&self, group: &Group, rows: &mut [Row]) -> f32 {
-        let (mut window, mut spectrum, mut power) = ([Complex32::ZERO; FFT_SIZE], [Complex32::ZERO; FFT_SIZE], 0.0);
+        let (mut window, mut spectrum, mut power) = (
+            [Complex32::ZERO; FFT_SIZE],
+            [Complex32::ZERO; FFT_SIZE],
+            0.0,
+        );
         let mut scratch = vec![Complex32::ZERO; self.fft.get_outofplace_scratch_len()];
         vectorized! {
             for (antenna, (row, dc_offset)) in rows.iter_mut().zip(group.dc_offsets).enumerate() {
@@ -132,14 +145,27 @@ mod tests {
         let mut rng = seeded(&[9]);
         let (symbol, mut sent) = (Row::from_fn(|_| complex_normal(&mut rng)), Vec::new());
         Synthesizer::default().append(symbol, SYMBOL, &mut sent);
-        let mut samples: Vec<Complex32> =
-            sent.iter().flat_map(|sample| (1..=11).map(move |gain| sample * gain as f32)).collect();
+        let mut samples: Vec<Complex32> = sent
+            .iter()
+            .flat_map(|sample| (1..=11).map(move |gain| sample * gain as f32))
+            .collect();
         rotate(&mut samples, 11, 0.0, 0.031);
         let mut backlog = Backlog::new(11);
         backlog.push(0, samples);
-        let span = Span { samples: &backlog, origin: 0, used_antennas: 11, dc_offsets: &[], offset_cycles: 0.031 };
+        let span = Span {
+            samples: &backlog,
+            origin: 0,
+            used_antennas: 11,
+            dc_offsets: &[],
+            offset_cycles: 0.031,
+        };
         let mut rows = Vec::new();
-        Analyzer::default().append(&span, WINDOW_START, &Row::splat(AMPLITUDE.recip().into()), &mut rows);
+        Analyzer::default().append(
+            &span,
+            WINDOW_START,
+            &Row::splat(AMPLITUDE.recip().into()),
+            &mut rows,
+        );
         for (gain, &row) in (1..).zip(&rows) {
             assert!((row - symbol * gain as f32).power().mean() < 1e-8);
         }
@@ -148,9 +174,13 @@ mod tests {
     #[test]
     fn eight_antennas_at_once_equal_one_by_one() {
         let mut rng = seeded(&[10]);
-        let samples: Vec<Complex32> = (0..9 * FFT_SIZE).map(|_| complex_normal(&mut rng)).collect();
-        let (dc_offsets, derotation) =
-            (std::array::from_fn(|_| complex_normal(&mut rng)), std::array::from_fn(|_| complex_normal(&mut rng)));
+        let samples: Vec<Complex32> = (0..9 * FFT_SIZE)
+            .map(|_| complex_normal(&mut rng))
+            .collect();
+        let (dc_offsets, derotation) = (
+            std::array::from_fn(|_| complex_normal(&mut rng)),
+            std::array::from_fn(|_| complex_normal(&mut rng)),
+        );
         let group = Group {
             samples: &samples[1..],
             stride: 9,
@@ -158,11 +188,20 @@ mod tests {
             derotation: &derotation,
             factor: &Row::from_fn(|_| complex_normal(&mut rng)),
         };
-        let (mut analyzer, mut together, mut apart) = (Analyzer::default(), [Row::ZERO; GROUP], [Row::ZERO; GROUP]);
+        let (mut analyzer, mut together, mut apart) =
+            (Analyzer::default(), [Row::ZERO; GROUP], [Row::ZERO; GROUP]);
         assert!(
-            (analyzer.transform(&group, &mut together) / analyzer.transform_one_by_one(&group, &mut apart) - 1.0).abs()
+            (analyzer.transform(&group, &mut together)
+                / analyzer.transform_one_by_one(&group, &mut apart)
+                - 1.0)
+                .abs()
                 < 1e-5
         );
-        assert!(together.iter().zip(apart).all(|(&together, apart)| (together - apart).power().sum() < 1e-6));
+        assert!(
+            together
+                .iter()
+                .zip(apart)
+                .all(|(&together, apart)| (together - apart).power().sum() < 1e-6)
+        );
     }
 }

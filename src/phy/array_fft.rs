@@ -49,7 +49,12 @@ pub fn transform(workspace: &mut Workspace, group: &Group, rows: &mut [Row; GROU
 
 impl Avx {
     #[inline(always)]
-    fn transform(self, Workspace { halfway, bins }: &mut Workspace, group: &Group, rows: &mut [Row; GROUP]) -> f32 {
+    fn transform(
+        self,
+        Workspace { halfway, bins }: &mut Workspace,
+        group: &Group,
+        rows: &mut [Row; GROUP],
+    ) -> f32 {
         let (avx, fma, twiddles) = (self.0.avx, self.0.fma, &*TWIDDLES);
         let (dc_offsets, zero) = (self.load(&group.dc_offsets), self.splat(Complex32::ZERO));
         // Sample 8a + b goes to bin c + 8d through a DFT over a, a twiddle by b · c, and a DFT over b.
@@ -59,12 +64,22 @@ impl Avx {
             for (time, value) in (b..).step_by(8).zip(&mut column) {
                 // The next symbol was written by another core, and the stride hides it from the prefetcher.
                 self.0.sse._mm_prefetch::<_MM_HINT_T1>(
-                    group.samples.as_ptr().wrapping_add((time + SYMBOL) * group.stride + GROUP - 1).cast(),
+                    group
+                        .samples
+                        .as_ptr()
+                        .wrapping_add((time + SYMBOL) * group.stride + GROUP - 1)
+                        .cast(),
                 );
-                let sample = self.subtract(self.load(&group.samples[time * group.stride..]), dc_offsets);
+                let sample =
+                    self.subtract(self.load(&group.samples[time * group.stride..]), dc_offsets);
                 *value = self.multiply(sample, self.splat(group.derotation[time]));
             }
-            for (c, (value, halfway)) in self.dft_8(column).into_iter().zip(&mut *halfway).enumerate() {
+            for (c, (value, halfway)) in self
+                .dft_8(column)
+                .into_iter()
+                .zip(&mut *halfway)
+                .enumerate()
+            {
                 halfway[b] = self.multiply(value, self.splat(twiddles[b * c]));
             }
         }
@@ -85,22 +100,31 @@ impl Avx {
             };
             let (re, im) = (self.transpose(re), self.transpose(im));
             for (lane, antenna) in LANE_ANTENNAS.into_iter().enumerate() {
-                let value = self.multiply(Vector { re: re[lane], im: im[lane] }, factor);
+                let value = self.multiply(
+                    Vector {
+                        re: re[lane],
+                        im: im[lane],
+                    },
+                    factor,
+                );
                 rows[antenna].re.0.as_chunks_mut::<8>().0[eighth] = cast(value.re);
                 rows[antenna].im.0.as_chunks_mut::<8>().0[eighth] = cast(value.im);
             }
         }
         let mut power = zero.re;
         for empty in &bins[EMPTY_BINS] {
-            power = avx
-                ._mm256_add_ps(power, fma._mm256_fmadd_ps(empty.re, empty.re, avx._mm256_mul_ps(empty.im, empty.im)));
+            power = avx._mm256_add_ps(
+                power,
+                fma._mm256_fmadd_ps(empty.re, empty.re, avx._mm256_mul_ps(empty.im, empty.im)),
+            );
         }
         cast::<_, [f32; 8]>(power).iter().sum::<f32>() / (GROUP * EMPTY_BINS.len()) as f32
     }
 
     #[inline(always)]
     fn load(self, samples: &[Complex32]) -> Vector {
-        let [low, high]: [__m256; 2] = bytemuck::pod_read_unaligned(bytemuck::cast_slice(&samples[..GROUP]));
+        let [low, high]: [__m256; 2] =
+            bytemuck::pod_read_unaligned(bytemuck::cast_slice(&samples[..GROUP]));
         Vector {
             re: self.0.avx._mm256_shuffle_ps::<0x88>(low, high),
             im: self.0.avx._mm256_shuffle_ps::<0xdd>(low, high),
@@ -109,17 +133,26 @@ impl Avx {
 
     #[inline(always)]
     fn splat(self, value: Complex32) -> Vector {
-        Vector { re: self.0.avx._mm256_set1_ps(value.re), im: self.0.avx._mm256_set1_ps(value.im) }
+        Vector {
+            re: self.0.avx._mm256_set1_ps(value.re),
+            im: self.0.avx._mm256_set1_ps(value.im),
+        }
     }
 
     #[inline(always)]
     fn add(self, a: Vector, b: Vector) -> Vector {
-        Vector { re: self.0.avx._mm256_add_ps(a.re, b.re), im: self.0.avx._mm256_add_ps(a.im, b.im) }
+        Vector {
+            re: self.0.avx._mm256_add_ps(a.re, b.re),
+            im: self.0.avx._mm256_add_ps(a.im, b.im),
+        }
     }
 
     #[inline(always)]
     fn subtract(self, a: Vector, b: Vector) -> Vector {
-        Vector { re: self.0.avx._mm256_sub_ps(a.re, b.re), im: self.0.avx._mm256_sub_ps(a.im, b.im) }
+        Vector {
+            re: self.0.avx._mm256_sub_ps(a.re, b.re),
+            im: self.0.avx._mm256_sub_ps(a.im, b.im),
+        }
     }
 
     #[inline(always)]
@@ -136,7 +169,16 @@ impl Avx {
     fn quarter_turns(self, a: Vector, b: Vector) -> [Vector; 2] {
         let swapped = Vector { re: b.im, im: b.re };
         let (sum, difference) = (self.add(a, swapped), self.subtract(a, swapped));
-        [Vector { re: sum.re, im: difference.im }, Vector { re: difference.re, im: sum.im }]
+        [
+            Vector {
+                re: sum.re,
+                im: difference.im,
+            },
+            Vector {
+                re: difference.re,
+                im: sum.im,
+            },
+        ]
     }
 
     #[inline(always)]
@@ -148,10 +190,19 @@ impl Avx {
 
     #[inline(always)]
     fn dft_8(self, x: [Vector; 8]) -> [Vector; 8] {
-        let (even, odd) = (self.dft_4([x[0], x[2], x[4], x[6]]), self.dft_4([x[1], x[3], x[5], x[7]]));
+        let (even, odd) = (
+            self.dft_4([x[0], x[2], x[4], x[6]]),
+            self.dft_4([x[1], x[3], x[5], x[7]]),
+        );
         let eighth_turn = self.splat(Complex32::new(FRAC_1_SQRT_2, -FRAC_1_SQRT_2));
-        let (odd_1, odd_3) = (self.multiply(odd[1], eighth_turn), self.multiply(odd[3], eighth_turn));
-        let ([x2, x6], [x3, x7]) = (self.quarter_turns(even[2], odd[2]), self.quarter_turns(even[3], odd_3));
+        let (odd_1, odd_3) = (
+            self.multiply(odd[1], eighth_turn),
+            self.multiply(odd[3], eighth_turn),
+        );
+        let ([x2, x6], [x3, x7]) = (
+            self.quarter_turns(even[2], odd[2]),
+            self.quarter_turns(even[3], odd_3),
+        );
         [
             self.add(even[0], odd[0]),
             self.add(even[1], odd_1),
@@ -179,8 +230,10 @@ impl Avx {
             }
         }
         for index in 0..4 {
-            columns[index] = avx._mm256_permute2f128_ps::<0x20>(quarters[index], quarters[index + 4]);
-            columns[index + 4] = avx._mm256_permute2f128_ps::<0x31>(quarters[index], quarters[index + 4]);
+            columns[index] =
+                avx._mm256_permute2f128_ps::<0x20>(quarters[index], quarters[index + 4]);
+            columns[index + 4] =
+                avx._mm256_permute2f128_ps::<0x31>(quarters[index], quarters[index + 4]);
         }
         columns
     }

@@ -37,7 +37,9 @@ pub struct Slot {
 impl Slot {
     pub fn end_sample(&self) -> i64 {
         self.start_sample
-            + (self.header.turnaround_samples + preamble::burst_samples(&self.header.format) + GUARD_SAMPLES) as i64
+            + (self.header.turnaround_samples
+                + preamble::burst_samples(&self.header.format)
+                + GUARD_SAMPLES) as i64
     }
 }
 
@@ -61,7 +63,11 @@ pub struct Lock {
 impl Lock {
     /// For a device that shares the server's clock, as one that writes a file does.
     pub fn exact(start_sample: i64) -> Self {
-        Self { start_sample: start_sample as f64, offset_cycles: 0.0, clock_ratio: 1.0 }
+        Self {
+            start_sample: start_sample as f64,
+            offset_cycles: 0.0,
+            clock_ratio: 1.0,
+        }
     }
 }
 
@@ -82,7 +88,10 @@ pub struct BeaconModulator(Synthesizer);
 
 impl BeaconModulator {
     pub fn beacon(&mut self, slot: Slot) -> Beacon {
-        Beacon { slot, samples: Link::Beacon.modulate(&slot.header, references(), &mut self.0) }
+        Beacon {
+            slot,
+            samples: Link::Beacon.modulate(&slot.header, references(), &mut self.0),
+        }
     }
 }
 
@@ -120,14 +129,30 @@ impl BeaconSync {
 
     /// Refines time and frequency over the whole beacon, once it is there.
     fn lock(&mut self, arrival: Arrival) -> Option<Lock> {
-        let sent: Vec<Row> = Link::Beacon.known_symbols(&arrival.header).into_iter().chain(references()).collect();
-        let (origin, dc_offsets) = (arrival.start_sample + WINDOW_START as i64, self.finder.dc_offsets());
-        let span =
-            Span { samples: &self.backlog, origin, used_antennas: 1, dc_offsets, offset_cycles: arrival.offset_cycles };
-        let is_whole = self.backlog.holds(origin, preamble::window_extent(sent.len()));
+        let sent: Vec<Row> = Link::Beacon
+            .known_symbols(&arrival.header)
+            .into_iter()
+            .chain(references())
+            .collect();
+        let (origin, dc_offsets) = (
+            arrival.start_sample + WINDOW_START as i64,
+            self.finder.dc_offsets(),
+        );
+        let span = Span {
+            samples: &self.backlog,
+            origin,
+            used_antennas: 1,
+            dc_offsets,
+            offset_cycles: arrival.offset_cycles,
+        };
+        let is_whole = self
+            .backlog
+            .holds(origin, preamble::window_extent(sent.len()));
         let (stripped, _) = is_whole.then(|| preamble::strip(&mut self.analyzer, &span, &sent))?;
         let offset_cycles = arrival.offset_cycles + preamble::residual_offset(&stripped);
-        let slope = neighbour_products(&stripped.mean_of_first(sent.len())).sum().arg();
+        let slope = neighbour_products(&stripped.mean_of_first(sent.len()))
+            .sum()
+            .arg();
         // A device whose oscillator is fast hears the beacon low, and counts more samples than the server.
         let clock_ratio = 1.0 - offset_cycles / self.carrier_cycles;
         let half = BEACON_SAMPLES as f64 / 2.0;
@@ -149,14 +174,24 @@ impl BeaconSync {
         let mut turn = None;
         let oldest_needed = loop {
             if let Some(arrival) = self.arriving {
-                let Some(lock) = self.lock(arrival) else { break arrival.start_sample };
-                turn = Some(Turn { header: arrival.header, lock });
+                let Some(lock) = self.lock(arrival) else {
+                    break arrival.start_sample;
+                };
+                turn = Some(Turn {
+                    header: arrival.header,
+                    lock,
+                });
                 self.arriving = None;
-                self.finder.restart_at(arrival.start_sample + (BEACON_SAMPLES - SYMBOL) as i64);
+                self.finder
+                    .restart_at(arrival.start_sample + (BEACON_SAMPLES - SYMBOL) as i64);
             }
             match self.finder.search(&self.backlog, self.backlog.end()) {
-                Some(Finding::Preamble(arrival) | Finding::Beacon(arrival)) => self.arriving = Some(arrival),
-                Some(Finding::Unreadable(why)) => tracing::debug!("a beacon was unreadable: {why:?}"),
+                Some(Finding::Preamble(arrival) | Finding::Beacon(arrival)) => {
+                    self.arriving = Some(arrival)
+                }
+                Some(Finding::Unreadable(why)) => {
+                    tracing::debug!("a beacon was unreadable: {why:?}")
+                }
                 None => break self.finder.oldest_needed(),
             }
         };
@@ -186,15 +221,28 @@ mod tests {
     #[test]
     fn a_device_locks_to_a_noisy_beacon_on_another_carrier_and_clock() {
         let (mut rng, carrier_cycles, header) = (seeded(&[30]), 2400.0, header(7, 20_480));
-        let beacon = BeaconModulator::default().beacon(Slot { header, start_sample: 0 });
+        let beacon = BeaconModulator::default().beacon(Slot {
+            header,
+            start_sample: 0,
+        });
         for ppm in [-45.0, 0.0, 12.0] {
             let (ratio, offset_cycles) = (1.0 + ppm * 1e-6, -ppm * 1e-6 * carrier_cycles);
             let mut heard = interpolate(&beacon.samples, -500.3, 1.0 / ratio, 2500);
             rotate(&mut heard, 1, 0.2, offset_cycles);
-            heard.iter_mut().for_each(|sample| *sample += complex_normal(&mut rng) * 0.02);
-            let Turn { header: read, lock } = BeaconSync::new(carrier_cycles).listen(Chunk::new(0, heard)).unwrap();
-            assert!(read == header && (lock.offset_cycles - offset_cycles).abs() < 1e-5, "{lock:?}");
-            assert!((lock.start_sample - (500.3 + 20_480.0) * ratio).abs() < 0.1, "{lock:?}");
+            heard
+                .iter_mut()
+                .for_each(|sample| *sample += complex_normal(&mut rng) * 0.02);
+            let Turn { header: read, lock } = BeaconSync::new(carrier_cycles)
+                .listen(Chunk::new(0, heard))
+                .unwrap();
+            assert!(
+                read == header && (lock.offset_cycles - offset_cycles).abs() < 1e-5,
+                "{lock:?}"
+            );
+            assert!(
+                (lock.start_sample - (500.3 + 20_480.0) * ratio).abs() < 0.1,
+                "{lock:?}"
+            );
         }
     }
 }

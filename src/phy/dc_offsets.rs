@@ -30,7 +30,10 @@ impl DcOffsets {
             self.weight = MEMORY * self.weight + energy.recip();
             let share = (energy.recip() / self.weight) as f32;
             self.offsets.resize(means.len(), Complex32::ZERO);
-            self.offsets.iter_mut().zip(means).for_each(|(offset, mean)| *offset += (mean - *offset) * share);
+            self.offsets
+                .iter_mut()
+                .zip(means)
+                .for_each(|(offset, mean)| *offset += (mean - *offset) * share);
         }
     }
 
@@ -54,7 +57,10 @@ impl DcOffsets {
 pub fn means(samples: &[Complex32], antennas: usize) -> Vec<Complex32> {
     // Four instants at a time fill a vector register whatever the number of antennas.
     let mut sums = vec![Complex32::ZERO; 4 * antennas];
-    let (parts, sum_parts): (&[f32], &mut [f32]) = (bytemuck::cast_slice(samples), bytemuck::cast_slice_mut(&mut sums));
+    let (parts, sum_parts): (&[f32], &mut [f32]) = (
+        bytemuck::cast_slice(samples),
+        bytemuck::cast_slice_mut(&mut sums),
+    );
     vectorized! {
         for (column, sums) in sum_parts.as_chunks_mut::<8>().0.iter_mut().enumerate() {
             let mut total = [0.0; 8];
@@ -65,5 +71,7 @@ pub fn means(samples: &[Complex32], antennas: usize) -> Vec<Complex32> {
         }
     }
     let scale = antennas as f32 / samples.len() as f32;
-    (0..antennas).map(|antenna| sums[antenna..].iter().step_by(antennas).sum::<Complex32>() * scale).collect()
+    (0..antennas)
+        .map(|antenna| sums[antenna..].iter().step_by(antennas).sum::<Complex32>() * scale)
+        .collect()
 }

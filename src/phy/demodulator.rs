@@ -62,7 +62,12 @@ struct Burst {
 }
 
 impl Demodulator {
-    fn open(&mut self, arrival: Arrival, dc_offsets: Vec<Complex32>, samples: &Backlog) -> (Burst, Opening) {
+    fn open(
+        &mut self,
+        arrival: Arrival,
+        dc_offsets: Vec<Complex32>,
+        samples: &Backlog,
+    ) -> (Burst, Opening) {
         let fresh = Burst {
             arrival,
             gain: 1.0,
@@ -74,18 +79,29 @@ impl Demodulator {
         };
         let mut burst = fresh.clone();
         let opening = burst.opening(&mut self.analyzer, samples, samples);
-        let is_loud_outside = burst.empty_powers.0 > EMPTY_NOISE * opening.mean_noise() + EMPTY_SHARE;
-        let may_have_tones =
-            is_loud_outside || has_peak(opening.training.as_ref().unwrap_or(&opening.known), OPENING_PEAK);
-        let Some((cleaned, tones)) =
-            may_have_tones.then(|| fresh.without_tones(&mut self.canceller, samples, 0)).flatten()
+        let is_loud_outside =
+            burst.empty_powers.0 > EMPTY_NOISE * opening.mean_noise() + EMPTY_SHARE;
+        let may_have_tones = is_loud_outside
+            || has_peak(
+                opening.training.as_ref().unwrap_or(&opening.known),
+                OPENING_PEAK,
+            );
+        let Some((cleaned, tones)) = may_have_tones
+            .then(|| fresh.without_tones(&mut self.canceller, samples, 0))
+            .flatten()
         else {
             return (burst, opening);
         };
-        let mut burst = Burst { has_tones: true, ..fresh };
+        let mut burst = Burst {
+            has_tones: true,
+            ..fresh
+        };
         // The tones will have pulled the estimate of the carrier.
-        let (known, _) =
-            preamble::strip(&mut self.analyzer, &burst.span(&cleaned), &Link::Uplink.known_symbols(&arrival.header));
+        let (known, _) = preamble::strip(
+            &mut self.analyzer,
+            &burst.span(&cleaned),
+            &Link::Uplink.known_symbols(&arrival.header),
+        );
         burst.arrival.offset_cycles += preamble::residual_offset(&known);
         let opening = burst.opening(&mut self.analyzer, &cleaned, samples);
         let in_symbols = |tone: &Tone| Tone {
@@ -99,11 +115,19 @@ impl Demodulator {
 
 /// Whether some subcarrier has `ratio` times the power of those three away.
 fn has_peak(grid: &Grid, ratio: f32) -> bool {
-    let power =
-        crate::dsp::Lanes::total(grid.symbols().map(|symbol| energy(&symbol[..symbol.len().min(WATCHED_ANTENNAS)])));
+    let power = crate::dsp::Lanes::total(
+        grid.symbols()
+            .map(|symbol| energy(&symbol[..symbol.len().min(WATCHED_ANTENNAS)])),
+    );
     (0..CARRIERS).any(|lane| {
-        let (below, above) =
-            (lane.checked_sub(3).unwrap_or(lane + 3), if lane + 3 < CARRIERS { lane + 3 } else { lane - 3 });
+        let (below, above) = (
+            lane.checked_sub(3).unwrap_or(lane + 3),
+            if lane + 3 < CARRIERS {
+                lane + 3
+            } else {
+                lane - 3
+            },
+        );
         2.0 * power[lane] > ratio * (power[below] + power[above])
     })
 }
@@ -111,22 +135,38 @@ fn has_peak(grid: &Grid, ratio: f32) -> bool {
 impl Burst {
     /// `raw` are the samples as they were received.
     fn opening(&mut self, analyzer: &mut Analyzer, samples: &Backlog, raw: &Backlog) -> Opening {
-        let (known, empty_powers) =
-            preamble::strip(analyzer, &self.span(samples), &Link::Uplink.known_symbols(&self.arrival.header));
+        let (known, empty_powers) = preamble::strip(
+            analyzer,
+            &self.span(samples),
+            &Link::Uplink.known_symbols(&self.arrival.header),
+        );
         (self.gain, self.empty_powers) = (preamble::span_gain(&self.span(samples)), empty_powers);
         let count = self.arrival.header.format.training_symbols;
         let training = (count > 0).then(|| self.next_symbols(analyzer, samples, count));
-        Opening::new(self.arrival, self.symptoms(raw, count.max(HEADER_SYMBOLS)), known, training)
+        Opening::new(
+            self.arrival,
+            self.symptoms(raw, count.max(HEADER_SYMBOLS)),
+            known,
+            training,
+        )
     }
 
-    fn block(&mut self, analyzer: &mut Analyzer, canceller: &mut ToneCanceller, samples: &Backlog) -> Grid {
+    fn block(
+        &mut self,
+        analyzer: &mut Analyzer,
+        canceller: &mut ToneCanceller,
+        samples: &Backlog,
+    ) -> Grid {
         let count = self.arrival.header.format.block_symbols();
         self.blocks_done += 1;
         let plain = (!self.has_tones).then(|| self.next_symbols(analyzer, samples, count));
-        if plain.as_ref().is_none_or(|plain| has_peak(plain, BLOCK_PEAK))
+        if plain
+            .as_ref()
+            .is_none_or(|plain| has_peak(plain, BLOCK_PEAK))
             && let Some((cleaned, _)) = self.without_tones(canceller, samples, self.blocks_done)
         {
-            (self.has_tones, self.symbols_done) = (true, self.symbols_done - plain.map_or(0, |_| count));
+            (self.has_tones, self.symbols_done) =
+                (true, self.symbols_done - plain.map_or(0, |_| count));
             return self.next_symbols(analyzer, &cleaned, count);
         }
         plain.unwrap_or_else(|| self.next_symbols(analyzer, samples, count))
@@ -141,8 +181,9 @@ impl Burst {
     ) -> Option<(Backlog, Vec<Tone>)> {
         let (start, count) = piece_extent(&self.arrival, piece);
         let (end, antennas) = (start + count as i64, samples.antennas());
-        let start =
-            start.min(end - *STRETCH_SAMPLES.start() as i64).max(self.arrival.start_sample + WINDOW_START as i64);
+        let start = start
+            .min(end - *STRETCH_SAMPLES.start() as i64)
+            .max(self.arrival.start_sample + WINDOW_START as i64);
         let mut copy = samples.slice(start, (end - start) as usize).into_owned();
         let shift_dc = |copy: &mut [Complex32], sign: f32| {
             copy.iter_mut()
@@ -150,7 +191,8 @@ impl Burst {
                 .for_each(|(sample, dc_offset)| *sample += dc_offset * sign)
         };
         shift_dc(&mut copy, -1.0);
-        let tones = Some(canceller.cancel(&mut copy, antennas)).filter(|tones| !tones.is_empty())?;
+        let tones =
+            Some(canceller.cancel(&mut copy, antennas)).filter(|tones| !tones.is_empty())?;
         shift_dc(&mut copy, 1.0);
         let mut cleaned = Backlog::new(antennas);
         cleaned.push(start, copy);
@@ -158,17 +200,34 @@ impl Burst {
     }
 
     fn span<'a>(&'a self, samples: &'a Backlog) -> Span<'a> {
-        let (origin, offset_cycles) = (self.arrival.start_sample + WINDOW_START as i64, self.arrival.offset_cycles);
-        Span { samples, origin, used_antennas: samples.antennas(), dc_offsets: &self.dc_offsets, offset_cycles }
+        let (origin, offset_cycles) = (
+            self.arrival.start_sample + WINDOW_START as i64,
+            self.arrival.offset_cycles,
+        );
+        Span {
+            samples,
+            origin,
+            used_antennas: samples.antennas(),
+            dc_offsets: &self.dc_offsets,
+            offset_cycles,
+        }
     }
 
     fn next_symbols(&mut self, analyzer: &mut Analyzer, samples: &Backlog, count: usize) -> Grid {
-        let (span, sign, (mut lowest, mut highest)) =
-            (self.span(samples), symbol_signs(&self.arrival.header), self.empty_powers);
+        let (span, sign, (mut lowest, mut highest)) = (
+            self.span(samples),
+            symbol_signs(&self.arrival.header),
+            self.empty_powers,
+        );
         let mut rows = Vec::with_capacity(count * samples.antennas());
         for symbol in self.symbols_done..self.symbols_done + count {
             let factor = Row::splat((self.gain * sign(symbol)).into());
-            let empty_power = analyzer.append(&span, PREAMBLE_SAMPLES + symbol * SYMBOL, &factor, &mut rows);
+            let empty_power = analyzer.append(
+                &span,
+                PREAMBLE_SAMPLES + symbol * SYMBOL,
+                &factor,
+                &mut rows,
+            );
             (lowest, highest) = (lowest.min(empty_power), highest.max(empty_power));
         }
         (self.symbols_done, self.empty_powers) = (self.symbols_done + count, (lowest, highest));
@@ -177,13 +236,21 @@ impl Burst {
 
     /// Clipping is looked for in the last `count` symbols.
     fn symptoms(&self, samples: &Backlog, count: usize) -> Symptoms {
-        let end = self.arrival.start_sample + (PREAMBLE_SAMPLES + self.symbols_done * SYMBOL - PREFIX) as i64;
-        let (spacing, (lowest, highest)) =
-            ((count * SYMBOL - PREFIX - WINDOW_START) / CLIPPING_STRETCHES, self.empty_powers);
+        let end = self.arrival.start_sample
+            + (PREAMBLE_SAMPLES + self.symbols_done * SYMBOL - PREFIX) as i64;
+        let (spacing, (lowest, highest)) = (
+            (count * SYMBOL - PREFIX - WINDOW_START) / CLIPPING_STRETCHES,
+            self.empty_powers,
+        );
         let length = (CLIPPING_SAMPLES / samples.antennas()).clamp(1, spacing);
         let stretch = |index: usize| samples.slice(end - (index * spacing + length) as i64, length);
         Symptoms {
-            clipping: is_clipped(&(0..CLIPPING_STRETCHES).map(stretch).collect::<Vec<_>>().concat()),
+            clipping: is_clipped(
+                &(0..CLIPPING_STRETCHES)
+                    .map(stretch)
+                    .collect::<Vec<_>>()
+                    .concat(),
+            ),
             interference: highest > INTERFERENCE_RISE * lowest && highest > INTERFERENCE_POWER,
         }
     }
@@ -207,7 +274,14 @@ impl Stage for Demodulator {
 
     fn process(&mut self, piece: Piece, output: &mut Vec<Self::Output>) -> Result<()> {
         match (piece, &mut self.burst) {
-            (Piece::Opening { arrival, dc_offsets, samples }, _) => {
+            (
+                Piece::Opening {
+                    arrival,
+                    dc_offsets,
+                    samples,
+                },
+                _,
+            ) => {
                 let (burst, opening) = self.open(arrival, dc_offsets, &samples);
                 let opening = Arc::new(opening);
                 output.push(Frame::Opening(opening.clone()));
@@ -215,14 +289,18 @@ impl Stage for Demodulator {
             }
             (Piece::Block(samples), Some((burst, opening))) => {
                 let count = opening.format().block_symbols();
-                let grid =
-                    burst.block(&mut self.analyzer, &mut self.canceller, &samples).without(&opening.dead_antennas);
+                let grid = burst
+                    .block(&mut self.analyzer, &mut self.canceller, &samples)
+                    .without(&opening.dead_antennas);
                 let place = Place {
                     opening: opening.clone(),
                     index: burst.blocks_done - 1,
                     symptoms: burst.symptoms(&samples, count),
                 };
-                output.push(Frame::Block(Symbols { place, grid: Arc::new(grid) }));
+                output.push(Frame::Block(Symbols {
+                    place,
+                    grid: Arc::new(grid),
+                }));
             }
             (Piece::Block(_), None) => {}
             (Piece::Event(event), _) => output.push(Frame::Event(event)),

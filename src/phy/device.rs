@@ -46,7 +46,12 @@ pub struct Device {
 
 impl Device {
     pub fn new(centroids: Option<Arc<Centroids>>, seed: u64) -> Self {
-        Self { centroids, seed, codebook: PerCodebook::default(), synthesizer: Synthesizer::default() }
+        Self {
+            centroids,
+            seed,
+            codebook: PerCodebook::default(),
+            synthesizer: Synthesizer::default(),
+        }
     }
 
     /// The symbols after the header that carry `row`.
@@ -61,19 +66,45 @@ impl Device {
             )));
         }
         // The values enter the seed so that devices started with one seed still draw apart.
-        let mut rng = seeded(&[self.seed, header.round.into(), stable_hash(row.iter().map(|value| value.to_bits()))]);
+        let mut rng = seeded(&[
+            self.seed,
+            header.round.into(),
+            stable_hash(row.iter().map(|value| value.to_bits())),
+        ]);
         let quantizer = Quantizer::new(&format, self.centroids.as_ref())?;
         let levels = quantizer.levels(&row, &mut rng);
-        let codebook = self.codebook.get(format.codebook, || Codebook::of(format.codebook));
+        let codebook = self
+            .codebook
+            .get(format.codebook, || Codebook::of(format.codebook));
         let symbols = encode(&format, codebook, &levels, &mut rng);
-        Ok((Contribution { levels, clamped: quantizer.clamped(&row), row }, symbols))
+        Ok((
+            Contribution {
+                levels,
+                clamped: quantizer.clamped(&row),
+                row,
+            },
+            symbols,
+        ))
     }
 
     /// The burst that carries `row`, on the server's time, sample clock and carrier.
-    pub fn transmit(&mut self, Turn { header, lock }: &Turn, row: Vec<f64>) -> Result<(Contribution, Transmission)> {
+    pub fn transmit(
+        &mut self,
+        Turn { header, lock }: &Turn,
+        row: Vec<f64>,
+    ) -> Result<(Contribution, Transmission)> {
         let ((contribution, symbols), sign) = (self.encode(header, row)?, symbol_signs(header));
-        let signed = symbols.iter().enumerate().map(|(index, &symbol)| symbol * sign(index));
-        Ok((contribution, correct(&Link::Uplink.modulate(header, signed, &mut self.synthesizer), lock)))
+        let signed = symbols
+            .iter()
+            .enumerate()
+            .map(|(index, &symbol)| symbol * sign(index));
+        Ok((
+            contribution,
+            correct(
+                &Link::Uplink.modulate(header, signed, &mut self.synthesizer),
+                lock,
+            ),
+        ))
     }
 }
 
@@ -81,10 +112,21 @@ fn correct(samples: &[Complex32], lock: &Lock) -> Transmission {
     let start_sample = lock.start_sample.floor() as i64 - REACH as i64;
     let count = (samples.len() as f64 * lock.clock_ratio) as usize + 2 * REACH;
     let step = lock.clock_ratio.recip();
-    let mut samples = interpolate(samples, (start_sample as f64 - lock.start_sample) * step, step, count);
+    let mut samples = interpolate(
+        samples,
+        (start_sample as f64 - lock.start_sample) * step,
+        step,
+        count,
+    );
     rotate(&mut samples, 1, 0.0, lock.offset_cycles);
-    for sample in samples.iter_mut().filter(|sample| sample.norm_sqr() > PEAK_POWER) {
+    for sample in samples
+        .iter_mut()
+        .filter(|sample| sample.norm_sqr() > PEAK_POWER)
+    {
         *sample *= (PEAK_POWER / sample.norm_sqr()).sqrt();
     }
-    Transmission { start_sample, samples }
+    Transmission {
+        start_sample,
+        samples,
+    }
 }

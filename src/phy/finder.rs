@@ -87,7 +87,10 @@ pub struct Finder {
 impl Finder {
     pub fn new(link: Link) -> Self {
         let upright = pattern_of(link);
-        let swapped = upright.iter().map(|&(carrier, step)| (-carrier - 1, step)).collect();
+        let swapped = upright
+            .iter()
+            .map(|&(carrier, step)| (-carrier - 1, step))
+            .collect();
         let (fft, analyzer) = (ofdm::plan(FftDirection::Forward), Analyzer::default());
         Self {
             link,
@@ -154,12 +157,20 @@ impl Finder {
             return false;
         }
         if !self.is_busy(1) {
-            let (energy, deviation) =
-                (self.repetition.energy(), ((FFT_SIZE * backlog.antennas()) as f64).sqrt().recip());
-            self.quiet_energy =
-                if energy > 0.0 { energy.min(self.quiet_energy * QUIET_RISE) } else { self.quiet_energy };
-            let is_loud = energy > self.quiet_energy * (ACTIVE_ENERGY + 4.0 * NOISE_DEVIATIONS * deviation);
-            if is_loud || self.repetition.strength(0) > ACTIVE_REPETITION + NOISE_DEVIATIONS * deviation {
+            let (energy, deviation) = (
+                self.repetition.energy(),
+                ((FFT_SIZE * backlog.antennas()) as f64).sqrt().recip(),
+            );
+            self.quiet_energy = if energy > 0.0 {
+                energy.min(self.quiet_energy * QUIET_RISE)
+            } else {
+                self.quiet_energy
+            };
+            let is_loud =
+                energy > self.quiet_energy * (ACTIVE_ENERGY + 4.0 * NOISE_DEVIATIONS * deviation);
+            if is_loud
+                || self.repetition.strength(0) > ACTIVE_REPETITION + NOISE_DEVIATIONS * deviation
+            {
                 self.last_activity = Some(self.newest_hop());
             }
         }
@@ -169,8 +180,12 @@ impl Finder {
     /// Looks for a sync that ended just before the newest hop.
     pub fn examine_newest(&mut self, backlog: &Backlog) -> Option<Finding> {
         let repetition = self.peak(backlog.antennas())?;
-        let (most, fraction_cycles) = (backlog.antennas().min(MOST_ANTENNAS), repetition.arg() / TAU / HOP as f64);
-        let few = (most > FEW_ANTENNAS && repetition.norm() > CLEAN_REPETITION).then_some(FEW_ANTENNAS);
+        let (most, fraction_cycles) = (
+            backlog.antennas().min(MOST_ANTENNAS),
+            repetition.arg() / TAU / HOP as f64,
+        );
+        let few =
+            (most > FEW_ANTENNAS && repetition.norm() > CLEAN_REPETITION).then_some(FEW_ANTENNAS);
         let found = few.and_then(|antennas| self.examine(backlog, antennas, fraction_cycles));
         found
             .filter(|found| !matches!(found, Finding::Unreadable(_)))
@@ -183,15 +198,24 @@ impl Finder {
     }
 
     /// Tests 2 and 3 on the first `antennas`.
-    fn examine(&mut self, backlog: &Backlog, antennas: usize, fraction_cycles: f64) -> Option<Finding> {
+    fn examine(
+        &mut self,
+        backlog: &Backlog,
+        antennas: usize,
+        fraction_cycles: f64,
+    ) -> Option<Finding> {
         let steps = self.bin_steps(backlog, antennas, fraction_cycles);
         let found = best_match(&steps, &self.patterns[0], fraction_cycles);
         if found.score <= WORTH_DECODING {
             let beacon = best_match(&steps, &self.patterns[2], fraction_cycles);
             if beacon.score > CERTAINLY_SYNC {
-                return self.read_header(Link::Beacon, backlog, antennas, &beacon).ok().map(Finding::Beacon);
+                return self
+                    .read_header(Link::Beacon, backlog, antennas, &beacon)
+                    .ok()
+                    .map(Finding::Beacon);
             }
-            let is_swapped = best_match(&steps, &self.patterns[1], fraction_cycles).score > CERTAINLY_SYNC;
+            let is_swapped =
+                best_match(&steps, &self.patterns[1], fraction_cycles).score > CERTAINLY_SYNC;
             return is_swapped.then_some(Finding::Unreadable(Unreadable::SwappedIq));
         }
         match self.read_header(self.link, backlog, antennas, &found) {
@@ -204,14 +228,23 @@ impl Finder {
     /// Test 1: the repetition one hop ago, if it peaked there and stands above noise.
     fn peak(&self, antennas: usize) -> Option<Complex64> {
         let [newer, strength, older] = [0, 1, 2].map(|age| self.repetition.strength(age));
-        let least = if self.is_busy(0) { BUSY_REPETITION } else { LEAST_REPETITION };
+        let least = if self.is_busy(0) {
+            BUSY_REPETITION
+        } else {
+            LEAST_REPETITION
+        };
         let threshold = (NOISE_DEVIATIONS / ((3 * FFT_SIZE * antennas) as f64).sqrt()).max(least);
-        self.repetition.correlation(1).filter(|_| strength > threshold && strength >= newer && strength > older)
+        self.repetition
+            .correlation(1)
+            .filter(|_| strength > threshold && strength >= newer && strength > older)
     }
 
     /// For test 2: each bin's upper neighbour times its conjugate, over the four hops that peaked.
     fn bin_steps(&self, backlog: &Backlog, antennas: usize, fraction_cycles: f64) -> Steps {
-        let (mut window, mut folded) = ([Complex32::ZERO; FFT_SIZE], vec![[Complex32::ZERO; FFT_SIZE]; antennas]);
+        let (mut window, mut folded) = (
+            [Complex32::ZERO; FFT_SIZE],
+            vec![[Complex32::ZERO; FFT_SIZE]; antennas],
+        );
         let mut steps = [Complex64::ZERO; FFT_SIZE];
         vectorized! {
             for hop in 0..SYNC_WINDOWS as i64 {
@@ -237,9 +270,12 @@ impl Finder {
         }
         // A tone or a fade must not outvote the other bins.
         let magnitudes = steps.map(|step| step.norm_sqr().sqrt());
-        let typical =
-            f64::from(median(&magnitudes.map(|magnitude| magnitude.sqrt() as f32))).powi(2).max(f64::MIN_POSITIVE);
-        std::array::from_fn(|index| to_single(steps[index % FFT_SIZE] / magnitudes[index % FFT_SIZE].max(typical)))
+        let typical = f64::from(median(&magnitudes.map(|magnitude| magnitude.sqrt() as f32)))
+            .powi(2)
+            .max(f64::MIN_POSITIVE);
+        std::array::from_fn(|index| {
+            to_single(steps[index % FFT_SIZE] / magnitudes[index % FFT_SIZE].max(typical))
+        })
     }
 
     /// Test 3, at the likeliest start first.
@@ -250,13 +286,22 @@ impl Finder {
         antennas: usize,
         found: &Match,
     ) -> Result<Arrival, Unreadable> {
-        let (first_hop, lead) =
-            (self.repetition.first_sample(1), (PREFIX as i64 - found.body_position.round() as i64).rem_euclid(HOP));
-        let periods = if lead < HOP / 2 { [0, -1, 1] } else { [0, 1, -1] };
+        let (first_hop, lead) = (
+            self.repetition.first_sample(1),
+            (PREFIX as i64 - found.body_position.round() as i64).rem_euclid(HOP),
+        );
+        let periods = if lead < HOP / 2 {
+            [0, -1, 1]
+        } else {
+            [0, 1, -1]
+        };
         let mut sent = [Row::splat(Complex32::ONE); WINDOWS];
         sent[..SYNC_WINDOWS].fill(link.reference(0));
         for start_sample in periods.map(|period| first_hop - lead + period * HOP) {
-            let (origin, dc_offsets) = (start_sample + WINDOW_START as i64, self.repetition.dc_offsets.get());
+            let (origin, dc_offsets) = (
+                start_sample + WINDOW_START as i64,
+                self.repetition.dc_offsets.get(),
+            );
             if !backlog.holds(origin, preamble::window_extent(WINDOWS)) {
                 continue;
             }
@@ -272,7 +317,11 @@ impl Finder {
                 Err(Unreadable::Damaged) => continue,
                 header => header?,
             };
-            for (symbol, sent) in grid.symbols_mut().skip(SYNC_WINDOWS).zip(header::encode(&header)) {
+            for (symbol, sent) in grid
+                .symbols_mut()
+                .skip(SYNC_WINDOWS)
+                .zip(header::encode(&header))
+            {
                 symbol.iter_mut().for_each(|row| *row = *row * sent.conj());
             }
             return Ok(Arrival {
@@ -289,7 +338,14 @@ impl Finder {
 fn pattern_of(link: Link) -> Pattern {
     let sync = ofdm::scrambled(link.reference(0));
     let pairs = (0..CARRIERS - 1).filter(|&lane| carrier_number(lane) != -1);
-    pairs.map(|lane| (carrier_number(lane), sync.get(lane + 1).conj() * sync.get(lane))).collect()
+    pairs
+        .map(|lane| {
+            (
+                carrier_number(lane),
+                sync.get(lane + 1).conj() * sync.get(lane),
+            )
+        })
+        .collect()
 }
 
 /// The shift by whole subcarriers at which `steps` are most like `pattern`.
@@ -303,9 +359,16 @@ fn best_match(steps: &Steps, pattern: &Pattern, fraction_cycles: f64) -> Match {
             }
         }
     }
-    let scores: [f32; SHIFTS] =
-        std::array::from_fn(|index| sums[index].norm_sqr() / energies[index].max(f32::MIN_POSITIVE));
-    let best = (0..SHIFTS).fold(0, |best, index| if scores[index] > scores[best] { index } else { best });
+    let scores: [f32; SHIFTS] = std::array::from_fn(|index| {
+        sums[index].norm_sqr() / energies[index].max(f32::MIN_POSITIVE)
+    });
+    let best = (0..SHIFTS).fold(0, |best, index| {
+        if scores[index] > scores[best] {
+            index
+        } else {
+            best
+        }
+    });
     Match {
         score: scores[best],
         offset_cycles: fraction_cycles + f64::from(best as i32 - MOST_SHIFT) / HOP as f64,
@@ -316,5 +379,8 @@ fn best_match(steps: &Steps, pattern: &Pattern, fraction_cycles: f64) -> Match {
 fn equalized_header(grid: &Grid) -> Vec<Row> {
     let mut channel = grid.mean_of_first(SYNC_WINDOWS);
     Smoother::least_squares(&channel).apply(&mut channel);
-    grid.symbols().skip(SYNC_WINDOWS).map(|symbol| correlate(symbol, &channel)).collect()
+    grid.symbols()
+        .skip(SYNC_WINDOWS)
+        .map(|symbol| correlate(symbol, &channel))
+        .collect()
 }

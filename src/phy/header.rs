@@ -30,7 +30,12 @@ const PAYLOAD_BITS: usize = CODED_BITS / 2 - TAIL_BITS - CRC_BITS;
 const INTERLEAVER_STEP: usize = 107;
 
 fn fields(header: &Header) -> [u64; 10] {
-    let Format { codebook, dimension, training_symbols, alphabet } = header.format;
+    let Format {
+        codebook,
+        dimension,
+        training_symbols,
+        alphabet,
+    } = header.format;
     let (kind, parameters) = match alphabet {
         Alphabet::Scalar(range) => (0, range.to_bits()),
         Alphabet::Weighted(range) => (1, range.to_bits()),
@@ -44,27 +49,58 @@ fn fields(header: &Header) -> [u64; 10] {
         codebook.levels as u64 - 1,
         dimension as u64 - 1,
         training_symbols as u64,
-        FAMILIES.iter().take_while(|&&family| family != codebook.codewords).count() as u64,
+        FAMILIES
+            .iter()
+            .take_while(|&&family| family != codebook.codewords)
+            .count() as u64,
         kind,
         parameters,
     ]
 }
 
 fn from_fields(fields: [u64; 10]) -> Option<Header> {
-    let [VERSION, round, turnaround, length, levels, dimension, training, codewords, kind, parameters] = fields else {
+    let [
+        VERSION,
+        round,
+        turnaround,
+        length,
+        levels,
+        dimension,
+        training,
+        codewords,
+        kind,
+        parameters,
+    ] = fields
+    else {
         return None;
     };
     let alphabet = match kind {
         0 => Alphabet::Scalar(Range::from_bits(parameters).ok()?),
         1 => Alphabet::Weighted(Range::from_bits(parameters).ok()?),
-        2 => Alphabet::Vector { width: (parameters >> 48) as usize, fingerprint: parameters << 16 >> 16 },
+        2 => Alphabet::Vector {
+            width: (parameters >> 48) as usize,
+            fingerprint: parameters << 16 >> 16,
+        },
         _ => return None,
     };
     let codewords = *FAMILIES.get(codewords as usize)?;
-    let codebook = CodebookId { codewords, preamble_length: length as usize + 1, levels: levels as usize + 1 };
-    let format = Format { codebook, dimension: dimension as usize + 1, training_symbols: training as usize, alphabet };
+    let codebook = CodebookId {
+        codewords,
+        preamble_length: length as usize + 1,
+        levels: levels as usize + 1,
+    };
+    let format = Format {
+        codebook,
+        dimension: dimension as usize + 1,
+        training_symbols: training as usize,
+        alphabet,
+    };
     format.validate().ok()?;
-    Some(Header { round: round as u32, format, turnaround_samples: turnaround as usize * TURNAROUND_STEP })
+    Some(Header {
+        round: round as u32,
+        format,
+        turnaround_samples: turnaround as usize * TURNAROUND_STEP,
+    })
 }
 
 fn to_bits(values: &[u64], widths: &[usize]) -> Vec<bool> {
@@ -76,20 +112,31 @@ fn to_bits(values: &[u64], widths: &[usize]) -> Vec<bool> {
 }
 
 fn to_number(bits: &[bool]) -> u64 {
-    bits.iter().fold(0, |number, &bit| number << 1 | u64::from(bit))
+    bits.iter()
+        .fold(0, |number, &bit| number << 1 | u64::from(bit))
 }
 
 /// Over the bits packed eight to a byte, the last byte holding what remains in its low bits.
 fn checksum(bits: &[bool]) -> u64 {
     static CRC: Crc<u32> = Crc::<u32>::new(&CRC_24_LTE_A);
-    CRC.checksum(&bits.chunks(8).map(|byte| to_number(byte) as u8).collect::<Vec<u8>>()).into()
+    CRC.checksum(
+        &bits
+            .chunks(8)
+            .map(|byte| to_number(byte) as u8)
+            .collect::<Vec<u8>>(),
+    )
+    .into()
 }
 
 /// Where each coded bit goes, as a row of real numbers and a lane, and its whitening sign.
 static PLACEMENTS: LazyLock<[(usize, usize, f32); CODED_BITS]> = LazyLock::new(|| {
     std::array::from_fn(|index| {
         let place = index * INTERLEAVER_STEP % CODED_BITS;
-        (place / CARRIERS, place % CARRIERS, Shared::HeaderWhitening.sign(place as u64))
+        (
+            place / CARRIERS,
+            place % CARRIERS,
+            Shared::HeaderWhitening.sign(place as u64),
+        )
     })
 });
 
@@ -98,7 +145,8 @@ fn fields_to_symbols(fields: [u64; 10]) -> [Row; HEADER_SYMBOLS] {
     bits.extend(to_bits(&[checksum(&bits)], &[CRC_BITS]));
     let mut symbols = [Row::ZERO; HEADER_SYMBOLS];
     for (bit, &(part, lane, sign)) in convolutional::encode(&bits).into_iter().zip(&*PLACEMENTS) {
-        as_lanes_mut(&mut symbols)[part][lane] = sign * FRAC_1_SQRT_2 * (1.0 - 2.0 * f32::from(bit));
+        as_lanes_mut(&mut symbols)[part][lane] =
+            sign * FRAC_1_SQRT_2 * (1.0 - 2.0 * f32::from(bit));
     }
     symbols
 }
@@ -110,7 +158,10 @@ pub fn encode(header: &Header) -> [Row; HEADER_SYMBOLS] {
 /// `symbols` have been combined with the channel's conjugate.
 pub fn decode(symbols: &[Row]) -> Result<Header, Unreadable> {
     let parts: &[Lanes] = as_lanes(symbols);
-    let soft_bits: Vec<f32> = PLACEMENTS.iter().map(|&(part, lane, sign)| parts[part][lane] * sign).collect();
+    let soft_bits: Vec<f32> = PLACEMENTS
+        .iter()
+        .map(|&(part, lane, sign)| parts[part][lane] * sign)
+        .collect();
     let bits = convolutional::decode(&soft_bits);
     let (mut payload, check) = bits.split_at(PAYLOAD_BITS);
     // Silence decodes to all zeros, whose checksum is zero too.
@@ -124,7 +175,10 @@ pub fn decode(symbols: &[Row]) -> Result<Header, Unreadable> {
 /// The sign of each symbol after the header. It depends on the format, so that a device with other
 /// settings shows as interference and is never counted with the wrong range or codebook.
 pub fn symbol_signs(header: &Header) -> impl Fn(usize) -> f32 + Send + use<> {
-    let key = checksum(&to_bits(&fields(header)[FORMAT_FIELDS], &FIELD_BITS[FORMAT_FIELDS]));
+    let key = checksum(&to_bits(
+        &fields(header)[FORMAT_FIELDS],
+        &FIELD_BITS[FORMAT_FIELDS],
+    ));
     move |symbol| Shared::SymbolSigns.sign(key << 24 | symbol as u64)
 }
 
@@ -153,6 +207,9 @@ mod tests {
     #[test]
     fn silence_is_no_header() {
         assert_eq!(FIELD_BITS.iter().sum::<usize>(), PAYLOAD_BITS);
-        assert_eq!(decode(&[Row::ZERO; HEADER_SYMBOLS]), Err(Unreadable::Damaged));
+        assert_eq!(
+            decode(&[Row::ZERO; HEADER_SYMBOLS]),
+            Err(Unreadable::Damaged)
+        );
     }
 }

@@ -35,12 +35,22 @@ impl NoiseEstimate {
         }
         let summed: f32 = signals.iter().sum();
         let typical = median(&noises).max(summed / signals.len() as f32 / HIGHEST_SNR);
-        let (dead_antennas, live): (Vec<usize>, Vec<usize>) =
-            (0..noises.len()).partition(|&antenna| noises[antenna] + signals[antenna] < DEAD_POWER_SHARE * typical);
-        let noise: Vec<f32> = live.iter().map(|&antenna| noises[antenna].max(signals[antenna] / HIGHEST_SNR)).collect();
+        let (dead_antennas, live): (Vec<usize>, Vec<usize>) = (0..noises.len())
+            .partition(|&antenna| noises[antenna] + signals[antenna] < DEAD_POWER_SHARE * typical);
+        let noise: Vec<f32> = live
+            .iter()
+            .map(|&antenna| noises[antenna].max(signals[antenna] / HIGHEST_SNR))
+            .collect();
         let total_noise: f32 = noise.iter().sum();
         // Devices' channels partly cancel in h̄, so their power shows only where they differ.
-        let power = |grid: &Grid| median(&grid.symbols().map(|symbol| energy(symbol).mean()).collect::<Vec<_>>());
+        let power = |grid: &Grid| {
+            median(
+                &grid
+                    .symbols()
+                    .map(|symbol| energy(symbol).mean())
+                    .collect::<Vec<_>>(),
+            )
+        };
         let signal = training.map_or(summed, |grid| power(grid) - total_noise);
         Self {
             noise,
@@ -55,7 +65,9 @@ impl NoiseEstimate {
 fn signal_and_noise(known: &Grid) -> (Vec<f32>, Vec<f32>) {
     let count = known.symbol_count() as f32;
     let time = |symbol: usize| symbol as f32 - (count - 1.0) / 2.0;
-    let time_energy: f32 = (0..known.symbol_count()).map(|symbol| time(symbol).powi(2)).sum();
+    let time_energy: f32 = (0..known.symbol_count())
+        .map(|symbol| time(symbol).powi(2))
+        .sum();
     let (mut signals, mut noises) = (Vec::new(), Vec::new());
     vectorized! {
         for antenna in 0..known.antennas() {
@@ -82,8 +94,12 @@ fn quietest_noise(known: &Grid) -> Vec<f32> {
         let [before, own, after] = [middle - 1, middle, middle + 1].map(window_position);
         let share = (own - before) as f32 / (after - before) as f32;
         let scale = (1.0 + share * share + (1.0 - share) * (1.0 - share)).recip();
-        let rows =
-            known.symbol(middle - 1).iter().zip(known.symbol(middle)).zip(known.symbol(middle + 1)).take(antennas);
+        let rows = known
+            .symbol(middle - 1)
+            .iter()
+            .zip(known.symbol(middle))
+            .zip(known.symbol(middle + 1))
+            .take(antennas);
         vectorized! {
             let mut noise = Vec::with_capacity(antennas);
             for ((&before, &own), &after) in rows {
@@ -92,8 +108,11 @@ fn quietest_noise(known: &Grid) -> Vec<f32> {
             noise
         }
     };
-    let totals: Vec<f32> =
-        (1..known.symbol_count() - 1).map(|middle| noise_around(middle, COMPARED_ANTENNAS).iter().sum()).collect();
-    let quietest = (0..totals.len()).min_by(|&a, &b| totals[a].total_cmp(&totals[b])).unwrap_or(0);
+    let totals: Vec<f32> = (1..known.symbol_count() - 1)
+        .map(|middle| noise_around(middle, COMPARED_ANTENNAS).iter().sum())
+        .collect();
+    let quietest = (0..totals.len())
+        .min_by(|&a, &b| totals[a].total_cmp(&totals[b]))
+        .unwrap_or(0);
     noise_around(quietest + 1, known.antennas())
 }

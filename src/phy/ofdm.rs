@@ -20,8 +20,11 @@ pub const WINDOW_START: usize = PREFIX / 2;
 pub const AMPLITUDE: f32 = 0.15;
 
 /// Newman's phases. Equal values on all subcarriers then give a chirp and not a peak.
-static SCRAMBLE: LazyLock<Row> =
-    LazyLock::new(|| Row::from_fn(|lane| Complex32::cis(PI * (lane * lane % (2 * CARRIERS)) as f32 / CARRIERS as f32)));
+static SCRAMBLE: LazyLock<Row> = LazyLock::new(|| {
+    Row::from_fn(|lane| {
+        Complex32::cis(PI * (lane * lane % (2 * CARRIERS)) as f32 / CARRIERS as f32)
+    })
+});
 
 pub fn bin(carrier: i32) -> usize {
     carrier.rem_euclid(FFT_SIZE as i32) as usize
@@ -41,10 +44,20 @@ pub fn phasor(cycles: f64) -> Complex32 {
 }
 
 /// Multiplies sample n of every antenna by `phasor(first_cycles + n · cycles_per_sample)`.
-pub fn rotate(samples: &mut [Complex32], antennas: usize, first_cycles: f64, cycles_per_sample: f64) {
-    let (mut turn, step) = (Complex64::cis(TAU * first_cycles.fract()), Complex64::cis(TAU * cycles_per_sample));
+pub fn rotate(
+    samples: &mut [Complex32],
+    antennas: usize,
+    first_cycles: f64,
+    cycles_per_sample: f64,
+) {
+    let (mut turn, step) = (
+        Complex64::cis(TAU * first_cycles.fract()),
+        Complex64::cis(TAU * cycles_per_sample),
+    );
     for instant in samples.chunks_exact_mut(antennas) {
-        instant.iter_mut().for_each(|sample| *sample *= to_single(turn));
+        instant
+            .iter_mut()
+            .for_each(|sample| *sample *= to_single(turn));
         turn *= step;
     }
 }
@@ -62,7 +75,10 @@ pub struct Synthesizer {
 impl Default for Synthesizer {
     fn default() -> Self {
         let fft = plan(FftDirection::Inverse);
-        Self { scratch: vec![Complex32::ZERO; fft.get_inplace_scratch_len()], fft }
+        Self {
+            scratch: vec![Complex32::ZERO; fft.get_inplace_scratch_len()],
+            fft,
+        }
     }
 }
 

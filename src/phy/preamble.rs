@@ -27,9 +27,14 @@ pub enum Link {
 impl Link {
     /// Row `index` of the link's shared QPSK sequence. Row 0 is its sync symbol.
     pub fn reference(self, index: usize) -> Row {
-        let sequence = if self == Self::Beacon { Shared::BeaconSync } else { Shared::UplinkSync };
-        let part =
-            |lane: usize, part: usize| sequence.sign((2 * (index * CARRIERS + lane) + part) as u64) * FRAC_1_SQRT_2;
+        let sequence = if self == Self::Beacon {
+            Shared::BeaconSync
+        } else {
+            Shared::UplinkSync
+        };
+        let part = |lane: usize, part: usize| {
+            sequence.sign((2 * (index * CARRIERS + lane) + part) as u64) * FRAC_1_SQRT_2
+        };
         Row::from_fn(|lane| Complex32::new(part(lane, 0), part(lane, 1)))
     }
 
@@ -59,7 +64,11 @@ pub fn burst_samples(format: &Format) -> usize {
 
 /// Where FFT window `index` starts, counted from the first. The sync's windows have no prefix between them.
 pub fn window_position(index: usize) -> usize {
-    if index < SYNC_WINDOWS { index * FFT_SIZE } else { SYNC_SAMPLES + (index - SYNC_WINDOWS) * SYMBOL }
+    if index < SYNC_WINDOWS {
+        index * FFT_SIZE
+    } else {
+        SYNC_SAMPLES + (index - SYNC_WINDOWS) * SYMBOL
+    }
 }
 
 /// The samples from the start of the first window to the end of window `windows − 1`.
@@ -80,7 +89,12 @@ pub fn strip(analyzer: &mut Analyzer, span: &Span, symbols: &[Row]) -> (Grid, (f
     let (mut lowest, mut highest) = (f32::MAX, 0f32);
     let mut rows = Vec::with_capacity(symbols.len() * span.used_antennas);
     for (index, symbol) in symbols.iter().enumerate() {
-        let power = analyzer.append(span, window_position(index), &(symbol.conj() * gain), &mut rows);
+        let power = analyzer.append(
+            span,
+            window_position(index),
+            &(symbol.conj() * gain),
+            &mut rows,
+        );
         (lowest, highest) = (lowest.min(power), highest.max(power));
     }
     (Grid::new(span.used_antennas, rows), (lowest, highest))

@@ -41,9 +41,16 @@ impl Repetition {
         if !backlog.holds(self.next_hop, FFT_SIZE) {
             return false;
         }
-        let count = if skim && backlog.antennas() >= 4 { FFT_SIZE / 4 } else { FFT_SIZE };
+        let count = if skim && backlog.antennas() >= 4 {
+            FFT_SIZE / 4
+        } else {
+            FFT_SIZE
+        };
         let (samples, earlier) = (backlog.slice(self.next_hop, count), self.hops.back());
-        let previous = backlog.slice(self.next_hop - if earlier.is_some() { HOP } else { 0 }, count);
+        let previous = backlog.slice(
+            self.next_hop - if earlier.is_some() { HOP } else { 0 },
+            count,
+        );
         let means = if skim && !self.dc_offsets.get().is_empty() {
             self.dc_offsets.get().to_vec()
         } else {
@@ -60,12 +67,18 @@ impl Repetition {
             self.dc_offsets.add(&means, energy);
         }
         let is_full = self.hops.len() == 3;
-        let mut hop = Hop { correlation, energy, means, repetition: None };
+        let mut hop = Hop {
+            correlation,
+            energy,
+            means,
+            repetition: None,
+        };
         if let Some(oldest) = self.hops.pop_front_if(|_| is_full) {
             let shared_energy = self.hops[0].energy + self.hops[1].energy;
             let total = self.hops[0].correlation + self.hops[1].correlation + correlation;
-            hop.repetition = Some(total / ((oldest.energy + shared_energy) * (shared_energy + energy)).sqrt())
-                .filter(|repetition| repetition.is_finite());
+            hop.repetition =
+                Some(total / ((oldest.energy + shared_energy) * (shared_energy + energy)).sqrt())
+                    .filter(|repetition| repetition.is_finite());
         }
         self.hops.push_back(hop);
         self.next_hop += HOP;
@@ -89,7 +102,8 @@ impl Repetition {
 
     /// From 0 for noise to 1 for a clean sync.
     pub fn strength(&self, age: usize) -> f64 {
-        self.correlation(age).map_or(0.0, |correlation| correlation.norm_sqr().sqrt().min(1.0))
+        self.correlation(age)
+            .map_or(0.0, |correlation| correlation.norm_sqr().sqrt().min(1.0))
     }
 }
 
@@ -100,7 +114,8 @@ pub fn widen(value: Complex32) -> Complex64 {
 /// `Σ later · earlier*` and `Σ |later|²`, over a multiple of eight samples.
 pub fn correlation_and_energy(later: &[Complex32], earlier: &[Complex32]) -> (Complex64, f64) {
     const WIDTH: usize = 16;
-    let (later, earlier): (&[f32], &[f32]) = (bytemuck::cast_slice(later), bytemuck::cast_slice(earlier));
+    let (later, earlier): (&[f32], &[f32]) =
+        (bytemuck::cast_slice(later), bytemuck::cast_slice(earlier));
     let [straight, crossed, squares] = vectorized! {
         let mut sums = [[0.0f32; WIDTH]; 3];
         for (later, earlier) in later.as_chunks::<WIDTH>().0.iter().zip(earlier.as_chunks::<WIDTH>().0) {
@@ -113,6 +128,11 @@ pub fn correlation_and_energy(later: &[Complex32], earlier: &[Complex32]) -> (Co
         sums
     };
     let total = |sums: [f32; WIDTH]| sums.into_iter().map(f64::from).sum::<f64>();
-    let imaginary = crossed.as_chunks::<2>().0.iter().map(|[re_im, im_re]| f64::from(im_re - re_im)).sum();
+    let imaginary = crossed
+        .as_chunks::<2>()
+        .0
+        .iter()
+        .map(|[re_im, im_re]| f64::from(im_re - re_im))
+        .sum();
     (Complex64::new(total(straight), imaginary), total(squares))
 }

@@ -41,10 +41,20 @@ impl Resampler {
         let (ratio, phases) = (tuning.ratio, (PHASES / tuning.ratio).ceil() as usize);
         let reach = (REACH * ratio).ceil() as i64;
         let tap = |phase: usize, index: i64| {
-            (windowed_sinc((index as f64 - phase as f64 / phases as f64) / ratio, REACH) / ratio) as f32
+            (windowed_sinc((index as f64 - phase as f64 / phases as f64) / ratio, REACH) / ratio)
+                as f32
         };
-        let taps = (0..phases).map(|phase| (1 - reach..=reach).map(|index| tap(phase, index)).collect()).collect();
-        Self { tuning, taps, reach, backlog: Backlog::new(antennas), next_output: 0, dc_offsets: DcOffsets::default() }
+        let taps = (0..phases)
+            .map(|phase| (1 - reach..=reach).map(|index| tap(phase, index)).collect())
+            .collect();
+        Self {
+            tuning,
+            taps,
+            reach,
+            backlog: Backlog::new(antennas),
+            next_output: 0,
+            dc_offsets: DcOffsets::default(),
+        }
     }
 
     /// The recorder's DC spike has to go first, since the shift would move it onto a subcarrier.
@@ -56,7 +66,12 @@ impl Resampler {
             .iter_mut()
             .zip(self.dc_offsets.get().iter().cycle())
             .for_each(|(sample, dc_offset)| *sample -= dc_offset);
-        rotate(&mut chunk.samples, antennas, -offset_cycles * chunk.start as f64, -offset_cycles);
+        rotate(
+            &mut chunk.samples,
+            antennas,
+            -offset_cycles * chunk.start as f64,
+            -offset_cycles,
+        );
     }
 
     /// Every output whose inputs are in the backlog.
@@ -65,13 +80,18 @@ impl Resampler {
         let mut chunk = Chunk::new(self.next_output, Vec::new());
         loop {
             let position = self.next_output as f64 * self.tuning.ratio + 0.5 / phases as f64;
-            let (oldest, phase) =
-                (position.floor() as i64 + 1 - self.reach, ((position - position.floor()) * phases as f64) as usize);
+            let (oldest, phase) = (
+                position.floor() as i64 + 1 - self.reach,
+                ((position - position.floor()) * phases as f64) as usize,
+            );
             if !self.backlog.holds(oldest, 2 * self.reach as usize) {
                 self.backlog.discard_before(oldest);
                 return chunk;
             }
-            let (inputs, written) = (self.backlog.slice(oldest, 2 * self.reach as usize), chunk.samples.len());
+            let (inputs, written) = (
+                self.backlog.slice(oldest, 2 * self.reach as usize),
+                chunk.samples.len(),
+            );
             chunk.samples.resize(written + antennas, Complex32::ZERO);
             vectorized! {
                 for (instant, &tap) in inputs.chunks_exact(antennas).zip(&self.taps[phase.min(phases - 1)]) {
@@ -84,7 +104,10 @@ impl Resampler {
 
     /// Silence either side of a stretch lets the filter reach its very ends.
     fn pad(&mut self, start: i64) {
-        self.backlog.push(start, vec![Complex32::ZERO; self.reach as usize * self.backlog.antennas()]);
+        self.backlog.push(
+            start,
+            vec![Complex32::ZERO; self.reach as usize * self.backlog.antennas()],
+        );
     }
 
     fn flush(&mut self, output: &mut Vec<Chunk>) {
@@ -114,7 +137,11 @@ impl Stage for Resampler {
             self.next_output = (chunk.start as f64 / self.tuning.ratio).ceil() as i64;
         }
         self.backlog.push(chunk.start, chunk.samples);
-        output.push(Chunk { gap_reason: chunk.gap_reason, closes_round: chunk.closes_round, ..self.drain() });
+        output.push(Chunk {
+            gap_reason: chunk.gap_reason,
+            closes_round: chunk.closes_round,
+            ..self.drain()
+        });
         Ok(())
     }
 
@@ -133,12 +160,25 @@ mod tests {
     fn a_tone_in_the_band_is_kept_and_one_that_would_alias_is_removed() {
         let (ratio, offset_cycles) = (3.7, 0.21);
         let tones = |time: i32| {
-            [0.3, 0.7].iter().map(|cycles| phasor((offset_cycles + cycles / ratio) * f64::from(time))).sum()
+            [0.3, 0.7]
+                .iter()
+                .map(|cycles| phasor((offset_cycles + cycles / ratio) * f64::from(time)))
+                .sum()
         };
         let samples: Vec<Complex32> = (0..40_000).map(tones).collect();
-        let chunks =
-            (0..).step_by(1000).zip(samples.chunks(1000)).map(|(start, samples)| Chunk::new(start, samples.to_vec()));
-        let output = Resampler::new(1, Tuning { ratio, offset_cycles }).process_to_end(chunks.collect()).unwrap();
+        let chunks = (0..)
+            .step_by(1000)
+            .zip(samples.chunks(1000))
+            .map(|(start, samples)| Chunk::new(start, samples.to_vec()));
+        let output = Resampler::new(
+            1,
+            Tuning {
+                ratio,
+                offset_cycles,
+            },
+        )
+        .process_to_end(chunks.collect())
+        .unwrap();
         let last = &output[output.len() - 3];
         assert!(last.samples.len() > 250);
         for (time, sample) in (last.start..).zip(&last.samples) {

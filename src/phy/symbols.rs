@@ -47,10 +47,31 @@ pub struct Opening {
 }
 
 impl Opening {
-    pub(crate) fn new(arrival: Arrival, symptoms: Symptoms, known: Grid, training: Option<Grid>) -> Self {
-        let NoiseEstimate { noise, snr, dead_antennas } = NoiseEstimate::new(&known, training.as_ref());
-        let (known, training) = (known.without(&dead_antennas), training.map(|grid| grid.without(&dead_antennas)));
-        Self { arrival, symptoms, known, training, noise, snr, dead_antennas, tones: Vec::new() }
+    pub(crate) fn new(
+        arrival: Arrival,
+        symptoms: Symptoms,
+        known: Grid,
+        training: Option<Grid>,
+    ) -> Self {
+        let NoiseEstimate {
+            noise,
+            snr,
+            dead_antennas,
+        } = NoiseEstimate::new(&known, training.as_ref());
+        let (known, training) = (
+            known.without(&dead_antennas),
+            training.map(|grid| grid.without(&dead_antennas)),
+        );
+        Self {
+            arrival,
+            symptoms,
+            known,
+            training,
+            noise,
+            snr,
+            dead_antennas,
+            tones: Vec::new(),
+        }
     }
 
     pub(crate) fn format(&self) -> Format {
@@ -163,21 +184,45 @@ pub mod tests {
     use crate::scheme::format::tests::header;
 
     pub fn arrival() -> Arrival {
-        Arrival { header: header(0, 0), start_sample: 0, lateness_samples: 0, offset_cycles: 0.0 }
+        Arrival {
+            header: header(0, 0),
+            start_sample: 0,
+            lateness_samples: 0,
+            offset_cycles: 0.0,
+        }
     }
 
     /// The first block of a burst in the default format.
     pub fn place(antennas: usize) -> Place {
         let known = Grid::new(antennas, vec![Row::splat(Complex32::ONE); 8 * antennas]);
         let opening = Arc::new(Opening::new(arrival(), Symptoms::default(), known, None));
-        Place { opening, index: 0, symptoms: Symptoms::default() }
+        Place {
+            opening,
+            index: 0,
+            symptoms: Symptoms::default(),
+        }
     }
 
     #[test]
     fn a_dead_antenna_is_left_out_of_every_symbol() {
-        let rows = (0..8 * 3).map(|index| Row::splat(((index % 3 != 1) as u8 as f32 * (1 + index % 3) as f32).into()));
-        let opening = Opening::new(arrival(), Symptoms::default(), Grid::new(3, rows.collect()), None);
-        assert_eq!((opening.antennas(), &opening.dead_antennas[..]), (2, &[1][..]));
-        assert!(opening.known.symbols().all(|rows| [rows[0].re[0], rows[1].re[0]] == [1.0, 3.0]));
+        let rows = (0..8 * 3).map(|index| {
+            Row::splat(((index % 3 != 1) as u8 as f32 * (1 + index % 3) as f32).into())
+        });
+        let opening = Opening::new(
+            arrival(),
+            Symptoms::default(),
+            Grid::new(3, rows.collect()),
+            None,
+        );
+        assert_eq!(
+            (opening.antennas(), &opening.dead_antennas[..]),
+            (2, &[1][..])
+        );
+        assert!(
+            opening
+                .known
+                .symbols()
+                .all(|rows| [rows[0].re[0], rows[1].re[0]] == [1.0, 3.0])
+        );
     }
 }

@@ -49,7 +49,9 @@ impl ToneCanceller {
     /// `samples` have the antennas interleaved. It gives the tones of their first stretch.
     pub fn cancel(&mut self, samples: &mut [Complex32], antennas: usize) -> Vec<Tone> {
         let count = samples.len() / antennas;
-        let length = count.div_ceil(count.div_ceil(*STRETCH_SAMPLES.end()).max(1)).max(1);
+        let length = count
+            .div_ceil(count.div_ceil(*STRETCH_SAMPLES.end()).max(1))
+            .max(1);
         let mut found = samples
             .chunks_mut(length * antennas)
             .map(|stretch| self.cancel_in_stretch(stretch, antennas))
@@ -59,8 +61,9 @@ impl ToneCanceller {
 
     fn cancel_in_stretch(&mut self, samples: &mut [Complex32], antennas: usize) -> Vec<Tone> {
         let mut tones: Vec<Tone> = Vec::new();
-        for _ in
-            (0..MOST_PASSES).filter(|_| samples.len() >= STRETCH_SAMPLES.start() / 2 * antennas).collect::<Vec<_>>()
+        for _ in (0..MOST_PASSES)
+            .filter(|_| samples.len() >= STRETCH_SAMPLES.start() / 2 * antennas)
+            .collect::<Vec<_>>()
         {
             let (weights, known) = (hop_weights(samples, antennas), tones.len());
             let peaks = self.peaks(samples, antennas, &weights);
@@ -75,15 +78,30 @@ impl ToneCanceller {
     }
 
     /// Each peak's frequency and height, highest first.
-    fn peaks(&mut self, samples: &[Complex32], antennas: usize, weights: &[f32]) -> Vec<(f64, f32)> {
+    fn peaks(
+        &mut self,
+        samples: &[Complex32],
+        antennas: usize,
+        weights: &[f32],
+    ) -> Vec<(f64, f32)> {
         let count = weights.len() * HOP;
         let size = count.next_power_of_two();
-        let taper = |hop: usize| (PI * (hop as f32 + 0.5) / weights.len() as f32).sin().powi(2) * weights[hop];
+        let taper = |hop: usize| {
+            (PI * (hop as f32 + 0.5) / weights.len() as f32)
+                .sin()
+                .powi(2)
+                * weights[hop]
+        };
         // Steps from hop to hop would give a strong tone sidebands.
         let levels: Vec<f32> = (0..weights.len()).map(taper).collect();
-        let taper: Vec<f32> = (0..count).map(|at| between_hops(&levels, at).max(0.0)).collect();
-        let (fft, mut powers, mut spectrum) =
-            (self.0.plan_fft_forward(size), vec![0.0f32; size], Vec::with_capacity(size));
+        let taper: Vec<f32> = (0..count)
+            .map(|at| between_hops(&levels, at).max(0.0))
+            .collect();
+        let (fft, mut powers, mut spectrum) = (
+            self.0.plan_fft_forward(size),
+            vec![0.0f32; size],
+            Vec::with_capacity(size),
+        );
         let scale = samples
             .iter()
             .take(HOP * antennas)
@@ -92,13 +110,26 @@ impl ToneCanceller {
         for antenna in (0..antennas).step_by(antennas.div_ceil(SEARCHED_ANTENNAS)) {
             spectrum.clear();
             spectrum.extend(
-                samples[antenna..].iter().step_by(antennas).zip(&taper).map(|(sample, taper)| sample * (taper * scale)),
+                samples[antenna..]
+                    .iter()
+                    .step_by(antennas)
+                    .zip(&taper)
+                    .map(|(sample, taper)| sample * (taper * scale)),
             );
             spectrum.resize(size, Complex32::ZERO);
             fft.process(&mut spectrum);
-            powers.iter_mut().zip(&spectrum).for_each(|(power, bin)| *power += bin.norm_sqr());
+            powers
+                .iter_mut()
+                .zip(&spectrum)
+                .for_each(|(power, bin)| *power += bin.norm_sqr());
         }
-        let (floors, part) = (powers.chunks(size / FLOOR_PARTS).map(median).collect::<Vec<_>>(), size / FLOOR_PARTS);
+        let (floors, part) = (
+            powers
+                .chunks(size / FLOOR_PARTS)
+                .map(median)
+                .collect::<Vec<_>>(),
+            size / FLOOR_PARTS,
+        );
         let mut peaks: Vec<(f64, f32)> = (0..size)
             .filter(|&bin| powers[bin] > LEAST_PEAK * floors[bin / part])
             .filter_map(|bin| {
@@ -107,10 +138,11 @@ impl ToneCanceller {
                     .map(|step| floors[(bin / part + step) % FLOOR_PARTS])
                     .into_iter()
                     .fold(0.0, f32::max);
-                let [before, peak, after] =
-                    [size - 1, 0, 1].map(|step| powers[(bin + step) % size].max(f32::MIN_POSITIVE).ln());
-                let cycles =
-                    (bin as f64 + f64::from(0.5 * (after - before) / (2.0 * peak - before - after))) / size as f64;
+                let [before, peak, after] = [size - 1, 0, 1]
+                    .map(|step| powers[(bin + step) % size].max(f32::MIN_POSITIVE).ln());
+                let cycles = (bin as f64
+                    + f64::from(0.5 * (after - before) / (2.0 * peak - before - after)))
+                    / size as f64;
                 (peak > before && peak >= after && powers[bin] > LEAST_PEAK * floor)
                     .then(|| (cycles - cycles.round(), powers[bin] / floor))
             })
@@ -126,23 +158,37 @@ impl ToneCanceller {
 /// For each hop, 1 if it is no louder than most, and less by as much as it is. That keeps a burst of interference out.
 fn hop_weights(samples: &[Complex32], antennas: usize) -> Vec<f32> {
     let power = |hop: &[Complex32]| {
-        hop.iter().step_by(antennas.div_ceil(SEARCHED_ANTENNAS)).map(Complex32::norm_sqr).sum::<f32>()
+        hop.iter()
+            .step_by(antennas.div_ceil(SEARCHED_ANTENNAS))
+            .map(Complex32::norm_sqr)
+            .sum::<f32>()
     };
     let powers: Vec<f32> = samples.chunks_exact(HOP * antennas).map(power).collect();
     let usual = 2.0 * median(&powers);
-    powers.iter().map(|&power| if power > usual { usual / power } else { 1.0 }).collect()
+    powers
+        .iter()
+        .map(|&power| if power > usual { usual / power } else { 1.0 })
+        .collect()
 }
 
 /// The straight line through the two nearest of `values`, which stand at the middles of the hops.
 #[inline(always)]
-fn between_hops<T: Copy + std::ops::Mul<f32, Output = T> + std::ops::Add<Output = T>>(values: &[T], at: usize) -> T {
+fn between_hops<T: Copy + std::ops::Mul<f32, Output = T> + std::ops::Add<Output = T>>(
+    values: &[T],
+    at: usize,
+) -> T {
     let place = (at as f32 + 0.5) / HOP as f32 - 0.5;
     let hop = (place as usize).min(values.len() - 2);
     values[hop] * (1.0 + hop as f32 - place) + values[hop + 1] * (place - hop as f32)
 }
 
 /// Fits the tone near `cycles` and takes it out, unless it is not steady.
-fn subtract(samples: &mut [Complex32], antennas: usize, weights: &[f32], cycles: f64) -> Option<Tone> {
+fn subtract(
+    samples: &mut [Complex32],
+    antennas: usize,
+    weights: &[f32],
+    cycles: f64,
+) -> Option<Tone> {
     let mut carrier = vec![Complex32::ONE; samples.len() / antennas];
     rotate(&mut carrier, 1, 0.0, cycles);
     let mut hops = vec![Complex32::ZERO; weights.len() * antennas];
@@ -154,24 +200,41 @@ fn subtract(samples: &mut [Complex32], antennas: usize, weights: &[f32], cycles:
             }
         }
     }
-    let (mut envelope, mut direction) = (vec![Complex32::ONE; weights.len()], vec![Complex32::ZERO; antennas]);
+    let (mut envelope, mut direction) = (
+        vec![Complex32::ONE; weights.len()],
+        vec![Complex32::ZERO; antennas],
+    );
     let mut along = Vec::new();
     for _ in 0..2 {
         direction.fill(Complex32::ZERO);
         for ((hop, level), weight) in hops.chunks(antennas).zip(&envelope).zip(weights) {
             let unit = level.conj() * (weight / level.norm().max(f32::MIN_POSITIVE));
-            direction.iter_mut().zip(hop).for_each(|(sum, mean)| *sum += mean * unit);
+            direction
+                .iter_mut()
+                .zip(hop)
+                .for_each(|(sum, mean)| *sum += mean * unit);
         }
-        let norm = direction.iter().map(|gain| f64::from(gain.norm()).powi(2)).sum::<f64>().sqrt() as f32;
+        let norm = direction
+            .iter()
+            .map(|gain| f64::from(gain.norm()).powi(2))
+            .sum::<f64>()
+            .sqrt() as f32;
         direction.iter_mut().for_each(|gain| *gain /= norm);
         along = hops
             .chunks(antennas)
-            .map(|hop| hop.iter().zip(&direction).map(|(mean, gain)| mean * gain.conj()).sum())
+            .map(|hop| {
+                hop.iter()
+                    .zip(&direction)
+                    .map(|(mean, gain)| mean * gain.conj())
+                    .sum()
+            })
             .collect();
         envelope = polynomial::fit(&along, weights, 1, MOST_TERMS);
     }
     let amplitude = |hops: std::ops::Range<usize>| {
-        let matched = hops.clone().map(|hop| weights[hop] * (along[hop] * Complex32::cis(-envelope[hop].arg())).re);
+        let matched = hops
+            .clone()
+            .map(|hop| weights[hop] * (along[hop] * Complex32::cis(-envelope[hop].arg())).re);
         matched.sum::<f32>() / weights[hops].iter().sum::<f32>()
     };
     let (whole, third) = (amplitude(0..weights.len()), weights.len() / 3);
@@ -199,13 +262,29 @@ mod tests {
         let mut samples = noise.clone();
         assert!(ToneCanceller::default().cancel(&mut samples, 2).is_empty() && samples == noise);
         for (at, instant) in (0..).map(f64::from).zip(samples.chunks_mut(2)) {
-            let (strong, weak) = (phasor(0.1234 * at + 5e-8 * at * at) * 30.0, phasor(-0.31 * at) * 0.4);
+            let (strong, weak) = (
+                phasor(0.1234 * at + 5e-8 * at * at) * 30.0,
+                phasor(-0.31 * at) * 0.4,
+            );
             instant[0] += strong + weak;
             instant[1] += strong * Complex32::I - weak;
         }
         let tones = ToneCanceller::default().cancel(&mut samples, 2);
-        assert!((tones[0].cycles - 0.1235).abs() < 1e-4 && (tones[0].power / 900.0 - 1.0).abs() < 0.05, "{tones:?}");
-        assert!(tones.iter().any(|tone| (tone.cycles + 0.31).abs() < 1e-4), "{tones:?}");
-        assert!(samples.iter().zip(&noise).map(|(a, b)| (a - b).norm_sqr()).sum::<f32>() < 0.01 * noise.len() as f32);
+        assert!(
+            (tones[0].cycles - 0.1235).abs() < 1e-4 && (tones[0].power / 900.0 - 1.0).abs() < 0.05,
+            "{tones:?}"
+        );
+        assert!(
+            tones.iter().any(|tone| (tone.cycles + 0.31).abs() < 1e-4),
+            "{tones:?}"
+        );
+        assert!(
+            samples
+                .iter()
+                .zip(&noise)
+                .map(|(a, b)| (a - b).norm_sqr())
+                .sum::<f32>()
+                < 0.01 * noise.len() as f32
+        );
     }
 }

@@ -19,7 +19,11 @@ const ENDED: &str = "the samples end in the middle of the burst";
 /// Samples that hold the next part of a burst.
 #[derive(Clone)]
 pub enum Piece {
-    Opening { arrival: Arrival, dc_offsets: Vec<Complex32>, samples: Backlog },
+    Opening {
+        arrival: Arrival,
+        dc_offsets: Vec<Complex32>,
+        samples: Backlog,
+    },
     Block(Backlog),
     Event(Event),
 }
@@ -51,12 +55,24 @@ impl UplinkSync {
     /// keeps in step with the pieces, so that the outcome does not depend on the sizes of the chunks.
     fn advance(&mut self, is_last: bool, output: &mut Vec<Piece>) -> i64 {
         loop {
-            let next_piece = self.burst.map(|(arrival, done)| piece_extent(&arrival, done));
+            let next_piece = self
+                .burst
+                .map(|(arrival, done)| piece_extent(&arrival, done));
             let piece_end = next_piece.map_or(i64::MAX, |(start, count)| start + count as i64);
-            let limit = piece_end.min(if is_last { i64::MAX } else { self.backlog.end() });
-            match (self.acquisition.search(&self.backlog, limit, is_last), self.burst.zip(next_piece)) {
+            let limit = piece_end.min(if is_last {
+                i64::MAX
+            } else {
+                self.backlog.end()
+            });
+            match (
+                self.acquisition.search(&self.backlog, limit, is_last),
+                self.burst.zip(next_piece),
+            ) {
                 (Some(Finding::Preamble(arrival)), _) if self.is_straggler(&arrival) => {
-                    tracing::warn!("a device sent round {} after the others, and is left out", arrival.header.round);
+                    tracing::warn!(
+                        "a device sent round {} after the others, and is left out",
+                        arrival.header.round
+                    );
                     self.pass(&arrival, burst_samples(&arrival.header.format));
                 }
                 (Some(Finding::Preamble(arrival)), _) => self.begin(arrival, output),
@@ -64,19 +80,30 @@ impl UplinkSync {
                     self.last_beacon = Some(beacon);
                     self.pass(&beacon, BEACON_SAMPLES);
                 }
-                (Some(Finding::Unreadable(why)), _) => output.push(Piece::Event(Event::Unreadable(why))),
-                (None, Some(((arrival, done), (start, count)))) if self.backlog.holds(start, count) => {
+                (Some(Finding::Unreadable(why)), _) => {
+                    output.push(Piece::Event(Event::Unreadable(why)))
+                }
+                (None, Some(((arrival, done), (start, count))))
+                    if self.backlog.holds(start, count) =>
+                {
                     let samples = self.backlog.clone();
                     output.push(if done == 0 {
-                        Piece::Opening { arrival, dc_offsets: self.acquisition.dc_offsets().to_vec(), samples }
+                        Piece::Opening {
+                            arrival,
+                            dc_offsets: self.acquisition.dc_offsets().to_vec(),
+                            samples,
+                        }
                     } else {
                         Piece::Block(samples)
                     });
-                    self.burst = (done < arrival.header.format.blocks()).then_some((arrival, done + 1));
+                    self.burst =
+                        (done < arrival.header.format.blocks()).then_some((arrival, done + 1));
                 }
                 (None, _) => {
                     return next_piece
-                        .map_or(i64::MAX, |(start, _)| start - *STRETCH_SAMPLES.start() as i64)
+                        .map_or(i64::MAX, |(start, _)| {
+                            start - *STRETCH_SAMPLES.start() as i64
+                        })
                         .min(self.acquisition.oldest_needed());
                 }
             }
@@ -85,7 +112,10 @@ impl UplinkSync {
 
     fn pass(&mut self, arrival: &Arrival, samples: usize) {
         let start = arrival.start_sample;
-        self.acquisition.pass_burst(start + (PREAMBLE_SAMPLES - SYMBOL) as i64, start + samples as i64);
+        self.acquisition.pass_burst(
+            start + (PREAMBLE_SAMPLES - SYMBOL) as i64,
+            start + samples as i64,
+        );
     }
 
     /// Whether a burst answers a beacon whose round has had its burst, or is over. A radio that
@@ -93,8 +123,12 @@ impl UplinkSync {
     fn is_straggler(&self, arrival: &Arrival) -> bool {
         let header = arrival.header;
         let round_samples = (header.turnaround_samples + burst_samples(&header.format)) as i64;
-        let is_soon_after = |earlier: &Arrival| arrival.start_sample - earlier.start_sample < round_samples;
-        let is_repeated = self.last_burst.filter(is_soon_after).is_some_and(|last| last.header == header);
+        let is_soon_after =
+            |earlier: &Arrival| arrival.start_sample - earlier.start_sample < round_samples;
+        let is_repeated = self
+            .last_burst
+            .filter(is_soon_after)
+            .is_some_and(|last| last.header == header);
         let is_overtaken = self
             .last_beacon
             .filter(is_soon_after)
@@ -103,24 +137,39 @@ impl UplinkSync {
     }
 
     fn begin(&mut self, mut arrival: Arrival, output: &mut Vec<Piece>) {
-        if let Some(beacon) = self.last_beacon.filter(|beacon| beacon.header == arrival.header) {
-            arrival.lateness_samples =
-                arrival.start_sample - beacon.start_sample - beacon.header.turnaround_samples as i64;
+        if let Some(beacon) = self
+            .last_beacon
+            .filter(|beacon| beacon.header == arrival.header)
+        {
+            arrival.lateness_samples = arrival.start_sample
+                - beacon.start_sample
+                - beacon.header.turnaround_samples as i64;
         }
         self.last_burst = Some(arrival);
-        self.cut("the next burst began before this one had ended: samples are missing", output);
-        match arrival.header.format.validate_for_array(self.backlog.antennas()) {
+        self.cut(
+            "the next burst began before this one had ended: samples are missing",
+            output,
+        );
+        match arrival
+            .header
+            .format
+            .validate_for_array(self.backlog.antennas())
+        {
             Ok(()) => self.burst = Some((arrival, 0)),
-            Err(error) => {
-                output.push(Piece::Event(Event::Cut { round: arrival.header.round, reason: error.to_string() }))
-            }
+            Err(error) => output.push(Piece::Event(Event::Cut {
+                round: arrival.header.round,
+                reason: error.to_string(),
+            })),
         }
         self.pass(&arrival, burst_samples(&arrival.header.format));
     }
 
     fn cut(&mut self, reason: &str, output: &mut Vec<Piece>) {
         if let Some((arrival, _)) = self.burst.take() {
-            output.push(Piece::Event(Event::Cut { round: arrival.header.round, reason: reason.into() }));
+            output.push(Piece::Event(Event::Cut {
+                round: arrival.header.round,
+                reason: reason.into(),
+            }));
         }
     }
 
@@ -135,10 +184,14 @@ impl UplinkSync {
 /// The first sample and the length of a burst's piece number `index`; the opening is piece 0.
 pub fn piece_extent(arrival: &Arrival, index: usize) -> (i64, usize) {
     let format = arrival.header.format;
-    let boundary =
-        |blocks: usize| PREAMBLE_SAMPLES + (format.training_symbols + blocks * format.block_symbols()) * SYMBOL;
+    let boundary = |blocks: usize| {
+        PREAMBLE_SAMPLES + (format.training_symbols + blocks * format.block_symbols()) * SYMBOL
+    };
     let (from, to) = (index.checked_sub(1).map_or(0, boundary), boundary(index));
-    (arrival.start_sample + (from + WINDOW_START) as i64, to - from - PREFIX)
+    (
+        arrival.start_sample + (from + WINDOW_START) as i64,
+        to - from - PREFIX,
+    )
 }
 
 impl Stage for UplinkSync {
@@ -147,13 +200,21 @@ impl Stage for UplinkSync {
 
     fn process(&mut self, chunk: Chunk, output: &mut Vec<Piece>) -> Result<()> {
         if chunk.start != self.backlog.end() {
-            let reason = chunk.gap_reason.as_deref().unwrap_or(if chunk.samples.is_empty() {
-                ENDED
-            } else {
-                "samples are missing"
-            });
+            let reason = chunk
+                .gap_reason
+                .as_deref()
+                .unwrap_or(if chunk.samples.is_empty() {
+                    ENDED
+                } else {
+                    "samples are missing"
+                });
             self.break_off(reason, output);
-            output.extend(chunk.gap_reason.clone().map(|reason| Piece::Event(Event::Gap(reason))));
+            output.extend(
+                chunk
+                    .gap_reason
+                    .clone()
+                    .map(|reason| Piece::Event(Event::Gap(reason))),
+            );
             self.acquisition.restart_at(chunk.start);
         }
         self.backlog.push(chunk.start, chunk.samples);
@@ -182,20 +243,37 @@ mod tests {
     const TURNAROUND: usize = 10_240;
 
     /// The round, start and lateness of each burst that is found among beacons and bursts, given by round and start.
-    fn arrivals(beacons: &[(u32, i64)], bursts: &[(u32, i64)], chunk_samples: usize) -> Vec<(u32, i64, i64)> {
+    fn arrivals(
+        beacons: &[(u32, i64)],
+        bursts: &[(u32, i64)],
+        chunk_samples: usize,
+    ) -> Vec<(u32, i64, i64)> {
         let mut rng = seeded(&[31]);
-        let mut air: Vec<Complex32> = (0..40_000).map(|_| complex_normal(&mut rng) * 0.01).collect();
+        let mut air: Vec<Complex32> = (0..40_000)
+            .map(|_| complex_normal(&mut rng) * 0.01)
+            .collect();
         let mut add = |start: i64, samples: Vec<Complex32>| {
-            air[start as usize..].iter_mut().zip(samples).for_each(|(sum, own)| *sum += own)
+            air[start as usize..]
+                .iter_mut()
+                .zip(samples)
+                .for_each(|(sum, own)| *sum += own)
         };
         for &(round, start_sample) in beacons {
             add(
                 start_sample,
-                BeaconModulator::default().beacon(Slot { header: header(round, TURNAROUND), start_sample }).samples,
+                BeaconModulator::default()
+                    .beacon(Slot {
+                        header: header(round, TURNAROUND),
+                        start_sample,
+                    })
+                    .samples,
             );
         }
         for &(round, start) in bursts {
-            let turn = Turn { header: header(round, TURNAROUND), lock: Lock::exact(start) };
+            let turn = Turn {
+                header: header(round, TURNAROUND),
+                lock: Lock::exact(start),
+            };
             let (_, burst) = Device::new(None, 1).transmit(&turn, vec![0.5; 48]).unwrap();
             add(burst.start_sample, burst.samples);
         }
@@ -203,22 +281,47 @@ mod tests {
             .step_by(chunk_samples)
             .zip(air.chunks(chunk_samples))
             .map(|(start, samples)| Chunk::new(start, samples.to_vec()));
-        let pieces = UplinkSync::new(1).process_to_end(chunks.collect()).unwrap().into_iter();
-        let arrivals =
-            pieces.filter_map(|piece| if let Piece::Opening { arrival, .. } = piece { Some(arrival) } else { None });
-        arrivals.map(|arrival| (arrival.header.round, arrival.start_sample, arrival.lateness_samples)).collect()
+        let pieces = UplinkSync::new(1)
+            .process_to_end(chunks.collect())
+            .unwrap()
+            .into_iter();
+        let arrivals = pieces.filter_map(|piece| {
+            if let Piece::Opening { arrival, .. } = piece {
+                Some(arrival)
+            } else {
+                None
+            }
+        });
+        arrivals
+            .map(|arrival| {
+                (
+                    arrival.header.round,
+                    arrival.start_sample,
+                    arrival.lateness_samples,
+                )
+            })
+            .collect()
     }
 
     #[test]
     fn bursts_are_found_to_the_sample_however_the_samples_are_chunked() {
         for chunk_samples in [37, 500, 40_000] {
-            assert_eq!(arrivals(&[], &[(4, 777), (5, 5777)], chunk_samples), [(4, 777, 0), (5, 5777, 0)]);
+            assert_eq!(
+                arrivals(&[], &[(4, 777), (5, 5777)], chunk_samples),
+                [(4, 777, 0), (5, 5777, 0)]
+            );
         }
     }
 
     #[test]
     fn a_burst_is_timed_against_its_beacon_and_a_straggler_is_left_out() {
-        assert_eq!(arrivals(&[(0, 1000)], &[(0, 9000), (0, 15_000)], 500), [(0, 9000, -2240)]);
-        assert_eq!(arrivals(&[(0, 1000), (1, 17_000)], &[(0, 19_000), (1, 27_240)], 500), [(1, 27_240, 0)]);
+        assert_eq!(
+            arrivals(&[(0, 1000)], &[(0, 9000), (0, 15_000)], 500),
+            [(0, 9000, -2240)]
+        );
+        assert_eq!(
+            arrivals(&[(0, 1000), (1, 17_000)], &[(0, 19_000), (1, 27_240)], 500),
+            [(1, 27_240, 0)]
+        );
     }
 }

@@ -20,20 +20,29 @@ pub struct Continuity<T> {
 
 impl<T> Continuity<T> {
     pub fn new(rate_hz: f64) -> Self {
-        Self { sample_ns: 1e9 / rate_hz, expected_ns: None, held: None }
+        Self {
+            sample_ns: 1e9 / rate_hz,
+            expected_ns: None,
+            held: None,
+        }
     }
 
     /// The reads that can now be believed, each with whether it follows on from the one before.
     pub fn admit(&mut self, read: Read<T>) -> Vec<(Read<T>, bool)> {
-        let after = |time_ns: i64, count: usize| time_ns.saturating_add((count as f64 * self.sample_ns).round() as i64);
-        let starts_at = |time_ns: i64| (read.time_ns.abs_diff(time_ns) as f64) < 0.6 * self.sample_ns;
+        let after = |time_ns: i64, count: usize| {
+            time_ns.saturating_add((count as f64 * self.sample_ns).round() as i64)
+        };
+        let starts_at =
+            |time_ns: i64| (read.time_ns.abs_diff(time_ns) as f64) < 0.6 * self.sample_ns;
         let mut believed = Vec::new();
         match (self.held.take(), self.expected_ns) {
             (None, Some(expected_ns)) if starts_at(expected_ns) => {}
             (Some(held), Some(time_ns)) if starts_at(after(time_ns, held.count)) => {
                 believed.push((Read { time_ns, ..held }, true))
             }
-            (Some(held), _) if starts_at(after(held.time_ns, held.count)) => believed.push((held, false)),
+            (Some(held), _) if starts_at(after(held.time_ns, held.count)) => {
+                believed.push((held, false))
+            }
             (dropped, _) => {
                 self.expected_ns.take_if(|_| dropped.is_some());
                 self.held = Some(read);

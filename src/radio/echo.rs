@@ -39,12 +39,18 @@ impl EchoFinder {
         let sent_energy = mean_power(sent) * sent.len() as f32;
         let share = |place: usize| {
             let energy = (energies[place + sent.len()] - energies[place]) as f32;
-            if energy > 0.0 { products[place].norm_sqr() / (sent_energy * energy) } else { 0.0 }
+            if energy > 0.0 {
+                products[place].norm_sqr() / (sent_energy * energy)
+            } else {
+                0.0
+            }
         };
         let best = (0..places).max_by(|&a, &b| share(a).total_cmp(&share(b)))?;
-        let [before, peak, after] =
-            [best.saturating_sub(1), best, (best + 1).min(places - 1)].map(|place| products[place].norm());
-        let fraction = (0.5 * (after - before) / (2.0 * peak - before - after).max(f32::MIN_POSITIVE)).clamp(-0.5, 0.5);
+        let [before, peak, after] = [best.saturating_sub(1), best, (best + 1).min(places - 1)]
+            .map(|place| products[place].norm());
+        let fraction = (0.5 * (after - before)
+            / (2.0 * peak - before - after).max(f32::MIN_POSITIVE))
+        .clamp(-0.5, 0.5);
         (share(best) * sent.len() as f32 > LEAST_SCORE).then(|| Echo {
             position: best as f32 + fraction,
             gain: products[best] / sent_energy,
@@ -60,7 +66,10 @@ impl EchoFinder {
             self.0.plan_fft_forward(size).process(&mut spectrum);
             spectrum
         });
-        products.iter_mut().zip(sent).for_each(|(product, sent)| *product *= sent.conj() / size as f32);
+        products
+            .iter_mut()
+            .zip(sent)
+            .for_each(|(product, sent)| *product *= sent.conj() / size as f32);
         self.0.plan_fft_inverse(size).process(&mut products);
         products
     }
@@ -79,11 +88,25 @@ mod tests {
     fn a_faint_echo_is_found_beside_a_loud_stranger_and_noise_alone_holds_none() {
         let mut rng = seeded(&[11]);
         let sent: Vec<Complex32> = (0..960).map(|_| complex_normal(&mut rng)).collect();
-        let loudness = |index: usize| if (500..2000).contains(&index) { 300.0 } else { 1.0 };
-        let mut received: Vec<Complex32> = (0..9000).map(|index| complex_normal(&mut rng) * loudness(index)).collect();
+        let loudness = |index: usize| {
+            if (500..2000).contains(&index) {
+                300.0
+            } else {
+                1.0
+            }
+        };
+        let mut received: Vec<Complex32> = (0..9000)
+            .map(|index| complex_normal(&mut rng) * loudness(index))
+            .collect();
         assert!(EchoFinder::default().find(&sent, &received).is_none());
-        received[4321..].iter_mut().zip(&sent).for_each(|(sample, sent)| *sample += sent * Complex32::new(0.0, 0.5));
+        received[4321..]
+            .iter_mut()
+            .zip(&sent)
+            .for_each(|(sample, sent)| *sample += sent * Complex32::new(0.0, 0.5));
         let echo = EchoFinder::default().find(&sent, &received).unwrap();
-        assert!((echo.position - 4321.0).abs() < 0.2 && (echo.gain - Complex32::new(0.0, 0.5)).norm() < 0.1);
+        assert!(
+            (echo.position - 4321.0).abs() < 0.2
+                && (echo.gain - Complex32::new(0.0, 0.5)).norm() < 0.1
+        );
     }
 }

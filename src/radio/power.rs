@@ -34,13 +34,15 @@ impl BeaconMeter {
     pub fn snr_db(&mut self, history: &Backlog, start: i64) -> Option<f32> {
         let quiet_start = start - (QUIET_SAMPLES + PREFIX) as i64;
         if history.holds(quiet_start, QUIET_SAMPLES) {
-            self.noise_powers.push_front(noise_power(&history.slice(quiet_start, QUIET_SAMPLES)));
+            self.noise_powers
+                .push_front(noise_power(&history.slice(quiet_start, QUIET_SAMPLES)));
             self.noise_powers.truncate(RECENT_BEACONS);
         }
         let count = BEACON_SAMPLES - 2 * PREFIX;
         (history.holds(start, count) && !self.noise_powers.is_empty()).then(|| {
             let noise = median(self.noise_powers.make_contiguous()).max(f32::MIN_POSITIVE);
-            let snr = (mean_power(&history.slice(start, count)) / noise - 1.0) * FFT_SIZE as f32 / CARRIERS as f32;
+            let snr = (mean_power(&history.slice(start, count)) / noise - 1.0) * FFT_SIZE as f32
+                / CARRIERS as f32;
             db_from_power(snr.clamp(0.01, 1e12).into()) as f32
         })
     }
@@ -49,9 +51,14 @@ impl BeaconMeter {
 /// From the median bin, which a DC offset or a neighbour's leaking carrier does not move.
 pub fn noise_power(samples: &[Complex32]) -> f32 {
     let taper = |index: usize| (PI * index as f32 / samples.len() as f32).sin().powi(2);
-    let mut spectrum: Vec<Complex32> =
-        samples.iter().enumerate().map(|(index, sample)| sample * taper(index)).collect();
-    FftPlanner::new().plan_fft_forward(samples.len()).process(&mut spectrum);
+    let mut spectrum: Vec<Complex32> = samples
+        .iter()
+        .enumerate()
+        .map(|(index, sample)| sample * taper(index))
+        .collect();
+    FftPlanner::new()
+        .plan_fft_forward(samples.len())
+        .process(&mut spectrum);
     let taper_energy: f32 = (0..samples.len()).map(|index| taper(index).powi(2)).sum();
     median(&spectrum.iter().map(Complex32::norm_sqr).collect::<Vec<_>>()) / LN_2 / taper_energy
 }
@@ -97,15 +104,20 @@ impl PowerControl {
 
     /// Sets the radio's gain for a beacon of this SNR. A gain acts at once, so no burst may be waiting.
     pub fn follow(&mut self, beacon_snr_db: Option<f32>) -> Result<Backoff> {
-        let wanted_db =
-            beacon_snr_db.map_or(self.wanted_db, |snr_db| (f64::from(snr_db) - self.full_power_snr_db).max(0.0));
+        let wanted_db = beacon_snr_db.map_or(self.wanted_db, |snr_db| {
+            (f64::from(snr_db) - self.full_power_snr_db).max(0.0)
+        });
         self.wanted_db = wanted_db;
         let steps = (wanted_db / GAIN_STEP_DB).floor();
         if steps != self.lowered.0 {
-            self.unit.set_transmit_gain(self.full_gain_db - steps * GAIN_STEP_DB)?;
+            self.unit
+                .set_transmit_gain(self.full_gain_db - steps * GAIN_STEP_DB)?;
             self.lowered = (steps, self.full_gain_db - self.unit.transmit_gain_db()?);
         }
-        Ok(Backoff { gain_db: self.lowered.1, samples_db: (wanted_db - self.lowered.1).max(0.0) })
+        Ok(Backoff {
+            gain_db: self.lowered.1,
+            samples_db: (wanted_db - self.lowered.1).max(0.0),
+        })
     }
 }
 
@@ -118,8 +130,9 @@ mod tests {
     #[test]
     fn a_loud_tone_does_not_pass_for_noise() {
         let mut rng = seeded(&[12]);
-        let samples: Vec<Complex32> =
-            (0..256).map(|time| complex_normal(&mut rng) * 0.1 + phasor(0.037 * f64::from(time)) * 3.0).collect();
+        let samples: Vec<Complex32> = (0..256)
+            .map(|time| complex_normal(&mut rng) * 0.1 + phasor(0.037 * f64::from(time)) * 3.0)
+            .collect();
         assert!((noise_power(&samples) / 0.01 - 1.0).abs() < 0.35);
     }
 }

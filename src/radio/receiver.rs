@@ -33,12 +33,21 @@ pub struct Feed {
 
 impl Feed {
     pub fn open(unit: &Unit) -> Result<Self> {
-        let chain = unit.setup.rx.as_ref().ok_or_else(|| unit.error("it has no rx table"))?;
+        let chain = unit
+            .setup
+            .rx
+            .as_ref()
+            .ok_or_else(|| unit.error("it has no rx table"))?;
         let (channels, rate_hz) = (chain.channels(), unit.rate_hz(Direction::Rx)?);
-        let stream =
-            unit.device.rx_stream_args(&channels, chain.stream_args.as_str()).map_err(|cause| unit.error(cause))?;
+        let stream = unit
+            .device
+            .rx_stream_args(&channels, chain.stream_args.as_str())
+            .map_err(|cause| unit.error(cause))?;
         // One MTU. Most drivers block until a read is full, and SoapyRemote has no time for part of a packet.
-        let read_samples = stream.mtu().map_err(|cause| unit.error(cause))?.clamp(1, unit.driver.most_read_samples);
+        let read_samples = stream
+            .mtu()
+            .map_err(|cause| unit.error(cause))?
+            .clamp(1, unit.driver.most_read_samples);
         let continuity = (unit.driver.clock != Clock::Counted).then(|| Continuity::new(rate_hz));
         Ok(Self {
             name: unit.setup.args.clone(),
@@ -57,12 +66,15 @@ impl Feed {
 
     fn discard_before(&mut self, sample: i64) {
         let count = sample.clamp(self.start, self.end()) - self.start;
-        self.waiting.iter_mut().for_each(|channel| drop(channel.drain(..count as usize)));
+        self.waiting
+            .iter_mut()
+            .for_each(|channel| drop(channel.drain(..count as usize)));
         self.start += count;
     }
 
     fn read(&mut self, timeline: &Timeline) {
-        let mut buffers: Vec<&mut [Complex32]> = self.buffers.iter_mut().map(Vec::as_mut_slice).collect();
+        let mut buffers: Vec<&mut [Complex32]> =
+            self.buffers.iter_mut().map(Vec::as_mut_slice).collect();
         let count = match self.stream.read(&mut buffers, READ_TIMEOUT_US) {
             Ok(count @ 1..) => count,
             idle => {
@@ -71,9 +83,19 @@ impl Feed {
                 return std::thread::sleep(Duration::from_micros(100));
             }
         };
-        let samples = self.buffers.iter().map(|buffer| buffer[..count].to_vec()).collect();
-        let Some(continuity) = &mut self.continuity else { return self.append(samples) };
-        for (read, follows_on) in continuity.admit(Read { time_ns: self.stream.time_ns(), count, samples }) {
+        let samples = self
+            .buffers
+            .iter()
+            .map(|buffer| buffer[..count].to_vec())
+            .collect();
+        let Some(continuity) = &mut self.continuity else {
+            return self.append(samples);
+        };
+        for (read, follows_on) in continuity.admit(Read {
+            time_ns: self.stream.time_ns(),
+            count,
+            samples,
+        }) {
             if !follows_on {
                 self.discard_before(i64::MAX);
                 self.start = timeline.place(read.time_ns);
@@ -84,7 +106,10 @@ impl Feed {
     }
 
     fn append(&mut self, samples: Vec<Vec<Complex32>>) {
-        self.waiting.iter_mut().zip(samples).for_each(|(waiting, fresh)| waiting.extend(fresh));
+        self.waiting
+            .iter_mut()
+            .zip(samples)
+            .for_each(|(waiting, fresh)| waiting.extend(fresh));
     }
 }
 
@@ -100,14 +125,24 @@ pub struct ArrayReceiver {
 impl ArrayReceiver {
     /// `feeds` are those of `units`.
     pub fn start(units: &[&Unit], mut feeds: Vec<Feed>, patience: Duration) -> Result<Self> {
-        let first = units.first().ok_or_else(|| Error::setting("no radio has an rx table"))?;
-        let (rate_hz, frequency_hz) = (first.rate_hz(Direction::Rx)?, first.frequency_hz(Direction::Rx)?);
+        let first = units
+            .first()
+            .ok_or_else(|| Error::setting("no radio has an rx table"))?;
+        let (rate_hz, frequency_hz) = (
+            first.rate_hz(Direction::Rx)?,
+            first.frequency_hz(Direction::Rx)?,
+        );
         let clock = (first.driver.clock == Clock::Readable).then(|| first.device.clone());
-        let start_ns =
-            clock.as_ref().map(|_| first.time_ns(None)).transpose()?.map(|now| now.saturating_add(START_DELAY_NS));
+        let start_ns = clock
+            .as_ref()
+            .map(|_| first.time_ns(None))
+            .transpose()?
+            .map(|now| now.saturating_add(START_DELAY_NS));
         for (feed, unit) in feeds.iter_mut().zip(units) {
             let start_ns = start_ns.filter(|_| unit.setup.timed_start.unwrap_or(true));
-            feed.stream.activate(start_ns).map_err(|cause| unit.error(cause))?;
+            feed.stream
+                .activate(start_ns)
+                .map_err(|cause| unit.error(cause))?;
         }
         let timeline = Timeline::new(clock, rate_hz, frequency_hz);
         Ok(Self {
@@ -133,16 +168,32 @@ impl ArrayReceiver {
     }
 
     /// Its chunks, until `is_over` says so. That is asked before each read, with how long the chunk has taken.
-    pub fn chunks(mut self, is_over: impl Fn(Duration) -> bool) -> impl Iterator<Item = Result<Chunk>> {
-        std::iter::from_fn(move || if is_over(Duration::ZERO) { None } else { self.next_chunk(&is_over) })
+    pub fn chunks(
+        mut self,
+        is_over: impl Fn(Duration) -> bool,
+    ) -> impl Iterator<Item = Result<Chunk>> {
+        std::iter::from_fn(move || {
+            if is_over(Duration::ZERO) {
+                None
+            } else {
+                self.next_chunk(&is_over)
+            }
+        })
     }
 
     /// The next samples that every radio has. `None` if `give_up` says so while it waits for them.
     pub fn next_chunk(&mut self, give_up: impl Fn(Duration) -> bool) -> Option<Result<Chunk>> {
         let started = Instant::now();
         loop {
-            let start = self.feeds.iter().map(|feed| feed.start).max()?.max(self.end.unwrap_or(0));
-            self.feeds.iter_mut().for_each(|feed| feed.discard_before(start));
+            let start = self
+                .feeds
+                .iter()
+                .map(|feed| feed.start)
+                .max()?
+                .max(self.end.unwrap_or(0));
+            self.feeds
+                .iter_mut()
+                .for_each(|feed| feed.discard_before(start));
             let behind = self.feeds.iter_mut().min_by_key(|feed| feed.end())?;
             if behind.end() >= start + self.chunk_samples as i64 {
                 return Some(Ok(self.cut(start)));
@@ -151,10 +202,10 @@ impl ArrayReceiver {
                 return None;
             }
             if started.elapsed() > self.patience {
-                let symptom = behind
-                    .complaint
-                    .as_ref()
-                    .map_or("its timestamps are missing or have jumped".into(), |cause| format!("{:?}", cause.code));
+                let symptom = behind.complaint.as_ref().map_or(
+                    "its timestamps are missing or have jumped".into(),
+                    |cause| format!("{:?}", cause.code),
+                );
                 return Some(Err(Error::failure(format!(
                     "radio \"{}\" is gone: it gave no usable samples for {:?} ({symptom}); check its cable and power",
                     behind.name, self.patience
@@ -165,8 +216,12 @@ impl ArrayReceiver {
     }
 
     fn cut(&mut self, start: i64) -> Chunk {
-        let channels: Vec<&[Complex32]> =
-            self.feeds.iter().flat_map(|feed| &feed.waiting).map(|channel| &channel[..self.chunk_samples]).collect();
+        let channels: Vec<&[Complex32]> = self
+            .feeds
+            .iter()
+            .flat_map(|feed| &feed.waiting)
+            .map(|channel| &channel[..self.chunk_samples])
+            .collect();
         let mut samples = vec![Complex32::ZERO; channels.len() * self.chunk_samples];
         for (antenna, channel) in channels.iter().enumerate() {
             samples[antenna..]
@@ -176,10 +231,11 @@ impl ArrayReceiver {
                 .for_each(|(place, sample)| *place = *sample);
         }
         let gap_reason = self.end.filter(|&end| end != start).map(|end| {
-            let overflowed = self
-                .feeds
-                .iter_mut()
-                .any(|feed| feed.complaint.take_if(|cause| cause.code == ErrorCode::Overflow).is_some());
+            let overflowed = self.feeds.iter_mut().any(|feed| {
+                feed.complaint
+                    .take_if(|cause| cause.code == ErrorCode::Overflow)
+                    .is_some()
+            });
             // Only USRPs are sure to say so.
             let why = if overflowed {
                 "overflow: the host could not keep up, and the radio"
@@ -191,7 +247,11 @@ impl ArrayReceiver {
             reason
         });
         self.end = Some(start + self.chunk_samples as i64);
-        self.timeline.set_received(start + self.chunk_samples as i64);
-        Chunk { gap_reason, ..Chunk::new(start, samples) }
+        self.timeline
+            .set_received(start + self.chunk_samples as i64);
+        Chunk {
+            gap_reason,
+            ..Chunk::new(start, samples)
+        }
     }
 }

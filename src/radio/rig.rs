@@ -25,25 +25,42 @@ impl Rig {
         let open = |radio| {
             let unit = Unit::open(radio)?;
             let checks = unit.configure(Some(frequency_hz), rate_hz, role);
-            checks.into_iter().try_for_each(|check| check.outcome.map(drop))?;
+            checks
+                .into_iter()
+                .try_for_each(|check| check.outcome.map(drop))?;
             Ok(unit)
         };
-        Ok(Self { units: setup.radios.iter().map(open).collect::<Result<_>>()?, setup })
+        Ok(Self {
+            units: setup.radios.iter().map(open).collect::<Result<_>>()?,
+            setup,
+        })
     }
 
     /// Starts reception on every receiving channel. The sender sends nothing until told to.
     pub fn start(&self) -> Result<(ArrayReceiver, Sender)> {
         let (receiver, transmitter) = start_streams(&self.units, self.setup.patience())?;
         let transmitter = transmitter.ok_or_else(|| Error::setting("no radio has a tx table"))?;
-        Ok((receiver, Sender::new(transmitter, self.setup.measures_latency())))
+        Ok((
+            receiver,
+            Sender::new(transmitter, self.setup.measures_latency()),
+        ))
     }
 }
 
 /// Every stream is made before any starts, since a LimeSDR sizes its packets then; and before the
 /// radios are aligned, since making a two-channel stream moves a B210's time.
-fn start_streams(units: &[Unit], patience: Duration) -> Result<(ArrayReceiver, Option<Transmitter>)> {
-    let receivers: Vec<&Unit> = units.iter().filter(|unit| unit.setup.rx.is_some()).collect();
-    let feeds = receivers.iter().map(|unit| Feed::open(unit)).collect::<Result<Vec<_>>>()?;
+fn start_streams(
+    units: &[Unit],
+    patience: Duration,
+) -> Result<(ArrayReceiver, Option<Transmitter>)> {
+    let receivers: Vec<&Unit> = units
+        .iter()
+        .filter(|unit| unit.setup.rx.is_some())
+        .collect();
+    let feeds = receivers
+        .iter()
+        .map(|unit| Feed::open(unit))
+        .collect::<Result<Vec<_>>>()?;
     let sender = units.iter().find(|unit| unit.setup.tx.is_some());
     let stream = sender.map(open_stream).transpose()?;
     if units.len() > 1 {
@@ -57,11 +74,30 @@ fn start_streams(units: &[Unit], patience: Duration) -> Result<(ArrayReceiver, O
 
 /// Applies a set-up and runs its streams, with nothing to send and the transmit gain at its lowest.
 /// `report` takes each radio's number and checks.
-pub fn probe(setup: &Setup, rate_hz: f64, report: &mut impl FnMut(usize, Check) -> Result<()>) -> Result<()> {
-    let (units, mut has_passed) = (setup.radios.iter().map(Unit::open).collect::<Result<Vec<_>>>()?, true);
+pub fn probe(
+    setup: &Setup,
+    rate_hz: f64,
+    report: &mut impl FnMut(usize, Check) -> Result<()>,
+) -> Result<()> {
+    let (units, mut has_passed) = (
+        setup
+            .radios
+            .iter()
+            .map(Unit::open)
+            .collect::<Result<Vec<_>>>()?,
+        true,
+    );
     for (index, unit) in units.iter().enumerate() {
-        let role = if units.len() == 1 { Role::Device } else { Role::Server };
-        for check in unit.identity().into_iter().chain(unit.configure(setup.frequency_hz, rate_hz, role)) {
+        let role = if units.len() == 1 {
+            Role::Device
+        } else {
+            Role::Server
+        };
+        for check in
+            unit.identity()
+                .into_iter()
+                .chain(unit.configure(setup.frequency_hz, rate_hz, role))
+        {
             has_passed &= check.outcome.is_ok();
             report(index, check)?;
         }
@@ -72,14 +108,20 @@ pub fn probe(setup: &Setup, rate_hz: f64, report: &mut impl FnMut(usize, Check) 
     }
     let streams = start_streams(&units, setup.patience());
     if units.len() > 1 && streams.is_ok() {
-        report(0, Check::new("PPS", Ok(format!("all {} radios align", units.len()))))?;
+        report(
+            0,
+            Check::new("PPS", Ok(format!("all {} radios align", units.len()))),
+        )?;
     }
     let outcome = streams.and_then(|(mut receiver, _transmitter)| {
         let timeline = receiver.timeline();
         while timeline.received() < timeline.samples_in(TRIAL_SECONDS) {
             receiver.next_chunk(|_| false).transpose()?;
         }
-        Ok(format!("all open, and {} channels deliver samples", setup.antennas()))
+        Ok(format!(
+            "all open, and {} channels deliver samples",
+            setup.antennas()
+        ))
     });
     report(0, Check::new("streams", outcome))
 }

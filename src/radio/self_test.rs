@@ -23,7 +23,9 @@ const LISTENING_SECONDS: f64 = 1.0;
 const TIMED_BURSTS: usize = 12;
 /// No host should need longer than this to hand a burst over.
 const AMPLE_LEAD_SECONDS: f64 = 0.08;
-const LEADS_MS: [f64; 14] = [64.0, 48.0, 32.0, 24.0, 20.0, 16.0, 13.0, 10.0, 8.0, 6.0, 4.0, 3.0, 2.0, 1.0];
+const LEADS_MS: [f64; 14] = [
+    64.0, 48.0, 32.0, 24.0, 20.0, 16.0, 13.0, 10.0, 8.0, 6.0, 4.0, 3.0, 2.0, 1.0,
+];
 const TRIALS_A_LEAD: i64 = 8;
 /// A few trials on an idle host miss its worst delays.
 const TURNAROUND_MARGIN: f64 = 1.5;
@@ -41,12 +43,22 @@ struct Bench {
 }
 
 /// Tests the radio that transmits, on its first receive channel. Tells that radio's number with each check.
-pub fn run(setup: &Setup, rate_hz: f64, report: &mut impl FnMut(usize, Check) -> Result<()>) -> Result<()> {
+pub fn run(
+    setup: &Setup,
+    rate_hz: f64,
+    report: &mut impl FnMut(usize, Check) -> Result<()>,
+) -> Result<()> {
     let (index, setup) = setup.transmitting_radio()?;
     let rig = Rig::open(setup, rate_hz, Role::Device)?;
     let (receiver, sender) = rig.start()?;
-    let mut bench = Bench { unit: rig.units[0].clone(), receiver, sender, rate_hz };
-    let mut report = |subject: &str, outcome: Result<String>| report(index, Check::new(subject, outcome));
+    let mut bench = Bench {
+        unit: rig.units[0].clone(),
+        receiver,
+        sender,
+        rate_hz,
+    };
+    let mut report =
+        |subject: &str, outcome: Result<String>| report(index, Check::new(subject, outcome));
 
     let offsets = bench.listen()?;
     let noise = noise_power(&bench.latest(LEAKAGE_SAMPLES)?);
@@ -58,11 +70,17 @@ pub fn run(setup: &Setup, rate_hz: f64, report: &mut impl FnMut(usize, Check) ->
         return report("hears itself", Err(Error::failure(advice)));
     };
     let lead = bench.samples_in(AMPLE_LEAD_SECONDS);
-    let verdicts = (0..TIMED_BURSTS).map(|_| bench.trial(lead)).collect::<Result<Vec<_>>>()?;
-    let echoes: Vec<[Echo; 2]> =
-        verdicts.iter().filter_map(|verdict| Some([verdict.echoes[0]?, verdict.echoes[1]?])).collect();
+    let verdicts = (0..TIMED_BURSTS)
+        .map(|_| bench.trial(lead))
+        .collect::<Result<Vec<_>>>()?;
+    let echoes: Vec<[Echo; 2]> = verdicts
+        .iter()
+        .filter_map(|verdict| Some([verdict.echoes[0]?, verdict.echoes[1]?]))
+        .collect();
     report("timed bursts", describe_timing(&verdicts))?;
-    let Some(&[echo, _]) = echoes.first() else { return Ok(()) };
+    let Some(&[echo, _]) = echoes.first() else {
+        return Ok(());
+    };
     let echo_power = echo.gain.norm_sqr() * AMPLITUDE * AMPLITUDE;
     report("hears itself", Ok(describe_echo(echo, echo_power, noise)))?;
     report("latency", Ok(bench.describe_latency(latency_samples)))?;
@@ -76,13 +94,18 @@ fn decibels(power: f32) -> f64 {
 }
 
 fn describe_timing(verdicts: &[Verdict]) -> Result<String> {
-    let on_time = verdicts.iter().filter(|verdict| is_on_time(verdict)).count();
+    let on_time = verdicts
+        .iter()
+        .filter(|verdict| is_on_time(verdict))
+        .count();
     let count = format!("{on_time} of {} left whole and on time", verdicts.len());
     if on_time == verdicts.len() {
         return Ok(count);
     }
     let fates: Vec<Fate> = verdicts.iter().map(|verdict| verdict.fate).collect();
-    Err(Error::failure(format!("only {count} ({fates:?}): check the host's load and the USB or network link")))
+    Err(Error::failure(format!(
+        "only {count} ({fates:?}): check the host's load and the USB or network link"
+    )))
 }
 
 fn is_on_time(verdict: &Verdict) -> bool {
@@ -91,7 +114,11 @@ fn is_on_time(verdict: &Verdict) -> bool {
 
 fn describe_echo(echo: Echo, power: f32, noise: f32) -> String {
     // Peaks lie about 12 dB above the mean.
-    let advice = if decibels(power) > -12.0 { "; it clips, so lower the receive gain for a true leakage" } else { "" };
+    let advice = if decibels(power) > -12.0 {
+        "; it clips, so lower the receive gain for a true leakage"
+    } else {
+        ""
+    };
     let (level_db, share) = (decibels(power), 100.0 * echo.share);
     format!(
         "at {level_db:.1} dBFS, {:.0} dB above the noise; one path explains {share:.0}%{advice}",
@@ -116,7 +143,10 @@ impl Bench {
     }
 
     fn step(&mut self) -> Result<(Chunk, Option<Verdict>)> {
-        let chunk = self.receiver.next_chunk(|_| false).unwrap_or_else(|| Ok(Chunk::default()))?;
+        let chunk = self
+            .receiver
+            .next_chunk(|_| false)
+            .unwrap_or_else(|| Ok(Chunk::default()))?;
         let verdict = self.sender.hear(&chunk, 1)?.pop();
         Ok((chunk, verdict))
     }
@@ -141,18 +171,28 @@ impl Bench {
             }
             start = self.heard_until();
         }
-        Err(self.unit.error("it keeps dropping samples: lower --sample-rate, or check its USB or network link"))
+        Err(self.unit.error(
+            "it keeps dropping samples: lower --sample-rate, or check its USB or network link",
+        ))
     }
 
     /// The time and the carrier offset of each beacon that is on the air.
     fn listen(&mut self) -> Result<Vec<(f64, f64)>> {
-        let (mut sync, mut offsets) = (BeaconSync::new(self.sender.timeline().frequency_hz / self.rate_hz), Vec::new());
+        let (mut sync, mut offsets) = (
+            BeaconSync::new(self.sender.timeline().frequency_hz / self.rate_hz),
+            Vec::new(),
+        );
         while self.heard_until() < self.samples_in(LISTENING_SECONDS) {
-            let beacons = sync.process_all(vec![self.step()?.0])?.into_iter().flatten();
-            offsets.extend(
-                beacons
-                    .map(|beacon| (beacon.lock.start_sample / self.rate_hz, beacon.lock.offset_cycles * self.rate_hz)),
-            );
+            let beacons = sync
+                .process_all(vec![self.step()?.0])?
+                .into_iter()
+                .flatten();
+            offsets.extend(beacons.map(|beacon| {
+                (
+                    beacon.lock.start_sample / self.rate_hz,
+                    beacon.lock.offset_cycles * self.rate_hz,
+                )
+            }));
         }
         Ok(offsets)
     }
@@ -173,7 +213,9 @@ impl Bench {
     fn measure_latency(&mut self) -> Result<Option<i64>> {
         while self.sender.needs_probe() {
             let now = self.heard_until();
-            self.sender.probe(now..now + 2 * self.samples_in(AMPLE_LEAD_SECONDS) + 4 * PROBE_SAMPLES as i64)?;
+            self.sender.probe(
+                now..now + 2 * self.samples_in(AMPLE_LEAD_SECONDS) + 4 * PROBE_SAMPLES as i64,
+            )?;
             loop {
                 match self.step() {
                     Err(_) if !self.sender.needs_probe() => return Ok(None),
@@ -189,7 +231,11 @@ impl Bench {
 
     fn describe_latency(&self, samples: i64) -> String {
         let microseconds = 1e6 * samples as f64 / self.rate_hz;
-        let note = if self.sender.is_counted() { "; without timestamps it differs at every start" } else { "" };
+        let note = if self.sender.is_counted() {
+            "; without timestamps it differs at every start"
+        } else {
+            ""
+        };
         format!("{samples} samples, or {microseconds:.0} µs, from transmit to receive{note}")
     }
 
@@ -202,7 +248,9 @@ impl Bench {
         loop {
             if let (_, Some(verdict)) = self.step()? {
                 // The radio may have padded the burst.
-                return self.wait_until(start + 4 * PROBE_SAMPLES as i64).map(|()| verdict);
+                return self
+                    .wait_until(start + 4 * PROBE_SAMPLES as i64)
+                    .map(|()| verdict);
             }
         }
     }
@@ -211,8 +259,12 @@ impl Bench {
     fn describe_drift(&self, echoes: &[[Echo; 2]]) -> Result<String> {
         let positions = || echoes.iter().map(|[head, _]| head.position);
         let wander = positions().fold(f32::MIN, f32::max) - positions().fold(f32::MAX, f32::min);
-        let turn: Complex32 = echoes.iter().map(|[head, tail]| tail.gain * head.gain.conj()).sum();
-        let offset_cycles = f64::from(turn.arg() / TAU) / self.sender.mark_spacing(2 * PROBE_SAMPLES) as f64;
+        let turn: Complex32 = echoes
+            .iter()
+            .map(|[head, tail]| tail.gain * head.gain.conj())
+            .sum();
+        let offset_cycles =
+            f64::from(turn.arg() / TAU) / self.sender.mark_spacing(2 * PROBE_SAMPLES) as f64;
         let found = format!(
             "its timing moves by {wander:.2} samples over {} bursts, and it sends {:+.1} Hz from where it listens",
             echoes.len(),
@@ -221,7 +273,9 @@ impl Bench {
         if offset_cycles.abs() <= WORST_OFFSET_CYCLES {
             return Ok(found);
         }
-        Err(Error::failure(format!("{found}: the driver misreports its tuning; try a rounder frequency")))
+        Err(Error::failure(format!(
+            "{found}: the driver misreports its tuning; try a rounder frequency"
+        )))
     }
 
     fn shortest_turnaround(&mut self) -> Result<Result<String>> {
@@ -242,10 +296,14 @@ impl Bench {
                 LEADS_MS[0]
             ))));
         };
-        let hearing_ms = 1e3 * (BEACON_SAMPLES + self.receiver.chunk_samples()) as f64 / self.rate_hz;
+        let hearing_ms =
+            1e3 * (BEACON_SAMPLES + self.receiver.chunk_samples()) as f64 / self.rate_hz;
         // A counted stream's lead is its queue, which no delay of the host adds to.
-        let margin_ms =
-            if self.sender.is_counted() { 0.0 } else { (TURNAROUND_MARGIN - 1.0) * lead_ms + self.read_ms() };
+        let margin_ms = if self.sender.is_counted() {
+            0.0
+        } else {
+            (TURNAROUND_MARGIN - 1.0) * lead_ms + self.read_ms()
+        };
         let safe_ms = (hearing_ms + lead_ms + margin_ms).ceil();
         Ok(Ok(format!(
             "bursts leave on time from {lead_ms} ms ahead; turnaround_ms = {safe_ms} is the shortest that is safe"
@@ -264,19 +322,34 @@ impl Bench {
         let lead = self.samples_in(AMPLE_LEAD_SECONDS);
         let idle = self.stretch(self.heard_until() + lead, LEAKAGE_SAMPLES)?;
         let start = self.heard_until() + lead;
-        self.sender.send(start, &[Complex32::ZERO; LEAKAGE_SAMPLES], 0, false)?;
+        self.sender
+            .send(start, &[Complex32::ZERO; LEAKAGE_SAMPLES], 0, false)?;
         let sending = self.stretch(start, LEAKAGE_SAMPLES)?;
         let [idle_dbc, sending_dbc] = [idle, sending].map(|mut samples| {
             rotate(&mut samples, 1, 0.0, -cycles);
-            decibels(mean_power(&[samples.iter().sum::<Complex32>() / LEAKAGE_SAMPLES as f32]) / burst_power)
+            decibels(
+                mean_power(&[samples.iter().sum::<Complex32>() / LEAKAGE_SAMPLES as f32])
+                    / burst_power,
+            )
         });
         let limit_dbc = decibels(10.0 * noise / LEAKAGE_SAMPLES as f32 / burst_power);
-        let level =
-            |dbc: f64| if dbc > limit_dbc { format!("{dbc:.0} dBc") } else { format!("below {limit_dbc:.0} dBc") };
-        let found = format!("the carrier is {} in a burst, and {} between bursts", level(sending_dbc), level(idle_dbc));
+        let level = |dbc: f64| {
+            if dbc > limit_dbc {
+                format!("{dbc:.0} dBc")
+            } else {
+                format!("below {limit_dbc:.0} dBc")
+            }
+        };
+        let found = format!(
+            "the carrier is {} in a burst, and {} between bursts",
+            level(sending_dbc),
+            level(idle_dbc)
+        );
         if sending_dbc.max(idle_dbc) <= WORST_LEAKAGE_DBC.max(limit_dbc) {
             return Ok(Ok(found));
         }
-        Ok(Err(Error::failure(format!("{found}: calibrate the radio, or tune it off centre with tune_args"))))
+        Ok(Err(Error::failure(format!(
+            "{found}: calibrate the radio, or tune it off centre with tune_args"
+        ))))
     }
 }

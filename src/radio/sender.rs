@@ -146,12 +146,21 @@ impl Sender {
 
     /// The first sample for which [`Self::send`] is not sure to be late.
     pub fn earliest_start(&self) -> i64 {
-        self.transmitter.earliest_start() + if self.is_counted() { (MARK_SAMPLES + GUARD_SAMPLES) as i64 } else { 0 }
+        self.transmitter.earliest_start()
+            + if self.is_counted() {
+                (MARK_SAMPLES + GUARD_SAMPLES) as i64
+            } else {
+                0
+            }
     }
 
     /// From the head that is listened for to the tail, in a burst of `count` samples that are all its own.
     pub fn mark_spacing(&self, count: usize) -> usize {
-        if self.is_counted() { count + GUARD_SAMPLES } else { count - MARK_SAMPLES }
+        if self.is_counted() {
+            count + GUARD_SAMPLES
+        } else {
+            count - MARK_SAMPLES
+        }
     }
 
     /// Random symbols, which no receiver takes for a burst and no other radio sends.
@@ -173,7 +182,10 @@ impl Sender {
             self.transmitter.start_counting(self.history.end())
         } else {
             let soonest = self.timeline().now() + self.timeline().samples_in(PROBE_LEAD_SECONDS);
-            gap.start.midpoint(gap.end).max(soonest).min(gap.end - PROBE_ROOM_SAMPLES)
+            gap.start
+                .midpoint(gap.end)
+                .max(soonest)
+                .min(gap.end - PROBE_ROOM_SAMPLES)
         };
         let samples = self.noise(PROBE_SAMPLES);
         self.launch(start, &samples, 0..PROBE_SAMPLES, true, true)
@@ -181,9 +193,21 @@ impl Sender {
 
     /// Sends `samples` from `start` on. Those before `own_from` are the same on every radio, and
     /// those after it are this one's alone if `is_unique`. [`Self::hear`] later gives the verdict.
-    pub fn send(&mut self, start: i64, samples: &[Complex32], own_from: usize, is_unique: bool) -> Result<()> {
+    pub fn send(
+        &mut self,
+        start: i64,
+        samples: &[Complex32],
+        own_from: usize,
+        is_unique: bool,
+    ) -> Result<()> {
         if !self.is_counted() {
-            return self.launch(start, samples, own_from..samples.len().min(own_from + MARK_SAMPLES), is_unique, false);
+            return self.launch(
+                start,
+                samples,
+                own_from..samples.len().min(own_from + MARK_SAMPLES),
+                is_unique,
+                false,
+            );
         }
         // Only the echo shows a slip, so a mark goes ahead of the burst, where other devices are silent.
         let mut marked = self.noise(MARK_SAMPLES);
@@ -202,11 +226,21 @@ impl Sender {
         is_probe: bool,
     ) -> Result<()> {
         let tail = samples.len().saturating_sub(MARK_SAMPLES).max(head.start)..samples.len();
-        let marks =
-            [head, tail].map(|range| Mark { due: start + range.start as i64, samples: samples[range].to_vec() });
-        let search = if is_probe && self.is_counted() { COUNTED_QUEUE_SAMPLES } else { SEARCH_SAMPLES };
+        let marks = [head, tail].map(|range| Mark {
+            due: start + range.start as i64,
+            samples: samples[range].to_vec(),
+        });
+        let search = if is_probe && self.is_counted() {
+            COUNTED_QUEUE_SAMPLES
+        } else {
+            SEARCH_SAMPLES
+        };
         let (was_queued, power_scale) = (self.transmitter.queue(start, samples), self.power_scale);
-        let until = if was_queued { start + samples.len() as i64 + search } else { 0 };
+        let until = if was_queued {
+            start + samples.len() as i64 + search
+        } else {
+            0
+        };
         let piece_powers = samples.chunks_exact(HOLE_SAMPLES).map(mean_power).collect();
         self.watches.push_back(Watch {
             start,
@@ -223,16 +257,26 @@ impl Sender {
 
     /// Takes in what the radio received, keeps it fed, and gives the verdicts that are now due, in order.
     pub fn hear(&mut self, chunk: &Chunk, antennas: usize) -> Result<Vec<Verdict>> {
-        self.history.push(chunk.start, chunk.samples.iter().step_by(antennas).copied().collect());
+        self.history.push(
+            chunk.start,
+            chunk.samples.iter().step_by(antennas).copied().collect(),
+        );
         let mut verdicts = Vec::new();
-        while let Some(watch) = self.watches.pop_front_if(|watch| watch.until <= self.history.end()) {
+        while let Some(watch) = self
+            .watches
+            .pop_front_if(|watch| watch.until <= self.history.end())
+        {
             if watch.is_probe {
                 self.settle_probe(&watch)?;
             } else {
                 verdicts.push(self.settle(&watch));
             }
         }
-        let oldest = self.watches.front().map_or(i64::MAX, |watch| watch.start).min(self.history.end());
+        let oldest = self
+            .watches
+            .front()
+            .map_or(i64::MAX, |watch| watch.start)
+            .min(self.history.end());
         self.history.discard_before(oldest - COUNTED_QUEUE_SAMPLES);
         self.transmitter.pump(self.history.end())?;
         Ok(verdicts)
@@ -241,8 +285,18 @@ impl Sender {
     /// The fates of the bursts that are still open, from what the driver has said so far.
     pub fn finish(&mut self) -> Vec<Fate> {
         let watches = std::mem::take(&mut self.watches);
-        let fate = |watch: Watch| if self.is_known_late(&watch) { Fate::Late } else { Fate::Sent };
-        watches.into_iter().filter(|watch| !watch.is_probe).map(fate).collect()
+        let fate = |watch: Watch| {
+            if self.is_known_late(&watch) {
+                Fate::Late
+            } else {
+                Fate::Sent
+            }
+        };
+        watches
+            .into_iter()
+            .filter(|watch| !watch.is_probe)
+            .map(fate)
+            .collect()
     }
 
     fn is_known_late(&mut self, watch: &Watch) -> bool {
@@ -254,19 +308,34 @@ impl Sender {
     fn find(&mut self, mark: &Mark, reach: i64) -> Option<Echo> {
         let from = (mark.due - reach).max(self.history.start());
         let to = (mark.due + mark.samples.len() as i64 + reach).min(self.history.end());
-        let echo = self.finder.find(&mark.samples, &self.history.slice(from, usize::try_from(to - from).ok()?))?;
-        Some(Echo { position: echo.position + (from - mark.due) as f32, ..echo })
+        let echo = self.finder.find(
+            &mark.samples,
+            &self.history.slice(from, usize::try_from(to - from).ok()?),
+        )?;
+        Some(Echo {
+            position: echo.position + (from - mark.due) as f32,
+            ..echo
+        })
     }
 
     /// A counted stream can slip by as much as its queue holds.
     fn reach(&self) -> i64 {
-        if self.is_counted() { COUNTED_QUEUE_SAMPLES } else { SEARCH_SAMPLES }
+        if self.is_counted() {
+            COUNTED_QUEUE_SAMPLES
+        } else {
+            SEARCH_SAMPLES
+        }
     }
 
     /// Whether the mark, had it left on time, would have stood well above all else that was on the air.
     fn is_audible(&self, mark: &Mark, power_scale: f32) -> bool {
         let count = mark.samples.len();
-        let Some(loop_gain) = self.loop_gain.filter(|_| self.history.holds(mark.due, count)) else { return false };
+        let Some(loop_gain) = self
+            .loop_gain
+            .filter(|_| self.history.holds(mark.due, count))
+        else {
+            return false;
+        };
         let energy = loop_gain * power_scale * mean_power(&mark.samples) * count as f32;
         energy > 4.0 * LEAST_SCORE * mean_power(&self.history.slice(mark.due, count))
     }
@@ -282,8 +351,12 @@ impl Sender {
     }
 
     fn settle_probe(&mut self, watch: &Watch) -> Result<()> {
-        let was_heard_out = !self.is_known_late(watch) && self.history.holds(watch.start, PROBE_SAMPLES);
-        if let Some(echo) = self.find(&watch.marks[0], self.reach()).filter(|_| was_heard_out) {
+        let was_heard_out =
+            !self.is_known_late(watch) && self.history.holds(watch.start, PROBE_SAMPLES);
+        if let Some(echo) = self
+            .find(&watch.marks[0], self.reach())
+            .filter(|_| was_heard_out)
+        {
             self.adopt(echo, watch);
             self.probes_left = MOST_PROBES;
             tracing::info!(
@@ -293,7 +366,11 @@ impl Sender {
             return Ok(());
         }
         // A timed probe that left and was not heard would fare no better next time.
-        self.probes_left = if was_heard_out && !self.is_counted() { 0 } else { self.probes_left - 1 };
+        self.probes_left = if was_heard_out && !self.is_counted() {
+            0
+        } else {
+            self.probes_left - 1
+        };
         if self.is_counted() {
             self.stop_counting();
         }
@@ -303,8 +380,11 @@ impl Sender {
                  raise its gains, or give it the timestamp firmware; `aircomp probe --self-test` shows more",
             )),
             0 => {
-                let why =
-                    if was_heard_out { "its gains are too low" } else { "the turnaround leaves no time for a probe" };
+                let why = if was_heard_out {
+                    "its gains are too low"
+                } else {
+                    "the turnaround leaves no time for a probe"
+                };
                 let latency = self.transmitter.latency_samples;
                 tracing::warn!(
                     "the radio cannot hear itself, perhaps since {why}: it uses latency_samples, {latency} in all"
@@ -317,35 +397,55 @@ impl Sender {
 
     /// As [`Self::find`], for an echo that is as strong as the radio's own should be.
     fn find_own(&mut self, mark: &Mark, reach: i64, power_scale: f32) -> Option<Echo> {
-        let least_gain = self.loop_gain.map_or(f32::INFINITY, |gain| LEAST_POWER_SHARE * gain * power_scale);
-        self.find(mark, reach).filter(|echo| echo.gain.norm_sqr() > least_gain || echo.share > DOMINANT_SHARE)
+        let least_gain = self
+            .loop_gain
+            .map_or(f32::INFINITY, |gain| LEAST_POWER_SHARE * gain * power_scale);
+        self.find(mark, reach)
+            .filter(|echo| echo.gain.norm_sqr() > least_gain || echo.share > DOMINANT_SHARE)
     }
 
     /// Whether the air fell quiet somewhere in a burst that otherwise drowned everything else.
     fn has_hole(&self, watch: &Watch, head: Echo) -> bool {
         let is_quiet = |(start, sent_power): (i64, &f32)| {
             self.history.holds(start, HOLE_SAMPLES)
-                && mean_power(&self.history.slice(start, HOLE_SAMPLES)) < 0.1 * head.gain.norm_sqr() * sent_power
+                && mean_power(&self.history.slice(start, HOLE_SAMPLES))
+                    < 0.1 * head.gain.norm_sqr() * sent_power
         };
-        head.share > DOMINANT_SHARE && (watch.start..).step_by(HOLE_SAMPLES).zip(&watch.piece_powers).any(is_quiet)
+        head.share > DOMINANT_SHARE
+            && (watch.start..)
+                .step_by(HOLE_SAMPLES)
+                .zip(&watch.piece_powers)
+                .any(is_quiet)
     }
 
     fn settle(&mut self, watch: &Watch) -> Verdict {
-        let echoes = watch.marks.each_ref().map(|mark| self.find_own(mark, TOLERANCE_SAMPLES, watch.power_scale));
+        let echoes = watch
+            .marks
+            .each_ref()
+            .map(|mark| self.find_own(mark, TOLERANCE_SAMPLES, watch.power_scale));
         let last_shift = self.last_shift.take();
         if self.is_known_late(watch) {
-            return Verdict { fate: Fate::Late, echoes };
+            return Verdict {
+                fate: Fate::Late,
+                echoes,
+            };
         }
-        let is_amiss = |end: usize| echoes[end].is_none() && self.is_audible(&watch.marks[end], watch.power_scale);
-        let is_broken = is_amiss(0) || is_amiss(1) || echoes[0].is_some_and(|head| self.has_hole(watch, head));
+        let is_amiss = |end: usize| {
+            echoes[end].is_none() && self.is_audible(&watch.marks[end], watch.power_scale)
+        };
+        let is_broken =
+            is_amiss(0) || is_amiss(1) || echoes[0].is_some_and(|head| self.has_hole(watch, head));
         let can_learn = watch.is_unique && self.measures_latency;
         let is_lost = echoes[0].is_none() && (is_broken || self.loop_gain.is_none());
-        let moved =
-            (can_learn && is_lost).then(|| self.find_own(&watch.marks[0], self.reach(), watch.power_scale)).flatten();
+        let moved = (can_learn && is_lost)
+            .then(|| self.find_own(&watch.marks[0], self.reach(), watch.power_scale))
+            .flatten();
         self.last_shift = moved.map(|echo| echo.position);
         // Timestamps do not slip, so there only the same shift twice running means a new latency.
         let is_lasting = |echo: &Echo| {
-            self.is_counted() || !is_broken || last_shift.is_some_and(|last| (last - echo.position).abs() < 1.0)
+            self.is_counted()
+                || !is_broken
+                || last_shift.is_some_and(|last| (last - echo.position).abs() < 1.0)
         };
         match (moved.filter(is_lasting), echoes[0]) {
             (Some(echo), _) => self.adopt(echo, watch),
@@ -355,7 +455,14 @@ impl Sender {
             }
             _ => {}
         }
-        let fault = if self.is_counted() { Fate::Slipped } else { Fate::Late };
-        Verdict { fate: if is_broken { fault } else { Fate::Sent }, echoes }
+        let fault = if self.is_counted() {
+            Fate::Slipped
+        } else {
+            Fate::Late
+        };
+        Verdict {
+            fate: if is_broken { fault } else { Fate::Sent },
+            echoes,
+        }
     }
 }

@@ -71,51 +71,88 @@ pub struct Chain {
 
 impl Chain {
     pub fn channels(&self) -> Vec<usize> {
-        self.channels.clone().unwrap_or_else(|| vec![self.channel.unwrap_or(0)])
+        self.channels
+            .clone()
+            .unwrap_or_else(|| vec![self.channel.unwrap_or(0)])
     }
 }
 
 impl Setup {
     pub fn load(path: &Path) -> Result<Self> {
         let setup: Self = Config::load(path, READY_RADIOS)?.parse()?;
-        setup.validate().map(|()| setup).map_err(|cause| Error::setting(format!("{}: {cause}", path.display())))
+        setup
+            .validate()
+            .map(|()| setup)
+            .map_err(|cause| Error::setting(format!("{}: {cause}", path.display())))
     }
 
     fn validate(&self) -> Result<()> {
         check_range("frequency", self.frequency_hz.unwrap_or(1e9), 1e5..=1e12)?;
-        check_range("turnaround_ms", self.turnaround_ms.unwrap_or(1.0), 0.1..=10_000.0)?;
-        check_range("interval_ms", self.interval_ms.unwrap_or(0.0), 0.0..=86_400_000.0)?;
+        check_range(
+            "turnaround_ms",
+            self.turnaround_ms.unwrap_or(1.0),
+            0.1..=10_000.0,
+        )?;
+        check_range(
+            "interval_ms",
+            self.interval_ms.unwrap_or(0.0),
+            0.0..=86_400_000.0,
+        )?;
         check_range("patience_s", self.patience_s.unwrap_or(1.0), 0.1..=3600.0)?;
-        check_range("power_control_snr_db", self.power_control_snr_db.unwrap_or(0.0), -20.0..=100.0)?;
+        check_range(
+            "power_control_snr_db",
+            self.power_control_snr_db.unwrap_or(0.0),
+            -20.0..=100.0,
+        )?;
         check_range("the number of rx channels", self.antennas(), ANTENNAS)?;
         let refuse = |why: &str| Err(Error::setting(why));
         if self.power_control_snr_db.is_some() && !self.power_control {
             return refuse("power_control_snr_db has no effect without power_control = true");
         }
         for radio in &self.radios {
-            let texts =
-                [Some(&radio.args), radio.clock_source.as_ref(), radio.time_source.as_ref()].into_iter().flatten();
+            let texts = [
+                Some(&radio.args),
+                radio.clock_source.as_ref(),
+                radio.time_source.as_ref(),
+            ]
+            .into_iter()
+            .flatten();
             let chains = || radio.rx.iter().chain(&radio.tx);
-            let chain_texts =
-                chains().flat_map(|chain| chain.antenna.iter().chain([&chain.stream_args, &chain.tune_args]));
+            let chain_texts = chains().flat_map(|chain| {
+                chain
+                    .antenna
+                    .iter()
+                    .chain([&chain.stream_args, &chain.tune_args])
+            });
             if texts.chain(chain_texts).any(|text| text.contains('\0')) {
                 return refuse("a text holds a NUL character");
             }
             for chain in chains() {
                 let channels = chain.channels();
                 check_range("gain", chain.gain.unwrap_or(0.0), -200.0..=200.0)?;
-                let repeats = (1..channels.len()).any(|index| channels[..index].contains(&channels[index]));
-                if channels.is_empty() || repeats || (chain.channel.is_some() && chain.channels.is_some()) {
+                let repeats =
+                    (1..channels.len()).any(|index| channels[..index].contains(&channels[index]));
+                if channels.is_empty()
+                    || repeats
+                    || (chain.channel.is_some() && chain.channels.is_some())
+                {
                     return refuse("give either channel or channels, and name each channel once");
                 }
             }
-            if self.radios.len() > 1 && (radio.clock_source.is_none() || radio.time_source.is_none()) {
+            if self.radios.len() > 1
+                && (radio.clock_source.is_none() || radio.time_source.is_none())
+            {
                 return refuse(
                     "several radios must share a clock and PPS: give each a clock_source and a time_source, such as \"external\"",
                 );
             }
         }
-        if self.transmit_chains().map(|chain| chain.channels().len()).sum::<usize>() > 1 {
+        if self
+            .transmit_chains()
+            .map(|chain| chain.channels().len())
+            .sum::<usize>()
+            > 1
+        {
             return refuse("only one channel of one radio may transmit");
         }
         Ok(())
@@ -126,12 +163,19 @@ impl Setup {
     }
 
     pub fn antennas(&self) -> usize {
-        self.radios.iter().flat_map(|radio| &radio.rx).map(|chain| chain.channels().len()).sum()
+        self.radios
+            .iter()
+            .flat_map(|radio| &radio.rx)
+            .map(|chain| chain.channels().len())
+            .sum()
     }
 
     /// The frequency, if the user has named all that it takes to radiate.
     pub fn frequency_for_transmission(&self) -> Result<f64> {
-        match (self.frequency_hz, self.transmit_chains().next().and_then(|chain| chain.gain)) {
+        match (
+            self.frequency_hz,
+            self.transmit_chains().next().and_then(|chain| chain.gain),
+        ) {
             (Some(frequency_hz), Some(_)) => Ok(frequency_hz),
             _ => Err(Error::setting(
                 "nothing transmits until the radio set-up names a `frequency` and a `gain` under [radio.tx]: \
@@ -142,8 +186,17 @@ impl Setup {
 
     /// The same set-up as a device uses it: one radio, listening on its first channel.
     pub fn for_device(mut self) -> Result<Self> {
-        let [RadioSetup { rx: Some(rx), tx: Some(_), .. }] = &mut self.radios[..] else {
-            return Err(Error::setting("a device is one [[radio]] with both an rx and a tx table"));
+        let [
+            RadioSetup {
+                rx: Some(rx),
+                tx: Some(_),
+                ..
+            },
+        ] = &mut self.radios[..]
+        else {
+            return Err(Error::setting(
+                "a device is one [[radio]] with both an rx and a tx table",
+            ));
         };
         (rx.channel, rx.channels) = (rx.channels().first().copied(), None);
         Ok(self)
@@ -151,10 +204,18 @@ impl Setup {
 
     /// The radio that transmits, set up as a device that measures its latency; and its number.
     pub fn transmitting_radio(&self) -> Result<(usize, Self)> {
-        let index = self.radios.iter().position(|radio| radio.tx.is_some() && radio.rx.is_some());
-        let index =
-            index.ok_or_else(|| Error::setting("the self-test needs an rx table on the radio that transmits"))?;
-        let alone = Self { radios: vec![self.radios[index].clone()], measure_latency: None, ..self.clone() };
+        let index = self
+            .radios
+            .iter()
+            .position(|radio| radio.tx.is_some() && radio.rx.is_some());
+        let index = index.ok_or_else(|| {
+            Error::setting("the self-test needs an rx table on the radio that transmits")
+        })?;
+        let alone = Self {
+            radios: vec![self.radios[index].clone()],
+            measure_latency: None,
+            ..self.clone()
+        };
         Ok((index, alone.for_device()?))
     }
 
@@ -164,14 +225,22 @@ impl Setup {
 
     /// Set where power control is on.
     pub fn full_power_snr_db(&self) -> Option<f64> {
-        self.power_control.then(|| self.power_control_snr_db.unwrap_or(20.0))
+        self.power_control
+            .then(|| self.power_control_snr_db.unwrap_or(20.0))
     }
 
     pub fn turnaround_samples(&self, rate_hz: f64) -> Result<usize> {
         let turnaround_ms = self.turnaround_ms.unwrap_or(20.0);
-        let samples = ((turnaround_ms / 1e3 * rate_hz) as usize).max(BEACON_SAMPLES).next_multiple_of(TURNAROUND_STEP);
+        let samples = ((turnaround_ms / 1e3 * rate_hz) as usize)
+            .max(BEACON_SAMPLES)
+            .next_multiple_of(TURNAROUND_STEP);
         let longest_ms = (LONGEST_TURNAROUND as f64 / rate_hz * 1e3).floor();
-        check_range("turnaround_ms, at this sample rate,", turnaround_ms, 0.1..=longest_ms).map(|()| samples)
+        check_range(
+            "turnaround_ms, at this sample rate,",
+            turnaround_ms,
+            0.1..=longest_ms,
+        )
+        .map(|()| samples)
     }
 
     pub fn interval_samples(&self, rate_hz: f64) -> i64 {
@@ -191,7 +260,11 @@ mod tests {
     fn every_ready_setup_loads_and_only_the_virtual_ones_may_transmit() {
         for (name, _) in READY_RADIOS {
             let setup = Setup::load(Path::new(name)).unwrap();
-            assert_eq!(setup.frequency_for_transmission().is_ok(), name.starts_with("virtual"), "{name}");
+            assert_eq!(
+                setup.frequency_for_transmission().is_ok(),
+                name.starts_with("virtual"),
+                "{name}"
+            );
         }
     }
 }

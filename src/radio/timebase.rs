@@ -12,19 +12,30 @@ const START_NS: i64 = 10_000_000_000;
 
 /// Sets every radio just after one pulse, so that all latch the time at the next, and checks that they did.
 pub fn align_on_pps(units: &[Unit]) -> Result<()> {
-    let Some(first) = units.first() else { return Ok(()) };
+    let Some(first) = units.first() else {
+        return Ok(());
+    };
     for unit in units {
-        if !unit.device.has_hardware_time(PPS).map_err(|cause| unit.error(cause))? {
-            return Err(unit.error("its driver has no PPS input, so it cannot be aligned with other radios"));
+        if !unit
+            .device
+            .has_hardware_time(PPS)
+            .map_err(|cause| unit.error(cause))?
+        {
+            return Err(unit
+                .error("its driver has no PPS input, so it cannot be aligned with other radios"));
         }
     }
     let before = first.time_ns(PPS)?;
     wait_for_pulse(first, |pulse_ns| pulse_ns != before)?;
     for unit in units {
-        unit.device.set_hardware_time(PPS, START_NS).map_err(|cause| unit.error(cause))?;
+        unit.device
+            .set_hardware_time(PPS, START_NS)
+            .map_err(|cause| unit.error(cause))?;
     }
     // The register of the last pulse is sure to hold the new time only one pulse later still.
-    wait_for_pulse(first, |pulse_ns| (START_NS + 1..START_NS + 1_500_000_000).contains(&pulse_ns))?;
+    wait_for_pulse(first, |pulse_ns| {
+        (START_NS + 1..START_NS + 1_500_000_000).contains(&pulse_ns)
+    })?;
     for unit in units {
         // A pulse can fall between the two readings.
         let differs = || Result::Ok(first.time_ns(PPS)?.abs_diff(unit.time_ns(PPS)?) > 1000);

@@ -25,7 +25,13 @@ pub struct Timeline {
 
 impl Timeline {
     pub fn new(clock: Option<Device>, rate_hz: f64, frequency_hz: f64) -> Self {
-        Self { clock, rate_hz, frequency_hz, anchor: Mutex::new(None), received: AtomicI64::new(0) }
+        Self {
+            clock,
+            rate_hz,
+            frequency_hz,
+            anchor: Mutex::new(None),
+            received: AtomicI64::new(0),
+        }
     }
 
     fn anchor(&self) -> MutexGuard<'_, Option<Anchor>> {
@@ -43,15 +49,25 @@ impl Timeline {
     }
 
     pub(super) fn sample_at(&self, time_ns: i64) -> i64 {
-        let Some(anchor) = *self.anchor() else { return 0 };
-        let elapsed = (time_ns.saturating_sub(anchor.time_ns) as f64 * self.rate_hz / 1e9).round() as i64;
+        let Some(anchor) = *self.anchor() else {
+            return 0;
+        };
+        let elapsed =
+            (time_ns.saturating_sub(anchor.time_ns) as f64 * self.rate_hz / 1e9).round() as i64;
         // A wild time must leave room for arithmetic.
-        anchor.sample.saturating_add(elapsed).clamp(-(1 << 60), 1 << 60)
+        anchor
+            .sample
+            .saturating_add(elapsed)
+            .clamp(-(1 << 60), 1 << 60)
     }
 
     pub(super) fn time_ns_of(&self, sample: i64) -> i64 {
-        let Some(anchor) = *self.anchor() else { return 0 };
-        anchor.time_ns.saturating_add(((sample - anchor.sample) as f64 * 1e9 / self.rate_hz).round() as i64)
+        let Some(anchor) = *self.anchor() else {
+            return 0;
+        };
+        anchor
+            .time_ns
+            .saturating_add(((sample - anchor.sample) as f64 * 1e9 / self.rate_hz).round() as i64)
     }
 
     pub fn samples_in(&self, seconds: f64) -> i64 {
@@ -69,7 +85,12 @@ impl Timeline {
 
     /// The sample that is on the air now, as far as the radio tells. Reception reports a radio that has stopped answering.
     pub fn now(&self) -> i64 {
-        let time_ns = self.clock.as_ref().and_then(|clock| clock.get_hardware_time(None).ok());
-        time_ns.map_or(0, |time_ns| self.sample_at(time_ns)).max(self.received())
+        let time_ns = self
+            .clock
+            .as_ref()
+            .and_then(|clock| clock.get_hardware_time(None).ok());
+        time_ns
+            .map_or(0, |time_ns| self.sample_at(time_ns))
+            .max(self.received())
     }
 }

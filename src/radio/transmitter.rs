@@ -51,8 +51,14 @@ pub struct Transmitter {
 }
 
 pub fn open_stream(unit: &Unit) -> Result<TxStream<Complex32>> {
-    let args = unit.setup.tx.as_ref().map_or("", |chain| &chain.stream_args);
-    unit.device.tx_stream_args(&unit.transmit_channels(), args).map_err(|cause| unit.error(cause))
+    let args = unit
+        .setup
+        .tx
+        .as_ref()
+        .map_or("", |chain| &chain.stream_args);
+    unit.device
+        .tx_stream_args(&unit.transmit_channels(), args)
+        .map_err(|cause| unit.error(cause))
 }
 
 impl Transmitter {
@@ -71,7 +77,8 @@ impl Transmitter {
             block_samples: stream.mtu().map_err(|cause| unit.error(cause))?.max(1),
             stream,
             patience,
-            tuning_cycles: (timeline.frequency_hz - unit.frequency_hz(Direction::Tx)?) / unit.rate_hz(Direction::Tx)?,
+            tuning_cycles: (timeline.frequency_hz - unit.frequency_hz(Direction::Tx)?)
+                / unit.rate_hz(Direction::Tx)?,
             timeline,
             latency_samples: chains.map(|chain| i64::from(chain.latency_samples)).sum(),
             outbox: VecDeque::new(),
@@ -102,7 +109,9 @@ impl Transmitter {
 
     /// A burst before this sample is sure to be late.
     pub fn earliest_start(&self) -> i64 {
-        let taken_until = self.counted_until.unwrap_or_else(|| self.timeline.received() + 1);
+        let taken_until = self
+            .counted_until
+            .unwrap_or_else(|| self.timeline.received() + 1);
         taken_until + self.latency_samples + PADDING_SAMPLES as i64
     }
 
@@ -114,23 +123,40 @@ impl Transmitter {
             let mut samples = [&padding, samples, &padding].concat();
             rotate(&mut samples, 1, 0.0, self.tuning_cycles);
             let start = start_sample - self.latency_samples - PADDING_SAMPLES as i64;
-            self.outbox.push_back(Outgoing { start, samples, written: 0 });
+            self.outbox.push_back(Outgoing {
+                start,
+                samples,
+                written: 0,
+            });
         }
         is_in_time
     }
 
     /// Writes all that the radio can take, now that the samples before `heard_until` have been dealt with.
     pub fn pump(&mut self, heard_until: i64) -> Result<()> {
-        if self.is_counted() { self.pump_counted(heard_until) } else { self.pump_timed() }
+        if self.is_counted() {
+            self.pump_counted(heard_until)
+        } else {
+            self.pump_timed()
+        }
     }
 
     fn pump_timed(&mut self) -> Result<()> {
         let (piece_samples, horizon) = match self.driver.most_blocks_ahead {
-            Some(blocks) => (self.block_samples, self.timeline.received() + (blocks * self.block_samples) as i64),
+            Some(blocks) => (
+                self.block_samples,
+                self.timeline.received() + (blocks * self.block_samples) as i64,
+            ),
             None => (usize::MAX, i64::MAX),
         };
-        while let Some(mut burst) = self.outbox.pop_front_if(|burst| burst.start + (burst.written as i64) < horizon) {
-            let (rest, start) = (&burst.samples[burst.written..], burst.start + burst.written as i64);
+        while let Some(mut burst) = self
+            .outbox
+            .pop_front_if(|burst| burst.start + (burst.written as i64) < horizon)
+        {
+            let (rest, start) = (
+                &burst.samples[burst.written..],
+                burst.start + burst.written as i64,
+            );
             let piece = &rest[..rest.len().min(piece_samples)];
             let is_taken = self.write(piece, Some(start), piece.len() == rest.len())?;
             self.was_refused |= !is_taken;
@@ -144,15 +170,25 @@ impl Transmitter {
 
     /// Keeps the radio's queue full, with zeros between the bursts.
     fn pump_counted(&mut self, heard_until: i64) -> Result<()> {
-        let last_start = heard_until - self.latency_samples + COUNTED_QUEUE_SAMPLES - self.block_samples as i64;
+        let last_start =
+            heard_until - self.latency_samples + COUNTED_QUEUE_SAMPLES - self.block_samples as i64;
         while let Some(start) = self.counted_until.filter(|&start| start <= last_start) {
-            let (mut block, end) = (vec![Complex32::ZERO; self.block_samples], start + self.block_samples as i64);
+            let (mut block, end) = (
+                vec![Complex32::ZERO; self.block_samples],
+                start + self.block_samples as i64,
+            );
             for burst in &self.outbox {
-                let rest = burst.samples.iter().skip((start - burst.start).max(0) as usize);
+                let rest = burst
+                    .samples
+                    .iter()
+                    .skip((start - burst.start).max(0) as usize);
                 let places = block.iter_mut().skip((burst.start - start).max(0) as usize);
-                places.zip(rest).for_each(|(place, sample)| *place = *sample);
+                places
+                    .zip(rest)
+                    .for_each(|(place, sample)| *place = *sample);
             }
-            self.outbox.retain(|burst| burst.start + burst.samples.len() as i64 > end);
+            self.outbox
+                .retain(|burst| burst.start + burst.samples.len() as i64 > end);
             self.write(&block, None, false)?;
             self.counted_until = Some(end);
         }
@@ -160,14 +196,26 @@ impl Transmitter {
     }
 
     /// Tells whether the radio took it all. Any further channel gets zeros.
-    fn write(&mut self, samples: &[Complex32], start: Option<i64>, ends_burst: bool) -> Result<bool> {
+    fn write(
+        &mut self,
+        samples: &[Complex32],
+        start: Option<i64>,
+        ends_burst: bool,
+    ) -> Result<bool> {
         let zeros = vec![Complex32::ZERO; if self.channels > 1 { samples.len() } else { 0 }];
         let (mut written, mut progressed) = (0, Instant::now());
         while written < samples.len() {
             let start = start.filter(|_| written == 0 || self.driver.stamps_every_write);
             let time_ns = start.map(|start| self.timeline.time_ns_of(start + written as i64));
-            let buffers: Vec<_> = [samples, &zeros][..self.channels].iter().map(|own| &own[written..]).collect();
-            match self.stream.write(&buffers, time_ns, ends_burst, WRITE_TIMEOUT_US).map_err(|cause| cause.code) {
+            let buffers: Vec<_> = [samples, &zeros][..self.channels]
+                .iter()
+                .map(|own| &own[written..])
+                .collect();
+            match self
+                .stream
+                .write(&buffers, time_ns, ends_burst, WRITE_TIMEOUT_US)
+                .map_err(|cause| cause.code)
+            {
                 Ok(count @ 1..) => (written, progressed) = (written + count, Instant::now()),
                 Err(ErrorCode::TimeError | ErrorCode::Underflow) => return Ok(false),
                 Ok(0) | Err(ErrorCode::Timeout) if progressed.elapsed() < self.patience => {}
@@ -185,7 +233,9 @@ impl Transmitter {
 
     /// Whether a burst that should be over before `sample` is still waiting to be written.
     pub fn holds_burst_before(&self, sample: i64) -> bool {
-        self.outbox.front().is_some_and(|burst| burst.start + self.latency_samples < sample)
+        self.outbox
+            .front()
+            .is_some_and(|burst| burst.start + self.latency_samples < sample)
     }
 
     /// Whether the radio has complained of the burst at `start_sample`. Reports come afterwards, and
@@ -195,7 +245,10 @@ impl Transmitter {
         let start = start_sample - self.latency_samples - 2 * PADDING_SAMPLES as i64;
         for _ in 0..MOST_REPORTS {
             let (mut flags, mut time_ns) = (0, 0);
-            let status = self.stream.read_status(&mut 0, &mut flags, &mut time_ns, 0).map_err(|cause| cause.code);
+            let status = self
+                .stream
+                .read_status(&mut 0, &mut flags, &mut time_ns, 0)
+                .map_err(|cause| cause.code);
             let is_earlier = flags & HAS_TIME != 0 && self.timeline.sample_at(time_ns) < start;
             match status {
                 Ok(_) => {}

@@ -23,7 +23,10 @@ pub struct Check {
 
 impl Check {
     pub fn new(subject: &str, outcome: Result<String>) -> Self {
-        Self { subject: subject.into(), outcome }
+        Self {
+            subject: subject.into(),
+            outcome,
+        }
     }
 }
 
@@ -42,7 +45,8 @@ pub struct Unit {
 
 /// The radios that SoapySDR finds, as arguments that open them.
 pub fn list() -> Result<Vec<String>> {
-    let found = soapysdr::enumerate("").map_err(|cause| Error::failure(format!("could not list radios: {cause}")))?;
+    let found = soapysdr::enumerate("")
+        .map_err(|cause| Error::failure(format!("could not list radios: {cause}")))?;
     Ok(found.iter().map(ToString::to_string).collect())
 }
 
@@ -51,17 +55,27 @@ impl Unit {
         let device = Device::new(setup.args.as_str()).map_err(|cause| {
             Error::failure(format!("radio \"{}\" did not open ({cause}): check its cable and SoapySDR module; `aircomp probe` lists radios", setup.args))
         })?;
-        let driver =
-            Driver::identify(&device).map_err(|cause| Error::failure(format!("radio \"{}\": {cause}", setup.args)))?;
-        Ok(Self { device, driver, setup: setup.clone() })
+        let driver = Driver::identify(&device)
+            .map_err(|cause| Error::failure(format!("radio \"{}\": {cause}", setup.args)))?;
+        Ok(Self {
+            device,
+            driver,
+            setup: setup.clone(),
+        })
     }
 
     /// The model, and the serial number if the driver gives one.
     pub fn name(&self) -> String {
-        let (model, facts) =
-            (self.device.hardware_key().unwrap_or_default(), self.device.hardware_info().unwrap_or_default());
-        let serial = facts.iter().find(|(key, _)| key.to_lowercase().contains("serial"));
-        serial.map_or(model.clone(), |(_, serial)| format!("{model} (serial {serial})"))
+        let (model, facts) = (
+            self.device.hardware_key().unwrap_or_default(),
+            self.device.hardware_info().unwrap_or_default(),
+        );
+        let serial = facts
+            .iter()
+            .find(|(key, _)| key.to_lowercase().contains("serial"));
+        serial.map_or(model.clone(), |(_, serial)| {
+            format!("{model} (serial {serial})")
+        })
     }
 
     /// What a bug report needs to know of the radio.
@@ -75,7 +89,12 @@ impl Unit {
             ))
         };
         [
-            Check::new("hardware", self.device.hardware_key().map_err(|cause| self.error(cause))),
+            Check::new(
+                "hardware",
+                self.device
+                    .hardware_key()
+                    .map_err(|cause| self.error(cause)),
+            ),
             Check::new("driver", driver().map_err(|cause| self.error(cause))),
         ]
     }
@@ -95,25 +114,48 @@ impl Unit {
         };
         note("hardware time".into(), self.check_hardware_time(role));
         note("reference".into(), self.set_reference());
-        for (name, direction, chain) in [("rx", Direction::Rx, &self.setup.rx), ("tx", Direction::Tx, &self.setup.tx)] {
-            for (chain, channel) in
-                chain.iter().flat_map(|chain| chain.channels().into_iter().map(move |channel| (chain, channel)))
-            {
-                let port = Port { device: &self.device, direction, channel, chain };
+        for (name, direction, chain) in [
+            ("rx", Direction::Rx, &self.setup.rx),
+            ("tx", Direction::Tx, &self.setup.tx),
+        ] {
+            for (chain, channel) in chain.iter().flat_map(|chain| {
+                chain
+                    .channels()
+                    .into_iter()
+                    .map(move |channel| (chain, channel))
+            }) {
+                let port = Port {
+                    device: &self.device,
+                    direction,
+                    channel,
+                    chain,
+                };
                 if note(format!("{name} {channel}"), port.select()) {
                     note(format!("{name} {channel} rate"), port.set_rate(rate_hz));
                     if let Some(frequency_hz) = frequency_hz {
-                        note(format!("{name} {channel} frequency"), port.tune(frequency_hz));
+                        note(
+                            format!("{name} {channel} frequency"),
+                            port.tune(frequency_hz),
+                        );
                     }
                     note(format!("{name} {channel} gain"), port.set_gain());
                 }
             }
         }
         if let (Some(chain), Some(channel)) = (&self.setup.tx, self.idle_transmit_channel()) {
-            let port = Port { device: &self.device, direction: Direction::Tx, channel, chain };
+            let port = Port {
+                device: &self.device,
+                direction: Direction::Tx,
+                channel,
+                chain,
+            };
             note(
                 format!("tx {channel}"),
-                port.silence(self.transmit_channels().contains(&channel), frequency_hz, rate_hz),
+                port.silence(
+                    self.transmit_channels().contains(&channel),
+                    frequency_hz,
+                    rate_hz,
+                ),
             );
         }
         checks
@@ -122,15 +164,26 @@ impl Unit {
     /// The other transmit channel of a radio whose two run together.
     fn idle_transmit_channel(&self) -> Option<usize> {
         let is_pair = self.driver.pairs_transmit_channels
-            && self.device.num_channels(Direction::Tx).is_ok_and(|count| count == 2);
-        1usize.checked_sub(self.first_channel(Direction::Tx)).filter(|_| is_pair)
+            && self
+                .device
+                .num_channels(Direction::Tx)
+                .is_ok_and(|count| count == 2);
+        1usize
+            .checked_sub(self.first_channel(Direction::Tx))
+            .filter(|_| is_pair)
     }
 
     /// The channel that transmits, and then any that has to be streamed beside it.
     pub fn transmit_channels(&self) -> Vec<usize> {
-        let receives_on_two = self.setup.rx.as_ref().is_some_and(|chain| chain.channels().len() == 2);
+        let receives_on_two = self
+            .setup
+            .rx
+            .as_ref()
+            .is_some_and(|chain| chain.channels().len() == 2);
         let twin = self.idle_transmit_channel().filter(|_| receives_on_two);
-        std::iter::once(self.first_channel(Direction::Tx)).chain(twin).collect()
+        std::iter::once(self.first_channel(Direction::Tx))
+            .chain(twin)
+            .collect()
     }
 
     fn check_hardware_time(&self, role: Role) -> Outcome {
@@ -155,16 +208,30 @@ impl Unit {
         if let Some(source) = &self.setup.time_source {
             device.set_time_source(offered(source, device.list_time_sources()?)?)?;
         }
-        let Some(source) = self.setup.clock_source.as_ref().filter(|source| *source != "internal") else {
+        let Some(source) = self
+            .setup
+            .clock_source
+            .as_ref()
+            .filter(|source| *source != "internal")
+        else {
             return Ok("internal".into());
         };
-        if !device.list_sensors()?.iter().any(|sensor| sensor == "ref_locked") {
-            return Ok(format!("{source}; the driver does not tell whether it is locked"));
+        if !device
+            .list_sensors()?
+            .iter()
+            .any(|sensor| sensor == "ref_locked")
+        {
+            return Ok(format!(
+                "{source}; the driver does not tell whether it is locked"
+            ));
         }
         let started = Instant::now();
         while device.read_sensor("ref_locked")? != "true" {
             if started.elapsed() > LOCK_TIME {
-                return Err(format!("not locked to {source}: check the 10 MHz cable and its level").into());
+                return Err(format!(
+                    "not locked to {source}: check the 10 MHz cable and its level"
+                )
+                .into());
             }
             std::thread::sleep(Duration::from_millis(50));
         }
@@ -173,45 +240,77 @@ impl Unit {
 
     /// A chain's first channel, which stands for all of them.
     fn first_channel(&self, direction: Direction) -> usize {
-        let chain = if direction == Direction::Rx { &self.setup.rx } else { &self.setup.tx };
+        let chain = if direction == Direction::Rx {
+            &self.setup.rx
+        } else {
+            &self.setup.tx
+        };
         chain.as_ref().map_or(0, |chain| chain.channels()[0])
     }
 
     pub fn rate_hz(&self, direction: Direction) -> Result<f64> {
-        self.device.sample_rate(direction, self.first_channel(direction)).map_err(|cause| self.error(cause))
+        self.device
+            .sample_rate(direction, self.first_channel(direction))
+            .map_err(|cause| self.error(cause))
     }
 
     pub fn frequency_hz(&self, direction: Direction) -> Result<f64> {
-        self.device.frequency(direction, self.first_channel(direction)).map_err(|cause| self.error(cause))
+        self.device
+            .frequency(direction, self.first_channel(direction))
+            .map_err(|cause| self.error(cause))
     }
 
     pub fn tune_receiver(&self, frequency_hz: f64) -> Result<()> {
-        let Some(chain) = &self.setup.rx else { return Ok(()) };
-        let port =
-            Port { device: &self.device, direction: Direction::Rx, channel: self.first_channel(Direction::Rx), chain };
-        port.tune(frequency_hz).map(drop).map_err(|cause| self.error(cause))
+        let Some(chain) = &self.setup.rx else {
+            return Ok(());
+        };
+        let port = Port {
+            device: &self.device,
+            direction: Direction::Rx,
+            channel: self.first_channel(Direction::Rx),
+            chain,
+        };
+        port.tune(frequency_hz)
+            .map(drop)
+            .map_err(|cause| self.error(cause))
     }
 
     pub fn transmit_gain_db(&self) -> Result<f64> {
-        self.device.gain(Direction::Tx, self.first_channel(Direction::Tx)).map_err(|cause| self.error(cause))
+        self.device
+            .gain(Direction::Tx, self.first_channel(Direction::Tx))
+            .map_err(|cause| self.error(cause))
     }
 
     /// Goes no lower than the radio can.
     pub fn set_transmit_gain(&self, gain_db: f64) -> Result<()> {
         let channel = self.first_channel(Direction::Tx);
-        let lowest_db = self.device.gain_range(Direction::Tx, channel).map_err(|cause| self.error(cause))?.minimum;
-        self.device.set_gain(Direction::Tx, channel, gain_db.max(lowest_db)).map_err(|cause| self.error(cause))
+        let lowest_db = self
+            .device
+            .gain_range(Direction::Tx, channel)
+            .map_err(|cause| self.error(cause))?
+            .minimum;
+        self.device
+            .set_gain(Direction::Tx, channel, gain_db.max(lowest_db))
+            .map_err(|cause| self.error(cause))
     }
 
     /// Most radios leak their carrier as soon as they have a transmit stream.
     pub fn mute(&self) -> Result<()> {
-        let exists =
-            self.device.num_channels(Direction::Tx).is_ok_and(|count| self.first_channel(Direction::Tx) < count);
-        if self.setup.tx.is_some() && exists { self.set_transmit_gain(f64::MIN) } else { Ok(()) }
+        let exists = self
+            .device
+            .num_channels(Direction::Tx)
+            .is_ok_and(|count| self.first_channel(Direction::Tx) < count);
+        if self.setup.tx.is_some() && exists {
+            self.set_transmit_gain(f64::MIN)
+        } else {
+            Ok(())
+        }
     }
 
     pub fn time_ns(&self, what: Option<&str>) -> Result<i64> {
-        self.device.get_hardware_time(what).map_err(|cause| self.error(cause))
+        self.device
+            .get_hardware_time(what)
+            .map_err(|cause| self.error(cause))
     }
 }
 
@@ -235,36 +334,71 @@ struct Port<'a> {
 
 impl Port<'_> {
     fn select(&self) -> Outcome {
-        let Self { device, direction, channel, chain } = *self;
+        let Self {
+            device,
+            direction,
+            channel,
+            chain,
+        } = *self;
         let count = device.num_channels(direction)?;
         if channel >= count {
-            return Err(format!("there is no such channel: the radio has {count}, counted from 0").into());
+            return Err(
+                format!("there is no such channel: the radio has {count}, counted from 0").into(),
+            );
         }
         if let Some(antenna) = &chain.antenna {
-            device.set_antenna(direction, channel, offered(antenna, device.antennas(direction, channel)?)?)?;
+            device.set_antenna(
+                direction,
+                channel,
+                offered(antenna, device.antennas(direction, channel)?)?,
+            )?;
         }
         Ok(format!("antenna {}", device.antenna(direction, channel)?))
     }
 
     /// For a transmit channel that the set-up does not use. One that is streamed needs a rate all the same.
     fn silence(&self, is_streamed: bool, frequency_hz: Option<f64>, rate_hz: f64) -> Outcome {
-        let Self { device, direction, channel, .. } = *self;
+        let Self {
+            device,
+            direction,
+            channel,
+            ..
+        } = *self;
         if is_streamed {
             self.set_rate(rate_hz)?;
-            frequency_hz.map(|frequency_hz| self.tune(frequency_hz)).transpose()?;
+            frequency_hz
+                .map(|frequency_hz| self.tune(frequency_hz))
+                .transpose()?;
         }
-        if device.antennas(direction, channel)?.iter().any(|name| name == "NONE") {
+        if device
+            .antennas(direction, channel)?
+            .iter()
+            .any(|name| name == "NONE")
+        {
             device.set_antenna(direction, channel, "NONE")?;
         }
-        device.set_gain(direction, channel, device.gain_range(direction, channel)?.minimum)?;
+        device.set_gain(
+            direction,
+            channel,
+            device.gain_range(direction, channel)?.minimum,
+        )?;
         Ok(format!(
             "{}, at its lowest gain",
-            if is_streamed { "sends zeros, as two rx channels require" } else { "unused" }
+            if is_streamed {
+                "sends zeros, as two rx channels require"
+            } else {
+                "unused"
+            }
         ))
     }
 
     fn set_rate(&self, rate_hz: f64) -> Outcome {
-        let Self { device, direction, channel, chain } = *self;
+        let Self {
+            device,
+            direction,
+            channel,
+            chain,
+        } = *self;
         device.set_sample_rate(direction, channel, rate_hz)?;
         if let Some(bandwidth_hz) = chain.bandwidth_hz {
             device.set_bandwidth(direction, channel, bandwidth_hz)?;
@@ -277,7 +411,12 @@ impl Port<'_> {
     }
 
     fn tune(&self, frequency_hz: f64) -> Outcome {
-        let Self { device, direction, channel, chain } = *self;
+        let Self {
+            device,
+            direction,
+            channel,
+            chain,
+        } = *self;
         device.set_frequency(direction, channel, frequency_hz, chain.tune_args.as_str())?;
         let actual_hz = device.frequency(direction, channel)?;
         if (actual_hz - frequency_hz).abs() <= FREQUENCY_TOLERANCE_HZ {
@@ -288,18 +427,28 @@ impl Port<'_> {
     }
 
     fn set_gain(&self) -> Outcome {
-        let Self { device, direction, channel, chain } = *self;
+        let Self {
+            device,
+            direction,
+            channel,
+            chain,
+        } = *self;
         // A gain that changes within a burst would look like a changing channel.
         if direction == Direction::Rx && device.has_gain_mode(direction, channel)? {
             device.set_gain_mode(direction, channel, false)?;
         }
         let range = device.gain_range(direction, channel)?;
         let limits = format!("{} to {} dB", range.minimum, range.maximum);
-        let Some(gain_db) = chain.gain else { return Ok(format!("not set; its range is {limits}")) };
+        let Some(gain_db) = chain.gain else {
+            return Ok(format!("not set; its range is {limits}"));
+        };
         if !(range.minimum..=range.maximum).contains(&gain_db) {
             return Err(format!("{gain_db} dB is outside the radio's {limits}").into());
         }
         device.set_gain(direction, channel, gain_db)?;
-        Ok(format!("{} dB, of {limits}", device.gain(direction, channel)?))
+        Ok(format!(
+            "{} dB, of {limits}",
+            device.gain(direction, channel)?
+        ))
     }
 }

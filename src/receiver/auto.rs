@@ -54,9 +54,12 @@ impl Auto {
             (counts.variance.mean() + 0.5 * devices.saturating_sub(counts.devices) as f32)
                 / counts.devices.pow(2) as f32
         };
-        let counts = is_suited.then(|| self.energy.decode_for(block, devices)).flatten();
-        let counts = counts
-            .filter(|counts| separated.is_none_or(|separated| expected_error(counts) < expected_error(separated)))?;
+        let counts = is_suited
+            .then(|| self.energy.decode_for(block, devices))
+            .flatten();
+        let counts = counts.filter(|counts| {
+            separated.is_none_or(|separated| expected_error(counts) < expected_error(separated))
+        })?;
         *self.is_crowded.get(block.opening(), || false) = is_first && devices == self.most_devices;
         Some(counts)
     }
@@ -73,26 +76,42 @@ impl Receive for Auto {
         }
         let separated = self.signature.decode(block)?;
         // A combiner can null a device that the training showed, and its counts then fit without it.
-        let stranger = separated.as_ref().filter(|counts| counts.failure == Some(Cause::UnknownDevice));
+        let stranger = separated
+            .as_ref()
+            .filter(|counts| counts.failure == Some(Cause::UnknownDevice));
         let fewest_devices = stranger.map_or(0, |counts| counts.devices + 1);
         let is_settled = |counts: &Option<Counts>| {
-            counts.as_ref().is_some_and(|counts| counts.is_settled(&block.place) && counts.devices >= fewest_devices)
+            counts.as_ref().is_some_and(|counts| {
+                counts.is_settled(&block.place) && counts.devices >= fewest_devices
+            })
         };
         if is_settled(&separated) {
             return Ok(separated);
         }
-        let (antennas, count) = (block.opening().antennas(), self.signature.device_count(block.opening()));
+        let (antennas, count) = (
+            block.opening().antennas(),
+            self.signature.device_count(block.opening()),
+        );
         let may_harden = separated.is_none() || antennas >= LEAST_ANTENNAS_A_DEVICE * count.heard;
-        let combined = may_harden.then(|| self.paper.decode_counted(block, count)).transpose()?;
+        let combined = may_harden
+            .then(|| self.paper.decode_counted(block, count))
+            .transpose()?;
         if is_settled(&combined) {
             return Ok(combined);
         }
-        let can_equalize = antennas > count.sure_or(self.most_devices) && antennas <= MOST_MMSE_ANTENNAS;
-        let equalized = can_equalize.then(|| self.mmse.decode_counted(block, count)).flatten();
+        let can_equalize =
+            antennas > count.sure_or(self.most_devices) && antennas <= MOST_MMSE_ANTENNAS;
+        let equalized = can_equalize
+            .then(|| self.mmse.decode_counted(block, count))
+            .flatten();
         if is_settled(&equalized) {
             return Ok(equalized);
         }
         // Where none passes, this is their order of nearness to the truth.
-        Ok(self.by_energy(block, separated.as_ref()).or(separated).or(equalized).or(combined))
+        Ok(self
+            .by_energy(block, separated.as_ref())
+            .or(separated)
+            .or(equalized)
+            .or(combined))
     }
 }

@@ -33,8 +33,9 @@ pub struct BlindMmse {
 
 impl Receive for BlindMmse {
     fn decode(&mut self, block: &Symbols) -> Result<Option<Counts>> {
-        let count =
-            *self.device_count.get(block.opening(), || DeviceCount::from_rank(block.opening(), self.most_devices));
+        let count = *self.device_count.get(block.opening(), || {
+            DeviceCount::from_rank(block.opening(), self.most_devices)
+        });
         Ok(self.decode_counted(block, count))
     }
 }
@@ -42,42 +43,75 @@ impl Receive for BlindMmse {
 impl BlindMmse {
     pub fn new(settings: &ReceiverSettings) -> Self {
         let most_devices = settings.devices;
-        Self { most_devices, device_count: PerBurst::default(), test: CountTest::after_equalizer(most_devices) }
+        Self {
+            most_devices,
+            device_count: PerBurst::default(),
+            test: CountTest::after_equalizer(most_devices),
+        }
     }
 
     pub fn decode_counted(&mut self, block: &Symbols, device_count: DeviceCount) -> Option<Counts> {
-        let (grid, training, noise) = (&block.grid, block.opening().training.as_ref(), block.opening().mean_noise());
+        let (grid, training, noise) = (
+            &block.grid,
+            block.opening().training.as_ref(),
+            block.opening().mean_noise(),
+        );
         let data: Vec<&[Row]> = grid.symbols().skip(1).collect();
         // Training is preferred: unlike data, it is uncorrelated between devices whatever their values.
         let snapshots = training.map_or(data.clone(), |training| training.symbols().collect());
         let mut channel = grid.symbol(0).to_vec();
-        let fitter =
-            Fitter::new(&snapshots, noise, device_count.sure_or(self.most_devices), Smoother::least_squares(&channel))?;
+        let fitter = Fitter::new(
+            &snapshots,
+            noise,
+            device_count.sure_or(self.most_devices),
+            Smoother::least_squares(&channel),
+        )?;
         fitter.smoother.apply(&mut channel);
         let mut weights = fitter.times_inverse(&channel);
         // The pilot's noise is in both factors of ĥᴴR⁻¹ĥ, where R⁻¹ amplifies it.
-        let bias = noise * fitter.smoother.terms() as f32 / CARRIERS as f32 * fitter.inverse.diag().sum() / 2.0;
+        let bias = noise * fitter.smoother.terms() as f32 / CARRIERS as f32
+            * fitter.inverse.diag().sum()
+            / 2.0;
         let gain = correlate(&channel, &weights).re.mean();
         let gain = Lanes::splat((gain - bias).max(LEAST_GAIN_SHARE * gain));
 
         // A refit bends towards its own decisions, right or wrong, so they are tested without it.
         let shares = |weights: &[Row]| Shares::new(grid.after_first(), weights, gain, noise);
         let share_energy = training.map(|training| share_energy(training, &weights, gain, noise));
-        let combined = Combined { place: block.place.clone(), shares: shares(&weights), device_count, share_energy };
+        let combined = Combined {
+            place: block.place.clone(),
+            shares: shares(&weights),
+            device_count,
+            share_energy,
+        };
         let devices = self.test.devices(&combined);
         let (codebook, solver) = self.test.solver(block.place.format().codebook);
         let amplitude = gain[0] / devices as f32 * (codebook.length() as f32).sqrt();
         let mut counts = solver.counts(&combined.shares.signal, devices);
         for _ in 0..MOST_REFITS {
-            let wanted: Vec<Row> = codebook.synthesize(&counts).iter().map(|&row| row * amplitude).collect();
+            let wanted: Vec<Row> = codebook
+                .synthesize(&counts)
+                .iter()
+                .map(|&row| row * amplitude)
+                .collect();
             fitter.improve(&mut weights, &data, &cross_correlation(&data, &wanted));
-            let previous = std::mem::replace(&mut counts, solver.counts(&shares(&weights).signal, devices));
+            let previous = std::mem::replace(
+                &mut counts,
+                solver.counts(&shares(&weights).signal, devices),
+            );
             if counts == previous {
                 break;
             }
         }
         let counts = self.test.assess("blind-mmse", &combined, counts, devices);
-        Some(if grid.antennas() < devices { Counts { failure: Some(Cause::UnequalWeights), ..counts } } else { counts })
+        Some(if grid.antennas() < devices {
+            Counts {
+                failure: Some(Cause::UnequalWeights),
+                ..counts
+            }
+        } else {
+            counts
+        })
     }
 }
 
@@ -91,10 +125,16 @@ struct Fitter {
 }
 
 impl Fitter {
-    fn new(symbols: &[&[Row]], noise: f32, most_senders: usize, smoother: Smoother) -> Option<Self> {
+    fn new(
+        symbols: &[&[Row]],
+        noise: f32,
+        most_senders: usize,
+        smoother: Smoother,
+    ) -> Option<Self> {
         let antennas = symbols[0].len();
-        let by_antenna: Vec<Vec<Row>> =
-            (0..antennas).map(|antenna| symbols.iter().map(|symbol| symbol[antenna]).collect()).collect();
+        let by_antenna: Vec<Vec<Row>> = (0..antennas)
+            .map(|antenna| symbols.iter().map(|symbol| symbol[antenna]).collect())
+            .collect();
         let matrix = covariance(&by_antenna.iter().map(Vec::as_slice).collect::<Vec<_>>());
         // Directions that hold only noise or faint echoes would get the largest weights, so they get none.
         let inverse = principal_inverse(
@@ -102,7 +142,12 @@ impl Fitter {
             most_senders,
             EDGE_MARGIN * f64::from(noise) * noise_edge(antennas, symbols.len() * CARRIERS),
         )?;
-        Some(Self { inverse: real_form(antennas, antennas, |row, column| to_single(inverse[(row, column)])), smoother })
+        Some(Self {
+            inverse: real_form(antennas, antennas, |row, column| {
+                to_single(inverse[(row, column)])
+            }),
+            smoother,
+        })
     }
 
     fn times_inverse(&self, rows: &[Row]) -> Vec<Row> {
@@ -114,10 +159,17 @@ impl Fitter {
     /// Preconditioned conjugate gradients, with R(f) taken from `symbols`.
     fn improve(&self, weights: &mut [Row], symbols: &[&[Row]], target: &[Row]) {
         let times_covariance = |weights: &[Row]| {
-            cross_correlation(symbols, &symbols.iter().map(|symbol| correlate(symbol, weights)).collect::<Vec<_>>())
+            cross_correlation(
+                symbols,
+                &symbols
+                    .iter()
+                    .map(|symbol| correlate(symbol, weights))
+                    .collect::<Vec<_>>(),
+            )
         };
-        let scaled_onto =
-            |target: &mut [Row], scale: f32, source: &[Row]| add_scaled(target, &Row::splat(scale.into()), source);
+        let scaled_onto = |target: &mut [Row], scale: f32, source: &[Row]| {
+            add_scaled(target, &Row::splat(scale.into()), source)
+        };
         let mut residual = target.to_vec();
         scaled_onto(&mut residual, -1.0, &times_covariance(weights));
         let (mut direction, mut last_size) = (vec![Row::ZERO; weights.len()], f32::INFINITY);
@@ -142,7 +194,11 @@ impl Fitter {
 fn cross_correlation(symbols: &[&[Row]], signal: &[Row]) -> Vec<Row> {
     let mut mean = vec![Row::ZERO; symbols[0].len()];
     for (symbol, value) in symbols.iter().zip(signal) {
-        add_scaled(&mut mean, &(value.conj() * (signal.len() as f32).recip()), symbol);
+        add_scaled(
+            &mut mean,
+            &(value.conj() * (signal.len() as f32).recip()),
+            symbol,
+        );
     }
     mean
 }

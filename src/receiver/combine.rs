@@ -20,8 +20,13 @@ impl Shares {
     pub fn new(data: &[Row], weights: &[Row], gain: Lanes, antenna_noise: f32) -> Self {
         let symbols = data.chunks_exact(weights.len());
         let scale = (gain.at_least(1e-18) * (symbols.len() as f32).sqrt()).recip();
-        let signal = symbols.map(|symbol| correlate(symbol, weights) * scale).collect();
-        Self { signal, noise: energy(weights) * scale * scale * antenna_noise }
+        let signal = symbols
+            .map(|symbol| correlate(symbol, weights) * scale)
+            .collect();
+        Self {
+            signal,
+            noise: energy(weights) * scale * scale * antenna_noise,
+        }
     }
 }
 
@@ -41,25 +46,56 @@ pub struct Combiner {
 }
 
 impl Combiner {
-    pub fn combine(&mut self, Estimated { symbols, channel, device_count }: Estimated) -> Combined {
+    pub fn combine(
+        &mut self,
+        Estimated {
+            symbols,
+            channel,
+            device_count,
+        }: Estimated,
+    ) -> Combined {
         let opening = symbols.opening();
-        let share_energy = *self.share_energy.get(opening, || conjugate_share_energy(opening));
-        let shares = Shares::new(symbols.grid.after_first(), &channel.rows, channel.energy, opening.mean_noise());
-        Combined { place: symbols.place, shares, device_count, share_energy }
+        let share_energy = *self
+            .share_energy
+            .get(opening, || conjugate_share_energy(opening));
+        let shares = Shares::new(
+            symbols.grid.after_first(),
+            &channel.rows,
+            channel.energy,
+            opening.mean_noise(),
+        );
+        Combined {
+            place: symbols.place,
+            shares,
+            device_count,
+            share_energy,
+        }
     }
 }
 
 fn conjugate_share_energy(opening: &Opening) -> Option<f32> {
-    let (training, count, noise) = (opening.training.as_ref()?, opening.known.symbol_count(), opening.mean_noise());
-    let channel = Channel::estimate(Estimator::Ls, &opening.known.mean_of_first(count), noise / count as f32);
+    let (training, count, noise) = (
+        opening.training.as_ref()?,
+        opening.known.symbol_count(),
+        opening.mean_noise(),
+    );
+    let channel = Channel::estimate(
+        Estimator::Ls,
+        &opening.known.mean_of_first(count),
+        noise / count as f32,
+    );
     Some(share_energy(training, &channel.rows, channel.energy, noise))
 }
 
 /// The devices' training sequences are uncorrelated, so the power of their combined signal is the
 /// sum of the squares of their shares. That shows unequal shares even when the data cannot.
 pub fn share_energy(training: &Grid, weights: &[Row], gain: Lanes, antenna_noise: f32) -> f32 {
-    let combined: Vec<Row> = training.symbols().map(|symbol| correlate(symbol, weights)).collect();
-    let power = energy(&combined) * (combined.len() as f32).recip() - energy(weights) * antenna_noise;
+    let combined: Vec<Row> = training
+        .symbols()
+        .map(|symbol| correlate(symbol, weights))
+        .collect();
+    let power =
+        energy(&combined) * (combined.len() as f32).recip() - energy(weights) * antenna_noise;
     (power / gain / gain).mean()
 }
 
@@ -73,7 +109,9 @@ mod tests {
         let mut rng = seeded(&[21]);
         for gain in [1e-3, 50.0] {
             let mut rows = |count: usize| {
-                (0..count).map(|_| Row::from_fn(|_| complex_normal(&mut rng) * gain)).collect::<Vec<_>>()
+                (0..count)
+                    .map(|_| Row::from_fn(|_| complex_normal(&mut rng) * gain))
+                    .collect::<Vec<_>>()
             };
             let (weights, noise) = (rows(16), rows(16 * 25));
             let shares = Shares::new(&noise, &weights, energy(&weights), gain * gain);

@@ -77,7 +77,13 @@ pub enum Cause {
 impl Cause {
     /// Whether it leaves open which devices the mean is over, which no error bar can allow for.
     pub fn concerns_membership(self) -> bool {
-        matches!(self, Self::UnknownDevice | Self::MayHideDevices | Self::DeviceDropped | Self::UnknownDeviceCount)
+        matches!(
+            self,
+            Self::UnknownDevice
+                | Self::MayHideDevices
+                | Self::DeviceDropped
+                | Self::UnknownDeviceCount
+        )
     }
 }
 
@@ -86,14 +92,23 @@ impl Counts {
     ///
     /// `risk` is how many devices are expected to be on a wrong codeword in each of the 48 slots.
     /// The round's status and error bars rest on it alone, so state it honestly.
-    pub fn new(receiver: &'static str, counts: ArrayView2<f32>, devices: usize, risk: ArrayView1<f32>) -> Result<Self> {
-        let is_sound = counts.iter().all(|count| count.is_finite()) && risk.iter().all(|&risk| risk >= 0.0);
+    pub fn new(
+        receiver: &'static str,
+        counts: ArrayView2<f32>,
+        devices: usize,
+        risk: ArrayView1<f32>,
+    ) -> Result<Self> {
+        let is_sound =
+            counts.iter().all(|count| count.is_finite()) && risk.iter().all(|&risk| risk >= 0.0);
         if counts.ncols() != CARRIERS || risk.len() != CARRIERS || devices == 0 || !is_sound {
             return Err(Error::setting(format!(
                 "the {receiver} receiver must give finite counts and a risk of 0 or more for {CARRIERS} slots, and at least one device"
             )));
         }
-        let (counts, risk) = (counts.rows().into_iter().map(lanes_from).collect(), lanes_from(risk));
+        let (counts, risk) = (
+            counts.rows().into_iter().map(lanes_from).collect(),
+            lanes_from(risk),
+        );
         Ok(Self {
             receiver,
             counts,
@@ -113,7 +128,8 @@ impl Counts {
 
     /// Whether the block, taken alone, would be `ok`.
     pub(crate) fn is_settled(&self, place: &Place) -> bool {
-        self.failure.is_none() && self.mean_risk(place) <= place.format().tolerable_risk(self.devices)
+        self.failure.is_none()
+            && self.mean_risk(place) <= place.format().tolerable_risk(self.devices)
     }
 }
 
@@ -127,7 +143,9 @@ pub struct Decided {
 impl Decided {
     pub fn new(counts: Option<Counts>, place: Place) -> Result<Self> {
         match counts {
-            Some(Counts { receiver, counts, .. }) if counts.len() != place.format().codebook.levels => {
+            Some(Counts {
+                receiver, counts, ..
+            }) if counts.len() != place.format().codebook.levels => {
                 let (given, levels) = (counts.len(), place.format().codebook.levels);
                 Err(Error::setting(format!(
                     "the {receiver} receiver gave counts for {given} levels, but Q is {levels}"

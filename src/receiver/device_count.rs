@@ -27,11 +27,24 @@ pub struct DeviceCount {
 impl DeviceCount {
     /// Each device's training spans one dimension in time, so the rank of its covariance counts them.
     pub fn from_rank(opening: &Opening, most_devices: usize) -> Self {
-        let Some(training) = &opening.training else { return Self::default() };
+        let Some(training) = &opening.training else {
+            return Self::default();
+        };
         let is_ample = opening.snr > AMPLE_SNR * most_devices as f32;
-        let (antennas, symbols) =
-            (opening.antennas().min(if is_ample { FEW_ANTENNAS } else { MANY_ANTENNAS }), training.symbol_count());
-        let matrix = covariance(&training.symbols().map(|rows| &rows[..antennas]).collect::<Vec<_>>());
+        let (antennas, symbols) = (
+            opening.antennas().min(if is_ample {
+                FEW_ANTENNAS
+            } else {
+                MANY_ANTENNAS
+            }),
+            training.symbol_count(),
+        );
+        let matrix = covariance(
+            &training
+                .symbols()
+                .map(|rows| &rows[..antennas])
+                .collect::<Vec<_>>(),
+        );
         let noise = f64::from(opening.noise[..antennas].iter().sum::<f32>()) / antennas as f64;
         let threshold = EDGE_MARGIN * noise * noise_edge(symbols, antennas * CARRIERS)
             + DISTORTION_SHARE * matrix.trace().re / most_devices as f64;
@@ -40,10 +53,17 @@ impl DeviceCount {
             return Self::default();
         }
         let is_clear = || heard > 0 && eigenvalues_above(&matrix, CLEAR_GAP * threshold) == heard;
-        Self { heard, is_complete: heard >= most_devices || is_clear() }
+        Self {
+            heard,
+            is_complete: heard >= most_devices || is_clear(),
+        }
     }
 
     pub fn sure_or(self, otherwise: usize) -> usize {
-        if self.is_complete { self.heard } else { otherwise }
+        if self.is_complete {
+            self.heard
+        } else {
+            otherwise
+        }
     }
 }

@@ -43,7 +43,10 @@ struct Level {
 
 impl Energy {
     pub fn new(settings: &ReceiverSettings) -> Self {
-        Self { most_devices: settings.devices, codebook: PerCodebook::default() }
+        Self {
+            most_devices: settings.devices,
+            codebook: PerCodebook::default(),
+        }
     }
 
     pub fn can_decode(id: CodebookId) -> bool {
@@ -53,10 +56,19 @@ impl Energy {
     /// It cannot count the devices, so it shares out the number that it is given. `None` if a slot holds only noise.
     pub fn decode_for(&mut self, block: &Symbols, devices: usize) -> Option<Counts> {
         let (format, opening) = (block.place.format(), block.opening());
-        let codebook = self.codebook.get(format.codebook, || Codebook::of(format.codebook));
+        let codebook = self
+            .codebook
+            .get(format.codebook, || Codebook::of(format.codebook));
         let over_time = |(antenna, noise): (usize, &f32)| {
-            let gain = (noise * (LEAST_NOISE_SHARE * opening.snr).max(1.0)).sqrt().recip();
-            block.grid.symbols().skip(1).map(|symbol| symbol[antenna] * gain).collect()
+            let gain = (noise * (LEAST_NOISE_SHARE * opening.snr).max(1.0))
+                .sqrt()
+                .recip();
+            block
+                .grid
+                .symbols()
+                .skip(1)
+                .map(|symbol| symbol[antenna] * gain)
+                .collect()
         };
         let antennas: Vec<Vec<Row>> = opening.noise.iter().enumerate().map(over_time).collect();
         let levels = if format.codebook.codewords == Codewords::Dft {
@@ -65,19 +77,29 @@ impl Energy {
             fitted(codebook, &antennas)
         };
         let total = Lanes::total(levels.iter().map(|level| level.energy));
-        if !total.0[..block.place.slots()].iter().all(|total| total.is_normal()) {
+        if !total.0[..block.place.slots()]
+            .iter()
+            .all(|total| total.is_normal())
+        {
             return None;
         }
         let scale = total.at_least(f32::MIN_POSITIVE).recip();
         let shares: Vec<Level> = levels
             .iter()
-            .map(|level| Level { energy: level.energy * scale, deviation: level.deviation * scale })
+            .map(|level| Level {
+                energy: level.energy * scale,
+                deviation: level.deviation * scale,
+            })
             .collect();
         let is_ordered = !matches!(format.alphabet, Alphabet::Vector { .. });
-        let variance = squared_error(&shares, is_ordered, antennas.len(), devices) * (6 * devices * devices) as f32;
+        let variance = squared_error(&shares, is_ordered, antennas.len(), devices)
+            * (6 * devices * devices) as f32;
         Some(Counts {
             receiver: "energy",
-            counts: shares.iter().map(|share| share.energy * devices as f32).collect(),
+            counts: shares
+                .iter()
+                .map(|share| share.energy * devices as f32)
+                .collect(),
             devices,
             risk: variance,
             variance,
@@ -106,8 +128,12 @@ fn rows_of(codeword: &[Complex32]) -> Vec<Row> {
 
 /// The mean over the antennas of what `filter` passes.
 fn passed_energy(filter: &[Row], antennas: &[Vec<Row>]) -> Lanes {
-    energy(&antennas.iter().map(|antenna| correlate(antenna, filter)).collect::<Vec<_>>())
-        * (antennas.len() as f32).recip()
+    energy(
+        &antennas
+            .iter()
+            .map(|antenna| correlate(antenna, filter))
+            .collect::<Vec<_>>(),
+    ) * (antennas.len() as f32).recip()
 }
 
 /// For orthogonal codewords.
@@ -116,7 +142,10 @@ fn projected(codebook: &Codebook, antennas: &[Vec<Row>]) -> Vec<Level> {
     let level = |level: usize| {
         let deviation = passed_energy(&rows_of(codebook.codeword(level)), antennas)
             .map(|energy| if energy > least { energy } else { 0.0 });
-        Level { energy: (deviation - Lanes::splat(1.0)).at_least(0.0), deviation }
+        Level {
+            energy: (deviation - Lanes::splat(1.0)).at_least(0.0),
+            deviation,
+        }
     };
     (0..codebook.levels()).map(level).collect()
 }
@@ -125,22 +154,41 @@ fn projected(codebook: &Codebook, antennas: &[Vec<Row>]) -> Vec<Level> {
 fn fitted(codebook: &Codebook, antennas: &[Vec<Row>]) -> Vec<Level> {
     let length = codebook.length();
     // Row l holds the conjugate of the inverse's row l.
-    let mut inverse: Vec<Row> =
-        (0..length * length).map(|index| Row::splat(f32::from(index % (length + 1) == 0).into())).collect();
-    let mut levels = vec![Level { energy: Lanes::ZERO, deviation: Lanes::ZERO }; codebook.levels()];
-    for index in (0..codebook.levels()).cycle().take(SWEEPS * codebook.levels()) {
+    let mut inverse: Vec<Row> = (0..length * length)
+        .map(|index| Row::splat(f32::from(index % (length + 1) == 0).into()))
+        .collect();
+    let mut levels = vec![
+        Level {
+            energy: Lanes::ZERO,
+            deviation: Lanes::ZERO
+        };
+        codebook.levels()
+    ];
+    for index in (0..codebook.levels())
+        .cycle()
+        .take(SWEEPS * codebook.levels())
+    {
         let (codeword, level) = (rows_of(codebook.codeword(index)), &mut levels[index]);
-        let filter: Vec<Row> = inverse.chunks_exact(length).map(|row| correlate(&codeword, row)).collect();
+        let filter: Vec<Row> = inverse
+            .chunks_exact(length)
+            .map(|row| correlate(&codeword, row))
+            .collect();
         let expected = correlate(&codeword, &filter).re.at_least(1e-12);
-        let change = ((passed_energy(&filter, antennas) - expected) / (expected * expected)).max(level.energy * -1.0);
-        let shrink = (Lanes::splat(1.0) + change * expected).at_least(1e-6).recip();
+        let change = ((passed_energy(&filter, antennas) - expected) / (expected * expected))
+            .max(level.energy * -1.0);
+        let shrink = (Lanes::splat(1.0) + change * expected)
+            .at_least(1e-6)
+            .recip();
         for (row, entry) in inverse.chunks_exact_mut(length).zip(&filter) {
             add_scaled(row, &(entry.conj() * (change * shrink * -1.0)), &filter);
         }
         level.energy += change;
         level.deviation = (expected * shrink)
             .recip()
-            .zip(level.energy, |deviation, energy| if energy > 0.0 { deviation } else { 0.0 });
+            .zip(
+                level.energy,
+                |deviation, energy| if energy > 0.0 { deviation } else { 0.0 },
+            );
     }
     levels
 }
@@ -149,17 +197,41 @@ fn fitted(codebook: &Codebook, antennas: &[Vec<Row>]) -> Vec<Level> {
 /// differ in power, and interference may lie evenly under all levels.
 fn squared_error(shares: &[Level], is_ordered: bool, antennas: usize, devices: usize) -> Lanes {
     let place = |level: usize| level as f32 / (shares.len() - 1) as f32;
-    let mean = Lanes::total(shares.iter().enumerate().map(|(level, share)| share.energy * place(level)));
+    let mean = Lanes::total(
+        shares
+            .iter()
+            .enumerate()
+            .map(|(level, share)| share.energy * place(level)),
+    );
     // A centroid is taken to lie as far from the mean as a random level does.
-    let distance =
-        |place: f32| if is_ordered { mean.map(|mean| (place - mean).powi(2)) } else { Lanes::splat(1.0 / 12.0) };
-    let weighted = |weight: &dyn Fn(&Level) -> Lanes| {
-        Lanes::total(shares.iter().enumerate().map(|(level, share)| weight(share) * distance(place(level))))
+    let distance = |place: f32| {
+        if is_ordered {
+            mean.map(|mean| (place - mean).powi(2))
+        } else {
+            Lanes::splat(1.0 / 12.0)
+        }
     };
-    let (spread, fading) = (weighted(&|share| share.energy), weighted(&|share| share.deviation * share.deviation));
-    let floor = shares.iter().fold(Lanes::splat(1.0), |least, share| least.min(share.energy))
+    let weighted = |weight: &dyn Fn(&Level) -> Lanes| {
+        Lanes::total(
+            shares
+                .iter()
+                .enumerate()
+                .map(|(level, share)| weight(share) * distance(place(level))),
+        )
+    };
+    let (spread, fading) = (
+        weighted(&|share| share.energy),
+        weighted(&|share| share.deviation * share.deviation),
+    );
+    let floor = shares
+        .iter()
+        .fold(Lanes::splat(1.0), |least, share| least.min(share.energy))
         * (FLOOR_OVER_EMPTIEST * shares.len() as f32);
-    let senders = if is_ordered { likely_senders(shares, mean, spread).min(devices as f32) } else { devices as f32 };
+    let senders = if is_ordered {
+        likely_senders(shares, mean, spread).min(devices as f32)
+    } else {
+        devices as f32
+    };
     fading * (antennas as f32).recip()
         + spread * (POWER_VARIANCE / senders)
         + floor.min(Lanes::splat(1.0)) * floor * distance(0.5)
@@ -167,10 +239,17 @@ fn squared_error(shares: &[Level], is_ordered: bool, antennas: usize, devices: u
 
 /// Fewer may send than are allowed to. They leave holes: with λ devices a level, one in e^λ of the levels near the mean is empty.
 fn likely_senders(shares: &[Level], mean: Lanes, spread: Lanes) -> f32 {
-    let (steps, deviation, mut near, mut holes, mut occupied) =
-        ((shares.len() - 1) as f32, spread.map(f32::sqrt), 0.0f32, 0.0f32, 0.0);
-    for ((level, share), lane) in
-        shares.iter().enumerate().flat_map(|share| (0..CARRIERS).map(move |lane| (share, lane)))
+    let (steps, deviation, mut near, mut holes, mut occupied) = (
+        (shares.len() - 1) as f32,
+        spread.map(f32::sqrt),
+        0.0f32,
+        0.0f32,
+        0.0,
+    );
+    for ((level, share), lane) in shares
+        .iter()
+        .enumerate()
+        .flat_map(|share| (0..CARRIERS).map(move |lane| (share, lane)))
     {
         let is_near = (level as f32 / steps - mean[lane]).abs() < deviation[lane];
         near += f32::from(is_near);
@@ -178,7 +257,11 @@ fn likely_senders(shares: &[Level], mean: Lanes, spread: Lanes) -> f32 {
         occupied += f32::from(share.energy[lane] > 0.0) / CARRIERS as f32;
     }
     // Those levels hold about two thirds of the devices.
-    if holes == 0.0 { f32::INFINITY } else { (1.5 * (near / holes).ln() * near / CARRIERS as f32).max(occupied) }
+    if holes == 0.0 {
+        f32::INFINITY
+    } else {
+        (1.5 * (near / holes).ln() * near / CARRIERS as f32).max(occupied)
+    }
 }
 
 #[cfg(test)]
@@ -192,7 +275,9 @@ mod tests {
         for (codewords, length) in [(Codewords::Dft, 32), (Codewords::Gaussian, 16)] {
             let codebook = Codebook::new(codewords, length, 32).unwrap();
             let mut antenna = || {
-                let mut rows: Vec<Row> = (0..length).map(|_| Row::from_fn(|_| complex_normal(&mut rng))).collect();
+                let mut rows: Vec<Row> = (0..length)
+                    .map(|_| Row::from_fn(|_| complex_normal(&mut rng)))
+                    .collect();
                 for (level, energy) in energies {
                     add_scaled(
                         &mut rows,
@@ -203,9 +288,22 @@ mod tests {
                 rows
             };
             let antennas: Vec<_> = (0..32).map(|_| antenna()).collect();
-            let levels = if length == 32 { projected(&codebook, &antennas) } else { fitted(&codebook, &antennas) };
-            assert!(energies.iter().all(|&(level, energy)| (levels[level].energy.mean() / energy - 1.0).abs() < 0.1));
-            assert!(levels[12].energy.mean() < 0.3 && (levels[3].deviation.mean() / 400.0 - 1.0).abs() < 0.1);
+            let levels = if length == 32 {
+                projected(&codebook, &antennas)
+            } else {
+                fitted(&codebook, &antennas)
+            };
+            assert!(
+                energies
+                    .iter()
+                    .all(
+                        |&(level, energy)| (levels[level].energy.mean() / energy - 1.0).abs() < 0.1
+                    )
+            );
+            assert!(
+                levels[12].energy.mean() < 0.3
+                    && (levels[3].deviation.mean() / 400.0 - 1.0).abs() < 0.1
+            );
         }
     }
 }

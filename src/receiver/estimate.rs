@@ -33,9 +33,9 @@ impl Channel {
     pub fn estimate(estimator: Estimator, pilot: &[Row], noise: f32) -> Self {
         let mut rows = pilot.to_vec();
         let energy = match estimator {
-            Estimator::Ls => {
-                energy(&rows).map(|energy| (energy - noise * rows.len() as f32).max(LEAST_ENERGY_SHARE * energy))
-            }
+            Estimator::Ls => energy(&rows).map(|energy| {
+                (energy - noise * rows.len() as f32).max(LEAST_ENERGY_SHARE * energy)
+            }),
             Estimator::Lmmse => {
                 Smoother::lmmse(&rows).apply(&mut rows);
                 energy(&rows)
@@ -61,16 +61,26 @@ pub struct ChannelEstimator {
 
 impl ChannelEstimator {
     pub fn new(estimator: Estimator, most_devices: usize) -> Self {
-        Self { estimator, most_devices, device_count: PerBurst::default() }
+        Self {
+            estimator,
+            most_devices,
+            device_count: PerBurst::default(),
+        }
     }
 
     /// Counts the devices too, unless that has been done in some better way.
     pub fn estimate(&mut self, symbols: Symbols, device_count: Option<DeviceCount>) -> Estimated {
         let opening = symbols.opening();
         let from_rank = || DeviceCount::from_rank(opening, self.most_devices);
-        let device_count = device_count.unwrap_or_else(|| *self.device_count.get(opening, from_rank));
-        let channel = Channel::estimate(self.estimator, symbols.grid.symbol(0), opening.mean_noise());
-        Estimated { symbols, channel, device_count }
+        let device_count =
+            device_count.unwrap_or_else(|| *self.device_count.get(opening, from_rank));
+        let channel =
+            Channel::estimate(self.estimator, symbols.grid.symbol(0), opening.mean_noise());
+        Estimated {
+            symbols,
+            channel,
+            device_count,
+        }
     }
 }
 
@@ -83,12 +93,25 @@ mod tests {
     #[test]
     fn both_estimates_state_their_product_with_the_truth_and_lmmse_is_the_nearer() {
         let mut rng = seeded(&[20]);
-        let truth: Vec<Row> = (0..64).map(|_| Row::ramp(0.1) * complex_normal(&mut rng)).collect();
-        let pilot: Vec<Row> = truth.iter().map(|&row| row + Row::from_fn(|_| complex_normal(&mut rng))).collect();
+        let truth: Vec<Row> = (0..64)
+            .map(|_| Row::ramp(0.1) * complex_normal(&mut rng))
+            .collect();
+        let pilot: Vec<Row> = truth
+            .iter()
+            .map(|&row| row + Row::from_fn(|_| complex_normal(&mut rng)))
+            .collect();
         let [ls, lmmse] = [Estimator::Ls, Estimator::Lmmse].map(|estimator| {
             let channel = Channel::estimate(estimator, &pilot, 1.0);
-            assert!((channel.energy.mean() / correlate(&truth, &channel.rows).re.mean() - 1.0).abs() < 0.06);
-            truth.iter().zip(channel.rows).map(|(&truth, row)| (truth - row).power().mean()).sum::<f32>() / 64.0
+            assert!(
+                (channel.energy.mean() / correlate(&truth, &channel.rows).re.mean() - 1.0).abs()
+                    < 0.06
+            );
+            truth
+                .iter()
+                .zip(channel.rows)
+                .map(|(&truth, row)| (truth - row).power().mean())
+                .sum::<f32>()
+                / 64.0
         });
         assert!((ls - 1.0).abs() < 0.1 && lmmse < 0.1, "{ls} {lmmse}");
     }

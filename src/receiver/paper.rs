@@ -30,8 +30,16 @@ impl PaperReceiver {
         }
     }
 
-    pub fn decode_counted(&mut self, block: &Symbols, device_count: impl Into<Option<DeviceCount>>) -> Result<Counts> {
-        self.detection.detect(&self.combiner.combine(self.estimator.estimate(block.clone(), device_count.into())))
+    pub fn decode_counted(
+        &mut self,
+        block: &Symbols,
+        device_count: impl Into<Option<DeviceCount>>,
+    ) -> Result<Counts> {
+        self.detection.detect(
+            &self
+                .combiner
+                .combine(self.estimator.estimate(block.clone(), device_count.into())),
+        )
     }
 }
 
@@ -50,12 +58,26 @@ pub struct Detection {
 
 impl Detection {
     pub fn new(name: &'static str, detector: impl Detector, most_devices: usize) -> Self {
-        Self { name, detector: Box::new(detector), test: CountTest::new(most_devices) }
+        Self {
+            name,
+            detector: Box::new(detector),
+            test: CountTest::new(most_devices),
+        }
     }
 
     pub fn detect(&mut self, combined: &Combined) -> Result<Counts> {
-        let (devices, id) = (self.test.devices(combined), combined.place.format().codebook);
-        let signal = complex_array(&combined.shares.signal.iter().map(|&row| row * devices as f32).collect::<Vec<_>>());
+        let (devices, id) = (
+            self.test.devices(combined),
+            combined.place.format().codebook,
+        );
+        let signal = complex_array(
+            &combined
+                .shares
+                .signal
+                .iter()
+                .map(|&row| row * devices as f32)
+                .collect::<Vec<_>>(),
+        );
         let noise = combined.shares.noise * (devices * devices) as f32;
         let counts = self.detector.detect(&Observation::new(
             self.test.codebook(id),
@@ -69,6 +91,11 @@ impl Detection {
                 "the {name} detector gave {given:?} counts, but must give ({levels}, {CARRIERS})"
             )));
         }
-        Ok(self.test.assess(self.name, combined, counts.rows().into_iter().map(lanes_from).collect(), devices))
+        Ok(self.test.assess(
+            self.name,
+            combined,
+            counts.rows().into_iter().map(lanes_from).collect(),
+            devices,
+        ))
     }
 }

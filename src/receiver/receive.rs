@@ -27,7 +27,9 @@ impl Stage for Box<dyn Receive> {
         if let Frame::Opening(opening) = &frame {
             self.prepare(opening);
         }
-        output.push(map_block(frame, |block| Decided::new(self.decode(&block)?, block.place))?);
+        output.push(map_block(frame, |block| {
+            Decided::new(self.decode(&block)?, block.place)
+        })?);
         Ok(())
     }
 }

@@ -6,8 +6,7 @@ use crate::phy::symbols::Symptoms;
 use crate::receiver::counts::Cause;
 use crate::scheme::format::{MOST_TRAINED_DEVICES, is_crowd};
 
-pub const SMALL_WEIGHTS: &str =
-    "the weights are so small that quantization swamps them: scale them so that the largest is near 1";
+pub const SMALL_WEIGHTS: &str = "the weights are so small that quantization swamps them: scale them so that the largest is near 1";
 
 /// Interference that is weaker than this, against the signal, is not what spoils a round.
 const HARMFUL_TONE_DB: f32 = -15.0;
@@ -37,13 +36,26 @@ impl Circumstances {
             .map(|burst| burst.level_db)
             .reduce(f32::max)
             .filter(|&level_db| level_db > HARMFUL_BURST_DB);
-        let what = match (burst, self.tones.first().filter(|tone| tone.level_db > HARMFUL_TONE_DB)) {
-            (Some(level_db), _) => format!("a burst of it, at {level_db:+.0} dB against the signal, hit the round"),
+        let what = match (
+            burst,
+            self.tones
+                .first()
+                .filter(|tone| tone.level_db > HARMFUL_TONE_DB),
+        ) {
+            (Some(level_db), _) => {
+                format!("a burst of it, at {level_db:+.0} dB against the signal, hit the round")
+            }
             _ if self.symptoms.interference => "a burst of it hit the round".into(),
             (_, Some(tone)) => {
-                format!("a tone at {:+.0} kHz is {:+.0} dB against the signal", tone.offset_hz / 1e3, tone.level_db)
+                format!(
+                    "a tone at {:+.0} kHz is {:+.0} dB against the signal",
+                    tone.offset_hz / 1e3,
+                    tone.level_db
+                )
             }
-            _ if self.has_steady_interferer => "another transmitter is on throughout the round".into(),
+            _ if self.has_steady_interferer => {
+                "another transmitter is on throughout the round".into()
+            }
             _ => return None,
         };
         Some(format!("interference: {what}; try another channel"))
@@ -51,7 +63,14 @@ impl Circumstances {
 }
 
 pub fn on_counts(cause: Cause, round: &Circumstances) -> String {
-    let Circumstances { receiver, devices, most_devices, antennas, snr_db, .. } = *round;
+    let Circumstances {
+        receiver,
+        devices,
+        most_devices,
+        antennas,
+        snr_db,
+        ..
+    } = *round;
     let is_poor_fit = !matches!(cause, Cause::UnknownDeviceCount | Cause::DeviceDropped);
     let is_overrun = is_crowd(most_devices, antennas) && devices > 2 * antennas;
     let is_faint = snr_db + 10.0 * (antennas as f32 / devices as f32).log10() < LOW_DEVICE_SNR_DB;
@@ -100,7 +119,9 @@ pub fn on_counts(cause: Cause, round: &Circumstances) -> String {
 
 /// `cause` is why the counts are in doubt, if they are.
 pub fn on_tolerance(rms_error: f64, tolerance: f64, cause: Option<String>) -> String {
-    let cause = cause.unwrap_or_else(|| "quantization alone leaves that; raise --levels or narrow --range".into());
+    let cause = cause.unwrap_or_else(|| {
+        "quantization alone leaves that; raise --levels or narrow --range".into()
+    });
     format!("the expected error, {rms_error:.2e}, is above --tolerance {tolerance}: {cause}")
 }
 

@@ -72,7 +72,11 @@ struct Tally {
 
 impl Aggregator {
     pub fn new(link: LinkSettings, settings: ReportSettings) -> Self {
-        Self { link, settings, tally: None }
+        Self {
+            link,
+            settings,
+            tally: None,
+        }
     }
 
     /// All that is known of a round, with no answer yet.
@@ -87,13 +91,22 @@ impl Aggregator {
         let receiver = match tally.receivers[..] {
             [] => None,
             [only] => Receiver::named(only),
-            _ => tally.receivers.iter().all(|name| Receiver::named(name).is_some()).then_some(Receiver::Auto),
+            _ => tally
+                .receivers
+                .iter()
+                .all(|name| Receiver::named(name).is_some())
+                .then_some(Receiver::Auto),
         };
         let is_named = receiver.is_some() && tally.receivers.len() == 1;
         Round {
             devices: tally.devices,
             receiver,
-            receivers: tally.receivers.iter().filter(|_| !is_named).map(|&name| name.into()).collect(),
+            receivers: tally
+                .receivers
+                .iter()
+                .filter(|_| !is_named)
+                .map(|&name| name.into())
+                .collect(),
             levels: Some(opening.format().codebook.levels),
             snr_db: Some(decibels(opening.snr)),
             start_sample: Some(opening.arrival.start_sample),
@@ -106,22 +119,42 @@ impl Aggregator {
     }
 
     fn close(&self, mut tally: Tally) -> Round {
-        let std_error = tally.quantizer.std_errors(&tally.averages, &tally.variances, tally.devices);
-        let reason = self
-            .doubt(&tally, (std_error.iter().map(|error| error * error).sum::<f64>() / std_error.len() as f64).sqrt());
+        let std_error =
+            tally
+                .quantizer
+                .std_errors(&tally.averages, &tally.variances, tally.devices);
+        let reason = self.doubt(
+            &tally,
+            (std_error.iter().map(|error| error * error).sum::<f64>() / std_error.len() as f64)
+                .sqrt(),
+        );
         let mean = match tally.quantizer.means(std::mem::take(&mut tally.averages)) {
             Some(mean) if mean.iter().all(|value| value.is_finite()) => mean,
             Some(_) => return self.lost(&tally, "the samples are too far out of scale to decode"),
             None => return self.lost(&tally, "the devices' weights add up to zero"),
         };
-        let range = if let Alphabet::Scalar(range) = tally.opening.format().alphabet { Some(range) } else { None };
-        let (counts, shares) = (std::mem::take(&mut tally.counts), std::mem::take(&mut tally.shares));
+        let range = if let Alphabet::Scalar(range) = tally.opening.format().alphabet {
+            Some(range)
+        } else {
+            None
+        };
+        let (counts, shares) = (
+            std::mem::take(&mut tally.counts),
+            std::mem::take(&mut tally.shares),
+        );
         Round {
-            status: if reason.is_some() { Status::Suspect } else { Status::Ok },
+            status: if reason.is_some() {
+                Status::Suspect
+            } else {
+                Status::Ok
+            },
             mean: Some(mean),
             std_error: Some(std_error),
             reason,
-            histogram: self.settings.histograms.then(|| Histogram::new(counts, range)),
+            histogram: self
+                .settings
+                .histograms
+                .then(|| Histogram::new(counts, range)),
             shares: (self.settings.histograms && tally.is_crowd).then_some(shares),
             devices_assumed: tally.is_crowd,
             ..self.lost(&tally, "")
@@ -131,15 +164,29 @@ impl Aggregator {
     /// Why the round is not `ok`.
     fn doubt(&self, tally: &Tally, rms_error: f64) -> Option<String> {
         let (opening, format, devices) = (&tally.opening, tally.opening.format(), tally.devices);
-        let (most_devices, min_devices, lateness) =
-            (self.link.devices, self.settings.min_devices, opening.arrival.lateness_samples);
-        let is_swamped =
-            tally.quantizer.mean_weight(&tally.averages).is_some_and(|weight| weight < SMALLEST_MEAN_WEIGHT);
-        let is_risky = tally.risk / format.slots() as f32 > format.tolerable_risk(devices) || tally.risk.is_nan();
+        let (most_devices, min_devices, lateness) = (
+            self.link.devices,
+            self.settings.min_devices,
+            opening.arrival.lateness_samples,
+        );
+        let is_swamped = tally
+            .quantizer
+            .mean_weight(&tally.averages)
+            .is_some_and(|weight| weight < SMALLEST_MEAN_WEIGHT);
+        let is_risky = tally.risk / format.slots() as f32 > format.tolerable_risk(devices)
+            || tally.risk.is_nan();
         let explain = |(cause, receiver): (Cause, &'static str)| {
-            let Round { tones, bursts, snr_db, .. } = self.lost(tally, "");
-            let (antennas, symptoms, has_steady_interferer) =
-                (opening.antennas(), tally.symptoms, tally.findings.has_steady_interferer);
+            let Round {
+                tones,
+                bursts,
+                snr_db,
+                ..
+            } = self.lost(tally, "");
+            let (antennas, symptoms, has_steady_interferer) = (
+                opening.antennas(),
+                tally.symptoms,
+                tally.findings.has_steady_interferer,
+            );
             let (snr_db, has_training) = (snr_db.unwrap_or_default(), format.training_symbols > 0);
             let round = Circumstances {
                 receiver,
@@ -155,18 +202,27 @@ impl Aggregator {
             };
             advice::on_counts(cause, &round)
         };
-        let fault = tally.failure.or(is_risky.then_some((tally.worst.1, tally.worst.2)));
+        let fault = tally
+            .failure
+            .or(is_risky.then_some((tally.worst.1, tally.worst.2)));
         Some(match (fault, self.settings.tolerance) {
             _ if lateness.abs() > MOST_LATENESS_SAMPLES => {
-                format!("the burst came {lateness:+} samples from its time: a device slipped, or samples are missing")
+                format!(
+                    "the burst came {lateness:+} samples from its time: a device slipped, or samples are missing"
+                )
             }
             _ if devices > most_devices
-                && !(fault.is_some() && (tally.symptoms.clipping || tally.symptoms.interference)) =>
+                && !(fault.is_some()
+                    && (tally.symptoms.clipping || tally.symptoms.interference)) =>
             {
-                format!("{devices} devices were heard, but at most {most_devices} may send: raise --devices")
+                format!(
+                    "{devices} devices were heard, but at most {most_devices} may send: raise --devices"
+                )
             }
             (Some(fault), None) => explain(fault),
-            (Some(fault), Some(_)) if fault.0.concerns_membership() || devices > most_devices => explain(fault),
+            (Some(fault), Some(_)) if fault.0.concerns_membership() || devices > most_devices => {
+                explain(fault)
+            }
             (_, Some(tolerance)) if rms_error > tolerance || rms_error.is_nan() => {
                 advice::on_tolerance(rms_error, tolerance, fault.map(explain))
             }
@@ -175,7 +231,9 @@ impl Aggregator {
                 "the energy receiver cannot count the devices, as --min-devices asks".into()
             }
             _ if devices < min_devices => {
-                format!("too few devices: {devices} were heard, and --min-devices asks for {min_devices}")
+                format!(
+                    "too few devices: {devices} were heard, and --min-devices asks for {min_devices}"
+                )
             }
             _ => return None,
         })
@@ -190,23 +248,36 @@ impl Stage for Aggregator {
         let round = match (frame, self.tally.take()) {
             (Frame::Opening(opening), _) => {
                 output.extend(
-                    (!opening.dead_antennas.is_empty()).then(|| Report::DeadAntennas(opening.dead_antennas.clone())),
+                    (!opening.dead_antennas.is_empty())
+                        .then(|| Report::DeadAntennas(opening.dead_antennas.clone())),
                 );
-                self.tally =
-                    Some(Tally::new(Quantizer::new(&opening.format(), self.link.centroids.as_ref())?, opening));
+                self.tally = Some(Tally::new(
+                    Quantizer::new(&opening.format(), self.link.centroids.as_ref())?,
+                    opening,
+                ));
                 None
             }
-            (Frame::Event(Event::Cut { reason, .. }), Some(tally)) => Some(self.lost(&tally, &reason)),
+            (Frame::Event(Event::Cut { reason, .. }), Some(tally)) => {
+                Some(self.lost(&tally, &reason))
+            }
             (Frame::Event(event), tally) => {
                 output.push(Report::Event(event));
                 self.tally = tally;
                 None
             }
-            (Frame::Block(Decided { counts: None, .. }), tally) => {
-                tally.map(|tally| self.lost(&tally, "low SNR: no device could be made out in the burst"))
-            }
-            (Frame::Block(Decided { place, counts: Some(counts) }), mut tally) => {
-                tally.iter_mut().for_each(|tally| tally.add(&place, &counts, self.settings.histograms));
+            (Frame::Block(Decided { counts: None, .. }), tally) => tally.map(|tally| {
+                self.lost(&tally, "low SNR: no device could be made out in the burst")
+            }),
+            (
+                Frame::Block(Decided {
+                    place,
+                    counts: Some(counts),
+                }),
+                mut tally,
+            ) => {
+                tally
+                    .iter_mut()
+                    .for_each(|tally| tally.add(&place, &counts, self.settings.histograms));
                 let finished = tally.take_if(|_| place.is_last());
                 self.tally = tally;
                 finished.map(|tally| self.close(tally))
@@ -223,7 +294,10 @@ impl Tally {
             symptoms: opening.symptoms,
             quantizer,
             devices: 0,
-            findings: Findings { tones: opening.tones.clone(), ..Findings::default() },
+            findings: Findings {
+                tones: opening.tones.clone(),
+                ..Findings::default()
+            },
             receivers: Vec::new(),
             averages: Vec::new(),
             counts: Vec::new(),
@@ -239,7 +313,8 @@ impl Tally {
 
     fn add(&mut self, place: &Place, block: &Counts, keeps_counts: bool) {
         let start = self.averages.len();
-        self.averages.resize(start + place.slots() * self.quantizer.width(), 0.0);
+        self.averages
+            .resize(start + place.slots() * self.quantizer.width(), 0.0);
         for (level, count) in block.counts.iter().enumerate() {
             self.quantizer.accumulate(
                 level,
@@ -247,14 +322,35 @@ impl Tally {
                 &mut self.averages[start..],
             );
         }
-        self.averages[start..].iter_mut().for_each(|sum| *sum /= block.devices as f64);
+        self.averages[start..]
+            .iter_mut()
+            .for_each(|sum| *sum /= block.devices as f64);
         if keeps_counts {
-            let is_whole = block.counts.iter().all(|count| count.0.iter().all(|count| count.fract() == 0.0));
-            let positive = || block.counts.iter().map(|count| count.at_least(0.0)).collect::<Vec<_>>();
-            let counts = if is_whole { block.counts.clone() } else { round_to_total(&positive(), block.devices) };
+            let is_whole = block
+                .counts
+                .iter()
+                .all(|count| count.0.iter().all(|count| count.fract() == 0.0));
+            let positive = || {
+                block
+                    .counts
+                    .iter()
+                    .map(|count| count.at_least(0.0))
+                    .collect::<Vec<_>>()
+            };
+            let counts = if is_whole {
+                block.counts.clone()
+            } else {
+                round_to_total(&positive(), block.devices)
+            };
             let slot = |lane: usize| counts.iter().map(|count| count[lane] as u16).collect();
             self.counts.extend((0..place.slots()).map(slot));
-            let shares = |lane: usize| block.counts.iter().map(|count| count[lane] / block.devices as f32).collect();
+            let shares = |lane: usize| {
+                block
+                    .counts
+                    .iter()
+                    .map(|count| count[lane] / block.devices as f32)
+                    .collect()
+            };
             self.shares.extend((0..place.slots()).map(shares));
         }
         self.is_crowd |= block.limit == Cause::Crowd;
@@ -273,8 +369,11 @@ impl Tally {
         if !self.receivers.contains(&block.receiver) {
             self.receivers.push(block.receiver);
         }
-        let dropped = (block.devices != self.devices).then_some((Cause::DeviceDropped, block.receiver));
-        self.failure = dropped.or(self.failure).or(block.failure.map(|cause| (cause, block.receiver)));
+        let dropped =
+            (block.devices != self.devices).then_some((Cause::DeviceDropped, block.receiver));
+        self.failure = dropped
+            .or(self.failure)
+            .or(block.failure.map(|cause| (cause, block.receiver)));
         self.symptoms.clipping |= place.symptoms.clipping;
         self.symptoms.interference |= place.symptoms.interference;
     }

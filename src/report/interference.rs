@@ -46,11 +46,19 @@ fn level_db(power: f32, opening: &Opening) -> f32 {
 pub fn tones(opening: &Opening, sightings: &[Tone], rate_hz: f64) -> Vec<InterferingTone> {
     let (mut sightings, mut distinct) = (sightings.to_vec(), Vec::<Tone>::new());
     sightings.sort_by(|a, b| b.power.total_cmp(&a.power));
-    for tone in sightings.into_iter().filter(|tone| level_db(tone.power, opening) > FAINTEST_TONE_DB) {
+    for tone in sightings
+        .into_iter()
+        .filter(|tone| level_db(tone.power, opening) > FAINTEST_TONE_DB)
+    {
         // What is left of a strong tone shows again in the symbols, a little to the side.
         let is_same = |known: &Tone| {
             (known.cycles - tone.cycles).abs()
-                < SAME_TONE_CYCLES * if known.power > 10.0 * tone.power { 15.0 } else { 1.0 }
+                < SAME_TONE_CYCLES
+                    * if known.power > 10.0 * tone.power {
+                        15.0
+                    } else {
+                        1.0
+                    }
         };
         if distinct.len() < MOST_LISTED && !distinct.iter().any(is_same) {
             distinct.push(tone);
@@ -59,16 +67,27 @@ pub fn tones(opening: &Opening, sightings: &[Tone], rate_hz: f64) -> Vec<Interfe
     let offset_hz = |tone: &Tone| ((tone.cycles + opening.arrival.offset_cycles) * rate_hz) as f32;
     distinct
         .iter()
-        .map(|tone| InterferingTone { offset_hz: offset_hz(tone), level_db: level_db(tone.power, opening) })
+        .map(|tone| InterferingTone {
+            offset_hz: offset_hz(tone),
+            level_db: level_db(tone.power, opening),
+        })
         .collect()
 }
 
 /// `hits` are in order.
 pub fn bursts(opening: &Opening, hits: &[Hit]) -> Vec<InterferingBurst> {
-    let runs = hits.chunk_by(|earlier, later| later.symbol == earlier.symbol + 1).map(|run| InterferingBurst {
-        start_sample: opening.arrival.start_sample + (PREAMBLE_SAMPLES + run[0].symbol * SYMBOL) as i64,
-        samples: run.len() * SYMBOL,
-        level_db: level_db(run.iter().map(|hit| hit.power).sum::<f32>() / run.len() as f32, opening),
-    });
-    runs.filter(|burst| burst.level_db > FAINTEST_BURST_DB).take(MOST_LISTED).collect()
+    let runs = hits
+        .chunk_by(|earlier, later| later.symbol == earlier.symbol + 1)
+        .map(|run| InterferingBurst {
+            start_sample: opening.arrival.start_sample
+                + (PREAMBLE_SAMPLES + run[0].symbol * SYMBOL) as i64,
+            samples: run.len() * SYMBOL,
+            level_db: level_db(
+                run.iter().map(|hit| hit.power).sum::<f32>() / run.len() as f32,
+                opening,
+            ),
+        });
+    runs.filter(|burst| burst.level_db > FAINTEST_BURST_DB)
+        .take(MOST_LISTED)
+        .collect()
 }

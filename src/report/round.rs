@@ -153,7 +153,10 @@ impl Round {
 
     /// The mean squared error of [`Self::mean`], where there is both an answer and a truth.
     pub fn mse(&self) -> Option<f64> {
-        Some(mean_squared_difference(self.mean.as_ref()?, &self.truth.as_ref()?.mean))
+        Some(mean_squared_difference(
+            self.mean.as_ref()?,
+            &self.truth.as_ref()?.mean,
+        ))
     }
 }
 
@@ -197,8 +200,9 @@ impl Summary {
         }
         if let (Some(mse), Some(truth)) = (round.mse(), &round.truth) {
             self.scored += 1;
-            let averaged =
-                |mean: Option<f64>, value: f64| mean.map_or(value, |mean| mean + (value - mean) / self.scored as f64);
+            let averaged = |mean: Option<f64>, value: f64| {
+                mean.map_or(value, |mean| mean + (value - mean) / self.scored as f64)
+            };
             self.mse = Some(averaged(self.mse, mse));
             self.quantization_mse = Some(averaged(self.quantization_mse, truth.quantization_mse()));
             self.floor_mse = truth.floor_mse.map(|floor| averaged(self.floor_mse, floor));
@@ -208,8 +212,17 @@ impl Summary {
 
 impl fmt::Display for Summary {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{} rounds: {} ok, {} suspect, {} lost", self.rounds, self.ok, self.suspect, self.lost)?;
-        let Some((mse, quantization)) = self.mse.zip(self.quantization_mse) else { return Ok(()) };
-        write!(formatter, "; MSE {mse:.2e}, and {quantization:.2e} from quantization alone")
+        write!(
+            formatter,
+            "{} rounds: {} ok, {} suspect, {} lost",
+            self.rounds, self.ok, self.suspect, self.lost
+        )?;
+        let Some((mse, quantization)) = self.mse.zip(self.quantization_mse) else {
+            return Ok(());
+        };
+        write!(
+            formatter,
+            "; MSE {mse:.2e}, and {quantization:.2e} from quantization alone"
+        )
     }
 }

@@ -36,7 +36,11 @@ impl RoundSequence {
     fn report_missing_before(&mut self, round: u32, output: &mut Vec<Round>) {
         let missing = self.next_round.unwrap_or(round)..round;
         if missing.len() > self.longest_gap {
-            return tracing::warn!("rounds {} to {} are missing, too many to list", missing.start, round - 1);
+            return tracing::warn!(
+                "rounds {} to {} are missing, too many to list",
+                missing.start,
+                round - 1
+            );
         }
         for round in missing {
             let reason = self.trouble.as_mut().map_or(
@@ -84,13 +88,21 @@ impl Stage for RoundSequence {
         match report {
             Report::Round(round) => self.report(*round, output),
             Report::DeadAntennas(antennas) => {
-                for antenna in antennas.into_iter().filter(|&antenna| self.dead_antennas.insert(antenna)) {
+                for antenna in antennas
+                    .into_iter()
+                    .filter(|&antenna| self.dead_antennas.insert(antenna))
+                {
                     tracing::warn!("antenna {antenna} is dead, and is left out");
                 }
             }
-            Report::Event(Event::Cut { round, .. }) if self.next_round == Some(round.wrapping_add(1)) => {}
-            Report::Event(Event::Cut { round, reason }) => self.report(Round::lost(round, reason), output),
-            Report::Event(Event::Unreadable(why)) => self.trouble = Some((advice::on_header(why).into(), false)),
+            Report::Event(Event::Cut { round, .. })
+                if self.next_round == Some(round.wrapping_add(1)) => {}
+            Report::Event(Event::Cut { round, reason }) => {
+                self.report(Round::lost(round, reason), output)
+            }
+            Report::Event(Event::Unreadable(why)) => {
+                self.trouble = Some((advice::on_header(why).into(), false))
+            }
             // The source has said so already.
             Report::Event(Event::Gap(reason)) => self.trouble = Some((reason, true)),
             Report::Event(Event::Closed(round)) => {

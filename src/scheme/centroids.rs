@@ -22,11 +22,18 @@ impl Centroids {
     pub fn new(points: Vec<Vec<f64>>) -> Result<Self> {
         check_range("the number of centroids (Q)", points.len(), LEVELS)?;
         check_range("the centroids' width", points[0].len(), WIDTHS)?;
-        if points.iter().any(|point| point.len() != points[0].len() || !point.iter().all(|value| value.is_finite())) {
-            return Err(Error::setting("centroids must be finite and all of one width"));
+        if points.iter().any(|point| {
+            point.len() != points[0].len() || !point.iter().all(|value| value.is_finite())
+        }) {
+            return Err(Error::setting(
+                "centroids must be finite and all of one width",
+            ));
         }
         let fingerprint = stable_hash(points.iter().flatten().map(|value| value.to_bits())) >> 16;
-        Ok(Self { points, fingerprint })
+        Ok(Self {
+            points,
+            fingerprint,
+        })
     }
 
     /// Per coordinate: the variance within a centroid's cell, and that of the centroids themselves.
@@ -37,12 +44,22 @@ impl Centroids {
         let (count, width) = (self.points.len() as f64, self.width() as f64);
         let (mut nearest, mut all) = (0.0, 0.0);
         for point in self.points.iter().step_by(self.points.len().div_ceil(32)) {
-            let distances = || self.points.iter().map(|other| squared_distance(point, other));
-            nearest += distances().filter(|&distance| distance > 0.0).reduce(f64::min).unwrap_or(0.0);
+            let distances = || {
+                self.points
+                    .iter()
+                    .map(|other| squared_distance(point, other))
+            };
+            nearest += distances()
+                .filter(|&distance| distance > 0.0)
+                .reduce(f64::min)
+                .unwrap_or(0.0);
             all += distances().sum::<f64>() / count;
         }
         let sampled = self.points.len().div_ceil(self.points.len().div_ceil(32)) as f64;
-        (nearest / sampled * (1.0 / 12.0f64).min(0.6 / width), all / sampled / (2.0 * width))
+        (
+            nearest / sampled * (1.0 / 12.0f64).min(0.6 / width),
+            all / sampled / (2.0 * width),
+        )
     }
 
     /// Lloyd's algorithm from a k-means++ start.
@@ -55,8 +72,14 @@ impl Centroids {
                 members[centroids.nearest(sample)].push(sample);
             }
             let centre = |(members, old): (&Vec<&Vec<f64>>, &Vec<f64>)| {
-                let mean = |axis: usize| members.iter().map(|member| member[axis]).sum::<f64>() / members.len() as f64;
-                if members.is_empty() { old.clone() } else { (0..old.len()).map(mean).collect() }
+                let mean = |axis: usize| {
+                    members.iter().map(|member| member[axis]).sum::<f64>() / members.len() as f64
+                };
+                if members.is_empty() {
+                    old.clone()
+                } else {
+                    (0..old.len()).map(mean).collect()
+                }
             };
             let moved = Self::new(members.iter().zip(&centroids.points).map(centre).collect())?;
             if std::mem::replace(&mut centroids, moved) == centroids {
@@ -71,7 +94,9 @@ impl Centroids {
         check_range("simplex", width, 2..=*WIDTHS.end())?;
         check_range("levels (Q)", levels, LEVELS)?;
         let mut rng = seeded(&[seed, 1]);
-        Ok((0..(100 * levels).clamp(5000, 20_000)).map(|_| simplex_point(width, &mut rng)).collect())
+        Ok((0..(100 * levels).clamp(5000, 20_000))
+            .map(|_| simplex_point(width, &mut rng))
+            .collect())
     }
 
     pub fn points(&self) -> &[Vec<f64>] {
@@ -87,12 +112,21 @@ impl Centroids {
     }
 
     pub fn alphabet(&self) -> Alphabet {
-        Alphabet::Vector { width: self.width(), fingerprint: self.fingerprint }
+        Alphabet::Vector {
+            width: self.width(),
+            fingerprint: self.fingerprint,
+        }
     }
 
     pub fn nearest(&self, vector: &[f64]) -> usize {
-        let distances = self.points.iter().map(|point| squared_distance(point, vector));
-        distances.enumerate().min_by(|a, b| a.1.total_cmp(&b.1)).map_or(0, |(index, _)| index)
+        let distances = self
+            .points
+            .iter()
+            .map(|point| squared_distance(point, vector));
+        distances
+            .enumerate()
+            .min_by(|a, b| a.1.total_cmp(&b.1))
+            .map_or(0, |(index, _)| index)
     }
 }
 
@@ -120,7 +154,11 @@ fn spread_out(samples: &[Vec<f64>], levels: usize, rng: &mut Random) -> Result<V
         let start = &samples[rng.sample(weights)];
         for (distance, sample) in distances.iter_mut().zip(samples) {
             let to_start = squared_distance(start, sample).min(1e290);
-            *distance = if starts.is_empty() { to_start } else { to_start.min(*distance) };
+            *distance = if starts.is_empty() {
+                to_start
+            } else {
+                to_start.min(*distance)
+            };
         }
         starts.push(start.clone());
     }
@@ -136,17 +174,26 @@ mod tests {
     fn k_means_finds_separate_clusters() {
         let (centres, mut rng) = ([[0.0, 0.0], [5.0, 0.0], [0.0, 9.0]], seeded(&[8]));
         let samples: Vec<Vec<f64>> = (0..900)
-            .map(|index| centres[index % 3].iter().map(|axis| axis + within(&mut rng, 0.5)).collect())
+            .map(|index| {
+                centres[index % 3]
+                    .iter()
+                    .map(|axis| axis + within(&mut rng, 0.5))
+                    .collect()
+            })
             .collect();
         let centroids = Centroids::train(&samples, 3, 1).unwrap();
         for centre in centres {
-            assert!(squared_distance(&centroids.points()[centroids.nearest(&centre)], &centre) < 0.01);
+            assert!(
+                squared_distance(&centroids.points()[centroids.nearest(&centre)], &centre) < 0.01
+            );
         }
     }
 
     #[test]
     fn too_few_distinct_samples_are_refused() {
-        let message = Centroids::train(&[vec![1.0], vec![1.0], vec![2.0]], 4, 1).unwrap_err().to_string();
+        let message = Centroids::train(&[vec![1.0], vec![1.0], vec![2.0]], 4, 1)
+            .unwrap_err()
+            .to_string();
         assert!(message.contains("2 distinct vectors"), "{message}");
     }
 }

@@ -44,7 +44,11 @@ pub struct CodebookId {
 
 impl CodebookId {
     pub fn validate(&self) -> Result<()> {
-        let Self { codewords, preamble_length, levels } = *self;
+        let Self {
+            codewords,
+            preamble_length,
+            levels,
+        } = *self;
         check_range("preamble-length (L)", preamble_length, PREAMBLE_LENGTHS)?;
         check_range("levels (Q)", levels, LEVELS)?;
         if codewords == Codewords::Dft && levels > preamble_length {
@@ -65,7 +69,11 @@ impl CodebookId {
 
 impl fmt::Display for CodebookId {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "L={}, Q={}, {:?} codewords", self.preamble_length, self.levels, self.codewords)
+        write!(
+            formatter,
+            "L={}, Q={}, {:?} codewords",
+            self.preamble_length, self.levels, self.codewords
+        )
     }
 }
 
@@ -84,29 +92,48 @@ pub struct Codebook {
 impl Codebook {
     /// The codebook of a family, for L and Q.
     pub fn new(codewords: Codewords, preamble_length: usize, levels: usize) -> Result<Self> {
-        let id = CodebookId { codewords, preamble_length, levels };
+        let id = CodebookId {
+            codewords,
+            preamble_length,
+            levels,
+        };
         id.validate().map(|()| Self::of(id))
     }
 
     pub(crate) fn of(id: CodebookId) -> Self {
         let length = id.preamble_length;
-        let points =
-            if id.codewords == Codewords::Spread { spread::codewords(length, id.levels) } else { Default::default() };
+        let points = if id.codewords == Codewords::Spread {
+            spread::codewords(length, id.levels)
+        } else {
+            Default::default()
+        };
         let entry = |position: usize, level: usize| match id.codewords {
             Codewords::Gaussian => Shared::Codebook.gaussian((level << 16 | position) as u64),
-            Codewords::Spread => Complex64::new(points[level][2 * position], points[level][2 * position + 1]),
-            Codewords::Dft => Complex64::cis(-TAU * (position * level % length) as f64 / length as f64),
+            Codewords::Spread => {
+                Complex64::new(points[level][2 * position], points[level][2 * position + 1])
+            }
+            Codewords::Dft => {
+                Complex64::cis(-TAU * (position * level % length) as f64 / length as f64)
+            }
         };
         let mut entries = Vec::with_capacity(length * id.levels);
         for level in 0..id.levels {
-            let codeword: Vec<Complex64> = (0..length).map(|position| entry(position, level)).collect();
+            let codeword: Vec<Complex64> =
+                (0..length).map(|position| entry(position, level)).collect();
             let norm = codeword.iter().map(Complex64::norm_sqr).sum::<f64>().sqrt();
             entries.extend(codeword.iter().map(|value| to_single(value / norm)));
         }
         let parts: &[f32] = bytemuck::cast_slice(&entries);
-        let analysis = Array2::from_shape_fn((id.levels, 2 * length), |(level, part)| parts[level * 2 * length + part]);
+        let analysis = Array2::from_shape_fn((id.levels, 2 * length), |(level, part)| {
+            parts[level * 2 * length + part]
+        });
         let synthesis = analysis.t().as_standard_layout().into_owned();
-        Self { id, entries, synthesis, analysis }
+        Self {
+            id,
+            entries,
+            synthesis,
+            analysis,
+        }
     }
 
     pub(crate) fn id(&self) -> CodebookId {
@@ -115,7 +142,8 @@ impl Codebook {
 
     /// P, L × Q.
     pub fn matrix(&self) -> ArrayView2<'_, Complex32> {
-        ArrayView2::from_shape((self.length(), self.levels()).f(), &self.entries).expect("there are L × Q entries")
+        ArrayView2::from_shape((self.length(), self.levels()).f(), &self.entries)
+            .expect("there are L × Q entries")
     }
 
     /// L.
@@ -174,12 +202,19 @@ mod tests {
     use super::*;
 
     fn codebook(codewords: Codewords, preamble_length: usize, levels: usize) -> Codebook {
-        Codebook::of(CodebookId { codewords, preamble_length, levels })
+        Codebook::of(CodebookId {
+            codewords,
+            preamble_length,
+            levels,
+        })
     }
 
     #[test]
     fn a_smaller_gaussian_codebook_is_a_corner_of_a_larger_one() {
-        let (small, large) = (codebook(Codewords::Gaussian, 10, 4), codebook(Codewords::Gaussian, 60, 256));
+        let (small, large) = (
+            codebook(Codewords::Gaussian, 10, 4),
+            codebook(Codewords::Gaussian, 60, 256),
+        );
         let scale = small.codeword(3)[0].norm() / large.codeword(3)[0].norm();
         for (small, large) in small.codeword(3).iter().zip(large.codeword(3)) {
             assert!((small - large * scale).norm() < 1e-6);
@@ -189,8 +224,14 @@ mod tests {
     #[test]
     fn dft_codewords_are_orthonormal() {
         let codebook = codebook(Codewords::Dft, 40, 32);
-        let counts: Vec<Lanes> = (0..32).map(|level| Lanes::from_fn(|lane| (level * lane % 5) as f32)).collect();
-        for (found, sent) in codebook.matched_filter(&codebook.synthesize(&counts)).iter().zip(&counts) {
+        let counts: Vec<Lanes> = (0..32)
+            .map(|level| Lanes::from_fn(|lane| (level * lane % 5) as f32))
+            .collect();
+        for (found, sent) in codebook
+            .matched_filter(&codebook.synthesize(&counts))
+            .iter()
+            .zip(&counts)
+        {
             assert!((*found - *sent).map(f32::abs).sum() < 1e-3);
         }
     }

@@ -50,7 +50,11 @@ impl Format {
         self.codebook.validate()?;
         check_range("dimension (W)", self.dimension, DIMENSIONS)?;
         if self.training_symbols != 0 {
-            check_range("training-symbols, unless 0,", self.training_symbols, TRAINING_SYMBOLS)?;
+            check_range(
+                "training-symbols, unless 0,",
+                self.training_symbols,
+                TRAINING_SYMBOLS,
+            )?;
         }
         if let Alphabet::Vector { width, .. } = self.alphabet
             && !self.dimension.is_multiple_of(width)
@@ -137,7 +141,11 @@ impl Format {
 
 /// Enough training to tell `devices` apart with room to spare, or none where that outgrows the data.
 pub fn default_training_symbols(devices: usize) -> usize {
-    if devices > MOST_TRAINED_DEVICES { 0 } else { (devices + devices / 4 + 8).max(24) }
+    if devices > MOST_TRAINED_DEVICES {
+        0
+    } else {
+        (devices + devices / 4 + 8).max(24)
+    }
 }
 
 /// Whether so many devices may be more than the array can tell apart, at any SNR.
@@ -161,9 +169,21 @@ pub mod tests {
 
     /// Of a round in the default format.
     pub fn header(round: u32, turnaround_samples: usize) -> Header {
-        let codebook = CodebookId { codewords: Codewords::Gaussian, preamble_length: 25, levels: 32 };
-        let format =
-            Format { codebook, dimension: 48, training_symbols: 24, alphabet: Alphabet::Scalar(Range::default()) };
-        Header { round, format, turnaround_samples }
+        let codebook = CodebookId {
+            codewords: Codewords::Gaussian,
+            preamble_length: 25,
+            levels: 32,
+        };
+        let format = Format {
+            codebook,
+            dimension: 48,
+            training_symbols: 24,
+            alphabet: Alphabet::Scalar(Range::default()),
+        };
+        Header {
+            round,
+            format,
+            turnaround_samples,
+        }
     }
 }

@@ -65,7 +65,11 @@ impl Histogram {
                 std::iter::repeat_n(range.level_value(level, counts.len()), count.into())
             };
             let sorted: Vec<f64> = counts.iter().enumerate().flat_map(repeated).collect();
-            if sorted.is_empty() { f64::NAN } else { function.of_sorted(&sorted) }
+            if sorted.is_empty() {
+                f64::NAN
+            } else {
+                function.of_sorted(&sorted)
+            }
         };
         Some(self.counts.iter().map(of_slot).collect())
     }
@@ -77,14 +81,24 @@ impl Function {
         match self {
             Self::Sum => sum,
             Self::Variance => {
-                values.iter().map(|value| (value - sum / count as f64).powi(2)).sum::<f64>() / count as f64
+                values
+                    .iter()
+                    .map(|value| (value - sum / count as f64).powi(2))
+                    .sum::<f64>()
+                    / count as f64
             }
             Self::Minimum => values[0],
             Self::Maximum => values[count - 1],
             Self::Median => (values[(count - 1) / 2] + values[count / 2]) / 2.0,
             // The slack keeps 0.3 × 10 from rounding up to the fourth value.
-            Self::Quantile(share) => values[((share * count as f64 - 1e-9).ceil() as usize).clamp(1, count) - 1],
-            Self::Majority => values.chunk_by(f64::eq).rev().max_by_key(|run| run.len()).map_or(f64::NAN, |run| run[0]),
+            Self::Quantile(share) => {
+                values[((share * count as f64 - 1e-9).ceil() as usize).clamp(1, count) - 1]
+            }
+            Self::Majority => values
+                .chunk_by(f64::eq)
+                .rev()
+                .max_by_key(|run| run.len())
+                .map_or(f64::NAN, |run| run[0]),
         }
     }
 }
@@ -101,14 +115,19 @@ const NAMES: [(&str, Function); 6] = [
 impl FromStr for Function {
     type Err = Error;
     fn from_str(text: &str) -> Result<Self> {
-        let named = NAMES.iter().find(|(name, _)| *name == text).map(|&(_, function)| function);
+        let named = NAMES
+            .iter()
+            .find(|(name, _)| *name == text)
+            .map(|&(_, function)| function);
         let share = text
             .strip_prefix("quantile:")
             .and_then(|share| share.parse().ok())
             .filter(|share| (0.0..=1.0).contains(share));
         named.or(share.map(Self::Quantile)).ok_or_else(|| {
             let names = NAMES.map(|(name, _)| name).join(", ");
-            Error::setting(format!("there is no function '{text}': use {names}, or quantile:P with P from 0 to 1"))
+            Error::setting(format!(
+                "there is no function '{text}': use {names}, or quantile:P with P from 0 to 1"
+            ))
         })
     }
 }
@@ -117,7 +136,12 @@ impl fmt::Display for Function {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Quantile(share) => write!(formatter, "quantile:{share}"),
-            _ => formatter.write_str(NAMES.iter().find(|(_, function)| function == self).map_or("", |(name, _)| name)),
+            _ => formatter.write_str(
+                NAMES
+                    .iter()
+                    .find(|(_, function)| function == self)
+                    .map_or("", |(name, _)| name),
+            ),
         }
     }
 }
@@ -135,7 +159,10 @@ mod tests {
     #[test]
     fn functions_of_a_known_histogram() {
         // The values 1, 1, 1, 2, 2, 4, 4, 4, 5, 5.
-        let histogram = Histogram::new(vec![vec![0, 3, 2, 0, 3, 2]], Some(Range::new(0.0, 5.0).unwrap()));
+        let histogram = Histogram::new(
+            vec![vec![0, 3, 2, 0, 3, 2]],
+            Some(Range::new(0.0, 5.0).unwrap()),
+        );
         let expected = [
             ("sum", 29.0),
             ("variance", 2.49),
@@ -151,7 +178,10 @@ mod tests {
         for (name, value) in expected {
             let function: Function = name.parse().unwrap();
             assert_eq!(function.to_string(), name);
-            assert!((histogram.apply(function).unwrap()[0] - value).abs() < 1e-12, "{name}");
+            assert!(
+                (histogram.apply(function).unwrap()[0] - value).abs() < 1e-12,
+                "{name}"
+            );
         }
         assert!("quantile:1.5".parse::<Function>().is_err());
     }

@@ -34,26 +34,43 @@ pub struct LinkSettings {
 impl LinkSettings {
     /// The format that a sender uses.
     pub fn format(&self) -> Result<Format> {
-        let levels = self.centroids.as_ref().map(|centroids| centroids.len()).or(self.levels);
+        let levels = self
+            .centroids
+            .as_ref()
+            .map(|centroids| centroids.len())
+            .or(self.levels);
         self.format_with(levels.unwrap_or(DEFAULT_LEVELS))
     }
 
     pub fn format_with(&self, levels: usize) -> Result<Format> {
-        let (preamble_length, range) =
-            (self.preamble_length.unwrap_or(DEFAULT_PREAMBLE_LENGTH), self.range.unwrap_or_default());
+        let (preamble_length, range) = (
+            self.preamble_length.unwrap_or(DEFAULT_PREAMBLE_LENGTH),
+            self.range.unwrap_or_default(),
+        );
         let (alphabet, block_values) = match &self.centroids {
-            Some(centroids) => {
-                (centroids.alphabet(), centroids.width() * CARRIERS.min(DIMENSIONS.end() / centroids.width()))
-            }
+            Some(centroids) => (
+                centroids.alphabet(),
+                centroids.width() * CARRIERS.min(DIMENSIONS.end() / centroids.width()),
+            ),
             None if self.weighted => (Alphabet::Weighted(range), CARRIERS - 1),
             None => (Alphabet::Scalar(range), CARRIERS),
         };
         let suits_dft = (self.centroids.is_some() || self.prefers_dft) && preamble_length >= levels;
-        let codewords = self.codewords.unwrap_or(if suits_dft { Codewords::Dft } else { Codewords::Gaussian });
+        let codewords = self.codewords.unwrap_or(if suits_dft {
+            Codewords::Dft
+        } else {
+            Codewords::Gaussian
+        });
         let format = Format {
-            codebook: CodebookId { codewords, preamble_length, levels },
+            codebook: CodebookId {
+                codewords,
+                preamble_length,
+                levels,
+            },
             dimension: self.dimension.unwrap_or(block_values),
-            training_symbols: self.training_symbols.unwrap_or(default_training_symbols(self.devices)),
+            training_symbols: self
+                .training_symbols
+                .unwrap_or(default_training_symbols(self.devices)),
             alphabet,
         };
         format.validate().map(|()| format)

@@ -21,52 +21,84 @@ impl Quantizer {
         match (format.alphabet, centroids) {
             (Alphabet::Scalar(range), _) => Ok(Self::Scalar { range, levels }),
             (Alphabet::Weighted(range), _) => Ok(Self::Weighted { range, levels }),
-            (alphabet, Some(centroids)) if alphabet == centroids.alphabet() && levels == centroids.len() => {
+            (alphabet, Some(centroids))
+                if alphabet == centroids.alphabet() && levels == centroids.len() =>
+            {
                 Ok(Self::Vector(centroids.clone()))
             }
-            _ => Err(Error::setting("the round uses vector quantization, and needs the server's centroids")),
+            _ => Err(Error::setting(
+                "the round uses vector quantization, and needs the server's centroids",
+            )),
         }
     }
 
     /// One level per slot.
     pub fn levels(&self, row: &[f64], rng: &mut Random) -> Vec<usize> {
         match *self {
-            Self::Scalar { range, levels } => row.iter().map(|&value| range.quantize(value, levels, rng)).collect(),
+            Self::Scalar { range, levels } => row
+                .iter()
+                .map(|&value| range.quantize(value, levels, rng))
+                .collect(),
             Self::Weighted { range, levels } => {
                 // Scaling by the weight as quantized keeps the result a true weighted mean.
                 let weight_level = Range::default().quantize(row[0], levels, rng);
                 let weight = Range::default().level_value(weight_level, levels);
-                let weighted =
-                    |value: &f64| range.low() + weight * (value.clamp(range.low(), range.high()) - range.low());
+                let weighted = |value: &f64| {
+                    range.low() + weight * (value.clamp(range.low(), range.high()) - range.low())
+                };
                 std::iter::once(weight_level)
-                    .chain(row[1..].iter().map(|value| range.quantize(weighted(value), levels, rng)))
+                    .chain(
+                        row[1..]
+                            .iter()
+                            .map(|value| range.quantize(weighted(value), levels, rng)),
+                    )
                     .collect()
             }
-            Self::Vector(ref centroids) => {
-                row.chunks(centroids.width()).map(|vector| centroids.nearest(vector)).collect()
-            }
+            Self::Vector(ref centroids) => row
+                .chunks(centroids.width())
+                .map(|vector| centroids.nearest(vector))
+                .collect(),
         }
     }
 
     /// How many numbers of `row` lie outside their range.
     pub fn clamped(&self, row: &[f64]) -> usize {
-        let outside = |range: Range, values: &[f64]| values.iter().filter(|&&value| !range.contains(value)).count();
+        let outside = |range: Range, values: &[f64]| {
+            values
+                .iter()
+                .filter(|&&value| !range.contains(value))
+                .count()
+        };
         match *self {
             Self::Scalar { range, .. } => outside(range, row),
-            Self::Weighted { range, .. } => outside(Range::default(), &row[..1]) + outside(range, &row[1..]),
+            Self::Weighted { range, .. } => {
+                outside(Range::default(), &row[..1]) + outside(range, &row[1..])
+            }
             Self::Vector(_) => 0,
         }
     }
 
     /// Adds to each slot's `sums` what its count of devices on `level` contributes.
-    pub fn accumulate(&self, level: usize, counts: impl IntoIterator<Item = f64>, sums: &mut [f64]) {
+    pub fn accumulate(
+        &self,
+        level: usize,
+        counts: impl IntoIterator<Item = f64>,
+        sums: &mut [f64],
+    ) {
         match self {
-            Self::Scalar { .. } | Self::Weighted { .. } => {
-                sums.iter_mut().zip(counts).for_each(|(sum, count)| *sum += count * level as f64)
-            }
+            Self::Scalar { .. } | Self::Weighted { .. } => sums
+                .iter_mut()
+                .zip(counts)
+                .for_each(|(sum, count)| *sum += count * level as f64),
             Self::Vector(centroids) => {
-                for (sums, count) in sums.chunks_mut(centroids.width()).zip(counts).filter(|&(_, count)| count != 0.0) {
-                    sums.iter_mut().zip(&centroids.points()[level]).for_each(|(sum, value)| *sum += count * value);
+                for (sums, count) in sums
+                    .chunks_mut(centroids.width())
+                    .zip(counts)
+                    .filter(|&(_, count)| count != 0.0)
+                {
+                    sums.iter_mut()
+                        .zip(&centroids.points()[level])
+                        .for_each(|(sum, value)| *sum += count * value);
                 }
             }
         }
@@ -82,7 +114,11 @@ impl Quantizer {
 
     /// From the same averages as [`Self::means`], where there are weights.
     pub fn mean_weight(&self, averages: &[f64]) -> Option<f64> {
-        if let Self::Weighted { levels, .. } = self { Some(averages[0] / (levels - 1) as f64) } else { None }
+        if let Self::Weighted { levels, .. } = self {
+            Some(averages[0] / (levels - 1) as f64)
+        } else {
+            None
+        }
     }
 
     /// Each mean's standard error, from the same averages as [`Self::means`]. `misplaced` is what wrong
@@ -91,26 +127,34 @@ impl Quantizer {
         let devices = devices as f64;
         // As shares of the range. Stochastic rounding leaves Δ²/6 on average, and a random level 1/6.
         let variance = |slot: usize, levels: usize| {
-            (((levels - 1) as f64).powi(-2) + f64::from(misplaced[slot]) / devices) / (6.0 * devices)
+            (((levels - 1) as f64).powi(-2) + f64::from(misplaced[slot]) / devices)
+                / (6.0 * devices)
         };
         match *self {
-            Self::Scalar { range, levels } => {
-                (0..misplaced.len()).map(|slot| range.span() * variance(slot, levels).sqrt()).collect()
-            }
+            Self::Scalar { range, levels } => (0..misplaced.len())
+                .map(|slot| range.span() * variance(slot, levels).sqrt())
+                .collect(),
             Self::Weighted { range, levels } => {
                 let weight = averages[0] / (levels - 1) as f64;
                 // A rounded weight scales its own device's value too, so only the values' spread, at most a quarter, carries it over.
-                let (rounded, decoded) = (((levels - 1) as f64).powi(-2) / (6.0 * devices), variance(0, levels));
-                let of_weight =
-                    |slot: usize| rounded / 12.0 + (decoded - rounded) * (averages[slot] / averages[0]).powi(2);
+                let (rounded, decoded) = (
+                    ((levels - 1) as f64).powi(-2) / (6.0 * devices),
+                    variance(0, levels),
+                );
+                let of_weight = |slot: usize| {
+                    rounded / 12.0 + (decoded - rounded) * (averages[slot] / averages[0]).powi(2)
+                };
                 (1..misplaced.len())
-                    .map(|slot| range.span() * (variance(slot, levels) + of_weight(slot)).sqrt() / weight)
+                    .map(|slot| {
+                        range.span() * (variance(slot, levels) + of_weight(slot)).sqrt() / weight
+                    })
                     .collect()
             }
             Self::Vector(ref centroids) => {
                 let (cell, spread) = centroids.variances();
-                let error =
-                    |&misplaced: &f32| ((cell + 2.0 * spread * f64::from(misplaced) / devices) / devices).sqrt();
+                let error = |&misplaced: &f32| {
+                    ((cell + 2.0 * spread * f64::from(misplaced) / devices) / devices).sqrt()
+                };
                 misplaced
                     .iter()
                     .flat_map(|misplaced| std::iter::repeat_n(error(misplaced), centroids.width()))
@@ -123,11 +167,16 @@ impl Quantizer {
     /// `None` for a weighted mean whose weights are all zero.
     pub fn means(&self, averages: Vec<f64>) -> Option<Vec<f64>> {
         let spread = |range: Range, shares: &[f64], weight: f64| {
-            shares.iter().map(|share| range.low() + range.span() * share / weight).collect()
+            shares
+                .iter()
+                .map(|share| range.low() + range.span() * share / weight)
+                .collect()
         };
         match *self {
             Self::Scalar { range, levels } => Some(spread(range, &averages, (levels - 1) as f64)),
-            Self::Weighted { range, .. } => (averages[0] > 0.0).then(|| spread(range, &averages[1..], averages[0])),
+            Self::Weighted { range, .. } => {
+                (averages[0] > 0.0).then(|| spread(range, &averages[1..], averages[0]))
+            }
             Self::Vector(_) => Some(averages),
         }
     }

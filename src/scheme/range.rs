@@ -20,7 +20,10 @@ pub struct Range {
 impl Range {
     /// The interval from `low` to `high`. Its ends travel in the header with seven digits each.
     pub fn new(low: f64, high: f64) -> Result<Self> {
-        let range = Self { low: as_carried(low as f32), high: as_carried(high as f32) };
+        let range = Self {
+            low: as_carried(low as f32),
+            high: as_carried(high as f32),
+        };
         if !(low < high && range.span().is_finite()) {
             return Err(Error::setting(format!(
                 "range {low},{high} is empty or unbounded: give LOW,HIGH as finite numbers with LOW below HIGH"
@@ -58,7 +61,10 @@ impl Range {
     }
 
     pub(crate) fn from_bits(bits: u64) -> Result<Self> {
-        Self::new(as_carried(f32::from_bits((bits >> 32) as u32)), as_carried(f32::from_bits(bits as u32)))
+        Self::new(
+            as_carried(f32::from_bits((bits >> 32) as u32)),
+            as_carried(f32::from_bits(bits as u32)),
+        )
     }
 
     /// The value that `level` of `levels` stands for: the paper's u.
@@ -85,7 +91,10 @@ fn as_carried(value: f32) -> f64 {
 
 impl Default for Range {
     fn default() -> Self {
-        Self { low: 0.0, high: 1.0 }
+        Self {
+            low: 0.0,
+            high: 1.0,
+        }
     }
 }
 
@@ -105,9 +114,14 @@ impl From<Range> for [f64; 2] {
 impl FromStr for Range {
     type Err = Error;
     fn from_str(text: &str) -> Result<Self> {
-        match text.split_once(',').map(|(low, high)| (low.trim().parse(), high.trim().parse())) {
+        match text
+            .split_once(',')
+            .map(|(low, high)| (low.trim().parse(), high.trim().parse()))
+        {
             Some((Ok(low), Ok(high))) => Self::new(low, high),
-            _ => Err(Error::setting(format!("range '{text}' is not LOW,HIGH, such as 0,1"))),
+            _ => Err(Error::setting(format!(
+                "range '{text}' is not LOW,HIGH, such as 0,1"
+            ))),
         }
     }
 }

@@ -20,28 +20,48 @@ pub fn codewords(length: usize, levels: usize) -> Arc<Points> {
     // Every simulated device asks for the same ones.
     static KNOWN: Mutex<BTreeMap<(usize, usize), Arc<Points>>> = Mutex::new(BTreeMap::new());
     let mut known = KNOWN.lock().unwrap_or_else(PoisonError::into_inner);
-    known.entry((length, levels)).or_insert_with(|| Arc::new(repelled(length, levels))).clone()
+    known
+        .entry((length, levels))
+        .or_insert_with(|| Arc::new(repelled(length, levels)))
+        .clone()
 }
 
 fn repelled(length: usize, levels: usize) -> Points {
     let start = |level: usize, part: usize| {
-        (Shared::SpreadCodebook.word((level << 16 | part) as u64) >> 11) as f64 / (1u64 << 53) as f64 - 0.5
+        (Shared::SpreadCodebook.word((level << 16 | part) as u64) >> 11) as f64
+            / (1u64 << 53) as f64
+            - 0.5
     };
-    let points: Points =
-        (0..levels).map(|level| unit((0..2 * length).map(|part| start(level, part)).collect())).collect();
-    (0..STEPS).fold(points, |points, _| (0..levels).map(|level| pushed(&points, level)).collect())
+    let points: Points = (0..levels)
+        .map(|level| unit((0..2 * length).map(|part| start(level, part)).collect()))
+        .collect();
+    (0..STEPS).fold(points, |points, _| {
+        (0..levels).map(|level| pushed(&points, level)).collect()
+    })
 }
 
 /// Moved away from the mean of the others, weighted by the inverse eighth power of their distance.
 fn pushed(points: &Points, level: usize) -> Vec<f64> {
     let (own, mut sum, mut total) = (&points[level], vec![0.0; points[level].len()], 0.0);
     for other in points[..level].iter().chain(&points[level + 1..]) {
-        let squared = own.iter().zip(other).map(|(own, other)| (own - other) * (own - other)).sum::<f64>().max(1e-30);
+        let squared = own
+            .iter()
+            .zip(other)
+            .map(|(own, other)| (own - other) * (own - other))
+            .sum::<f64>()
+            .max(1e-30);
         let weight = 1.0 / ((squared * squared) * (squared * squared));
-        sum.iter_mut().zip(other).for_each(|(sum, part)| *sum += weight * part);
+        sum.iter_mut()
+            .zip(other)
+            .for_each(|(sum, part)| *sum += weight * part);
         total += weight;
     }
-    unit(own.iter().zip(sum).map(|(own, sum)| own - STEP_SIZE * sum / total).collect())
+    unit(
+        own.iter()
+            .zip(sum)
+            .map(|(own, sum)| own - STEP_SIZE * sum / total)
+            .collect(),
+    )
 }
 
 fn unit(point: Vec<f64>) -> Vec<f64> {
@@ -60,7 +80,9 @@ mod tests {
         for (length, levels, least) in [(1, 2, 3.99), (1, 4, 1.99), (3, 32, 1.05), (12, 32, 1.8)] {
             let points = codewords(length, levels);
             let pairs = (0..levels).flat_map(|a| (0..a).map(move |b| (a, b)));
-            let closest = pairs.map(|(a, b)| squared_distance(&points[a], &points[b])).fold(4.0, f64::min);
+            let closest = pairs
+                .map(|(a, b)| squared_distance(&points[a], &points[b]))
+                .fold(4.0, f64::min);
             assert!(closest > least, "L = {length}, Q = {levels}: {closest}");
         }
     }

@@ -29,7 +29,10 @@ pub struct Sequence {
 
 impl Sequence {
     pub fn draw(rng: &mut Random) -> Self {
-        Self { codeword: rng.random_range(0..CODEWORDS), variant: rng.random_range(0..VARIANTS) }
+        Self {
+            codeword: rng.random_range(0..CODEWORDS),
+            variant: rng.random_range(0..VARIANTS),
+        }
     }
 
     pub fn signs(self) -> Lanes {
@@ -38,7 +41,9 @@ impl Sequence {
 
     pub fn symbols(self, count: usize) -> Vec<Row> {
         let signs = self.signs();
-        (0..count).map(|symbol| Row::splat(chip(self.codeword, symbol)) * signs).collect()
+        (0..count)
+            .map(|symbol| Row::splat(chip(self.codeword, symbol)) * signs)
+            .collect()
     }
 }
 
@@ -58,7 +63,9 @@ pub fn signs(bits: u64) -> Lanes {
 /// For each symbol, the columns of the code's generator matrix that give its real and imaginary sign.
 static MASKS: LazyLock<Vec<[usize; 2]>> = LazyLock::new(|| {
     let mask = |index: usize| Shared::TrainingMasks.word(index as u64) as usize % CODEWORDS;
-    (0..*TRAINING_SYMBOLS.end()).map(|symbol| [mask(2 * symbol), mask(2 * symbol + 1)]).collect()
+    (0..*TRAINING_SYMBOLS.end())
+        .map(|symbol| [mask(2 * symbol), mask(2 * symbol + 1)])
+        .collect()
 });
 
 fn parity_sign(bits: usize) -> f32 {
@@ -75,7 +82,8 @@ pub fn chip(codeword: usize, symbol: usize) -> Complex32 {
 pub fn quadratic_forms(matrix: &Hermitian) -> Vec<f32> {
     // Each product of two signs is one Walsh function of the codeword's number. Its three lowest
     // bits are expanded on entry, which leaves the transform only whole-vector butterflies.
-    let low_bits: [[f32; 8]; 8] = std::array::from_fn(|mask| std::array::from_fn(|bits| parity_sign(mask & bits)));
+    let low_bits: [[f32; 8]; 8] =
+        std::array::from_fn(|mask| std::array::from_fn(|bits| parity_sign(mask & bits)));
     let masks = &MASKS[..matrix.nrows()];
     let mut forms = vec![0.0f32; CODEWORDS];
     vectorized! {
@@ -114,13 +122,17 @@ mod tests {
     #[test]
     fn the_transform_gives_each_codewords_quadratic_form() {
         let mut rng = seeded(&[5]);
-        let rows: Vec<Row> = (0..24).map(|_| Row::from_fn(|_| complex_normal(&mut rng))).collect();
+        let rows: Vec<Row> = (0..24)
+            .map(|_| Row::from_fn(|_| complex_normal(&mut rng)))
+            .collect();
         let matrix = covariance(&rows.chunks(1).collect::<Vec<_>>());
         let forms = quadratic_forms(&matrix);
         for codeword in [0, 1, 77, 9000, CODEWORDS - 1] {
             let direct: Complex32 = (0..24 * 24)
                 .map(|at| {
-                    chip(codeword, at / 24).conj() * to_single(matrix[(at / 24, at % 24)]) * chip(codeword, at % 24)
+                    chip(codeword, at / 24).conj()
+                        * to_single(matrix[(at / 24, at % 24)])
+                        * chip(codeword, at % 24)
                 })
                 .sum();
             assert!((forms[codeword] + matrix.trace().re as f32 - direct.re).abs() < 1e-3);

@@ -17,8 +17,12 @@ pub fn over_the_air_s(settings: &Settings, format: &Format) -> f64 {
 
 /// Each device in turn, at its own power: a sync, its bits, and a symbol of silence.
 pub fn one_at_a_time_s(settings: &Settings, format: &Format) -> f64 {
-    let snr = power_from_db(settings.snr_db - CAPACITY_GAP_DB) * settings.antennas as f64 / settings.devices as f64;
-    let bits_per_symbol = CARRIERS as f64 * snr.ln_1p().min(MOST_BITS_PER_CARRIER * 2f64.ln()) / 2f64.ln();
-    let symbols = (format.slots() as f64 * (format.codebook.levels as f64).log2() / bits_per_symbol).ceil() + 1.0;
+    let snr = power_from_db(settings.snr_db - CAPACITY_GAP_DB) * settings.antennas as f64
+        / settings.devices as f64;
+    let bits_per_symbol =
+        CARRIERS as f64 * snr.ln_1p().min(MOST_BITS_PER_CARRIER * 2f64.ln()) / 2f64.ln();
+    let symbols =
+        (format.slots() as f64 * (format.codebook.levels as f64).log2() / bits_per_symbol).ceil()
+            + 1.0;
     settings.devices as f64 * (SYNC_SAMPLES as f64 + symbols * SYMBOL as f64) / settings.sample_rate
 }

@@ -38,21 +38,45 @@ impl Burst {
 
 /// Error against air time, for each burst that was tried and for taking turns at each Q.
 pub fn plot(settings: &Settings, plan: &BurstPlan) -> Result<String> {
-    let point = |trial: &Trial| (1e3 * over_the_air_s(settings, &trial.format), trial.score.mse());
+    let point = |trial: &Trial| {
+        (
+            1e3 * over_the_air_s(settings, &trial.format),
+            trial.score.mse(),
+        )
+    };
     let (chosen, range) = (plan.chosen.format, settings.range.unwrap_or_default());
     let in_turn = |levels: usize| {
-        let format = Format { codebook: CodebookId { levels, ..chosen.codebook }, ..chosen };
-        (1e3 * one_at_a_time_s(settings, &format), range.floor_mse(levels, settings.devices))
+        let format = Format {
+            codebook: CodebookId {
+                levels,
+                ..chosen.codebook
+            },
+            ..chosen
+        };
+        (
+            1e3 * one_at_a_time_s(settings, &format),
+            range.floor_mse(levels, settings.devices),
+        )
     };
     let (turns, turns_label): (Vec<_>, _) = match settings.held_centroids {
-        Some(_) => (vec![(in_turn(chosen.codebook.levels).0, plan.chosen.score.perfect_mse())], "taking turns"),
+        Some(_) => (
+            vec![(
+                in_turn(chosen.codebook.levels).0,
+                plan.chosen.score.perfect_mse(),
+            )],
+            "taking turns",
+        ),
         None => (CANDIDATES.map(in_turn).into(), "taking turns, Q = 2 to 256"),
     };
     let tried: Vec<(f64, f64)> = plan.trials.iter().map(point).collect();
-    let longest = tried.iter().chain(&turns).fold(0.0, |longest, point| point.0.max(longest));
-    let (limit, name) = settings
-        .tolerance
-        .map_or((plan.chosen.score.perfect_mse(), "quantization floor"), |error| (error * error, "tolerance"));
+    let longest = tried
+        .iter()
+        .chain(&turns)
+        .fold(0.0, |longest, point| point.0.max(longest));
+    let (limit, name) = settings.tolerance.map_or(
+        (plan.chosen.score.perfect_mse(), "quantization floor"),
+        |error| (error * error, "tolerance"),
+    );
     let label = format!(
         "chosen: L = {}, T = {}, Q = {}",
         chosen.codebook.preamble_length, chosen.training_symbols, chosen.codebook.levels
@@ -67,20 +91,42 @@ pub fn plot(settings: &Settings, plan: &BurstPlan) -> Result<String> {
         "K = {}, M = {}, W = {}, {} dB (simulated)",
         settings.devices, settings.antennas, chosen.dimension, settings.snr_db
     );
-    Chart { title, x: Scale::linear("air time (ms)"), y: Scale { is_log: true, ..Scale::linear("MSE") }, traces }
-        .to_svg(420)
+    Chart {
+        title,
+        x: Scale::linear("air time (ms)"),
+        y: Scale {
+            is_log: true,
+            ..Scale::linear("MSE")
+        },
+        traces,
+    }
+    .to_svg(420)
 }
 
 /// A config that fixes `format`, and holds whatever else differs from the defaults but the seed.
 pub fn config(settings: &Settings, format: &Format) -> Result<String> {
     let mut settings = with_burst(settings, format);
-    let absolute = |path: Option<std::path::PathBuf>| path.map(|path| std::path::absolute(&path).unwrap_or(path));
-    (settings.seed, settings.centroids, settings.weights) =
-        (None, absolute(settings.centroids), absolute(settings.weights));
+    let absolute = |path: Option<std::path::PathBuf>| {
+        path.map(|path| std::path::absolute(&path).unwrap_or(path))
+    };
+    (settings.seed, settings.centroids, settings.weights) = (
+        None,
+        absolute(settings.centroids),
+        absolute(settings.weights),
+    );
     let mut layer = Layer::from_iter([("version".into(), config::VERSION.into())]);
-    layer.extend(config::unlike(layer_of(&settings), &layer_of(&Settings::default())));
-    layer.insert("air".into(), config::unlike(layer_of(&settings.air), &layer_of(&Air::default())).into());
-    let text = toml::to_string(&layer)
-        .map_err(|cause| Error::failure(format!("the plan could not be written as TOML: {cause}")))?;
-    Ok(format!("# Written by aircomp plan. Only simulate uses antennas, snr_db and [air].\n{text}"))
+    layer.extend(config::unlike(
+        layer_of(&settings),
+        &layer_of(&Settings::default()),
+    ));
+    layer.insert(
+        "air".into(),
+        config::unlike(layer_of(&settings.air), &layer_of(&Air::default())).into(),
+    );
+    let text = toml::to_string(&layer).map_err(|cause| {
+        Error::failure(format!("the plan could not be written as TOML: {cause}"))
+    })?;
+    Ok(format!(
+        "# Written by aircomp plan. Only simulate uses antennas, snr_db and [air].\n{text}"
+    ))
 }

@@ -27,9 +27,17 @@ pub struct HeatMap {
 impl HeatMap {
     pub fn to_svg(&self) -> Result<String> {
         let widest = |text: fn(&(String, String, Vec<f64>)) -> &String| {
-            7 * self.rows.iter().map(|row| text(row).chars().count() as i32).max().unwrap_or(0)
+            7 * self
+                .rows
+                .iter()
+                .map(|row| text(row).chars().count() as i32)
+                .max()
+                .unwrap_or(0)
         };
-        let (label_left, groups) = (30 + widest(|row| &row.0), self.rows.chunk_by(|a, b| a.0 == b.0));
+        let (label_left, groups) = (
+            30 + widest(|row| &row.0),
+            self.rows.chunk_by(|a, b| a.0 == b.0),
+        );
         let left = label_left + widest(|row| &row.1) + 10;
         let size = (
             (left + CELL.0 * self.columns.len() as i32 + 12).max(620),
@@ -44,13 +52,21 @@ impl HeatMap {
                 &centred,
             ))?;
             for (column, name) in (0..).zip(&self.columns) {
-                canvas.draw(&Text::new(name.as_str(), (left + CELL.0 * column + CELL.0 / 2, TOP - 12), &centred))?;
+                canvas.draw(&Text::new(
+                    name.as_str(),
+                    (left + CELL.0 * column + CELL.0 / 2, TOP - 12),
+                    &centred,
+                ))?;
             }
             let mut top = TOP;
             for group in groups {
                 canvas.draw(&Text::new(group[0].0.as_str(), (12, top + 4), (FONT, 15)))?;
                 for (_, label, ratios) in group {
-                    canvas.draw(&Text::new(label.as_str(), (label_left, top + 4), (FONT, 14)))?;
+                    canvas.draw(&Text::new(
+                        label.as_str(),
+                        (label_left, top + 4),
+                        (FONT, 14),
+                    ))?;
                     for (column, &ratio) in (0..).zip(ratios) {
                         let colour = CLASSES
                             .iter()
@@ -64,9 +80,15 @@ impl HeatMap {
                             format!("{ratio:.*}", usize::from(ratio < 10.0))
                         };
                         let x = left + CELL.0 * column;
-                        canvas
-                            .draw(&Rectangle::new([(x, top), (x + CELL.0 - 1, top + CELL.1 - 1)], colour.filled()))?;
-                        canvas.draw(&Text::new(text, (x + CELL.0 / 2, top + CELL.1 / 2), &centred))?;
+                        canvas.draw(&Rectangle::new(
+                            [(x, top), (x + CELL.0 - 1, top + CELL.1 - 1)],
+                            colour.filled(),
+                        ))?;
+                        canvas.draw(&Text::new(
+                            text,
+                            (x + CELL.0 / 2, top + CELL.1 / 2),
+                            &centred,
+                        ))?;
                     }
                     top += CELL.1;
                 }

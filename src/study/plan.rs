@@ -45,28 +45,54 @@ pub struct Plan {
 }
 
 /// `calibration` is a seed and the most rounds to simulate for one Q.
-pub fn plan(settings: &Settings, c0: f64, calibration: Option<(u64, u32)>) -> Result<(Vec<Prospect>, Plan)> {
-    let simulated =
-        calibration.map(|(seed, rounds)| planner::calibrate(settings, seed, rounds)).transpose()?.unwrap_or_default();
+pub fn plan(
+    settings: &Settings,
+    c0: f64,
+    calibration: Option<(u64, u32)>,
+) -> Result<(Vec<Prospect>, Plan)> {
+    let simulated = calibration
+        .map(|(seed, rounds)| planner::calibrate(settings, seed, rounds))
+        .transpose()?
+        .unwrap_or_default();
     let prospect = |format: Format| {
         let levels = format.codebook.levels;
-        let candidate = simulated.iter().find(|candidate| candidate.levels == levels);
+        let candidate = simulated
+            .iter()
+            .find(|candidate| candidate.levels == levels);
         Prospect {
             levels,
-            floor_mse: settings.range.unwrap_or_default().floor_mse(levels, settings.devices),
+            floor_mse: settings
+                .range
+                .unwrap_or_default()
+                .floor_mse(levels, settings.devices),
             bound_mse: bound(settings, &format, c0),
             simulated_mse: candidate.map(|candidate| candidate.score.mse()),
             simulated_rounds: candidate.map(|candidate| candidate.score.rounds()),
         }
     };
     let mut prospects = vec![prospect(settings.link().format_with(CANDIDATES[0])?)];
-    prospects.extend(CANDIDATES[1..].iter().flat_map(|&levels| settings.link().format_with(levels)).map(prospect));
+    prospects.extend(
+        CANDIDATES[1..]
+            .iter()
+            .flat_map(|&levels| settings.link().format_with(levels))
+            .map(prospect),
+    );
     let lowest = |mse: fn(&Prospect) -> f64| {
-        prospects.iter().fold(&prospects[0], |best, next| if mse(next) < mse(best) { next } else { best })
+        prospects.iter().fold(&prospects[0], |best, next| {
+            if mse(next) < mse(best) { next } else { best }
+        })
     };
-    let (by_bound, chosen) = (lowest(|prospect| prospect.bound_mse), lowest(Prospect::predicted_mse));
+    let (by_bound, chosen) = (
+        lowest(|prospect| prospect.bound_mse),
+        lowest(Prospect::predicted_mse),
+    );
     let format = settings.link().format_with(chosen.levels)?;
-    let plan = Plan::new(settings, &format, chosen.predicted_mse(), (by_bound.levels, by_bound.bound_mse));
+    let plan = Plan::new(
+        settings,
+        &format,
+        chosen.predicted_mse(),
+        (by_bound.levels, by_bound.bound_mse),
+    );
     Ok((prospects, plan))
 }
 
@@ -103,8 +129,11 @@ impl Prospect {
 /// The paper's 2R²/3KQ² + C₀‖u‖²·2σ²·Q·ln Q/KL, with u counted from the range's low end and σ² the
 /// noise that the combiner leaves in the whole codeword.
 fn bound(settings: &Settings, format: &Format, c0: f64) -> f64 {
-    let (devices, length, levels) =
-        (settings.devices as f64, format.codebook.preamble_length as f64, format.codebook.levels as f64);
+    let (devices, length, levels) = (
+        settings.devices as f64,
+        format.codebook.preamble_length as f64,
+        format.codebook.levels as f64,
+    );
     let span_squared = settings.range.unwrap_or_default().span().powi(2);
     let level_energy = span_squared * levels * (2.0 * levels - 1.0) / (6.0 * (levels - 1.0));
     let noise = devices * devices / (settings.antennas as f64 * power_from_db(settings.snr_db));

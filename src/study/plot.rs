@@ -44,8 +44,17 @@ pub struct Trace {
 }
 
 impl Trace {
-    pub fn new(label: impl Into<String>, style: Style, points: impl IntoIterator<Item = (f64, f64)>) -> Self {
-        Self { label: label.into(), style, points: points.into_iter().collect(), intervals: Vec::new() }
+    pub fn new(
+        label: impl Into<String>,
+        style: Style,
+        points: impl IntoIterator<Item = (f64, f64)>,
+    ) -> Self {
+        Self {
+            label: label.into(),
+            style,
+            points: points.into_iter().collect(),
+            intervals: Vec::new(),
+        }
     }
 }
 
@@ -59,7 +68,10 @@ pub struct Scale {
 
 impl Scale {
     pub fn linear(label: &str) -> Self {
-        Self { label: label.into(), ..Self::default() }
+        Self {
+            label: label.into(),
+            ..Self::default()
+        }
     }
 
     fn place(&self, value: f64) -> f64 {
@@ -67,16 +79,27 @@ impl Scale {
     }
 
     fn fitted(&self, values: impl Iterator<Item = f64>) -> Axis {
-        let places = values.map(|value| self.place(value)).filter(|place| place.is_finite());
+        let places = values
+            .map(|value| self.place(value))
+            .filter(|place| place.is_finite());
         let (low, high) = places
             .fold(None, |span, place| {
-                Some(span.map_or((place, place), |(low, high): (f64, f64)| (low.min(place), high.max(place))))
+                Some(span.map_or((place, place), |(low, high): (f64, f64)| {
+                    (low.min(place), high.max(place))
+                }))
             })
             .unwrap_or((0.0, 1.0));
-        let margin = if high - low > 1e-9 * high.abs() { 0.04 * (high - low) } else { 0.5 + 0.01 * high.abs() };
+        let margin = if high - low > 1e-9 * high.abs() {
+            0.04 * (high - low)
+        } else {
+            0.5 + 0.01 * high.abs()
+        };
         let (mut span, mut ticks): (_, Vec<_>) = (
             low - margin..high + margin,
-            self.ticks.iter().map(|(value, text)| (self.place(*value), text.clone())).collect(),
+            self.ticks
+                .iter()
+                .map(|(value, text)| (self.place(*value), text.clone()))
+                .collect(),
         );
         if ticks.is_empty() && self.is_log {
             span = span.start.min(low.floor())..span.end.max(high.ceil());
@@ -91,11 +114,17 @@ impl Scale {
                 .find(|step| (span.end - span.start) / step <= 8.0)
                 .unwrap_or(10.0 * decade);
             let decimals = (-step.log10().floor()).max(0.0) as usize;
-            let places =
-                ((span.start / step).ceil() as i64..=(span.end / step).floor() as i64).map(|index| index as f64 * step);
-            ticks = places.map(|place| (place, format!("{place:.decimals$}"))).collect();
+            let places = ((span.start / step).ceil() as i64..=(span.end / step).floor() as i64)
+                .map(|index| index as f64 * step);
+            ticks = places
+                .map(|place| (place, format!("{place:.decimals$}")))
+                .collect();
         }
-        Axis { scale: self.clone(), span, ticks }
+        Axis {
+            scale: self.clone(),
+            span,
+            ticks,
+        }
     }
 }
 
@@ -130,7 +159,11 @@ impl Ranged for Axis {
 
 impl ValueFormatter<f64> for Axis {
     fn format_ext(&self, place: &f64) -> String {
-        self.ticks.iter().find(|tick| tick.0 == *place).map(|tick| tick.1.clone()).unwrap_or_default()
+        self.ticks
+            .iter()
+            .find(|tick| tick.0 == *place)
+            .map(|tick| tick.1.clone())
+            .unwrap_or_default()
     }
 }
 
@@ -141,8 +174,11 @@ pub type Drawn = std::result::Result<(), Box<dyn std::error::Error>>;
 pub fn render(size: (u32, u32), draw: impl FnOnce(&Canvas) -> Drawn) -> Result<String> {
     let mut svg = String::new();
     let canvas = SVGBackend::with_string(&mut svg, size).into_drawing_area();
-    let outcome =
-        canvas.fill(&WHITE).map_err(Into::into).and_then(|()| draw(&canvas)).and_then(|()| Ok(canvas.present()?));
+    let outcome = canvas
+        .fill(&WHITE)
+        .map_err(Into::into)
+        .and_then(|()| draw(&canvas))
+        .and_then(|()| Ok(canvas.present()?));
     outcome.map_err(|cause| Error::failure(format!("could not draw a plot: {cause}")))?;
     drop(canvas);
     Ok(svg)
@@ -169,9 +205,15 @@ impl Chart {
             .max()
             .unwrap_or(0);
         let width = PLOT_WIDTH + if longest == 0 { 0 } else { 50 + 7 * longest };
-        let height = charts.iter().map(|chart| 70 + 20 * chart.traces.len() as u32).fold(height, u32::max);
+        let height = charts
+            .iter()
+            .map(|chart| 70 + 20 * chart.traces.len() as u32)
+            .fold(height, u32::max);
         render((width, height * charts.len() as u32), |canvas| {
-            charts.iter().zip(canvas.split_evenly((charts.len(), 1))).try_for_each(|(chart, area)| chart.draw(&area))
+            charts
+                .iter()
+                .zip(canvas.split_evenly((charts.len(), 1)))
+                .try_for_each(|(chart, area)| chart.draw(&area))
         })
     }
 
@@ -179,7 +221,11 @@ impl Chart {
         canvas.draw(&Text::new(self.title.as_str(), (70, 10), (FONT, 18)))?;
         let (plot, legend) = canvas.split_horizontally(PLOT_WIDTH);
         let points = || self.traces.iter().flat_map(|trace| &trace.points);
-        let baseline = self.traces.iter().any(|trace| trace.style == Style::Bars).then_some(0.0);
+        let baseline = self
+            .traces
+            .iter()
+            .any(|trace| trace.style == Style::Bars)
+            .then_some(0.0);
         let (x, y) = (
             self.x.fitted(points().map(|point| point.0)),
             self.y.fitted(points().map(|point| point.1).chain(baseline)),
@@ -203,34 +249,63 @@ impl Chart {
         // A limit goes underneath the lines that reach it.
         rows.sort_by_key(|(_, trace)| trace.style != Style::Reference);
         for (row, trace) in rows {
-            let colour = if trace.style == Style::Reference { GREY } else { *colours.next().unwrap_or(&GREY) };
+            let colour = if trace.style == Style::Reference {
+                GREY
+            } else {
+                *colours.next().unwrap_or(&GREY)
+            };
             let placed = trace
                 .points
                 .iter()
                 .map(|&(x, y)| (self.x.place(x), self.y.place(y)))
                 .filter(|(x, y)| x.is_finite() && y.is_finite());
-            let (pen, key_y) = (colour.stroke_width(if trace.style == Style::Line { 1 } else { 2 }), 50 + 20 * row);
+            let (pen, key_y) = (
+                colour.stroke_width(if trace.style == Style::Line { 1 } else { 2 }),
+                50 + 20 * row,
+            );
             match trace.style {
-                Style::Reference => drop(chart.draw_series(DashedLineSeries::new(placed.clone(), 6, 4, pen))?),
-                Style::Line | Style::LineAndPoints => drop(chart.draw_series(LineSeries::new(placed.clone(), pen))?),
-                Style::Bars => drop(chart.draw_series(
-                    placed.clone().map(|(x, y)| Rectangle::new([(x - 0.4, 0.0), (x + 0.4, y)], colour.filled())),
-                )?),
+                Style::Reference => {
+                    drop(chart.draw_series(DashedLineSeries::new(placed.clone(), 6, 4, pen))?)
+                }
+                Style::Line | Style::LineAndPoints => {
+                    drop(chart.draw_series(LineSeries::new(placed.clone(), pen))?)
+                }
+                Style::Bars => drop(chart.draw_series(placed.clone().map(|(x, y)| {
+                    Rectangle::new([(x - 0.4, 0.0), (x + 0.4, y)], colour.filled())
+                }))?),
                 Style::Points => {}
             }
             if matches!(trace.style, Style::Points | Style::LineAndPoints) {
-                chart.draw_series(placed.map(|point| Circle::new(point, 3, colour.mix(0.8).filled())))?;
+                chart.draw_series(
+                    placed.map(|point| Circle::new(point, 3, colour.mix(0.8).filled())),
+                )?;
             }
-            let bars = trace.points.iter().zip(&trace.intervals).filter(|(point, _)| self.y.place(point.1).is_finite());
+            let bars = trace
+                .points
+                .iter()
+                .zip(&trace.intervals)
+                .filter(|(point, _)| self.y.place(point.1).is_finite());
             let ends = |x: f64, (low, high): (f64, f64)| {
-                [low, high].map(|y| (self.x.place(x), self.y.place(if self.y.is_log { y.max(1e-300) } else { y })))
+                [low, high].map(|y| {
+                    (
+                        self.x.place(x),
+                        self.y.place(if self.y.is_log { y.max(1e-300) } else { y }),
+                    )
+                })
             };
-            chart.draw_series(
-                bars.map(|(point, &interval)| PathElement::new(ends(point.0, interval), colour.mix(0.6))),
-            )?;
+            chart.draw_series(bars.map(|(point, &interval)| {
+                PathElement::new(ends(point.0, interval), colour.mix(0.6))
+            }))?;
             if !trace.label.is_empty() {
-                legend.draw(&PathElement::new([(4, key_y), (28, key_y)], colour.stroke_width(3)))?;
-                legend.draw(&Text::new(trace.label.as_str(), (34, key_y - 6), (FONT, 15)))?;
+                legend.draw(&PathElement::new(
+                    [(4, key_y), (28, key_y)],
+                    colour.stroke_width(3),
+                ))?;
+                legend.draw(&Text::new(
+                    trace.label.as_str(),
+                    (34, key_y - 6),
+                    (FONT, 15),
+                ))?;
             }
         }
         Ok(())

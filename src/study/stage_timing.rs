@@ -51,34 +51,97 @@ fn elapsed<T>(work: impl FnOnce() -> T) -> Duration {
 pub fn time_stages(settings: &Settings, visit: Visitor) -> Result<()> {
     let (settings, seed) = (settings.clone().checked()?, 1);
     let (scene, values) = (settings.scene(seed), default_values(&settings, seed));
-    let header = Header { round: 0, format: settings.link().format()?, turnaround_samples: SHORTEST_TURNAROUND };
-    let beacons = timed(visit, "beacon", BeaconModulator::default(), vec![Slot { header, start_sample: 0 }])?;
+    let header = Header {
+        round: 0,
+        format: settings.link().format()?,
+        turnaround_samples: SHORTEST_TURNAROUND,
+    };
+    let beacons = timed(
+        visit,
+        "beacon",
+        BeaconModulator::default(),
+        vec![Slot {
+            header,
+            start_sample: 0,
+        }],
+    )?;
     let mut turns = Vec::new();
     for device in 0..scene.senders {
-        let visit: Visitor = if device == 0 { &mut *visit } else { &mut |_, _| {} };
-        let heard = Downlink { scene: scene.clone(), device }.process_all(beacons.clone())?;
-        let turn = timed(visit, "beacon sync", BeaconSync::new(scene.air.carrier_hz / scene.sample_rate_hz), heard)?;
-        turns.extend(timed(visit, "device", simulated_device(&settings, seed, &values, device), turn)?);
+        let visit: Visitor = if device == 0 {
+            &mut *visit
+        } else {
+            &mut |_, _| {}
+        };
+        let heard = Downlink {
+            scene: scene.clone(),
+            device,
+        }
+        .process_all(beacons.clone())?;
+        let turn = timed(
+            visit,
+            "beacon sync",
+            BeaconSync::new(scene.air.carrier_hz / scene.sample_rate_hz),
+            heard,
+        )?;
+        turns.extend(timed(
+            visit,
+            "device",
+            simulated_device(&settings, seed, &values, device),
+            turn,
+        )?);
     }
     let air = UplinkAir::new(scene.clone(), Ledger::default());
-    let chunks = timed(visit, "simulated air", air, vec![(beacons[0].clone(), vec![turns])])?;
-    let pieces = timed(visit, "uplink sync", UplinkSync::new(scene.antennas), chunks)?;
+    let chunks = timed(
+        visit,
+        "simulated air",
+        air,
+        vec![(beacons[0].clone(), vec![turns])],
+    )?;
+    let pieces = timed(
+        visit,
+        "uplink sync",
+        UplinkSync::new(scene.antennas),
+        chunks,
+    )?;
     let frames = timed(visit, "demodulator", Demodulator::default(), pieces.clone())?;
     let mut receiver = settings.receiver_factory()?();
     // A receiver would remember an opening that it has seen, so it gets a fresh one each time.
     visit("receiver", &mut || {
-        let frames = Demodulator::default().process_all(pieces.clone()).unwrap_or_default();
+        let frames = Demodulator::default()
+            .process_all(pieces.clone())
+            .unwrap_or_default();
         elapsed(|| receiver.process_all(frames))
     });
-    if let (Some(Frame::Block(block)), true) = (frames.get(1), settings.receiver.has(Trait::NeedsWeights)) {
-        let estimated = ChannelEstimator::new(settings.estimator, settings.devices).estimate(block.clone(), None);
-        let (shares, codebook) = (Combiner::default().combine(estimated).shares, block.opening().codebook());
+    if let (Some(Frame::Block(block)), true) =
+        (frames.get(1), settings.receiver.has(Trait::NeedsWeights))
+    {
+        let estimated = ChannelEstimator::new(settings.estimator, settings.devices)
+            .estimate(block.clone(), None);
+        let (shares, codebook) = (
+            Combiner::default().combine(estimated).shares,
+            block.opening().codebook(),
+        );
         let signal = complex_array(&shares.signal) * scene.senders as f32;
-        let observation = Observation::new(&codebook, signal.view(), aview1(&shares.noise.0), scene.senders)?;
-        let (mut lista, mut ista) =
-            (Lista::trained(settings.devices, settings.lista_layers)?, Ista::new(settings.ista_iterations, None));
-        visit("LISTA alone", &mut || elapsed(|| lista.detect(&observation)));
+        let observation = Observation::new(
+            &codebook,
+            signal.view(),
+            aview1(&shares.noise.0),
+            scene.senders,
+        )?;
+        let (mut lista, mut ista) = (
+            Lista::trained(settings.devices, settings.lista_layers)?,
+            Ista::new(settings.ista_iterations, None),
+        );
+        visit("LISTA alone", &mut || {
+            elapsed(|| lista.detect(&observation))
+        });
         visit("ISTA alone", &mut || elapsed(|| ista.detect(&observation)));
     }
-    timed(visit, "aggregator", settings.aggregator(), receiver.process_all(frames)?).map(drop)
+    timed(
+        visit,
+        "aggregator",
+        settings.aggregator(),
+        receiver.process_all(frames)?,
+    )
+    .map(drop)
 }

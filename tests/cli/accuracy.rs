@@ -4,27 +4,36 @@ use crate::support::{Scratch, simulate};
 
 #[test]
 fn the_papers_receiver_works_on_the_papers_array() {
-    assert!(simulate("--config paper --dimension 480 --rounds 11 --seed 1").figure("mse") <= 1.5e-4);
+    assert!(
+        simulate("--config paper --dimension 480 --rounds 11 --seed 1").figure("mse") <= 1.5e-4
+    );
 }
 
 #[test]
 fn ten_lista_layers_match_250_ista_iterations_at_any_rho() {
     let scratch = Scratch::new();
-    let truths = scratch.json("simulate --config paper --snr-db 10 --rounds 6 --seed 2 --record run").rounds();
+    let truths = scratch
+        .json("simulate --config paper --snr-db 10 --rounds 6 --seed 2 --record run")
+        .rounds();
     let error = |flags: &str| -> f64 {
         let rounds = scratch.json(&format!("replay run {flags}")).rounds();
         let number = crate::support::numbers;
         rounds
             .iter()
             .zip(&truths)
-            .map(|(round, truth)| crate::support::mse(&number(&round["mean"]), &number(&truth["true_mean"])))
+            .map(|(round, truth)| {
+                crate::support::mse(&number(&round["mean"]), &number(&truth["true_mean"]))
+            })
             .sum()
     };
     for form in ["", "improved-"] {
         let lista = error(&format!("--receiver {form}lista"));
         for rho in [0.003, 0.01, 0.02, 0.03, 0.05] {
             assert!(
-                lista <= error(&format!("--receiver {form}ista --ista-iterations 250 --ista-rho {rho}")),
+                lista
+                    <= error(&format!(
+                        "--receiver {form}ista --ista-iterations 250 --ista-rho {rho}"
+                    )),
                 "{form}ista at {rho}"
             );
         }
@@ -34,7 +43,8 @@ fn ten_lista_layers_match_250_ista_iterations_at_any_rho() {
 #[test]
 fn devices_correct_their_oscillators_from_a_noisy_beacon() {
     simulate("--config free-running --dimension 240 --rounds 8 --seed 3").expect_within(1.5);
-    simulate("--config free-running --dimension 240 --rounds 8 --seed 3 --receiver constrained").expect_within(1.5);
+    simulate("--config free-running --dimension 240 --rounds 8 --seed 3 --receiver constrained")
+        .expect_within(1.5);
 }
 
 #[test]
@@ -42,16 +52,23 @@ fn a_fast_clock_does_not_slide_out_of_a_long_burst() {
     // Uncorrected, clocks within 800 ppm would slide by up to 80 samples, five times the prefix.
     let clocks = "--set air.oscillator_ppm=800 --set air.carrier_hz=100MHz";
     assert_eq!(
-        simulate(&format!("--config first-bench {clocks} --dimension 2400 --rounds 3 --seed 4"))
-            .expect_within(1.3)
-            .figure("ok"),
+        simulate(&format!(
+            "--config first-bench {clocks} --dimension 2400 --rounds 3 --seed 4"
+        ))
+        .expect_within(1.3)
+        .figure("ok"),
         3.0
     );
 }
 
 #[test]
 fn eight_antennas_reach_the_floor_with_imperfect_devices() {
-    assert!(simulate("--rounds 100 --seed 5").expect_within(1.3).figure("ok") >= 95.0);
+    assert!(
+        simulate("--rounds 100 --seed 5")
+            .expect_within(1.3)
+            .figure("ok")
+            >= 95.0
+    );
 }
 
 #[test]
@@ -69,27 +86,45 @@ fn so_do_larger_and_smaller_arrays() {
 #[test]
 fn noise_and_residual_offsets_cost_little() {
     simulate("--snr-db 10 --rounds 100 --seed 7").expect_within(2.0);
-    simulate("--set air.residual_offset_hz=40 --dimension 192 --rounds 30 --seed 7").expect_within(2.0);
+    simulate("--set air.residual_offset_hz=40 --dimension 192 --rounds 30 --seed 7")
+        .expect_within(2.0);
 }
 
 #[test]
 fn absent_devices_are_not_counted() {
-    for flags in ["--rounds 100", "--antennas 512 --receiver improved-lista --rounds 3", "--config paper --rounds 3"] {
-        let rounds = simulate(&format!("{flags} --senders 6 --seed 8")).expect_within(1.5).rounds();
+    for flags in [
+        "--rounds 100",
+        "--antennas 512 --receiver improved-lista --rounds 3",
+        "--config paper --rounds 3",
+    ] {
+        let rounds = simulate(&format!("{flags} --senders 6 --seed 8"))
+            .expect_within(1.5)
+            .rounds();
         assert!(rounds.iter().all(|round| round["devices"] == 6), "{flags}");
     }
 }
 
 #[test]
 fn devices_may_join_leave_and_move() {
-    let ran = simulate("--set air.dropout_chance=0.3 --set air.doppler_hz=5 --dimension 240 --rounds 20 --seed 9")
-        .expect_within(1.3);
-    assert!(ran.rounds().iter().all(|round| round["devices"] == round["true_devices"]));
+    let ran = simulate(
+        "--set air.dropout_chance=0.3 --set air.doppler_hz=5 --dimension 240 --rounds 20 --seed 9",
+    )
+    .expect_within(1.3);
+    assert!(
+        ran.rounds()
+            .iter()
+            .all(|round| round["devices"] == round["true_devices"])
+    );
 }
 
 #[test]
 fn values_need_not_vary() {
-    for flags in ["--distribution equal", "--distribution constant", "--distribution votes", "--dimension 1"] {
+    for flags in [
+        "--distribution equal",
+        "--distribution constant",
+        "--distribution votes",
+        "--dimension 1",
+    ] {
         let ran = simulate(&format!("{flags} --rounds 60 --seed 10")).expect_within(1.5);
         assert!(ran.figure("ok") >= 57.0, "{flags}");
     }
@@ -98,8 +133,10 @@ fn values_need_not_vary() {
 #[test]
 fn a_hundred_devices_do_ten_times_better_than_in_the_paper() {
     let error = |flags: &str| {
-        simulate(&format!("--devices 100 --antennas 128 --preamble-length 32 --rounds 2 --seed 11 {flags}"))
-            .figure("mse")
+        simulate(&format!(
+            "--devices 100 --antennas 128 --preamble-length 32 --rounds 2 --seed 11 {flags}"
+        ))
+        .figure("mse")
     };
     let papers = error("--receiver improved-ista");
     assert!(error("") < papers / 10.0 && error("--training-symbols 0") < papers / 10.0);
@@ -107,8 +144,10 @@ fn a_hundred_devices_do_ten_times_better_than_in_the_paper() {
 
 #[test]
 fn blind_mmse_needs_few_more_antennas_than_devices_whatever_their_powers() {
-    simulate("--antennas 16 --receiver blind-mmse --set air.power_spread_db=6 --rounds 30 --seed 12")
-        .expect_within(1.3);
+    simulate(
+        "--antennas 16 --receiver blind-mmse --set air.power_spread_db=6 --rounds 30 --seed 12",
+    )
+    .expect_within(1.3);
 }
 
 #[test]
@@ -126,7 +165,11 @@ fn lmmse_beats_least_squares_when_the_pilot_is_noisy() {
 fn each_flaw_of_the_air_alone_is_survived_and_changes_the_samples() {
     let scratch = Scratch::new();
     let record = |flags: &str| {
-        scratch.json(&format!("simulate --rounds 8 --seed 14 --record run --force {flags}")).expect_within(1.4);
+        scratch
+            .json(&format!(
+                "simulate --rounds 8 --seed 14 --record run --force {flags}"
+            ))
+            .expect_within(1.4);
         scratch.read("run.sigmf-data")
     };
     let plain = record("");
@@ -141,15 +184,25 @@ fn each_flaw_of_the_air_alone_is_survived_and_changes_the_samples() {
 fn one_seed_gives_one_result_on_either_instruction_set() {
     let (scratch, flags) = (Scratch::new(), "--rounds 4 --seed 15 --antennas 16");
     assert_eq!(simulate(flags).stdout, simulate(flags).stdout);
-    assert_ne!(simulate(flags).results(), simulate("--rounds 4 --seed 16 --antennas 16").results());
+    assert_ne!(
+        simulate(flags).results(),
+        simulate("--rounds 4 --seed 16 --antennas 16").results()
+    );
     for receiver in ["auto", "blind-mmse"] {
-        let portable =
-            scratch.shell(&format!("AIRCOMP_SIMD=portable $AIRCOMP simulate --json --receiver {receiver} {flags}"));
-        assert_eq!(portable.results(), simulate(&format!("--receiver {receiver} {flags}")).results());
+        let portable = scratch.shell(&format!(
+            "AIRCOMP_SIMD=portable $AIRCOMP simulate --json --receiver {receiver} {flags}"
+        ));
+        assert_eq!(
+            portable.results(),
+            simulate(&format!("--receiver {receiver} {flags}")).results()
+        );
     }
 }
 
 #[test]
 fn a_strong_signal_raises_no_phantom_device() {
-    assert_eq!(simulate("--antennas 32 --snr-db 30 --air impaired --rounds 50 --seed 2").figure("ok"), 50.0);
+    assert_eq!(
+        simulate("--antennas 32 --snr-db 30 --air impaired --rounds 50 --seed 2").figure("ok"),
+        50.0
+    );
 }

@@ -58,22 +58,45 @@ fn every_sigmf_datatype() {
 fn raw_files_and_a_pipe() {
     let scratch = Scratch::new();
     let (original, array) = recorded(&scratch);
-    for (ending, datatype) in
-        [("cf32", "cf32"), ("cfile", "cf32"), ("sc16", "ci16"), ("CS16", "ci16"), ("cs8", "ci8"), ("cu8", "cu8")]
-    {
+    for (ending, datatype) in [
+        ("cf32", "cf32"),
+        ("cfile", "cf32"),
+        ("sc16", "ci16"),
+        ("CS16", "ci16"),
+        ("cs8", "ci8"),
+        ("cu8", "cu8"),
+    ] {
         scratch.write(&format!("all.{ending}"), bytes_as(&array, datatype));
         assert_eq!(
-            scratch.json(&format!("replay all.{ending} --antennas 4 --capture-rate 1MHz")).results(),
+            scratch
+                .json(&format!(
+                    "replay all.{ending} --antennas 4 --capture-rate 1MHz"
+                ))
+                .results(),
             original.results()
         );
     }
-    (0..4).for_each(|antenna| scratch.write(&format!("{antenna}.dat"), bytes_as(&array[antenna..=antenna], "ci16")));
-    scratch.run("replay 0.dat 1.dat 2.dat 3.dat").expect(2, "--format");
+    (0..4).for_each(|antenna| {
+        scratch.write(
+            &format!("{antenna}.dat"),
+            bytes_as(&array[antenna..=antenna], "ci16"),
+        )
+    });
+    scratch
+        .run("replay 0.dat 1.dat 2.dat 3.dat")
+        .expect(2, "--format");
     scratch.run("replay all.cf32").expect(2, "--antennas");
-    let ran = scratch.json("replay 0.dat 1.dat 2.dat 3.dat --format sc16").expect(0, "does not give its sample rate");
+    let ran = scratch
+        .json("replay 0.dat 1.dat 2.dat 3.dat --format sc16")
+        .expect(0, "does not give its sample rate");
     assert_eq!(ran.results(), original.results());
     assert_eq!(
-        scratch.piped("replay - --format cf32 --antennas 4 --json", signal::bytes(&array)).results(),
+        scratch
+            .piped(
+                "replay - --format cf32 --antennas 4 --json",
+                signal::bytes(&array)
+            )
+            .results(),
         original.results()
     );
 }
@@ -82,22 +105,35 @@ fn raw_files_and_a_pipe() {
 fn any_name_of_a_recording_a_collection_or_an_archive() {
     let scratch = Scratch::new();
     let (original, array) = recorded(&scratch);
-    (0..4).for_each(|antenna| signal::save(&scratch, &format!("ant.{antenna}"), &array[antenna..=antenna]));
-    let streams =
-        json!([{ "name": "ant.0", "hash": "" }, ["ant.1", ""], ["ant.2.sigmf-meta", ""], { "name": "ant.3" }]);
+    (0..4).for_each(|antenna| {
+        signal::save(
+            &scratch,
+            &format!("ant.{antenna}"),
+            &array[antenna..=antenna],
+        )
+    });
+    let streams = json!([{ "name": "ant.0", "hash": "" }, ["ant.1", ""], ["ant.2.sigmf-meta", ""], { "name": "ant.3" }]);
     scratch.write(
         "array.sigmf-collection",
         json!({ "collection": { "core:version": "1.0.0", "core:streams": streams } }).to_string(),
     );
     let pack = "tar cf one.sigmf --transform 's,^,../escape/,' -P original.* && tar cf many.sigmf ant.* array.* && tar cf loose.sigmf ant.*";
     scratch.shell(pack).expect(0, "");
-    let names =
-        "original original.sigmf-meta original.sigmf-data array array.sigmf-collection one.sigmf many.sigmf many";
-    for name in names.split(' ').chain(["ant.0 ant.1 ant.2.sigmf-meta ant.3"]) {
-        assert_eq!(scratch.json(&format!("replay {name}")).results(), original.results(), "{name}");
+    let names = "original original.sigmf-meta original.sigmf-data array array.sigmf-collection one.sigmf many.sigmf many";
+    for name in names
+        .split(' ')
+        .chain(["ant.0 ant.1 ant.2.sigmf-meta ant.3"])
+    {
+        assert_eq!(
+            scratch.json(&format!("replay {name}")).results(),
+            original.results(),
+            "{name}"
+        );
     }
     assert!(!scratch.path("../escape").exists());
-    scratch.run("replay loose.sigmf").expect(1, "4 recordings and no collection");
+    scratch
+        .run("replay loose.sigmf")
+        .expect(1, "4 recordings and no collection");
 }
 
 #[test]
@@ -122,7 +158,10 @@ fn a_non_conforming_dataset_with_segments_headers_and_a_checksum() {
         { "core:sample_start": first, "core:header_bytes": 3 },
         { "core:sample_start": second, "core:global_index": second + 900 },
     ]);
-    let checksum: String = Sha512::digest(&data).iter().map(|byte| format!("{byte:02X}")).collect();
+    let checksum: String = Sha512::digest(&data)
+        .iter()
+        .map(|byte| format!("{byte:02X}"))
+        .collect();
     let extensions = json!([{ "name": "other", "version": "1.0.0", "optional": true }]);
     for (key, value) in [
         ("dataset", json!("odd.bin")),
@@ -142,16 +181,23 @@ fn a_non_conforming_dataset_with_segments_headers_and_a_checksum() {
     );
     scratch.write("odd.bin", [b"head!", &data[5..]].concat());
     scratch.run("replay odd").expect(1, "checksum");
-    assert_eq!(scratch.json("replay odd --skip-checksum").results(), original.results());
+    assert_eq!(
+        scratch.json("replay odd --skip-checksum").results(),
+        original.results()
+    );
 }
 
 #[test]
 fn a_faster_recording_off_the_centre_with_a_dc_spike() {
     let scratch = Scratch::new();
     let (original, array) = recorded(&scratch);
-    for (ratio, offset_hz, flags) in
-        [(2.0, 0.0, ""), (2.5, 250e3, ""), (6.125, -2.1e6, ""), (4.0, 1e6, "--offset 1MHz"), (1.0, 90e3, "")]
-    {
+    for (ratio, offset_hz, flags) in [
+        (2.0, 0.0, ""),
+        (2.5, 250e3, ""),
+        (6.125, -2.1e6, ""),
+        (4.0, 1e6, "--offset 1MHz"),
+        (1.0, 90e3, ""),
+    ] {
         let recorded = |antenna: &Vec<Complex32>| {
             signal::shifted(
                 &signal::reshaped(antenna, 0.0, (antenna.len() as f64 * ratio) as usize),
@@ -159,7 +205,10 @@ fn a_faster_recording_off_the_centre_with_a_dc_spike() {
             )
         };
         let mut faster: Array = array.iter().map(recorded).collect();
-        faster.iter_mut().flatten().for_each(|sample| *sample += Complex32::new(0.2, -0.1));
+        faster
+            .iter_mut()
+            .flatten()
+            .for_each(|sample| *sample += Complex32::new(0.2, -0.1));
         let mut meta = metadata(4);
         meta["global"]["core:sample_rate"] = json!(1e6 * ratio);
         save_as(&scratch, "faster", &meta, &signal::bytes(&faster));

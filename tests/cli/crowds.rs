@@ -9,18 +9,31 @@ fn eight_antennas_separate_sixty_four_devices() {
 
 #[test]
 fn a_crowd_gives_its_mean_shares_and_honest_errors_but_no_count() {
-    for codebook in ["--preamble-length 32 --codewords dft", "--preamble-length 20"] {
-        let ran =
-            simulate(&format!("--devices 300 --distribution clustered {codebook} --histogram --rounds 3 --seed 7"));
+    for codebook in [
+        "--preamble-length 32 --codewords dft",
+        "--preamble-length 20",
+    ] {
+        let ran = simulate(&format!(
+            "--devices 300 --distribution clustered {codebook} --histogram --rounds 3 --seed 7"
+        ));
         let (mut stated, mut real) = (0.0, 0.0);
         for round in ran.rounds() {
             assert!(
-                round["receiver"] == "energy" && round["status"] == "suspect" && round["devices_assumed"] == true,
+                round["receiver"] == "energy"
+                    && round["status"] == "suspect"
+                    && round["devices_assumed"] == true,
                 "{codebook}"
             );
             let (means, shares) = (numbers(&round["mean"]), numbers(&round["shares"][5]));
-            let weighted: f64 = shares.iter().enumerate().map(|(level, share)| share * level as f64 / 31.0).sum();
-            assert!((shares.iter().sum::<f64>() - 1.0).abs() < 1e-4 && (weighted - means[5]).abs() < 1e-4);
+            let weighted: f64 = shares
+                .iter()
+                .enumerate()
+                .map(|(level, share)| share * level as f64 / 31.0)
+                .sum();
+            assert!(
+                (shares.iter().sum::<f64>() - 1.0).abs() < 1e-4
+                    && (weighted - means[5]).abs() < 1e-4
+            );
             (stated, real) = (
                 stated + mse(&numbers(&round["std_error"]), &[0.0; 48]),
                 real + mse(&means, &numbers(&round["true_mean"])),
@@ -36,11 +49,18 @@ fn a_crowd_gives_its_mean_shares_and_honest_errors_but_no_count() {
 #[test]
 fn a_crowds_round_is_ok_only_by_a_tolerance_and_never_by_a_count() {
     let run = |flags: &str| {
-        simulate(&format!("--devices 40 --receiver energy --distribution clustered --rounds 2 --seed 7 {flags}"))
+        simulate(&format!(
+            "--devices 40 --receiver energy --distribution clustered --rounds 2 --seed 7 {flags}"
+        ))
     };
     assert_eq!(run("--tolerance 0.03").statuses(), ["ok"; 2]);
     assert_eq!(run("--tolerance 0.003").statuses(), ["suspect"; 2]);
-    assert_eq!(run("--tolerance 0.03 --min-devices 30").expect(0, "cannot count").statuses(), ["suspect"; 2]);
+    assert_eq!(
+        run("--tolerance 0.03 --min-devices 30")
+            .expect(0, "cannot count")
+            .statuses(),
+        ["suspect"; 2]
+    );
     Scratch::new()
         .run("simulate --receiver energy --preamble-length 300 --levels 512 --rounds 1")
         .expect(2, "use DFT codewords");

@@ -20,12 +20,21 @@ fn a_setting_that_cannot_work_is_named() {
         ("--snr-db nan", "finite"),
         ("--rounds 0", "rounds"),
         ("--codewords dft", "DFT codewords"),
-        ("--receiver signature --training-symbols 0", "needs training"),
+        (
+            "--receiver signature --training-symbols 0",
+            "needs training",
+        ),
         ("--set air.dropout_chance=2", "air.dropout_chance"),
         ("--set air.doppler=2", "doppler_hz"),
         ("--output means.txt", ".csv or .npy"),
     ] {
-        assert!(scratch.run(&format!("simulate {flags}")).expect(2, words).stdout.is_empty());
+        assert!(
+            scratch
+                .run(&format!("simulate {flags}"))
+                .expect(2, words)
+                .stdout
+                .is_empty()
+        );
     }
 }
 
@@ -35,14 +44,26 @@ fn flags_override_the_config_which_overrides_the_recording() {
     scratch.write("run.toml", "\u{feff}antennas = 16\r\nrounds = 1\r\nlevels = 8\r\nsample_rate = 2MHz # bare\r\nreceiver = \"blind-mmse\"\r\n");
     scratch.write("other.toml", "receiver = 'constrained'");
     assert_eq!(
-        scratch.json("simulate --config run.toml --levels 4 --record run").expect(0, "seed ").rounds()[0]["levels"],
+        scratch
+            .json("simulate --config run.toml --levels 4 --record run")
+            .expect(0, "seed ")
+            .rounds()[0]["levels"],
         4
     );
-    assert!(scratch.text("run.sigmf-meta").contains("\"core:sample_rate\": 2000000.0"));
-    for (flags, receiver) in
-        [("", "blind-mmse"), ("--config other.toml", "constrained"), ("--config other.toml --receiver ista", "ista")]
-    {
-        assert_eq!(scratch.json(&format!("replay run {flags}")).rounds()[0]["receiver"], receiver);
+    assert!(
+        scratch
+            .text("run.sigmf-meta")
+            .contains("\"core:sample_rate\": 2000000.0")
+    );
+    for (flags, receiver) in [
+        ("", "blind-mmse"),
+        ("--config other.toml", "constrained"),
+        ("--config other.toml --receiver ista", "ista"),
+    ] {
+        assert_eq!(
+            scratch.json(&format!("replay run {flags}")).rounds()[0]["receiver"],
+            receiver
+        );
     }
 }
 
@@ -50,9 +71,18 @@ fn flags_override_the_config_which_overrides_the_recording() {
 fn a_mistyped_key_is_refused_with_its_line_and_the_nearest_one() {
     let scratch = Scratch::new();
     for (text, words) in [
-        ("devices = 3\n\nantenas = 4\n", "line 3: unknown key `antenas`; the nearest valid one is `antennas`"),
-        ("[air]\npower_spread = 4\n", "line 2: unknown key `power_spread`; the nearest valid one is `power_spread_db`"),
-        ("receiver = \"signatur\"\n", "line 1: unknown choice `signatur`; the nearest valid one is `signature`"),
+        (
+            "devices = 3\n\nantenas = 4\n",
+            "line 3: unknown key `antenas`; the nearest valid one is `antennas`",
+        ),
+        (
+            "[air]\npower_spread = 4\n",
+            "line 2: unknown key `power_spread`; the nearest valid one is `power_spread_db`",
+        ),
+        (
+            "receiver = \"signatur\"\n",
+            "line 1: unknown choice `signatur`; the nearest valid one is `signature`",
+        ),
         ("version = 2\nnew_key = 1\n", "upgrade"),
     ] {
         scratch.write("typo.toml", text);
@@ -64,7 +94,10 @@ fn a_mistyped_key_is_refused_with_its_line_and_the_nearest_one() {
 fn another_programs_config_in_the_folder_is_left_alone() {
     let scratch = Scratch::new();
     scratch.write("config.toml", "log_level = \"chatty\"\nqueue_size = 0\n");
-    assert_eq!(scratch.json("simulate --rounds 1 --seed 1").statuses(), ["ok"]);
+    assert_eq!(
+        scratch.json("simulate --rounds 1 --seed 1").statuses(),
+        ["ok"]
+    );
 }
 
 #[test]
@@ -72,23 +105,41 @@ fn every_ready_config_runs_and_every_command_has_an_example() {
     let scratch = Scratch::new();
     let listing = scratch.run("configs").stdout;
     for folder in ["flowgraphs", "hw-configs", "sweeps"] {
-        for entry in std::fs::read_dir(format!("{}/{folder}", env!("CARGO_MANIFEST_DIR"))).unwrap() {
-            let name = entry.unwrap().path().file_stem().unwrap().to_str().unwrap().to_owned();
+        for entry in std::fs::read_dir(format!("{}/{folder}", env!("CARGO_MANIFEST_DIR"))).unwrap()
+        {
+            let name = entry
+                .unwrap()
+                .path()
+                .file_stem()
+                .unwrap()
+                .to_str()
+                .unwrap()
+                .to_owned();
             assert!(listing.contains(&format!("  {name} ")), "{name}");
             if folder == "flowgraphs" {
                 scratch.write("copy.toml", scratch.run(&format!("configs {name}")).stdout);
                 assert_eq!(
-                    scratch.json("simulate --config copy.toml --rounds 1 --seed 1").figure("lost"),
+                    scratch
+                        .json("simulate --config copy.toml --rounds 1 --seed 1")
+                        .figure("lost"),
                     0.0,
                     "{name}"
                 );
             }
         }
     }
-    for command in "simulate transmit replay serve probe inspect plan sweep train configs completions".split(' ') {
-        scratch.run(&format!("{command} --help")).expect(0, "Example").expect(0, &format!("aircomp {command} "));
+    for command in
+        "simulate transmit replay serve probe inspect plan sweep train configs completions"
+            .split(' ')
+    {
+        scratch
+            .run(&format!("{command} --help"))
+            .expect(0, "Example")
+            .expect(0, &format!("aircomp {command} "));
     }
-    scratch.run("completions bash").expect(0, "--preamble-length");
+    scratch
+        .run("completions bash")
+        .expect(0, "--preamble-length");
 }
 
 #[test]
@@ -99,7 +150,11 @@ fn values_as_spreadsheets_save_them_give_the_same_burst() {
         scratch.json("transmit --values values.csv --output out --seed 1 --force");
         scratch.read("out.sigmf-data")
     };
-    let utf16 = |text: &str| text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<u8>>();
+    let utf16 = |text: &str| {
+        text.encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect::<Vec<u8>>()
+    };
     let plain = burst(b"0.25,0.5\n0.75,1\n");
     for variant in [
         "\u{feff}0.25,0.5\r\n0.75,1".into(),
@@ -108,7 +163,11 @@ fn values_as_spreadsheets_save_them_give_the_same_burst() {
         b"\"0,25\",\"0,5\"\r\"0,75\",1\r".to_vec(),
         b"# numpy.savetxt\n2.5e-01 5.0e-01\n7.5e-01 1.0e+00\n".to_vec(),
     ] {
-        assert!(burst(&variant) == plain, "{}", String::from_utf8_lossy(&variant));
+        assert!(
+            burst(&variant) == plain,
+            "{}",
+            String::from_utf8_lossy(&variant)
+        );
     }
     for (text, words) in [
         ("a,b\n0.1,0.2\n0.3,oops\n", "row 3, column 2"),
@@ -116,7 +175,9 @@ fn values_as_spreadsheets_save_them_give_the_same_burst() {
         ("only,a,header\n", "no values"),
     ] {
         scratch.write("values.csv", text);
-        scratch.run("transmit --values values.csv --output never").expect(1, words);
+        scratch
+            .run("transmit --values values.csv --output never")
+            .expect(1, words);
         assert!(!scratch.path("never.sigmf-data").exists());
     }
 }
@@ -125,9 +186,15 @@ fn values_as_spreadsheets_save_them_give_the_same_burst() {
 fn values_outside_the_range_are_clamped_and_counted() {
     let scratch = Scratch::new();
     scratch
-        .piped("transmit --seed 1 --values - --output out --range -1,1", b"-3,1,7.5\n-1,1,2\n".to_vec())
+        .piped(
+            "transmit --seed 1 --values - --output out --range -1,1",
+            b"-3,1,7.5\n-1,1,2\n".to_vec(),
+        )
         .expect(0, "3 values lay outside the range");
-    assert_eq!(numbers(&scratch.json("replay out").rounds()[0]["mean"]), [-1.0, 1.0, 1.0]);
+    assert_eq!(
+        numbers(&scratch.json("replay out").rounds()[0]["mean"]),
+        [-1.0, 1.0, 1.0]
+    );
 }
 
 #[cfg(not(feature = "soapy"))]

@@ -14,10 +14,20 @@ fn it_finds_the_faults_of_an_array() {
         .expect(0, "Antenna 0: dead")
         .expect(0, "Antenna 1, 2, 3, 4, 5, 6, 7: clipping")
         .summary();
-    assert!(summary["rounds"] == 3 && summary["samples"] == 3 * 7008 && summary["antennas"][0]["power_dbfs"].is_null());
+    assert!(
+        summary["rounds"] == 3
+            && summary["samples"] == 3 * 7008
+            && summary["antennas"][0]["power_dbfs"].is_null()
+    );
     let page = scratch.text("run.html");
-    for part in ["Spectrum", "Sync metric", "SNR of each round", "Devices heard", "Histogram", "lower the receive gain"]
-    {
+    for part in [
+        "Spectrum",
+        "Sync metric",
+        "SNR of each round",
+        "Devices heard",
+        "Histogram",
+        "lower the receive gain",
+    ] {
         assert!(page.contains(part), "{part}");
     }
 }
@@ -26,7 +36,8 @@ fn it_finds_the_faults_of_an_array() {
 fn a_capture_without_rounds_gets_a_page_and_its_text_stays_text() {
     let (scratch, mut meta) = (Scratch::new(), metadata(2));
     meta["global"]["core:description"] = json!("<script>alert(1)</script>\u{1b}[2J");
-    meta["global"]["core:extensions"] = json!([{ "name": "<img src=x>", "version": "1", "optional": false }]);
+    meta["global"]["core:extensions"] =
+        json!([{ "name": "<img src=x>", "version": "1", "optional": false }]);
     for data in [&[][..], &[0; 80_000], &[0x3c; 80_000]] {
         save_as(&scratch, "<b>", &meta, data);
         assert!(
@@ -39,7 +50,9 @@ fn a_capture_without_rounds_gets_a_page_and_its_text_stays_text() {
         let page = scratch.text("page.html");
         assert!(
             page.contains("&lt;script&gt;")
-                && ["<script", "<img", "<b>", " src=\""].iter().all(|tag| !page.contains(tag))
+                && ["<script", "<img", "<b>", " src=\""]
+                    .iter()
+                    .all(|tag| !page.contains(tag))
         );
     }
 }

@@ -6,23 +6,46 @@ use crate::support::{Ran, Scratch, numbers};
 
 #[test]
 fn results_go_to_csv_and_npy_with_lost_rounds_left_blank() {
-    let (scratch, flags) =
-        (Scratch::new(), "simulate --devices 1 --dimension 2 --rounds 8 --seed 5 --set air.dropout_chance=0.5");
-    let rounds = scratch.json(&format!("{flags} --output means.csv")).rounds();
+    let (scratch, flags) = (
+        Scratch::new(),
+        "simulate --devices 1 --dimension 2 --rounds 8 --seed 5 --set air.dropout_chance=0.5",
+    );
+    let rounds = scratch
+        .json(&format!("{flags} --output means.csv"))
+        .rounds();
     scratch.json(&format!("{flags} --output means.npy"));
-    let array: Vec<f64> = npyz::NpyFile::new(&scratch.read("means.npy")[..]).unwrap().into_vec().unwrap();
+    let array: Vec<f64> = npyz::NpyFile::new(&scratch.read("means.npy")[..])
+        .unwrap()
+        .into_vec()
+        .unwrap();
     type Row = (u32, String, u32, String, Option<f64>, Option<f64>);
-    let table: Vec<Row> =
-        csv::Reader::from_path(scratch.path("means.csv")).unwrap().deserialize().map(Result::unwrap).collect();
+    let table: Vec<Row> = csv::Reader::from_path(scratch.path("means.csv"))
+        .unwrap()
+        .deserialize()
+        .map(Result::unwrap)
+        .collect();
     assert!(
         table.len() == 8
             && array.len() == 16
-            && ["ok", "lost"].iter().all(|status| table.iter().any(|row| row.1 == *status))
+            && ["ok", "lost"]
+                .iter()
+                .all(|status| table.iter().any(|row| row.1 == *status))
     );
     for ((round, row), means) in rounds.iter().zip(table).zip(array.chunks(2)) {
-        let expected = if round["mean"].is_null() { Vec::new() } else { numbers(&round["mean"]) };
+        let expected = if round["mean"].is_null() {
+            Vec::new()
+        } else {
+            numbers(&round["mean"])
+        };
         assert_eq!(row.4.into_iter().chain(row.5).collect::<Vec<_>>(), expected);
-        assert_eq!(means.iter().copied().filter(|mean| !mean.is_nan()).collect::<Vec<_>>(), expected);
+        assert_eq!(
+            means
+                .iter()
+                .copied()
+                .filter(|mean| !mean.is_nan())
+                .collect::<Vec<_>>(),
+            expected
+        );
     }
 }
 
@@ -32,13 +55,25 @@ fn no_output_is_overwritten_without_the_flag_and_no_input_even_with_it() {
     scratch.write("values.csv", "0.5\n");
     scratch.json("simulate --seed 1 --rounds 1 --record run");
     for (command, file) in [
-        ("simulate --seed 1 --rounds 1 --record a.sigmf-meta", "a.sigmf-data"),
-        ("transmit --seed 1 --values values.csv --output b", "b.sigmf-meta"),
+        (
+            "simulate --seed 1 --rounds 1 --record a.sigmf-meta",
+            "a.sigmf-data",
+        ),
+        (
+            "transmit --seed 1 --values values.csv --output b",
+            "b.sigmf-meta",
+        ),
         ("replay run --output c.csv", "c.csv"),
         ("inspect run --report d.html", "d.html"),
-        ("train --seed 1 --simplex 3 --levels 2 --output e.json", "e.json"),
+        (
+            "train --seed 1 --simplex 3 --levels 2 --output e.json",
+            "e.json",
+        ),
         ("train --steps 2 --output f.json", "f.json"),
-        ("sweep paper-hardening --trials 2 --output .", "paper-hardening.csv"),
+        (
+            "sweep paper-hardening --trials 2 --output .",
+            "paper-hardening.csv",
+        ),
     ] {
         scratch.write(file, "precious");
         scratch.run(command).expect(1, "--force");
@@ -46,23 +81,39 @@ fn no_output_is_overwritten_without_the_flag_and_no_input_even_with_it() {
         scratch.run(&format!("{command} --force")).expect(0, "");
         assert_ne!(scratch.read(file), b"precious");
     }
-    scratch.run("inspect run --report run.sigmf-data --force").expect(2, "both an input and the output");
-    scratch.run("train --samples values.csv --output values.csv --force").expect(2, "both an input and the output");
+    scratch
+        .run("inspect run --report run.sigmf-data --force")
+        .expect(2, "both an input and the output");
+    scratch
+        .run("train --samples values.csv --output values.csv --force")
+        .expect(2, "both an input and the output");
 }
 
 #[test]
 fn a_recording_opens_after_a_kill_and_is_finished_after_a_signal() {
     for signal in ["KILL", "INT", "TERM"] {
         let scratch = Scratch::new();
-        let mut child = scratch.command("simulate --rounds 100000 --seed 1 --record run --json").spawn().unwrap();
-        let mut lines = BufReader::new(child.stdout.take().unwrap()).lines().map(Result::unwrap);
+        let mut child = scratch
+            .command("simulate --rounds 100000 --seed 1 --record run --json")
+            .spawn()
+            .unwrap();
+        let mut lines = BufReader::new(child.stdout.take().unwrap())
+            .lines()
+            .map(Result::unwrap);
         let mut printed: Vec<String> = lines.by_ref().take(3).collect();
-        scratch.shell(&format!("kill -{signal} {}", child.id())).expect(0, "");
+        scratch
+            .shell(&format!("kill -{signal} {}", child.id()))
+            .expect(0, "");
         printed.extend(lines);
-        let live = Ran { stdout: printed.join("\n"), ..Ran::new(signal, child.wait_with_output().unwrap()) };
+        let live = Ran {
+            stdout: printed.join("\n"),
+            ..Ran::new(signal, child.wait_with_output().unwrap())
+        };
         let replayed = scratch.json("replay run").results();
         assert_eq!(replayed[..live.results().len()], live.results());
-        assert!(signal == "KILL" || live.expect(0, "summary").figure("rounds") == replayed.len() as f64);
+        assert!(
+            signal == "KILL" || live.expect(0, "summary").figure("rounds") == replayed.len() as f64
+        );
     }
 }
 
@@ -74,12 +125,16 @@ fn a_full_disk_ends_the_run_and_leaves_a_readable_recording() {
         .shell("trap '' XFSZ; ulimit -f 1501; $AIRCOMP simulate --seed 1 --record run --json")
         .expect(1, "readable up to here");
     let replayed = scratch.json("replay run");
-    assert!(replayed.results()[..3] == live.results()[..3] && !replayed.stderr.contains("middle of a sample"));
+    assert!(
+        replayed.results()[..3] == live.results()[..3]
+            && !replayed.stderr.contains("middle of a sample")
+    );
 }
 
 #[test]
 fn a_closed_pipe_ends_the_run_quietly() {
-    let ran =
-        Scratch::new().shell("AIRCOMP_LOG=warn $AIRCOMP simulate --rounds 100000 --seed 1 | head -n 2").expect(0, "");
+    let ran = Scratch::new()
+        .shell("AIRCOMP_LOG=warn $AIRCOMP simulate --rounds 100000 --seed 1 | head -n 2")
+        .expect(0, "");
     assert_eq!(ran.stderr, "");
 }

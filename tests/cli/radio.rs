@@ -29,10 +29,20 @@ fn five_free_running_devices_and_an_eight_channel_server() {
 fn an_array_split_across_a_local_and_a_remote_radio() {
     let Some(mut bench) = isolated() else { return };
     bench.start_remote_server();
-    let remote = radio("driver=remote,remote=tcp://127.0.0.1:55132,remote:driver=virtual,seed=98", 4, false);
+    let remote = radio(
+        "driver=remote,remote=tcp://127.0.0.1:55132,remote:driver=virtual,seed=98",
+        4,
+        false,
+    );
     bench.write_setup(
         "server.toml",
-        &[&radio("driver=virtual,seed=99", 4, true), SHARED_CLOCK, &remote, SHARED_CLOCK].concat(),
+        &[
+            &radio("driver=virtual,seed=99", 4, true),
+            SHARED_CLOCK,
+            &remote,
+            SHARED_CLOCK,
+        ]
+        .concat(),
     );
     five_devices_reach_the_floor(&mut bench);
 }
@@ -57,31 +67,55 @@ fn the_beacon_from_a_radio_of_its_own() {
 fn survives(bench: &mut Bench, server_fault: &str, device_faults: [&str; 3]) -> Ran {
     bench.write_server(server_fault);
     bench.add_devices(&device_faults, 12);
-    let server = bench.serve("--rounds 12 --record run --force").expect(0, "");
+    let server = bench
+        .serve("--rounds 12 --record run --force")
+        .expect(0, "");
     let devices = bench.stop_devices();
-    assert_eq!(server.statuses()[8..], ["ok"; 4], "{server_fault}: {}", server.stdout);
+    assert_eq!(
+        server.statuses()[8..],
+        ["ok"; 4],
+        "{server_fault}: {}",
+        server.stdout
+    );
     check_against(&server, &devices);
-    assert_eq!(bench.scratch.json("replay run").results(), server.results(), "{server_fault}");
+    assert_eq!(
+        bench.scratch.json("replay run").results(),
+        server.results(),
+        "{server_fault}"
+    );
     server
 }
 
 #[test]
 fn faults_that_lose_no_samples_lose_no_round() {
     let Some(mut bench) = isolated() else { return };
-    for fault in ["timeouts_at=0.09", "wild_time_at=0.09", "wild_time_at=0", "short_transfers=1", "skew=1"] {
-        assert_eq!(survives(&mut bench, fault, [fault, "", ""]).figure("ok"), 12.0, "{fault}");
+    for fault in [
+        "timeouts_at=0.09",
+        "wild_time_at=0.09",
+        "wild_time_at=0",
+        "short_transfers=1",
+        "skew=1",
+    ] {
+        assert_eq!(
+            survives(&mut bench, fault, [fault, "", ""]).figure("ok"),
+            12.0,
+            "{fault}"
+        );
     }
 }
 
 #[test]
 fn an_overflow_or_a_lagging_receiver_loses_whole_rounds_and_says_so() {
     let Some(mut bench) = isolated() else { return };
-    for (fault, reason) in
-        [("overflow_at=0.13", "overflow"), ("lag_at=0.13", "could not keep up"), ("late_burst=3", "no uplink")]
-    {
+    for (fault, reason) in [
+        ("overflow_at=0.13", "overflow"),
+        ("lag_at=0.13", "could not keep up"),
+        ("late_burst=3", "no uplink"),
+    ] {
         let rounds = survives(&mut bench, fault, [""; 3]).rounds();
         assert!(
-            rounds.iter().any(|round| round["status"] == "lost" && round["reason"].as_str().unwrap().contains(reason)),
+            rounds.iter().any(|round| round["status"] == "lost"
+                && round["reason"].as_str().unwrap().contains(reason)),
             "{fault}"
         );
     }
@@ -92,7 +126,10 @@ fn a_late_device_is_left_out_and_a_killed_one_makes_its_round_suspect() {
     let Some(mut bench) = isolated() else { return };
     // A device's burst 0 is its probe.
     let rounds = survives(&mut bench, "", ["late_burst=3", "", "die_in_burst=6"]).rounds();
-    assert_eq!([&rounds[1], &rounds[2], &rounds[3], &rounds[6]].map(|round| round["devices"].clone()), [3, 2, 3, 2]);
+    assert_eq!(
+        [&rounds[1], &rounds[2], &rounds[3], &rounds[6]].map(|round| round["devices"].clone()),
+        [3, 2, 3, 2]
+    );
     assert_eq!(rounds[5]["status"], "suspect");
 }
 
@@ -113,7 +150,9 @@ fn signals_end_the_server_in_good_order_and_devices_follow_its_successor() {
     bench.write_server("");
     bench.add_devices(&["", "", ""], 2000);
     for signal in ["INT", "TERM"] {
-        let server = bench.serve_until(3, signal, "--record run --force").expect(0, "summary");
+        let server = bench
+            .serve_until(3, signal, "--record run --force")
+            .expect(0, "summary");
         assert_eq!(server.figure("lost"), 0.0);
         assert_eq!(bench.scratch.json("replay run").results(), server.results());
     }
@@ -121,7 +160,11 @@ fn signals_end_the_server_in_good_order_and_devices_follow_its_successor() {
     let successor = bench.serve("--rounds 6").expect(0, "");
     let devices = bench.stop_devices();
     assert_eq!(successor.statuses()[1..], ["ok"; 5]);
-    assert!(devices.iter().all(|(device, _)| device.code == Some(0) && device.figure("sent") >= 14.0));
+    assert!(
+        devices
+            .iter()
+            .all(|(device, _)| device.code == Some(0) && device.figure("sent") >= 14.0)
+    );
     check_against(&successor, &devices);
 }
 
@@ -138,11 +181,25 @@ fn a_live_device_takes_the_format_from_the_beacon_and_is_silent_without_a_value(
     let mut rounds = BufReader::new(server.stdout.take().unwrap())
         .lines()
         .map(|line| serde_json::from_str::<serde_json::Value>(&line.unwrap()).unwrap());
-    assert!(rounds.by_ref().take(3).all(|round| round["status"] == "lost"));
-    device.stdin.take().unwrap().write_all(b"first,second\n11.0,99\n").unwrap();
+    assert!(
+        rounds
+            .by_ref()
+            .take(3)
+            .all(|round| round["status"] == "lost")
+    );
+    device
+        .stdin
+        .take()
+        .unwrap()
+        .write_all(b"first,second\n11.0,99\n")
+        .unwrap();
     let answered = rounds.find(|round| round["status"] != "lost").unwrap();
-    let device = Ran::new("transmit", device.wait_with_output().unwrap()).expect(0, "1 values lay outside");
-    assert!(numbers(&answered["mean"]) == [11.0, 14.0] && device.rounds()[0]["round"] == answered["round"]);
+    let device =
+        Ran::new("transmit", device.wait_with_output().unwrap()).expect(0, "1 values lay outside");
+    assert!(
+        numbers(&answered["mean"]) == [11.0, 14.0]
+            && device.rounds()[0]["round"] == answered["round"]
+    );
     server.kill().unwrap();
     server.wait().unwrap();
 }
@@ -151,15 +208,28 @@ fn a_live_device_takes_the_format_from_the_beacon_and_is_silent_without_a_value(
 fn devices_follow_an_adaptive_q_and_shared_centroids() {
     let Some(mut bench) = isolated() else { return };
     bench.write_server("");
-    bench.scratch.write("vectors.csv", "0.1,0.2,0.7\n".repeat(3));
+    bench
+        .scratch
+        .write("vectors.csv", "0.1,0.2,0.7\n".repeat(3));
     let centroids = "--centroids $PROJECT/tests/data/centroids-v1.json";
     let device = bench.device("seed=1", &format!("--values vectors.csv {centroids}"));
-    assert_eq!(bench.serve(&format!("--rounds 3 --dimension 3 {centroids}")).statuses(), ["ok"; 3]);
+    assert_eq!(
+        bench
+            .serve(&format!("--rounds 3 --dimension 3 {centroids}"))
+            .statuses(),
+        ["ok"; 3]
+    );
     Ran::new("transmit", device.wait_with_output().unwrap()).expect(0, "\"sent\":3");
 
     bench.add_devices(&["", ""], 12);
-    let server = bench.serve("--rounds 12 --levels auto --preamble-length 10").expect(0, "");
-    assert!(server.rounds()[0]["levels"] == 32 && server.rounds()[11]["levels"] == 256 && server.figure("ok") == 12.0);
+    let server = bench
+        .serve("--rounds 12 --levels auto --preamble-length 10")
+        .expect(0, "");
+    assert!(
+        server.rounds()[0]["levels"] == 32
+            && server.rounds()[11]["levels"] == 256
+            && server.figure("ok") == 12.0
+    );
     assert!(check_against(&server, &bench.stop_devices()) < 0.6);
 }
 
@@ -169,15 +239,22 @@ fn nothing_transmits_without_a_frequency_a_gain_and_hardware_time() {
     let (scratch, plain) = (&bench.scratch, radio("driver=virtual", 1, true));
     scratch.write("values.csv", "0.5\n");
     scratch.write("no-frequency.toml", &plain);
-    bench.write_setup("no-gain.toml", &plain.replace("tx = { gain = 30 }", "tx = { channel = 0 }"));
+    bench.write_setup(
+        "no-gain.toml",
+        &plain.replace("tx = { gain = 30 }", "tx = { channel = 0 }"),
+    );
     bench.write_setup("no-time.toml", &radio("driver=virtual,no_time=1", 1, true));
     for (setup, code, words) in [
         ("no-frequency", 2, "nothing transmits"),
         ("no-gain", 2, "nothing transmits"),
         ("no-time", 1, "cannot do timed transmit"),
     ] {
-        scratch.run(&format!("transmit --values values.csv --hw {setup}.toml")).expect(code, words);
-        scratch.run(&format!("serve --hw {setup}.toml")).expect(code, words);
+        scratch
+            .run(&format!("transmit --values values.csv --hw {setup}.toml"))
+            .expect(code, words);
+        scratch
+            .run(&format!("serve --hw {setup}.toml"))
+            .expect(code, words);
     }
 }
 
@@ -186,13 +263,23 @@ fn probe_lists_radios_and_reads_back_what_they_set() {
     let Some(bench) = isolated() else { return };
     let scratch = &bench.scratch;
     scratch.run("probe").expect(0, "Virtual radio");
-    scratch.run("probe --hw virtual-server").expect(0, "2400000001 Hz");
-    scratch.run("probe --hw virtual-server --sample-rate 3MHz").expect(1, "the radio set 3030303");
+    scratch
+        .run("probe --hw virtual-server")
+        .expect(0, "2400000001 Hz");
+    scratch
+        .run("probe --hw virtual-server --sample-rate 3MHz")
+        .expect(1, "the radio set 3030303");
     let plain = radio("driver=virtual", 2, true);
     for (radios, words) in [
         (plain.replace("channels=2", "channels=1"), "no such channel"),
-        (plain.replace("tx = { gain = 30", "tx = { gain = 90"), "outside the radio's 0 to 70 dB"),
-        (radio("driver=virtual,no_reference=1", 1, true) + SHARED_CLOCK, "not locked"),
+        (
+            plain.replace("tx = { gain = 30", "tx = { gain = 90"),
+            "outside the radio's 0 to 70 dB",
+        ),
+        (
+            radio("driver=virtual,no_reference=1", 1, true) + SHARED_CLOCK,
+            "not locked",
+        ),
         (
             [
                 &plain,

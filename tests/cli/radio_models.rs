@@ -5,7 +5,14 @@ use serde_json::Value;
 use crate::radio_bench::{Bench, check_against, isolated};
 use crate::support::Ran;
 
-const SERVERS: [&str; 6] = ["b210", "x310", "n310", "limesdr", "bladerf2", "pluto-timestamp"];
+const SERVERS: [&str; 6] = [
+    "b210",
+    "x310",
+    "n310",
+    "limesdr",
+    "bladerf2",
+    "pluto-timestamp",
+];
 const DEVICES: [&str; 5] = ["b210", "limesdr", "bladerf2", "pluto-timestamp", "pluto"];
 const ROUNDS: usize = 12;
 
@@ -16,26 +23,49 @@ struct Run {
 
 impl Run {
     /// Each radio is a ready set-up's name and the virtual radio's arguments. No round may be `ok` and wrong.
-    fn new(bench: &mut Bench, server: (&str, &str), devices: &[(&str, &str)], keys: &str, flags: &str) -> Self {
+    fn new(
+        bench: &mut Bench,
+        server: (&str, &str),
+        devices: &[(&str, &str)],
+        keys: &str,
+        flags: &str,
+    ) -> Self {
         for (setup, args) in devices {
             bench.add_ready_device(setup, keys, args, flags, ROUNDS);
         }
-        let server = bench.serve_ready(server.0, server.1, &format!("--devices {} --rounds {ROUNDS}", devices.len()));
+        let server = bench.serve_ready(
+            server.0,
+            server.1,
+            &format!("--devices {} --rounds {ROUNDS}", devices.len()),
+        );
         let devices = bench.stop_devices();
         check_against(&server, &devices);
-        Self { server, devices: devices.into_iter().map(|(ran, _)| ran).collect() }
+        Self {
+            server,
+            devices: devices.into_iter().map(|(ran, _)| ran).collect(),
+        }
     }
 
     /// Whether each round is `ok` with every device heard.
     fn complete(&self) -> Vec<bool> {
-        let is_complete = |round: &Value| round["status"] == "ok" && round["devices"] == self.devices.len();
+        let is_complete =
+            |round: &Value| round["status"] == "ok" && round["devices"] == self.devices.len();
         self.server.rounds().iter().map(is_complete).collect()
     }
 
     #[track_caller]
     fn expect_complete_from(&self, round: usize) {
-        let logs: Vec<_> = self.devices.iter().map(|device| [&device.stderr, &device.stdout]).collect();
-        assert!(!self.complete()[round..].contains(&false), "{}{}{logs:#?}", self.server.stderr, self.server.stdout);
+        let logs: Vec<_> = self
+            .devices
+            .iter()
+            .map(|device| [&device.stderr, &device.stdout])
+            .collect();
+        assert!(
+            !self.complete()[round..].contains(&false),
+            "{}{}{logs:#?}",
+            self.server.stderr,
+            self.server.stdout
+        );
     }
 }
 
@@ -46,8 +76,22 @@ fn every_ready_server_computes_the_means_of_three_devices() {
         Run::new(&mut bench, (server, ""), &[("b210", ""); 3], "", "").expect_complete_from(0);
     }
     // One antenna cannot always tell three devices apart.
-    let run = Run::new(&mut bench, ("pluto-timestamp", ""), &[("pluto-timestamp", ""); 3], "", "");
-    assert!(run.complete().iter().filter(|&&is_complete| is_complete).count() >= ROUNDS - 1, "{}", run.server.stdout);
+    let run = Run::new(
+        &mut bench,
+        ("pluto-timestamp", ""),
+        &[("pluto-timestamp", ""); 3],
+        "",
+        "",
+    );
+    assert!(
+        run.complete()
+            .iter()
+            .filter(|&&is_complete| is_complete)
+            .count()
+            >= ROUNDS - 1,
+        "{}",
+        run.server.stdout
+    );
 }
 
 #[test]
@@ -60,11 +104,19 @@ fn the_ready_remote_array_aligns_its_two_b210s() {
 #[test]
 fn devices_of_every_model_measure_their_latencies_and_meet_from_the_first_round() {
     let Some(mut bench) = isolated() else { return };
-    let run = Run::new(&mut bench, ("x310", ""), &DEVICES.map(|device| (device, "")), "", "");
+    let run = Run::new(
+        &mut bench,
+        ("x310", ""),
+        &DEVICES.map(|device| (device, "")),
+        "",
+        "",
+    );
     run.expect_complete_from(0);
     for (device, latency) in run.devices.iter().zip([76, 96, 28, 40]) {
         assert!(
-            (0..2).any(|delay| device.stderr.contains(&format!("itself {} samples", latency + delay))),
+            (0..2).any(|delay| device
+                .stderr
+                .contains(&format!("itself {} samples", latency + delay))),
             "{device:?}"
         );
     }
@@ -73,23 +125,43 @@ fn devices_of_every_model_measure_their_latencies_and_meet_from_the_first_round(
 #[test]
 fn a_device_that_cannot_hear_itself_says_so_and_uses_the_stated_latency() {
     let Some(mut bench) = isolated() else { return };
-    let deaf = bench.ready_setup("limesdr", "").replace("[radio.tx]", "[radio.tx]\nlatency_samples = 96");
+    let deaf = bench
+        .ready_setup("limesdr", "")
+        .replace("[radio.tx]", "[radio.tx]\nlatency_samples = 96");
     bench.scratch.write("deaf", deaf);
-    let run = Run::new(&mut bench, ("b210", ""), &[("deaf", "isolation_db=200"), ("bladerf2", "")], "", "");
+    let run = Run::new(
+        &mut bench,
+        ("b210", ""),
+        &[("deaf", "isolation_db=200"), ("bladerf2", "")],
+        "",
+        "",
+    );
     run.expect_complete_from(0);
     assert!(run.devices[0].stderr.contains("cannot hear itself"));
 
     bench.add_ready_device("pluto", "", "isolation_db=200", "", 40);
     bench.serve_ready("b210", "", "--rounds 20");
-    bench.stop_devices().remove(0).0.expect(1, "no other way to time a burst");
+    bench
+        .stop_devices()
+        .remove(0)
+        .0
+        .expect(1, "no other way to time a burst");
 }
 
 #[test]
 fn a_lime_whose_rate_is_not_the_one_it_counts_in_stays_on_time() {
     let Some(mut bench) = isolated() else { return };
     // The server's beacons are 0.3 s apart, so that the error has time to grow.
-    bench.scratch.write("slow", bench.ready_setup("b210", "interval_ms = 300"));
-    let run = Run::new(&mut bench, ("slow", ""), &[("limesdr", "rate_error_ppb=4900"), ("b210", "")], "", "");
+    bench
+        .scratch
+        .write("slow", bench.ready_setup("b210", "interval_ms = 300"));
+    let run = Run::new(
+        &mut bench,
+        ("slow", ""),
+        &[("limesdr", "rate_error_ppb=4900"), ("b210", "")],
+        "",
+        "",
+    );
     run.expect_complete_from(0);
 }
 
@@ -97,22 +169,49 @@ fn a_lime_whose_rate_is_not_the_one_it_counts_in_stays_on_time() {
 fn power_control_evens_out_forty_decibels_and_never_raises_the_gain() {
     let Some(mut bench) = isolated() else { return };
     let losses = [30, 40, 50, 60, 70].map(|loss_db| format!("path_loss_db={loss_db}"));
-    let devices: Vec<_> = DEVICES.iter().rev().copied().zip(losses.iter().map(String::as_str)).collect();
-    let run = Run::new(&mut bench, ("n310", ""), &devices, "power_control = true", "");
+    let devices: Vec<_> = DEVICES
+        .iter()
+        .rev()
+        .copied()
+        .zip(losses.iter().map(String::as_str))
+        .collect();
+    let run = Run::new(
+        &mut bench,
+        ("n310", ""),
+        &devices,
+        "power_control = true",
+        "",
+    );
     run.expect_complete_from(0);
     for (device, excess_db) in run.devices.iter().zip([40.0, 30.0, 20.0, 10.0, 0.0]) {
         let backoff_db = device.rounds()[5]["backoff_db"].as_f64().unwrap();
-        assert!(backoff_db >= 0.0 && (backoff_db - excess_db).abs() < 10.0, "{backoff_db} for {excess_db}");
+        assert!(
+            backoff_db >= 0.0 && (backoff_db - excess_db).abs() < 10.0,
+            "{backoff_db} for {excess_db}"
+        );
     }
 }
 
 #[test]
 fn each_model_of_device_reports_a_late_burst_a_slip_and_an_overflow_and_goes_on() {
     let Some(mut bench) = isolated() else { return };
-    bench.scratch.write("x310-device", bench.ready_setup("x310", "").rsplit_once("[[radio]]").unwrap().0);
+    bench.scratch.write(
+        "x310-device",
+        bench
+            .ready_setup("x310", "")
+            .rsplit_once("[[radio]]")
+            .unwrap()
+            .0,
+    );
     for device in DEVICES.into_iter().chain(["x310-device"]) {
         for fault in ["late_burst=3", "slip_burst=3", "overflow_before_burst=3"] {
-            let run = Run::new(&mut bench, ("b210", ""), &[(device, fault), ("b210", "")], "", "--rows by-round");
+            let run = Run::new(
+                &mut bench,
+                ("b210", ""),
+                &[(device, fault), ("b210", "")],
+                "",
+                "--rows by-round",
+            );
             run.expect_complete_from(ROUNDS - 2);
             let reports = run.devices[0].figure("late") + run.devices[0].figure("slipped");
             let is_told = if device != "pluto" && fault.starts_with("overflow") {
@@ -129,10 +228,17 @@ fn each_model_of_device_reports_a_late_burst_a_slip_and_an_overflow_and_goes_on(
 fn each_model_of_server_reports_a_late_beacon_and_an_overflow_and_goes_on() {
     let Some(mut bench) = isolated() else { return };
     for server in SERVERS {
-        for (fault, words) in [("late_burst=3", "a beacon was late"), ("overflow_before_burst=3", "overflow")] {
+        for (fault, words) in [
+            ("late_burst=3", "a beacon was late"),
+            ("overflow_before_burst=3", "overflow"),
+        ] {
             let run = Run::new(&mut bench, (server, fault), &[("b210", "")], "", "");
             run.expect_complete_from(ROUNDS - 2);
-            assert!(run.server.stderr.contains(words), "{server}, {fault}: {}", run.server.stderr);
+            assert!(
+                run.server.stderr.contains(words),
+                "{server}, {fault}: {}",
+                run.server.stderr
+            );
         }
     }
 }
@@ -141,9 +247,22 @@ fn each_model_of_server_reports_a_late_beacon_and_an_overflow_and_goes_on() {
 fn a_burst_that_slips_clear_of_the_others_never_passes_for_the_round() {
     let Some(mut bench) = isolated() else { return };
     for fault in ["late_burst=3,late_us=5500", "late_burst=3,late_us=12000"] {
-        let run = Run::new(&mut bench, ("b210", ""), &[("pluto", fault), ("b210", "")], "", "--rows by-round");
+        let run = Run::new(
+            &mut bench,
+            ("b210", ""),
+            &[("pluto", fault), ("b210", "")],
+            "",
+            "--rows by-round",
+        );
         run.expect_complete_from(ROUNDS - 2);
-        assert!(run.server.rounds().iter().enumerate().all(|(index, round)| round["round"] == index), "{fault}");
+        assert!(
+            run.server
+                .rounds()
+                .iter()
+                .enumerate()
+                .all(|(index, round)| round["round"] == index),
+            "{fault}"
+        );
     }
 }
 
@@ -152,11 +271,24 @@ fn a_missed_beacon_shifts_rows_with_a_warning_unless_they_are_bound_to_rounds() 
     let Some(mut bench) = isolated() else { return };
     let late_beacon = ("b210", "late_burst=3");
     let run = Run::new(&mut bench, late_beacon, &[("b210", "")], "", "");
-    assert!(run.devices[0].stderr.contains("row 3 goes into round 4") && run.devices[0].rounds()[7]["round"] == 8);
+    assert!(
+        run.devices[0].stderr.contains("row 3 goes into round 4")
+            && run.devices[0].rounds()[7]["round"] == 8
+    );
 
-    let run = Run::new(&mut bench, late_beacon, &[("b210", "")], "", "--rows by-round");
+    let run = Run::new(
+        &mut bench,
+        late_beacon,
+        &[("b210", "")],
+        "",
+        "--rows by-round",
+    );
     let rows = run.devices[0].rounds();
-    assert!(rows.iter().all(|row| row["row"] == row["round"]) && rows[3]["status"] == "missed" && rows.len() == ROUNDS);
+    assert!(
+        rows.iter().all(|row| row["row"] == row["round"])
+            && rows[3]["status"] == "missed"
+            && rows.len() == ROUNDS
+    );
     assert!(!run.devices[0].stderr.contains("warning"));
 }
 
@@ -164,33 +296,76 @@ fn a_missed_beacon_shifts_rows_with_a_warning_unless_they_are_bound_to_rounds() 
 fn probe_opens_every_ready_setups_streams_and_a_stock_pluto_cannot_serve() {
     let Some(bench) = isolated() else { return };
     for setup in SERVERS.into_iter().chain(["pluto"]) {
-        bench.scratch.run(&format!("probe --hw {setup}")).expect(0, "deliver samples");
+        bench
+            .scratch
+            .run(&format!("probe --hw {setup}"))
+            .expect(0, "deliver samples");
     }
-    bench.scratch.write("no-stamps.toml", bench.ready_setup("bladerf2", "").replace("meta=meta", "meta=auto"));
-    bench.scratch.run("probe --hw no-stamps.toml").expect(1, "streams         FAILED");
-    bench.scratch.run("probe --hw n310 --sample-rate 2MHz").expect(1, "the radio set 1984126");
-    bench.scratch.run("probe --hw b210 --self-test").expect(2, "nothing transmits");
-    bench.serve_ready("pluto", "", "").expect(1, "cannot be a server");
+    bench.scratch.write(
+        "no-stamps.toml",
+        bench
+            .ready_setup("bladerf2", "")
+            .replace("meta=meta", "meta=auto"),
+    );
+    bench
+        .scratch
+        .run("probe --hw no-stamps.toml")
+        .expect(1, "streams         FAILED");
+    bench
+        .scratch
+        .run("probe --hw n310 --sample-rate 2MHz")
+        .expect(1, "the radio set 1984126");
+    bench
+        .scratch
+        .run("probe --hw b210 --self-test")
+        .expect(2, "nothing transmits");
+    bench
+        .serve_ready("pluto", "", "")
+        .expect(1, "cannot be a server");
 }
 
 #[test]
 fn the_self_test_measures_what_each_model_was_given_and_its_turnaround_works() {
     let Some(mut bench) = isolated() else { return };
     let self_test = |bench: &Bench, setup: &str, args: &str| {
-        bench.scratch.write("radio.toml", bench.ready_setup(setup, ""));
-        bench.run_with_radio("probe --hw radio.toml --self-test --json", &format!("seed=5,delay_ns=0,{args}"))
+        bench
+            .scratch
+            .write("radio.toml", bench.ready_setup(setup, ""));
+        bench.run_with_radio(
+            "probe --hw radio.toml --self-test --json",
+            &format!("seed=5,delay_ns=0,{args}"),
+        )
     };
-    for (setup, latency, leakage_dbc) in [("b210", 76.0, -50.0), ("limesdr", 96.0, -45.0), ("pluto", f64::NAN, -50.0)] {
+    for (setup, latency, leakage_dbc) in [
+        ("b210", 76.0, -50.0),
+        ("limesdr", 96.0, -45.0),
+        ("pluto", f64::NAN, -50.0),
+    ] {
         let report = self_test(&bench, setup, "").expect(0, "12 of 12").rounds();
         let figure = |check: &str, index: usize| -> f64 {
-            let found = report.iter().find(|line| line["check"] == check).unwrap()["found"].as_str().unwrap();
-            found.split(' ').filter_map(|word| word.parse().ok()).nth(index).unwrap()
+            let found = report.iter().find(|line| line["check"] == check).unwrap()["found"]
+                .as_str()
+                .unwrap();
+            found
+                .split(' ')
+                .filter_map(|word| word.parse().ok())
+                .nth(index)
+                .unwrap()
         };
-        assert!(latency.is_nan() || figure("latency", 0) == latency, "{report:?}");
-        assert!((figure("leakage", 0) - leakage_dbc).abs() <= 2.0 && figure("drift", 2).abs() < 5.0, "{report:?}");
+        assert!(
+            latency.is_nan() || figure("latency", 0) == latency,
+            "{report:?}"
+        );
+        assert!(
+            (figure("leakage", 0) - leakage_dbc).abs() <= 2.0 && figure("drift", 2).abs() < 5.0,
+            "{report:?}"
+        );
         let turnaround_ms = figure("turnaround", 1);
         assert!(turnaround_ms <= 24.0, "{report:?}");
-        bench.scratch.write("quick", bench.ready_setup("b210", &format!("turnaround_ms = {turnaround_ms}")));
+        bench.scratch.write(
+            "quick",
+            bench.ready_setup("b210", &format!("turnaround_ms = {turnaround_ms}")),
+        );
         Run::new(&mut bench, ("quick", ""), &[(setup, "")], "", "").expect_complete_from(0);
     }
     self_test(&bench, "bladerf2", "late_burst=4").expect(1, "only 11 of 12");
@@ -201,9 +376,20 @@ fn the_self_test_measures_what_each_model_was_given_and_its_turnaround_works() {
 #[test]
 fn version_1_setups_work_unchanged() {
     let Some(mut bench) = isolated() else { return };
-    bench.scratch.write("old-b210", include_str!("../data/0.1.0/b210.toml"));
-    bench.scratch.write("old-lime", include_str!("../data/0.1.0/limesdr.toml"));
+    bench
+        .scratch
+        .write("old-b210", include_str!("../data/0.1.0/b210.toml"));
+    bench
+        .scratch
+        .write("old-lime", include_str!("../data/0.1.0/limesdr.toml"));
     for server in ["old-b210", "old-lime"] {
-        Run::new(&mut bench, (server, ""), &[("old-b210", ""), ("old-lime", "")], "", "").expect_complete_from(0);
+        Run::new(
+            &mut bench,
+            (server, ""),
+            &[("old-b210", ""), ("old-lime", "")],
+            "",
+            "",
+        )
+        .expect_complete_from(0);
     }
 }

@@ -13,7 +13,10 @@ fn good_rounds(flags: &str) -> usize {
                 / floor(round["true_devices"].as_u64().unwrap() as usize)
         })
         .collect();
-    assert!(ratios.iter().all(|&ratio| ratio < 10.0), "{flags}: {ratios:?}");
+    assert!(
+        ratios.iter().all(|&ratio| ratio < 10.0),
+        "{flags}: {ratios:?}"
+    );
     ratios.iter().filter(|&&ratio| ratio < 3.0).count()
 }
 
@@ -32,7 +35,11 @@ fn tones_and_leakage_are_taken_out() {
 
 #[test]
 fn bursts_are_weighted_down_even_when_they_hit_the_header() {
-    for air in ["bursts_db=0", "bursts_db=15", "bursts_db=15 --set air.burst_kind=ofdm"] {
+    for air in [
+        "bursts_db=0",
+        "bursts_db=15",
+        "bursts_db=15 --set air.burst_kind=ofdm",
+    ] {
         assert!(good_rounds(&format!("--set air.{air}")) >= 36, "{air}");
     }
 }
@@ -47,13 +54,20 @@ fn each_devices_carrier_may_be_hundreds_of_hertz_off_or_settle_late() {
 #[test]
 fn two_antennas_cope_too() {
     for air in ["residual_offset_hz=300", "leakage_db=-25", "tones_db=[-10]"] {
-        assert!(good_rounds(&format!("--antennas 2 --devices 3 --set air.{air}")) >= 37, "{air}");
+        assert!(
+            good_rounds(&format!("--antennas 2 --devices 3 --set air.{air}")) >= 37,
+            "{air}"
+        );
     }
 }
 
 #[test]
 fn a_whole_room_long_echoes_and_very_clean_air_work() {
-    for (flags, least) in [("--config room", 36), ("--set air.delay_spread_us=1.5", 36), ("--snr-db 60", 40)] {
+    for (flags, least) in [
+        ("--config room", 36),
+        ("--set air.delay_spread_us=1.5", 36),
+        ("--snr-db 60", 40),
+    ] {
         assert!(good_rounds(flags) >= least, "{flags}");
     }
 }
@@ -65,22 +79,38 @@ fn inspect_finds_a_tone_that_was_added_to_a_capture_and_the_bursts() {
     let mut parts: Vec<f32> = bytemuck::pod_collect_to_vec(&scratch.read("run.sigmf-data"));
     for (time, instant) in parts.chunks_exact_mut(16).enumerate() {
         for (antenna, sample) in instant.chunks_exact_mut(2).enumerate() {
-            let (sin, cos) = (std::f64::consts::TAU * 0.1234 * time as f64 + antenna as f64).sin_cos();
+            let (sin, cos) =
+                (std::f64::consts::TAU * 0.1234 * time as f64 + antenna as f64).sin_cos();
             (sample[0], sample[1]) = (sample[0] + 0.1 * cos as f32, sample[1] + 0.1 * sin as f32);
         }
     }
     scratch.write("tone.cf32", bytemuck::cast_slice(&parts));
-    let found = scratch.json("inspect tone.cf32 --antennas 8 --report tone.html").summary();
+    let found = scratch
+        .json("inspect tone.cf32 --antennas 8 --report tone.html")
+        .summary();
     let (tone, bursts) = (&found["tones"][0], &found["bursts"]);
-    assert!((tone["offset_hz"].as_f64().unwrap() - 123_400.0).abs() < 100.0 && tone["sightings"] == 6, "{found}");
-    assert!((bursts["mean_level_db"].as_f64().unwrap() - 4.0).abs() < 3.0 && bursts["rounds"] == 6, "{found}");
     assert!(
-        ["A tone at +123.4 kHz", "Bursts that were weighted down", "±"]
-            .iter()
-            .all(|text| scratch.text("tone.html").contains(text))
+        (tone["offset_hz"].as_f64().unwrap() - 123_400.0).abs() < 100.0 && tone["sightings"] == 6,
+        "{found}"
+    );
+    assert!(
+        (bursts["mean_level_db"].as_f64().unwrap() - 4.0).abs() < 3.0 && bursts["rounds"] == 6,
+        "{found}"
+    );
+    assert!(
+        [
+            "A tone at +123.4 kHz",
+            "Bursts that were weighted down",
+            "±"
+        ]
+        .iter()
+        .all(|text| scratch.text("tone.html").contains(text))
     );
 
     scratch.json("simulate --rounds 6 --seed 2 --record quiet");
     let quiet = scratch.json("inspect quiet").summary();
-    assert!(quiet["tones"].as_array().unwrap().is_empty() && quiet["bursts"].is_null(), "{quiet}");
+    assert!(
+        quiet["tones"].as_array().unwrap().is_empty() && quiet["bursts"].is_null(),
+        "{quiet}"
+    );
 }

@@ -12,12 +12,24 @@ use crate::support::{Ran, Scratch};
 pub type Array = Vec<Vec<Complex32>>;
 
 pub fn load(scratch: &Scratch, name: &str, antennas: usize) -> Array {
-    let samples: Vec<Complex32> = bytemuck::pod_collect_to_vec(&scratch.read(&format!("{name}.sigmf-data")));
-    (0..antennas).map(|antenna| samples.iter().skip(antenna).step_by(antennas).copied().collect()).collect()
+    let samples: Vec<Complex32> =
+        bytemuck::pod_collect_to_vec(&scratch.read(&format!("{name}.sigmf-data")));
+    (0..antennas)
+        .map(|antenna| {
+            samples
+                .iter()
+                .skip(antenna)
+                .step_by(antennas)
+                .copied()
+                .collect()
+        })
+        .collect()
 }
 
 pub fn interleaved(array: &[Vec<Complex32>]) -> Vec<Complex32> {
-    (0..array[0].len()).flat_map(|time| array.iter().map(move |antenna| antenna[time])).collect()
+    (0..array[0].len())
+        .flat_map(|time| array.iter().map(move |antenna| antenna[time]))
+        .collect()
 }
 
 pub fn bytes(array: &[Vec<Complex32>]) -> Vec<u8> {
@@ -47,19 +59,25 @@ pub const BURST: std::ops::Range<usize> = 2048..6688;
 
 /// Five simulated rounds of ten devices on four antennas.
 pub fn recorded(scratch: &Scratch) -> (Ran, Array) {
-    let ran = scratch.json("simulate --antennas 4 --snr-db 25 --rounds 5 --seed 11 --record original");
+    let ran =
+        scratch.json("simulate --antennas 4 --snr-db 25 --rounds 5 --seed 11 --record original");
     assert_eq!(ran.statuses(), ["ok"; 5]);
     (ran, load(scratch, "original", 4))
 }
 
 /// Delays by a fraction of a sample and changes the length, and so the rate, in the frequency domain.
 pub fn reshaped(samples: &[Complex32], delay_samples: f64, length: usize) -> Vec<Complex32> {
-    let (count, mut planner, mut spectrum) = (samples.len() as i64, FftPlanner::new(), samples.to_vec());
-    planner.plan_fft_forward(samples.len()).process(&mut spectrum);
+    let (count, mut planner, mut spectrum) =
+        (samples.len() as i64, FftPlanner::new(), samples.to_vec());
+    planner
+        .plan_fft_forward(samples.len())
+        .process(&mut spectrum);
     let mut wider = vec![Complex32::ZERO; length];
     for bin in -(count - 1) / 2..=(count - 1) / 2 {
-        let turn = Complex32::cis((-TAU * (bin as f64 * delay_samples / count as f64).fract()) as f32);
-        wider[bin.rem_euclid(length as i64) as usize] = spectrum[bin.rem_euclid(count) as usize] * turn / count as f32;
+        let turn =
+            Complex32::cis((-TAU * (bin as f64 * delay_samples / count as f64).fract()) as f32);
+        wider[bin.rem_euclid(length as i64) as usize] =
+            spectrum[bin.rem_euclid(count) as usize] * turn / count as f32;
     }
     planner.plan_fft_inverse(length).process(&mut wider);
     wider
@@ -68,6 +86,8 @@ pub fn reshaped(samples: &[Complex32], delay_samples: f64, length: usize) -> Vec
 pub fn shifted(samples: &[Complex32], cycles_per_sample: f64) -> Vec<Complex32> {
     (0..)
         .zip(samples)
-        .map(|(time, sample)| sample * Complex32::cis((TAU * (f64::from(time) * cycles_per_sample).fract()) as f32))
+        .map(|(time, sample)| {
+            sample * Complex32::cis((TAU * (f64::from(time) * cycles_per_sample).fract()) as f32)
+        })
         .collect()
 }

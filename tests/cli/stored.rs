@@ -20,10 +20,19 @@ fn version_1_weights_work_for_their_codebook_and_no_other() {
         Scratch::new(),
         "simulate --antennas 1024 --senders 4 --rounds 2 --seed 1 --receiver improved-lista --weights $PROJECT/tests/data/lista-v1.json",
     );
-    scratch.json(&format!("{flags} --preamble-length 6 --levels 8")).expect_within(1.3);
-    scratch.run(&format!("{flags} --preamble-length 7 --levels 8")).expect(1, "these weights are for L=6, Q=8");
-    scratch.write("newer.json", include_str!("../data/lista-v1.json").replace("\"version\":1", "\"version\":2"));
-    scratch.run("simulate --receiver lista --weights newer.json").expect(1, "upgrade");
+    scratch
+        .json(&format!("{flags} --preamble-length 6 --levels 8"))
+        .expect_within(1.3);
+    scratch
+        .run(&format!("{flags} --preamble-length 7 --levels 8"))
+        .expect(1, "these weights are for L=6, Q=8");
+    scratch.write(
+        "newer.json",
+        include_str!("../data/lista-v1.json").replace("\"version\":1", "\"version\":2"),
+    );
+    scratch
+        .run("simulate --receiver lista --weights newer.json")
+        .expect(1, "upgrade");
 }
 
 #[test]
@@ -34,7 +43,9 @@ fn version_1_centroids_keep_their_fingerprint() {
         "transmit --seed 1 --values values.csv --centroids $PROJECT/tests/data/centroids-v1.json --output device",
     );
     scratch.json("train --seed 1 --simplex 3 --levels 2 --output other.json");
-    scratch.run("replay device --centroids other.json").expect(1, "fingerprint 567f7a3cde35");
+    scratch
+        .run("replay device --centroids other.json")
+        .expect(1, "fingerprint 567f7a3cde35");
 }
 
 #[test]
@@ -43,22 +54,43 @@ fn lista_trains_on_first_use_and_then_comes_from_the_cache() {
         Scratch::new(),
         "AIRCOMP_CACHE=cache $AIRCOMP simulate --antennas 1024 --devices 4 --receiver improved-lista --preamble-length 5 --levels 7 --rounds 2 --seed 1 --json",
     );
-    let (first, second) = (scratch.shell(line).expect(0, "training LISTA").expect_within(1.3), scratch.shell(line));
+    let (first, second) = (
+        scratch
+            .shell(line)
+            .expect(0, "training LISTA")
+            .expect_within(1.3),
+        scratch.shell(line),
+    );
     assert!(first.stdout == second.stdout && !second.stderr.contains("training"));
 }
 
 fn stored(name: &str) -> String {
-    std::fs::read_to_string(format!("{}/tests/data/0.1.0/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
+    std::fs::read_to_string(format!(
+        "{}/tests/data/0.1.0/{name}",
+        env!("CARGO_MANIFEST_DIR")
+    ))
+    .unwrap()
 }
 
 #[test]
 fn a_version_1_config_and_a_recording_with_centroids_give_the_results_that_they_gave() {
     for (command, expected) in [
-        ("simulate --config $PROJECT/tests/data/0.1.0/config.toml", "config.expected.jsonl"),
-        ("replay $PROJECT/tests/data/0.1.0/vectors", "vectors.expected.jsonl"),
+        (
+            "simulate --config $PROJECT/tests/data/0.1.0/config.toml",
+            "config.expected.jsonl",
+        ),
+        (
+            "replay $PROJECT/tests/data/0.1.0/vectors",
+            "vectors.expected.jsonl",
+        ),
     ] {
         let ran = Scratch::new().json(command);
-        let expected = Ran { stdout: stored(expected), arguments: String::new(), code: None, stderr: String::new() };
+        let expected = Ran {
+            stdout: stored(expected),
+            arguments: String::new(),
+            code: None,
+            stderr: String::new(),
+        };
         assert_eq!(ran.results(), expected.results(), "{command}");
     }
 }
@@ -67,22 +99,40 @@ fn a_version_1_config_and_a_recording_with_centroids_give_the_results_that_they_
 fn version_1_journals_merge_but_are_never_mixed_with_this_releases_results() {
     let scratch = Scratch::new();
     let [sweep, first, second] = ["study.toml", "study.1-of-2.journal", "study.2-of-2.journal"];
-    [sweep, first].into_iter().for_each(|name| scratch.write(name, stored(name)));
-    scratch.run("sweep study.toml --output . --shard 2/2").expect(1, "aircomp 0.1.0 began this sweep");
-    scratch.run("sweep study.toml --output new --shard 2/2").expect(0, "");
-    scratch.run("sweep study.toml --output . --merge new").expect(1, "another release");
+    [sweep, first]
+        .into_iter()
+        .for_each(|name| scratch.write(name, stored(name)));
+    scratch
+        .run("sweep study.toml --output . --shard 2/2")
+        .expect(1, "aircomp 0.1.0 began this sweep");
+    scratch
+        .run("sweep study.toml --output new --shard 2/2")
+        .expect(0, "");
+    scratch
+        .run("sweep study.toml --output . --merge new")
+        .expect(1, "another release");
 
     scratch.write(second, stored(second));
     let longer = stored(sweep) + "[[series]]\nlabel = 'added since'\n";
     for text in [stored(sweep), longer] {
         scratch.write(sweep, text);
-        scratch.run("sweep study.toml --output . --merge").expect(0, "results of aircomp 0.1.0");
+        scratch
+            .run("sweep study.toml --output . --merge")
+            .expect(0, "results of aircomp 0.1.0");
         let (merged, expected) = (scratch.text("study.csv"), stored("study.csv"));
         assert!(
             merged.lines().count() == 5
-                && merged.lines().zip(expected.lines()).all(|(now, then)| now.starts_with(then))
+                && merged
+                    .lines()
+                    .zip(expected.lines())
+                    .all(|(now, then)| now.starts_with(then))
         );
     }
-    scratch.write(sweep, stored(sweep).replace("devices = 3", "devices = 3, min_devices = 2"));
-    scratch.run("sweep study.toml --output . --merge").expect(1, "other settings");
+    scratch.write(
+        sweep,
+        stored(sweep).replace("devices = 3", "devices = 3, min_devices = 2"),
+    );
+    scratch
+        .run("sweep study.toml --output . --merge")
+        .expect(1, "other settings");
 }

@@ -6,8 +6,16 @@ const SWEEP: &str = "config = 'small-array'\ntrials = 50\n[axes]\nsnr_db = [3, 2
 
 fn column(scratch: &Scratch, file: &str, name: &str) -> Vec<f64> {
     let mut reader = csv::Reader::from_path(scratch.path(file)).unwrap();
-    let index = reader.headers().unwrap().iter().position(|own| own == name).unwrap();
-    reader.records().map(|record| record.unwrap()[index].parse().unwrap()).collect()
+    let index = reader
+        .headers()
+        .unwrap()
+        .iter()
+        .position(|own| own == name)
+        .unwrap();
+    reader
+        .records()
+        .map(|record| record.unwrap()[index].parse().unwrap())
+        .collect()
 }
 
 #[test]
@@ -19,7 +27,11 @@ fn the_planned_q_is_near_the_best_on_other_seeds() {
     scratch.run("sweep q.toml --output .").expect(0, "");
     let errors = column(&scratch, "q.csv", "mse");
     let chosen = errors[plan.figure("levels").log2() as usize - 1];
-    assert!(errors.iter().all(|&other| chosen <= 1.5 * other), "{errors:?} {}", plan.summary());
+    assert!(
+        errors.iter().all(|&other| chosen <= 1.5 * other),
+        "{errors:?} {}",
+        plan.summary()
+    );
     assert!((plan.figure("air_time_s") - 43.0 * 80e-6).abs() < 1e-12);
 }
 
@@ -27,9 +39,14 @@ fn the_planned_q_is_near_the_best_on_other_seeds() {
 fn q_follows_a_falling_snr_and_the_recording_needs_no_flags() {
     let scratch = Scratch::new();
     let ran = scratch.json("simulate --antennas 8 --devices 2 --preamble-length 8 --levels auto --rounds 24 --seed 1 --record run --set air.snr_steps=[[10,-1.0]]");
-    let levels: Vec<u64> = ran.rounds().iter().map(|round| round["levels"].as_u64().unwrap()).collect();
+    let levels: Vec<u64> = ran
+        .rounds()
+        .iter()
+        .map(|round| round["levels"].as_u64().unwrap())
+        .collect();
     assert!(
-        levels[5..10].iter().all(|&levels| levels == 256) && levels[20..].iter().all(|&levels| levels <= 64),
+        levels[5..10].iter().all(|&levels| levels == 256)
+            && levels[20..].iter().all(|&levels| levels <= 64),
         "{levels:?}"
     );
     assert_eq!(scratch.json("replay run").results(), ran.results());
@@ -44,21 +61,40 @@ fn q_follows_a_falling_snr_and_the_recording_needs_no_flags() {
 fn shards_and_a_resumed_run_equal_one_run() {
     let scratch = Scratch::new();
     scratch.write("s.toml", SWEEP);
-    scratch.run("sweep s.toml --output whole").expect(0, "s.svg");
-    scratch.run("sweep s.toml --output a --shard 1/3").expect(0, "");
-    scratch.run("sweep s.toml --output a --shard 2/3").expect(0, "");
-    scratch.run("sweep s.toml --output a --merge").expect(1, "only 8 of 12 jobs");
-    scratch.run("sweep s.toml --output b --shard 3/3").expect(0, "");
-    scratch.run("sweep s.toml --output a --merge b").expect(0, "");
+    scratch
+        .run("sweep s.toml --output whole")
+        .expect(0, "s.svg");
+    scratch
+        .run("sweep s.toml --output a --shard 1/3")
+        .expect(0, "");
+    scratch
+        .run("sweep s.toml --output a --shard 2/3")
+        .expect(0, "");
+    scratch
+        .run("sweep s.toml --output a --merge")
+        .expect(1, "only 8 of 12 jobs");
+    scratch
+        .run("sweep s.toml --output b --shard 3/3")
+        .expect(0, "");
+    scratch
+        .run("sweep s.toml --output a --merge b")
+        .expect(0, "");
     // A journal cut in mid-line, as a crash leaves it.
     let journal = scratch.text("whole/s.1-of-1.journal");
     std::fs::create_dir(scratch.path("resumed")).unwrap();
     scratch.write("resumed/s.1-of-1.journal", &journal[..journal.len() / 2]);
-    scratch.run("sweep s.toml --output resumed").expect(0, "done already");
+    scratch
+        .run("sweep s.toml --output resumed")
+        .expect(0, "done already");
     for file in ["a/s.csv", "a/s.svg", "resumed/s.csv"] {
-        assert_eq!(scratch.text(file), scratch.text(&format!("whole/{}", file.split('/').nth(1).unwrap())));
+        assert_eq!(
+            scratch.text(file),
+            scratch.text(&format!("whole/{}", file.split('/').nth(1).unwrap()))
+        );
     }
-    scratch.run("sweep s.toml --output whole --seed 2").expect(1, "other settings");
+    scratch
+        .run("sweep s.toml --output whole --seed 2")
+        .expect(1, "other settings");
 }
 
 #[test]
@@ -67,22 +103,43 @@ fn the_symbol_level_mode_agrees_with_the_sample_level() {
     let series = "[[series]]\nlabel = 'noisy'\nconfig = 'small-array'\naxes = { snr_db = [2, 20] }\n\
                   [[series]]\nlabel = 'paper'\nsettings = { receiver = 'constrained', snr_db = 5 }\naxes = { antennas = [32, 96] }\n";
     let [symbols, samples] = ["symbols", "samples"].map(|mode| {
-        scratch.write(&format!("{mode}.toml"), format!("mode = '{mode}'\ntrials = 60\n{series}"));
-        scratch.run(&format!("sweep {mode}.toml --output .")).expect(0, "");
+        scratch.write(
+            &format!("{mode}.toml"),
+            format!("mode = '{mode}'\ntrials = 60\n{series}"),
+        );
+        scratch
+            .run(&format!("sweep {mode}.toml --output ."))
+            .expect(0, "");
         column(&scratch, &format!("{mode}.csv"), "mse")
     });
-    assert!(symbols.iter().zip(&samples).all(|(a, b)| (a / b).ln().abs() < 0.2), "{symbols:?} {samples:?}");
+    assert!(
+        symbols
+            .iter()
+            .zip(&samples)
+            .all(|(a, b)| (a / b).ln().abs() < 0.2),
+        "{symbols:?} {samples:?}"
+    );
 }
 
 #[test]
 fn hardening_and_sparsity_match_their_formulas() {
     let scratch = Scratch::new();
-    scratch.run("sweep paper-hardening paper-sparsity --output .").expect(0, "");
-    let [antennas, errors] = ["antennas", "hardening"].map(|name| column(&scratch, "paper-hardening.csv", name));
-    assert!(antennas.iter().zip(errors).all(|(antennas, error)| (error * antennas - 1.0).abs() < 0.15));
+    scratch
+        .run("sweep paper-hardening paper-sparsity --output .")
+        .expect(0, "");
+    let [antennas, errors] =
+        ["antennas", "hardening"].map(|name| column(&scratch, "paper-hardening.csv", name));
+    assert!(
+        antennas
+            .iter()
+            .zip(errors)
+            .all(|(antennas, error)| (error * antennas - 1.0).abs() < 0.15)
+    );
     // The eighth row is 10 uniform values on 256 levels.
     assert!(
-        (column(&scratch, "paper-sparsity.csv", "sparsity")[7] - 255.0 * (1.0 - (254.0f64 / 255.0).powi(10))).abs()
+        (column(&scratch, "paper-sparsity.csv", "sparsity")[7]
+            - 255.0 * (1.0 - (254.0f64 / 255.0).powi(10)))
+        .abs()
             < 0.05
     );
 }

@@ -32,16 +32,26 @@ impl Scratch {
 
     pub fn program(&self, program: &str) -> Command {
         let mut command = Command::new(program);
-        command.current_dir(self.path("")).env("AIRCOMP_CACHE", concat!(env!("CARGO_TARGET_TMPDIR"), "/cache"));
+        command.current_dir(self.path("")).env(
+            "AIRCOMP_CACHE",
+            concat!(env!("CARGO_TARGET_TMPDIR"), "/cache"),
+        );
         command.env("AIRCOMP", env!("CARGO_BIN_EXE_aircomp"));
-        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        command
+            .stdin(Stdio::null())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped());
         command
     }
 
     /// `$PROJECT` stands for the project's folder.
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = self.program(env!("CARGO_BIN_EXE_aircomp"));
-        command.args(arguments.split_whitespace().map(|word| word.replace("$PROJECT", env!("CARGO_MANIFEST_DIR"))));
+        command.args(
+            arguments
+                .split_whitespace()
+                .map(|word| word.replace("$PROJECT", env!("CARGO_MANIFEST_DIR"))),
+        );
         command
     }
 
@@ -55,16 +65,30 @@ impl Scratch {
     }
 
     pub fn piped(&self, arguments: &str, input: Vec<u8>) -> Ran {
-        let mut child = self.command(arguments).stdin(Stdio::piped()).spawn().unwrap();
+        let mut child = self
+            .command(arguments)
+            .stdin(Stdio::piped())
+            .spawn()
+            .unwrap();
         let mut pipe = child.stdin.take().unwrap();
         // Odd sizes, so that reads end mid-sample.
-        std::thread::spawn(move || input.chunks(4999).try_for_each(|piece| pipe.write_all(piece)));
+        std::thread::spawn(move || {
+            input
+                .chunks(4999)
+                .try_for_each(|piece| pipe.write_all(piece))
+        });
         Ran::new(arguments, child.wait_with_output().unwrap())
     }
 
     /// A shell line, in which `$AIRCOMP` is the binary.
     pub fn shell(&self, line: &str) -> Ran {
-        Ran::new(line, self.program("bash").args(["-o", "pipefail", "-c", line]).output().unwrap())
+        Ran::new(
+            line,
+            self.program("bash")
+                .args(["-o", "pipefail", "-c", line])
+                .output()
+                .unwrap(),
+        )
     }
 }
 
@@ -82,9 +106,15 @@ pub struct Ran {
 
 impl Ran {
     pub fn new(arguments: &str, output: Output) -> Self {
-        let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+        let [stdout, stderr] =
+            [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
         assert!(!stderr.contains("panicked"), "{arguments}: {stderr}");
-        Self { arguments: arguments.into(), code: output.status.code(), stdout, stderr }
+        Self {
+            arguments: arguments.into(),
+            code: output.status.code(),
+            stdout,
+            stderr,
+        }
     }
 
     /// Asserts the exit status, and that either stream holds `words`.
@@ -103,11 +133,15 @@ impl Ran {
     }
 
     fn lines(&self) -> impl Iterator<Item = Value> {
-        self.stdout.lines().map(|line| serde_json::from_str(line).unwrap())
+        self.stdout
+            .lines()
+            .map(|line| serde_json::from_str(line).unwrap())
     }
 
     pub fn rounds(&self) -> Vec<Value> {
-        self.lines().filter(|line| line.get("summary").is_none()).collect()
+        self.lines()
+            .filter(|line| line.get("summary").is_none())
+            .collect()
     }
 
     pub fn summary(&self) -> Value {
@@ -115,16 +149,24 @@ impl Ran {
     }
 
     pub fn figure(&self, name: &str) -> f64 {
-        self.summary()[name].as_f64().unwrap_or_else(|| panic!("{name} is missing from {}", self.summary()))
+        self.summary()[name]
+            .as_f64()
+            .unwrap_or_else(|| panic!("{name} is missing from {}", self.summary()))
     }
 
     /// What a replay must reproduce.
     pub fn results(&self) -> Vec<[Value; 4]> {
-        self.rounds().iter().map(|round| ["round", "status", "devices", "mean"].map(|key| round[key].clone())).collect()
+        self.rounds()
+            .iter()
+            .map(|round| ["round", "status", "devices", "mean"].map(|key| round[key].clone()))
+            .collect()
     }
 
     pub fn statuses(&self) -> Vec<String> {
-        self.rounds().iter().map(|round| round["status"].as_str().unwrap().into()).collect()
+        self.rounds()
+            .iter()
+            .map(|round| round["status"].as_str().unwrap().into())
+            .collect()
     }
 
     #[track_caller]
@@ -141,7 +183,12 @@ impl Ran {
 }
 
 pub fn numbers(value: &Value) -> Vec<f64> {
-    value.as_array().unwrap().iter().map(|number| number.as_f64().unwrap()).collect()
+    value
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|number| number.as_f64().unwrap())
+        .collect()
 }
 
 pub fn mse(a: &[f64], b: &[f64]) -> f64 {
@@ -158,11 +205,18 @@ pub fn floor(devices: usize) -> f64 {
 pub fn random_values(seed: u64, rounds: usize, columns: usize) -> (Vec<Vec<f64>>, String) {
     use rand::{RngExt, SeedableRng};
     let mut rng = rand::rngs::Xoshiro256PlusPlus::seed_from_u64(seed);
-    let rows: Vec<Vec<f64>> = (0..rounds).map(|_| (0..columns).map(|_| rng.random()).collect()).collect();
-    let text = rows.iter().map(|row| row.iter().map(f64::to_string).collect::<Vec<_>>().join(",") + "\n").collect();
+    let rows: Vec<Vec<f64>> = (0..rounds)
+        .map(|_| (0..columns).map(|_| rng.random()).collect())
+        .collect();
+    let text = rows
+        .iter()
+        .map(|row| row.iter().map(f64::to_string).collect::<Vec<_>>().join(",") + "\n")
+        .collect();
     (rows, text)
 }
 
 pub fn mean_of(rows: &[&Vec<f64>]) -> Vec<f64> {
-    (0..rows[0].len()).map(|column| rows.iter().map(|row| row[column]).sum::<f64>() / rows.len() as f64).collect()
+    (0..rows[0].len())
+        .map(|column| rows.iter().map(|row| row[column]).sum::<f64>() / rows.len() as f64)
+        .collect()
 }

@@ -22,7 +22,13 @@ impl Detector for Constrained {
         let (codebook, devices) = (observation.codebook, observation.devices);
         let solver = self.0.get(codebook.id(), || Solver::new(codebook));
         Ok(observation.solve_in_lanes(|signal, _| {
-            solver.counts(&signal.iter().map(|&row| row * (devices as f32).recip()).collect::<Vec<_>>(), devices)
+            solver.counts(
+                &signal
+                    .iter()
+                    .map(|&row| row * (devices as f32).recip())
+                    .collect::<Vec<_>>(),
+                devices,
+            )
         }))
     }
 }
@@ -34,9 +40,15 @@ pub struct Solver {
 
 impl Solver {
     pub fn new(codebook: &Codebook) -> Self {
-        let iterations =
-            if 3 * codebook.levels() <= 4 * codebook.length() { QUICK_ITERATIONS } else { SLOW_ITERATIONS };
-        Self { gram: Gram::new(codebook.real_matrix().clone()), iterations }
+        let iterations = if 3 * codebook.levels() <= 4 * codebook.length() {
+            QUICK_ITERATIONS
+        } else {
+            SLOW_ITERATIONS
+        };
+        Self {
+            gram: Gram::new(codebook.real_matrix().clone()),
+            iterations,
+        }
     }
 
     /// The share of the devices on each codeword, by accelerated projected gradient (FISTA).

@@ -44,16 +44,31 @@ impl<'a> Observation<'a> {
                 "an observation needs at least one device and a signal of L × slots, {needed:?}, but has {devices} and {given:?}"
             )));
         }
-        Ok(Self { codebook, signal, noise, devices })
+        Ok(Self {
+            codebook,
+            signal,
+            noise,
+            devices,
+        })
     }
 
     /// Runs `solve` on the signal and the noise of 48 slots at a time.
-    pub(super) fn solve_in_lanes(&self, mut solve: impl FnMut(&[Row], Lanes) -> Vec<Lanes>) -> Array2<f32> {
+    pub(super) fn solve_in_lanes(
+        &self,
+        mut solve: impl FnMut(&[Row], Lanes) -> Vec<Lanes>,
+    ) -> Array2<f32> {
         let mut counts = Array2::zeros((self.codebook.levels(), self.noise.len()));
-        let inputs =
-            self.signal.axis_chunks_iter(Axis(1), CARRIERS).zip(self.noise.axis_chunks_iter(Axis(0), CARRIERS));
-        for (mut counts, (signal, noise)) in counts.axis_chunks_iter_mut(Axis(1), CARRIERS).zip(inputs) {
-            counts.assign(&real_array(&solve(&rows_from(signal), lanes_from(noise))).slice(s![.., ..noise.len()]));
+        let inputs = self
+            .signal
+            .axis_chunks_iter(Axis(1), CARRIERS)
+            .zip(self.noise.axis_chunks_iter(Axis(0), CARRIERS));
+        for (mut counts, (signal, noise)) in
+            counts.axis_chunks_iter_mut(Axis(1), CARRIERS).zip(inputs)
+        {
+            counts.assign(
+                &real_array(&solve(&rows_from(signal), lanes_from(noise)))
+                    .slice(s![.., ..noise.len()]),
+            );
         }
         counts
     }
@@ -69,13 +84,22 @@ pub mod tests {
     use crate::scheme::codebook::Codewords;
 
     /// Four devices on 32 levels, in 60 slots without noise.
-    pub fn assert_recovers(mut detector: impl Detector, codewords: Codewords, preamble_length: usize) {
-        let (codebook, mut rng) = (Codebook::new(codewords, preamble_length, 32).unwrap(), seeded(&[22]));
+    pub fn assert_recovers(
+        mut detector: impl Detector,
+        codewords: Codewords,
+        preamble_length: usize,
+    ) {
+        let (codebook, mut rng) = (
+            Codebook::new(codewords, preamble_length, 32).unwrap(),
+            seeded(&[22]),
+        );
         let (mut counts, noise) = (Array2::<f32>::zeros((32, 60)), Array1::zeros(60));
         (0..4 * 60).for_each(|index| counts[(rng.random_range(0..32), index / 4)] += 1.0);
         let signal = codebook.matrix().dot(&counts.mapv(Complex32::from));
         assert_eq!(
-            detector.detect(&Observation::new(&codebook, signal.view(), noise.view(), 4).unwrap()).unwrap(),
+            detector
+                .detect(&Observation::new(&codebook, signal.view(), noise.view(), 4).unwrap())
+                .unwrap(),
             counts
         );
     }

@@ -8,10 +8,16 @@ use crate::dsp::kernels::multiply;
 
 /// The largest eigenvalue of `matrixᵀ · matrix`, which is that of the smaller of its two products.
 fn largest_eigenvalue(matrix: &Array2<f32>) -> f32 {
-    let product = if matrix.nrows() < matrix.ncols() { matrix.dot(&matrix.t()) } else { matrix.t().dot(matrix) };
-    DMatrix::from_fn(product.nrows(), product.ncols(), |row, column| product[(row, column)])
-        .symmetric_eigenvalues()
-        .max()
+    let product = if matrix.nrows() < matrix.ncols() {
+        matrix.dot(&matrix.t())
+    } else {
+        matrix.t().dot(matrix)
+    };
+    DMatrix::from_fn(product.nrows(), product.ncols(), |row, column| {
+        product[(row, column)]
+    })
+    .symmetric_eigenvalues()
+    .max()
 }
 
 /// Applies `μ · PᵀP`, with the paper's step μ = 1/λmax.
@@ -37,7 +43,11 @@ impl Gram {
         } else {
             Product::Dense(back.dot(&matrix).as_standard_layout().into_owned())
         };
-        Self { step, back, product }
+        Self {
+            step,
+            back,
+            product,
+        }
     }
 
     /// `μ · Pᵀ · signal`.

@@ -24,18 +24,28 @@ pub struct Ista {
 impl Ista {
     /// Without a ρ, it takes √(0.03² + σ²/2) for each slot's noise σ².
     pub fn new(iterations: usize, rho: Option<f32>) -> Self {
-        Self { iterations, rho, gram: PerCodebook::default() }
+        Self {
+            iterations,
+            rho,
+            gram: PerCodebook::default(),
+        }
     }
 }
 
 impl Detector for Ista {
     fn detect(&mut self, observation: &Observation) -> Result<Array2<f32>> {
         let codebook = observation.codebook;
-        let matrix =
-            || real_form(codebook.length(), codebook.levels(), |position, level| codebook.codeword(level)[position]);
+        let matrix = || {
+            real_form(codebook.length(), codebook.levels(), |position, level| {
+                codebook.codeword(level)[position]
+            })
+        };
         let gram = self.gram.get(codebook.id(), || Gram::new(matrix()));
         Ok(observation.solve_in_lanes(|signal, noise| {
-            let rho = noise.map(|noise| self.rho.unwrap_or((NOISELESS_RHO.powi(2) + 0.5 * noise).sqrt()));
+            let rho = noise.map(|noise| {
+                self.rho
+                    .unwrap_or((NOISELESS_RHO.powi(2) + 0.5 * noise).sqrt())
+            });
             iterate(gram, signal, rho * gram.step, self.iterations)
         }))
     }
@@ -44,8 +54,11 @@ impl Detector for Ista {
 fn iterate(gram: &Gram, signal: &[Row], threshold: Lanes, iterations: usize) -> Vec<Lanes> {
     let target = gram.target(as_lanes(signal));
     let target: &[Row] = bytemuck::cast_slice(&target);
-    let (mut estimate, mut pull, mut scratch) =
-        (vec![Row::ZERO; target.len()], vec![Row::ZERO; target.len()], Vec::new());
+    let (mut estimate, mut pull, mut scratch) = (
+        vec![Row::ZERO; target.len()],
+        vec![Row::ZERO; target.len()],
+        Vec::new(),
+    );
     for _ in 0..iterations {
         gram.apply(as_lanes(&estimate), as_lanes_mut(&mut pull), &mut scratch);
         vectorized! {

@@ -16,7 +16,9 @@ impl<D: Detector> Detector for Rounded<D> {
         let mut counts = self.0.detect(observation)?;
         match counts.as_slice_memory_order_mut() {
             Some(counts) => round(counts),
-            None => counts.iter_mut().for_each(|count| round(std::slice::from_mut(count))),
+            None => counts
+                .iter_mut()
+                .for_each(|count| round(std::slice::from_mut(count))),
         }
         Ok(counts)
     }

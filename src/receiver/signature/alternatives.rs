@@ -29,14 +29,28 @@ pub struct Alternative {
 }
 
 /// Those that fit better than `assignment` or nearly as well, given each slot's `noise`.
-pub fn alternatives(problem: &Problem, assignment: &Assignment, scores: &Scores, noise: Lanes) -> Vec<Alternative> {
+pub fn alternatives(
+    problem: &Problem,
+    assignment: &Assignment,
+    scores: &Scores,
+    noise: Lanes,
+) -> Vec<Alternative> {
     let (levels, mut found) = (problem.codebook.levels(), Vec::new());
     let pairs = || (0..problem.devices()).flat_map(|a| (0..a).map(move |b| [a, b]));
-    let mut close: Vec<(f32, [usize; 2])> =
-        pairs().map(|pair| (closeness(problem, pair), pair)).filter(|pair| pair.0 < CLOSE_SHARE).collect();
+    let mut close: Vec<(f32, [usize; 2])> = pairs()
+        .map(|pair| (closeness(problem, pair), pair))
+        .filter(|pair| pair.0 < CLOSE_SHARE)
+        .collect();
     close.sort_by(|a, b| a.0.total_cmp(&b.0));
-    close.truncate(if levels <= MOST_PAIR_LEVELS { MOST_PAIRS } else { 0 });
-    if problem.devices() == 3 && levels <= MOST_TRIPLE_LEVELS && (!close.is_empty() || problem.grid.antennas() < 3) {
+    close.truncate(if levels <= MOST_PAIR_LEVELS {
+        MOST_PAIRS
+    } else {
+        0
+    });
+    if problem.devices() == 3
+        && levels <= MOST_TRIPLE_LEVELS
+        && (!close.is_empty() || problem.grid.antennas() < 3)
+    {
         enumerate(problem, assignment, &[0, 1, 2], noise, &mut found);
         return found;
     }
@@ -52,8 +66,7 @@ pub fn alternatives(problem: &Problem, assignment: &Assignment, scores: &Scores,
 
 /// The least, over the subcarriers, of 1 − |correlation| of a pair's channels.
 fn closeness(problem: &Problem, [a, b]: [usize; 2]) -> f32 {
-    let likeness =
-        vectorized! { problem.overlap(a, b).power() / (problem.channel_energy(a) * problem.channel_energy(b)) };
+    let likeness = vectorized! { problem.overlap(a, b).power() / (problem.channel_energy(a) * problem.channel_energy(b)) };
     1.0 - likeness.0.iter().copied().fold(0.0, f32::max).sqrt()
 }
 
@@ -67,12 +80,16 @@ fn move_together(
     found: &mut Vec<Alternative>,
 ) {
     let overlap = problem.overlap(a, b);
-    for lane in
-        (0..CARRIERS).filter(|&lane| assignment.levels[a][lane] == assignment.levels[b][lane] && overlap.re[lane] < 0.0)
-    {
-        let (from, score) = (assignment.level(a, lane), |level: usize| scores[a][level][lane] + scores[b][level][lane]);
+    for lane in (0..CARRIERS).filter(|&lane| {
+        assignment.levels[a][lane] == assignment.levels[b][lane] && overlap.re[lane] < 0.0
+    }) {
+        let (from, score) = (assignment.level(a, lane), |level: usize| {
+            scores[a][level][lane] + scores[b][level][lane]
+        });
         let others = (0..problem.codebook.levels()).filter(|&level| level != from);
-        let Some(to) = others.max_by(|&p, &q| score(p).total_cmp(&score(q))) else { continue };
+        let Some(to) = others.max_by(|&p, &q| score(p).total_cmp(&score(q))) else {
+            continue;
+        };
         let changes = problem
             .codebook
             .codeword(to)
@@ -85,7 +102,11 @@ fn move_together(
             .sum();
         let gap = score(from) - score(to) + 2.0 * (overlap.get(lane) * shared).re;
         if gap < NEGLIGIBLE_GAP * noise[lane] {
-            found.push(Alternative { lane, moves: vec![(a, to), (b, to)], gap });
+            found.push(Alternative {
+                lane,
+                moves: vec![(a, to), (b, to)],
+                gap,
+            });
         }
     }
 }
@@ -93,37 +114,61 @@ fn move_together(
 /// What each pair of codewords of devices `a` and `b` costs beyond the two alone, by `a`'s level and then `b`'s.
 fn cross_costs(problem: &Problem, a: usize, b: usize) -> Vec<Lanes> {
     let (codebook, overlap) = (problem.codebook, *problem.overlap(a, b));
-    let drift: Vec<Complex32> =
-        problem.drift[a].iter().zip(&problem.drift[b]).map(|(a, b)| 2.0 * a.conj() * b).collect();
+    let drift: Vec<Complex32> = problem.drift[a]
+        .iter()
+        .zip(&problem.drift[b])
+        .map(|(a, b)| 2.0 * a.conj() * b)
+        .collect();
     let matrix = codebook.matrix();
     let products = (matrix.t().mapv(|entry| entry.conj()) * ndarray::aview1(&drift)).dot(&matrix);
     vectorized! { products.iter().map(#[inline(always)] |product| overlap.re * product.re - overlap.im * product.im).collect() }
 }
 
 /// Tries every codeword for each of two or three devices.
-fn enumerate(problem: &Problem, assignment: &Assignment, group: &[usize], noise: Lanes, found: &mut Vec<Alternative>) {
+fn enumerate(
+    problem: &Problem,
+    assignment: &Assignment,
+    group: &[usize],
+    noise: Lanes,
+    found: &mut Vec<Alternative>,
+) {
     let levels = problem.codebook.levels();
     let alone = |&device: &usize| {
-        problem.scores(device, &problem.cancelled(device, &assignment.sent, group), problem.channel_energy(device))
+        problem.scores(
+            device,
+            &problem.cancelled(device, &assignment.sent, group),
+            problem.channel_energy(device),
+        )
     };
     let scores: Vec<Vec<Lanes>> = group.iter().map(alone).collect();
     let (others, last) = (group.len() - 1, group[group.len() - 1]);
-    let with_last: Vec<Vec<Lanes>> = group[..others].iter().map(|&device| cross_costs(problem, device, last)).collect();
+    let with_last: Vec<Vec<Lanes>> = group[..others]
+        .iter()
+        .map(|&device| cross_costs(problem, device, last))
+        .collect();
     let between = (others == 2).then(|| cross_costs(problem, group[0], group[1]));
     let cost_of_others = |chosen: [usize; 2]| match &between {
-        Some(between) => between[chosen[0] * levels + chosen[1]] - scores[0][chosen[0]] - scores[1][chosen[1]],
+        Some(between) => {
+            between[chosen[0] * levels + chosen[1]] - scores[0][chosen[0]] - scores[1][chosen[1]]
+        }
         None => scores[0][chosen[0]] * -1.0,
     };
     let present = Lanes::from_fn(|lane| {
-        let (chosen, own) = ([0, 1].map(|member| assignment.level(group[member], lane)), assignment.level(last, lane));
-        let crossed: f32 = (0..others).map(|member| with_last[member][chosen[member] * levels + own][lane]).sum();
+        let (chosen, own) = (
+            [0, 1].map(|member| assignment.level(group[member], lane)),
+            assignment.level(last, lane),
+        );
+        let crossed: f32 = (0..others)
+            .map(|member| with_last[member][chosen[member] * levels + own][lane])
+            .sum();
         cost_of_others(chosen)[lane] + crossed - scores[others][own][lane]
     });
     let (reach, mut kept) = (noise * NEGLIGIBLE_GAP, [const { Vec::new() }; CARRIERS]);
     let mut bar = reach;
     for chosen in (0..levels.pow(others as u32)).map(|index| [index % levels, index / levels]) {
         let base = cost_of_others(chosen) - present;
-        let rows = [0, others - 1].map(|member| &with_last[member][chosen[member] * levels..][..levels]);
+        let rows =
+            [0, others - 1].map(|member| &with_last[member][chosen[member] * levels..][..levels]);
         let least = vectorized! {
             let mut least = Lanes::splat(f32::MAX);
             for own in 0..levels {
@@ -131,10 +176,15 @@ fn enumerate(problem: &Problem, assignment: &Assignment, group: &[usize], noise:
             }
             least
         };
-        let lanes: Vec<usize> = (0..CARRIERS).filter(|&lane| least[lane] < bar[lane]).collect();
-        for (lane, own) in lanes.into_iter().flat_map(|lane| (0..levels).map(move |own| (lane, own))) {
-            let gap =
-                base[lane] - scores[others][own][lane] + rows[..others].iter().map(|row| row[own][lane]).sum::<f32>();
+        let lanes: Vec<usize> = (0..CARRIERS)
+            .filter(|&lane| least[lane] < bar[lane])
+            .collect();
+        for (lane, own) in lanes
+            .into_iter()
+            .flat_map(|lane| (0..levels).map(move |own| (lane, own)))
+        {
+            let gap = base[lane] - scores[others][own][lane]
+                + rows[..others].iter().map(|row| row[own][lane]).sum::<f32>();
             if gap < bar[lane] {
                 let moves = || {
                     group
@@ -144,9 +194,19 @@ fn enumerate(problem: &Problem, assignment: &Assignment, group: &[usize], noise:
                         .filter(|&(device, level)| assignment.level(device, lane) != level)
                 };
                 if moves().count() >= 2 {
-                    kept[lane].push(Alternative { lane, moves: moves().collect(), gap });
+                    kept[lane].push(Alternative {
+                        lane,
+                        moves: moves().collect(),
+                        gap,
+                    });
                     // Once a slot has its fill, only a better answer than any so far is of interest.
-                    bar[lane] = bar[lane].min(gap + if kept[lane].len() < MOST_A_LANE { reach[lane] } else { 0.0 });
+                    bar[lane] = bar[lane].min(
+                        gap + if kept[lane].len() < MOST_A_LANE {
+                            reach[lane]
+                        } else {
+                            0.0
+                        },
+                    );
                 }
             }
         }

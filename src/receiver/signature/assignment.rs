@@ -53,7 +53,12 @@ pub struct Fit {
 }
 
 impl<'a> Problem<'a> {
-    pub fn new(codebook: &'a Codebook, grid: &'a Grid, signatures: &'a [Signature], weights: &[f32]) -> Self {
+    pub fn new(
+        codebook: &'a Codebook,
+        grid: &'a Grid,
+        signatures: &'a [Signature],
+        weights: &[f32],
+    ) -> Self {
         let (count, length) = (signatures.len(), codebook.length() as f32);
         let mut overlap = vec![Row::ZERO; count * count];
         for (k, own) in signatures.iter().enumerate() {
@@ -63,12 +68,23 @@ impl<'a> Problem<'a> {
             }
         }
         let matched = |signature: &Signature| {
-            grid.symbols().skip(1).map(|symbol| correlate(symbol, &signature.channel)).collect()
+            grid.symbols()
+                .skip(1)
+                .map(|symbol| correlate(symbol, &signature.channel))
+                .collect()
         };
-        let drift =
-            |signature: &Signature| signature.drift(weights)[1..].iter().map(|phasor| phasor * length.sqrt()).collect();
+        let drift = |signature: &Signature| {
+            signature.drift(weights)[1..]
+                .iter()
+                .map(|phasor| phasor * length.sqrt())
+                .collect()
+        };
         let weighted = |level: usize| {
-            codebook.codeword(level).iter().zip(&weights[1..]).map(|(entry, weight)| (entry * weight).norm_sqr())
+            codebook
+                .codeword(level)
+                .iter()
+                .zip(&weights[1..])
+                .map(|(entry, weight)| (entry * weight).norm_sqr())
         };
         Self {
             codebook,
@@ -77,7 +93,9 @@ impl<'a> Problem<'a> {
             matched: signatures.iter().map(matched).collect(),
             overlap,
             drift: signatures.iter().map(drift).collect(),
-            energies: (0..codebook.levels()).map(|level| length * weighted(level).sum::<f32>()).collect(),
+            energies: (0..codebook.levels())
+                .map(|level| length * weighted(level).sum::<f32>())
+                .collect(),
             received_energy: energy(grid.after_first()),
         }
     }
@@ -114,7 +132,10 @@ impl<'a> Problem<'a> {
 
     /// `2 Re(xᴴ · signal) − gain · ‖x‖²` for each codeword x, as `device` would send it.
     pub fn scores(&self, device: usize, signal: &[Row], gain: Lanes) -> Vec<Lanes> {
-        let undo: Vec<Complex32> = self.drift[device].iter().map(|phasor| 2.0 * phasor.conj()).collect();
+        let undo: Vec<Complex32> = self.drift[device]
+            .iter()
+            .map(|phasor| 2.0 * phasor.conj())
+            .collect();
         let mut scores = self.codebook.matched_filter(&turned(signal, &undo));
         vectorized! {
             for (score, &energy) in scores.iter_mut().zip(&self.energies) {
@@ -150,7 +171,11 @@ impl<'a> Problem<'a> {
 
     pub fn set(&self, assignment: &mut Assignment, device: usize, lane: usize, level: usize) {
         assignment.levels[device][lane] = level as f32;
-        let entries = self.codebook.codeword(level).iter().zip(&self.drift[device]);
+        let entries = self
+            .codebook
+            .codeword(level)
+            .iter()
+            .zip(&self.drift[device]);
         for (row, (entry, drift)) in assignment.sent[device].iter_mut().zip(entries) {
             row.set(lane, entry * drift);
         }
@@ -159,10 +184,20 @@ impl<'a> Problem<'a> {
     /// Moves one device at a time until no move lowers the cost.
     pub fn descend(&self, assignment: &mut Assignment) -> Scores {
         let (mut content, mut scores) = (0, vec![Vec::new(); self.devices()]);
-        for device in (0..self.devices()).cycle().take(MOST_SWEEPS * self.devices()) {
-            scores[device] =
-                self.scores(device, &self.cancelled(device, &assignment.sent, &[device]), self.channel_energy(device));
-            content = if self.place(assignment, device, &scores[device]) { 1 } else { content + 1 };
+        for device in (0..self.devices())
+            .cycle()
+            .take(MOST_SWEEPS * self.devices())
+        {
+            scores[device] = self.scores(
+                device,
+                &self.cancelled(device, &assignment.sent, &[device]),
+                self.channel_energy(device),
+            );
+            content = if self.place(assignment, device, &scores[device]) {
+                1
+            } else {
+                content + 1
+            };
             if content == self.devices() {
                 break;
             }
@@ -172,8 +207,11 @@ impl<'a> Problem<'a> {
 
     /// What `assignment` leaves unexplained.
     pub fn fit(&self, assignment: &Assignment) -> Fit {
-        let mut fit =
-            Fit { cost: self.received_energy, disturbances: Vec::with_capacity(self.devices()), misfit: Lanes::ZERO };
+        let mut fit = Fit {
+            cost: self.received_energy,
+            disturbances: Vec::with_capacity(self.devices()),
+            misfit: Lanes::ZERO,
+        };
         for (device, sent) in assignment.sent.iter().enumerate() {
             let (left, channel_energy) = (
                 self.cancelled(device, &assignment.sent, &[]),
@@ -181,8 +219,10 @@ impl<'a> Problem<'a> {
             );
             let along = correlate(&left, sent);
             fit.cost -= correlate(&self.matched[device], sent).re + along.re;
-            fit.misfit += along.power() / (channel_energy * energy(sent)).at_least(f32::MIN_POSITIVE);
-            fit.disturbances.push(energy(&left) / (channel_energy * left.len() as f32));
+            fit.misfit +=
+                along.power() / (channel_energy * energy(sent)).at_least(f32::MIN_POSITIVE);
+            fit.disturbances
+                .push(energy(&left) / (channel_energy * left.len() as f32));
         }
         fit
     }

@@ -32,8 +32,11 @@ fn neighbour_signs(bits: u64) -> Lanes {
     training::signs(bits ^ bits >> 1)
 }
 
-static VARIANT_SIGNS: LazyLock<Vec<Lanes>> =
-    LazyLock::new(|| (0..VARIANTS).map(|variant| neighbour_signs(training::variant_sign_bits(variant))).collect());
+static VARIANT_SIGNS: LazyLock<Vec<Lanes>> = LazyLock::new(|| {
+    (0..VARIANTS)
+        .map(|variant| neighbour_signs(training::variant_sign_bits(variant)))
+        .collect()
+});
 
 pub struct Candidate {
     pub sequence: Sequence,
@@ -52,22 +55,37 @@ pub fn candidates(
     is_known: impl Fn(Sequence) -> bool,
     (tries, is_wide): (usize, bool),
 ) -> Vec<Candidate> {
-    let Some(inverse) = loaded_inverse(covariance, LOADING) else { return Vec::new() };
+    let Some(inverse) = loaded_inverse(covariance, LOADING) else {
+        return Vec::new();
+    };
     let step = OFFSET_STEP_RADIANS / weights.len() as f32;
-    let reach = if is_wide { (WIDEST_OFFSET / step).round() as i32 } else { 0 };
+    let reach = if is_wide {
+        (WIDEST_OFFSET / step).round() as i32
+    } else {
+        0
+    };
     let mut ranked = Vec::new();
     for offset in (-reach..=reach).map(|index| index as f32 * step) {
-        let drift: Vec<Complex64> =
-            drift(weights, offset).map(|turn| Complex64::new(turn.re.into(), turn.im.into())).collect();
+        let drift: Vec<Complex64> = drift(weights, offset)
+            .map(|turn| Complex64::new(turn.re.into(), turn.im.into()))
+            .collect();
         let forms = training::quadratic_forms(
-            &inverse.map_with_location(|row, column, entry| drift[row].conj() * entry * drift[column]),
+            &inverse
+                .map_with_location(|row, column, entry| drift[row].conj() * entry * drift[column]),
         );
-        ranked.extend(lowest(&forms, tries).into_iter().map(|codeword| (forms[codeword], codeword, offset)));
+        ranked.extend(
+            lowest(&forms, tries)
+                .into_iter()
+                .map(|codeword| (forms[codeword], codeword, offset)),
+        );
     }
     ranked.sort_by(|a, b| a.0.total_cmp(&b.0));
     let (mut accepted, mut duds): (Vec<Candidate>, usize) = (Vec::new(), 0);
     for (_, codeword, offset) in ranked {
-        if accepted.iter().any(|other| other.sequence.codeword == codeword) {
+        if accepted
+            .iter()
+            .any(|other| other.sequence.codeword == codeword)
+        {
             continue;
         }
         let attempt = |offset: f32, inverse: Option<&Hermitian>| {
@@ -78,7 +96,10 @@ pub fn candidates(
                 sequence,
                 score,
                 radians_per_symbol: offset,
-                channel: separated.iter().map(|&row| row * sequence.signs()).collect(),
+                channel: separated
+                    .iter()
+                    .map(|&row| row * sequence.signs())
+                    .collect(),
             })
         };
         // Capon's filter cancels a strong device whose phase is not as assumed. A matched filter never does.
@@ -86,7 +107,11 @@ pub fn candidates(
             let offset = best_offset(&inverse, codeword, weights, offset, step);
             attempt(offset, Some(&inverse)).or_else(|| attempt(offset, None))
         };
-        if let Some(candidate) = if is_wide { refined() } else { attempt(offset, Some(&inverse)) } {
+        if let Some(candidate) = if is_wide {
+            refined()
+        } else {
+            attempt(offset, Some(&inverse))
+        } {
             accepted.push(candidate);
             duds = 0;
         } else if duds >= MOST_DUDS * (1 + reach.min(4) as usize) {
@@ -96,7 +121,11 @@ pub fn candidates(
         }
     }
     // Among so many tries a wrong sequence does pass. A doubtful one that is real will stand out in the next pass.
-    if is_wide && accepted.iter().any(|candidate| candidate.score > CERTAIN_PATTERN) {
+    if is_wide
+        && accepted
+            .iter()
+            .any(|candidate| candidate.score > CERTAIN_PATTERN)
+    {
         accepted.retain(|candidate| candidate.score > CERTAIN_PATTERN);
     }
     accepted
@@ -108,7 +137,9 @@ pub fn phases(count: usize, radians_per_symbol: f32) -> impl Iterator<Item = f32
 }
 
 fn drift(weights: &[f32], radians_per_symbol: f32) -> impl Iterator<Item = Complex32> {
-    phases(weights.len(), radians_per_symbol).zip(weights).map(|(phase, &weight)| Complex32::from_polar(weight, phase))
+    phases(weights.len(), radians_per_symbol)
+        .zip(weights)
+        .map(|(phase, &weight)| Complex32::from_polar(weight, phase))
 }
 
 fn chips(codeword: usize, weights: &[f32], radians_per_symbol: f32) -> Vec<Complex32> {
@@ -120,25 +151,50 @@ fn chips(codeword: usize, weights: &[f32], radians_per_symbol: f32) -> Vec<Compl
 
 /// The filter along time that passes `chips`. With the `inverse` covariance it suppresses the other devices.
 fn filter(inverse: Option<&Hermitian>, chips: &[Complex32]) -> Vec<Complex32> {
-    let Some(inverse) = inverse else { return chips.iter().map(Complex32::conj).collect() };
+    let Some(inverse) = inverse else {
+        return chips.iter().map(Complex32::conj).collect();
+    };
     inverse
         .column_iter()
-        .map(|column| column.iter().zip(chips).map(|(&entry, chip)| chip.conj() * to_single(entry)).sum())
+        .map(|column| {
+            column
+                .iter()
+                .zip(chips)
+                .map(|(&entry, chip)| chip.conj() * to_single(entry))
+                .sum()
+        })
         .collect()
 }
 
 /// Within a `step` of `offset`, where Capon's score is best. Near there it is a parabola.
-fn best_offset(inverse: &Hermitian, codeword: usize, weights: &[f32], offset: f32, step: f32) -> f32 {
+fn best_offset(
+    inverse: &Hermitian,
+    codeword: usize,
+    weights: &[f32],
+    offset: f32,
+    step: f32,
+) -> f32 {
     let [before, middle, after] = [-0.5, 0.0, 0.5].map(|share| {
         let chips = chips(codeword, weights, offset + share * step);
-        filter(Some(inverse), &chips).iter().zip(&chips).map(|(weight, chip)| (weight * chip).re).sum::<f32>()
+        filter(Some(inverse), &chips)
+            .iter()
+            .zip(&chips)
+            .map(|(weight, chip)| (weight * chip).re)
+            .sum::<f32>()
     });
-    offset + step * (0.25 * (before - after) / (before + after - 2.0 * middle).max(f32::MIN_POSITIVE)).clamp(-1.0, 1.0)
+    offset
+        + step
+            * (0.25 * (before - after) / (before + after - 2.0 * middle).max(f32::MIN_POSITIVE))
+                .clamp(-1.0, 1.0)
 }
 
 fn separate(residual: &Grid, inverse: Option<&Hermitian>, chips: &[Complex32]) -> Vec<Row> {
     let weights = filter(inverse, chips);
-    let gain: f32 = weights.iter().zip(chips).map(|(weight, chip)| (weight * chip).re).sum();
+    let gain: f32 = weights
+        .iter()
+        .zip(chips)
+        .map(|(weight, chip)| (weight * chip).re)
+        .sum();
     let mut output = vec![Row::ZERO; residual.antennas()];
     for (symbol, weight) in residual.symbols().zip(weights) {
         add_scaled(&mut output, &Row::splat(weight / gain), symbol);
@@ -163,7 +219,8 @@ fn lowest(scores: &[f32], count: usize) -> Vec<usize> {
 
 /// The sign pattern that makes `separated` smooth across subcarriers, and how well it does.
 fn best_variant(separated: &[Row], codeword: usize) -> (usize, f32) {
-    let products = neighbour_products(separated) * neighbour_signs(training::codeword_sign_bits(codeword));
+    let products =
+        neighbour_products(separated) * neighbour_signs(training::codeword_sign_bits(codeword));
     let patterns = &VARIANT_SIGNS[..];
     vectorized! {
         let mut best = (0, 0.0);

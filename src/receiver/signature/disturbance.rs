@@ -37,19 +37,31 @@ const MOST_WHITENED_ANTENNAS: usize = 64;
 
 /// Each symbol's mean power.
 pub fn symbol_powers(grid: &Grid) -> Vec<f32> {
-    grid.symbols().map(|symbol| energy(symbol).mean() / grid.antennas() as f32).collect()
+    grid.symbols()
+        .map(|symbol| energy(symbol).mean() / grid.antennas() as f32)
+        .collect()
 }
 
 /// The power of an undisturbed symbol, if at least a quarter are.
 pub fn quiet_power(powers: &[f32]) -> f32 {
-    *powers.to_vec().select_nth_unstable_by(powers.len() / 4, f32::total_cmp).1
+    *powers
+        .to_vec()
+        .select_nth_unstable_by(powers.len() / 4, f32::total_cmp)
+        .1
 }
 
 /// The factor for each symbol that leaves it with no more than the `quiet` power.
 pub fn symbol_weights(powers: &[f32], quiet: f32, antennas: usize) -> Vec<f32> {
     let limit = quiet * (1.0 + SYMBOL_MARGIN + DEVIATIONS / ((antennas * CARRIERS) as f32).sqrt());
-    let weight = |power: f32| (quiet / (quiet + DIRECTIONAL_PENALTY * (power - quiet))).sqrt().max(LEAST_WEIGHT);
-    powers.iter().map(|&power| if power > limit { weight(power) } else { 1.0 }).collect()
+    let weight = |power: f32| {
+        (quiet / (quiet + DIRECTIONAL_PENALTY * (power - quiet)))
+            .sqrt()
+            .max(LEAST_WEIGHT)
+    };
+    powers
+        .iter()
+        .map(|&power| if power > limit { weight(power) } else { 1.0 })
+        .collect()
 }
 
 /// The symbols that were weighted down, the first of all being number `first_symbol`, in noise of this power.
@@ -58,11 +70,18 @@ pub fn hits(first_symbol: usize, weights: &[f32], noise: f32) -> impl Iterator<I
         symbol,
         power: noise * (weight.powi(-2) - 1.0) / DIRECTIONAL_PENALTY,
     };
-    (first_symbol..).zip(weights).filter(|(_, weight)| **weight < 1.0).map(hit)
+    (first_symbol..)
+        .zip(weights)
+        .filter(|(_, weight)| **weight < 1.0)
+        .map(hit)
 }
 
 pub fn scale_symbols(grid: &mut Grid, factors: impl IntoIterator<Item = f32>) {
-    for (symbol, factor) in grid.symbols_mut().zip(factors).filter(|(_, factor)| *factor != 1.0) {
+    for (symbol, factor) in grid
+        .symbols_mut()
+        .zip(factors)
+        .filter(|(_, factor)| *factor != 1.0)
+    {
         symbol.iter_mut().for_each(|row| *row = *row * factor);
     }
 }
@@ -84,7 +103,11 @@ pub fn remove_tones(residual: &mut Grid, factors: &[f32]) -> Vec<Tone> {
     for _ in 0..MOST_TONES_A_LANE {
         let powers = lane_powers(residual);
         let usual = median(&powers.0);
-        if powers.0.iter().all(|&power| power <= usual * noise_ceiling(residual.rows().len())) {
+        if powers
+            .0
+            .iter()
+            .all(|&power| power <= usual * noise_ceiling(residual.rows().len()))
+        {
             break;
         }
         let fit = ToneFit::new(residual, factors, usual);
@@ -112,51 +135,89 @@ impl ToneFit {
     fn new(residual: &Grid, factors: &[f32], noise: f32) -> Self {
         let (count, antennas) = (residual.symbol_count(), residual.antennas() as f32);
         let series = strongest_series(residual);
-        let radians_per_symbol =
-            strongest_frequency(&series.iter().zip(factors).map(|(&row, &factor)| row * factor).collect::<Vec<_>>());
+        let radians_per_symbol = strongest_frequency(
+            &series
+                .iter()
+                .zip(factors)
+                .map(|(&row, &factor)| row * factor)
+                .collect::<Vec<_>>(),
+        );
         let step = Row::from_fn(|lane| Complex32::cis(radians_per_symbol[lane]));
-        let phasors = std::iter::successors(Some(Row::splat(Complex32::ONE)), |&phasor| Some(phasor * step));
-        let waveform: Vec<Row> = phasors.zip(factors).map(|(phasor, &factor)| phasor * factor).collect();
-        let (length, mut gains) =
-            (factors.iter().map(|factor| factor * factor).sum::<f32>(), vec![Row::ZERO; residual.antennas()]);
+        let phasors = std::iter::successors(Some(Row::splat(Complex32::ONE)), |&phasor| {
+            Some(phasor * step)
+        });
+        let waveform: Vec<Row> = phasors
+            .zip(factors)
+            .map(|(phasor, &factor)| phasor * factor)
+            .collect();
+        let (length, mut gains) = (
+            factors.iter().map(|factor| factor * factor).sum::<f32>(),
+            vec![Row::ZERO; residual.antennas()],
+        );
         for (symbol, phasor) in residual.symbols().zip(&waveform) {
             add_scaled(&mut gains, &(phasor.conj() * length.recip()), symbol);
         }
         // The highest of `count` shares that add up to 1 exceeds s with the chance count · (1 − s)^(count − 1).
-        let least_share = 1.0 - (FALSE_TONE_CHANCE / (2 * count) as f32).powf(1.0 / (count - 1) as f32);
+        let least_share =
+            1.0 - (FALSE_TONE_CHANCE / (2 * count) as f32).powf(1.0 / (count - 1) as f32);
         let least_energy = noise * (antennas + DEVIATIONS * (antennas.sqrt() + 2.0));
-        let is_tone = (energy(&gains) * length)
-            .zip(energy(&series), |own, all| f32::from(own > least_energy && own > least_share * all));
+        let is_tone = (energy(&gains) * length).zip(energy(&series), |own, all| {
+            f32::from(own > least_energy && own > least_share * all)
+        });
         gains.iter_mut().for_each(|gain| *gain = *gain * is_tone);
-        Self { radians_per_symbol, waveform, powers: energy(&gains) * antennas.recip(), gains }
+        Self {
+            radians_per_symbol,
+            waveform,
+            powers: energy(&gains) * antennas.recip(),
+            gains,
+        }
     }
 
     /// The turn from symbol to symbol gives a frequency only up to 0.8 subcarriers. The stronger neighbour settles that.
     fn peaks(&self) -> impl Iterator<Item = Tone> {
         (0..CARRIERS).filter_map(|lane| {
-            let [below, above] =
-                [lane.wrapping_sub(1), lane + 1].map(|other| self.powers.0.get(other).copied().unwrap_or(0.0));
-            let side = if above == below { 0.0 } else { 0.25f32.copysign(above - below) };
+            let [below, above] = [lane.wrapping_sub(1), lane + 1]
+                .map(|other| self.powers.0.get(other).copied().unwrap_or(0.0));
+            let side = if above == below {
+                0.0
+            } else {
+                0.25f32.copysign(above - below)
+            };
             let (near, turn) = (
                 (carrier_number(lane) as f32 + side) / FFT_SIZE as f32 * SYMBOL as f32,
                 self.radians_per_symbol[lane] / TAU,
             );
-            let (cycles, power) =
-                (((near - turn).round() + turn) / SYMBOL as f32, (below + self.powers[lane] + above) / CARRIERS as f32);
-            (self.powers[lane] > below && self.powers[lane] >= above).then_some(Tone { cycles: cycles.into(), power })
+            let (cycles, power) = (
+                ((near - turn).round() + turn) / SYMBOL as f32,
+                (below + self.powers[lane] + above) / CARRIERS as f32,
+            );
+            (self.powers[lane] > below && self.powers[lane] >= above).then_some(Tone {
+                cycles: cycles.into(),
+                power,
+            })
         })
     }
 }
 
 /// On each subcarrier, the symbols as seen from the direction that has most power there, by power iteration.
 fn strongest_series(grid: &Grid) -> Vec<Row> {
-    let mut series: Vec<Row> =
-        grid.symbols().map(|symbol| symbol.iter().fold(Row::ZERO, |sum, &row| sum + row)).collect();
+    let mut series: Vec<Row> = grid
+        .symbols()
+        .map(|symbol| symbol.iter().fold(Row::ZERO, |sum, &row| sum + row))
+        .collect();
     for _ in 0..3 {
         let mut direction = vec![Row::ZERO; grid.antennas()];
-        grid.symbols().zip(&series).for_each(|(symbol, value)| add_scaled(&mut direction, &value.conj(), symbol));
-        let scale = energy(&direction).at_least(f32::MIN_POSITIVE).map(f32::sqrt).recip();
-        series = grid.symbols().map(|symbol| correlate(symbol, &direction) * scale).collect();
+        grid.symbols()
+            .zip(&series)
+            .for_each(|(symbol, value)| add_scaled(&mut direction, &value.conj(), symbol));
+        let scale = energy(&direction)
+            .at_least(f32::MIN_POSITIVE)
+            .map(f32::sqrt)
+            .recip();
+        series = grid
+            .symbols()
+            .map(|symbol| correlate(symbol, &direction) * scale)
+            .collect();
     }
     series
 }
@@ -164,7 +225,9 @@ fn strongest_series(grid: &Grid) -> Vec<Row> {
 /// On each subcarrier, where the periodogram of `series` peaks, in radians a symbol.
 fn strongest_frequency(series: &[Row]) -> Lanes {
     let bins = 3 * series.len();
-    let turns: Vec<Complex32> = (0..bins).map(|bin| Complex32::cis(-TAU * bin as f32 / bins as f32)).collect();
+    let turns: Vec<Complex32> = (0..bins)
+        .map(|bin| Complex32::cis(-TAU * bin as f32 / bins as f32))
+        .collect();
     let mut spectrum = vec![Lanes::ZERO; bins];
     vectorized! {
         for (bin, power) in spectrum.iter_mut().enumerate() {
@@ -176,9 +239,17 @@ fn strongest_frequency(series: &[Row]) -> Lanes {
         }
     }
     Lanes::from_fn(|lane| {
-        let best = (0..bins).fold(0, |best, bin| if spectrum[bin][lane] > spectrum[best][lane] { bin } else { best });
-        let [before, peak, after] = [bins - 1, 0, 1].map(|step| spectrum[(best + step) % bins][lane].sqrt());
-        TAU * (best as f32 + 0.5 * (after - before) / (2.0 * peak - before - after).max(f32::MIN_POSITIVE))
+        let best = (0..bins).fold(0, |best, bin| {
+            if spectrum[bin][lane] > spectrum[best][lane] {
+                bin
+            } else {
+                best
+            }
+        });
+        let [before, peak, after] =
+            [bins - 1, 0, 1].map(|step| spectrum[(best + step) % bins][lane].sqrt());
+        TAU * (best as f32
+            + 0.5 * (after - before) / (2.0 * peak - before - after).max(f32::MIN_POSITIVE))
             / bins as f32
     })
 }
@@ -194,23 +265,40 @@ pub struct Null {
 impl Null {
     /// For the strongest direction of `grid`, if it stands out.
     pub fn strongest(grid: &Grid) -> Option<Self> {
-        let antennas = Some(grid.antennas()).filter(|antennas| (2..=MOST_WHITENED_ANTENNAS).contains(antennas))?;
-        let by_antenna: Vec<Vec<Row>> =
-            (0..antennas).map(|antenna| grid.symbols().map(|symbol| symbol[antenna]).collect()).collect();
+        let antennas = Some(grid.antennas())
+            .filter(|antennas| (2..=MOST_WHITENED_ANTENNAS).contains(antennas))?;
+        let by_antenna: Vec<Vec<Row>> = (0..antennas)
+            .map(|antenna| grid.symbols().map(|symbol| symbol[antenna]).collect())
+            .collect();
         let matrix = covariance(&by_antenna.iter().map(Vec::as_slice).collect::<Vec<_>>());
-        let eigen = matrix.trace().is_finite().then(|| matrix.try_symmetric_eigen(1e-9, 100 * antennas))??;
+        let eigen = matrix
+            .trace()
+            .is_finite()
+            .then(|| matrix.try_symmetric_eigen(1e-9, 100 * antennas))??;
         let mut powers: Vec<f64> = eigen.eigenvalues.iter().copied().collect();
         powers.sort_by(f64::total_cmp);
-        let ((strongest, power), usual) = (eigen.eigenvalues.argmax(), powers[(antennas - 1) / 2].max(0.0));
+        let ((strongest, power), usual) = (
+            eigen.eigenvalues.argmax(),
+            powers[(antennas - 1) / 2].max(0.0),
+        );
         (power > LEAST_DIRECTION_POWER * usual).then(|| Self {
-            direction: eigen.eigenvectors.column(strongest).iter().map(|&gain| Row::splat(to_single(gain))).collect(),
+            direction: eigen
+                .eigenvectors
+                .column(strongest)
+                .iter()
+                .map(|&gain| Row::splat(to_single(gain)))
+                .collect(),
             depth: 1.0 - (usual / power).sqrt() as f32,
         })
     }
 
     /// `rows` has one for each antenna.
     pub fn apply(&self, rows: &mut [Row]) {
-        add_scaled(rows, &(correlate(rows, &self.direction) * -self.depth), &self.direction);
+        add_scaled(
+            rows,
+            &(correlate(rows, &self.direction) * -self.depth),
+            &self.direction,
+        );
     }
 }
 
@@ -223,16 +311,28 @@ pub struct Whitener {
 
 impl Whitener {
     pub fn new(noise: &[f32]) -> Self {
-        Self { steps: vec![(None, noise.iter().map(|noise| noise.sqrt().recip()).collect())] }
+        Self {
+            steps: vec![(
+                None,
+                noise.iter().map(|noise| noise.sqrt().recip()).collect(),
+            )],
+        }
     }
 
     pub fn then_null(&mut self, null: Null) {
-        self.steps.push((Some(null.clone()), vec![1.0; null.direction.len()]));
+        self.steps
+            .push((Some(null.clone()), vec![1.0; null.direction.len()]));
     }
 
     pub fn then_scale(&mut self, factors: &[f32]) {
-        let gains = self.steps.last_mut().into_iter().flat_map(|step| &mut step.1);
-        gains.zip(factors).for_each(|(gain, factor)| *gain *= factor);
+        let gains = self
+            .steps
+            .last_mut()
+            .into_iter()
+            .flat_map(|step| &mut step.1);
+        gains
+            .zip(factors)
+            .for_each(|(gain, factor)| *gain *= factor);
     }
 
     pub fn has_null(&self) -> bool {
@@ -242,7 +342,12 @@ impl Whitener {
     /// What it multiplies a power by, on average.
     pub fn power_gain(&self) -> f32 {
         let antennas = self.steps[0].1.len();
-        let noise = |antenna: usize| self.steps.iter().map(|step| step.1[antenna].powi(-2)).product::<f32>();
+        let noise = |antenna: usize| {
+            self.steps
+                .iter()
+                .map(|step| step.1[antenna].powi(-2))
+                .product::<f32>()
+        };
         antennas as f32 / (0..antennas).map(noise).sum::<f32>()
     }
 
@@ -272,7 +377,12 @@ mod tests {
     use crate::dsp::random::{Random, complex_normal, seeded};
 
     fn noise(rng: &mut Random) -> Grid {
-        Grid::new(4, (0..4 * 26).map(|_| Row::from_fn(|_| complex_normal(rng))).collect())
+        Grid::new(
+            4,
+            (0..4 * 26)
+                .map(|_| Row::from_fn(|_| complex_normal(rng)))
+                .collect(),
+        )
     }
 
     #[test]
@@ -286,8 +396,12 @@ mod tests {
     #[test]
     fn a_tone_is_removed_and_a_wrong_codewords_residual_is_not() {
         let (mut rng, cycles) = (seeded(&[43]), 7.1 / 64.0);
-        let (mut grid, signs) =
-            (noise(&mut rng), (0..26).map(|symbol| [1.0, -1.0, -1.0][symbol % 3]).collect::<Vec<f32>>());
+        let (mut grid, signs) = (
+            noise(&mut rng),
+            (0..26)
+                .map(|symbol| [1.0, -1.0, -1.0][symbol % 3])
+                .collect::<Vec<f32>>(),
+        );
         for (index, symbol) in grid.symbols_mut().enumerate() {
             let (tone, error) = (
                 Complex32::from_polar(8.0 * signs[index], TAU * cycles * (80 * index) as f32),
@@ -299,15 +413,23 @@ mod tests {
             }
         }
         let tones = remove_tones(&mut grid, &signs);
-        assert!(tones.len() == 1 && (tones[0].cycles - f64::from(cycles)).abs() < 1e-4, "{tones:?}");
+        assert!(
+            tones.len() == 1 && (tones[0].cycles - f64::from(cycles)).abs() < 1e-4,
+            "{tones:?}"
+        );
         assert!(lane_powers(&grid)[30] < 1.3 && lane_powers(&grid)[5] > 30.0);
     }
 
     #[test]
     fn a_null_takes_an_interferer_down_to_the_noise() {
         let mut rng = seeded(&[44]);
-        let (mut grid, gains) = (noise(&mut rng), [(); 4].map(|()| Row::splat(complex_normal(&mut rng) * 20.0)));
-        grid.symbols_mut().for_each(|symbol| add_scaled(symbol, &Row::from_fn(|_| complex_normal(&mut rng)), &gains));
+        let (mut grid, gains) = (
+            noise(&mut rng),
+            [(); 4].map(|()| Row::splat(complex_normal(&mut rng) * 20.0)),
+        );
+        grid.symbols_mut().for_each(|symbol| {
+            add_scaled(symbol, &Row::from_fn(|_| complex_normal(&mut rng)), &gains)
+        });
         let null = Null::strongest(&grid).unwrap();
         grid.symbols_mut().for_each(|symbol| null.apply(symbol));
         assert!((lane_powers(&grid).mean() - 1.0).abs() < 0.1);

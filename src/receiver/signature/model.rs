@@ -31,13 +31,22 @@ impl Signature {
 
     /// Its phasor in each symbol, times that symbol's weight.
     pub fn drift(&self, weights: &[f32]) -> Vec<Complex32> {
-        self.phases.iter().zip(weights).map(|(&phase, &weight)| Complex32::from_polar(weight, phase)).collect()
+        self.phases
+            .iter()
+            .zip(weights)
+            .map(|(&phase, &weight)| Complex32::from_polar(weight, phase))
+            .collect()
     }
 
     /// Predicts the phases of the next `count` symbols.
     pub fn advance(&mut self, count: usize) {
-        let last = self.phases.last().map_or(0.0, |last| last % std::f32::consts::TAU);
-        self.phases = (1..=count).map(|symbol| last + self.radians_per_symbol * symbol as f32).collect();
+        let last = self
+            .phases
+            .last()
+            .map_or(0.0, |last| last % std::f32::consts::TAU);
+        self.phases = (1..=count)
+            .map(|symbol| last + self.radians_per_symbol * symbol as f32)
+            .collect();
     }
 
     /// Takes `raw`, a noisy estimate of the channel, through a smoother fitted to it.
@@ -73,11 +82,22 @@ impl SymbolGains {
 
     /// The phases to add. An oscillator that is pulled at the start of a burst needs a curve.
     pub fn phase_errors(&self, sure_terms: usize) -> Vec<f32> {
-        let mean: Complex32 = self.gains.iter().zip(&self.precisions).map(|(gain, precision)| gain * precision).sum();
-        let angles: Vec<Complex32> =
-            self.gains.iter().map(|gain| (mean.arg() + (gain * Complex32::cis(-mean.arg())).arg()).into()).collect();
+        let mean: Complex32 = self
+            .gains
+            .iter()
+            .zip(&self.precisions)
+            .map(|(gain, precision)| gain * precision)
+            .sum();
+        let angles: Vec<Complex32> = self
+            .gains
+            .iter()
+            .map(|gain| (mean.arg() + (gain * Complex32::cis(-mean.arg())).arg()).into())
+            .collect();
         let curve = polynomial::fit(&angles, &self.precisions, sure_terms, 4);
-        curve.iter().map(|angle| if angle.re.is_finite() { angle.re } else { 0.0 }).collect()
+        curve
+            .iter()
+            .map(|angle| if angle.re.is_finite() { angle.re } else { 0.0 })
+            .collect()
     }
 }
 

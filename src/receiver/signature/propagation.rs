@@ -37,8 +37,15 @@ type Estimate = (Vec<Row>, Lanes);
 /// The answer of linear MMSE alone.
 pub fn linear_start(problem: &Problem, noise: Lanes) -> Assignment {
     let mut assignment = problem.empty_assignment();
-    for (device, (estimate, _)) in separate(problem, &Priors::none(problem), noise).iter().enumerate() {
-        problem.place(&mut assignment, device, &problem.scores(device, estimate, Lanes::splat(1.0)));
+    for (device, (estimate, _)) in separate(problem, &Priors::none(problem), noise)
+        .iter()
+        .enumerate()
+    {
+        problem.place(
+            &mut assignment,
+            device,
+            &problem.scores(device, estimate, Lanes::splat(1.0)),
+        );
     }
     assignment
 }
@@ -54,15 +61,27 @@ pub fn propagate(problem: &Problem, noise: Lanes, wanted: Lanes) -> (Assignment,
             * (1.0 + (FIRST_TEMPERATURE - 1.0) * (1.0 - (round + 1) as f32 / MOST_ROUNDS as f32));
         for (device, (estimate, spread)) in estimates.into_iter().enumerate() {
             let spread = spread * temperature;
-            beliefs[device] = normalized(problem.scores(device, &estimate, Lanes::splat(1.0)), spread);
-            let mean = turned(&problem.codebook.synthesize(&beliefs[device]), &problem.drift[device]);
+            beliefs[device] =
+                normalized(problem.scores(device, &estimate, Lanes::splat(1.0)), spread);
+            let mean = turned(
+                &problem.codebook.synthesize(&beliefs[device]),
+                &problem.drift[device],
+            );
             let mean_energy = vectorized! { Lanes::total(beliefs[device].iter().zip(&problem.energies).map(#[inline(always)] |(&belief, &energy)| belief * energy)) };
-            let variance = ((mean_energy - energy(&mean)) * length.recip()).at_least(LEAST_VARIANCE);
+            let variance =
+                ((mean_energy - energy(&mean)) * length.recip()).at_least(LEAST_VARIANCE);
             uncertainty = uncertainty.max(variance * wanted);
             priors.update(device, (&estimate, spread), (&mean, variance));
         }
-        sure_rounds =
-            if uncertainty.0.iter().all(|&variance| variance < 10.0 * LEAST_VARIANCE) { sure_rounds + 1 } else { 0 };
+        sure_rounds = if uncertainty
+            .0
+            .iter()
+            .all(|&variance| variance < 10.0 * LEAST_VARIANCE)
+        {
+            sure_rounds + 1
+        } else {
+            0
+        };
         if sure_rounds == 2 {
             break;
         }
@@ -76,7 +95,10 @@ pub fn propagate(problem: &Problem, noise: Lanes, wanted: Lanes) -> (Assignment,
 
 impl Priors {
     fn none(problem: &Problem) -> Self {
-        Self { means: problem.empty_assignment().sent, variances: vec![Lanes::splat(1.0); problem.devices()] }
+        Self {
+            means: problem.empty_assignment().sent,
+            variances: vec![Lanes::splat(1.0); problem.devices()],
+        }
     }
 
     /// How much further the estimates lie from the priors than both claim, and at least 1. Beliefs that
@@ -93,7 +115,12 @@ impl Priors {
     }
 
     /// Moves towards the Gaussian that, with the estimate, gives the belief's mean and variance.
-    fn update(&mut self, device: usize, (estimate, spread): (&[Row], Lanes), (mean, variance): (&[Row], Lanes)) {
+    fn update(
+        &mut self,
+        device: usize,
+        (estimate, spread): (&[Row], Lanes),
+        (mean, variance): (&[Row], Lanes),
+    ) {
         vectorized! {
             let news = Lanes::splat(1.0) - variance / spread;
             let (step, scale) = (news.map(|news| if news > LEAST_NEWS { DAMPING } else { 0.0 }), news.at_least(LEAST_NEWS).recip());
@@ -115,30 +142,53 @@ fn separate(problem: &Problem, priors: &Priors, noise: Lanes) -> Vec<Estimate> {
     }
 }
 
-fn by_device(problem: &Problem, Priors { means, variances }: &Priors, noise: Lanes) -> Vec<Estimate> {
+fn by_device(
+    problem: &Problem,
+    Priors { means, variances }: &Priors,
+    noise: Lanes,
+) -> Vec<Estimate> {
     let (count, mut filter) = (problem.devices(), problem.overlap.clone());
     for (device, variance) in variances.iter().enumerate() {
         // The second term keeps the matrix invertible in single precision.
-        filter[device * count + device].re += noise / *variance + problem.channel_energy(device) * 1e-4;
+        filter[device * count + device].re +=
+            noise / *variance + problem.channel_energy(device) * 1e-4;
     }
     invert_lanes(&mut filter, count);
     let is_first = means.iter().all(|mean| mean[0] == Row::ZERO);
     let errors = if is_first {
         problem.matched.clone()
     } else {
-        (0..count).map(|device| problem.cancelled(device, means, &[])).collect()
+        (0..count)
+            .map(|device| problem.cancelled(device, means, &[]))
+            .collect()
     };
     let estimate = |(device, weights): (usize, &[Row])| {
-        let gain =
-            correlate(weights, &problem.overlap[device * count..][..count]).re.map(|gain| gain.clamp(1e-7, 0.9999));
+        let gain = correlate(weights, &problem.overlap[device * count..][..count])
+            .re
+            .map(|gain| gain.clamp(1e-7, 0.9999));
         let (mut estimate, unbias) = (means[device].clone(), gain.recip());
-        add_combination(&mut estimate, &weights.iter().map(|&weight| weight * unbias).collect::<Vec<_>>(), &errors);
+        add_combination(
+            &mut estimate,
+            &weights
+                .iter()
+                .map(|&weight| weight * unbias)
+                .collect::<Vec<_>>(),
+            &errors,
+        );
         (estimate, variances[device] * (unbias - Lanes::splat(1.0)))
     };
-    filter.chunks_exact(count).enumerate().map(estimate).collect()
+    filter
+        .chunks_exact(count)
+        .enumerate()
+        .map(estimate)
+        .collect()
 }
 
-fn by_antenna(problem: &Problem, Priors { means, variances }: &Priors, noise: Lanes) -> Vec<Estimate> {
+fn by_antenna(
+    problem: &Problem,
+    Priors { means, variances }: &Priors,
+    noise: Lanes,
+) -> Vec<Estimate> {
     let antennas = problem.grid.antennas();
     let mut residual = crate::dsp::Grid::new(antennas, problem.grid.after_first().to_vec());
     // Row m holds the conjugate of the covariance's row m.
@@ -156,11 +206,22 @@ fn by_antenna(problem: &Problem, Priors { means, variances }: &Priors, noise: La
     invert_lanes(&mut inverse, antennas);
     let estimate = |device: usize| {
         let channel = &problem.signatures[device].channel;
-        let filter: Vec<Row> = inverse.chunks_exact(antennas).map(|row| correlate(channel, row)).collect();
-        let unbias = correlate(channel, &filter).re.at_least(f32::MIN_POSITIVE).recip();
-        let estimate =
-            residual.symbols().zip(&means[device]).map(|(symbol, &mean)| mean + correlate(symbol, &filter) * unbias);
-        (estimate.collect(), (unbias - variances[device]).max(variances[device] * 1e-4))
+        let filter: Vec<Row> = inverse
+            .chunks_exact(antennas)
+            .map(|row| correlate(channel, row))
+            .collect();
+        let unbias = correlate(channel, &filter)
+            .re
+            .at_least(f32::MIN_POSITIVE)
+            .recip();
+        let estimate = residual
+            .symbols()
+            .zip(&means[device])
+            .map(|(symbol, &mean)| mean + correlate(symbol, &filter) * unbias);
+        (
+            estimate.collect(),
+            (unbias - variances[device]).max(variances[device] * 1e-4),
+        )
     };
     (0..problem.devices()).map(estimate).collect()
 }

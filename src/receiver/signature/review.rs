@@ -45,43 +45,84 @@ pub struct Review {
 
 impl Review {
     pub fn new(received: &Grid, attempt: &Attempt, assignment: &Assignment, signs: &[f32]) -> Self {
-        let (mut residual, undo) =
-            (received.clone(), attempt.weights.iter().map(|weight| weight.recip().into()).collect::<Vec<_>>());
+        let (mut residual, undo) = (
+            received.clone(),
+            attempt
+                .weights
+                .iter()
+                .map(|weight| weight.recip().into())
+                .collect::<Vec<_>>(),
+        );
         let unweighted = |(signature, data): (&Signature, &Vec<Row>)| {
-            turned(&[&[Row::splat(signature.drift(&attempt.weights)[0])], &data[..]].concat(), &undo)
+            turned(
+                &[
+                    &[Row::splat(signature.drift(&attempt.weights)[0])],
+                    &data[..],
+                ]
+                .concat(),
+                &undo,
+            )
         };
-        let mut sent: Vec<Vec<Row>> = attempt.signatures.iter().zip(&assignment.sent).map(unweighted).collect();
+        let mut sent: Vec<Vec<Row>> = attempt
+            .signatures
+            .iter()
+            .zip(&assignment.sent)
+            .map(unweighted)
+            .collect();
         attempt
             .signatures
             .iter()
             .zip(&sent)
-            .for_each(|(signature, sent)| add_device(&mut residual, -1.0, sent, &signature.channel));
+            .for_each(|(signature, sent)| {
+                add_device(&mut residual, -1.0, sent, &signature.channel)
+            });
         let powers = disturbance::symbol_powers(&residual);
         let quiet = disturbance::quiet_power(&powers).max(1.0);
         let weights = disturbance::symbol_weights(&powers, quiet, residual.antennas());
         let mut cleaned = received.clone();
-        [&mut residual, &mut cleaned].into_iter().for_each(|grid| scale_symbols(grid, weights.iter().copied()));
+        [&mut residual, &mut cleaned]
+            .into_iter()
+            .for_each(|grid| scale_symbols(grid, weights.iter().copied()));
         if weights.iter().any(|&weight| weight != 1.0) {
             let factors: Vec<_> = weights.iter().map(|&weight| weight.into()).collect();
-            sent.iter_mut().for_each(|sent| *sent = turned(sent, &factors));
+            sent.iter_mut()
+                .for_each(|sent| *sent = turned(sent, &factors));
         }
         let with_tones = residual.clone();
         let tones = disturbance::remove_tones(
             &mut residual,
-            &signs.iter().zip(&weights).map(|(sign, weight)| sign * weight).collect::<Vec<_>>(),
+            &signs
+                .iter()
+                .zip(&weights)
+                .map(|(sign, weight)| sign * weight)
+                .collect::<Vec<_>>(),
         );
-        for ((cleaned, before), after) in
-            cleaned.symbols_mut().flatten().zip(with_tones.rows()).zip(residual.rows()).filter(|_| !tones.is_empty())
+        for ((cleaned, before), after) in cleaned
+            .symbols_mut()
+            .flatten()
+            .zip(with_tones.rows())
+            .zip(residual.rows())
+            .filter(|_| !tones.is_empty())
         {
             *cleaned += *after - *before;
         }
-        Self { weights, tones, cleaned, residual, sent }
+        Self {
+            weights,
+            tones,
+            cleaned,
+            residual,
+            sent,
+        }
     }
 
     /// Whether it shows interference that `attempt` did not allow for.
     pub fn has_news_for(&self, attempt: &Attempt) -> bool {
         self.tones.len() > attempt.tones.len()
-            || self.weights.iter().zip(&attempt.weights).any(|(new, old)| *new < NEW_HIT_WEIGHT * old)
+            || self
+                .weights
+                .iter()
+                .zip(&attempt.weights)
+                .any(|(new, old)| *new < NEW_HIT_WEIGHT * old)
     }
 
     pub fn residual_power(&self) -> f32 {
@@ -91,23 +132,37 @@ impl Review {
     /// For an interferer that lasts too long to be weighted down in time, if nothing else is amiss.
     pub fn null(&self) -> Option<Null> {
         let mut residual = self.residual.clone();
-        scale_symbols(&mut residual, self.weights.iter().map(|weight| weight.recip()));
+        scale_symbols(
+            &mut residual,
+            self.weights.iter().map(|weight| weight.recip()),
+        );
         let null = Null::strongest(&residual)?;
         residual.symbols_mut().for_each(|symbol| null.apply(symbol));
-        (disturbance::lane_powers(&residual).mean() < NULLED_SHARE * self.residual_power()).then_some(null)
+        (disturbance::lane_powers(&residual).mean() < NULLED_SHARE * self.residual_power())
+            .then_some(null)
     }
 
     pub fn gone_devices(&self, signatures: &[Signature]) -> Vec<usize> {
         let noise = self.residual_power().max(1.0);
         let is_gone = |&device: &usize| {
-            let SymbolGains { gains, precisions } =
-                SymbolGains::measure(&self.residual, &self.sent[device], &signatures[device].channel);
+            let SymbolGains { gains, precisions } = SymbolGains::measure(
+                &self.residual,
+                &self.sent[device],
+                &signatures[device].channel,
+            );
             let (mut sum, mut precision) = (Complex32::ZERO, 0.0);
-            gains.iter().zip(precisions).rev().enumerate().any(|(count, (gain, own))| {
-                (sum, precision) = (sum + gain * own, precision + own);
-                let gain = sum.norm() / precision;
-                count > 0 && gain < GONE_GAIN && (1.0 - gain).powi(2) * precision > GONE_DEVIATIONS.powi(2) * noise
-            })
+            gains
+                .iter()
+                .zip(precisions)
+                .rev()
+                .enumerate()
+                .any(|(count, (gain, own))| {
+                    (sum, precision) = (sum + gain * own, precision + own);
+                    let gain = sum.norm() / precision;
+                    count > 0
+                        && gain < GONE_GAIN
+                        && (1.0 - gain).powi(2) * precision > GONE_DEVIATIONS.powi(2) * noise
+                })
         };
         (0..signatures.len()).filter(is_gone).collect()
     }
@@ -116,29 +171,53 @@ impl Review {
     pub fn refit(&mut self, signatures: &mut [Signature]) {
         let noise = self.residual_power().max(1.0);
         for (signature, sent) in signatures.iter_mut().zip(&mut self.sent) {
-            let errors = SymbolGains::measure(&self.residual, sent, &signature.channel).phase_errors(1);
+            let errors =
+                SymbolGains::measure(&self.residual, sent, &signature.channel).phase_errors(1);
             let (first, last, count) = (errors[0], errors[errors.len() - 1], errors.len() as f32);
-            signature.radians_per_symbol +=
-                if first == last { OFFSET_GAIN * last / count } else { (last - first) / (count - 1.0) };
-            signature.phases.iter_mut().zip(&errors).for_each(|(phase, error)| *phase += error);
+            signature.radians_per_symbol += if first == last {
+                OFFSET_GAIN * last / count
+            } else {
+                (last - first) / (count - 1.0)
+            };
+            signature
+                .phases
+                .iter_mut()
+                .zip(&errors)
+                .for_each(|(phase, error)| *phase += error);
             let before = std::mem::replace(
                 sent,
-                turned(sent, &errors.iter().map(|&error| Complex32::cis(error)).collect::<Vec<_>>()),
+                turned(
+                    sent,
+                    &errors
+                        .iter()
+                        .map(|&error| Complex32::cis(error))
+                        .collect::<Vec<_>>(),
+                ),
             );
-            let change: Vec<Row> = before.iter().zip(&*sent).map(|(&before, &after)| before - after).collect();
+            let change: Vec<Row> = before
+                .iter()
+                .zip(&*sent)
+                .map(|(&before, &after)| before - after)
+                .collect();
             add_device(&mut self.residual, 1.0, &change, &signature.channel);
 
             let mut raw = signature.channel.clone();
             let sent_energy = add_projection(&mut raw, &self.residual, sent);
             let mut news = signature.smoothed(raw);
-            news.iter_mut().zip(&signature.channel).for_each(|(fresh, &held)| *fresh -= held);
+            news.iter_mut()
+                .zip(&signature.channel)
+                .for_each(|(fresh, &held)| *fresh -= held);
             // Average over blocks while the news is no more than noise; follow at once when it is.
             let chance = noise * (signature.smoother.terms() * news.len()) as f32 / sent_energy;
             let gain = (1.0 - chance / energy(&news).sum())
                 .max(LEAST_TRACKING_GAIN * (sent_energy / FULL_BLOCK_ENERGY).min(1.0));
             news.iter_mut().for_each(|row| *row = *row * gain);
             add_device(&mut self.residual, -1.0, sent, &news);
-            signature.channel.iter_mut().zip(news).for_each(|(held, news)| *held += news);
+            signature
+                .channel
+                .iter_mut()
+                .zip(news)
+                .for_each(|(held, news)| *held += news);
         }
     }
 }

@@ -5,7 +5,9 @@
 
 use super::candidates::{Candidate, candidates, phases};
 use super::disturbance::{self, Null, Whitener, lane_powers, scale_antennas, scale_symbols};
-use super::model::{Signature, SymbolGains, add_device, add_projection, distortion, tolerable_residual, turned};
+use super::model::{
+    Signature, SymbolGains, add_device, add_projection, distortion, tolerable_residual, turned,
+};
 use crate::dsp::hermitian::{Hermitian, covariance, eigenvalues_above, noise_edge};
 use crate::dsp::kernels::{add_scaled, energy};
 use crate::dsp::smoother::Smoother;
@@ -54,8 +56,15 @@ pub struct Training {
 /// `None` if there is no training, or no device in it.
 pub fn search(opening: &Opening, most_devices: usize) -> Option<Training> {
     let training = opening.training.as_ref()?;
-    let signs: Vec<f32> = (0..training.symbol_count()).map(symbol_signs(&opening.arrival.header)).collect();
-    let mut search = Search::run(training, Whitener::new(&opening.noise), &signs, most_devices);
+    let signs: Vec<f32> = (0..training.symbol_count())
+        .map(symbol_signs(&opening.arrival.header))
+        .collect();
+    let mut search = Search::run(
+        training,
+        Whitener::new(&opening.noise),
+        &signs,
+        most_devices,
+    );
     // A steady interferer passes for noise, and a long burst leaves too few symbols. Both have a direction.
     if search.found.len() < most_devices
         && let Some(null) = Null::strongest(&search.unweighted_residual())
@@ -98,25 +107,47 @@ struct Search {
 impl Search {
     fn run(training: &Grid, whitener: Whitener, signs: &[f32], most_devices: usize) -> Self {
         let (residual, weights) = (whitener.apply(training), vec![1.0; signs.len()]);
-        let mut search =
-            Self { residual, whitener, weights, found: Vec::new(), tones: Vec::new(), holds_stranger: true };
+        let mut search = Self {
+            residual,
+            whitener,
+            weights,
+            found: Vec::new(),
+            tones: Vec::new(),
+            holds_stranger: true,
+        };
         search.reweigh();
-        let (room, mut is_wide, mut matrix) = (most_devices.max(signs.len()), false, search.covariance());
+        let (room, mut is_wide, mut matrix) =
+            (most_devices.max(signs.len()), false, search.covariance());
         for _ in 0..MOST_PASSES {
-            let (known, missing) = (search.found.len(), most_devices.saturating_sub(search.found.len()));
+            let (known, missing) = (
+                search.found.len(),
+                most_devices.saturating_sub(search.found.len()),
+            );
             let is_known = |sequence| search.found.iter().any(|found| found.sequence == sequence);
-            let fresh =
-                candidates(&search.residual, matrix, &search.weights, is_known, (2 * missing + SPARE_TRIES, is_wide));
+            let fresh = candidates(
+                &search.residual,
+                matrix,
+                &search.weights,
+                is_known,
+                (2 * missing + SPARE_TRIES, is_wide),
+            );
             let has_news = !fresh.is_empty();
-            fresh.into_iter().take(room - known).for_each(|candidate| search.add(candidate));
+            fresh
+                .into_iter()
+                .take(room - known)
+                .for_each(|candidate| search.add(candidate));
             if has_news {
                 search.settle(signs);
             }
             matrix = search.covariance();
             search.holds_stranger = search.has_structure(&matrix);
-            let (is_clean, added) =
-                (!search.holds_stranger && search.is_explained(), search.found.len().saturating_sub(known));
-            if (is_clean && search.found.len() >= most_devices) || (added == 0 && (is_clean || is_wide)) {
+            let (is_clean, added) = (
+                !search.holds_stranger && search.is_explained(),
+                search.found.len().saturating_sub(known),
+            );
+            if (is_clean && search.found.len() >= most_devices)
+                || (added == 0 && (is_clean || is_wide))
+            {
                 break;
             }
             is_wide |= !is_clean && 2 * added <= missing;
@@ -135,8 +166,12 @@ impl Search {
     /// The residual's power in a symbol that has its full weight, on a subcarrier that has no tone.
     fn level(&self) -> f32 {
         let powers = disturbance::symbol_powers(&self.residual);
-        let whole: Vec<f32> =
-            powers.iter().zip(&self.weights).filter(|(_, weight)| **weight == 1.0).map(|(power, _)| *power).collect();
+        let whole: Vec<f32> = powers
+            .iter()
+            .zip(&self.weights)
+            .filter(|(_, weight)| **weight == 1.0)
+            .map(|(power, _)| *power)
+            .collect();
         let lanes = lane_powers(&self.residual);
         whole.iter().sum::<f32>() / whole.len().max(1) as f32
             * (median(&lanes.0) / lanes.mean().max(f32::MIN_POSITIVE)).min(1.0)
@@ -150,12 +185,18 @@ impl Search {
     fn has_structure(&self, covariance: &Hermitian) -> bool {
         let (symbols, observations) = (self.weights.len(), self.residual.antennas() * CARRIERS);
         let noise = EDGE_MARGIN * noise_edge(symbols, observations) * f64::from(self.level());
-        eigenvalues_above(covariance, noise + f64::from(distortion(self.signatures())) * symbols as f64) > 0
+        eigenvalues_above(
+            covariance,
+            noise + f64::from(distortion(self.signatures())) * symbols as f64,
+        ) > 0
     }
 
     fn unweighted_residual(&self) -> Grid {
         let mut residual = self.residual.clone();
-        scale_symbols(&mut residual, self.weights.iter().map(|weight| weight.recip()));
+        scale_symbols(
+            &mut residual,
+            self.weights.iter().map(|weight| weight.recip()),
+        );
         residual
     }
 
@@ -165,8 +206,18 @@ impl Search {
             .zip(&self.weights)
             .map(|(power, weight)| power / (weight * weight))
             .collect();
-        let weights = disturbance::symbol_weights(&powers, disturbance::quiet_power(&powers), self.residual.antennas());
-        scale_symbols(&mut self.residual, weights.iter().zip(&self.weights).map(|(new, old)| new / old));
+        let weights = disturbance::symbol_weights(
+            &powers,
+            disturbance::quiet_power(&powers),
+            self.residual.antennas(),
+        );
+        scale_symbols(
+            &mut self.residual,
+            weights
+                .iter()
+                .zip(&self.weights)
+                .map(|(new, old)| new / old),
+        );
         self.weights = weights;
     }
 
@@ -174,28 +225,66 @@ impl Search {
     fn antenna_shares(&self) -> Vec<f32> {
         let mut powers = vec![0.0; self.residual.antennas()];
         for symbol in self.residual.symbols() {
-            powers.iter_mut().zip(symbol).for_each(|(power, row)| *power += energy(std::slice::from_ref(row)).sum());
+            powers
+                .iter_mut()
+                .zip(symbol)
+                .for_each(|(power, row)| *power += energy(std::slice::from_ref(row)).sum());
         }
         let mean = powers.iter().sum::<f32>() / powers.len() as f32;
-        powers.iter().map(|power| (power / mean).max(1e-6)).collect()
+        powers
+            .iter()
+            .map(|power| (power / mean).max(1e-6))
+            .collect()
     }
 
     /// Declares each antenna's noise to be this.
     fn rescale(&mut self, noise: impl Iterator<Item = f32>) {
-        let factors: Vec<f32> =
-            noise.map(|noise| if noise.is_normal() { noise.max(1e-4).sqrt().recip() } else { 1.0 }).collect();
-        self.residual.symbols_mut().for_each(|symbol| scale_antennas(symbol, &factors));
-        self.found.iter_mut().for_each(|found| scale_antennas(&mut found.signature.channel, &factors));
+        let factors: Vec<f32> = noise
+            .map(|noise| {
+                if noise.is_normal() {
+                    noise.max(1e-4).sqrt().recip()
+                } else {
+                    1.0
+                }
+            })
+            .collect();
+        self.residual
+            .symbols_mut()
+            .for_each(|symbol| scale_antennas(symbol, &factors));
+        self.found
+            .iter_mut()
+            .for_each(|found| scale_antennas(&mut found.signature.channel, &factors));
         self.whitener.then_scale(&factors);
     }
 
-    fn add(&mut self, Candidate { sequence, radians_per_symbol, mut channel, .. }: Candidate) {
+    fn add(
+        &mut self,
+        Candidate {
+            sequence,
+            radians_per_symbol,
+            mut channel,
+            ..
+        }: Candidate,
+    ) {
         let (smoother, count) = (Smoother::least_squares(&channel), self.weights.len());
         smoother.apply(&mut channel);
-        let signature =
-            Signature { channel, smoother, phases: phases(count, radians_per_symbol).collect(), radians_per_symbol };
-        let found = Found { sequence, symbols: sequence.symbols(count), signature };
-        add_device(&mut self.residual, -1.0, &found.sent(&self.weights), &found.signature.channel);
+        let signature = Signature {
+            channel,
+            smoother,
+            phases: phases(count, radians_per_symbol).collect(),
+            radians_per_symbol,
+        };
+        let found = Found {
+            sequence,
+            symbols: sequence.symbols(count),
+            signature,
+        };
+        add_device(
+            &mut self.residual,
+            -1.0,
+            &found.sent(&self.weights),
+            &found.signature.channel,
+        );
         self.found.push(found);
     }
 
@@ -208,11 +297,25 @@ impl Search {
             let gains = SymbolGains::measure(&self.residual, &sent, &old);
             let errors = gains.phase_errors(2);
             // Their mean is in the new channel already.
-            let mean = errors.iter().zip(&gains.precisions).map(|(error, precision)| error * precision).sum::<f32>()
+            let mean = errors
+                .iter()
+                .zip(&gains.precisions)
+                .map(|(error, precision)| error * precision)
+                .sum::<f32>()
                 / gains.precisions.iter().sum::<f32>();
-            found.signature.phases.iter_mut().zip(errors).for_each(|(phase, error)| *phase += error - mean);
+            found
+                .signature
+                .phases
+                .iter_mut()
+                .zip(errors)
+                .for_each(|(phase, error)| *phase += error - mean);
             found.signature.channel = found.signature.smoothed(raw);
-            for ((symbol, before), after) in self.residual.symbols_mut().zip(&sent).zip(found.sent(&self.weights)) {
+            for ((symbol, before), after) in self
+                .residual
+                .symbols_mut()
+                .zip(&sent)
+                .zip(found.sent(&self.weights))
+            {
                 add_scaled(symbol, before, &old);
                 add_scaled(symbol, &(after * -1.0), &found.signature.channel);
             }
@@ -236,7 +339,10 @@ impl Search {
             }
             self.prune(level);
             let snrs: Vec<f32> = self.signatures().map(Signature::snr).collect();
-            let faintest_before = std::mem::replace(&mut faintest, snrs.iter().copied().fold(f32::INFINITY, f32::min));
+            let faintest_before = std::mem::replace(
+                &mut faintest,
+                snrs.iter().copied().fold(f32::INFINITY, f32::min),
+            );
             let is_fading = faintest < FAINT * snrs.iter().sum::<f32>() / snrs.len() as f32
                 && (faintest / faintest_before - 1.0).abs() > LEAST_PROGRESS;
             let left_before = std::mem::replace(&mut left, level);
@@ -250,26 +356,52 @@ impl Search {
     }
 
     fn remove_tones(&mut self, signs: &[f32]) -> bool {
-        let factors: Vec<f32> = signs.iter().zip(&self.weights).map(|(sign, weight)| sign * weight).collect();
-        let (tones, gain) = (disturbance::remove_tones(&mut self.residual, &factors), self.whitener.power_gain());
-        self.tones.extend(tones.iter().map(|&tone| Tone { power: tone.power / gain, ..tone }));
+        let factors: Vec<f32> = signs
+            .iter()
+            .zip(&self.weights)
+            .map(|(sign, weight)| sign * weight)
+            .collect();
+        let (tones, gain) = (
+            disturbance::remove_tones(&mut self.residual, &factors),
+            self.whitener.power_gain(),
+        );
+        self.tones.extend(tones.iter().map(|&tone| Tone {
+            power: tone.power / gain,
+            ..tone
+        }));
         !tones.is_empty()
     }
 
     /// Drops signatures that the best of a million wrong sequences could have fitted.
     fn prune(&mut self, level: f32) {
         let antennas = self.residual.antennas() as f32;
-        let entries = antennas * CARRIERS as f32 * self.weights.iter().map(|weight| weight * weight).sum::<f32>();
+        let entries = antennas
+            * CARRIERS as f32
+            * self
+                .weights
+                .iter()
+                .map(|weight| weight * weight)
+                .sum::<f32>();
         // What a sum of so many exponential variables exceeds once in 10⁹.
         let tail = |freedoms: f32| freedoms + 7.0 * freedoms.sqrt() + 20.0;
-        let least_snr = LEAST_POWER_SHARE * self.signatures().map(Signature::snr).fold(0.0, f32::max);
+        let least_snr =
+            LEAST_POWER_SHARE * self.signatures().map(Signature::snr).fold(0.0, f32::max);
         self.found.retain(|found| {
-            let (terms, snr) = (found.signature.smoother.terms() as f32, found.signature.snr());
+            let (terms, snr) = (
+                found.signature.smoother.terms() as f32,
+                found.signature.snr(),
+            );
             // Unlike noise, interference and misfit add up coherently over the antennas.
-            let chance_energy = NOISE_ALONE * tail(terms * antennas) + (level - 1.0).max(0.0) * antennas * tail(terms);
+            let chance_energy = NOISE_ALONE * tail(terms * antennas)
+                + (level - 1.0).max(0.0) * antennas * tail(terms);
             let is_real = snr * entries > chance_energy && snr > least_snr;
             if !is_real {
-                add_device(&mut self.residual, 1.0, &found.sent(&self.weights), &found.signature.channel);
+                add_device(
+                    &mut self.residual,
+                    1.0,
+                    &found.sent(&self.weights),
+                    &found.signature.channel,
+                );
             }
             is_real
         });
@@ -295,14 +427,25 @@ impl Search {
             _ => self.could_hide_another().then_some(Cause::MayHideDevices),
         };
         // The fit took up this share of the noise.
-        let fitted = self.signatures().map(|signature| signature.smoother.terms()).sum::<usize>() as f32
+        let fitted = self
+            .signatures()
+            .map(|signature| signature.smoother.terms())
+            .sum::<usize>() as f32
             / (self.weights.len() * CARRIERS) as f32;
-        let (level, shares) = (self.level() / (1.0 - fitted).max(0.5), self.antenna_shares());
+        let (level, shares) = (
+            self.level() / (1.0 - fitted).max(0.5),
+            self.antenna_shares(),
+        );
         self.rescale(shares.iter().map(|share| share * level));
-        let mut signatures: Vec<Signature> = self.found.into_iter().map(|found| found.signature).collect();
+        let mut signatures: Vec<Signature> = self
+            .found
+            .into_iter()
+            .map(|found| found.signature)
+            .collect();
         for signature in &mut signatures {
             let (last, span) = (signature.phases.len() - 1, signature.phases.len() / 3);
-            signature.radians_per_symbol = (signature.phases[last] - signature.phases[last - span]) / span as f32;
+            signature.radians_per_symbol =
+                (signature.phases[last] - signature.phases[last - span]) / span as f32;
         }
         signatures.sort_by(|a, b| b.snr().total_cmp(&a.snr()));
         Some(Training {

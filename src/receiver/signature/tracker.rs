@@ -49,12 +49,24 @@ struct Burst {
 
 impl SignatureReceiver {
     pub fn new(settings: &ReceiverSettings) -> Self {
-        Self { most_devices: settings.devices, codebook: PerCodebook::default(), burst: PerBurst::default() }
+        Self {
+            most_devices: settings.devices,
+            codebook: PerCodebook::default(),
+            burst: PerBurst::default(),
+        }
     }
 
     pub fn device_count(&mut self, opening: &Arc<Opening>) -> DeviceCount {
-        let burst = self.burst.get(opening, || Burst::new(opening, self.most_devices)).as_ref();
-        burst.map(|burst| DeviceCount { heard: burst.heard.len(), is_complete: burst.is_complete }).unwrap_or_default()
+        let burst = self
+            .burst
+            .get(opening, || Burst::new(opening, self.most_devices))
+            .as_ref();
+        burst
+            .map(|burst| DeviceCount {
+                heard: burst.heard.len(),
+                is_complete: burst.is_complete,
+            })
+            .unwrap_or_default()
     }
 }
 
@@ -66,9 +78,13 @@ impl Receive for SignatureReceiver {
     fn decode(&mut self, block: &Symbols) -> Result<Option<Counts>> {
         let (id, burst) = (
             block.place.format().codebook,
-            self.burst.get(block.opening(), || Burst::new(block.opening(), self.most_devices)),
+            self.burst.get(block.opening(), || {
+                Burst::new(block.opening(), self.most_devices)
+            }),
         );
-        Ok(burst.as_mut().map(|burst| burst.decode(self.codebook.get(id, || Codebook::of(id)), block)))
+        Ok(burst
+            .as_mut()
+            .map(|burst| burst.decode(self.codebook.get(id, || Codebook::of(id)), block)))
     }
 }
 
@@ -93,9 +109,14 @@ impl Burst {
 
     fn decode(&mut self, codebook: &Codebook, block: &Symbols) -> Counts {
         let (place, count) = (&block.place, block.grid.symbol_count());
-        let signs: Vec<f32> =
-            (place.first_symbol()..).take(count).map(symbol_signs(&place.opening.arrival.header)).collect();
-        self.training.signatures.iter_mut().for_each(|signature| signature.advance(count));
+        let signs: Vec<f32> = (place.first_symbol()..)
+            .take(count)
+            .map(symbol_signs(&place.opening.arrival.header))
+            .collect();
+        self.training
+            .signatures
+            .iter_mut()
+            .for_each(|signature| signature.advance(count));
         let received = self.training.whitener.apply(&block.grid);
         let signatures = self.training.signatures.clone();
         let mut attempt = Attempt {
@@ -109,14 +130,24 @@ impl Burst {
         loop {
             number += 1;
             let is_thorough = number > 1;
-            let (mut counts, assignment, power) = self.try_decode(codebook, &attempt, place, is_thorough);
-            let is_settled = counts.mean_risk(place) <= place.format().tolerable_risk(counts.devices);
-            let mut review = Review::new(nulled.as_ref().unwrap_or(&received), &attempt, &assignment, &signs);
-            let (gone, is_disturbed) = (review.gone_devices(&attempt.signatures), review.has_news_for(&attempt));
+            let (mut counts, assignment, power) =
+                self.try_decode(codebook, &attempt, place, is_thorough);
+            let is_settled =
+                counts.mean_risk(place) <= place.format().tolerable_risk(counts.devices);
+            let mut review = Review::new(
+                nulled.as_ref().unwrap_or(&received),
+                &attempt,
+                &assignment,
+                &signs,
+            );
+            let (gone, is_disturbed) = (
+                review.gone_devices(&attempt.signatures),
+                review.has_news_for(&attempt),
+            );
             // Before that the decisions are poor, and show neither a channel nor its absence.
             let is_telling = is_thorough && !is_disturbed;
-            let is_hopeless =
-                counts.limit == Cause::Overloaded && counts.variance.mean() > HOPELESS_SHARE * counts.devices as f32;
+            let is_hopeless = counts.limit == Cause::Overloaded
+                && counts.variance.mean() > HOPELESS_SHARE * counts.devices as f32;
             let is_last = is_settled
                 || number == MOST_ATTEMPTS
                 || (is_telling && is_hopeless)
@@ -125,7 +156,9 @@ impl Burst {
                 review.refit(&mut attempt.signatures);
             }
             let is_stuck = is_telling && review.residual_power() >= (1.0 - LEAST_PROGRESS) * power;
-            let null = (!is_last && is_stuck && !attempt.has_null).then(|| review.null()).flatten();
+            let null = (!is_last && is_stuck && !attempt.has_null)
+                .then(|| review.null())
+                .flatten();
             if is_last || (is_stuck && null.is_none()) {
                 counts.findings = self.findings(place, &review);
                 self.carry_over(attempt, &gone, &mut counts);
@@ -134,10 +167,19 @@ impl Burst {
             if let Some(null) = null {
                 let grid = nulled.insert(received.clone());
                 grid.symbols_mut().for_each(|symbol| null.apply(symbol));
-                attempt.signatures.iter_mut().for_each(|signature| null.apply(&mut signature.channel));
-                attempt = Attempt { grid: grid.clone(), weights: vec![1.0; count], has_null: true, ..attempt };
+                attempt
+                    .signatures
+                    .iter_mut()
+                    .for_each(|signature| null.apply(&mut signature.channel));
+                attempt = Attempt {
+                    grid: grid.clone(),
+                    weights: vec![1.0; count],
+                    has_null: true,
+                    ..attempt
+                };
             } else if is_thorough || is_disturbed {
-                (attempt.grid, attempt.weights, attempt.tones) = (review.cleaned, review.weights, review.tones);
+                (attempt.grid, attempt.weights, attempt.tones) =
+                    (review.cleaned, review.weights, review.tones);
             }
         }
     }
@@ -150,17 +192,41 @@ impl Burst {
         place: &Place,
         is_thorough: bool,
     ) -> (Counts, Assignment, f32) {
-        let (problem, devices) =
-            (Problem::new(codebook, &attempt.grid, &attempt.signatures, &attempt.weights), attempt.signatures.len());
-        let weakest = attempt.signatures.iter().map(Signature::snr).fold(f32::INFINITY, f32::min);
-        let most_noise =
-            tolerable_residual(&attempt.signatures) + if self.has_all { ACCOUNTED_SHARE * weakest } else { 0.0 };
-        let lane_noise = (self.training.lane_noise * median(&self.training.lane_noise.0).recip()).at_least(1.0);
-        let (expectation, loss) = (Expectation { most_noise, lane_noise }, Loss::new(&place.format(), devices));
+        let (problem, devices) = (
+            Problem::new(
+                codebook,
+                &attempt.grid,
+                &attempt.signatures,
+                &attempt.weights,
+            ),
+            attempt.signatures.len(),
+        );
+        let weakest = attempt
+            .signatures
+            .iter()
+            .map(Signature::snr)
+            .fold(f32::INFINITY, f32::min);
+        let most_noise = tolerable_residual(&attempt.signatures)
+            + if self.has_all {
+                ACCOUNTED_SHARE * weakest
+            } else {
+                0.0
+            };
+        let lane_noise =
+            (self.training.lane_noise * median(&self.training.lane_noise.0).recip()).at_least(1.0);
+        let (expectation, loss) = (
+            Expectation {
+                most_noise,
+                lane_noise,
+            },
+            Loss::new(&place.format(), devices),
+        );
         let mut slots = Slots::decode(&problem);
         if is_thorough {
             let risk = slots.conclude(&problem, &expectation, &loss).1.risk;
-            let wanted = Lanes::from_fn(|lane| f32::from(lane < place.slots() && risk[lane] > loss.negligible_risk()));
+            let wanted = Lanes::from_fn(|lane| {
+                f32::from(lane < place.slots() && risk[lane] > loss.negligible_risk())
+            });
             if wanted.sum() > 0.0 {
                 slots.propagate(&problem, &expectation, wanted);
             }
@@ -170,10 +236,15 @@ impl Burst {
             slots.explore(&problem);
         }
         let (counts, expected) = slots.conclude(&problem, &expectation, &loss);
-        let (is_explained, is_ample) =
-            (slots.typical_power(&problem) <= most_noise, weakest * problem.entries() as f32 > AMPLE_CODEWORD_SNR);
+        let (is_explained, is_ample) = (
+            slots.typical_power(&problem) <= most_noise,
+            weakest * problem.entries() as f32 > AMPLE_CODEWORD_SNR,
+        );
         let is_overloaded = devices > attempt.grid.antennas() && is_ample;
-        let limit = match (is_explained && slots.unexplained(&problem, &expectation).sum() == 0.0, is_overloaded) {
+        let limit = match (
+            is_explained && slots.unexplained(&problem, &expectation).sum() == 0.0,
+            is_overloaded,
+        ) {
             (true, true) => Cause::Overloaded,
             (false, true) if devices > 2 * attempt.grid.antennas() => Cause::Overloaded,
             (true, false) => Cause::LowSnr,
@@ -195,7 +266,10 @@ impl Burst {
 
     fn findings(&self, place: &Place, review: &Review) -> Findings {
         let gain = self.training.whitener.power_gain();
-        let tones = review.tones.iter().map(|&tone| Tone { power: tone.power / gain, ..tone });
+        let tones = review.tones.iter().map(|&tone| Tone {
+            power: tone.power / gain,
+            ..tone
+        });
         let mut findings = Findings {
             tones: tones.collect(),
             hits: disturbance::hits(place.first_symbol(), &review.weights, gain.recip()).collect(),
@@ -203,8 +277,12 @@ impl Burst {
         };
         if place.index == 0 {
             findings.tones.extend(&self.training.tones);
-            findings.hits.splice(0..0, disturbance::hits(0, &self.training.weights, gain.recip()));
-            (findings.heard, findings.has_steady_interferer) = (self.heard.clone(), self.training.whitener.has_null());
+            findings.hits.splice(
+                0..0,
+                disturbance::hits(0, &self.training.weights, gain.recip()),
+            );
+            (findings.heard, findings.has_steady_interferer) =
+                (self.heard.clone(), self.training.whitener.has_null());
         }
         findings
     }
@@ -222,7 +300,8 @@ impl Burst {
             if self.training.signatures.len() > 1 {
                 self.training.signatures.remove(device);
             }
-            (self.training.doubt, counts.failure) = (Some(Cause::DeviceDropped), Some(Cause::DeviceDropped));
+            (self.training.doubt, counts.failure) =
+                (Some(Cause::DeviceDropped), Some(Cause::DeviceDropped));
         }
     }
 }

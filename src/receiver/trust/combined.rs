@@ -54,12 +54,21 @@ pub struct CountTest {
 impl CountTest {
     pub fn new(most_devices: usize) -> Self {
         let (codebook, solver, devices) = Default::default();
-        Self { most_devices, needs_hardening: true, codebook, solver, devices }
+        Self {
+            most_devices,
+            needs_hardening: true,
+            codebook,
+            solver,
+            devices,
+        }
     }
 
     /// For a combiner that makes the weights equal by itself.
     pub fn after_equalizer(most_devices: usize) -> Self {
-        Self { needs_hardening: false, ..Self::new(most_devices) }
+        Self {
+            needs_hardening: false,
+            ..Self::new(most_devices)
+        }
     }
 
     pub fn codebook(&mut self, id: CodebookId) -> &Codebook {
@@ -73,23 +82,52 @@ impl CountTest {
 
     /// The number of devices that sent: from the training where that is sure, else the total that makes the
     /// first block's counts whole, else K.
-    pub fn devices(&mut self, Combined { place, shares, device_count, .. }: &Combined) -> usize {
+    pub fn devices(
+        &mut self,
+        Combined {
+            place,
+            shares,
+            device_count,
+            ..
+        }: &Combined,
+    ) -> usize {
         if device_count.is_complete {
             return device_count.heard;
         }
-        let (id, fewest, most) =
-            (place.format().codebook, device_count.heard.clamp(1, self.most_devices), self.most_devices);
+        let (id, fewest, most) = (
+            place.format().codebook,
+            device_count.heard.clamp(1, self.most_devices),
+            self.most_devices,
+        );
         let codebook = self.codebook.get(id, || Codebook::of(id));
         *self.devices.get(&place.opening, || {
-            let solved = self.solver.get(id, || Solver::new(codebook)).shares(&shares.signal);
+            let solved = self
+                .solver
+                .get(id, || Solver::new(codebook))
+                .shares(&shares.signal);
             let misfit = |total: usize| {
-                energy(&residual(codebook, shares, &round_to_total(&solved, total), total)).mean() / total as f32
+                energy(&residual(
+                    codebook,
+                    shares,
+                    &round_to_total(&solved, total),
+                    total,
+                ))
+                .mean()
+                    / total as f32
             };
             let bar = (BETTER_FIT_SHARE * misfit(most)).min(FAIR_FIT);
-            let fits = (fewest..most).map(|total| (total, misfit(total))).filter(|&(_, misfit)| misfit < bar);
+            let fits = (fewest..most)
+                .map(|total| (total, misfit(total)))
+                .filter(|&(_, misfit)| misfit < bar);
             // A larger total can fit a few slightly unequal weights better by chance, so a close fit comes first.
-            let close = (fewest..most).find(|&total| misfit(total) < (CLOSE_FIT_ENERGY / total as f32).min(CLOSE_FIT));
-            close.or_else(|| fits.min_by(|a, b| a.1.total_cmp(&b.1)).map(|(total, _)| total)).unwrap_or(most)
+            let close = (fewest..most)
+                .find(|&total| misfit(total) < (CLOSE_FIT_ENERGY / total as f32).min(CLOSE_FIT));
+            close
+                .or_else(|| {
+                    fits.min_by(|a, b| a.1.total_cmp(&b.1))
+                        .map(|(total, _)| total)
+                })
+                .unwrap_or(most)
         })
     }
 
@@ -101,12 +139,20 @@ impl CountTest {
         devices: usize,
     ) -> Counts {
         let (format, antennas) = (combined.place.format(), combined.place.opening.antennas());
-        let (most_devices, needs_hardening, codebook) =
-            (self.most_devices, self.needs_hardening, self.codebook(format.codebook));
+        let (most_devices, needs_hardening, codebook) = (
+            self.most_devices,
+            self.needs_hardening,
+            self.codebook(format.codebook),
+        );
         let whole = whole(&counts);
         let left = residual(codebook, &combined.shares, &whole, devices);
         let noise = combined.shares.noise * (devices * devices) as f32;
-        let (mut risk, spread) = misplacement_risk(&codebook.matched_filter(&left), &whole, devices, noise.mean());
+        let (mut risk, spread) = misplacement_risk(
+            &codebook.matched_filter(&left),
+            &whole,
+            devices,
+            noise.mean(),
+        );
         risk += fraction_risk(&counts, &whole);
         let limit = if noise.mean() > spread {
             Cause::LowSnr
@@ -115,11 +161,20 @@ impl CountTest {
         } else {
             Cause::UnequalWeights
         };
-        let imbalance = combined.share_energy.map_or(0.0, |energy| (energy * devices as f32 - 1.0) * devices as f32);
+        let imbalance = combined.share_energy.map_or(0.0, |energy| {
+            (energy * devices as f32 - 1.0) * devices as f32
+        });
         let is_uncounted = !combined.device_count.is_complete;
-        let could_be_chance = is_uncounted && needs_hardening && antennas < CHANCE_ANTENNAS * (devices - 1);
-        let failure = if imbalance > IMBALANCE + IMBALANCE_A_DEVICE * devices as f32 || could_be_chance {
-            Some(if limit == Cause::LowSnr { limit } else { Cause::UnequalWeights })
+        let could_be_chance =
+            is_uncounted && needs_hardening && antennas < CHANCE_ANTENNAS * (devices - 1);
+        let failure = if imbalance > IMBALANCE + IMBALANCE_A_DEVICE * devices as f32
+            || could_be_chance
+        {
+            Some(if limit == Cause::LowSnr {
+                limit
+            } else {
+                Cause::UnequalWeights
+            })
         } else if is_uncounted && devices < most_devices && !shows_each_device(&whole, devices) {
             Some(Cause::UnknownDeviceCount)
         } else if is_uncounted
@@ -131,24 +186,52 @@ impl CountTest {
             None
         };
         // The counts absorb much of the weights' scatter, which without hardening is (K − 1)/2M.
-        let unhardened = if needs_hardening { (devices - 1) as f32 / (2 * antennas) as f32 } else { 0.0 };
+        let unhardened = if needs_hardening {
+            (devices - 1) as f32 / (2 * antennas) as f32
+        } else {
+            0.0
+        };
         let is_scattered = failure.is_some() || spread > UNROUNDABLE_SPREAD;
-        let scatter = if is_scattered { spread.max(imbalance / devices as f32 / 2.0).max(unhardened) } else { 0.0 };
+        let scatter = if is_scattered {
+            spread.max(imbalance / devices as f32 / 2.0).max(unhardened)
+        } else {
+            0.0
+        };
         let variance = risk.max(squared_error(&whole, devices, scatter));
-        Counts { receiver, counts, devices, risk, variance, limit, failure, findings: Findings::default() }
+        Counts {
+            receiver,
+            counts,
+            devices,
+            risk,
+            variance,
+            limit,
+            failure,
+            findings: Findings::default(),
+        }
     }
 }
 
 /// Each device's weight being off by `scatter` moves the sum by that times the values' own spread. Devices
 /// that the counts lack, or have too many, move it by their values.
 fn squared_error(counts: &[Lanes], devices: usize, scatter: f32) -> Lanes {
-    let (last, total) = ((counts.len() - 1) as f32, Lanes::total(counts.iter().copied()));
+    let (last, total) = (
+        (counts.len() - 1) as f32,
+        Lanes::total(counts.iter().copied()),
+    );
     let moment = |order: i32| {
-        Lanes::total(counts.iter().enumerate().map(|(level, &count)| count * (level as f32 / last).powi(order)))
-            / total.at_least(1.0)
+        Lanes::total(
+            counts
+                .iter()
+                .enumerate()
+                .map(|(level, &count)| count * (level as f32 / last).powi(order)),
+        ) / total.at_least(1.0)
     };
-    let (spread, missing) = ((moment(2) - moment(1) * moment(1)).mean().max(0.0), Lanes::splat(devices as f32) - total);
-    (Lanes::splat(devices as f32 * spread * scatter) + missing * missing * moment(1) * moment(1)) * 6.0
+    let (spread, missing) = (
+        (moment(2) - moment(1) * moment(1)).mean().max(0.0),
+        Lanes::splat(devices as f32) - total,
+    );
+    (Lanes::splat(devices as f32 * spread * scatter) + missing * missing * moment(1) * moment(1))
+        * 6.0
 }
 
 /// Whether the values vary enough that devices which agree would have parted somewhere in the block.
@@ -156,7 +239,10 @@ fn shows_each_device(counts: &[Lanes], devices: usize) -> bool {
     let occupied = Lanes::total(counts.iter().map(|count| count.min(Lanes::splat(1.0))));
     counts.iter().filter(|count| count.sum() > 0.0).count()
         > (LEVELS_A_DEVICE * devices).min(counts.len() * 3 / 4).max(2)
-        && occupied.0.iter().any(|&levels| levels >= devices.min(PARTED_DEVICES).min(counts.len() / 2) as f32)
+        && occupied
+            .0
+            .iter()
+            .any(|&levels| levels >= devices.min(PARTED_DEVICES).min(counts.len() / 2) as f32)
 }
 
 fn residual(codebook: &Codebook, shares: &Shares, counts: &[Lanes], devices: usize) -> Vec<Row> {
@@ -171,7 +257,12 @@ fn residual(codebook: &Codebook, shares: &Shares, counts: &[Lanes], devices: usi
 
 /// The chance, per slot, that moving a device from the most overstated codeword to the most
 /// understated one would be right; and the variance of the counts about whole numbers.
-fn misplacement_risk(excess: &[Lanes], counts: &[Lanes], devices: usize, noise: f32) -> (Lanes, f32) {
+fn misplacement_risk(
+    excess: &[Lanes],
+    counts: &[Lanes],
+    devices: usize,
+    noise: f32,
+) -> (Lanes, f32) {
     let (mut highest, mut lowest) = (Lanes::splat(f32::MIN), Lanes::splat(f32::MAX));
     let (mut squares, mut occupied, mut total) = (Lanes::ZERO, Lanes::ZERO, Lanes::ZERO);
     vectorized! {
@@ -208,9 +299,19 @@ fn fraction_risk(counts: &[Lanes], whole: &[Lanes]) -> Lanes {
 
 /// Whether more than noise is left once each occupied codeword has been given a free complex weight.
 /// That test holds without channel hardening, and catches a device too weak to count.
-fn hides_a_device(codebook: &Codebook, mut left: Vec<Row>, counts: &[Lanes], noise: Lanes, devices: usize) -> bool {
+fn hides_a_device(
+    codebook: &Codebook,
+    mut left: Vec<Row>,
+    counts: &[Lanes],
+    noise: Lanes,
+    devices: usize,
+) -> bool {
     for _ in 0..6 {
-        for (level, count) in counts.iter().enumerate().filter(|(_, count)| count.sum() > 0.0) {
+        for (level, count) in counts
+            .iter()
+            .enumerate()
+            .filter(|(_, count)| count.sum() > 0.0)
+        {
             let codeword = codebook.codeword(level);
             vectorized! {
                 let mut weight = Row::ZERO;
@@ -225,7 +326,8 @@ fn hides_a_device(codebook: &Codebook, mut left: Vec<Row>, counts: &[Lanes], noi
         }
     }
     energy(&left).sum()
-        > NOISE_MARGIN * codebook.length() as f32 * noise.sum() + DISTORTION_SHARE * (devices * CARRIERS) as f32
+        > NOISE_MARGIN * codebook.length() as f32 * noise.sum()
+            + DISTORTION_SHARE * (devices * CARRIERS) as f32
 }
 
 #[cfg(test)]
@@ -238,7 +340,11 @@ mod tests {
     fn counts(first_level: usize) -> Vec<Lanes> {
         let levels = |lane: usize| [first_level, lane % 32, (7 * lane + 3) % 32];
         (0..32)
-            .map(|level| Lanes::from_fn(|lane| levels(lane).iter().filter(|&&own| own == level).count() as f32))
+            .map(|level| {
+                Lanes::from_fn(|lane| {
+                    levels(lane).iter().filter(|&&own| own == level).count() as f32
+                })
+            })
             .collect()
     }
 
@@ -255,15 +361,39 @@ mod tests {
             .iter()
             .map(|&row| row * (1.0 / 3.0))
             .collect();
-        Combined { place, shares: Shares { signal, noise: Lanes::splat(1e-5) }, device_count, share_energy }
+        Combined {
+            place,
+            shares: Shares {
+                signal,
+                noise: Lanes::splat(1e-5),
+            },
+            device_count,
+            share_energy,
+        }
     }
 
     #[test]
     fn right_counts_pass_and_wrong_ones_or_unequal_weights_do_not() {
-        let (mut test, sure) = (CountTest::new(10), DeviceCount { heard: 3, is_complete: true });
-        let (equal, unequal) = (combined(&mut test, 64, sure, Some(0.34)), combined(&mut test, 64, sure, Some(0.6)));
-        assert!(test.assess("", &equal, counts(5), 3).is_settled(&equal.place));
-        assert!(!test.assess("", &equal, counts(6), 3).is_settled(&equal.place));
+        let (mut test, sure) = (
+            CountTest::new(10),
+            DeviceCount {
+                heard: 3,
+                is_complete: true,
+            },
+        );
+        let (equal, unequal) = (
+            combined(&mut test, 64, sure, Some(0.34)),
+            combined(&mut test, 64, sure, Some(0.6)),
+        );
+        assert!(
+            test.assess("", &equal, counts(5), 3)
+                .is_settled(&equal.place)
+        );
+        assert!(
+            !test
+                .assess("", &equal, counts(6), 3)
+                .is_settled(&equal.place)
+        );
         assert!(test.assess("", &unequal, counts(5), 3).failure.is_some());
     }
 
@@ -273,7 +403,11 @@ mod tests {
             let mut test = CountTest::new(10);
             let combined = combined(&mut test, antennas, DeviceCount::default(), None);
             assert_eq!(test.devices(&combined), 3);
-            assert_eq!(test.assess("", &combined, counts(5), 3).is_settled(&combined.place), is_believed);
+            assert_eq!(
+                test.assess("", &combined, counts(5), 3)
+                    .is_settled(&combined.place),
+                is_believed
+            );
         }
     }
 }

@@ -27,14 +27,20 @@ pub struct ExpectedLoss {
 }
 
 impl ExpectedLoss {
-    pub const ZERO: Self = Self { risk: Lanes::ZERO, variance: Lanes::ZERO };
+    pub const ZERO: Self = Self {
+        risk: Lanes::ZERO,
+        variance: Lanes::ZERO,
+    };
 }
 
 impl Add for ExpectedLoss {
     type Output = Self;
 
     fn add(self, other: Self) -> Self {
-        Self { risk: self.risk + other.risk, variance: self.variance + other.variance }
+        Self {
+            risk: self.risk + other.risk,
+            variance: self.variance + other.variance,
+        }
     }
 }
 
@@ -48,10 +54,16 @@ pub struct Loss {
 
 impl Loss {
     pub fn new(format: &Format, devices: usize) -> Self {
-        let (is_ordered, tolerable_risk) =
-            (!matches!(format.alphabet, Alphabet::Vector { .. }), format.tolerable_risk(devices));
+        let (is_ordered, tolerable_risk) = (
+            !matches!(format.alphabet, Alphabet::Vector { .. }),
+            format.tolerable_risk(devices),
+        );
         let scale = is_ordered.then(|| 6.0 / ((format.codebook.levels - 1) as f32).powi(2));
-        Self { scale, tolerable_risk, budget: tolerable_risk * format.slots() as f32 }
+        Self {
+            scale,
+            tolerable_risk,
+            budget: tolerable_risk * format.slots() as f32,
+        }
     }
 
     pub fn negligible_risk(&self) -> f32 {
@@ -61,7 +73,8 @@ impl Loss {
     #[inline(always)]
     fn risk_of(&self, loss: f32) -> f32 {
         let ruin = loss / (RUINOUS_MULTIPLE * self.budget);
-        loss + if ruin < 1.0 { ruin * ruin * ruin } else { 1.0 } * self.budget / TOLERABLE_RUIN_CHANCE
+        loss + if ruin < 1.0 { ruin * ruin * ruin } else { 1.0 } * self.budget
+            / TOLERABLE_RUIN_CHANCE
     }
 
     /// Of answering `level` for a device of which `belief` is held.
@@ -84,27 +97,38 @@ impl Loss {
     /// The risk and the variance of moving devices from one level to another. A swap changes no count, and costs nothing.
     pub fn of_moves(&self, moves: impl Iterator<Item = (usize, usize)>) -> (f32, f32) {
         let (mut from, mut to): (Vec<usize>, Vec<usize>) = moves.unzip();
-        [&mut from, &mut to].into_iter().for_each(|levels| levels.sort_unstable());
+        [&mut from, &mut to]
+            .into_iter()
+            .for_each(|levels| levels.sort_unstable());
         let shift = from.iter().sum::<usize>().abs_diff(to.iter().sum()) as f32;
-        let loss = self
-            .scale
-            .map_or(from.iter().zip(&to).filter(|(from, to)| from != to).count() as f32, |scale| scale * shift * shift);
+        let loss = self.scale.map_or(
+            from.iter().zip(&to).filter(|(from, to)| from != to).count() as f32,
+            |scale| scale * shift * shift,
+        );
         // The histogram is wrong even where the mean is not.
         (self.risk_of(loss).max(f32::from(from != to)), loss)
     }
 
     /// Beliefs that know little lie near the middle level, all alike, which adds up. `sum` is of their means, and `variance` of their losses.
     pub fn of_shrinkage(&self, sum: Lanes, variance: Lanes, devices: usize) -> Lanes {
-        let Some(scale) = self.scale else { return Lanes::ZERO };
+        let Some(scale) = self.scale else {
+            return Lanes::ZERO;
+        };
         let middle = devices as f32 * (6.0 / scale).sqrt() / 2.0;
         // Knowing nothing of a device loses half a unit.
-        let unknown_share = variance.map(|variance| (2.0 * variance / devices as f32).min(MOST_UNKNOWN_SHARE));
-        sum.zip(unknown_share, |sum, unknown| scale * ((sum - middle) * unknown / (1.0 - unknown)).powi(2))
+        let unknown_share =
+            variance.map(|variance| (2.0 * variance / devices as f32).min(MOST_UNKNOWN_SHARE));
+        sum.zip(unknown_share, |sum, unknown| {
+            scale * ((sum - middle) * unknown / (1.0 - unknown)).powi(2)
+        })
     }
 
     /// Of so many devices on random levels.
     pub fn of_misplaced(&self, devices: Lanes) -> ExpectedLoss {
-        ExpectedLoss { risk: devices.map(|count| self.risk_of(2.0 * count).max(count)), variance: devices }
+        ExpectedLoss {
+            risk: devices.map(|count| self.risk_of(2.0 * count).max(count)),
+            variance: devices,
+        }
     }
 }
 

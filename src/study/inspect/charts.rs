@@ -7,7 +7,12 @@ use crate::{HeardDevice, Round, Status};
 const MOST_POINTS: usize = 1500;
 
 fn chart(title: &str, x: &str, y: &str, traces: Vec<Trace>) -> Chart {
-    Chart { title: title.into(), x: Scale::linear(x), y: Scale::linear(y), traces }
+    Chart {
+        title: title.into(),
+        x: Scale::linear(x),
+        y: Scale::linear(y),
+        traces,
+    }
 }
 
 /// Those that have anything to show.
@@ -20,39 +25,74 @@ pub fn charts(inspection: &Inspection) -> Vec<Chart> {
             Trace::new(
                 status.to_string(),
                 Style::Points,
-                rounds.iter().filter(|round| round.status == status).filter_map(point),
+                rounds
+                    .iter()
+                    .filter(|round| round.status == status)
+                    .filter_map(point),
             )
         })
     };
     let devices = |point: fn(&HeardDevice) -> (f32, f32)| {
-        let points = rounds.iter().flat_map(|round| &round.heard).take(MOST_POINTS).map(point);
-        vec![Trace::new("", Style::Points, points.map(|(x, y)| (x.into(), y.into())))]
+        let points = rounds
+            .iter()
+            .flat_map(|round| &round.heard)
+            .take(MOST_POINTS)
+            .map(point);
+        vec![Trace::new(
+            "",
+            Style::Points,
+            points.map(|(x, y)| (x.into(), y.into())),
+        )]
     };
-    let spectrum = survey.spectrum().map(|(cycles, level_db)| (cycles * inspection.sample_rate_hz / 1e3, level_db));
+    let spectrum = survey
+        .spectrum()
+        .map(|(cycles, level_db)| (cycles * inspection.sample_rate_hz / 1e3, level_db));
     let mut sync = by_status(&|round| Some((milliseconds(round.start_sample?), 1.05))).to_vec();
     sync.insert(
         2,
         Trace::new(
             "sync metric",
             Style::Line,
-            inspection.sync.peaks.iter().map(|&(sample, strength)| (milliseconds(sample), strength)),
+            inspection
+                .sync
+                .peaks
+                .iter()
+                .map(|&(sample, strength)| (milliseconds(sample), strength)),
         ),
     );
     let snrs = by_status(&|round| Some((round.round.into(), round.snr_db?.into())));
-    let levels = (0..).map(f64::from).zip(inspection.rounds.levels.iter().map(|&count| count as f64));
-    let tones = rounds.iter().flat_map(|round| &round.tones).take(MOST_POINTS);
+    let levels = (0..)
+        .map(f64::from)
+        .zip(inspection.rounds.levels.iter().map(|&count| count as f64));
+    let tones = rounds
+        .iter()
+        .flat_map(|round| &round.tones)
+        .take(MOST_POINTS);
     let tones = tones.map(|tone| (f64::from(tone.offset_hz) / 1e3, tone.level_db.into()));
-    let bursts = rounds.iter().flat_map(|round| &round.bursts).take(MOST_POINTS);
+    let bursts = rounds
+        .iter()
+        .flat_map(|round| &round.bursts)
+        .take(MOST_POINTS);
     let bursts = bursts.map(|burst| (milliseconds(burst.start_sample), burst.level_db.into()));
     let charts = [
-        chart("Spectrum", "kHz from the capture's centre", "dBFS per bin", vec![Trace::new("", Style::Line, spectrum)]),
+        chart(
+            "Spectrum",
+            "kHz from the capture's centre",
+            "dBFS per bin",
+            vec![Trace::new("", Style::Line, spectrum)],
+        ),
         chart(
             "Histogram of sample magnitudes",
             "dBFS",
             "% of samples",
             vec![Trace::new("", Style::Line, survey.levels())],
         ),
-        chart("Sync metric, and the bursts found", "ms", "repetition after 64 samples", sync),
+        chart(
+            "Sync metric, and the bursts found",
+            "ms",
+            "repetition after 64 samples",
+            sync,
+        ),
         chart("SNR of each round", "round", "dB", snrs[..2].to_vec()),
         chart(
             "Devices heard: delay and power",
@@ -78,10 +118,21 @@ pub fn charts(inspection: &Inspection) -> Vec<Chart> {
             "dB against the signal",
             vec![Trace::new("", Style::Points, bursts)],
         ),
-        chart("Histogram of the levels sent in ok rounds", "level", "count", vec![Trace::new("", Style::Bars, levels)]),
+        chart(
+            "Histogram of the levels sent in ok rounds",
+            "level",
+            "count",
+            vec![Trace::new("", Style::Bars, levels)],
+        ),
     ];
     charts
         .into_iter()
-        .filter(|chart| chart.traces.iter().flat_map(|trace| &trace.points).any(|point| point.1.is_finite()))
+        .filter(|chart| {
+            chart
+                .traces
+                .iter()
+                .flat_map(|trace| &trace.points)
+                .any(|point| point.1.is_finite())
+        })
         .collect()
 }

@@ -40,7 +40,10 @@ pub fn inspect(
     started: impl FnOnce(&Stop) -> Result<()>,
 ) -> Result<Inspection> {
     let capture = &replay.capture;
-    let (antennas, sample_rate_hz) = (capture.antennas(), capture.rate_hz.unwrap_or(settings.sample_rate));
+    let (antennas, sample_rate_hz) = (
+        capture.antennas(),
+        capture.rate_hz.unwrap_or(settings.sample_rate),
+    );
     let global = capture.metadata.clone().unwrap_or_default().global;
     let notes = [
         ("description", global.description),
@@ -48,9 +51,17 @@ pub fn inspect(
         ("hardware", global.hardware),
         ("recorder", global.recorder),
     ];
-    let notes = notes.into_iter().filter_map(|(name, text)| Some((name, text?.chars().take(2000).collect()))).collect();
-    let (datatype, mut advice) =
-        (capture.datatype().map(|datatype| datatype.to_string()).unwrap_or_default(), Vec::new());
+    let notes = notes
+        .into_iter()
+        .filter_map(|(name, text)| Some((name, text?.chars().take(2000).collect())))
+        .collect();
+    let (datatype, mut advice) = (
+        capture
+            .datatype()
+            .map(|datatype| datatype.to_string())
+            .unwrap_or_default(),
+        Vec::new(),
+    );
     if sample_rate_hz < 0.999 * settings.sample_rate {
         advice.push(format!(
             "The capture is slower than the waveform's {} Hz, so its own rate was tried: pass --sample-rate.",
@@ -60,14 +71,25 @@ pub fn inspect(
     }
     settings.histogram = true;
 
-    let surveys = Arc::new((Mutex::new(SampleSurvey::new(antennas)), Mutex::new(SyncSurvey::new(antennas))));
+    let surveys = Arc::new((
+        Mutex::new(SampleSurvey::new(antennas)),
+        Mutex::new(SyncSurvey::new(antennas)),
+    ));
     let (recorded, tuned) = (surveys.clone(), surveys.clone());
     let watch_recorded = move |chunk: &Chunk| {
         progress(chunk);
-        recorded.0.lock().unwrap_or_else(PoisonError::into_inner).add(chunk);
+        recorded
+            .0
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .add(chunk);
     };
     let rounds = replay.run_watched(&settings, watch_recorded, move |chunk| {
-        tuned.1.lock().unwrap_or_else(PoisonError::into_inner).add(chunk)
+        tuned
+            .1
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .add(chunk)
     })?;
     started(&rounds.stop_handle())?;
     let mut tally = RoundTally::default();
@@ -77,17 +99,31 @@ pub fn inspect(
             Err(error) => advice.push(format!("The replay ended in an error: {error}.")),
         }
     }
-    let survey =
-        std::mem::replace(&mut *surveys.0.lock().unwrap_or_else(PoisonError::into_inner), SampleSurvey::new(1));
-    let sync = std::mem::replace(&mut *surveys.1.lock().unwrap_or_else(PoisonError::into_inner), SyncSurvey::new(1));
+    let survey = std::mem::replace(
+        &mut *surveys.0.lock().unwrap_or_else(PoisonError::into_inner),
+        SampleSurvey::new(1),
+    );
+    let sync = std::mem::replace(
+        &mut *surveys.1.lock().unwrap_or_else(PoisonError::into_inner),
+        SyncSurvey::new(1),
+    );
     let antennas = survey.antennas();
     advice.extend(advise_on_antennas(&antennas));
     advice.extend(tally.interference.describe(tally.summary.rounds));
     advice.extend(
-        tally.reasons.iter().map(|(reason, count)| format!("{count} of {} rounds: {reason}.", tally.summary.rounds)),
+        tally.reasons.iter().map(|(reason, count)| {
+            format!("{count} of {} rounds: {reason}.", tally.summary.rounds)
+        }),
     );
     if tally.summary.rounds == 0 {
-        advice.push(if sync.is_repetitive() { SOMETHING_REPEATS } else { NOTHING_REPEATS }.into());
+        advice.push(
+            if sync.is_repetitive() {
+                SOMETHING_REPEATS
+            } else {
+                NOTHING_REPEATS
+            }
+            .into(),
+        );
     }
     Ok(Inspection {
         datatype,
@@ -109,8 +145,12 @@ const NOTHING_REPEATS: &str = "No round was found, and nothing looks like a sync
                                and cables. If it does, the signal should be 0.75 of --sample-rate wide; for raw IQ check --format and --antennas.";
 
 fn advise_on_antennas(antennas: &[Antenna]) -> Vec<String> {
-    let typical_db =
-        median(&antennas.iter().map(|antenna| antenna.power_dbfs.unwrap_or(-400.0) as f32).collect::<Vec<_>>());
+    let typical_db = median(
+        &antennas
+            .iter()
+            .map(|antenna| antenna.power_dbfs.unwrap_or(-400.0) as f32)
+            .collect::<Vec<_>>(),
+    );
     let named = |has_fault: &dyn Fn(&Antenna) -> bool, advice: &str| {
         let numbers: Vec<String> = antennas
             .iter()
@@ -120,20 +160,43 @@ fn advise_on_antennas(antennas: &[Antenna]) -> Vec<String> {
             .collect();
         (!numbers.is_empty()).then(|| format!("Antenna {}: {advice}.", numbers.join(", ")))
     };
-    let is_dead = |antenna: &Antenna| antenna.power_dbfs.is_none_or(|power_db| power_db < f64::from(typical_db) - 20.0);
-    let has_dc =
-        |antenna: &Antenna| antenna.dc_dbfs.zip(antenna.power_dbfs).is_some_and(|(dc_db, power_db)| dc_db > power_db);
+    let is_dead = |antenna: &Antenna| {
+        antenna
+            .power_dbfs
+            .is_none_or(|power_db| power_db < f64::from(typical_db) - 20.0)
+    };
+    let has_dc = |antenna: &Antenna| {
+        antenna
+            .dc_dbfs
+            .zip(antenna.power_dbfs)
+            .is_some_and(|(dc_db, power_db)| dc_db > power_db)
+    };
     let faults = [
-        named(&is_dead, "dead, or far weaker than the others; check the cable and the gain"),
-        named(&|antenna| antenna.clipped_share > CLIPPED_SHARE, "clipping; lower the receive gain"),
-        named(&has_dc, "the DC offset is stronger than all the rest; check --format, or raise the gain"),
+        named(
+            &is_dead,
+            "dead, or far weaker than the others; check the cable and the gain",
+        ),
+        named(
+            &|antenna| antenna.clipped_share > CLIPPED_SHARE,
+            "clipping; lower the receive gain",
+        ),
+        named(
+            &has_dc,
+            "the DC offset is stronger than all the rest; check --format, or raise the gain",
+        ),
     ];
     faults.into_iter().flatten().collect()
 }
 
 impl std::fmt::Display for Inspection {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Self { datatype, sample_rate_hz, samples, antennas, .. } = self;
+        let Self {
+            datatype,
+            sample_rate_hz,
+            samples,
+            antennas,
+            ..
+        } = self;
         write!(
             formatter,
             "{} antennas, {samples} samples of {datatype} at {sample_rate_hz} Hz: {:.3} s",

@@ -35,10 +35,16 @@ impl InterferenceTally {
     pub fn add(&mut self, round: &Round) {
         for tone in &round.tones {
             let has_room = self.tones.len() < MOST_TONES;
-            match self.tones.iter_mut().find(|known| (known.offset_hz - tone.offset_hz).abs() < SAME_TONE_HZ) {
+            match self
+                .tones
+                .iter_mut()
+                .find(|known| (known.offset_hz - tone.offset_hz).abs() < SAME_TONE_HZ)
+            {
                 Some(known) => {
-                    (known.highest_level_db, known.sightings) =
-                        (known.highest_level_db.max(tone.level_db), known.sightings + 1)
+                    (known.highest_level_db, known.sightings) = (
+                        known.highest_level_db.max(tone.level_db),
+                        known.sightings + 1,
+                    )
                 }
                 None if has_room => self.tones.push(ToneTally {
                     offset_hz: tone.offset_hz,
@@ -48,8 +54,11 @@ impl InterferenceTally {
                 None => {}
             }
         }
-        self.tones
-            .sort_by(|a, b| b.sightings.cmp(&a.sightings).then(b.highest_level_db.total_cmp(&a.highest_level_db)));
+        self.tones.sort_by(|a, b| {
+            b.sightings
+                .cmp(&a.sightings)
+                .then(b.highest_level_db.total_cmp(&a.highest_level_db))
+        });
         for (index, burst) in round.bursts.iter().enumerate() {
             let tally = self.bursts.get_or_insert_default();
             (tally.count, tally.rounds) = (tally.count + 1, tally.rounds + usize::from(index == 0));
@@ -61,8 +70,11 @@ impl InterferenceTally {
     /// A sentence for each finding, in a capture of so many rounds.
     pub fn describe(&self, rounds: usize) -> Vec<String> {
         let tone = |tone: &ToneTally| {
-            let (offset_khz, level_db, seen) =
-                (tone.offset_hz / 1e3, tone.highest_level_db, tone.sightings.min(rounds));
+            let (offset_khz, level_db, seen) = (
+                tone.offset_hz / 1e3,
+                tone.highest_level_db,
+                tone.sightings.min(rounds),
+            );
             format!(
                 "A tone at {offset_khz:+.1} kHz, up to {level_db:+.0} dB against the signal, was taken out of {seen} of {rounds} rounds."
             )

@@ -50,7 +50,10 @@ pub struct SampleSurvey {
 
 impl SampleSurvey {
     pub fn new(antennas: usize) -> Self {
-        let (fft, spectrum) = (FftPlanner::new().plan_fft_forward(SPECTRUM_BINS), vec![0.0; SPECTRUM_BINS]);
+        let (fft, spectrum) = (
+            FftPlanner::new().plan_fft_forward(SPECTRUM_BINS),
+            vec![0.0; SPECTRUM_BINS],
+        );
         Self {
             samples: 0,
             sums: vec![Sums::default(); antennas],
@@ -65,8 +68,10 @@ impl SampleSurvey {
     pub fn add(&mut self, chunk: &Chunk) {
         for instant in chunk.samples.chunks_exact(self.sums.len()) {
             for (sums, sample) in self.sums.iter_mut().zip(instant) {
-                let (wide, part) =
-                    (Complex64::new(sample.re.into(), sample.im.into()), sample.re.abs().max(sample.im.abs()));
+                let (wide, part) = (
+                    Complex64::new(sample.re.into(), sample.im.into()),
+                    sample.re.abs().max(sample.im.abs()),
+                );
                 sums.sum += wide;
                 sums.energy += wide.norm_sqr();
                 if part > 1.001 * sums.peak {
@@ -82,11 +87,18 @@ impl SampleSurvey {
 
     fn add_to_spectrum(&mut self, sample: Complex32) {
         if sample != Complex32::ZERO {
-            let level =
-                db_from_power(sample.norm_sqr().into()).floor().max(LOWEST_LEVEL_DB.into()) as i32 - LOWEST_LEVEL_DB;
+            let level = db_from_power(sample.norm_sqr().into())
+                .floor()
+                .max(LOWEST_LEVEL_DB.into()) as i32
+                - LOWEST_LEVEL_DB;
             self.levels[(level as usize).min(LEVELS - 1)] += 1;
         }
-        self.frame.push(sample * (PI * self.frame.len() as f32 / SPECTRUM_BINS as f32).sin().powi(2));
+        self.frame.push(
+            sample
+                * (PI * self.frame.len() as f32 / SPECTRUM_BINS as f32)
+                    .sin()
+                    .powi(2),
+        );
         if self.frame.len() == SPECTRUM_BINS {
             self.fft.process(&mut self.frame);
             self.spectrum
@@ -98,14 +110,20 @@ impl SampleSurvey {
     }
 
     pub fn antennas(&self) -> Vec<Antenna> {
-        let (count, decibels) = (self.samples.max(1) as f64, |power: f64| (power > 0.0).then(|| db_from_power(power)));
+        let (count, decibels) = (self.samples.max(1) as f64, |power: f64| {
+            (power > 0.0).then(|| db_from_power(power))
+        });
         let antenna = |sums: &Sums| {
             let dc_power = (sums.sum / count).norm_sqr();
             Antenna {
                 power_dbfs: decibels(sums.energy / count - dc_power),
                 dc_dbfs: decibels(dc_power),
                 peak: sums.peak,
-                clipped_share: if sums.at_peak > 12 { sums.at_peak as f64 / count } else { 0.0 },
+                clipped_share: if sums.at_peak > 12 {
+                    sums.at_peak as f64 / count
+                } else {
+                    0.0
+                },
             }
         };
         self.sums.iter().map(antenna).collect()
@@ -126,7 +144,12 @@ impl SampleSurvey {
     pub fn levels(&self) -> impl Iterator<Item = (f64, f64)> {
         let shares = (LOWEST_LEVEL_DB..)
             .zip(&self.levels)
-            .map(|(level_db, &count)| (f64::from(level_db) + 0.5, 100.0 * count as f64 / self.samples as f64));
+            .map(|(level_db, &count)| {
+                (
+                    f64::from(level_db) + 0.5,
+                    100.0 * count as f64 / self.samples as f64,
+                )
+            });
         shares.filter(|&(_, percent)| percent > 0.002)
     }
 }
@@ -159,13 +182,21 @@ impl SyncSurvey {
         self.backlog.push(chunk.start, chunk.samples.clone());
         while self.repetition.advance(&self.backlog, false) {
             let point = (self.repetition.first_sample(0), self.repetition.strength(0));
-            match self.peaks.last_mut().filter(|_| self.hops_in_last_point > 0) {
+            match self
+                .peaks
+                .last_mut()
+                .filter(|_| self.hops_in_last_point > 0)
+            {
                 Some(peak) => *peak = stronger(*peak, point),
                 None => self.peaks.push(point),
             }
             self.hops_in_last_point = (self.hops_in_last_point + 1) % self.hops_per_point;
             if self.peaks.len() == MOST_POINTS && self.hops_in_last_point == 0 {
-                self.peaks = self.peaks.chunks_exact(2).map(|pair| stronger(pair[0], pair[1])).collect();
+                self.peaks = self
+                    .peaks
+                    .chunks_exact(2)
+                    .map(|pair| stronger(pair[0], pair[1]))
+                    .collect();
                 self.hops_per_point *= 2;
             }
         }

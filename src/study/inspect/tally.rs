@@ -32,32 +32,51 @@ impl RoundTally {
         self.summary.add(&round);
         self.interference.add(&round);
         if let Some(reason) = &round.reason {
-            let kind = |reason: &str| reason.replace(|letter: char| letter.is_ascii_digit() || letter == '-', "");
-            match self.reasons.iter().position(|(held, _)| kind(held) == kind(reason)) {
+            let kind = |reason: &str| {
+                reason.replace(|letter: char| letter.is_ascii_digit() || letter == '-', "")
+            };
+            match self
+                .reasons
+                .iter()
+                .position(|(held, _)| kind(held) == kind(reason))
+            {
                 Some(index) => self.reasons[index].1 += 1,
                 None if self.reasons.len() < MOST_REASONS => self.reasons.push((reason.clone(), 1)),
                 None => {}
             }
         }
         round.shares = None;
-        let histogram = round.histogram.take().filter(|_| round.status == Status::Ok);
+        let histogram = round
+            .histogram
+            .take()
+            .filter(|_| round.status == Status::Ok);
         for counts in histogram.iter().flat_map(Histogram::counts) {
             if self.levels.is_empty() {
                 self.levels.resize(counts.len(), 0);
             }
             if self.levels.len() == counts.len() {
-                self.levels.iter_mut().zip(counts).for_each(|(total, &count)| *total += u64::from(count));
+                self.levels
+                    .iter_mut()
+                    .zip(counts)
+                    .for_each(|(total, &count)| *total += u64::from(count));
             }
         }
-        let Summary { ok, suspect, lost, .. } = self.summary;
+        let Summary {
+            ok, suspect, lost, ..
+        } = self.summary;
         let alike = match round.status {
             Status::Ok => ok,
             Status::Suspect => suspect,
             Status::Lost => lost,
         };
         if alike <= MOST_KEPT {
-            round.mean = round.mean.map(|mean| mean.iter().take(KEPT_VALUES).copied().collect());
-            round.std_error.iter_mut().for_each(|errors| *errors = errors.iter().take(KEPT_VALUES).copied().collect());
+            round.mean = round
+                .mean
+                .map(|mean| mean.iter().take(KEPT_VALUES).copied().collect());
+            round
+                .std_error
+                .iter_mut()
+                .for_each(|errors| *errors = errors.iter().take(KEPT_VALUES).copied().collect());
             self.kept.push(round);
         }
     }

@@ -119,17 +119,26 @@ impl Sweep {
         let file = Config::load(path, READY_SWEEPS)?;
         let mut description: Description = config::from_layer(file.layer::<Description>()?)?;
         description.seed = seed.unwrap_or(description.seed);
-        let name = path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
-        let points = description.points(&file, trials).map_err(|error| file.blame(&error))?;
-        Ok(Self { name, description, points })
+        let name = path
+            .file_stem()
+            .unwrap_or_default()
+            .to_string_lossy()
+            .into_owned();
+        let points = description
+            .points(&file, trials)
+            .map_err(|error| file.blame(&error))?;
+        Ok(Self {
+            name,
+            description,
+            points,
+        })
     }
 
     /// Each job's point and batch.
     pub(super) fn jobs(&self) -> impl Iterator<Item = (usize, u32)> {
-        self.points
-            .iter()
-            .enumerate()
-            .flat_map(|(index, point)| (0..point.trials.div_ceil(BATCH)).map(move |batch| (index, batch)))
+        self.points.iter().enumerate().flat_map(|(index, point)| {
+            (0..point.trials.div_ceil(BATCH)).map(move |batch| (index, batch))
+        })
     }
 }
 
@@ -137,34 +146,64 @@ impl Description {
     fn points(&self, file: &Config, trials: Option<u32>) -> Result<Vec<Point>> {
         let (mut points, mut trained) = (Vec::new(), Vec::new());
         let only = [Series::default()];
-        for series in if self.series.is_empty() { &only[..] } else { &self.series } {
+        for series in if self.series.is_empty() {
+            &only[..]
+        } else {
+            &self.series
+        } {
             let trials = trials.or(series.trials).or(self.trials).unwrap_or(100);
             check_range("trials", trials, 2..=10_000_000)?;
             let mut base = Layer::new();
             if let Some(name) = series.config.as_ref().or(self.config.as_ref()) {
                 let beside = file.folder().join(name);
-                base = Settings::config_layer(if beside.is_file() { &beside } else { Path::new(name) })?;
+                base = Settings::config_layer(if beside.is_file() {
+                    &beside
+                } else {
+                    Path::new(name)
+                })?;
             }
-            [&self.settings, &series.settings].into_iter().for_each(|layer| config::merge(&mut base, layer.clone()));
+            [&self.settings, &series.settings]
+                .into_iter()
+                .for_each(|layer| config::merge(&mut base, layer.clone()));
             for place in places(series.axes.as_ref().unwrap_or(&self.axes))? {
                 let mut layer = base.clone();
                 for (key, value) in &place {
-                    let nested = key.rsplit('.').fold(value.clone(), |inner, name| serde_json::json!({ name: inner }));
+                    let nested = key.rsplit('.').fold(
+                        value.clone(),
+                        |inner, name| serde_json::json!({ name: inner }),
+                    );
                     config::merge(&mut layer, config::layer_of(&nested));
                 }
                 let extras: Extras = config::from_layer(layer.clone())?;
-                layer.retain(|key, _| !["link", "estimation_error_db", "simplex"].contains(&key.as_str()));
+                layer.retain(|key, _| {
+                    !["link", "estimation_error_db", "simplex"].contains(&key.as_str())
+                });
                 let settings = self.prepare(config::from_layer(layer)?, &extras, &mut trained)?;
-                points.push(Point { series: series.label.clone(), place, settings, extras, trials });
+                points.push(Point {
+                    series: series.label.clone(),
+                    place,
+                    settings,
+                    extras,
+                    trials,
+                });
             }
         }
         Ok(points)
     }
 
     /// Refuses now whatever would fail hours into the sweep.
-    fn prepare(&self, settings: Settings, extras: &Extras, trained: &mut Vec<Arc<Centroids>>) -> Result<Settings> {
+    fn prepare(
+        &self,
+        settings: Settings,
+        extras: &Extras,
+        trained: &mut Vec<Arc<Centroids>>,
+    ) -> Result<Settings> {
         let mut settings = settings.checked()?;
-        check_range("estimation_error_db", extras.estimation_error_db.unwrap_or(0.0), *DECIBELS.start()..=0.0)?;
+        check_range(
+            "estimation_error_db",
+            extras.estimation_error_db.unwrap_or(0.0),
+            *DECIBELS.start()..=0.0,
+        )?;
         if self.mode == Mode::Symbols {
             symbol_level::check_supported(&settings.air)?;
         }
@@ -180,7 +219,9 @@ impl Description {
         }
         if let Some(width) = extras.simplex {
             let levels = settings.link().format()?.codebook.levels;
-            let is_wanted = |centroids: &&Arc<Centroids>| (centroids.width(), centroids.len()) == (width, levels);
+            let is_wanted = |centroids: &&Arc<Centroids>| {
+                (centroids.width(), centroids.len()) == (width, levels)
+            };
             if !trained.iter().any(|centroids| is_wanted(&centroids)) {
                 trained.push(Arc::new(Centroids::train(
                     &Centroids::simplex_samples(width, levels, self.seed)?,
@@ -190,7 +231,11 @@ impl Description {
             }
             settings.held_centroids = trained.iter().find(is_wanted).cloned();
         }
-        settings.link().format()?.validate_for_array(settings.antennas).map(|()| settings)
+        settings
+            .link()
+            .format()?
+            .validate_for_array(settings.antennas)
+            .map(|()| settings)
     }
 }
 
@@ -199,12 +244,18 @@ fn places(axes: &Layer) -> Result<Vec<Vec<(String, Value)>>> {
     let mut flat = Vec::new();
     for (key, values) in axes {
         match values {
-            Value::Object(inner) => flat.extend(inner.iter().map(|(name, values)| (format!("{key}.{name}"), values))),
+            Value::Object(inner) => flat.extend(
+                inner
+                    .iter()
+                    .map(|(name, values)| (format!("{key}.{name}"), values)),
+            ),
             _ => flat.push((key.clone(), values)),
         }
     }
     if flat.is_empty() {
-        return Err(Error::setting("a sweep needs an axis: add, for example, `antennas = [2, 4, 8]` under [axes]"));
+        return Err(Error::setting(
+            "a sweep needs an axis: add, for example, `antennas = [2, 4, 8]` under [axes]",
+        ));
     }
     flat.into_iter().try_fold(vec![Vec::new()], |places, (key, values)| {
         let values = values.as_array().filter(|values| (1..=MOST_POINTS / places.len()).contains(&values.len()));

@@ -10,11 +10,34 @@ use crate::{Air, Settings};
 /// Only what differs from the defaults enters, so that a setting which a later release adds changes nothing.
 pub fn current(description: &Description, points: &[Point]) -> u64 {
     let point = |point: &Point| {
-        let centroids = point.settings.held_centroids.as_ref().map(|centroids| centroids.points());
-        json!([changes(&point.settings), centroids, point.extras, point.trials, weights(point)])
+        let centroids = point
+            .settings
+            .held_centroids
+            .as_ref()
+            .map(|centroids| centroids.points());
+        json!([
+            changes(&point.settings),
+            centroids,
+            point.extras,
+            point.trials,
+            weights(point)
+        ])
     };
-    let Description { seed, mode, measure, .. } = description;
-    hash_of(&json!([seed, mode, measure, points.iter().map(point).collect::<Vec<_>>()]).to_string())
+    let Description {
+        seed,
+        mode,
+        measure,
+        ..
+    } = description;
+    hash_of(
+        &json!([
+            seed,
+            mode,
+            measure,
+            points.iter().map(point).collect::<Vec<_>>()
+        ])
+        .to_string(),
+    )
 }
 
 fn changes(settings: &Settings) -> Layer {
@@ -29,7 +52,15 @@ fn changes(settings: &Settings) -> Layer {
 }
 
 fn weights(point: &Point) -> u64 {
-    stable_hash(point.settings.weights.iter().flat_map(std::fs::read).flatten().map(u64::from))
+    stable_hash(
+        point
+            .settings
+            .weights
+            .iter()
+            .flat_map(std::fs::read)
+            .flatten()
+            .map(u64::from),
+    )
 }
 
 fn hash_of(text: &str) -> u64 {
@@ -46,7 +77,12 @@ macro_rules! fields {
 /// As version 1 of the journal has it. `None` if a point uses a setting that did not exist then.
 pub fn of_version_1(description: &Description, points: &[Point]) -> Option<u64> {
     let point = |point: &Point| {
-        let Point { settings, extras, trials, .. } = point;
+        let Point {
+            settings,
+            extras,
+            trials,
+            ..
+        } = point;
         let (keys, own) = fields!(settings; version devices preamble_length levels dimension range training_symbols codewords
             weighted centroids sample_rate seed receiver estimator ista_iterations ista_rho lista_layers weights histogram rounds
             antennas snr_db senders distribution);
@@ -54,10 +90,12 @@ pub fn of_version_1(description: &Description, points: &[Point]) -> Option<u64> 
             residual_offset_hz oscillator_ppm carrier_hz beacon_snr_db phase_noise_hz doppler_hz antenna_correlation
             antenna_gain_db antenna_phase_degrees dc_offset_db iq_image_db clipping_db dead_antennas dropout_chance cutoff_chance
             interference_chance interference_db interference_samples snr_steps);
-        let is_old = changes(settings).iter().all(|(key, value)| match value.as_object() {
-            Some(air) => air.keys().all(|key| air_keys.contains(&key.as_str())),
-            None => keys.contains(&key.as_str()),
-        });
+        let is_old = changes(settings)
+            .iter()
+            .all(|(key, value)| match value.as_object() {
+                Some(air) => air.keys().all(|key| air_keys.contains(&key.as_str())),
+                None => keys.contains(&key.as_str()),
+            });
         let (centroids, weights) = (&settings.held_centroids, weights(point));
         is_old.then(|| {
             format!(
@@ -65,7 +103,17 @@ pub fn of_version_1(description: &Description, points: &[Point]) -> Option<u64> 
             )
         })
     };
-    let (Description { seed, mode, measure, .. }, points) =
-        (description, points.iter().map(point).collect::<Option<String>>()?);
+    let (
+        Description {
+            seed,
+            mode,
+            measure,
+            ..
+        },
+        points,
+    ) = (
+        description,
+        points.iter().map(point).collect::<Option<String>>()?,
+    );
     Some(hash_of(&format!("0.1.0{seed}{mode:?}{measure:?}{points}")))
 }

@@ -33,15 +33,32 @@ fn first_release() -> String {
 
 impl Heading {
     fn of(sweep: &Sweep) -> Self {
-        let fingerprint = format!("{:016x}", fingerprint::current(&sweep.description, &sweep.points));
-        Self { format: FORMAT.into(), version: 2, fingerprint, release: RELEASE.into() }
+        let fingerprint = format!(
+            "{:016x}",
+            fingerprint::current(&sweep.description, &sweep.points)
+        );
+        Self {
+            format: FORMAT.into(),
+            version: 2,
+            fingerprint,
+            release: RELEASE.into(),
+        }
     }
 
     /// How many of the sweep's points the journal is for. A ready sweep may since have gained series at its end.
-    fn points_of(&self, Sweep { description, points, .. }: &Sweep) -> Option<usize> {
-        let mut ends = (1..=points.len())
-            .rev()
-            .filter(|&end| points.get(end).is_none_or(|next| next.series != points[end - 1].series));
+    fn points_of(
+        &self,
+        Sweep {
+            description,
+            points,
+            ..
+        }: &Sweep,
+    ) -> Option<usize> {
+        let mut ends = (1..=points.len()).rev().filter(|&end| {
+            points
+                .get(end)
+                .is_none_or(|next| next.series != points[end - 1].series)
+        });
         ends.find(|&end| {
             let own = match (self.format.as_str(), self.version) {
                 (FORMAT, 1) => fingerprint::of_version_1(description, &points[..end]),
@@ -78,15 +95,25 @@ impl Journal {
     pub fn open(sweep: &Sweep, folder: &Path, shard: usize, shards: usize) -> Result<Self> {
         let path = folder.join(format!("{}.{shard}-of-{shards}.journal", sweep.name));
         if !path.exists() {
-            output::replace(&path, serde_json::to_string(&Heading::of(sweep)).in_file(&path)?.as_bytes())?;
+            output::replace(
+                &path,
+                serde_json::to_string(&Heading::of(sweep))
+                    .in_file(&path)?
+                    .as_bytes(),
+            )?;
         }
-        Ok(Self { file: File::options().append(true).open(&path).in_file(&path)?, path })
+        Ok(Self {
+            file: File::options().append(true).open(&path).in_file(&path)?,
+            path,
+        })
     }
 
     /// The line break comes first, so that a line torn by a crash never spoils the next.
     pub fn add(&mut self, done: Done) -> Result<()> {
         self.file
-            .write_all(format!("\n{}", serde_json::to_string(&done).in_file(&self.path)?).as_bytes())
+            .write_all(
+                format!("\n{}", serde_json::to_string(&done).in_file(&self.path)?).as_bytes(),
+            )
             .in_file(&self.path)
     }
 }
@@ -108,13 +135,21 @@ pub fn read_all(sweep: &Sweep, folders: &[PathBuf], overwrite: Overwrite) -> Res
             }
             let text = String::from_utf8_lossy(&fs::read(&path).in_file(&path)?).into_owned();
             let mut lines = text.lines();
-            let heading: Option<Heading> = lines.next().and_then(|line| serde_json::from_str(line).ok());
+            let heading: Option<Heading> = lines
+                .next()
+                .and_then(|line| serde_json::from_str(line).ok());
             match heading.and_then(|heading| Some((heading.points_of(sweep)?, heading.release))) {
-                own if overwrite == Overwrite::Allowed && own.as_ref().is_none_or(|own| own.1 != RELEASE) => {
+                own if overwrite == Overwrite::Allowed
+                    && own.as_ref().is_none_or(|own| own.1 != RELEASE) =>
+                {
                     fs::remove_file(&path).in_file(&path)?;
                 }
                 Some(own) if *origin.get_or_insert(own.clone()) == own => {
-                    done.extend(lines.flat_map(serde_json::from_str).map(|Done { job, totals }| (job, totals)));
+                    done.extend(
+                        lines
+                            .flat_map(serde_json::from_str)
+                            .map(|Done { job, totals }| (job, totals)),
+                    );
                 }
                 Some(_) => {
                     return Err(Error::in_file(
@@ -130,5 +165,9 @@ pub fn read_all(sweep: &Sweep, folders: &[PathBuf], overwrite: Overwrite) -> Res
         }
     }
     let (points, release) = origin.unwrap_or((sweep.points.len(), RELEASE.into()));
-    Ok(Results { done, points, other_release: (release != RELEASE).then_some(release) })
+    Ok(Results {
+        done,
+        points,
+        other_release: (release != RELEASE).then_some(release),
+    })
 }

@@ -22,10 +22,20 @@ const NAMES: [(&str, &str, &str, &str); 7] = [
     ("preamble_length", "preamble length L", "L = ", ""),
     ("snr_db", "SNR (dB)", "", " dB"),
     ("ista_iterations", "iterations or layers", "", " iterations"),
-    ("estimation_error_db", "channel estimation error (dB)", "error ", " dB"),
+    (
+        "estimation_error_db",
+        "channel estimation error (dB)",
+        "error ",
+        " dB",
+    ),
 ];
 
-pub fn write(sweep: &Sweep, totals: &[Totals], folder: &Path, overwrite: Overwrite) -> Result<[PathBuf; 2]> {
+pub fn write(
+    sweep: &Sweep,
+    totals: &[Totals],
+    folder: &Path,
+    overwrite: Overwrite,
+) -> Result<[PathBuf; 2]> {
     let rows: Vec<Row> = sweep.points.iter().zip(totals).collect();
     let paths = ["csv", "svg"].map(|ending| folder.join(format!("{}.{ending}", sweep.name)));
     let plot = match sweep.description.plot {
@@ -33,7 +43,10 @@ pub fn write(sweep: &Sweep, totals: &[Totals], folder: &Path, overwrite: Overwri
         Plot::AirTime => Chart::stacked_svg(&[chart(sweep, &rows), air_time_chart(&rows)], 340),
         Plot::Lines | Plot::Best => Chart::stacked_svg(&[chart(sweep, &rows)], 420),
     }?;
-    for (path, contents) in paths.iter().zip([table(sweep, &rows).in_file(&paths[0])?, plot.into_bytes()]) {
+    for (path, contents) in paths
+        .iter()
+        .zip([table(sweep, &rows).in_file(&paths[0])?, plot.into_bytes()])
+    {
         if std::fs::read(path).ok().as_ref() != Some(&contents) {
             output::write(path, overwrite, &contents)?;
         }
@@ -42,7 +55,9 @@ pub fn write(sweep: &Sweep, totals: &[Totals], folder: &Path, overwrite: Overwri
 }
 
 fn text(value: &Value) -> String {
-    value.as_str().map_or_else(|| value.to_string(), str::to_owned)
+    value
+        .as_str()
+        .map_or_else(|| value.to_string(), str::to_owned)
 }
 
 fn table(sweep: &Sweep, rows: &[Row]) -> csv::Result<Vec<u8>> {
@@ -71,34 +86,89 @@ fn table(sweep: &Sweep, rows: &[Row]) -> csv::Result<Vec<u8>> {
         "air_time_ms",
         "one_at_a_time_ms",
     ];
-    let shown = if sweep.description.measure == Measure::Mse { names.len() } else { 4 };
+    let shown = if sweep.description.measure == Measure::Mse {
+        names.len()
+    } else {
+        4
+    };
     let mut writer = csv::Writer::from_writer(Vec::new());
     writer.write_record(["series"].iter().chain(&keys).chain(&names[..shown]))?;
     for (point, totals) in rows {
         let place = keys.iter().map(|key| {
-            point.place.iter().find(|(own, _)| own == key).map(|(_, value)| text(value)).unwrap_or_default()
+            point
+                .place
+                .iter()
+                .find(|(own, _)| own == key)
+                .map(|(_, value)| text(value))
+                .unwrap_or_default()
         });
-        let figures = [totals.mean(), totals.interval().0, totals.interval().1, totals.floor()]
-            .map(|figure| if figure.is_finite() { format!("{figure:.4e}") } else { String::new() });
-        let counts = [totals.ok, totals.trials - totals.measured, totals.wrong_and_ok, totals.counted_right]
-            .map(|count| count.to_string());
+        let figures = [
+            totals.mean(),
+            totals.interval().0,
+            totals.interval().1,
+            totals.floor(),
+        ]
+        .map(|figure| {
+            if figure.is_finite() {
+                format!("{figure:.4e}")
+            } else {
+                String::new()
+            }
+        });
+        let counts = [
+            totals.ok,
+            totals.trials - totals.measured,
+            totals.wrong_and_ok,
+            totals.counted_right,
+        ]
+        .map(|count| count.to_string());
         let bars = totals.checks.unwrap_or_default().error_bars.map(|bars| {
-            let ratios = [bars.covered as f64 / bars.values as f64, bars.stated_variance / bars.squared_error];
-            ratios.map(|ratio| if ratio.is_finite() { format!("{ratio:.3}") } else { String::new() })
+            let ratios = [
+                bars.covered as f64 / bars.values as f64,
+                bars.stated_variance / bars.squared_error,
+            ];
+            ratios.map(|ratio| {
+                if ratio.is_finite() {
+                    format!("{ratio:.3}")
+                } else {
+                    String::new()
+                }
+            })
         });
-        let checks =
-            [totals.checks.map(|checks| checks.good.to_string()).unwrap_or_default()].into_iter().chain(bars.concat());
+        let checks = [totals
+            .checks
+            .map(|checks| checks.good.to_string())
+            .unwrap_or_default()]
+        .into_iter()
+        .chain(bars.concat());
         let checks = checks.chain(
-            totals.air_times_s.map(|times| times.map(|time_s| format!("{:.2}", 1e3 * time_s))).unwrap_or_default(),
+            totals
+                .air_times_s
+                .map(|times| times.map(|time_s| format!("{:.2}", 1e3 * time_s)))
+                .unwrap_or_default(),
         );
-        let results = [totals.trials.to_string()].into_iter().chain(figures).chain(counts).chain(checks).take(shown);
-        writer.write_record([point.series.clone()].into_iter().chain(place).chain(results))?;
+        let results = [totals.trials.to_string()]
+            .into_iter()
+            .chain(figures)
+            .chain(counts)
+            .chain(checks)
+            .take(shown);
+        writer.write_record(
+            [point.series.clone()]
+                .into_iter()
+                .chain(place)
+                .chain(results),
+        )?;
     }
     Ok(writer.into_inner().map_err(|error| error.into_error())?)
 }
 
 fn axis_name(key: &str) -> String {
-    NAMES.iter().find(|name| name.0 == key).map_or(key, |name| name.1).into()
+    NAMES
+        .iter()
+        .find(|name| name.0 == key)
+        .map_or(key, |name| name.1)
+        .into()
 }
 
 fn describe(place: &[(String, Value)]) -> Vec<String> {
@@ -111,7 +181,10 @@ fn describe(place: &[(String, Value)]) -> Vec<String> {
 }
 
 /// Groups `rows` by `key`, in the order of first appearance.
-fn grouped<'a, K: PartialEq>(rows: &[Row<'a>], key: impl Fn(&Point) -> K) -> Vec<(K, Vec<Row<'a>>)> {
+fn grouped<'a, K: PartialEq>(
+    rows: &[Row<'a>],
+    key: impl Fn(&Point) -> K,
+) -> Vec<(K, Vec<Row<'a>>)> {
     let mut groups: Vec<(K, Vec<Row>)> = Vec::new();
     for &row in rows {
         let own = key(row.0);
@@ -129,42 +202,79 @@ fn scale(key: &str, values: &[&Value]) -> (Scale, impl Fn(&Value) -> f64 + use<>
     let is_numeric = values.iter().all(|value| value.is_number());
     for value in values {
         if ticks.iter().all(|tick| tick.1 != text(value)) {
-            ticks.push((value.as_f64().filter(|_| is_numeric).unwrap_or(ticks.len() as f64), text(value)));
+            ticks.push((
+                value
+                    .as_f64()
+                    .filter(|_| is_numeric)
+                    .unwrap_or(ticks.len() as f64),
+                text(value),
+            ));
         }
     }
-    let (low, high) = ticks.iter().fold((f64::MAX, f64::MIN), |(low, high), tick| (low.min(tick.0), high.max(tick.0)));
+    let (low, high) = ticks
+        .iter()
+        .fold((f64::MAX, f64::MIN), |(low, high), tick| {
+            (low.min(tick.0), high.max(tick.0))
+        });
     let is_log = low > 0.0 && high >= 16.0 * low;
     let scale = Scale {
         label: axis_name(key),
         is_log,
-        ticks: if ticks.len() > 16 && is_numeric { Vec::new() } else { ticks.clone() },
+        ticks: if ticks.len() > 16 && is_numeric {
+            Vec::new()
+        } else {
+            ticks.clone()
+        },
     };
-    (scale, move |value: &Value| ticks.iter().find(|tick| tick.1 == text(value)).map_or(f64::NAN, |tick| tick.0))
+    (scale, move |value: &Value| {
+        ticks
+            .iter()
+            .find(|tick| tick.1 == text(value))
+            .map_or(f64::NAN, |tick| tick.0)
+    })
 }
 
 fn chart(sweep: &Sweep, rows: &[Row]) -> Chart {
     let (description, is_best) = (&sweep.description, sweep.description.plot == Plot::Best);
     let last = |point: &Point| point.place.len() - 1;
-    let (x, x_of) = scale(&rows[0].0.place[0].0, &rows.iter().map(|row| &row.0.place[0].1).collect::<Vec<_>>());
+    let (x, x_of) = scale(
+        &rows[0].0.place[0].0,
+        &rows.iter().map(|row| &row.0.place[0].1).collect::<Vec<_>>(),
+    );
     let (best_scale, best_of) = scale(
         &rows[0].0.place[last(rows[0].0)].0,
-        &rows.iter().map(|row| &row.0.place[last(row.0)].1).collect::<Vec<_>>(),
+        &rows
+            .iter()
+            .map(|row| &row.0.place[last(row.0)].1)
+            .collect::<Vec<_>>(),
     );
-    let lines = grouped(rows, |point| line_label(point, point.place.len() - usize::from(is_best)));
+    let lines = grouped(rows, |point| {
+        line_label(point, point.place.len() - usize::from(is_best))
+    });
     let mut traces = Vec::new();
     for (label, line) in &lines {
         traces.push(if is_best {
             let columns = grouped(line, |point| point.place[0].1.clone());
             let best = columns.iter().filter_map(|(_, rivals)| {
-                rivals.iter().filter(|row| row.1.measured > 0).min_by(|a, b| a.1.mean().total_cmp(&b.1.mean()))
+                rivals
+                    .iter()
+                    .filter(|row| row.1.measured > 0)
+                    .min_by(|a, b| a.1.mean().total_cmp(&b.1.mean()))
             });
             Trace::new(
                 label,
                 Style::LineAndPoints,
-                best.map(|(point, _)| (x_of(&point.place[0].1), best_of(&point.place[last(point)].1))),
+                best.map(|(point, _)| {
+                    (
+                        x_of(&point.place[0].1),
+                        best_of(&point.place[last(point)].1),
+                    )
+                }),
             )
         } else {
-            let points = line.iter().map(|(point, totals)| (x_of(&point.place[0].1), totals.mean()));
+            let points = line
+                .iter()
+                .map(|(point, totals)| (x_of(&point.place[0].1), totals.mean()));
             Trace {
                 intervals: line.iter().map(|row| row.1.interval()).collect(),
                 ..Trace::new(label, Style::LineAndPoints, points)
@@ -172,58 +282,113 @@ fn chart(sweep: &Sweep, rows: &[Row]) -> Chart {
         });
     }
     let y = match description.measure {
-        _ if is_best => Scale { label: format!("best {}", best_scale.label), ..best_scale },
+        _ if is_best => Scale {
+            label: format!("best {}", best_scale.label),
+            ..best_scale
+        },
         Measure::Mse => {
             // One floor is drawn only where all lines share it.
-            let columns =
-                grouped(&rows.iter().filter(|row| row.1.measured > 0).copied().collect::<Vec<_>>(), |point| {
-                    x_of(&point.place[0].1)
-                });
-            if columns
-                .iter()
-                .all(|(_, column)| column.iter().all(|row| (row.1.floor() / column[0].1.floor() - 1.0).abs() < 1e-6))
-            {
-                let mut floor: Vec<(f64, f64)> = columns.iter().map(|(x, column)| (*x, column[0].1.floor())).collect();
+            let columns = grouped(
+                &rows
+                    .iter()
+                    .filter(|row| row.1.measured > 0)
+                    .copied()
+                    .collect::<Vec<_>>(),
+                |point| x_of(&point.place[0].1),
+            );
+            if columns.iter().all(|(_, column)| {
+                column
+                    .iter()
+                    .all(|row| (row.1.floor() / column[0].1.floor() - 1.0).abs() < 1e-6)
+            }) {
+                let mut floor: Vec<(f64, f64)> = columns
+                    .iter()
+                    .map(|(x, column)| (*x, column[0].1.floor()))
+                    .collect();
                 floor.sort_by(|a, b| a.0.total_cmp(&b.0));
                 traces.push(Trace::new("quantization floor", Style::Reference, floor));
             }
-            Scale { is_log: true, ..Scale::linear("MSE") }
+            Scale {
+                is_log: true,
+                ..Scale::linear("MSE")
+            }
         }
-        Measure::Hardening => Scale { is_log: true, ..Scale::linear("hardening error") },
+        Measure::Hardening => Scale {
+            is_log: true,
+            ..Scale::linear("hardening error")
+        },
         Measure::Sparsity => Scale::linear("levels occupied"),
     };
-    Chart { title: description.title.clone(), x, y, traces }
+    Chart {
+        title: description.title.clone(),
+        x,
+        y,
+        traces,
+    }
 }
 
 fn air_time_chart(rows: &[Row]) -> Chart {
-    let (x, x_of) = scale(&rows[0].0.place[0].0, &rows.iter().map(|row| &row.0.place[0].1).collect::<Vec<_>>());
+    let (x, x_of) = scale(
+        &rows[0].0.place[0].0,
+        &rows.iter().map(|row| &row.0.place[0].1).collect::<Vec<_>>(),
+    );
     let trace = |label: &str, style: Style, line: &[Row], which: usize| {
         Trace::new(
             label,
             style,
-            line.iter().filter_map(|(point, totals)| Some((x_of(&point.place[0].1), 1e3 * totals.air_times_s?[which]))),
+            line.iter().filter_map(|(point, totals)| {
+                Some((x_of(&point.place[0].1), 1e3 * totals.air_times_s?[which]))
+            }),
         )
     };
     let lines = grouped(rows, |point| line_label(point, point.place.len()));
-    let mut traces: Vec<Trace> =
-        lines.iter().map(|(label, line)| trace(label, Style::LineAndPoints, line, 0)).collect();
+    let mut traces: Vec<Trace> = lines
+        .iter()
+        .map(|(label, line)| trace(label, Style::LineAndPoints, line, 0))
+        .collect();
     traces.push(trace("taking turns", Style::Reference, &lines[0].1, 1));
-    Chart { title: String::new(), x, y: Scale { is_log: true, ..Scale::linear("air time (ms)") }, traces }
+    Chart {
+        title: String::new(),
+        x,
+        y: Scale {
+            is_log: true,
+            ..Scale::linear("air time (ms)")
+        },
+        traces,
+    }
 }
 
 /// The series, and the axes after the first and before `end`.
 fn line_label(point: &Point, end: usize) -> String {
     let others = describe(&point.place[1..end.max(1)]);
-    [point.series.clone()].into_iter().chain(others).filter(|part| !part.is_empty()).collect::<Vec<_>>().join(", ")
+    [point.series.clone()]
+        .into_iter()
+        .chain(others)
+        .filter(|part| !part.is_empty())
+        .collect::<Vec<_>>()
+        .join(", ")
 }
 
 fn heat_map(sweep: &Sweep, rows: &[Row]) -> HeatMap {
-    let lines = grouped(rows, |point| (point.series.clone(), describe(&point.place[1..]).join(", ")));
-    let ratios = |line: &[Row]| line.iter().map(|(_, totals)| totals.mean() / totals.floor()).collect();
+    let lines = grouped(rows, |point| {
+        (point.series.clone(), describe(&point.place[1..]).join(", "))
+    });
+    let ratios = |line: &[Row]| {
+        line.iter()
+            .map(|(_, totals)| totals.mean() / totals.floor())
+            .collect()
+    };
     HeatMap {
         title: sweep.description.title.clone(),
         column_title: axis_name(&rows[0].0.place[0].0),
-        columns: lines[0].1.iter().map(|(point, _)| text(&point.place[0].1)).collect(),
-        rows: lines.iter().map(|((series, label), line)| (series.clone(), label.clone(), ratios(line))).collect(),
+        columns: lines[0]
+            .1
+            .iter()
+            .map(|(point, _)| text(&point.place[0].1))
+            .collect(),
+        rows: lines
+            .iter()
+            .map(|((series, label), line)| (series.clone(), label.clone(), ratios(line)))
+            .collect(),
     }
 }

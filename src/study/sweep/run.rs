@@ -33,10 +33,14 @@ impl FromStr for Shard {
 
     /// 0/n is the same part as n/n, so that job arrays may count from either 0 or 1.
     fn from_str(text: &str) -> Result<Self> {
-        match text.split_once('/').map(|(index, count)| (index.parse(), count.parse())) {
-            Some((Ok(index), Ok(count @ 1..))) if index <= count => {
-                Ok(Self { index: if index == 0 { count } else { index }, count })
-            }
+        match text
+            .split_once('/')
+            .map(|(index, count)| (index.parse(), count.parse()))
+        {
+            Some((Ok(index), Ok(count @ 1..))) if index <= count => Ok(Self {
+                index: if index == 0 { count } else { index },
+                count,
+            }),
             _ => Err(Error::setting("a shard is I/N, with I from 1 to N")),
         }
     }
@@ -44,12 +48,24 @@ impl FromStr for Shard {
 
 impl Sweep {
     /// Runs the jobs of `shard` that `folder` has no result for, and keeps each as it ends.
-    pub fn run(&self, folder: &Path, shard: Shard, overwrite: Overwrite, stop: &Stop) -> Result<()> {
+    pub fn run(
+        &self,
+        folder: &Path,
+        shard: Shard,
+        overwrite: Overwrite,
+        stop: &Stop,
+    ) -> Result<()> {
         std::fs::create_dir_all(folder).in_file(folder)?;
-        let Results { done, points, other_release } = journal::read_all(self, &[folder.into()], overwrite)?;
+        let Results {
+            done,
+            points,
+            other_release,
+        } = journal::read_all(self, &[folder.into()], overwrite)?;
         if let Some(release) = other_release {
-            let is_whole =
-                self.jobs().enumerate().all(|(number, (point, _))| point >= points || done.contains_key(&number));
+            let is_whole = self
+                .jobs()
+                .enumerate()
+                .all(|(number, (point, _))| point >= points || done.contains_key(&number));
             return is_whole.then_some(()).ok_or_else(|| {
                 Error::failure(format!(
                     "{}: aircomp {release} began this sweep, and its receivers differ from this release's: \
@@ -58,12 +74,23 @@ impl Sweep {
                 ))
             });
         }
-        let own: Vec<_> =
-            self.jobs().enumerate().filter(|(number, _)| number % shard.count == shard.index % shard.count).collect();
+        let own: Vec<_> = self
+            .jobs()
+            .enumerate()
+            .filter(|(number, _)| number % shard.count == shard.index % shard.count)
+            .collect();
         let bar = progress::bar(self.name.clone(), Some(own.len() as u64));
-        let left: Vec<_> = own.iter().filter(|(number, _)| !done.contains_key(number)).collect();
+        let left: Vec<_> = own
+            .iter()
+            .filter(|(number, _)| !done.contains_key(number))
+            .collect();
         if left.len() < own.len() {
-            tracing::info!("{}: {} of {} jobs were done already", self.name, own.len() - left.len(), own.len());
+            tracing::info!(
+                "{}: {} of {} jobs were done already",
+                self.name,
+                own.len() - left.len(),
+                own.len()
+            );
             bar.set_position((own.len() - left.len()) as u64);
             bar.reset_eta();
         }
@@ -75,30 +102,56 @@ impl Sweep {
             }
         }
         let journal = Mutex::new(Journal::open(self, folder, shard.index, shard.count)?);
-        left.into_iter().take_while(|_| !stop.is_requested()).par_bridge().try_for_each(
-            |&(number, (point, batch))| {
-                let totals = trials::run(self, &self.points[point], planned[&point].clone(), batch)?;
+        left.into_iter()
+            .take_while(|_| !stop.is_requested())
+            .par_bridge()
+            .try_for_each(|&(number, (point, batch))| {
+                let totals =
+                    trials::run(self, &self.points[point], planned[&point].clone(), batch)?;
                 bar.inc(1);
-                journal.lock().unwrap_or_else(PoisonError::into_inner).add(Done { job: number, totals })
-            },
-        )?;
+                journal
+                    .lock()
+                    .unwrap_or_else(PoisonError::into_inner)
+                    .add(Done {
+                        job: number,
+                        totals,
+                    })
+            })?;
         if stop.is_requested() {
-            Err(Error::failure("interrupted: the same command resumes the sweep"))
+            Err(Error::failure(
+                "interrupted: the same command resumes the sweep",
+            ))
         } else {
             Ok(())
         }
     }
 
     /// Writes the CSV and the SVG into `folder`, from the results there and in `further` folders.
-    pub fn merge(&self, folder: &Path, further: &[PathBuf], overwrite: Overwrite) -> Result<[PathBuf; 2]> {
+    pub fn merge(
+        &self,
+        folder: &Path,
+        further: &[PathBuf],
+        overwrite: Overwrite,
+    ) -> Result<[PathBuf; 2]> {
         std::fs::create_dir_all(folder).in_file(folder)?;
-        let Results { done, points, other_release } =
-            journal::read_all(self, &[&[folder.into()], further].concat(), Overwrite::Never)?;
+        let Results {
+            done,
+            points,
+            other_release,
+        } = journal::read_all(
+            self,
+            &[&[folder.into()], further].concat(),
+            Overwrite::Never,
+        )?;
         if let Some(release) = other_release {
             tracing::warn!("{}: these are the results of aircomp {release}", self.name);
         }
         let mut totals = vec![Totals::default(); points];
-        for (number, (point, _)) in self.jobs().enumerate().filter(|(_, (point, _))| *point < points) {
+        for (number, (point, _)) in self
+            .jobs()
+            .enumerate()
+            .filter(|(_, (point, _))| *point < points)
+        {
             let missing = || {
                 Error::failure(format!(
                     "{}: only {} of {} jobs are done: run the missing shards",

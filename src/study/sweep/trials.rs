@@ -60,12 +60,28 @@ pub struct ErrorBars {
 
 impl Checks {
     fn of(round: &Round, truth: &Truth, is_good: bool) -> Self {
-        let mut checks = Self { good: is_good.into(), ..Self::default() };
+        let mut checks = Self {
+            good: is_good.into(),
+            ..Self::default()
+        };
         let bars = &mut checks.error_bars[usize::from(round.status != Status::Ok)];
-        let values = round.mean.iter().flatten().zip(round.std_error.iter().flatten()).zip(&truth.mean);
+        let values = round
+            .mean
+            .iter()
+            .flatten()
+            .zip(round.std_error.iter().flatten())
+            .zip(&truth.mean);
         for ((mean, std_error), truth) in values.filter(|_| round.devices == truth.devices) {
-            let (covered, squared_error) = (((mean - truth).abs() <= 2.0 * std_error).into(), (mean - truth).powi(2));
-            bars.add(&ErrorBars { values: 1, covered, stated_variance: std_error * std_error, squared_error });
+            let (covered, squared_error) = (
+                ((mean - truth).abs() <= 2.0 * std_error).into(),
+                (mean - truth).powi(2),
+            );
+            bars.add(&ErrorBars {
+                values: 1,
+                covered,
+                stated_variance: std_error * std_error,
+                squared_error,
+            });
         }
         checks
     }
@@ -82,16 +98,30 @@ impl ErrorBars {
 
 impl Totals {
     fn of(value: f64) -> Self {
-        Self { trials: 1, measured: 1, sum: value, sum_of_squares: value * value, ..Self::default() }
+        Self {
+            trials: 1,
+            measured: 1,
+            sum: value,
+            sum_of_squares: value * value,
+            ..Self::default()
+        }
     }
 
     fn of_round(round: &Round) -> Self {
         let (Some(mse), Some(truth)) = (round.mse(), &round.truth) else {
-            return Self { trials: 1, ..Self::default() };
+            return Self {
+                trials: 1,
+                ..Self::default()
+            };
         };
-        let (floor, is_ok) = (truth.floor_mse.unwrap_or_else(|| truth.quantization_mse()), round.status == Status::Ok);
-        let (wrong_and_ok, counted_right) =
-            ((is_ok && mse > WRONG * floor).into(), (round.devices == truth.devices).into());
+        let (floor, is_ok) = (
+            truth.floor_mse.unwrap_or_else(|| truth.quantization_mse()),
+            round.status == Status::Ok,
+        );
+        let (wrong_and_ok, counted_right) = (
+            (is_ok && mse > WRONG * floor).into(),
+            (round.devices == truth.devices).into(),
+        );
         Self {
             floor_sum: floor,
             ok: is_ok.into(),
@@ -115,7 +145,10 @@ impl Totals {
         if let Some(other) = &other.checks {
             let own = self.checks.get_or_insert_default();
             own.good += other.good;
-            own.error_bars.iter_mut().zip(&other.error_bars).for_each(|(own, other)| own.add(other));
+            own.error_bars
+                .iter_mut()
+                .zip(&other.error_bars)
+                .for_each(|(own, other)| own.add(other));
         }
     }
 
@@ -132,7 +165,11 @@ impl Totals {
     pub fn interval(&self) -> (f64, f64) {
         let (mean, count) = (self.mean(), f64::from(self.measured));
         let error = ((self.sum_of_squares / count - mean * mean).max(0.0) / (count - 1.0)).sqrt();
-        let factor = if error == 0.0 { 1.0 } else { (1.96 * error / mean).exp() };
+        let factor = if error == 0.0 {
+            1.0
+        } else {
+            (1.96 * error / mean).exp()
+        };
         (mean / factor, mean * factor)
     }
 }
@@ -143,55 +180,89 @@ pub fn planned_settings(sweep: &Sweep, Point { settings, .. }: &Point) -> Result
         return Ok(settings.clone());
     }
     let levels = || Ok(settings.link().format()?.codebook.levels);
-    Ok(with_burst(settings, &shortest(settings, levels, SERVER_SEED, SERVER_EFFORT)?.chosen.format))
+    Ok(with_burst(
+        settings,
+        &shortest(settings, levels, SERVER_SEED, SERVER_EFFORT)?
+            .chosen
+            .format,
+    ))
 }
 
 /// Every point sees the same values and channels, so differences between points are not chance.
 pub fn run(sweep: &Sweep, point: &Point, mut settings: Settings, batch: u32) -> Result<Totals> {
-    let (seed, rounds) = (stable_hash([sweep.description.seed, batch.into()]), BATCH.min(point.trials - batch * BATCH));
+    let (seed, rounds) = (
+        stable_hash([sweep.description.seed, batch.into()]),
+        BATCH.min(point.trials - batch * BATCH),
+    );
     let format = settings.link().format()?;
-    let air_times_s =
-        (!settings.is_adaptive()).then(|| [over_the_air_s(&settings, &format), one_at_a_time_s(&settings, &format)]);
+    let air_times_s = (!settings.is_adaptive()).then(|| {
+        [
+            over_the_air_s(&settings, &format),
+            one_at_a_time_s(&settings, &format),
+        ]
+    });
     (settings.seed, settings.rounds) = (Some(seed), Some(rounds));
     let trials: Vec<Totals> = match (sweep.description.measure, sweep.description.mode) {
-        (Measure::Hardening, _) => {
-            (0..rounds).map(|round| Totals::of(hardening(&settings.scene(seed), round))).collect()
-        }
-        (Measure::Mse, Mode::Samples) => {
-            Simulation::new(settings).run()?.map(|round| Ok(Totals::of_round(&round?))).collect::<Result<_>>()?
-        }
+        (Measure::Hardening, _) => (0..rounds)
+            .map(|round| Totals::of(hardening(&settings.scene(seed), round)))
+            .collect(),
+        (Measure::Mse, Mode::Samples) => Simulation::new(settings)
+            .run()?
+            .map(|round| Ok(Totals::of_round(&round?)))
+            .collect::<Result<_>>()?,
         (Measure::Mse, Mode::Symbols) => {
             let mut run = DirectRun::new(&settings, seed)?;
             let scene = settings.scene(seed);
             (0..rounds)
-                .map(|round| Ok(Totals::of_round(&run.round_over(round, &paths(&scene, point, round))?)))
+                .map(|round| {
+                    Ok(Totals::of_round(
+                        &run.round_over(round, &paths(&scene, point, round))?,
+                    ))
+                })
                 .collect::<Result<_>>()?
         }
         (Measure::Sparsity, _) => {
             let mut run = DirectRun::new(&settings, seed)?;
-            (0..rounds).map(|round| Ok(Totals::of(occupied_levels(&run.levels_sent(round)?)))).collect::<Result<_>>()?
+            (0..rounds)
+                .map(|round| Ok(Totals::of(occupied_levels(&run.levels_sent(round)?))))
+                .collect::<Result<_>>()?
         }
     };
-    let mut totals = Totals { air_times_s, ..Totals::default() };
+    let mut totals = Totals {
+        air_times_s,
+        ..Totals::default()
+    };
     trials.iter().for_each(|trial| totals.add(trial));
     Ok(totals)
 }
 
 fn paths(scene: &Scene, point: &Point, round: u32) -> Paths {
-    let (mut paths, mut rng) = (Paths::draw(scene, round), Purpose::Paths.rng(scene.seed, round, 1));
+    let (mut paths, mut rng) = (
+        Paths::draw(scene, round),
+        Purpose::Paths.rng(scene.seed, round, 1),
+    );
     if point.extras.link == Link::Air {
         return paths;
     }
-    let (senders, error) =
-        (scene.senders as f32, point.extras.estimation_error_db.map_or(0.0, power_from_db).sqrt() as f32);
+    let (senders, error) = (
+        scene.senders as f32,
+        point
+            .extras
+            .estimation_error_db
+            .map_or(0.0, power_from_db)
+            .sqrt() as f32,
+    );
     for (index, mut gains) in paths.gains.outer_iter_mut().enumerate() {
-        let estimate =
-            std::iter::repeat_with(|| complex_normal(&mut rng)).find(|estimate| estimate.norm() > WEAKEST_INVERTED);
+        let estimate = std::iter::repeat_with(|| complex_normal(&mut rng))
+            .find(|estimate| estimate.norm() > WEAKEST_INVERTED);
         gains.fill(match point.extras.link {
             _ if index % scene.air.paths.len() > 0 => Complex32::ZERO,
             // Together they make an h̄ of the usual strength.
             Link::Ideal => senders.recip().into(),
-            _ => (1.0 + complex_normal(&mut rng) * error / estimate.unwrap_or(Complex32::ONE)) / senders.sqrt(),
+            _ => {
+                (1.0 + complex_normal(&mut rng) * error / estimate.unwrap_or(Complex32::ONE))
+                    / senders.sqrt()
+            }
         });
     }
     paths
@@ -202,18 +273,27 @@ fn hardening(scene: &Scene, round: u32) -> f64 {
     let by_device = gains
         .to_shape((scene.senders, scene.air.paths.len(), scene.antennas))
         .map(|gains| gains.sum_axis(ndarray::Axis(1)));
-    let Ok(channels) = by_device else { return f64::NAN };
-    let overlaps =
-        channels.dot(&channels.t().mapv(|gain| gain.conj())) * (scene.senders as f32 / scene.antennas as f32);
-    let misfit: f32 =
-        overlaps.indexed_iter().map(|((row, column), overlap)| (overlap - f32::from(row == column)).norm_sqr()).sum();
+    let Ok(channels) = by_device else {
+        return f64::NAN;
+    };
+    let overlaps = channels.dot(&channels.t().mapv(|gain| gain.conj()))
+        * (scene.senders as f32 / scene.antennas as f32);
+    let misfit: f32 = overlaps
+        .indexed_iter()
+        .map(|((row, column), overlap)| (overlap - f32::from(row == column)).norm_sqr())
+        .sum();
     f64::from(misfit) / scene.senders.max(1).pow(2) as f64
 }
 
 /// The paper's ‖z‖₀, averaged over the slots.
 fn occupied_levels(by_device: &[Vec<usize>]) -> f64 {
     let slots = by_device.first().map_or(1, Vec::len);
-    let distinct =
-        |slot: usize| by_device.iter().map(|levels| levels[slot]).collect::<std::collections::BTreeSet<_>>().len();
+    let distinct = |slot: usize| {
+        by_device
+            .iter()
+            .map(|levels| levels[slot])
+            .collect::<std::collections::BTreeSet<_>>()
+            .len()
+    };
     (0..slots).map(distinct).sum::<usize>() as f64 / slots as f64
 }

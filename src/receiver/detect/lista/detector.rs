@@ -42,8 +42,20 @@ mod tests {
     fn a_briefly_trained_network_recovers_sparse_counts() {
         let codebook = Codebook::new(Codewords::Gaussian, 25, 32).unwrap();
         let network = Arc::new(
-            train(&codebook, &Curriculum { steps: 60, ..Curriculum::standard(codebook.id(), 4, 10) }, || {}).0,
+            train(
+                &codebook,
+                &Curriculum {
+                    steps: 60,
+                    ..Curriculum::standard(codebook.id(), 4, 10)
+                },
+                || {},
+            )
+            .0,
         );
-        assert_recovers(Rounded(Lista::with_weights(Arc::new(move |_| Ok(network.clone())))), Codewords::Gaussian, 25);
+        assert_recovers(
+            Rounded(Lista::with_weights(Arc::new(move |_| Ok(network.clone())))),
+            Codewords::Gaussian,
+            25,
+        );
     }
 }

@@ -24,7 +24,12 @@ impl<T: NdFloat> Network<T> {
     }
 
     pub fn parameters(&mut self) -> [ArrayViewMutD<'_, T>; 4] {
-        let Self { input, feedback, steps, thresholds } = self;
+        let Self {
+            input,
+            feedback,
+            steps,
+            thresholds,
+        } = self;
         [
             input.view_mut().into_dyn(),
             feedback.view_mut().into_dyn(),
@@ -42,10 +47,14 @@ impl<T: NdFloat> Network<T> {
         for (&step, &threshold) in self.steps.iter().zip(&self.thresholds) {
             let state = &states[states.len() - 1];
             let pull = self.feedback.dot(state) + &drive;
-            states.push(Zip::from(state).and(&pull).map_collect(|&state: &T, &pull| {
-                let stepped = state - step * pull;
-                stepped - stepped.max(-threshold).min(threshold)
-            }));
+            states.push(
+                Zip::from(state)
+                    .and(&pull)
+                    .map_collect(|&state: &T, &pull| {
+                        let stepped = state - step * pull;
+                        stepped - stepped.max(-threshold).min(threshold)
+                    }),
+            );
             pulls.push(pull);
         }
 
@@ -53,24 +62,46 @@ impl<T: NdFloat> Network<T> {
         let error = &states[self.steps.len()] - &batch.counts;
         let sum_error = emphasis.dot(&error);
         let loss = (error.mapv(|error| error * error).sum() + sum_error.dot(&sum_error)) / examples;
-        let spread = emphasis.view().insert_axis(Axis(1)).dot(&sum_error.view().insert_axis(Axis(0)));
+        let spread = emphasis
+            .view()
+            .insert_axis(Axis(1))
+            .dot(&sum_error.view().insert_axis(Axis(0)));
         let mut back = (error + spread) * ((T::one() + T::one()) / examples);
 
         let (mut gradient, mut drive_gradient) = (self.zeros_like(), Array2::zeros(drive.dim()));
         for layer in (0..self.steps.len()).rev() {
             let (mut by_threshold, mut by_step) = (T::zero(), T::zero());
-            Zip::from(&mut back).and(&states[layer + 1]).and(&pulls[layer]).for_each(|back, &output, &pull| {
-                *back = if output == T::zero() { T::zero() } else { *back };
-                by_threshold -= if output > T::zero() { *back } else { -*back };
-                by_step -= *back * pull;
-            });
+            Zip::from(&mut back)
+                .and(&states[layer + 1])
+                .and(&pulls[layer])
+                .for_each(|back, &output, &pull| {
+                    *back = if output == T::zero() {
+                        T::zero()
+                    } else {
+                        *back
+                    };
+                    by_threshold -= if output > T::zero() { *back } else { -*back };
+                    by_step -= *back * pull;
+                });
             (gradient.thresholds[layer], gradient.steps[layer]) = (by_threshold, by_step);
             let by_pull = &back * -self.steps[layer];
-            general_mat_mul(T::one(), &by_pull, &states[layer].t(), T::one(), &mut gradient.feedback);
+            general_mat_mul(
+                T::one(),
+                &by_pull,
+                &states[layer].t(),
+                T::one(),
+                &mut gradient.feedback,
+            );
             general_mat_mul(T::one(), &self.feedback.t(), &by_pull, T::one(), &mut back);
             drive_gradient += &by_pull;
         }
-        general_mat_mul(T::one(), &drive_gradient, &batch.signals.t(), T::zero(), &mut gradient.input);
+        general_mat_mul(
+            T::one(),
+            &drive_gradient,
+            &batch.signals.t(),
+            T::zero(),
+            &mut gradient.input,
+        );
         (loss, gradient)
     }
 }
@@ -83,14 +114,22 @@ mod tests {
 
     fn example() -> (Network<f64>, Batch<f64>, Array1<f64>) {
         let mut rng = seeded(&[7]);
-        let mut random = |rows, columns| Array2::from_shape_simple_fn((rows, columns), || within(&mut rng, 0.5));
+        let mut random =
+            |rows, columns| Array2::from_shape_simple_fn((rows, columns), || within(&mut rng, 0.5));
         let network = Network {
             input: random(5, 6),
             feedback: random(5, 5),
             steps: vec![0.9, 0.6, 1.1].into(),
             thresholds: vec![0.1, 0.05, 0.02].into(),
         };
-        (network, Batch { signals: random(6, 48), counts: random(5, 48) }, Array1::linspace(0.0, 1.0, 5))
+        (
+            network,
+            Batch {
+                signals: random(6, 48),
+                counts: random(5, 48),
+            },
+            Array1::linspace(0.0, 1.0, 5),
+        )
     }
 
     #[test]
@@ -105,7 +144,10 @@ mod tests {
                     shifted.loss_and_gradient(&batch, &emphasis).0
                 };
                 let numeric = (loss_at(1e-7) - loss_at(-1e-7)) / 2e-7;
-                assert!((numeric - analytic).abs() < 1e-6, "group {group} at {index:?}: {numeric} against {analytic}");
+                assert!(
+                    (numeric - analytic).abs() < 1e-6,
+                    "group {group} at {index:?}: {numeric} against {analytic}"
+                );
             }
         }
     }
@@ -121,7 +163,9 @@ mod tests {
         };
         let part = |row: usize, lane: usize| batch.signals[(row, lane)] as f32;
         let signal: Vec<Row> = (0..3)
-            .map(|row| Row::from_fn(|lane| num_complex::c32(part(2 * row, lane), part(2 * row + 1, lane))))
+            .map(|row| {
+                Row::from_fn(|lane| num_complex::c32(part(2 * row, lane), part(2 * row + 1, lane)))
+            })
             .collect();
         let counts = single.counts(&signal);
         batch.counts = Array2::from_shape_fn((5, 48), |(level, lane)| counts[level][lane].into());

@@ -33,8 +33,16 @@ pub struct Curriculum {
 impl Curriculum {
     /// The paper's conditions. Large codebooks get fewer steps, to keep the first use bearable.
     pub fn standard(codebook: CodebookId, devices: usize, layers: usize) -> Self {
-        let steps = (40_000_000 / (codebook.levels * (codebook.levels + codebook.preamble_length))).clamp(150, 3000);
-        Self { devices, antennas: 1024, snr_db: 10.0, layers, steps, seed: 0 }
+        let steps = (40_000_000 / (codebook.levels * (codebook.levels + codebook.preamble_length)))
+            .clamp(150, 3000);
+        Self {
+            devices,
+            antennas: 1024,
+            snr_db: 10.0,
+            layers,
+            steps,
+            seed: 0,
+        }
     }
 }
 
@@ -43,11 +51,19 @@ impl Curriculum {
 ///
 /// High thresholds usually lead to a network that snaps to whole counts, with a several times lower
 /// loss. With few devices they can silence it altogether, which low ones never do.
-pub fn train(codebook: &Codebook, curriculum: &Curriculum, progress: impl FnMut()) -> (Network, f32) {
+pub fn train(
+    codebook: &Codebook,
+    curriculum: &Curriculum,
+    progress: impl FnMut(),
+) -> (Network, f32) {
     std::thread::scope(|scope| {
         let gentle = scope.spawn(|| descend(codebook, curriculum, [0.25, 0.03], || {}));
         let harsh = descend(codebook, curriculum, [1.5, 1.2], progress);
-        gentle.join().ok().filter(|gentle| harsh.1.is_nan() || gentle.1 < harsh.1).unwrap_or(harsh)
+        gentle
+            .join()
+            .ok()
+            .filter(|gentle| harsh.1.is_nan() || gentle.1 < harsh.1)
+            .unwrap_or(harsh)
     })
 }
 
@@ -57,26 +73,46 @@ fn descend(
     thresholds: [f32; 2],
     mut progress: impl FnMut(),
 ) -> (Network, f32) {
-    let (mut network, mut recent_loss) = (initial_network(codebook, curriculum.layers, thresholds), 0.0);
+    let (mut network, mut recent_loss) = (
+        initial_network(codebook, curriculum.layers, thresholds),
+        0.0,
+    );
     let (mut means, mut squares) = (network.zeros_like(), network.zeros_like());
     let emphasis = Array1::linspace(0.0, SUM_EMPHASIS, codebook.levels());
     let mut rng = seeded(&[curriculum.seed]);
     let matrix_rate = 0.24 / codebook.levels().max(codebook.length()).max(16) as f32;
     for step in 1..=curriculum.steps {
-        let (loss, mut gradient) = network.loss_and_gradient(&draw_batch(codebook, curriculum, &mut rng), &emphasis);
-        let schedule =
-            (step as f32 / 30.0).min(1.0) * (0.505 + 0.495 * (PI * step as f32 / curriculum.steps as f32).cos());
-        let (mean_bias, square_bias) = (1.0 - 0.9f32.powi(step as i32), 1.0 - 0.99f32.powi(step as i32));
+        let (loss, mut gradient) =
+            network.loss_and_gradient(&draw_batch(codebook, curriculum, &mut rng), &emphasis);
+        let schedule = (step as f32 / 30.0).min(1.0)
+            * (0.505 + 0.495 * (PI * step as f32 / curriculum.steps as f32).cos());
+        let (mean_bias, square_bias) = (
+            1.0 - 0.9f32.powi(step as i32),
+            1.0 - 0.99f32.powi(step as i32),
+        );
         let moments = means.parameters().into_iter().zip(squares.parameters());
-        let groups = network.parameters().into_iter().zip(gradient.parameters()).zip(moments);
-        for (((values, gradients), (means, squares)), rate) in groups.zip([matrix_rate, matrix_rate, 0.06, 0.02]) {
-            Zip::from(values).and(gradients).and(means).and(squares).for_each(|value, gradient, mean, square| {
-                *mean += 0.1 * (*gradient - *mean);
-                *square += 0.01 * (*gradient * *gradient - *square);
-                *value -= rate * schedule * (*mean / mean_bias) / ((*square / square_bias).sqrt() + 1e-8);
-            });
+        let groups = network
+            .parameters()
+            .into_iter()
+            .zip(gradient.parameters())
+            .zip(moments);
+        for (((values, gradients), (means, squares)), rate) in
+            groups.zip([matrix_rate, matrix_rate, 0.06, 0.02])
+        {
+            Zip::from(values)
+                .and(gradients)
+                .and(means)
+                .and(squares)
+                .for_each(|value, gradient, mean, square| {
+                    *mean += 0.1 * (*gradient - *mean);
+                    *square += 0.01 * (*gradient * *gradient - *square);
+                    *value -= rate * schedule * (*mean / mean_bias)
+                        / ((*square / square_bias).sqrt() + 1e-8);
+                });
         }
-        network.thresholds.mapv_inplace(|threshold| threshold.max(0.0));
+        network
+            .thresholds
+            .mapv_inplace(|threshold| threshold.max(0.0));
         recent_loss += (loss - recent_loss) / (step as f32).min(20.0);
         progress();
     }
@@ -85,14 +121,23 @@ fn descend(
 
 /// ISTA preconditioned by ridge regression, which converges in ten layers far more nearly than
 /// plain ISTA does, and so leaves training less to do.
-fn initial_network(codebook: &Codebook, layers: usize, [first_threshold, last_threshold]: [f32; 2]) -> Network {
+fn initial_network(
+    codebook: &Codebook,
+    layers: usize,
+    [first_threshold, last_threshold]: [f32; 2],
+) -> Network {
     let matrix = codebook.real_matrix();
     let outer = matrix.dot(&matrix.t());
     let ridge = DMatrix::from_fn(outer.nrows(), outer.nrows(), |row, column| {
         outer[(row, column)] + if row == column { 0.1 } else { 0.0 }
     });
-    let inverse = ridge.cholesky().expect("a ridge makes the matrix positive definite").inverse();
-    let solver = matrix.t().dot(&Array2::from_shape_fn(outer.dim(), |at| inverse[at]));
+    let inverse = ridge
+        .cholesky()
+        .expect("a ridge makes the matrix positive definite")
+        .inverse();
+    let solver = matrix
+        .t()
+        .dot(&Array2::from_shape_fn(outer.dim(), |at| inverse[at]));
     let feedback = solver.dot(matrix).as_standard_layout().into_owned();
     let coverage = feedback.diag().sum() / codebook.levels() as f32;
     Network {
@@ -106,10 +151,16 @@ fn initial_network(codebook: &Codebook, layers: usize, [first_threshold, last_th
 /// What the paper's combiner delivers: each device weighted by nearly 1, plus noise.
 fn draw_batch(codebook: &Codebook, curriculum: &Curriculum, rng: &mut Random) -> Batch<f32> {
     let (length, antennas) = (codebook.length(), curriculum.antennas as f32);
-    let mut batch =
-        Batch { signals: Array2::zeros((2 * length, BATCH)), counts: Array2::zeros((codebook.levels(), BATCH)) };
+    let mut batch = Batch {
+        signals: Array2::zeros((2 * length, BATCH)),
+        counts: Array2::zeros((codebook.levels(), BATCH)),
+    };
     for example in 0..BATCH {
-        let senders = if example % 4 == 0 { rng.random_range(1..=curriculum.devices) } else { curriculum.devices };
+        let senders = if example % 4 == 0 {
+            rng.random_range(1..=curriculum.devices)
+        } else {
+            curriculum.devices
+        };
         let snr = power_from_db(curriculum.snr_db + within(rng, 10.0)) as f32;
         let noise = senders as f32 / (antennas * snr * length as f32).sqrt();
         let mut signal: Vec<Complex32> = (0..length).map(|_| complex_normal(rng) * noise).collect();
@@ -118,14 +169,24 @@ fn draw_batch(codebook: &Codebook, curriculum: &Curriculum, rng: &mut Random) ->
         // Dividing by ‖h̄‖² makes the weights add up to the number of senders.
         let shift = 1.0 - weights.iter().sum::<Complex32>() / senders as f32;
         // Some examples crowd into a few levels, as real data does.
-        let width = if example % 4 == 1 { rng.random_range(1..=codebook.levels()) } else { codebook.levels() };
+        let width = if example % 4 == 1 {
+            rng.random_range(1..=codebook.levels())
+        } else {
+            codebook.levels()
+        };
         let lowest = rng.random_range(0..=codebook.levels() - width);
         for weight in weights {
             let level = lowest + rng.random_range(0..width);
             batch.counts[(level, example)] += 1.0;
-            signal.iter_mut().zip(codebook.codeword(level)).for_each(|(sum, entry)| *sum += (weight + shift) * entry);
+            signal
+                .iter_mut()
+                .zip(codebook.codeword(level))
+                .for_each(|(sum, entry)| *sum += (weight + shift) * entry);
         }
-        batch.signals.column_mut(example).assign(&ndarray::aview1(bytemuck::cast_slice(&signal)));
+        batch
+            .signals
+            .column_mut(example)
+            .assign(&ndarray::aview1(bytemuck::cast_slice(&signal)));
     }
     batch
 }
