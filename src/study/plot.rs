@@ -265,10 +265,10 @@ impl Chart {
             );
             match trace.style {
                 Style::Reference => {
-                    drop(chart.draw_series(DashedLineSeries::new(placed.clone(), 6, 4, pen))?)
+                    chart.draw_series(DashedLineSeries::new(placed.clone(), 6, 4, pen))?;
                 }
                 Style::Line | Style::LineAndPoints => {
-                    drop(chart.draw_series(LineSeries::new(placed.clone(), pen))?)
+                    chart.draw_series(LineSeries::new(placed.clone(), pen))?;
                 }
                 Style::Bars => drop(chart.draw_series(placed.clone().map(|(x, y)| {
                     Rectangle::new([(x - 0.4, 0.0), (x + 0.4, y)], colour.filled())

@@ -221,15 +221,41 @@ fn devices_follow_an_adaptive_q_and_shared_centroids() {
     );
     Ran::new("transmit", device.wait_with_output().unwrap()).expect(0, "\"sent\":3");
 
-    bench.add_devices(&["", ""], 12);
-    let server = bench
-        .serve("--rounds 12 --levels auto --preamble-length 10")
+    bench.add_devices(&["", ""], 5000);
+    let is_finer = |line: &str| line.contains("\"levels\":256");
+    let goes_on = |printed: &[String]| {
+        printed
+            .iter()
+            .rev()
+            .nth(8)
+            .is_none_or(|line| !is_finer(line))
+    };
+    let mut server = bench
+        .serve_while(
+            goes_on,
+            "TERM",
+            "--rounds 5000 --levels auto --preamble-length 10",
+        )
         .expect(0, "");
+    // The beacons go on while it calibrates.
+    let earlier = server
+        .stdout
+        .lines()
+        .take_while(|line| !is_finer(line))
+        .count();
     assert!(
         server.rounds()[0]["levels"] == 32
-            && server.rounds()[11]["levels"] == 256
-            && server.figure("ok") == 12.0
+            && earlier > 8
+            && server.figure("ok") == server.figure("rounds"),
+        "{earlier}: {}",
+        server.summary()
     );
+    server.stdout = server
+        .stdout
+        .lines()
+        .skip(earlier)
+        .collect::<Vec<_>>()
+        .join("\n");
     assert!(check_against(&server, &bench.stop_devices()) < 0.6);
 }
 

@@ -244,6 +244,16 @@ impl Bench {
 
     /// Sends `signal` to the server once it has printed `rounds` rounds.
     pub fn serve_until(&self, rounds: usize, signal: &str, flags: &str) -> Ran {
+        self.serve_while(|printed| printed.len() < rounds, signal, flags)
+    }
+
+    /// Sends `signal` to the server once the lines that it has printed no longer pass `goes_on`.
+    pub fn serve_while(
+        &self,
+        goes_on: impl Fn(&[String]) -> bool,
+        signal: &str,
+        flags: &str,
+    ) -> Ran {
         let mut child = self
             .scratch
             .command(&format!(
@@ -254,7 +264,12 @@ impl Bench {
         let mut lines = BufReader::new(child.stdout.take().unwrap())
             .lines()
             .map(Result::unwrap);
-        let mut printed: Vec<String> = lines.by_ref().take(rounds).collect();
+        let mut printed = Vec::new();
+        while goes_on(&printed)
+            && let Some(line) = lines.next()
+        {
+            printed.push(line);
+        }
         self.signal(&child, signal);
         printed.extend(lines);
         Ran {

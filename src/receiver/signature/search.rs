@@ -458,3 +458,57 @@ impl Search {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use num_complex::Complex32;
+
+    use super::*;
+    use crate::dsp::random::{complex_normal, seeded};
+
+    #[test]
+    fn devices_far_apart_in_power_and_carrier_are_found_and_a_stranger_is_noticed() {
+        let mut rng = seeded(&[45]);
+        let mut grid = Grid::new(
+            4,
+            (0..4 * 24)
+                .map(|_| Row::from_fn(|_| complex_normal(&mut rng)))
+                .collect(),
+        );
+        let mut add = |grid: &mut Grid, amplitude: f32, radians_per_symbol: f32| {
+            let channel = [(); 4].map(|()| {
+                Row::splat(Complex32::from_polar(
+                    amplitude,
+                    complex_normal(&mut rng).arg(),
+                ))
+            });
+            let drift: Vec<Complex32> =
+                phases(24, radians_per_symbol).map(Complex32::cis).collect();
+            add_device(
+                grid,
+                1.0,
+                &turned(&Sequence::draw(&mut rng).symbols(24), &drift),
+                &channel,
+            );
+        };
+        let devices = [(10.0, 0.0), (4.0, 0.25), (1.0, -0.15)];
+        devices
+            .iter()
+            .for_each(|&(amplitude, offset)| add(&mut grid, amplitude, offset));
+        let run = |grid: &Grid| {
+            Search::run(grid, Whitener::new(&[1.0; 4]), &[1.0; 24], 5)
+                .conclude(5)
+                .unwrap()
+        };
+        let training = run(&grid);
+        assert!(training.signatures.len() == 3 && training.doubt.is_none());
+        for (signature, (amplitude, offset)) in training.signatures.iter().zip(devices) {
+            assert!(
+                (signature.snr().sqrt() / amplitude - 1.0).abs() < 0.1
+                    && (signature.radians_per_symbol - offset).abs() < 0.01
+            );
+        }
+        add(&mut grid, 4.0, 1.5);
+        assert_eq!(run(&grid).doubt, Some(Cause::UnknownDevice));
+    }
+}
