@@ -94,6 +94,10 @@ impl Config {
             .map_err(refuse)?
             .get("version")
         {
+            Some(version) if !version.is_integer() => Err(Error::setting(format!(
+                "{}: version is {version}, but must be a bare whole number",
+                self.name.display()
+            ))),
             Some(version) if version.as_integer() != Some(VERSION as i64) => {
                 Err(Error::setting(format!(
                     "{}: version {version} is not {VERSION}, which this aircomp reads: upgrade",

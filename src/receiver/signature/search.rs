@@ -411,7 +411,9 @@ impl Search {
     fn could_hide_another(&self) -> bool {
         let (antennas, count) = (self.residual.antennas() as f32, self.found.len() as f32);
         let symbols: f32 = self.weights.iter().map(|weight| weight * weight).sum();
-        let limit = DETECTION_LIMIT * self.level() / (antennas.sqrt() * symbols);
+        // What was let pass as distortion may as well be a device.
+        let limit = (DETECTION_LIMIT * self.level() / (antennas.sqrt() * symbols))
+            .max(self.level() - tolerable_residual([]));
         let typical = self.signatures().map(Signature::snr).sum::<f32>() / count;
         // Chernoff's bound on a Rayleigh channel, 3 dB weaker than the others, fading below the limit.
         let depth = limit / (0.5 * typical);

@@ -14,6 +14,8 @@ const MOST_JUMPS: usize = 3;
 const LEAST_JUMP_GAIN: f32 = 0.1;
 /// Channel estimates are imperfect, so posteriors are taken at a slightly higher noise.
 const CAUTION: f32 = 1.3;
+/// Interference on one subcarrier is not white along time, and the search for tones may have fitted a wrong answer's error.
+const NARROWBAND_CAUTION: f32 = 2.0;
 /// A typical slot's residual is not believed to be lower than this.
 const LEAST_NOISE: f32 = 0.8;
 /// A subcarrier that was this much noisier than the rest in the training may be so again, by as much more.
@@ -26,6 +28,8 @@ const FOREIGN_SHARE: f32 = 0.12;
 const UNEXPLAINED_DEVICES: f32 = 2.0;
 /// Or this share of all, as measured with 64 and 100 devices on 8 antennas.
 const UNEXPLAINED_SHARE: f32 = 0.07;
+/// With two devices an antenna or fewer, such a slot is wrong about this often. The rest hold interference.
+const LIGHT_LOAD_CHANCE: f32 = 0.25;
 
 pub struct Slots {
     pub assignment: Assignment,
@@ -166,9 +170,12 @@ impl Slots {
             self.local_loss(problem, loss),
         );
         let unexplained = self.unexplained(problem, expectation);
-        let floor = loss.of_misplaced(
+        let mut floor = loss.of_misplaced(
             unexplained * UNEXPLAINED_DEVICES.max(UNEXPLAINED_SHARE * problem.devices() as f32),
         );
+        if problem.devices() <= 2 * problem.grid.antennas() {
+            floor.variance = floor.variance * LIGHT_LOAD_CHANCE;
+        }
         let Some((beliefs, wanted)) = &self.beliefs else {
             return (counts, expected + floor);
         };
@@ -218,8 +225,13 @@ impl Slots {
                 median(&disturbances.0),
                 noise_ceiling(problem.codebook.length()),
             );
-            let disturbance =
-                disturbances.map(|own| if own > ceiling * usual { own } else { usual });
+            let disturbance = disturbances.map(|own| {
+                if own > ceiling * usual {
+                    NARROWBAND_CAUTION * own
+                } else {
+                    usual
+                }
+            });
             let belief = normalized(scores.clone(), noise.max(disturbance) * CAUTION);
             if vectorized! { Lanes::total(belief.iter().map(#[inline(always)] |&chance| chance * chance)).sum() }
                 < CARRIERS as f32 - 1e-4
