@@ -74,6 +74,10 @@ impl FormatChooser {
     }
 
     /// Never waits: the last format stands while another thread calibrates.
+    #[cfg_attr(
+        not(feature = "soapy"),
+        expect(dead_code, reason = "only a live server has one")
+    )]
     pub fn format_for_now(&mut self) -> Result<Format> {
         let failed = || Error::failure("the calibration of the format failed");
         if let Some((conditions, thread)) =

@@ -75,10 +75,13 @@ impl Receive for Auto {
             return self.energy.decode(block);
         }
         let separated = self.signature.decode(block)?;
-        // A combiner can null a device that the training showed, and its counts then fit without it.
-        let stranger = separated
-            .as_ref()
-            .filter(|counts| counts.failure == Some(Cause::UnknownDevice));
+        // A combiner can null a device, or follow one that the training lacks, and its counts then fit all the same.
+        let stranger = separated.as_ref().filter(|counts| {
+            counts.failure == Some(Cause::UnknownDevice)
+                || (counts.limit == Cause::Residual
+                    && counts.devices < self.most_devices
+                    && !counts.is_settled(&block.place))
+        });
         let fewest_devices = stranger.map_or(0, |counts| counts.devices + 1);
         let is_settled = |counts: &Option<Counts>| {
             counts.as_ref().is_some_and(|counts| {

@@ -114,3 +114,35 @@ fn inspect_finds_a_tone_that_was_added_to_a_capture_and_the_bursts() {
         "{quiet}"
     );
 }
+
+#[test]
+fn a_stronger_device_that_starts_after_the_training_is_never_taken_for_the_one_that_was_heard() {
+    let scratch = Scratch::new();
+    let record = |name: &str, seed: u64| {
+        let rounds = scratch.json(&format!("simulate --antennas 2 --devices 1 --snr-db 25 --rounds 40 --seed {seed} --record {name}")).rounds();
+        (
+            rounds,
+            bytemuck::pod_collect_to_vec::<u8, f32>(&scratch.read(&format!("{name}.sigmf-data"))),
+        )
+    };
+    let ((rounds, mut sum), (_, late)) = (record("heard", 1), record("late", 2));
+    for round in &rounds {
+        let data_start = round["start_sample"].as_u64().unwrap() as usize + 640 + 24 * 80;
+        (4 * data_start..4 * (data_start + 26 * 80)).for_each(|part| sum[part] += 1.6 * late[part]);
+    }
+    scratch.write("sum.cf32", bytemuck::cast_slice(&sum));
+    let decoded = scratch
+        .json("replay sum.cf32 --antennas 2 --devices 2")
+        .rounds();
+    assert_eq!(decoded.len(), 40);
+    for (round, sent) in decoded
+        .iter()
+        .zip(&rounds)
+        .filter(|(round, _)| round["status"] == "ok")
+    {
+        assert!(
+            mse(&numbers(&round["mean"]), &numbers(&sent["true_mean"])) < 10.0 * floor(1),
+            "{round}"
+        );
+    }
+}

@@ -11,6 +11,10 @@ use crate::dsp::{Grid, Row, polynomial};
 const DISTORTION_SHARE: f32 = 0.003;
 /// The noise is itself an estimate, and the channels' errors add to it.
 const NOISE_MARGIN: f32 = 1.3;
+/// A channel that changes by this share of its energy within a block could not be decoded.
+const STRAY_SHARE: f32 = 0.1;
+/// Two estimates from a dozen symbols each differ by a third of this in each fitted term.
+const STRAY_NOISE: f32 = 0.5;
 
 #[derive(Clone)]
 pub struct Signature {
@@ -27,6 +31,19 @@ impl Signature {
     /// Power over the noise, per antenna and subcarrier.
     pub fn snr(&self) -> f32 {
         energy(&self.channel).mean() / self.channel.len() as f32
+    }
+
+    /// Whether its channel is further from `origin`'s than noise and one block's fading explain.
+    pub fn has_strayed_from(&self, origin: &Self) -> bool {
+        let change: Vec<Row> = self
+            .channel
+            .iter()
+            .zip(&origin.channel)
+            .map(|(&now, &then)| now - then)
+            .collect();
+        let chance = STRAY_NOISE
+            * (self.smoother.terms().max(origin.smoother.terms()) * change.len()) as f32;
+        energy(&change).sum() > STRAY_SHARE * energy(&origin.channel).sum() + chance
     }
 
     /// Its phasor in each symbol, times that symbol's weight.

@@ -148,10 +148,12 @@ impl Slots {
             problem.devices() as f32 / problem.entries() as f32,
         );
         // Once propagation has found nothing better, what has no likeness to the chosen codewords is interference.
+        let may_be_foreign = self.beliefs.is_some()
+            && chance_share < FOREIGN_SHARE
+            && self.typical_power(problem) <= expectation.most_noise;
         let is_foreign = |lane: usize| {
             let excess = cost[lane] - usual * problem.entries() as f32;
-            self.beliefs.is_some()
-                && chance_share < FOREIGN_SHARE
+            may_be_foreign
                 && self.fit.misfit[lane]
                     < FOREIGN_SHARE * excess + chance_share * (cost[lane] - excess)
         };

@@ -1,5 +1,6 @@
 //! Follows the signatures through a burst: decode a block, then refit them to what was decided.
 
+use std::borrow::Cow;
 use std::f32::consts::TAU;
 use std::sync::Arc;
 
@@ -126,7 +127,7 @@ impl Burst {
             tones: Vec::new(),
             has_null: false,
         };
-        let (mut number, mut nulled) = (0, None);
+        let (mut number, mut nulled, mut origins) = (0, None, Cow::from(&self.training.signatures));
         loop {
             number += 1;
             let is_thorough = number > 1;
@@ -134,6 +135,17 @@ impl Burst {
                 self.try_decode(codebook, &attempt, place, is_thorough);
             let is_settled =
                 counts.mean_risk(place) <= place.format().tolerable_risk(counts.devices);
+            // A refit can slide over to a transmitter that the training did not show, and then fits well.
+            let has_strayed = || {
+                attempt
+                    .signatures
+                    .iter()
+                    .zip(&*origins)
+                    .any(|(now, origin)| now.has_strayed_from(origin))
+            };
+            if is_settled && is_thorough && has_strayed() {
+                counts.failure = Some(Cause::UnknownDevice);
+            }
             let mut review = Review::new(
                 nulled.as_ref().unwrap_or(&received),
                 &attempt,
@@ -161,16 +173,16 @@ impl Burst {
                 .flatten();
             if is_last || (is_stuck && null.is_none()) {
                 counts.findings = self.findings(place, &review);
+                self.training.doubt = counts.failure;
                 self.carry_over(attempt, &gone, &mut counts);
                 return counts;
             }
             if let Some(null) = null {
                 let grid = nulled.insert(received.clone());
                 grid.symbols_mut().for_each(|symbol| null.apply(symbol));
-                attempt
-                    .signatures
-                    .iter_mut()
-                    .for_each(|signature| null.apply(&mut signature.channel));
+                for signature in attempt.signatures.iter_mut().chain(origins.to_mut()) {
+                    null.apply(&mut signature.channel);
+                }
                 attempt = Attempt {
                     grid: grid.clone(),
                     weights: vec![1.0; count],
