@@ -29,6 +29,8 @@ const MOST_ATTEMPTS: usize = 5;
 const LEAST_PROGRESS: f32 = 0.03;
 /// With this share of the devices as good as on random levels, a refit has nothing to go by.
 const HOPELESS_SHARE: f32 = 0.05;
+/// A last block that leaves less than this, in units of the noise, has nothing to show a review.
+const QUIET_POWER: f32 = 1.15;
 /// Once all devices are accounted for, what is left cannot be another, and may be this share of the weakest.
 const ACCOUNTED_SHARE: f32 = 0.5;
 /// With this energy a codeword would be safe from noise, so it is the other devices that limit it.
@@ -135,6 +137,10 @@ impl Burst {
                 self.try_decode(codebook, &attempt, place, is_thorough);
             let is_settled =
                 counts.mean_risk(place) <= place.format().tolerable_risk(counts.devices);
+            if is_settled && !is_thorough && place.is_last() && power < QUIET_POWER {
+                counts.findings = self.findings(place, &[], &[]);
+                return counts;
+            }
             // A refit can slide over to a transmitter that the training did not show, and then fits well.
             let has_strayed = || {
                 attempt
@@ -168,11 +174,12 @@ impl Burst {
                 review.refit(&mut attempt.signatures);
             }
             let is_stuck = is_telling && review.residual_power() >= (1.0 - LEAST_PROGRESS) * power;
-            let null = (!is_last && is_stuck && !attempt.has_null)
+            // While devices are missing, what a null would fall on may be one of them.
+            let null = (!is_last && is_stuck && !attempt.has_null && self.has_all)
                 .then(|| review.null())
                 .flatten();
             if is_last || (is_stuck && null.is_none()) {
-                counts.findings = self.findings(place, &review);
+                counts.findings = self.findings(place, &review.tones, &review.weights);
                 self.training.doubt = counts.failure;
                 self.carry_over(attempt, &gone, &mut counts);
                 return counts;
@@ -276,15 +283,15 @@ impl Burst {
         (counts, slots.assignment, power)
     }
 
-    fn findings(&self, place: &Place, review: &Review) -> Findings {
+    fn findings(&self, place: &Place, tones: &[Tone], weights: &[f32]) -> Findings {
         let gain = self.training.whitener.power_gain();
-        let tones = review.tones.iter().map(|&tone| Tone {
+        let tones = tones.iter().map(|&tone| Tone {
             power: tone.power / gain,
             ..tone
         });
         let mut findings = Findings {
             tones: tones.collect(),
-            hits: disturbance::hits(place.first_symbol(), &review.weights, gain.recip()).collect(),
+            hits: disturbance::hits(place.first_symbol(), weights, gain.recip()).collect(),
             ..Findings::default()
         };
         if place.index == 0 {
