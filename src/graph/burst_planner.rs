@@ -117,6 +117,13 @@ pub fn with_burst(settings: &Settings, format: &Format) -> Settings {
     settings
 }
 
+/// The tolerance's, or else the floor as it was in the rounds of `score`.
+fn target_mse(settings: &Settings, score: &Score) -> f64 {
+    settings
+        .tolerance
+        .map_or(FLOOR_MARGIN * score.perfect_mse(), |error| error * error)
+}
+
 struct Search<'a> {
     settings: &'a Settings,
     seed: u64,
@@ -129,12 +136,7 @@ impl Search<'_> {
     /// The shortest, and whether it reaches the target.
     fn for_levels(&mut self, levels: usize) -> Result<(Trial, bool)> {
         let mut best = self.generous(levels)?;
-        let target = self
-            .settings
-            .tolerance
-            .map_or(FLOOR_MARGIN * best.score.perfect_mse(), |error| {
-                error * error
-            });
+        let target = target_mse(self.settings, &best.score);
         let is_reached = best.score.mse() <= target;
         let bar = Bar {
             mse: if is_reached {
@@ -198,15 +200,8 @@ impl Search<'_> {
             levels,
             training,
         )?)?;
-        let is_enough = |trial: &Trial| {
-            trial.score.mse()
-                <= self
-                    .settings
-                    .tolerance
-                    .map_or(FLOOR_MARGIN * trial.score.perfect_mse(), |error| {
-                        error * error
-                    })
-        };
+        let settings = self.settings;
+        let is_enough = |trial: &Trial| trial.score.mse() <= target_mse(settings, &trial.score);
         if training > 0
             && training_symbols.is_none()
             && is_crowd(devices, antennas)
