@@ -5,7 +5,7 @@ cd "$(dirname "$0")/.."
 
 # No vendor's module is installed: they search the network when they load.
 packages=(libsoapysdr-dev soapyremote-server soapysdr-module-remote dbus-daemon iproute2 g++ pkg-config
-    clang-tidy shellcheck)
+    clang-tidy shellcheck chromium chromium-driver)
 python3 -c 'import ensurepip' 2>/dev/null || packages+=(python3-venv)
 if ! dpkg -s "${packages[@]}" >/dev/null 2>&1; then
     as_root=()
@@ -19,18 +19,19 @@ scripts/python.sh -c ''
 cargo fetch --locked
 
 # From here on there is no network, since SoapySDR may be loaded.
-offline() { unshare --map-root-user --net "$@"; }
+offline() { unshare --map-root-user --net sh -c 'ip link set lo up && exec "$@"' - "$@"; }
 export CARGO_NET_OFFLINE=true CARGO_INCREMENTAL=0
 target=${CARGO_TARGET_DIR:-target}
 
-scripts/python.sh -m ruff check --no-cache --line-length 120 tests/paper_vectors.py
+scripts/python.sh -m ruff check --no-cache tests/paper_vectors.py python
+scripts/python.sh -m mypy --cache-dir "$target/mypy" python/aircomp python/examples
 shellcheck virtual-radio/rehearse.sh
 clang-tidy --quiet virtual-radio/radio.cpp -- -std=c++17
-cargo fmt --check
+cargo fmt --all --check
 cargo check
 cargo check --all-features
-cargo clippy --all-targets -- --deny warnings
-cargo clippy --all-targets --all-features -- --deny warnings
+cargo clippy --workspace --all-targets -- --deny warnings
+cargo clippy --workspace --all-targets --all-features -- --deny warnings
 RUSTDOCFLAGS='--deny warnings' cargo doc --no-deps --all-features
 
 offline cargo test --all-features
@@ -39,3 +40,8 @@ for example in examples/*.rs; do
 done
 offline scripts/python.sh tests/cross_check.py "$target/debug/aircomp"
 AIRCOMP=$target/debug/aircomp virtual-radio/rehearse.sh 3 5
+
+# The package is installed as a user would install it, but with the tests' profile.
+MATURIN_PEP517_ARGS="--features soapy --profile dev" offline scripts/python.sh -m pip install --quiet \
+    --disable-pip-version-check --no-build-isolation --no-deps --force-reinstall .
+AIRCOMP=$target/debug/aircomp offline scripts/python.sh -m pytest -q -p no:cacheprovider python/tests

@@ -15,6 +15,8 @@
 #![deny(unsafe_code)]
 #![warn(missing_docs)]
 
+#[doc(hidden)]
+pub mod binding;
 pub mod blocks;
 mod capture;
 mod channel;
@@ -35,6 +37,7 @@ mod progress;
 mod radio;
 mod receiver;
 mod report;
+mod request;
 mod scheme;
 mod settings;
 mod stage;
@@ -53,11 +56,12 @@ pub use files::output::Overwrite;
 pub use graph::receive::add_receiver;
 pub use graph::replay::Replay;
 pub use graph::simulate::Simulation;
-pub use graph::transmit::transmit_to_file;
+pub use graph::transmit::{transmit_to_file, transmit_to_samples};
 pub use receiver::choice::Receiver;
 pub use receiver::estimate::Estimator;
 pub use report::interference::{InterferingBurst, InterferingTone};
 pub use report::round::{HeardDevice, Round, Status, Summary, Truth};
+pub use report::stages::Stages;
 pub use scheme::codebook::Codewords;
 pub use scheme::histogram::{Function, Histogram};
 pub use scheme::range::Range;

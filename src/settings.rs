@@ -10,7 +10,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::channel::air::{Air, DECIBELS, Scene};
+use crate::channel::air_name::{AirName, name_of};
 use crate::channel::values::Distribution;
+use crate::choices::Choices;
 use crate::error::check_range;
 use crate::files::config::{self, Config, Layer, READY_CONFIGS};
 use crate::files::{centroids, weights};
@@ -20,8 +22,10 @@ use crate::receiver::estimate::Estimator;
 use crate::receiver::paper::PaperReceiver;
 use crate::receiver::receive::Receive;
 use crate::receiver::settings::ReceiverSettings;
+use crate::receiver::stages::WithStages;
 use crate::report::aggregator::{Aggregator, ReportSettings};
 use crate::report::format_check::FormatCheck;
+use crate::report::round::Summary;
 use crate::scheme::centroids::Centroids;
 use crate::scheme::codebook::Codewords;
 use crate::scheme::format::{ANTENNAS, DEVICES, Format};
@@ -195,6 +199,9 @@ pub struct Settings {
     pub weights: Option<PathBuf>,
     /// Whether each round comes with its histogram.
     pub histogram: bool,
+    /// Whether each round comes with its [`Round::stages`](crate::Round::stages).
+    #[serde(skip)]
+    pub stages: bool,
     /// Rounds to run. By default a simulation runs 20, and a server until it is stopped.
     pub rounds: Option<u32>,
     /// The simulated array's antennas: the paper's M.
@@ -205,7 +212,8 @@ pub struct Settings {
     pub senders: Option<usize>,
     /// How the simulated devices' values are drawn.
     pub distribution: Distribution,
-    /// The simulated air.
+    /// The simulated air. A config may also name it: `air = "impaired"`.
+    #[serde(deserialize_with = "crate::channel::air_name::table_or_name")]
     pub air: Air,
     /// Centroids that come from a recording or a sweep rather than a file.
     #[serde(skip)]
@@ -238,6 +246,7 @@ impl Default for Settings {
             lista_layers: 10,
             weights: None,
             histogram: false,
+            stages: false,
             rounds: None,
             antennas: 8,
             snr_db: 20.0,
@@ -310,6 +319,18 @@ impl Settings {
         Ok(layer)
     }
 
+    /// Lays `upper` over `lower`. An air that is given by name replaces all that lies below it.
+    pub(crate) fn lay_over(lower: &mut Layer, mut upper: Layer) {
+        let named = upper
+            .get("air")
+            .and_then(Value::as_str)
+            .and_then(AirName::named);
+        if let Some(name) = named {
+            upper.insert("air".into(), serde_json::json!(name.air()));
+        }
+        config::merge(lower, upper);
+    }
+
     /// Checks every setting and loads the centroids, so that nothing fails halfway.
     pub(crate) fn checked(mut self) -> Result<Self> {
         check_range("devices (K)", self.devices, DEVICES)?;
@@ -352,6 +373,26 @@ impl Settings {
             ));
         }
         Ok(self)
+    }
+
+    /// Takes the dimension from the first row that has values, unless it is set.
+    pub(crate) fn fit_rows<'a>(
+        &mut self,
+        rows: impl IntoIterator<Item = &'a Vec<f64>>,
+    ) -> Result<()> {
+        let row = rows.into_iter().find(|row| !row.is_empty());
+        let columns = row
+            .ok_or_else(|| Error::setting("there are no values to send"))?
+            .len();
+        self.dimension
+            .get_or_insert(columns - usize::from(self.weighted));
+        Ok(())
+    }
+
+    /// How many numbers a row of values must have, if that is set.
+    pub(crate) fn columns(&self) -> Option<usize> {
+        self.dimension
+            .map(|dimension| dimension.saturating_add(self.weighted.into()))
     }
 
     /// The seed, drawn now if none was given.
@@ -445,10 +486,36 @@ impl Settings {
             self.receiver,
             self.own_receiver.clone(),
         );
+        let keeps_stages = self.stages;
         Ok(Box::new(move || {
-            own.as_ref()
-                .map_or_else(|| named.build(&settings), |own| (own.0.0)(&settings))
+            let receiver = own
+                .as_ref()
+                .map_or_else(|| named.build(&settings), |own| (own.0.0)(&settings));
+            if keeps_stages {
+                Box::new(WithStages::new(receiver, settings.estimator))
+            } else {
+                receiver
+            }
         }))
+    }
+
+    /// The name of the air, or of the ready config that has it.
+    pub(crate) fn air_name(&self) -> String {
+        let has_it = |text: &str| {
+            let ready = Config::from_text(Path::new(""), text).parse::<Self>();
+            ready.is_ok_and(|ready| ready.air == self.air)
+        };
+        name_of(&self.air).unwrap_or_else(|| {
+            let ready = READY_CONFIGS.iter().find(|(_, text)| has_it(text));
+            ready.map_or("custom", |(name, _)| name).into()
+        })
+    }
+
+    /// The summary of a simulation before its first round.
+    pub(crate) fn simulated_summary(&self) -> Summary {
+        let mut summary = Summary::default();
+        summary.air = Some(self.air_name());
+        summary
     }
 
     pub(crate) fn format_check(&self) -> FormatCheck {

@@ -22,6 +22,19 @@ impl From<futuresdr::runtime::Error> for Error {
     }
 }
 
+/// FutureSDR reads any `config.toml` in the working directory, once, and panics on keys that it
+/// shares with some other program. So it is made to read its configuration from elsewhere.
+pub fn ignore_foreign_config() {
+    if let Ok(working) = std::env::current_dir()
+        && std::env::set_current_dir(working.ancestors().last().unwrap_or(&working)).is_ok()
+    {
+        futuresdr::runtime::config::config();
+        if let Err(cause) = std::env::set_current_dir(&working) {
+            tracing::warn!("could not return to {}: {cause}", working.display());
+        }
+    }
+}
+
 /// Asks a run to end. What is already in the flowgraph still comes out, and recordings are closed.
 #[derive(Debug, Clone, Default)]
 pub struct Stop(pub(crate) Arc<AtomicBool>);

@@ -36,6 +36,16 @@ pub struct Datatype {
 }
 
 impl Datatype {
+    pub const CF32: Self = Self::little_endian(Part::F32);
+    pub const CU8: Self = Self::little_endian(Part::U8);
+
+    const fn little_endian(part: Part) -> Self {
+        Self {
+            part,
+            is_big_endian: false,
+        }
+    }
+
     pub fn bytes(self) -> usize {
         2 * PARTS[self.part as usize].2
     }

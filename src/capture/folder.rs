@@ -1,8 +1,8 @@
-//! Where a recording's bytes lie: in files, in a pipe, or inside an archive.
+//! Where a recording's bytes lie: in files, in a pipe, in memory, or inside an archive.
 //!
 //! Archive members are read in place and never written out.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::path::{Component, Path, PathBuf};
@@ -13,10 +13,20 @@ use crate::{Error, Result};
 
 const MOST_MEMBERS: usize = 100_000;
 
+/// What has been looked at but not read, and the rest.
+type Pipe = (VecDeque<u8>, Box<dyn Read + Send>);
+
 #[derive(Clone)]
 enum Bytes {
     File(Arc<Mutex<File>>),
-    Pipe(Arc<Mutex<dyn Read + Send>>),
+    Pipe(Arc<Mutex<Pipe>>),
+    Memory(Arc<Vec<u8>>),
+}
+
+impl Bytes {
+    fn pipe(source: impl Read + Send + 'static) -> Self {
+        Self::Pipe(Arc::new(Mutex::new((VecDeque::new(), Box::new(source)))))
+    }
 }
 
 /// A stretch of bytes, read from its start.
@@ -35,7 +45,7 @@ impl Region {
         if path == Path::new("-") {
             return Ok(Self {
                 name: "standard input".into(),
-                bytes: Bytes::Pipe(Arc::new(Mutex::new(io::stdin()))),
+                bytes: Bytes::pipe(io::stdin()),
                 offset: 0,
                 length: None,
             });
@@ -48,11 +58,10 @@ impl Region {
                 "is a folder: name the recording inside it",
             ));
         }
-        let file = Arc::new(Mutex::new(file));
         let bytes = if facts.is_file() {
-            Bytes::File(file)
+            Bytes::File(Arc::new(Mutex::new(file)))
         } else {
-            Bytes::Pipe(file)
+            Bytes::pipe(file)
         };
         Ok(Self {
             name: path.into(),
@@ -60,6 +69,29 @@ impl Region {
             offset: 0,
             length: facts.is_file().then_some(facts.len()),
         })
+    }
+
+    pub fn of_bytes(name: &Path, bytes: Vec<u8>) -> Self {
+        Self {
+            name: name.into(),
+            offset: 0,
+            length: Some(bytes.len() as u64),
+            bytes: Bytes::Memory(Arc::new(bytes)),
+        }
+    }
+
+    /// Up to `count` of its first bytes, which stay unread.
+    pub fn head(&self, count: u64) -> Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        self.clone()
+            .take(count)
+            .read_to_end(&mut bytes)
+            .in_file(&self.name)?;
+        if let Bytes::Pipe(pipe) = &self.bytes {
+            let ahead = &mut pipe.lock().unwrap_or_else(PoisonError::into_inner).0;
+            bytes.iter().rev().for_each(|&byte| ahead.push_front(byte));
+        }
+        Ok(bytes)
     }
 
     /// What lies after `skip` bytes, up to `length` of them. A pipe can only be taken whole.
@@ -94,10 +126,11 @@ impl Read for Region {
         let wanted = self.length.unwrap_or(u64::MAX).min(buffer.len() as u64) as usize;
         let count = match &self.bytes {
             _ if wanted == 0 => 0,
-            Bytes::Pipe(pipe) => pipe
-                .lock()
-                .unwrap_or_else(PoisonError::into_inner)
-                .read(buffer)?,
+            Bytes::Pipe(pipe) => {
+                let (ahead, source) = &mut *pipe.lock().unwrap_or_else(PoisonError::into_inner);
+                ahead.chain(source).read(buffer)?
+            }
+            Bytes::Memory(bytes) => (&bytes[self.offset as usize..]).read(&mut buffer[..wanted])?,
             Bytes::File(file) => {
                 let mut file = file.lock().unwrap_or_else(PoisonError::into_inner);
                 file.seek(SeekFrom::Start(self.offset))?;

@@ -6,6 +6,8 @@ use serde_json::{Map, Value};
 
 /// The version of the `aircomp` extension that this release writes and reads.
 pub const EXTENSION_VERSION: &str = "1.0.0";
+/// How the description of a file from `transmit` starts.
+pub const ONE_DEVICE: &str = "One device's aircomp uplink before any channel";
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Metadata {

@@ -1,5 +1,16 @@
 //! What the user says about a recording.
 
+use std::path::Path;
+use std::time::Duration;
+
+use super::datatype::Datatype;
+use super::peer::Patience;
+use crate::error::check_range;
+use crate::scheme::format::ANTENNAS;
+use crate::{Error, Result};
+
+const DEFAULT_TIMEOUT_S: f64 = 15.0;
+
 /// What a recording cannot say about itself, or says wrongly.
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
@@ -16,4 +27,35 @@ pub struct CaptureOptions {
     pub swap_iq: bool,
     /// Whether to read a SigMF recording that fails its checksum.
     pub skip_checksum: bool,
+    /// How long a stream may stay silent, in seconds. 15 if absent.
+    pub timeout_s: Option<f64>,
+}
+
+impl CaptureOptions {
+    pub(super) fn checked_patience(&self) -> Result<Patience> {
+        let timeout_s = self.timeout_s.unwrap_or(DEFAULT_TIMEOUT_S);
+        check_range("antennas", self.antennas.unwrap_or(1), ANTENNAS)?;
+        check_range("timeout", timeout_s, 0.1..=1e9)?;
+        Ok(Patience {
+            timeout: Duration::from_secs_f64(timeout_s),
+            stop: Default::default(),
+        })
+    }
+
+    pub(super) fn datatype(&self) -> Result<Option<Datatype>> {
+        let parsed = self.format.as_deref().map(str::parse).transpose();
+        parsed.map_err(|cause| Error::setting(format!("--format: {cause}")))
+    }
+
+    /// For one of so many `sources` that do not tell.
+    pub(super) fn channels_in_each(&self, name: &Path, sources: usize) -> Result<usize> {
+        match (self.antennas, sources) {
+            (Some(antennas), _) => Ok((antennas / sources).max(1)),
+            (None, 2..) => Ok(1),
+            (None, _) => Err(Error::setting(format!(
+                "{}: raw IQ does not tell how many antennas are interleaved: pass --antennas, or a file for each",
+                name.display()
+            ))),
+        }
+    }
 }

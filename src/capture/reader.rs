@@ -50,34 +50,37 @@ impl Reader {
     }
 
     /// The next position that every track covers, and for how many samples.
-    fn align(&mut self) -> Option<(i64, usize)> {
+    fn align(&mut self) -> Result<Option<(i64, usize)>> {
         let mut start = i64::MIN;
         loop {
-            let runs: Vec<(i64, u64)> = self
-                .tracks
-                .iter_mut()
-                .map(|track| track.advance_to(start))
-                .collect::<Option<_>>()?;
-            start = runs.iter().map(|run| run.0).max()?;
-            if runs.iter().all(|run| run.0 == start) {
-                return Some((
-                    start,
-                    runs.iter()
-                        .map(|run| run.1)
-                        .min()?
-                        .min(chunk_samples(self.antennas) as u64) as usize,
-                ));
+            let (mut latest, mut earliest) = (start, i64::MAX);
+            let mut count = chunk_samples(self.antennas) as u64;
+            for track in &mut self.tracks {
+                let Some((position, available)) = track.advance_to(start)? else {
+                    return Ok(None);
+                };
+                (latest, earliest) = (latest.max(position), earliest.min(position));
+                count = count.min(available);
             }
+            if earliest == latest {
+                return Ok(Some((latest, count as usize)));
+            }
+            start = latest;
         }
     }
 
     fn read(&mut self, start: i64, count: usize) -> Result<Chunk> {
-        let noted = self.tracks[0]
-            .segments
-            .front_mut()
-            .and_then(|segment| segment.gap_reason.take());
+        let segments = self
+            .tracks
+            .iter_mut()
+            .flat_map(|track| track.segments.front_mut());
+        let noted = segments.fold(None, |noted, segment| noted.or(segment.gap_reason.take()));
         let gap_reason = self.end.filter(|&end| end != start).map(|end| {
-            tracing::warn!("the recording has a gap: it jumps from sample {end} to {start}");
+            let why = noted
+                .as_ref()
+                .map(|why| format!("; {why}"))
+                .unwrap_or_default();
+            tracing::warn!("the recording has a gap: it jumps from sample {end} to {start}{why}");
             noted.unwrap_or_else(|| "the recording has a gap here".into())
         });
         let mut parts = self
@@ -151,7 +154,11 @@ impl Iterator for Reader {
     type Item = Result<Chunk>;
 
     fn next(&mut self) -> Option<Result<Chunk>> {
-        let Some((start, count)) = self.align() else {
+        let aligned = match self.align() {
+            Ok(aligned) => aligned,
+            Err(error) => return Some(Err(error)),
+        };
+        let Some((start, count)) = aligned else {
             if let Some((count, first)) = self.invalid.take() {
                 tracing::warn!(
                     "skipped {count} samples that are NaN, infinite or absurdly large, the first at sample {first}"

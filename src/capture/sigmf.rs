@@ -12,7 +12,7 @@ use super::folder::ending;
 use super::folder::{Folder, Region};
 use super::metadata::{CaptureSegment, Metadata};
 use super::options::CaptureOptions;
-use super::track::{Segment, Track};
+use super::track::{Part, Segment, Track};
 use crate::error::{InFile, check_range};
 use crate::files::text;
 use crate::scheme::format::ANTENNAS;
@@ -40,7 +40,7 @@ pub fn with_suffix(base: &Path, suffix: &str) -> PathBuf {
 }
 
 /// `None` if `path` is not SigMF.
-pub fn open(path: &Path, options: &CaptureOptions) -> Result<Option<Vec<(Track, Metadata)>>> {
+pub fn open(path: &Path, options: &CaptureOptions) -> Result<Option<Vec<Part>>> {
     let base = base_name(path);
     let by_base_name = || {
         [META, COLLECTION, ARCHIVE]
@@ -134,14 +134,10 @@ fn streams(folder: &Folder, path: &Path) -> Result<Vec<PathBuf>> {
     streams.iter().map(locate).collect()
 }
 
-fn open_recording(
-    folder: &Folder,
-    meta_path: &Path,
-    options: &CaptureOptions,
-) -> Result<(Track, Metadata)> {
+fn open_recording(folder: &Folder, meta_path: &Path, options: &CaptureOptions) -> Result<Part> {
     let metadata: Metadata = read_json(folder.open(meta_path)?)?;
     let global = &metadata.global;
-    let datatype = options
+    let datatype: super::datatype::Datatype = options
         .format
         .as_ref()
         .unwrap_or(&global.datatype)
@@ -192,14 +188,13 @@ fn open_recording(
     if let (Some(expected), false) = (&global.sha512, options.skip_checksum) {
         verify(data.clone(), expected)?;
     }
-    let mut track = Track {
-        datatype,
-        channels,
-        segments: VecDeque::new(),
-    };
-    track.segments = segments(&metadata, &data, (channels * track.datatype.bytes()) as u64)
-        .in_file(meta_path)?;
-    Ok((track, metadata))
+    let segments =
+        segments(&metadata, &data, (channels * datatype.bytes()) as u64).in_file(meta_path)?;
+    Ok(Part {
+        rate_hz: global.sample_rate,
+        metadata: Some(metadata),
+        ..Part::of(vec![Track::new(segments, datatype, channels)])
+    })
 }
 
 fn check_extensions(extensions: &Value) -> std::result::Result<(), String> {

@@ -1,13 +1,37 @@
 //! One file's interleaved channels, as unbroken segments on a common timeline.
 
 use std::collections::VecDeque;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use num_complex::Complex32;
 
 use super::datatype::Datatype;
 use super::folder::Region;
+use super::metadata::Metadata;
 use crate::Result;
 use crate::dsp::stream::spare_buffer;
+
+/// What one file or stream holds.
+pub struct Part {
+    pub tracks: Vec<Track>,
+    pub rate_hz: Option<f64>,
+    pub metadata: Option<Metadata>,
+}
+
+impl Part {
+    pub fn of(tracks: Vec<Track>) -> Self {
+        Self {
+            tracks,
+            rate_hz: None,
+            metadata: None,
+        }
+    }
+}
+
+/// Gives a track's segments as they arrive.
+pub trait Feed: Send {
+    fn next_segment(&mut self) -> Result<Option<Segment>>;
+}
 
 pub struct Segment {
     /// The number, in the radio's stream, of the next sample to be read.
@@ -21,20 +45,39 @@ pub struct Track {
     pub datatype: Datatype,
     pub channels: usize,
     pub segments: VecDeque<Segment>,
+    feed: Option<Arc<Mutex<dyn Feed>>>,
 }
 
 impl Track {
-    pub fn whole(region: Region, datatype: Datatype, channels: usize) -> Self {
+    pub fn new(segments: VecDeque<Segment>, datatype: Datatype, channels: usize) -> Self {
         Self {
             datatype,
             channels,
-            segments: [Segment {
-                position: 0,
-                region,
-                gap_reason: None,
-            }]
-            .into(),
+            segments,
+            feed: None,
         }
+    }
+
+    pub fn whole(region: Region, datatype: Datatype, channels: usize) -> Self {
+        let segment = Segment {
+            position: 0,
+            region,
+            gap_reason: None,
+        };
+        Self::new([segment].into(), datatype, channels)
+    }
+
+    pub fn fed(feed: impl Feed + 'static, datatype: Datatype, channels: usize) -> Self {
+        Self {
+            feed: Some(Arc::new(Mutex::new(feed))),
+            ..Self::new(VecDeque::new(), datatype, channels)
+        }
+    }
+
+    pub fn is_pipe(&self) -> bool {
+        self.segments
+            .iter()
+            .any(|segment| segment.region.length.is_none())
     }
 
     /// Bytes in one sample of every channel.
@@ -46,15 +89,26 @@ impl Track {
         self.segments
             .iter()
             .map(|segment| Some(segment.region.length? / self.stride()))
-            .sum()
+            .sum::<Option<u64>>()
+            .filter(|_| self.feed.is_none())
     }
 
     /// Skips to `earliest` if that lies ahead. Returns the position reached and the unbroken samples
     /// that follow it, or `None` at the end.
-    pub fn advance_to(&mut self, earliest: i64) -> Option<(i64, u64)> {
+    pub fn advance_to(&mut self, earliest: i64) -> Result<Option<(i64, u64)>> {
         let stride = self.stride();
         loop {
-            let segment = self.segments.front_mut()?;
+            if let Some(feed) = self.feed.take_if(|_| self.segments.is_empty()) {
+                let next = feed
+                    .lock()
+                    .unwrap_or_else(PoisonError::into_inner)
+                    .next_segment()?;
+                self.feed = next.is_some().then_some(feed);
+                self.segments.extend(next);
+            }
+            let Some(segment) = self.segments.front_mut() else {
+                return Ok(None);
+            };
             let available = segment
                 .region
                 .length
@@ -63,7 +117,7 @@ impl Track {
             if skip < available {
                 segment.region = segment.region.part(skip * stride, u64::MAX);
                 segment.position += skip as i64;
-                return Some((segment.position, available - skip));
+                return Ok(Some((segment.position, available - skip)));
             }
             warn_of_stray_bytes(&segment.region, segment.region.length.unwrap_or(0) % stride);
             self.segments.pop_front();

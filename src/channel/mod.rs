@@ -1,6 +1,7 @@
 //! The simulated air, and the simulated devices' values. Nothing here reaches the receiver except as samples.
 
 pub mod air;
+pub mod air_name;
 pub mod downlink;
 mod front_end;
 mod interference;

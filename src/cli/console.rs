@@ -3,7 +3,7 @@
 use std::fmt::{self, Display};
 use std::io::{self, Write};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{LazyLock, Mutex, PoisonError};
 
 use signal_hook::consts::{SIGINT, SIGTERM};
 use tracing::field::Field;
@@ -12,41 +12,56 @@ use tracing_subscriber::Layer;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::{Context, SubscriberExt};
 
+use crate::files::text;
 use crate::{Error, Result, Stop, progress};
 
-static CLOSED: AtomicBool = AtomicBool::new(false);
+static WRITES_FILES: AtomicBool = AtomicBool::new(false);
 static WARNINGS: Mutex<Vec<String>> = Mutex::new(Vec::new());
 const MOST_WARNINGS_KEPT: usize = 30;
 
-/// Prints a line of results. It fails, and the command ends quietly, once nobody reads them.
+const CLOSED_PIPE: &str = "standard output was closed";
+
+/// Prints a line of results. Once nobody reads them it fails, and the command ends quietly, unless it is writing files.
 pub fn print(line: impl Display) -> Result<()> {
     let line = format!("{line}\n");
-    progress::pause(|| io::stdout().write_all(line.as_bytes())).map_err(|cause| {
-        CLOSED.store(cause.kind() == io::ErrorKind::BrokenPipe, Ordering::Relaxed);
-        Error::failure(format!("standard output: {cause}"))
-    })
+    match progress::pause(|| io::stdout().write_all(line.as_bytes())) {
+        Err(cause) if cause.kind() != io::ErrorKind::BrokenPipe => {
+            Err(Error::failure(format!("standard output: {cause}")))
+        }
+        Err(_) if !WRITES_FILES.load(Ordering::Relaxed) => Err(Error::failure(CLOSED_PIPE)),
+        _ => Ok(()),
+    }
+}
+
+/// From now on a closed pipe does not end the command, so that its files come out whole.
+pub fn outlast_a_closed_pipe() {
+    WRITES_FILES.store(true, Ordering::Relaxed);
+}
+
+/// Writes a line on standard error, whatever the log's level.
+pub fn tell(line: impl Display) {
+    // With standard error gone there is nowhere left to complain.
+    let _ = progress::pause(|| io::stderr().write_all(format!("{line}\n").as_bytes()));
 }
 
 pub fn print_json(value: &impl serde::Serialize) -> Result<()> {
     print(serde_json::to_string(value).map_err(|cause| Error::failure(cause.to_string()))?)
 }
 
-pub fn is_closed() -> bool {
-    CLOSED.load(Ordering::Relaxed)
+pub fn is_closed_pipe(error: &Error) -> bool {
+    error.to_string() == CLOSED_PIPE
 }
 
 /// Text from a file, made harmless for a terminal.
 pub fn printable(text: &str) -> String {
-    text.chars()
-        .map(|letter| {
-            if letter.is_control() && letter != '\n' {
-                ' '
-            } else {
-                letter
-            }
-        })
-        .collect()
+    text.split('\n')
+        .map(text::printable)
+        .collect::<Vec<_>>()
+        .join("\n")
 }
+
+/// Only a signal requests it.
+pub static INTERRUPT: LazyLock<Stop> = LazyLock::new(Stop::default);
 
 /// The first Ctrl-C or SIGTERM requests `stop`, which ends the run in good order. A second Ctrl-C
 /// ends the process. Only the first call has an effect.
@@ -55,11 +70,18 @@ pub fn stop_on_signals(stop: &Stop) -> Result<()> {
     if IS_WATCHING.swap(true, Ordering::Relaxed) {
         return Ok(());
     }
-    signal_hook::flag::register_conditional_default(SIGINT, stop.0.clone())
-        .and_then(|_| signal_hook::flag::register(SIGINT, stop.0.clone()))
-        .and_then(|_| signal_hook::flag::register(SIGTERM, stop.0.clone()))
-        .map(drop)
-        .map_err(|cause| Error::failure(format!("could not watch for Ctrl-C: {cause}")))
+    let watch = || {
+        signal_hook::flag::register_conditional_default(SIGINT, INTERRUPT.0.clone())?;
+        for (signal, flag) in [SIGINT, SIGTERM]
+            .into_iter()
+            .flat_map(|signal| [(signal, stop), (signal, &INTERRUPT)])
+        {
+            signal_hook::flag::register(signal, flag.0.clone())?;
+        }
+        Ok(())
+    };
+    watch()
+        .map_err(|cause: io::Error| Error::failure(format!("could not watch for Ctrl-C: {cause}")))
 }
 
 /// The first few that were logged.
@@ -80,14 +102,13 @@ impl<S: Subscriber> Layer<S> for Logger {
             _ => "",
         });
         event.record(&mut |_: &Field, message: &dyn fmt::Debug| {
-            line += &printable(&format!("{message:?}\n"))
+            line += &printable(&format!("{message:?}"))
         });
         let mut warnings = WARNINGS.lock().unwrap_or_else(PoisonError::into_inner);
         if *event.metadata().level() == Level::WARN && warnings.len() < MOST_WARNINGS_KEPT {
-            warnings.push(line.trim_end().into());
+            warnings.push(line.clone());
         }
-        // With standard error gone there is nowhere left to complain.
-        let _ = progress::pause(|| io::stderr().write_all(line.as_bytes()));
+        tell(line);
     }
 }
 

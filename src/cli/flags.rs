@@ -6,14 +6,16 @@ use clap::builder::PossibleValue;
 use clap::{Args, ValueEnum};
 use serde::Serialize;
 
+use crate::channel::air_name::AirName;
 use crate::choices::Choices;
 use crate::files::config::{self, Layer, layer_of};
+use crate::request::Request;
 use crate::scheme::row_order::RowOrder;
 use crate::settings::length_or_auto;
 use crate::units::parse_hertz;
 use crate::{
-    Air, CaptureOptions, Codewords, Distribution, Error, Estimator, Levels, Overwrite, Range,
-    Receiver, Result, Settings,
+    CaptureOptions, Codewords, Distribution, Error, Estimator, Levels, Overwrite, Range, Receiver,
+    Result, Settings,
 };
 
 macro_rules! offer_as_values {
@@ -31,7 +33,14 @@ macro_rules! offer_as_values {
     )+};
 }
 
-offer_as_values!(Codewords, Distribution, Estimator, Receiver, RowOrder);
+offer_as_values!(
+    AirName,
+    Codewords,
+    Distribution,
+    Estimator,
+    Receiver,
+    RowOrder
+);
 
 /// The flags that are serialized here are named as the settings that they override.
 #[derive(Args, Serialize)]
@@ -91,31 +100,29 @@ pub struct Common {
 }
 
 impl Common {
-    /// Flags over the config over `base`.
-    pub fn settings(
-        &self,
-        mut base: Layer,
-        own_flags: impl IntoIterator<Item = Layer>,
-    ) -> Result<Settings> {
-        let file = self
-            .config
-            .as_deref()
-            .map(Settings::config_layer)
-            .transpose()?;
+    pub fn request(&self, own_flags: impl IntoIterator<Item = Layer>) -> Result<Request> {
         let assignments = self
             .assignments
             .iter()
-            .map(|assignment| config::parse_assignment(assignment))
-            .collect::<Result<Vec<_>>>()?;
-        for layer in file
-            .into_iter()
-            .chain([layer_of(self)])
-            .chain(own_flags)
-            .chain(assignments)
-        {
-            config::merge(&mut base, layer);
-        }
-        config::from_layer(base)
+            .map(|assignment| config::parse_assignment(assignment));
+        Ok(Request {
+            config: self.config.clone(),
+            flags: own_flags
+                .into_iter()
+                .flatten()
+                .chain(layer_of(self))
+                .collect(),
+            assignments: assignments.collect::<Result<_>>()?,
+        })
+    }
+
+    /// Flags over the config over `base`.
+    pub fn settings(
+        &self,
+        base: Layer,
+        own_flags: impl IntoIterator<Item = Layer>,
+    ) -> Result<Settings> {
+        self.request(own_flags)?.over(base)
     }
 
     pub fn overwrite(&self) -> Overwrite {
@@ -182,14 +189,6 @@ pub struct Reception {
     weights: Option<PathBuf>,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-enum AirPreset {
-    /// The paper's conditions: flat Rayleigh fading, equal powers, perfect radios
-    Ideal,
-    /// ±6 dB of power, ±1 sample of timing, ±10 Hz of carrier, and mild multipath
-    Impaired,
-}
-
 #[derive(Args, Serialize)]
 #[command(next_help_heading = "Simulated air")]
 pub struct Scenery {
@@ -201,8 +200,7 @@ pub struct Scenery {
     snr_db: Option<f64>,
     /// Replaces the whole air [default: impaired; ideal once --antennas or --config is given]
     #[arg(long)]
-    #[serde(skip)]
-    air: Option<AirPreset>,
+    air: Option<AirName>,
     /// How many of the devices send [default: all]
     #[arg(long, value_name = "N")]
     senders: Option<usize>,
@@ -212,31 +210,23 @@ pub struct Scenery {
 }
 
 impl Scenery {
-    /// A run that describes no array of its own gets the small one, with imperfect devices.
-    pub fn settings(&self, common: &Common, reception: &Reception) -> Result<Settings> {
-        let is_described = self.antennas.is_some() || common.config.is_some();
-        let base = if is_described {
-            Layer::new()
-        } else {
-            Layer::from_iter([("air".into(), serde_json::json!(Air::impaired()))])
-        };
-        let mut flags = layer_of(self);
-        if let Some(preset) = self.air {
-            let air = if matches!(preset, AirPreset::Ideal) {
-                Air::default()
-            } else {
-                Air::impaired()
-            };
-            flags.insert("air".into(), serde_json::json!(air));
-        }
-        common.settings(base, [flags, layer_of(reception)])
+    /// `devices` is how many have values of their own.
+    pub fn settings(
+        &self,
+        common: &Common,
+        reception: &Reception,
+        devices: Option<usize>,
+    ) -> Result<Settings> {
+        common
+            .request([layer_of(self), layer_of(reception)])?
+            .simulated(devices)
     }
 }
 
 #[derive(Args)]
 #[command(next_help_heading = "Capture")]
 pub struct CaptureFlags {
-    /// SigMF (meta, data, base name, collection or archive), .npy or raw IQ; one file per antenna; or - for standard input
+    /// SigMF (meta, data, base name, collection or archive), .npy or raw IQ; one file per antenna; - for standard input; or a stream: tcp://HOST:PORT for ZeroMQ, kraken://HOST
     #[arg(required = true, value_name = "CAPTURE", help_heading = "Arguments")]
     pub paths: Vec<PathBuf>,
     /// The sample type of raw IQ: cf32, cs16, cs8, cu8, or any complex SigMF datatype [default: from the file's ending]
@@ -257,9 +247,21 @@ pub struct CaptureFlags {
     /// Read it even if it fails its checksum
     #[arg(long)]
     skip_checksum: bool,
+    /// How long a stream may stay silent [default: 15]
+    #[arg(long, value_name = "SECONDS", value_parser = finite)]
+    timeout: Option<f64>,
 }
 
 impl CaptureFlags {
+    /// For a title.
+    pub fn names(&self) -> String {
+        let names = self
+            .paths
+            .iter()
+            .map(|path| path.file_name().unwrap_or_default().to_string_lossy());
+        names.collect::<Vec<_>>().join(", ")
+    }
+
     pub fn options(&self) -> CaptureOptions {
         let Self {
             antennas,
@@ -276,6 +278,7 @@ impl CaptureFlags {
             offset_hz,
             swap_iq,
             skip_checksum,
+            timeout_s: self.timeout,
         }
     }
 }

@@ -47,15 +47,10 @@ pub fn run(
     let advance = replay::progress_through(&replay);
     let inspection = inspect(replay, settings, advance, console::stop_on_signals)?;
     if let Some(path) = &report {
-        let names: Vec<_> = capture
-            .paths
-            .iter()
-            .map(|path| path.file_name().unwrap_or_default().to_string_lossy())
-            .collect();
         output::write(
             path,
             common.overwrite(),
-            page(&names.join(", "), &inspection, &console::warnings())?.as_bytes(),
+            page(&capture.names(), &inspection, &console::warnings())?.as_bytes(),
         )?;
     }
     if common.json {

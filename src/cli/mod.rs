@@ -1,5 +1,6 @@
 //! The command line: one file for each command.
 
+mod beacon;
 mod configs;
 mod console;
 mod flags;
@@ -13,6 +14,7 @@ mod simulate;
 mod sweep;
 mod train;
 mod transmit;
+mod web;
 
 use std::process::ExitCode;
 
@@ -39,6 +41,7 @@ enum Command {
     Transmit(transmit::Arguments),
     Replay(replay::Arguments),
     Serve(serve::Arguments),
+    Beacon(beacon::Arguments),
     Probe(probe::Arguments),
     Inspect(inspect::Arguments),
     Plan(plan::Arguments),
@@ -59,10 +62,10 @@ enum Command {
 pub fn main() -> ExitCode {
     let command = Arguments::parse().command;
     console::install_logger();
-    ignore_foreign_config();
+    crate::blocks::runtime::ignore_foreign_config();
     match run(command) {
         Ok(()) => ExitCode::SUCCESS,
-        Err(_) if console::is_closed() => ExitCode::SUCCESS,
+        Err(error) if console::is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
             tracing::error!("{error}");
             ExitCode::from(if error.kind() == ErrorKind::Setting {
@@ -80,6 +83,7 @@ fn run(command: Command) -> Result<()> {
         Command::Transmit(arguments) => transmit::run(arguments),
         Command::Replay(arguments) => replay::run(arguments),
         Command::Serve(arguments) => serve::run(arguments),
+        Command::Beacon(arguments) => beacon::run(arguments),
         Command::Probe(arguments) => probe::run(arguments),
         Command::Inspect(arguments) => inspect::run(arguments),
         Command::Plan(arguments) => plan::run(arguments),
@@ -90,19 +94,6 @@ fn run(command: Command) -> Result<()> {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "aircomp", &mut script);
             console::print(String::from_utf8_lossy(&script).trim_end())
-        }
-    }
-}
-
-/// FutureSDR reads any `config.toml` in the working directory, once, and panics on keys that it
-/// shares with some other program. So it is made to read its configuration from elsewhere.
-fn ignore_foreign_config() {
-    if let Ok(working) = std::env::current_dir()
-        && std::env::set_current_dir(working.ancestors().last().unwrap_or(&working)).is_ok()
-    {
-        futuresdr::runtime::config::config();
-        if let Err(cause) = std::env::set_current_dir(&working) {
-            tracing::warn!("could not return to {}: {cause}", working.display());
         }
     }
 }

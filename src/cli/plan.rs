@@ -54,7 +54,7 @@ pub fn run(
         reception,
     }: Arguments,
 ) -> Result<()> {
-    let mut settings = scenery.settings(&common, &reception)?.checked()?;
+    let mut settings = scenery.settings(&common, &reception, None)?.checked()?;
     check_range("c0", c0, 0.0..=1e12)?;
     check_range("rounds", rounds, 0..=1 << 20)?;
     for path in output.iter().chain(&plot) {

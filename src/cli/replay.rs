@@ -1,18 +1,19 @@
 //! `aircomp replay`.
 
-use super::flags::{CaptureFlags, Common, Reception, refuse_same_file};
+use super::flags::{CaptureFlags, Common, Reception};
 use super::report::Report;
 use crate::dsp::stream::Chunk;
 use crate::files::config::layer_of;
-use crate::{Error, Replay, Result, Settings, progress};
+use crate::{Replay, Result, Settings, progress};
 
-/// Run the receiver on a recording
+/// Run the receiver on a recording or a live stream
 #[derive(clap::Args)]
 #[group(skip)]
 #[command(after_help = "Examples:
   aircomp replay bench.sigmf-meta --output means.csv
   aircomp replay antenna0.sc16 antenna1.sc16 --capture-rate 4MHz
-  cat capture.cfile | aircomp replay - --format cf32 --antennas 4 --capture-rate 1e6")]
+  cat capture.cfile | aircomp replay - --format cf32 --antennas 4 --capture-rate 1e6
+  aircomp replay tcp://127.0.0.1:5555 --antennas 2 --capture-rate 1e6 --web")]
 pub struct Arguments {
     #[command(flatten)]
     capture: CaptureFlags,
@@ -29,29 +30,25 @@ pub fn run(
         capture,
         common,
         reception,
-        mut report,
+        report,
     }: Arguments,
 ) -> Result<()> {
     let (replay, mut settings) = open(&capture, &common, &reception)?;
-    report
-        .output
-        .iter()
-        .try_for_each(|output| refuse_same_file(output, &replay.capture.files))?;
-    report.prepare(&mut settings, common.overwrite())?;
-    let advance = progress_through(&replay);
-    let rounds = replay.run_watched(&settings, advance, |_| {})?;
-    let summary = report.print_all(&common, rounds)?;
-    match (summary.rounds, summary.lost) {
-        (0, _) => Err(Error::failure(NO_ROUND)),
-        (rounds, lost) if rounds == lost => Err(Error::failure(
-            "no round in the capture could be decoded: each one's reason is given above",
-        )),
-        _ => Ok(()),
-    }
+    let title = format!("aircomp replay {}", capture.names());
+    let reporter = report.prepare(title, &common, &mut settings, &replay.capture.files)?;
+    let rate_hz = replay.capture.rate_hz.unwrap_or(settings.sample_rate);
+    let (mut advance, mut tap) = (
+        progress_through(&replay),
+        reporter.view.tap(replay.capture.antennas(), rate_hz),
+    );
+    let watch = move |chunk: &Chunk| {
+        advance(chunk);
+        tap.show(chunk);
+    };
+    reporter
+        .print_all(replay.run_watched(&settings, watch, |_| {})?)?
+        .check_capture()
 }
-
-const NO_ROUND: &str = "no round was found in the capture: check the transmitters' --sample-rate, the tuning (--offset), \
-                            and for raw IQ --format, --antennas and --capture-rate; `aircomp inspect` shows what it holds";
 
 pub fn open(
     capture: &CaptureFlags,

@@ -3,13 +3,17 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use serde::Serialize;
-use serde_json::{Map, Value, json};
+use serde_json::json;
 
 use super::console::{self, print, print_json};
-use super::flags::Common;
+use super::flags::{Common, refuse_same_file};
+use super::web::{LiveView, WebFlags};
 use crate::files::results::ResultsFile;
-use crate::{Error, Function, Overwrite, Result, Round, Rounds, Settings, Status, Summary};
+use crate::files::stages::StagesFile;
+use crate::report::outcome::{Extras, Outcome};
+use crate::{
+    Error, Function, Overwrite, Result, Round, Rounds, Settings, Status, Summary, progress,
+};
 
 /// Values of each round that the table shows.
 const SHOWN_VALUES: usize = 3;
@@ -23,89 +27,130 @@ pub struct Report {
     /// Give these too: sum, variance, min, max, median, majority, quantile:P
     #[arg(long = "function", value_name = "NAME,...", value_delimiter = ',')]
     functions: Vec<Function>,
-    /// Also write the means to a .csv or .npy file
+    /// Also write the rounds to a .csv file, or the means to a .npy file with such a table beside it
     #[arg(long, value_name = "FILE")]
-    pub output: Option<PathBuf>,
-}
-
-#[derive(Serialize)]
-struct Line<'a> {
-    #[serde(flatten)]
-    round: &'a Round,
-    #[serde(flatten)]
-    functions: Map<String, Value>,
+    output: Option<PathBuf>,
+    /// Write each round's codebook, channel estimate, combined signal and counts for NumPy
+    #[arg(long, value_name = "FILE.npz")]
+    stages: Option<PathBuf>,
+    #[command(flatten)]
+    web: WebFlags,
 }
 
 impl Report {
-    /// Asks the receiver for what this report needs, and refuses a taken output before any work.
-    pub fn prepare(&mut self, settings: &mut Settings, overwrite: Overwrite) -> Result<()> {
-        self.histogram |= settings.histogram;
-        settings.histogram = self.histogram || !self.functions.is_empty();
-        self.output
-            .as_ref()
-            .map_or(Ok(()), |path| ResultsFile::check(path, overwrite).map(drop))
+    /// Asks the receiver for what this report needs. Before any work, it refuses an output that is taken or is among `inputs`.
+    pub fn prepare(
+        self,
+        title: String,
+        common: &Common,
+        settings: &mut Settings,
+        inputs: &[PathBuf],
+    ) -> Result<Reporter> {
+        let overwrite = common.overwrite();
+        for path in self.output.iter().chain(&self.stages) {
+            refuse_same_file(path, inputs)?;
+            overwrite.check(path)?;
+            console::outlast_a_closed_pipe();
+        }
+        if let Some(path) = &self.output {
+            refuse_same_file(&ResultsFile::check(path, overwrite)?, inputs)?;
+        }
+        if let Some(path) = self.stages.as_ref().filter(|path| {
+            !path
+                .extension()
+                .is_some_and(|ending| ending.eq_ignore_ascii_case("npz"))
+        }) {
+            return Err(Error::setting(format!(
+                "--stages {}: end the name in .npz",
+                path.display()
+            )));
+        }
+        settings.histogram |= self.histogram;
+        settings.stages = self.stages.is_some();
+        Ok(Reporter {
+            extras: Extras::ask(&self.functions, &mut settings.histogram),
+            view: self.web.start(title)?,
+            summary: Summary::default(),
+            expected_rounds: None,
+            is_json: common.json,
+            overwrite,
+            output: (self.output, None),
+            stages: (self.stages, None),
+        })
     }
+}
 
-    /// The summary is printed even when the run ends in an error.
-    pub fn print_all(&self, common: &Common, mut rounds: Rounds) -> Result<Summary> {
+pub struct Reporter {
+    pub view: LiveView,
+    pub summary: Summary,
+    /// For a progress bar.
+    pub expected_rounds: Option<u32>,
+    extras: Extras,
+    is_json: bool,
+    overwrite: Overwrite,
+    /// Files are made with the first round, so that a run which cannot start leaves none.
+    output: (Option<PathBuf>, Option<ResultsFile>),
+    stages: (Option<PathBuf>, Option<StagesFile>),
+}
+
+impl Reporter {
+    /// The summary is printed, and the files are closed, even when the run ends in an error.
+    pub fn print_all(mut self, mut rounds: Rounds) -> Result<Summary> {
         console::stop_on_signals(&rounds.stop_handle())?;
-        let (mut summary, mut file) = (Summary::default(), None);
+        let bar = self
+            .expected_rounds
+            .map(|rounds| progress::bar("simulating".into(), Some(rounds.into())));
         let outcome = rounds.by_ref().try_for_each(|round| {
-            let mut round = round?;
-            if let Some(path) = self.output.as_ref().filter(|_| file.is_none()) {
-                file = Some(ResultsFile::create(path, common.overwrite())?);
-            }
-            file.as_mut().map_or(Ok(()), |file| file.add(&round))?;
-            let functions = self.functions_of(&round)?;
-            if !self.histogram {
-                (round.histogram, round.shares) = (None, None);
-            }
-            if common.json {
-                let functions = functions
-                    .into_iter()
-                    .map(|(function, values)| (function.to_string(), json!(values)))
-                    .collect();
-                print_json(&Line {
-                    round: &round,
-                    functions,
-                })?;
-            } else {
-                print_row(&round, &functions, summary.rounds == 0)?;
-            }
-            summary.add(&round);
-            Ok(())
+            bar.iter().for_each(|bar| bar.inc(1));
+            self.add(round?)
         });
+        drop(bar);
         // A radio has to fall silent, and a recording to be closed, before the process ends.
         rounds.wind_down();
-        file.map_or(Ok(()), ResultsFile::finish)?;
-        if outcome.is_ok() || summary.rounds > 0 {
-            if common.json {
-                print_json(&json!({ "summary": summary }))
-            } else {
-                print(&summary)
-            }?;
-        }
-        outcome.map(|()| summary)
+        let closed = self.output.1.map_or(Ok(()), ResultsFile::finish);
+        let outcome = outcome
+            .and(closed)
+            .and(self.stages.1.map_or(Ok(()), StagesFile::finish));
+        let printed = match (outcome.is_ok() || self.summary.rounds > 0, self.is_json) {
+            (false, _) => Ok(()),
+            (true, true) => print_json(&json!({ "summary": self.summary })),
+            (true, false) => print(&self.summary),
+        };
+        outcome.and(printed)?;
+        self.view.linger(&console::INTERRUPT);
+        Ok(self.summary)
     }
 
-    fn functions_of(&self, round: &Round) -> Result<Vec<(Function, Vec<f64>)>> {
-        let Some(histogram) = &round.histogram else {
-            return Ok(Vec::new());
-        };
-        if self.functions.contains(&Function::Majority) && histogram.splits_votes() {
-            return Err(Error::setting(
-                "majority needs each choice to be a level, or its votes are split: send with --range 0,C-1 --levels C",
-            ));
+    fn add(&mut self, round: Round) -> Result<()> {
+        let outcome = self.extras.outcome(round)?;
+        if let (Some(path), file @ None) = &mut self.output {
+            *file = Some(ResultsFile::create(
+                path,
+                self.overwrite,
+                self.summary.air.clone(),
+            )?);
         }
-        let refuse = || {
-            Error::setting(
-                "--function needs plain scalar values: it does not work with --centroids or --weighted",
-            )
-        };
-        self.functions
-            .iter()
-            .map(|&function| Ok((function, histogram.apply(function).ok_or_else(refuse)?)))
-            .collect()
+        if let (Some(path), file @ None) = &mut self.stages {
+            *file = Some(StagesFile::create(path, self.overwrite)?);
+        }
+        self.output
+            .1
+            .iter_mut()
+            .try_for_each(|file| file.add(&outcome))?;
+        self.stages
+            .1
+            .iter_mut()
+            .try_for_each(|file| file.add(&outcome.round))?;
+        if self.is_json {
+            print_json(&outcome)?;
+        } else {
+            print_row(&outcome, self.summary.rounds == 0)?;
+        }
+        self.summary.add(&outcome.round);
+        if let Some(monitor) = self.view.monitor() {
+            monitor.add(&outcome.round, &self.summary);
+        }
+        Ok(())
     }
 }
 
@@ -132,7 +177,7 @@ fn first_values(values: &[f64]) -> String {
     )
 }
 
-fn print_row(round: &Round, functions: &[(Function, Vec<f64>)], is_first: bool) -> Result<()> {
+fn print_row(Outcome { round, functions }: &Outcome, is_first: bool) -> Result<()> {
     if is_first {
         let truth = if round.truth.is_some() {
             format!("{:26}truth{:25}MSE", "", "")

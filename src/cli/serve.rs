@@ -38,7 +38,7 @@ pub fn run(
         record,
         common,
         reception,
-        mut report,
+        report,
     }: Arguments,
 ) -> Result<()> {
     use crate::files::config::{Layer, layer_of};
@@ -46,13 +46,16 @@ pub fn run(
 
     let mut settings = common.settings(Layer::new(), [layer_of(&reception)])?;
     settings.rounds = rounds.or(settings.rounds);
-    report.prepare(&mut settings, common.overwrite())?;
+    let reporter = report.prepare("aircomp serve".into(), &common, &mut settings, &[])?;
+    let rate_hz = settings.sample_rate;
     let mut server = Server::new(settings, hw);
     if let Some(path) = record {
+        super::console::outlast_a_closed_pipe();
         server = server.record(path, common.overwrite());
     }
     super::console::stop_on_signals(&server.stop_handle())?;
-    report.print_all(&common, server.run()?).map(drop)
+    let rounds = server.run_watched(|antennas| reporter.view.tap(antennas, rate_hz))?;
+    reporter.print_all(rounds).map(drop)
 }
 
 #[cfg(not(feature = "soapy"))]

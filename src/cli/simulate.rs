@@ -2,9 +2,13 @@
 
 use std::path::PathBuf;
 
-use super::flags::{Common, Reception, Scenery};
+use super::console::outlast_a_closed_pipe;
+use super::flags::{Common, Reception, Scenery, refuse_same_file};
 use super::report::Report;
-use crate::{Air, Result, Settings, Simulation};
+use crate::capture::Writer;
+use crate::files::values;
+use crate::graph::simulate::DEFAULT_ROUNDS;
+use crate::{Result, Settings, Simulation};
 
 /// Run devices, simulated air and server, sample by sample
 #[derive(clap::Args)]
@@ -12,9 +16,13 @@ use crate::{Air, Result, Settings, Simulation};
 #[command(after_help = "Examples:
   aircomp simulate
   aircomp simulate --config paper
+  aircomp simulate --values a.csv b.csv c.csv --range -20,50 --web
   aircomp simulate --antennas 4 --devices 5 --air impaired --record bench.sigmf-meta")]
 pub struct Arguments {
-    /// Rounds to run [default: 20]
+    /// A file for each device, with a row for each round [default: drawn from --distribution]
+    #[arg(long, value_name = "FILE", num_args = 1..)]
+    values: Vec<PathBuf>,
+    /// Rounds to run [default: 20, or all that the files hold]
     #[arg(long, value_name = "N")]
     rounds: Option<u32>,
     /// Record what the array receives, as SigMF
@@ -32,39 +40,59 @@ pub struct Arguments {
 
 pub fn run(
     Arguments {
+        values,
         rounds,
         record,
         scenery,
         common,
         reception,
-        mut report,
+        report,
     }: Arguments,
 ) -> Result<()> {
-    let mut settings = scenery.settings(&common, &reception)?;
+    let devices = Some(values.len()).filter(|&count| count > 0);
+    let mut settings = scenery.settings(&common, &reception, devices)?;
     settings.rounds = rounds.or(settings.rounds);
-    report.prepare(&mut settings, common.overwrite())?;
-    let mut simulation = Simulation::new(settings.clone());
+    let title = format!("aircomp simulate: {}", describe(&settings));
+    let mut reporter = report.prepare(title, &common, &mut settings, &values)?;
+    let mut simulation = if values.is_empty() {
+        Simulation::new(settings)
+    } else {
+        let tables = values
+            .iter()
+            .map(|path| values::read(path, settings.columns()));
+        let tables = tables.collect::<Result<_>>()?;
+        Simulation::of_tables(settings, tables)?
+    };
     if let Some(path) = record {
+        Writer::paths(&path)
+            .iter()
+            .try_for_each(|path| refuse_same_file(path, &values))?;
+        outlast_a_closed_pipe();
         simulation = simulation.record(path, common.overwrite());
     }
-    let rounds = simulation.run()?;
+    let settings = simulation.settings().clone();
+    reporter.summary = settings.simulated_summary();
+    reporter.expected_rounds = Some(settings.rounds.unwrap_or(DEFAULT_ROUNDS));
+    let tap = reporter
+        .view
+        .tap(settings.clone().checked()?.antennas, settings.sample_rate);
+    let rounds = simulation.run_watched(tap, std::iter::repeat(()))?;
     tracing::info!("{}", describe(&settings));
-    report.print_all(&common, rounds).map(drop)
+    reporter.print_all(rounds).map(drop)
 }
 
 pub fn describe(settings: &Settings) -> String {
-    let air = [
-        (Air::default(), "the paper's ideal"),
-        (Air::impaired(), "impaired"),
-    ]
-    .into_iter()
-    .find(|(air, _)| *air == settings.air);
+    let air = settings.air_name();
     format!(
         "{} devices, {} antennas, {} dB, {} receiver, over {} simulated air",
         settings.senders.unwrap_or(settings.devices),
         settings.antennas,
         settings.snr_db,
         settings.receiver,
-        air.map_or("custom", |(_, name)| name)
+        if air == "ideal" {
+            "the paper's ideal"
+        } else {
+            &air
+        }
     )
 }

@@ -45,9 +45,7 @@ pub fn run(
     }: Arguments,
 ) -> Result<()> {
     let settings = common.settings(Layer::new(), [])?.checked()?;
-    let columns = settings
-        .dimension
-        .map(|dimension| dimension + usize::from(settings.weighted));
+    let columns = settings.columns();
     let Some(output) = output else {
         return on_radio(
             settings,

@@ -178,6 +178,14 @@ pub fn parse_assignment(assignment: &str) -> Result<Layer> {
     to_layer(table.map_err(|error| refuse(error.message()))?).map_err(|cause| refuse(&cause))
 }
 
+/// A layer of one key, in which each dot leads into a table.
+pub fn nested(key: &str, value: Value) -> Layer {
+    layer_of(
+        &key.rsplit('.')
+            .fold(value, |inner, name| serde_json::json!({ name: inner })),
+    )
+}
+
 /// Lays `upper` over `lower`, table by table.
 pub fn merge(lower: &mut Layer, upper: Layer) {
     for (key, value) in upper {

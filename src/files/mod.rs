@@ -5,6 +5,7 @@ pub mod config;
 pub mod npy;
 pub mod output;
 pub mod results;
+pub mod stages;
 pub mod table;
 pub mod text;
 pub mod values;

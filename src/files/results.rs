@@ -1,32 +1,48 @@
 //! Rounds as a CSV or `.npy` file that is complete after every round.
 
 use std::fs::File;
-use std::io::{self, Seek, SeekFrom, Write};
+use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
-use super::npy;
 use super::output::{self, Overwrite};
+use super::{npy, text};
 use crate::error::InFile;
-use crate::report::round::Round;
+use crate::report::outcome::Outcome;
 use crate::{Error, Result};
+
+const FIRST_COLUMNS: &str = "round,status,devices,reason";
 
 pub struct ResultsFile {
     path: PathBuf,
-    file: File,
-    is_npy: bool,
-    /// W, once a round has had an answer.
-    columns: Option<usize>,
-    /// Lost rounds that came before W was known.
-    waiting: Vec<Round>,
+    table: File,
+    /// Beside the table, if that is what was asked for.
+    array: Option<File>,
+    /// Of a simulation.
+    air: Option<String>,
+    /// The first round with an answer. It settles the columns.
+    model: Option<Outcome>,
+    /// Lost rounds that came before it.
+    waiting: Vec<Outcome>,
     rows: usize,
 }
 
 impl ResultsFile {
-    /// Whether `path` is `.npy` rather than `.csv`; an error if it is neither or is taken.
-    pub fn check(path: &Path, overwrite: Overwrite) -> Result<bool> {
+    /// The table that is written for `path`: itself, or for a `.npy` file one beside it.
+    /// An error if it is neither, or is taken.
+    pub fn check(path: &Path, overwrite: Overwrite) -> Result<PathBuf> {
         overwrite.check(path)?;
         match path.extension().map(|ending| ending.to_ascii_lowercase()) {
-            Some(ending) if ending == "npy" || ending == "csv" => Ok(ending == "npy"),
+            Some(ending) if ending == "csv" => Ok(path.into()),
+            Some(ending) if ending == "npy" => {
+                // Scripts that know only of the array remove only that between runs.
+                let (table, mut start) =
+                    (path.with_added_extension("csv"), [0; FIRST_COLUMNS.len()]);
+                let read = File::open(&table).and_then(|mut file| file.read_exact(&mut start));
+                if read.is_err() || start != FIRST_COLUMNS.as_bytes() {
+                    overwrite.check(&table)?;
+                }
+                Ok(table)
+            }
             _ => Err(Error::setting(format!(
                 "--output {}: end the name in .csv or .npy",
                 path.display()
@@ -34,85 +50,196 @@ impl ResultsFile {
         }
     }
 
-    pub fn create(path: &Path, overwrite: Overwrite) -> Result<Self> {
-        let is_npy = Self::check(path, overwrite)?;
+    pub fn create(path: &Path, overwrite: Overwrite, air: Option<String>) -> Result<Self> {
+        let (table, asked) = (
+            Self::check(path, overwrite)?,
+            output::create(path, overwrite)?,
+        );
+        let (table, array) = if table == path {
+            (asked, None)
+        } else {
+            (output::create(&table, Overwrite::Allowed)?, Some(asked))
+        };
         Ok(Self {
             path: path.into(),
-            file: output::create(path, overwrite)?,
-            is_npy,
-            columns: None,
+            table,
+            array,
+            air,
+            model: None,
             waiting: Vec::new(),
             rows: 0,
         })
     }
 
-    pub fn add(&mut self, round: &Round) -> Result<()> {
-        match (self.columns, round.mean.as_ref().map(Vec::len)) {
-            (None, None) => self.waiting.push(round.clone()),
-            (Some(columns), Some(length)) if length != columns => {
-                let cause = format!(
-                    "round {} has {length} values, and earlier rounds {columns}: use --json for such a capture",
-                    round.round
-                );
-                return Err(Error::in_file(&self.path, cause));
+    fn columns(&self) -> usize {
+        self.model
+            .iter()
+            .flat_map(|model| &model.round.mean)
+            .map(Vec::len)
+            .sum()
+    }
+
+    pub fn add(&mut self, outcome: &Outcome) -> Result<()> {
+        match (&self.model, outcome.round.mean.as_ref().map(Vec::len)) {
+            (None, None) => {
+                self.waiting.push(outcome.clone());
+                Ok(())
             }
-            (Some(columns), _) | (None, Some(columns)) => {
-                self.start(columns)
-                    .and_then(|()| self.append(round, columns))
-                    .in_file(&self.path)?;
-            }
+            (None, Some(_)) => self.start(outcome.clone()).and_then(|()| self.append(outcome)),
+            (Some(_), Some(length)) if length != self.columns() => Err(io::Error::other(format!(
+                "round {} has {length} values, and earlier rounds {}: use --json for such a capture",
+                outcome.round.round,
+                self.columns()
+            ))),
+            (Some(_), _) => self.append(outcome),
         }
-        Ok(())
+        .in_file(&self.path)
     }
 
     pub fn finish(mut self) -> Result<()> {
-        self.start(0).in_file(&self.path)
+        let first = self.waiting.first().cloned();
+        first
+            .map_or(Ok(()), |lost| self.start(lost))
+            .in_file(&self.path)
     }
 
-    fn start(&mut self, columns: usize) -> io::Result<()> {
-        if self.columns.is_some() {
-            return Ok(());
-        }
-        self.columns = Some(columns);
-        let numbered =
-            |name: &'static str| (0..columns).map(move |column| format!(",{name}_{column}"));
-        let names: String = numbered("mean").chain(numbered("std_error")).collect();
-        self.file.write_all(&if self.is_npy {
-            npy::header(0, columns)
-        } else {
-            format!("round,status,devices,reason{names}\n").into()
-        })?;
+    fn start(&mut self, model: Outcome) -> io::Result<()> {
+        let names = cells(&model, &model, self.air.as_deref())
+            .into_iter()
+            .flat_map(Group::names);
+        self.write_line(names)?;
+        self.model = Some(model);
         std::mem::take(&mut self.waiting)
             .iter()
-            .try_for_each(|round| self.append(round, columns))
+            .try_for_each(|outcome| self.append(outcome))
     }
 
-    fn append(&mut self, round: &Round, columns: usize) -> io::Result<()> {
-        let means = (0..columns).map(|column| round.mean.as_ref().map(|mean| mean[column]));
+    fn append(&mut self, outcome: &Outcome) -> io::Result<()> {
+        let (model, columns) = (self.model.as_ref().unwrap_or(outcome), self.columns());
+        let groups = cells(outcome, model, self.air.as_deref());
+        self.write_line(groups.into_iter().flat_map(|group| group.cells))?;
         self.rows += 1;
-        if self.is_npy {
-            self.file.seek(SeekFrom::End(0))?;
-            self.file.write_all(
-                &means
-                    .flat_map(|mean| mean.unwrap_or(f64::NAN).to_le_bytes())
-                    .collect::<Vec<u8>>(),
-            )?;
-            self.file.rewind()?;
-            return self.file.write_all(&npy::header(self.rows, columns));
-        }
-        let facts = [
-            round.round.to_string(),
-            round.status.to_string(),
-            round.devices.to_string(),
-            round.reason.clone().unwrap_or_default(),
-        ];
-        let numbers = means.chain(
-            (0..columns).map(|column| round.std_error.as_ref().map(|errors| errors[column])),
-        );
-        let mut line = csv::Writer::from_writer(&self.file);
-        line.write_record(facts.into_iter().chain(
-            numbers.map(|number| number.map(|number| number.to_string()).unwrap_or_default()),
+        let Some(array) = &mut self.array else {
+            return Ok(());
+        };
+        let means = outcome
+            .round
+            .mean
+            .clone()
+            .unwrap_or_else(|| vec![f64::NAN; columns]);
+        let header = npy::header(self.rows, columns);
+        array.seek(SeekFrom::Start(
+            (header.len() + 8 * (self.rows - 1) * columns) as u64,
         ))?;
+        array.write_all(
+            means
+                .iter()
+                .map(|mean| mean.to_le_bytes())
+                .collect::<Vec<_>>()
+                .as_flattened(),
+        )?;
+        array.rewind()?;
+        array.write_all(&header)
+    }
+
+    fn write_line(&self, cells: impl Iterator<Item = String>) -> io::Result<()> {
+        let mut line = csv::Writer::from_writer(&self.table);
+        line.write_record(cells)?;
         line.flush()
     }
+}
+
+/// One column, or one for each value.
+struct Group {
+    name: String,
+    is_numbered: bool,
+    cells: Vec<String>,
+}
+
+impl Group {
+    fn one(name: &str, cell: Option<impl ToString>) -> Self {
+        Self {
+            name: name.into(),
+            is_numbered: false,
+            cells: vec![cell.map(|cell| cell.to_string()).unwrap_or_default()],
+        }
+    }
+
+    /// Cells that `values` lacks are empty.
+    fn numbered(name: &str, count: usize, values: impl IntoIterator<Item = impl ToString>) -> Self {
+        let mut cells: Vec<String> = values.into_iter().map(|value| value.to_string()).collect();
+        cells.resize(count, String::new());
+        Self {
+            name: name.into(),
+            is_numbered: true,
+            cells,
+        }
+    }
+
+    fn names(self) -> impl Iterator<Item = String> {
+        (0..self.cells.len()).map(move |index| match self.is_numbered {
+            true => format!("{}_{index}", self.name),
+            false => self.name.clone(),
+        })
+    }
+}
+
+/// The columns are those that `model` has. New ones go last, since programs count on the places of the others.
+fn cells(outcome: &Outcome, model: &Outcome, air: Option<&str>) -> Vec<Group> {
+    let (round, count) = (
+        &outcome.round,
+        model.round.mean.as_ref().map_or(0, Vec::len),
+    );
+    let mut groups = vec![
+        Group::one("round", Some(round.round)),
+        Group::one("status", Some(round.status)),
+        Group::one("devices", Some(round.devices)),
+        Group::one(
+            "reason",
+            round.reason.as_deref().map(text::spreadsheet_cell),
+        ),
+        Group::numbered("mean", count, round.mean.iter().flatten()),
+        Group::numbered("std_error", count, round.std_error.iter().flatten()),
+    ];
+    for (index, (function, _)) in model.functions.iter().enumerate() {
+        let values = outcome
+            .functions
+            .get(index)
+            .into_iter()
+            .flat_map(|(_, values)| values);
+        groups.push(Group::numbered(&function.to_string(), count, values));
+    }
+    if let Some(histogram) = &model.round.histogram {
+        // Q may change from round to round, so a slot's counts share a cell.
+        let spaced = |counts: &Vec<u16>| {
+            counts
+                .iter()
+                .map(u16::to_string)
+                .collect::<Vec<_>>()
+                .join(" ")
+        };
+        let slots = round
+            .histogram
+            .iter()
+            .flat_map(|own| own.counts())
+            .map(spaced);
+        groups.push(Group::numbered(
+            "histogram",
+            histogram.counts().len(),
+            slots,
+        ));
+    }
+    if air.is_some() {
+        let truth = round.truth.as_ref();
+        groups.extend([
+            Group::one("true_devices", truth.map(|truth| truth.devices)),
+            Group::numbered(
+                "true_mean",
+                count,
+                truth.iter().flat_map(|truth| &truth.mean),
+            ),
+            Group::one("air", air),
+        ]);
+    }
+    groups
 }

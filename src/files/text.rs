@@ -46,3 +46,20 @@ pub fn read(path: &Path, limit: u64) -> Result<String> {
         &bytes_limited(file.metadata().ok().map(|facts| facts.len()), file, limit).in_file(path)?,
     ))
 }
+
+/// A user's text on one line, with nothing that a terminal would obey or XML refuse.
+pub fn printable(text: &str) -> String {
+    let is_special = |letter: char| {
+        letter.is_control()
+            || matches!(letter, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{fffe}' | '\u{ffff}')
+    };
+    text.replace(is_special, " ")
+}
+
+/// A user's text as a CSV cell that no spreadsheet takes for a formula.
+pub fn spreadsheet_cell(text: &str) -> String {
+    let text = printable(text);
+    let is_formula =
+        text.trim_start().starts_with(['=', '+', '-', '@']) && text.parse::<f64>().is_err();
+    if is_formula { format!("'{text}") } else { text }
+}

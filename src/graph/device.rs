@@ -9,7 +9,7 @@ use crate::channel::values::Values;
 use crate::phy::beacon::{Beacon, BeaconSync, Turn};
 use crate::phy::device::{Contribution, Device, Transmission};
 use crate::stage::{Chain, Stage};
-use crate::{Result, Settings};
+use crate::{Error, Result, Settings};
 
 const MOST_GROUPS: usize = 16;
 
@@ -109,5 +109,22 @@ pub fn warn_of_clamping(count: usize) {
         tracing::warn!(
             "{count} values lay outside the range and were clamped: widen --range, and keep weights from 0 to 1"
         );
+    }
+}
+
+/// Each row must be empty, which sits its round out, or of `length` finite values.
+pub fn check_rows(rows: &[Vec<f64>], length: usize) -> Result<()> {
+    let is_sound =
+        |row: &Vec<f64>| row.len() == length && row.iter().all(|value| value.is_finite());
+    match rows
+        .iter()
+        .position(|row| !row.is_empty() && !is_sound(row))
+    {
+        Some(row) => Err(Error::setting(format!(
+            "row {} has {} finite values, but the dimension takes {length}",
+            row + 1,
+            rows[row].iter().filter(|value| value.is_finite()).count()
+        ))),
+        None => Ok(()),
     }
 }

@@ -10,6 +10,7 @@ use crate::channel::truth::Ledger;
 use crate::dsp::Row;
 use crate::phy::device::Contribution;
 use crate::phy::symbols::{Frame, Symbols};
+use crate::report::aggregator::Report;
 use crate::report::round::Round;
 use crate::report::sequence::RoundSequence;
 use crate::scheme::format::{Format, Header};
@@ -21,7 +22,7 @@ pub struct DirectRun {
     format: Format,
     devices: Vec<SimulatedDevice>,
     ledger: Ledger,
-    decoder: Box<dyn Stage<Input = Frame<Symbols>, Output = Round>>,
+    decoder: Box<dyn Stage<Input = Frame<Symbols>, Output = Report>>,
 }
 
 impl DirectRun {
@@ -41,9 +42,7 @@ impl DirectRun {
             scene,
             format,
             ledger: Ledger::new(settings.held_centroids.clone()),
-            decoder: Box::new(
-                decoder(settings, &settings.receiver_factory()?).then(RoundSequence::new(None)),
-            ),
+            decoder: Box::new(decoder(settings, &settings.receiver_factory()?)),
         })
     }
 
@@ -56,10 +55,12 @@ impl DirectRun {
         let header = self.header(round);
         let (contributions, symbols): (Vec<_>, Vec<_>) = self.encode(&header)?.into_iter().unzip();
         self.ledger.enter(&header, &contributions)?;
-        let answer = self
-            .decoder
-            .process_all(symbol_level::frames(&self.scene, paths, header, &symbols))?
-            .pop();
+        let mut reports =
+            self.decoder
+                .process_all(symbol_level::frames(&self.scene, paths, header, &symbols))?;
+        // A study has no user to tell of an antenna, and each of its rounds stands alone.
+        reports.retain(|report| !matches!(report, Report::DeadAntennas(_)));
+        let answer = RoundSequence::new(Some(round)).process_all(reports)?.pop();
         Ok(Round {
             truth: self.ledger.take(round),
             ..answer.unwrap_or_else(|| Round::lost(round, "no answer".into()))

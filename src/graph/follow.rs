@@ -88,6 +88,7 @@ impl Device {
     }
 
     /// Opens the radio, and runs until every row has been reported. `rows` may wait for its next one.
+    /// An empty row sits its round out, and is not reported.
     pub fn run(
         self,
         rows: impl IntoIterator<Item = Result<Vec<f64>>, IntoIter: Send + 'static>,
@@ -216,6 +217,9 @@ impl Follower {
         let Some((row, values)) = self.rows.take(header.round)? else {
             return Ok(());
         };
+        if values.is_empty() {
+            return Ok(());
+        }
         let (contribution, mut burst) = self.device.transmit(&turn, values)?;
         burst
             .samples

@@ -2,6 +2,8 @@
 
 #[cfg(feature = "soapy")]
 mod beacon_sink;
+#[cfg(feature = "soapy")]
+pub mod beacons;
 pub mod burst_planner;
 mod conditions;
 pub mod device;
@@ -20,5 +22,7 @@ mod schedule;
 #[cfg(feature = "soapy")]
 pub mod serve;
 pub mod simulate;
+pub mod stepwise;
+pub mod tap;
 pub mod transmit;
 mod tuning;

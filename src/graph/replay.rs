@@ -4,8 +4,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use futuresdr::prelude::{Flowgraph, connect};
+use ndarray::ArrayView2;
+use num_complex::Complex32;
 
 use super::receive::add_receive_chain;
+use super::tap::Tap;
 use super::tuning;
 use crate::blocks::runtime::{Rounds, Running, Stop};
 use crate::blocks::{Source, StageBlock};
@@ -14,7 +17,6 @@ use crate::dsp::stream::Chunk;
 use crate::files::config::{self, Layer};
 use crate::phy::resampler::Resampler;
 use crate::scheme::centroids::Centroids;
-use crate::stage::Stage;
 use crate::{Error, Result, Settings};
 
 /// Metadata that claims more rounds than fit at this length is not believed.
@@ -26,7 +28,7 @@ pub struct Replay {
 }
 
 impl Replay {
-    /// Opens a SigMF recording, collection or archive, a `.npy` file, or raw IQ.
+    /// Opens a recording in any form that `docs/files.md` lists, or a stream such as `tcp://127.0.0.1:5555`.
     /// Several paths are the antennas of one array, and `-` is standard input.
     pub fn open(
         paths: impl IntoIterator<Item = impl Into<PathBuf>>,
@@ -38,6 +40,11 @@ impl Replay {
                 options,
             )?,
         })
+    }
+
+    /// Takes a copy of samples in memory, time × antennas.
+    pub fn from_samples(samples: ArrayView2<Complex32>, options: &CaptureOptions) -> Result<Self> {
+        Capture::of_samples(samples, options).map(|capture| Self { capture })
     }
 
     /// The settings that the recording was made with, where it stores them; else the defaults.
@@ -92,6 +99,7 @@ impl Replay {
         );
         // At the waveform's own rate the sync covers every offset at which the signal still fits.
         let is_offset_open = capture.options.offset_hz.is_none() && tuning.ratio > 1.001;
+        let stop = Stop(capture.stop.clone());
         let (mut chunks, mut head) = (Reader::new(capture), Vec::new());
         if is_offset_open {
             let found;
@@ -107,7 +115,7 @@ impl Replay {
             }
         }
 
-        let (mut flowgraph, stop) = (Flowgraph::new(), Stop::default());
+        let mut flowgraph = Flowgraph::new();
         let chunks = head
             .into_iter()
             .chain(chunks)
@@ -119,7 +127,7 @@ impl Replay {
         let source = Source::new(stop.guard(chunks.chain(closing)));
         let (resampler, tuned) = (
             StageBlock::of(Resampler::new(antennas, tuning)),
-            StageBlock::of(Tap(tuned)),
+            StageBlock::of(Tap::new(tuned)),
         );
         let (sync, results) =
             add_receive_chain(&mut flowgraph, &settings, antennas, rounds.map(|_| 0))?;
@@ -128,18 +136,5 @@ impl Replay {
             Running::start(flowgraph, results, stop)?,
             |_| {},
         ))
-    }
-}
-
-struct Tap<F>(F);
-
-impl<F: FnMut(&Chunk) + Send + 'static> Stage for Tap<F> {
-    type Input = Chunk;
-    type Output = Chunk;
-
-    fn process(&mut self, chunk: Chunk, output: &mut Vec<Chunk>) -> Result<()> {
-        self.0(&chunk);
-        output.push(chunk);
-        Ok(())
     }
 }

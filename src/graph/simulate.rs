@@ -6,10 +6,11 @@ use std::sync::{Arc, mpsc};
 use futuresdr::prelude::{Flowgraph, connect};
 
 use super::conditions::Sighting;
-use super::device::{DeviceGroup, default_values, warn_of_clamping};
+use super::device::{DeviceGroup, check_rows, default_values, warn_of_clamping};
 use super::receive::add_receive_chain;
 use super::recording::Recording;
 use super::schedule::FormatChooser;
+use super::tap::Tap;
 use crate::blocks::runtime::{Rounds, Running, Stop};
 use crate::blocks::{Broadcast, Gather, Source, StageBlock};
 use crate::channel::truth::Ledger;
@@ -19,9 +20,10 @@ use crate::files::output::Overwrite;
 use crate::phy::beacon::{BeaconModulator, SHORTEST_TURNAROUND, Slot};
 use crate::phy::preamble::burst_samples;
 use crate::scheme::format::Header;
+use crate::stage::Stage;
 use crate::{Error, Result, Settings};
 
-const DEFAULT_ROUNDS: u32 = 20;
+pub const DEFAULT_ROUNDS: u32 = 20;
 /// An adaptive round's format rests on the round this long before it, whatever the threads' timing.
 const FEEDBACK_ROUNDS: u32 = 2;
 /// The air holds every device's burst at once, and the flowgraph a few rounds of them.
@@ -66,6 +68,43 @@ impl Simulation {
         }
     }
 
+    /// A device for each table, which has a row for each round. An empty row sits its round out.
+    pub(crate) fn of_tables(mut settings: Settings, tables: Vec<Vec<Vec<f64>>>) -> Result<Self> {
+        settings.fit_rows(tables.iter().flatten())?;
+        let row_length = settings.clone().checked()?.link().format()?.row_length();
+        for (device, table) in tables.iter().enumerate() {
+            check_rows(table, row_length)
+                .map_err(|cause| Error::setting(format!("device {device}: {cause}")))?;
+        }
+        let longest = tables.iter().map(Vec::len).max().unwrap_or(0) as u32;
+        let rounds = settings
+            .rounds
+            .map_or(longest, |rounds| rounds.min(longest));
+        if settings.rounds > Some(longest) {
+            tracing::warn!("the values last for only {longest} rounds");
+        }
+        if let Some(device) = tables
+            .iter()
+            .position(|table| table.len() < rounds as usize)
+        {
+            tracing::warn!(
+                "device {device} has values for only {} of {rounds} rounds, and is silent after them",
+                tables[device].len()
+            );
+        }
+        (settings.rounds, settings.senders) = (Some(rounds), Some(tables.len()));
+        Ok(Self::new(settings).values(move |round, device| {
+            tables[device]
+                .get(round as usize)
+                .filter(|row| !row.is_empty())
+                .cloned()
+        }))
+    }
+
+    pub(crate) fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
     /// Also records what the array receives, as SigMF.
     pub fn record(self, path: impl Into<PathBuf>, overwrite: Overwrite) -> Self {
         Self {
@@ -79,6 +118,15 @@ impl Simulation {
 
     /// Starts the flowgraph. Each round comes with its [`Round::truth`](crate::Round::truth).
     pub fn run(self) -> Result<Rounds> {
+        self.run_watched(Tap::default(), std::iter::repeat(()))
+    }
+
+    /// Each round waits for an item of `cues`.
+    pub(crate) fn run_watched(
+        self,
+        tap: Tap,
+        cues: impl Iterator<Item = ()> + Send + 'static,
+    ) -> Result<Rounds> {
         let mut settings = self.settings.checked()?;
         let seed = settings.fix_seed();
         let (scene, values) = (
@@ -110,11 +158,12 @@ impl Simulation {
         );
 
         let mut flowgraph = Flowgraph::new();
-        let schedule = Source::new(stop.guard(slots(
+        let slots = slots(
             chooser,
             sightings,
             settings.rounds.unwrap_or(DEFAULT_ROUNDS),
-        )));
+        );
+        let schedule = Source::new(stop.guard(slots.zip(cues).map(|(slot, ())| slot)));
         let beacon = StageBlock::of(BeaconModulator::default());
         let groups = DeviceGroup::all(&settings, &scene, &values);
         let (count, broadcast, gather) = (
@@ -124,7 +173,7 @@ impl Simulation {
         );
         let (air, recorder) = (
             StageBlock::of(UplinkAir::new(scene.clone(), ledger.clone())),
-            StageBlock::of(writer),
+            StageBlock::of(writer.then(tap)),
         );
         let (sync, results) =
             add_receive_chain(&mut flowgraph, &settings, scene.antennas, Some(0))?;

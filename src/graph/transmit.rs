@@ -1,56 +1,34 @@
-//! One device's uplink, written to a file.
+//! One device's uplink, into a file or an array.
 
 use std::path::Path;
 
 use num_complex::Complex32;
 
-use super::device::warn_of_clamping;
+use super::device::{check_rows, warn_of_clamping};
 use crate::capture::Writer;
-use crate::capture::metadata::Global;
+use crate::capture::metadata::{Global, ONE_DEVICE};
 use crate::dsp::stream::Chunk;
 use crate::files::output::Overwrite;
 use crate::phy::beacon::{GUARD_SAMPLES, Lock, Turn};
 use crate::phy::device::Device;
 use crate::phy::preamble::burst_samples;
-use crate::scheme::format::Header;
-use crate::{Error, Result, Settings};
+use crate::scheme::format::{Format, Header};
+use crate::{Result, Settings};
 
 /// Writes one device's uplink as single-channel SigMF: a burst for each of `rows`, with silence
-/// between. With the same settings and as many rows, every device's file has the same timing.
-/// Returns the samples written.
+/// between. An empty row sits its round out. With the same settings and as many rows, every
+/// device's file has the same timing. Returns the samples written.
 pub fn transmit_to_file(
     settings: &Settings,
     rows: Vec<Vec<f64>>,
     path: impl AsRef<Path>,
     overwrite: Overwrite,
 ) -> Result<u64> {
-    let mut settings = settings.clone();
-    let columns = rows
-        .first()
-        .ok_or_else(|| Error::setting("there are no values to send"))?
-        .len();
-    let dimension = *settings
-        .dimension
-        .get_or_insert(columns.saturating_sub(settings.weighted.into()));
-    let mut settings = settings.checked()?;
-    let format = settings.fixed_format()?;
-    if let Some(row) = rows.iter().position(|row| {
-        row.len() != format.row_length() || !row.iter().all(|value| value.is_finite())
-    }) {
-        let (number, length, needed) = (row + 1, rows[row].len(), format.row_length());
-        return Err(Error::setting(format!(
-            "row {number} has {length} values, but dimension {dimension} takes {needed} finite ones"
-        )));
-    }
-    if settings.seed.is_some() {
-        tracing::info!(
-            "give each device a seed of its own: with one seed and equal values, two devices are heard as one"
-        );
-    }
+    let (settings, format) = checked(settings, &rows)?;
     let global = Global {
         sample_rate: Some(settings.sample_rate),
         description: Some(format!(
-            "One device's aircomp uplink before any channel: {} rounds, {}.",
+            "{ONE_DEVICE}: {} rounds, {}.",
             rows.len(),
             format.codebook
         )),
@@ -66,7 +44,39 @@ pub fn transmit_to_file(
         ..Global::default()
     };
     let mut writer = Writer::create(path.as_ref(), overwrite, 1, None, global)?;
+    modulate(settings, format, rows, |chunk| writer.write(&chunk))
+}
 
+/// The samples that [`transmit_to_file`] would write.
+pub fn transmit_to_samples(settings: &Settings, rows: Vec<Vec<f64>>) -> Result<Vec<Complex32>> {
+    let ((settings, format), mut samples) = (checked(settings, &rows)?, Vec::new());
+    modulate(settings, format, rows, |chunk| {
+        samples.extend(chunk.samples);
+        Ok(())
+    })?;
+    Ok(samples)
+}
+
+fn checked(settings: &Settings, rows: &[Vec<f64>]) -> Result<(Settings, Format)> {
+    let mut settings = settings.clone();
+    settings.fit_rows(rows)?;
+    let settings = settings.checked()?;
+    let format = settings.fixed_format()?;
+    check_rows(rows, format.row_length())?;
+    if settings.seed.is_some() {
+        tracing::info!(
+            "give each device a seed of its own: with one seed and equal values, two devices are heard as one"
+        );
+    }
+    Ok((settings, format))
+}
+
+fn modulate(
+    mut settings: Settings,
+    format: Format,
+    rows: Vec<Vec<f64>>,
+    mut emit: impl FnMut(Chunk) -> Result<()>,
+) -> Result<u64> {
     let period = (burst_samples(&format) + GUARD_SAMPLES) as i64;
     let start_of = move |round: u32| GUARD_SAMPLES as i64 + i64::from(round) * period;
     let (rounds, mut device) = (
@@ -77,21 +87,25 @@ pub fn transmit_to_file(
         |from: i64, to: i64| Chunk::new(from, vec![Complex32::ZERO; (to - from) as usize]);
     let (mut end, mut clamped) = (0, 0);
     for (round, row) in (0..).zip(rows) {
+        emit(silence(end, start_of(round)))?;
+        end = start_of(round);
+        if row.is_empty() {
+            continue;
+        }
         let turn = Turn {
             header: Header {
                 round,
                 format,
                 turnaround_samples: 0,
             },
-            lock: Lock::exact(start_of(round)),
+            lock: Lock::exact(end),
         };
         let (contribution, burst) = device.transmit(&turn, row)?;
-        writer.write(&silence(end, burst.start_sample))?;
-        end = burst.start_sample + burst.samples.len() as i64;
-        writer.write(&Chunk::new(burst.start_sample, burst.samples))?;
+        end += burst.samples.len() as i64;
+        emit(Chunk::new(burst.start_sample, burst.samples))?;
         clamped += contribution.clamped;
     }
-    writer.write(&silence(end, start_of(rounds)))?;
+    emit(silence(end, start_of(rounds)))?;
     warn_of_clamping(clamped);
     Ok(start_of(rounds) as u64)
 }

@@ -209,7 +209,7 @@ impl Setup {
             .iter()
             .position(|radio| radio.tx.is_some() && radio.rx.is_some());
         let index = index.ok_or_else(|| {
-            Error::setting("the self-test needs an rx table on the radio that transmits")
+            Error::setting("the radio that transmits needs an rx table too, to keep time by")
         })?;
         let alone = Self {
             radios: vec![self.radios[index].clone()],

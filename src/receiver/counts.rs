@@ -1,9 +1,11 @@
 //! A receiver's answer for one block, and how far it can be trusted.
 
+use std::sync::Arc;
+
 use ndarray::{ArrayView1, ArrayView2};
 
 use crate::dsp::arrays::lanes_from;
-use crate::dsp::{CARRIERS, Lanes};
+use crate::dsp::{CARRIERS, Lanes, Row};
 use crate::phy::symbols::Place;
 use crate::phy::tones::Tone;
 use crate::{Error, Result};
@@ -27,13 +29,23 @@ pub struct Counts {
 }
 
 /// What a receiver learned of the air. Powers are on the scale of the burst's symbols.
-#[derive(Debug, Clone, Default)]
+#[derive(Clone, Default)]
 pub struct Findings {
     /// The devices that were told apart, strongest first.
     pub heard: Vec<DeviceEstimate>,
     pub tones: Vec<Tone>,
     pub hits: Vec<Hit>,
     pub has_steady_interferer: bool,
+    /// Only on request.
+    pub stages: Option<Arc<BlockStages>>,
+}
+
+/// What the paper's estimator and combiner make of a block.
+pub struct BlockStages {
+    /// A row for each live antenna.
+    pub channel: Vec<Row>,
+    pub signal: Vec<Row>,
+    pub noise: Lanes,
 }
 
 /// A symbol that a burst of interference hit.

@@ -13,4 +13,5 @@ pub mod paper;
 pub mod receive;
 pub mod settings;
 mod signature;
+pub mod stages;
 mod trust;

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use super::advice::{self, Circumstances};
 use super::interference;
 use super::round::{HeardDevice, Round, Status};
+use super::stages::Stages;
 use crate::Result;
 use crate::choices::Choices;
-use crate::dsp::db_from_power;
+use crate::dsp::{Lanes, db_from_power};
 use crate::phy::events::Event;
 use crate::phy::symbols::{Frame, Opening, Place, Symptoms};
 use crate::receiver::choice::Receiver;
-use crate::receiver::counts::{Cause, Counts, Decided, Findings};
+use crate::receiver::counts::{BlockStages, Cause, Counts, Decided, Findings};
 use crate::receiver::detect::round_to_total;
 use crate::scheme::format::Alphabet;
 use crate::scheme::histogram::Histogram;
@@ -59,6 +60,7 @@ struct Tally {
     averages: Vec<f64>,
     counts: Vec<Vec<u16>>,
     shares: Vec<Vec<f32>>,
+    stages: Vec<(Arc<BlockStages>, Vec<Lanes>)>,
     /// Whether any block came from the codewords' energies.
     is_crowd: bool,
     /// For each slot, what wrong codewords add, in units of one device on a random level.
@@ -157,6 +159,8 @@ impl Aggregator {
                 .then(|| Histogram::new(counts, range)),
             shares: (self.settings.histograms && tally.is_crowd).then_some(shares),
             devices_assumed: tally.is_crowd,
+            stages: (tally.stages.len() == tally.opening.format().blocks())
+                .then(|| Box::new(Stages::of(&tally.opening, &tally.stages))),
             ..self.lost(&tally, "")
         }
     }
@@ -302,6 +306,7 @@ impl Tally {
             averages: Vec::new(),
             counts: Vec::new(),
             shares: Vec::new(),
+            stages: Vec::new(),
             is_crowd: false,
             risk: 0.0,
             worst: (0.0, Cause::LowSnr, ""),
@@ -353,6 +358,9 @@ impl Tally {
             };
             self.shares.extend((0..place.slots()).map(shares));
         }
+        let stages = block.findings.stages.clone();
+        self.stages
+            .extend(stages.map(|stages| (stages, block.counts.clone())));
         self.is_crowd |= block.limit == Cause::Crowd;
         let risk = block.mean_risk(place);
         self.risk += risk * place.slots() as f32;

@@ -4,5 +4,7 @@ mod advice;
 pub mod aggregator;
 pub mod format_check;
 pub mod interference;
+pub mod outcome;
 pub mod round;
 pub mod sequence;
+pub mod stages;

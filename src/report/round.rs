@@ -5,8 +5,10 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::interference::{InterferingBurst, InterferingTone};
+use super::stages::Stages;
 use crate::receiver::choice::Receiver;
 use crate::scheme::histogram::Histogram;
+use crate::{Error, Result};
 
 /// How far a round's result can be trusted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -84,6 +86,9 @@ pub struct Round {
     /// The bursts of interference that the signature receiver found after the header, in order.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub bursts: Vec<InterferingBurst>,
+    /// The steps to the counts, as arrays. Only on request, and only with an answer.
+    #[serde(skip)]
+    pub stages: Option<Box<Stages>>,
     /// What the devices really sent. Only a simulation knows it.
     #[serde(flatten)]
     pub truth: Option<Truth>,
@@ -147,6 +152,7 @@ impl Round {
             heard: Vec::new(),
             tones: Vec::new(),
             bursts: Vec::new(),
+            stages: None,
             truth: None,
         }
     }
@@ -185,11 +191,28 @@ pub struct Summary {
     /// The expected value of that for uniform values, Δ²/6K.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub floor_mse: Option<f64>,
+    /// The simulated air: `ideal` or `impaired`, with a few changed keys after `+`; a ready config's name; or `custom`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub air: Option<String>,
     #[serde(skip)]
     scored: usize,
 }
 
+const NO_ROUND: &str = "no round was found in the capture: check the transmitters' --sample-rate, the tuning (--offset), \
+                        and for raw IQ --format, --antennas and --capture-rate; `aircomp inspect` shows what it holds";
+
 impl Summary {
+    /// A capture in which no round has an answer is an error.
+    pub(crate) fn check_capture(&self) -> Result<()> {
+        match self.rounds {
+            0 => Err(Error::failure(NO_ROUND)),
+            rounds if rounds == self.lost => Err(Error::failure(
+                "no round in the capture could be decoded: see each one's reason",
+            )),
+            _ => Ok(()),
+        }
+    }
+
     /// Counts one more round.
     pub fn add(&mut self, round: &Round) {
         self.rounds += 1;
@@ -217,12 +240,14 @@ impl fmt::Display for Summary {
             "{} rounds: {} ok, {} suspect, {} lost",
             self.rounds, self.ok, self.suspect, self.lost
         )?;
-        let Some((mse, quantization)) = self.mse.zip(self.quantization_mse) else {
-            return Ok(());
-        };
-        write!(
-            formatter,
-            "; MSE {mse:.2e}, and {quantization:.2e} from quantization alone"
-        )
+        if let Some((mse, quantization)) = self.mse.zip(self.quantization_mse) {
+            write!(
+                formatter,
+                "; MSE {mse:.2e}, and {quantization:.2e} from quantization alone"
+            )?;
+        }
+        self.air
+            .iter()
+            .try_for_each(|air| write!(formatter, "; {air} air"))
     }
 }

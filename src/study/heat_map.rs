@@ -5,9 +5,12 @@ use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use super::plot::{FONT, render};
 use crate::Result;
+use crate::files::text::printable;
 
 const CELL: (i32, i32) = (62, 20);
 const TOP: i32 = 84;
+const KEY_HEIGHT: i32 = 34;
+const LOST: RGBColor = RGBColor(200, 200, 200);
 /// The highest ratio in each class, and its colour.
 const CLASSES: [(f64, RGBColor); 4] = [
     (1.5, RGBColor(146, 197, 222)),
@@ -41,29 +44,33 @@ impl HeatMap {
         let left = label_left + widest(|row| &row.1) + 10;
         let size = (
             (left + CELL.0 * self.columns.len() as i32 + 12).max(620),
-            TOP + CELL.1 * self.rows.len() as i32 + 8 * groups.clone().count() as i32,
+            TOP + CELL.1 * self.rows.len() as i32 + 8 * groups.clone().count() as i32 + KEY_HEIGHT,
         );
         render((size.0 as u32, size.1 as u32), |canvas| {
             let centred = TextStyle::from((FONT, 14)).pos(Pos::new(HPos::Center, VPos::Center));
-            canvas.draw(&Text::new(self.title.as_str(), (12, 10), (FONT, 18)))?;
+            canvas.draw(&Text::new(printable(&self.title), (12, 10), (FONT, 18)))?;
             canvas.draw(&Text::new(
-                self.column_title.as_str(),
+                printable(&self.column_title),
                 (left + CELL.0 * self.columns.len() as i32 / 2, TOP - 32),
                 &centred,
             ))?;
             for (column, name) in (0..).zip(&self.columns) {
                 canvas.draw(&Text::new(
-                    name.as_str(),
+                    printable(name),
                     (left + CELL.0 * column + CELL.0 / 2, TOP - 12),
                     &centred,
                 ))?;
             }
             let mut top = TOP;
             for group in groups {
-                canvas.draw(&Text::new(group[0].0.as_str(), (12, top + 4), (FONT, 15)))?;
+                canvas.draw(&Text::new(
+                    printable(&group[0].0),
+                    (12, top + 4),
+                    (FONT, 15),
+                ))?;
                 for (_, label, ratios) in group {
                     canvas.draw(&Text::new(
-                        label.as_str(),
+                        printable(label),
                         (label_left, top + 4),
                         (FONT, 14),
                     ))?;
@@ -71,7 +78,7 @@ impl HeatMap {
                         let colour = CLASSES
                             .iter()
                             .find(|class| ratio <= class.0)
-                            .map_or(RGBColor(200, 200, 200), |class| class.1);
+                            .map_or(LOST, |class| class.1);
                         let text = if ratio.is_nan() {
                             "lost".into()
                         } else if ratio >= 1e4 {
@@ -93,6 +100,22 @@ impl HeatMap {
                     top += CELL.1;
                 }
                 top += 8;
+            }
+            canvas.draw(&Text::new("MSE over the floor", (12, top + 8), (FONT, 14)))?;
+            let names = CLASSES.map(|(highest, _)| match highest.is_finite() {
+                true => format!("up to {highest}"),
+                false => "more".into(),
+            });
+            let key = names.into_iter().zip(CLASSES.map(|class| class.1));
+            for (x, (name, colour)) in (140..)
+                .step_by(90)
+                .zip(key.chain([("no answer".into(), LOST)]))
+            {
+                canvas.draw(&Rectangle::new(
+                    [(x, top + 4), (x + 86, top + 3 + CELL.1)],
+                    colour.filled(),
+                ))?;
+                canvas.draw(&Text::new(name, (x + 43, top + 4 + CELL.1 / 2), &centred))?;
             }
             Ok(())
         })

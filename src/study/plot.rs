@@ -4,8 +4,10 @@ use std::ops::Range;
 
 use plotters::coord::Shift;
 use plotters::coord::ranged1d::{KeyPointHint, NoDefaultFormatting, ValueFormatter};
+use plotters::element::DashedPathElement;
 use plotters::prelude::*;
 
+use crate::files::text::printable;
 use crate::{Error, Result};
 
 /// Okabe and Ito's colours, which stay apart for colour-blind readers, and two more.
@@ -19,6 +21,18 @@ const COLOURS: [RGBColor; 9] = [
     RGBColor(0, 0, 0),
     RGBColor(120, 70, 20),
     RGBColor(110, 60, 190),
+];
+/// Corners in pixels: a disc, a square, a triangle each way, a diamond, a cross and a bow tie.
+/// Their number shares no factor with that of the colours, so that no pair comes twice.
+#[rustfmt::skip]
+const MARKERS: [&[(i32, i32)]; 7] = [
+    &[(-4, -2), (-2, -4), (2, -4), (4, -2), (4, 2), (2, 4), (-2, 4), (-4, 2)],
+    &[(-3, -3), (3, -3), (3, 3), (-3, 3)],
+    &[(0, -5), (5, 4), (-5, 4)],
+    &[(0, 5), (5, -4), (-5, -4)],
+    &[(0, -6), (4, 0), (0, 6), (-4, 0)],
+    &[(-1, -5), (1, -5), (1, -1), (5, -1), (5, 1), (1, 1), (1, 5), (-1, 5), (-1, 1), (-5, 1), (-5, -1), (-1, -1)],
+    &[(-5, -4), (5, 4), (5, -4), (-5, 4)],
 ];
 const GREY: RGBColor = RGBColor(130, 130, 130);
 const PLOT_WIDTH: u32 = 620;
@@ -79,9 +93,11 @@ impl Scale {
     }
 
     fn fitted(&self, values: impl Iterator<Item = f64>) -> Axis {
+        let mut is_whole = true;
         let places = values
             .map(|value| self.place(value))
-            .filter(|place| place.is_finite());
+            .filter(|place| place.is_finite())
+            .inspect(|place| is_whole &= place.fract() == 0.0);
         let (low, high) = places
             .fold(None, |span, place| {
                 Some(span.map_or((place, place), |(low, high): (f64, f64)| {
@@ -98,7 +114,7 @@ impl Scale {
             low - margin..high + margin,
             self.ticks
                 .iter()
-                .map(|(value, text)| (self.place(*value), text.clone()))
+                .map(|(value, text)| (self.place(*value), printable(text)))
                 .collect(),
         );
         if ticks.is_empty() && self.is_log {
@@ -113,6 +129,8 @@ impl Scale {
                 .into_iter()
                 .find(|step| (span.end - span.start) / step <= 8.0)
                 .unwrap_or(10.0 * decade);
+            // Nothing lies between two rounds or two antennas.
+            let step = if is_whole { step.max(1.0) } else { step };
             let decimals = (-step.log10().floor()).max(0.0) as usize;
             let places = ((span.start / step).ceil() as i64..=(span.end / step).floor() as i64)
                 .map(|index| index as f64 * step);
@@ -218,7 +236,7 @@ impl Chart {
     }
 
     fn draw(&self, canvas: &Canvas) -> Drawn {
-        canvas.draw(&Text::new(self.title.as_str(), (70, 10), (FONT, 18)))?;
+        canvas.draw(&Text::new(printable(&self.title), (70, 10), (FONT, 18)))?;
         let (plot, legend) = canvas.split_horizontally(PLOT_WIDTH);
         let points = || self.traces.iter().flat_map(|trace| &trace.points);
         let baseline = self
@@ -226,11 +244,21 @@ impl Chart {
             .iter()
             .any(|trace| trace.style == Style::Bars)
             .then_some(0.0);
+        // On a logarithmic axis a bar may reach down for ever.
+        let bars = self.traces.iter().flat_map(|trace| &trace.intervals);
+        let bar_ends = bars
+            .filter(|_| !self.y.is_log)
+            .flat_map(|&(low, high)| [low, high]);
         let (x, y) = (
             self.x.fitted(points().map(|point| point.0)),
-            self.y.fitted(points().map(|point| point.1).chain(baseline)),
+            self.y.fitted(
+                points()
+                    .map(|point| point.1)
+                    .chain(baseline)
+                    .chain(bar_ends),
+            ),
         );
-        let (x_label, y_label) = (x.scale.label.clone(), y.scale.label.clone());
+        let (x_label, y_label) = (printable(&x.scale.label), printable(&y.scale.label));
         let mut chart = ChartBuilder::on(&plot)
             .margin(12)
             .margin_top(38)
@@ -244,16 +272,17 @@ impl Chart {
             .x_desc(x_label)
             .y_desc(y_label)
             .draw()?;
-        let mut colours = COLOURS.iter().cycle();
+        let mut looks = COLOURS.iter().cycle().zip(MARKERS.iter().cycle());
         let mut rows: Vec<(i32, &Trace)> = (0..).zip(&self.traces).collect();
         // A limit goes underneath the lines that reach it.
         rows.sort_by_key(|(_, trace)| trace.style != Style::Reference);
         for (row, trace) in rows {
-            let colour = if trace.style == Style::Reference {
-                GREY
-            } else {
-                *colours.next().unwrap_or(&GREY)
-            };
+            let look = (trace.style != Style::Reference)
+                .then(|| looks.next())
+                .flatten();
+            let (&colour, &corners) = look.unwrap_or((&GREY, &MARKERS[0]));
+            let marker = || Polygon::new(corners, colour.mix(0.85).filled());
+            let has_markers = matches!(trace.style, Style::Points | Style::LineAndPoints);
             let placed = trace
                 .points
                 .iter()
@@ -275,10 +304,8 @@ impl Chart {
                 }))?),
                 Style::Points => {}
             }
-            if matches!(trace.style, Style::Points | Style::LineAndPoints) {
-                chart.draw_series(
-                    placed.map(|point| Circle::new(point, 3, colour.mix(0.8).filled())),
-                )?;
+            if has_markers {
+                chart.draw_series(placed.map(|point| EmptyElement::at(point) + marker()))?;
             }
             let bars = trace
                 .points
@@ -293,20 +320,32 @@ impl Chart {
                     )
                 })
             };
-            chart.draw_series(bars.map(|(point, &interval)| {
-                PathElement::new(ends(point.0, interval), colour.mix(0.6))
-            }))?;
-            if !trace.label.is_empty() {
-                legend.draw(&PathElement::new(
-                    [(4, key_y), (28, key_y)],
-                    colour.stroke_width(3),
-                ))?;
-                legend.draw(&Text::new(
-                    trace.label.as_str(),
-                    (34, key_y - 6),
-                    (FONT, 15),
-                ))?;
+            let (bars, thin) = (
+                bars.map(|(point, &interval)| ends(point.0, interval)),
+                colour.mix(0.6),
+            );
+            chart.draw_series(bars.clone().map(|ends| PathElement::new(ends, thin)))?;
+            // Wider than a marker, so that a short bar still shows.
+            let cap = |end| EmptyElement::at(end) + PathElement::new([(-5, 0), (5, 0)], thin);
+            chart.draw_series(bars.flatten().map(cap))?;
+            if trace.label.is_empty() {
+                continue;
             }
+            let key = [(4, key_y), (28, key_y)];
+            match trace.style {
+                Style::Reference => legend.draw(&DashedPathElement::new(key, 6, 4, pen))?,
+                Style::Line | Style::LineAndPoints => legend.draw(&PathElement::new(key, pen))?,
+                Style::Bars => legend.draw(&PathElement::new(key, colour.stroke_width(8)))?,
+                Style::Points => {}
+            }
+            if has_markers {
+                legend.draw(&(EmptyElement::at((16, key_y)) + marker()))?;
+            }
+            legend.draw(&Text::new(
+                printable(&trace.label),
+                (34, key_y - 6),
+                (FONT, 15),
+            ))?;
         }
         Ok(())
     }

@@ -107,14 +107,11 @@ fn every_ready_config_runs_and_every_command_has_an_example() {
     for folder in ["flowgraphs", "hw-configs", "sweeps"] {
         for entry in std::fs::read_dir(format!("{}/{folder}", env!("CARGO_MANIFEST_DIR"))).unwrap()
         {
-            let name = entry
-                .unwrap()
-                .path()
-                .file_stem()
-                .unwrap()
-                .to_str()
-                .unwrap()
-                .to_owned();
+            let path = entry.unwrap().path();
+            if path.extension().unwrap() == "grc" {
+                continue;
+            }
+            let name = path.file_stem().unwrap().to_str().unwrap().to_owned();
             assert!(listing.contains(&format!("  {name} ")), "{name}");
             if folder == "flowgraphs" {
                 scratch.write("copy.toml", scratch.run(&format!("configs {name}")).stdout);
@@ -129,7 +126,7 @@ fn every_ready_config_runs_and_every_command_has_an_example() {
         }
     }
     for command in
-        "simulate transmit replay serve probe inspect plan sweep train configs completions"
+        "simulate transmit replay serve beacon probe inspect plan sweep train configs completions"
             .split(' ')
     {
         scratch
@@ -203,4 +200,40 @@ fn without_radio_support_the_radio_commands_say_how_to_get_it() {
     for command in ["serve --hw b210", "probe", "transmit --values - --hw b210"] {
         Scratch::new().run(command).expect(1, "--features soapy");
     }
+}
+
+#[test]
+fn a_simulation_takes_a_file_of_values_for_each_device() {
+    use crate::support::{floor, mean_of, mse, numbers, random_values};
+    let scratch = Scratch::new();
+    let tables = [(1, 3), (2, 3), (3, 2)].map(|(device, rounds)| {
+        let (rows, text) = random_values(device, rounds, 60);
+        scratch.write(&format!("{device}.csv"), text);
+        rows
+    });
+    let ran = scratch
+        .json("simulate --values 1.csv 2.csv 3.csv --seed 5")
+        .expect(0, "device 2 has values for only 2 of 3");
+    assert_eq!(ran.statuses(), ["ok"; 3]);
+    for (index, round) in ran.rounds().iter().enumerate() {
+        let rows: Vec<_> = tables.iter().filter_map(|table| table.get(index)).collect();
+        assert_eq!(round["devices"], rows.len());
+        assert!(mse(&numbers(&round["mean"]), &mean_of(&rows)) < 2.0 * floor(rows.len()));
+    }
+    scratch.write("short.csv", "0.5,0.5\n");
+    scratch
+        .run("simulate --values 1.csv short.csv")
+        .expect(2, "device 1: row 1 has 2 finite values");
+    scratch
+        .run("simulate --values 1.csv --output 1.csv --force")
+        .expect(2, "both an input and the output");
+    let shipped = [1, 2, 3]
+        .map(|device| format!("$PROJECT/values/device{device}.csv"))
+        .join(" ");
+    assert_eq!(
+        scratch
+            .json(&format!("simulate --seed 1 --values {shipped}"))
+            .statuses(),
+        ["ok"; 12]
+    );
 }

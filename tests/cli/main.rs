@@ -23,5 +23,6 @@ mod signal;
 mod stages;
 mod status;
 mod stored;
+mod streams;
 mod studies;
 mod support;

@@ -138,3 +138,64 @@ fn a_closed_pipe_ends_the_run_quietly() {
         .expect(0, "");
     assert_eq!(ran.stderr, "");
 }
+
+#[test]
+fn a_table_keeps_all_that_was_asked_for_and_an_array_gets_one_beside_it() {
+    let scratch = Scratch::new();
+    let flags = "simulate --rounds 3 --dimension 2 --seed 4 --histogram --function max,quantile:0.9 --min-devices 10 --senders 9";
+    let rounds = scratch.json(&format!("{flags} --output a.csv")).rounds();
+    let mut table = csv::Reader::from_path(scratch.path("a.csv")).unwrap();
+    assert_eq!(
+        table
+            .headers()
+            .unwrap()
+            .iter()
+            .collect::<Vec<_>>()
+            .join(","),
+        "round,status,devices,reason,mean_0,mean_1,std_error_0,std_error_1,max_0,max_1,quantile:0.9_0,quantile:0.9_1,\
+         histogram_0,histogram_1,true_devices,true_mean_0,true_mean_1,air"
+    );
+    let rows: Vec<_> = table.records().map(Result::unwrap).collect();
+    assert_eq!(rows.len(), 3);
+    for (row, round) in rows.iter().zip(&rounds) {
+        let number = |column: usize| row[column].parse::<f64>().unwrap();
+        assert_eq!([&row[1], &row[14], &row[17]], ["suspect", "9", "impaired"]);
+        assert_eq!(
+            [
+                &round["max"][1],
+                &round["quantile:0.9"][0],
+                &round["true_mean"][1]
+            ]
+            .map(|own| own.as_f64().unwrap()),
+            [9, 10, 16].map(number)
+        );
+        assert_eq!(
+            round["histogram"][1].to_string(),
+            format!("[{}]", row[13].replace(' ', ","))
+        );
+    }
+    for _ in 0..2 {
+        scratch.json(&format!("{flags} --output b.npy"));
+        assert_eq!(scratch.text("b.npy.csv"), scratch.text("a.csv"));
+        std::fs::remove_file(scratch.path("b.npy")).unwrap();
+    }
+    scratch.write("b.npy.csv", "someone's own notes, of some length");
+    scratch
+        .run(&format!("{flags} --output b.npy"))
+        .expect(1, "b.npy.csv: already exists");
+}
+
+#[test]
+fn a_closed_pipe_cuts_no_file_short() {
+    let scratch = Scratch::new();
+    // More than a pipe holds, so that the reader is gone before the run ends.
+    let run = "$AIRCOMP simulate --json --rounds 60 --devices 2 --antennas 2 --seed 1";
+    scratch
+        .shell(&format!("{run} --output p.csv | head -1"))
+        .expect(0, "");
+    assert_eq!(scratch.text("p.csv").lines().count(), 61);
+    scratch
+        .shell(&format!("{run} --record p.sigmf-meta | head -1"))
+        .expect(0, "");
+    assert_eq!(scratch.json("replay p").figure("rounds"), 60.0);
+}

@@ -2,6 +2,9 @@
 
 use std::io::{BufRead, BufReader, Write};
 
+use num_complex::Complex32;
+use soapysdr::Direction;
+
 use crate::radio_bench::{Bench, check_against, isolated, radio};
 use crate::support::{Ran, numbers};
 
@@ -61,6 +64,59 @@ fn the_beacon_from_a_radio_of_its_own() {
         .concat(),
     );
     five_devices_reach_the_floor(&mut bench);
+}
+
+#[test]
+fn beacons_alone_let_a_receive_only_array_be_the_server() {
+    let Some(mut bench) = isolated() else { return };
+    bench.write_setup("beacon.toml", &radio("driver=virtual,seed=97", 1, true));
+    bench.add_devices(&[""; 3], 8);
+    let array = soapysdr::Device::new("driver=virtual,seed=99,channels=4,speed=20").unwrap();
+    for channel in 0..4 {
+        array.set_sample_rate(Direction::Rx, channel, 1e6).unwrap();
+        array
+            .set_frequency(Direction::Rx, channel, 2.4e9, ())
+            .unwrap();
+        array.set_gain(Direction::Rx, channel, 30.0).unwrap();
+    }
+    let mut stream = array.rx_stream::<Complex32>(&[0, 1, 2, 3]).unwrap();
+    stream.activate(None).unwrap();
+    let mut beacon = bench
+        .scratch
+        .command("beacon --hw beacon.toml --rounds 8 --json")
+        .spawn()
+        .unwrap();
+    let (mut buffers, mut heard) = ([[Complex32::ZERO; 4096]; 4], Vec::<Complex32>::new());
+    let mut after_the_end = 0;
+    while after_the_end < 10 {
+        let count = stream
+            .read(
+                &mut buffers.each_mut().map(|buffer| &mut buffer[..]),
+                5_000_000,
+            )
+            .unwrap();
+        heard.extend((0..count).flat_map(|time| buffers.each_ref().map(|buffer| buffer[time])));
+        after_the_end += usize::from(beacon.try_wait().unwrap().is_some());
+    }
+    drop((stream, array));
+    assert_eq!(
+        Ran::new("beacon", beacon.wait_with_output().unwrap())
+            .expect(0, "")
+            .figure("rounds"),
+        8.0
+    );
+    bench
+        .scratch
+        .write("array.cf32", bytemuck::cast_slice(&heard));
+    let server = bench
+        .scratch
+        .json("replay array.cf32 --antennas 4 --capture-rate 1e6");
+    assert_eq!(server.statuses(), ["ok"; 8], "{}", server.stdout);
+    assert!(check_against(&server, &bench.stop_devices()) < 1.5);
+    bench
+        .scratch
+        .run("beacon --hw beacon.toml --levels auto")
+        .expect(2, "needs a server that hears");
 }
 
 /// Runs 12 rounds, and returns the server's output once the last few have been seen to recover.

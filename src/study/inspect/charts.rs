@@ -1,6 +1,7 @@
-//! The charts of an inspection.
+//! The charts of an inspection and of the live page.
 
 use super::inspection::Inspection;
+use super::samples::{Antenna, SampleSurvey};
 use crate::study::plot::{Chart, Scale, Style, Trace};
 use crate::{HeardDevice, Round, Status};
 
@@ -15,72 +16,128 @@ fn chart(title: &str, x: &str, y: &str, traces: Vec<Trace>) -> Chart {
     }
 }
 
-/// Those that have anything to show.
-pub fn charts(inspection: &Inspection) -> Vec<Chart> {
+fn scatter(title: &str, x: &str, y: &str, points: impl Iterator<Item = (f64, f64)>) -> Chart {
+    chart(
+        title,
+        x,
+        y,
+        vec![Trace::new("", Style::Points, points.take(MOST_POINTS))],
+    )
+}
+
+/// In this order, each status gets a colour that suits it.
+fn by_status(rounds: &[Round], point: impl Fn(&Round) -> Option<(f64, f64)>) -> [Trace; 3] {
+    [Status::Ok, Status::Suspect, Status::Lost].map(|status| {
+        let own = rounds.iter().filter(|round| round.status == status);
+        Trace::new(status.to_string(), Style::Points, own.filter_map(&point))
+    })
+}
+
+pub fn spectrum(survey: &SampleSurvey, sample_rate_hz: f64) -> Chart {
+    let points = survey
+        .spectrum()
+        .map(|(cycles, level_db)| (cycles * sample_rate_hz / 1e3, level_db));
+    chart(
+        "Spectrum",
+        "kHz from the centre",
+        "dBFS per bin",
+        vec![Trace::new("", Style::Line, points)],
+    )
+}
+
+pub fn antenna_levels(antennas: &[Antenna]) -> Chart {
+    let trace = |label: &str, style: Style, level_db: fn(&Antenna) -> Option<f64>| {
+        let point = |(index, antenna)| Some((index as f64, level_db(antenna)?));
+        Trace::new(label, style, antennas.iter().enumerate().filter_map(point))
+    };
+    let traces = vec![
+        trace("power", Style::Points, |antenna| antenna.power_dbfs),
+        trace("peak", Style::Points, Antenna::peak_dbfs),
+        trace("full scale", Style::Reference, |_| Some(0.0)),
+    ];
+    chart("Level of each antenna", "antenna", "dBFS", traces)
+}
+
+pub fn snrs(rounds: &[Round]) -> Chart {
+    let traces = by_status(rounds, |round| {
+        Some((round.round.into(), round.snr_db?.into()))
+    });
+    chart("SNR of each round", "round", "dB", traces[..2].to_vec())
+}
+
+pub fn devices(rounds: &[Round]) -> [Chart; 2] {
+    let against = |title: &str, x: &str, figure: fn(&HeardDevice) -> f32| {
+        let heard = rounds.iter().flat_map(|round| &round.heard);
+        scatter(
+            title,
+            x,
+            "SNR (dB)",
+            heard.map(|device| (figure(device).into(), device.snr_db.into())),
+        )
+    };
+    [
+        against(
+            "Devices heard: delay and power",
+            "delay (samples)",
+            |device| device.delay_samples,
+        ),
+        against(
+            "Devices heard: frequency offset and power",
+            "offset (Hz)",
+            |device| device.offset_hz,
+        ),
+    ]
+}
+
+pub fn means(round: &Round) -> Chart {
+    let numbered = |values: &[f64]| (0..).map(f64::from).zip(values.to_vec());
+    let (means, errors) = (
+        round.mean.as_deref().unwrap_or_default(),
+        round.std_error.iter().flatten(),
+    );
+    let bars = means
+        .iter()
+        .zip(errors)
+        .map(|(mean, error)| (mean - 2.0 * error, mean + 2.0 * error));
+    let mut traces = vec![Trace {
+        intervals: bars.collect(),
+        ..Trace::new("mean", Style::Points, numbered(means))
+    }];
+    traces.extend(
+        round
+            .truth
+            .iter()
+            .map(|truth| Trace::new("truth", Style::Reference, numbered(&truth.mean))),
+    );
+    let title = format!(
+        "Means of round {} ({}), ± two standard errors",
+        round.round, round.status
+    );
+    chart(&title, "value", "mean", traces)
+}
+
+pub fn all(inspection: &Inspection) -> Vec<Chart> {
     let (survey, rounds) = (&inspection.survey, &inspection.rounds.kept);
     let milliseconds = |sample: i64| 1e3 * sample as f64 / inspection.waveform_rate_hz;
-    // In this order, each status gets a colour that suits it.
-    let by_status = |point: &dyn Fn(&Round) -> Option<(f64, f64)>| {
-        [Status::Ok, Status::Suspect, Status::Lost].map(|status| {
-            Trace::new(
-                status.to_string(),
-                Style::Points,
-                rounds
-                    .iter()
-                    .filter(|round| round.status == status)
-                    .filter_map(point),
-            )
-        })
-    };
-    let devices = |point: fn(&HeardDevice) -> (f32, f32)| {
-        let points = rounds
-            .iter()
-            .flat_map(|round| &round.heard)
-            .take(MOST_POINTS)
-            .map(point);
-        vec![Trace::new(
-            "",
-            Style::Points,
-            points.map(|(x, y)| (x.into(), y.into())),
-        )]
-    };
-    let spectrum = survey
-        .spectrum()
-        .map(|(cycles, level_db)| (cycles * inspection.sample_rate_hz / 1e3, level_db));
-    let mut sync = by_status(&|round| Some((milliseconds(round.start_sample?), 1.05))).to_vec();
-    sync.insert(
-        2,
-        Trace::new(
-            "sync metric",
-            Style::Line,
-            inspection
-                .sync
-                .peaks
-                .iter()
-                .map(|&(sample, strength)| (milliseconds(sample), strength)),
-        ),
-    );
-    let snrs = by_status(&|round| Some((round.round.into(), round.snr_db?.into())));
+    let mut sync = by_status(rounds, |round| {
+        Some((milliseconds(round.start_sample?), 1.05))
+    })
+    .to_vec();
+    let peaks = inspection
+        .sync
+        .peaks
+        .iter()
+        .map(|&(sample, strength)| (milliseconds(sample), strength));
+    sync.insert(2, Trace::new("sync metric", Style::Line, peaks));
     let levels = (0..)
         .map(f64::from)
         .zip(inspection.rounds.levels.iter().map(|&count| count as f64));
-    let tones = rounds
-        .iter()
-        .flat_map(|round| &round.tones)
-        .take(MOST_POINTS);
-    let tones = tones.map(|tone| (f64::from(tone.offset_hz) / 1e3, tone.level_db.into()));
-    let bursts = rounds
-        .iter()
-        .flat_map(|round| &round.bursts)
-        .take(MOST_POINTS);
-    let bursts = bursts.map(|burst| (milliseconds(burst.start_sample), burst.level_db.into()));
-    let charts = [
-        chart(
-            "Spectrum",
-            "kHz from the capture's centre",
-            "dBFS per bin",
-            vec![Trace::new("", Style::Line, spectrum)],
-        ),
+    let tones = rounds.iter().flat_map(|round| &round.tones);
+    let bursts = rounds.iter().flat_map(|round| &round.bursts);
+    let [delays, offsets] = devices(rounds);
+    vec![
+        spectrum(survey, inspection.sample_rate_hz),
+        antenna_levels(&inspection.antennas),
         chart(
             "Histogram of sample magnitudes",
             "dBFS",
@@ -93,30 +150,20 @@ pub fn charts(inspection: &Inspection) -> Vec<Chart> {
             "repetition after 64 samples",
             sync,
         ),
-        chart("SNR of each round", "round", "dB", snrs[..2].to_vec()),
-        chart(
-            "Devices heard: delay and power",
-            "delay (samples)",
-            "SNR (dB)",
-            devices(|device| (device.delay_samples, device.snr_db)),
-        ),
-        chart(
-            "Devices heard: frequency offset and power",
-            "offset (Hz)",
-            "SNR (dB)",
-            devices(|device| (device.offset_hz, device.snr_db)),
-        ),
-        chart(
+        snrs(rounds),
+        delays,
+        offsets,
+        scatter(
             "Tones that were taken out",
             "kHz from the waveform's centre",
             "dB against the signal",
-            vec![Trace::new("", Style::Points, tones)],
+            tones.map(|tone| (f64::from(tone.offset_hz) / 1e3, tone.level_db.into())),
         ),
-        chart(
+        scatter(
             "Bursts that were weighted down",
             "ms",
             "dB against the signal",
-            vec![Trace::new("", Style::Points, bursts)],
+            bursts.map(|burst| (milliseconds(burst.start_sample), burst.level_db.into())),
         ),
         chart(
             "Histogram of the levels sent in ok rounds",
@@ -124,15 +171,5 @@ pub fn charts(inspection: &Inspection) -> Vec<Chart> {
             "count",
             vec![Trace::new("", Style::Bars, levels)],
         ),
-    ];
-    charts
-        .into_iter()
-        .filter(|chart| {
-            chart
-                .traces
-                .iter()
-                .flat_map(|trace| &trace.points)
-                .any(|point| point.1.is_finite())
-        })
-        .collect()
+    ]
 }

@@ -10,9 +10,6 @@ use crate::dsp::median;
 use crate::dsp::stream::Chunk;
 use crate::{Replay, Result, Settings, Stop};
 
-/// More samples than this at a converter's rails distort the signal noticeably.
-const CLIPPED_SHARE: f64 = 1e-3;
-
 #[derive(Serialize)]
 pub struct Inspection {
     pub datatype: String,
@@ -144,7 +141,10 @@ const SOMETHING_REPEATS: &str = "No round was found, but something repeats as a 
 const NOTHING_REPEATS: &str = "No round was found, and nothing looks like a sync. If the spectrum shows no signal, check the frequency, gains \
                                and cables. If it does, the signal should be 0.75 of --sample-rate wide; for raw IQ check --format and --antennas.";
 
-fn advise_on_antennas(antennas: &[Antenna]) -> Vec<String> {
+pub fn advise_on_antennas(antennas: &[Antenna]) -> Vec<String> {
+    if antennas.is_empty() {
+        return Vec::new();
+    }
     let typical_db = median(
         &antennas
             .iter()
@@ -176,10 +176,7 @@ fn advise_on_antennas(antennas: &[Antenna]) -> Vec<String> {
             &is_dead,
             "dead, or far weaker than the others; check the cable and the gain",
         ),
-        named(
-            &|antenna| antenna.clipped_share > CLIPPED_SHARE,
-            "clipping; lower the receive gain",
-        ),
+        named(&Antenna::is_clipping, "clipping; lower the receive gain"),
         named(
             &has_dc,
             "the DC offset is stronger than all the rest; check --format, or raise the gain",

@@ -17,6 +17,8 @@ const SPECTRUM_BINS: usize = 256;
 const LOWEST_LEVEL_DB: i32 = -200;
 const LEVELS: usize = 400;
 const MOST_POINTS: usize = 2000;
+/// More samples than this at a converter's rails distort the signal noticeably.
+const CLIPPED_SHARE: f64 = 1e-3;
 
 #[derive(Debug, Clone, Serialize)]
 pub struct Antenna {
@@ -27,6 +29,16 @@ pub struct Antenna {
     pub peak: f32,
     /// The share of samples with I or Q at that peak.
     pub clipped_share: f64,
+}
+
+impl Antenna {
+    pub fn peak_dbfs(&self) -> Option<f64> {
+        (self.peak > 0.0).then(|| db_from_power(f64::from(self.peak).powi(2)))
+    }
+
+    pub fn is_clipping(&self) -> bool {
+        self.clipped_share > CLIPPED_SHARE
+    }
 }
 
 #[derive(Clone, Default)]

@@ -45,7 +45,6 @@ impl RoundTally {
                 None => {}
             }
         }
-        round.shares = None;
         let histogram = round
             .histogram
             .take()
@@ -70,14 +69,21 @@ impl RoundTally {
             Status::Lost => lost,
         };
         if alike <= MOST_KEPT {
-            round.mean = round
-                .mean
-                .map(|mean| mean.iter().take(KEPT_VALUES).copied().collect());
-            round
-                .std_error
-                .iter_mut()
-                .for_each(|errors| *errors = errors.iter().take(KEPT_VALUES).copied().collect());
-            self.kept.push(round);
+            self.kept.push(abridged(round, KEPT_VALUES));
         }
     }
+}
+
+/// With only its first values, and nothing else that grows with W.
+pub fn abridged(mut round: Round, values: usize) -> Round {
+    (round.histogram, round.shares, round.stages) = (None, None, None);
+    let truths = round
+        .truth
+        .iter_mut()
+        .flat_map(|truth| [&mut truth.mean, &mut truth.quantized_mean]);
+    for own in truths.chain(&mut round.mean).chain(&mut round.std_error) {
+        own.truncate(values);
+        own.shrink_to_fit();
+    }
+    round
 }

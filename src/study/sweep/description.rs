@@ -156,23 +156,20 @@ impl Description {
             let mut base = Layer::new();
             if let Some(name) = series.config.as_ref().or(self.config.as_ref()) {
                 let beside = file.folder().join(name);
-                base = Settings::config_layer(if beside.is_file() {
+                let path = if beside.is_file() {
                     &beside
                 } else {
                     Path::new(name)
-                })?;
+                };
+                Settings::lay_over(&mut base, Settings::config_layer(path)?);
             }
             [&self.settings, &series.settings]
                 .into_iter()
-                .for_each(|layer| config::merge(&mut base, layer.clone()));
+                .for_each(|layer| Settings::lay_over(&mut base, layer.clone()));
             for place in places(series.axes.as_ref().unwrap_or(&self.axes))? {
                 let mut layer = base.clone();
                 for (key, value) in &place {
-                    let nested = key.rsplit('.').fold(
-                        value.clone(),
-                        |inner, name| serde_json::json!({ name: inner }),
-                    );
-                    config::merge(&mut layer, config::layer_of(&nested));
+                    Settings::lay_over(&mut layer, config::nested(key, value.clone()));
                 }
                 let extras: Extras = config::from_layer(layer.clone())?;
                 layer.retain(|key, _| {

@@ -8,6 +8,7 @@ use super::description::{Measure, Plot, Point, Sweep};
 use super::trials::Totals;
 use crate::error::InFile;
 use crate::files::output;
+use crate::files::text::spreadsheet_cell;
 use crate::study::heat_map::HeatMap;
 use crate::study::plot::{Chart, Scale, Style, Trace};
 use crate::{Overwrite, Result};
@@ -91,15 +92,22 @@ fn table(sweep: &Sweep, rows: &[Row]) -> csv::Result<Vec<u8>> {
     } else {
         4
     };
+    let air = (!keys.contains(&"air")).then_some("air");
     let mut writer = csv::Writer::from_writer(Vec::new());
-    writer.write_record(["series"].iter().chain(&keys).chain(&names[..shown]))?;
+    writer.write_record(
+        ["series"]
+            .iter()
+            .chain(&keys)
+            .chain(&names[..shown])
+            .chain(&air),
+    )?;
     for (point, totals) in rows {
         let place = keys.iter().map(|key| {
             point
                 .place
                 .iter()
                 .find(|(own, _)| own == key)
-                .map(|(_, value)| text(value))
+                .map(|(_, value)| spreadsheet_cell(&text(value)))
                 .unwrap_or_default()
         });
         let figures = [
@@ -154,10 +162,11 @@ fn table(sweep: &Sweep, rows: &[Row]) -> csv::Result<Vec<u8>> {
             .chain(checks)
             .take(shown);
         writer.write_record(
-            [point.series.clone()]
+            [spreadsheet_cell(&point.series)]
                 .into_iter()
                 .chain(place)
-                .chain(results),
+                .chain(results)
+                .chain(air.map(|_| point.settings.air_name())),
         )?;
     }
     Ok(writer.into_inner().map_err(|error| error.into_error())?)

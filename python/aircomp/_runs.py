@@ -1,0 +1,119 @@
+"""Simulations, replays, and what a device sends."""
+
+import os
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from . import _arguments, _native
+from ._arguments import Path
+from ._results import Closing, Error, Round, Rounds, SettingError, Stream, collect, round_of
+
+
+def simulate(values: Iterable[Iterable[ArrayLike | None]] | None = None, **settings: Any) -> Rounds:
+    """Runs devices, simulated air and server.
+
+    `values` is rounds × devices × W, or None for random ones. A row that is None or all masked sits its round out.
+    Beside the config's keys, `settings` may have `config`, `functions`, `stages`, `detector`, `record` and `force`.
+    """
+    tables = None
+    if values is not None:
+        by_round = [_arguments.rows(own, "rounds × devices × W") for own in values]
+        if len({len(own) for own in by_round}) > 1:
+            raise SettingError("the rounds have different numbers of devices: give None for one that sits out")
+        tables = list(zip(*by_round, strict=True))
+    return collect(Stream(_arguments.call(settings).simulate(tables)))
+
+
+def stream(
+    source: Path | Sequence[Path] | ArrayLike,
+    *,
+    format: str | None = None,
+    antennas: int | None = None,
+    capture_rate: float | None = None,
+    offset: float | None = None,
+    swap_iq: bool = False,
+    skip_checksum: bool = False,
+    timeout: float | None = None,
+    **settings: Any,
+) -> Stream:
+    """As `replay`, but gives each round as it ends. This suits a live source such as "tcp://127.0.0.1:5555"."""
+    if antennas is not None and antennas < 0:
+        raise SettingError(f"antennas is {antennas}, but cannot be negative")
+    capture = {
+        "format": format,
+        "antennas": antennas,
+        "capture_rate": capture_rate,
+        "offset": offset,
+        "swap_iq": swap_iq,
+        "skip_checksum": skip_checksum,
+        "timeout": timeout,
+    }
+    call = _arguments.call(settings)
+    listed = list(source) if isinstance(source, list | tuple) else [source]
+    paths = [path for path in listed if isinstance(path, str | os.PathLike)]
+    if paths and len(paths) == len(listed):
+        return Stream(call.replay_paths(paths, capture), is_capture=True)
+    return Stream(call.replay_samples(_arguments.samples(source), capture), is_capture=True)
+
+
+def replay(source: Path | Sequence[Path] | ArrayLike, **settings: Any) -> Rounds:
+    """Runs the receiver on a path, a path for each antenna, or a complex array of time × antennas.
+
+    It takes the keywords of `stream`. A capture in which no round has an answer is an `Error`.
+    """
+    return collect(stream(source, **settings))
+
+
+def transmit(values: Iterable[ArrayLike | None], **settings: Any) -> NDArray[np.complex64]:
+    """One device's samples: a burst for each row of `values`, which is rounds × W. Give each device its own seed."""
+    return _arguments.call(settings).transmit(_arguments.rows(values, "rounds × W"))
+
+
+class Aggregator(Closing):
+    """A simulated link for a training loop. Its rounds are those that `simulate` gives for the same values."""
+
+    def __init__(self, **settings: Any) -> None:
+        self._call = _arguments.call(settings)
+        # The first values settle the devices and W, so the run starts with them.
+        started: list[_native.Stepper] = []
+        self._started = started
+        super().__init__(lambda: started[0].close() if started else None)
+
+    def aggregate(self, values: Iterable[ArrayLike | None]) -> Round:
+        """Sends one round, devices × W. A row that is None or all masked sits it out."""
+        rows = _arguments.rows(values, "devices × W")
+        if not self._started and self._close.alive:
+            self._started.append(self._call.stepwise(rows))
+        fields = self._started[0].round(rows) if self._started else None
+        if fields is None:
+            raise Error("this aggregator has been closed or interrupted: make another")
+        return round_of(fields)
+
+    __call__ = aggregate
+
+
+def codebook(**settings: Any) -> NDArray[np.complex64]:
+    """The codebook P that these settings send with, L × Q."""
+    return _arguments.call(settings).codebook()
+
+
+class AirTime(NamedTuple):
+    """How long one round takes."""
+
+    over_the_air_s: float
+    one_at_a_time_s: float
+
+
+def air_time(**settings: Any) -> AirTime:
+    """The burst's length for these settings, beside that of the devices taking turns."""
+    return AirTime(*_arguments.call(settings).air_times_s())
+
+
+def train_centroids(
+    samples: Iterable[ArrayLike], *, output: Path | None = None, force: bool = False, **settings: Any
+) -> NDArray[np.float64]:
+    """Finds `levels` centroids for the vectors in `samples`, to be given as `centroids`. `output` also saves them."""
+    return _arguments.call(settings).train_centroids(_arguments.rows(samples, "vectors × width"), output, force)

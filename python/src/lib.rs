@@ -1,0 +1,24 @@
+//! The native half of the Python package. It converts arguments and results, and holds no logic.
+
+mod call;
+mod convert;
+mod log;
+#[cfg(feature = "soapy")]
+mod radio;
+mod worker;
+
+use pyo3::prelude::*;
+
+#[pymodule]
+fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    log::install();
+    aircomp::binding::prepare_process();
+    module.add("VERSION", env!("CARGO_PKG_VERSION"))?;
+    module.add("HAS_RADIOS", cfg!(feature = "soapy"))?;
+    module.add_class::<call::Call>()?;
+    module.add_class::<call::Run>()?;
+    module.add_class::<call::Stepper>()?;
+    #[cfg(feature = "soapy")]
+    radio::add_to(module)?;
+    Ok(())
+}

@@ -1,0 +1,93 @@
+//! The latest of a run, in memory that does not grow. The run never waits for those who look.
+
+use std::collections::VecDeque;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use crate::dsp::stream::Chunk;
+use crate::graph::tap::Tap;
+use crate::study::inspect::{SampleSurvey, abridged};
+use crate::{Round, Summary};
+
+const RECENT_ROUNDS: usize = 100;
+/// Of the latest answer. Other rounds keep fewer.
+const SHOWN_VALUES: usize = 48;
+/// Chunks past these are left out of the levels and the spectrum.
+const WAITING_CHUNKS: usize = 64;
+/// Levels are over a stretch that holds a burst and is at least this long, or else over the longest.
+const SHORTEST_STRETCH: Duration = Duration::from_millis(500);
+const LONGEST_STRETCH: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Default)]
+pub(super) struct View {
+    pub sample_rate_hz: f64,
+    pub survey: Option<Arc<SampleSurvey>>,
+    pub recent: VecDeque<Round>,
+    pub latest_answer: Option<Round>,
+    pub summary: Summary,
+    pub has_ended: bool,
+}
+
+#[derive(Clone, Default)]
+pub struct Monitor(Arc<Mutex<View>>);
+
+impl Monitor {
+    fn lock(&self) -> MutexGuard<'_, View> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn view(&self) -> View {
+        self.lock().clone()
+    }
+
+    /// `summary` includes `round`.
+    pub fn add(&self, round: &Round, summary: &Summary) {
+        let answer = round
+            .mean
+            .as_ref()
+            .map(|_| abridged(round.clone(), SHOWN_VALUES));
+        let (round, mut view) = (abridged(round.clone(), 3), self.lock());
+        view.latest_answer = answer.or(view.latest_answer.take());
+        view.summary = summary.clone();
+        if view.recent.len() == RECENT_ROUNDS {
+            view.recent.pop_front();
+        }
+        view.recent.push_back(round);
+    }
+
+    pub fn end(&self) {
+        self.lock().has_ended = true;
+    }
+
+    /// The samples are surveyed on a thread of their own.
+    pub fn tap(&self, antennas: usize, sample_rate_hz: f64) -> Tap {
+        self.lock().sample_rate_hz = sample_rate_hz;
+        let ((sender, chunks), monitor) = (mpsc::sync_channel(WAITING_CHUNKS), self.clone());
+        std::thread::spawn(move || while monitor.survey_a_stretch(antennas, &chunks) {});
+        Tap::new(move |chunk| drop(sender.try_send(chunk.clone())))
+    }
+
+    /// Tells whether more samples may come.
+    fn survey_a_stretch(&self, antennas: usize, chunks: &mpsc::Receiver<Chunk>) -> bool {
+        let (start, rounds_before) = (Instant::now(), self.lock().summary.rounds);
+        // The first round to end may have been in the air before the stretch began.
+        let holds_a_burst = || self.lock().summary.rounds > rounds_before + 1;
+        let (mut survey, mut goes_on) = (SampleSurvey::new(antennas), true);
+        while goes_on
+            && start.elapsed() < LONGEST_STRETCH
+            && !(start.elapsed() > SHORTEST_STRETCH && holds_a_burst())
+        {
+            match chunks.recv_timeout(SHORTEST_STRETCH) {
+                Ok(chunk) => survey.add(&chunk),
+                Err(RecvTimeoutError::Timeout) => break,
+                Err(RecvTimeoutError::Disconnected) => goes_on = false,
+            }
+        }
+        let is_a_scrap = !goes_on && !holds_a_burst() && self.lock().survey.is_some();
+        if survey.samples > 0 && !is_a_scrap {
+            self.lock().survey = Some(Arc::new(survey));
+        }
+        goes_on
+    }
+}
