@@ -49,6 +49,8 @@ pub struct BurstPlan {
 struct Bar {
     mse: f64,
     doubted_share: f64,
+    /// What a perfect link leaves over all of the rounds.
+    perfect_mse: f64,
 }
 
 /// For the Q of `settings`, or else for those that suit its tolerance, or else for `default_levels`.
@@ -145,6 +147,7 @@ impl Search<'_> {
                 GENEROUS_MARGIN * best.score.mse()
             },
             doubted_share: best.score.doubted_share() + MOST_DOUBTED,
+            perfect_mse: best.score.perfect_mse(),
         };
         let (mut training, mut shortest_length) = (best.format.training_symbols, 1);
         loop {
@@ -223,6 +226,7 @@ impl Search<'_> {
             let bar = Bar {
                 mse: (1.0 - WORTHWHILE_GAIN) * best.score.mse(),
                 doubted_share: 1.0,
+                perfect_mse: best.score.perfect_mse(),
             };
             // No gain is worthwhile that even a perfect link would not give.
             match (!is_enough(&best) && best.score.perfect_mse() < bar.mse)
@@ -290,7 +294,7 @@ impl Search<'_> {
             // The rounds to come are taken to be as good as a perfect link's, unless this is plainly hopeless.
             let done = score.rounds() as f64 / f64::from(rounds);
             is_clear = bar.is_none_or(|bar| {
-                done * score.mse() + (1.0 - done) * score.perfect_mse().min(bar.mse) <= bar.mse
+                bar.perfect_mse + done * (score.mse() - score.perfect_mse()) <= bar.mse
                     && done * score.doubted_share() <= bar.doubted_share
                     && score.hopeful_mse() < 2.0 * bar.mse
             });

@@ -104,3 +104,14 @@ fn a_server_shortens_its_bursts_and_the_recording_needs_no_flags() {
         .run("simulate --preamble-length 0")
         .expect(2, "preamble-length");
 }
+
+#[test]
+fn first_rounds_that_quantize_badly_do_not_keep_a_burst_long() {
+    let flags = "--preamble-length auto --levels 32 --devices 2 --distribution clustered";
+    assert!(
+        Scratch::new()
+            .json(&format!("plan {flags}"))
+            .figure("air_time_s")
+            < 2.5e-3
+    );
+}
