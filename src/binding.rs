@@ -138,7 +138,11 @@ impl Call {
         if let Some((path, overwrite)) = self.record.clone() {
             server = server.record(path, overwrite);
         }
-        Ok(Run::new(server.run()?, extras, Summary::default()))
+        let stop = server.stop_handle();
+        let mut run = Run::new(server.run()?, extras, Summary::default());
+        // A radio is given all the time that it needs to fall silent.
+        run.stops = vec![stop];
+        Ok(run)
     }
 
     /// The codebook that these settings send with.
@@ -178,7 +182,7 @@ impl Call {
 /// A run's rounds, each with the summary so far.
 pub struct Run {
     rounds: Option<Rounds>,
-    stop: Stop,
+    stops: Vec<Stop>,
     extras: Extras,
     summary: Summary,
 }
@@ -186,16 +190,16 @@ pub struct Run {
 impl Run {
     fn new(rounds: Rounds, extras: Extras, summary: Summary) -> Self {
         Self {
-            stop: rounds.stop_handle(),
+            stops: rounds.hurried_stop().into(),
             rounds: Some(rounds),
             extras,
             summary,
         }
     }
 
-    /// A handle that ends the run from any thread.
-    pub fn stop_handle(&self) -> Stop {
-        self.stop.clone()
+    /// Handles that together end the run from any thread.
+    pub fn stops(&self) -> Vec<Stop> {
+        self.stops.clone()
     }
 
     /// The command line's error for a capture in which no round had an answer.
@@ -232,6 +236,11 @@ impl Drop for Run {
 pub struct Stepper(Stepwise, Extras);
 
 impl Stepper {
+    /// Handles that together end the run from any thread.
+    pub fn stops(&self) -> Vec<Stop> {
+        self.0.stops().into()
+    }
+
     /// `rows` has one for each device.
     pub fn round(&mut self, rows: Vec<Vec<f64>>) -> Result<Outcome> {
         self.1.outcome(self.0.round(rows)?)

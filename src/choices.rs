@@ -13,7 +13,10 @@ pub trait Choices: Copy + PartialEq + 'static {
     }
 
     fn named(name: &str) -> Option<Self> {
-        Self::ALL.iter().copied().find(|own| own.words().0 == name)
+        Self::ALL
+            .iter()
+            .copied()
+            .find(|own| own.words().0.eq_ignore_ascii_case(name.trim()))
     }
 }
 
@@ -24,7 +27,7 @@ macro_rules! choices {
         pub enum $type:ident $(= $default:ident)? { $($(#[doc = $help:literal])+ $variant:ident = $name:literal,)+ }
     ) => {
         $(#[$attribute])*
-        #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, serde::Serialize)]
         #[non_exhaustive]
         pub enum $type {
             $($(#[doc = $help])+ #[serde(rename = $name)] $variant,)+
@@ -33,6 +36,14 @@ macro_rules! choices {
         impl $crate::choices::Choices for $type {
             const ALL: &[Self] = &[$(Self::$variant),+];
             const WORDS: &[(&str, &str)] = &[$(($name, concat!($($help),+))),+];
+        }
+
+        impl<'de> serde::Deserialize<'de> for $type {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {
+                let name = String::deserialize(deserializer)?;
+                <Self as $crate::choices::Choices>::named(&name)
+                    .ok_or_else(|| serde::de::Error::unknown_variant(&name, &[$($name),+]))
+            }
         }
 
         $(impl Default for $type {

@@ -1,10 +1,11 @@
-//! The entry point of `fuzz/`. It exists only in fuzzing builds.
+//! The entry point of `.fuzz/`. It exists only in fuzzing builds.
 
 use std::path::Path;
 
-use crate::capture::{Capture, Reader};
+use crate::capture::{Capture, Reader, read_zeromq};
 use crate::files::config::parse_assignment;
-use crate::files::{centroids, values, weights};
+use crate::files::values::{self, EmptyRows, ValueOptions};
+use crate::files::{centroids, weights};
 use crate::phy::demodulator::Demodulator;
 use crate::phy::uplink_sync::UplinkSync;
 use crate::stage::Stage;
@@ -18,7 +19,16 @@ pub fn feed(parser: &str, folder: &Path, bytes: &[u8]) -> Result<()> {
     let path = folder.join(format!("input.{parser}"));
     std::fs::write(&path, bytes).expect("the folder is writable");
     match parser {
-        "values" => values::read(&path, None).map(drop),
+        "values" => {
+            let _ = values::read(&path, &ValueOptions::default());
+            let options = ValueOptions {
+                row_length: Some(2),
+                empty_rows: Some(EmptyRows::SitOut),
+                ..ValueOptions::default()
+            };
+            values::read(&path, &options).map(drop)
+        }
+        "zeromq" => drain(Reader::new(vec![read_zeromq(bytes.to_vec())?], false)),
         "config" => Settings::from_config(&path)?.checked().map(drop),
         "sweep" => Sweep::load(&path, None, None).map(drop),
         #[cfg(feature = "soapy")]
@@ -36,25 +46,38 @@ pub fn feed(parser: &str, folder: &Path, bytes: &[u8]) -> Result<()> {
                 text.parse::<Levels>(),
                 text.parse::<Function>(),
                 text.parse::<Shard>(),
+                text.parse::<values::Columns>()
+                    .map(|columns| columns.places(&["a"], 9)),
             );
             parse_assignment(&text).map(drop)
         }
         "cs8" => receive(&path),
-        _ => Reader::new(Capture::open(&[path], &CaptureOptions::default())?)
-            .try_for_each(|chunk| chunk.map(drop)),
+        _ => drain(reader(&path, &CaptureOptions::default())?),
     }
+}
+
+fn reader(path: &Path, options: &CaptureOptions) -> Result<Reader> {
+    Ok(Reader::new(
+        Capture::open(&[path.into()], options)?
+            .tracks()
+            .cloned()
+            .collect(),
+        false,
+    ))
+}
+
+fn drain(mut chunks: Reader) -> Result<()> {
+    chunks.try_for_each(|chunk| chunk.map(drop))
 }
 
 /// Hostile samples, through the whole receiver.
 fn receive(path: &Path) -> Result<()> {
-    let capture = Capture::open(
-        &[path.into()],
-        &CaptureOptions {
-            antennas: Some(1),
-            ..CaptureOptions::default()
-        },
-    )?;
-    let pieces = UplinkSync::new(1).process_to_end(Reader::new(capture).collect::<Result<_>>()?)?;
+    let options = CaptureOptions {
+        antennas: Some(1),
+        ..CaptureOptions::default()
+    };
+    let pieces =
+        UplinkSync::new(1).process_to_end(reader(path, &options)?.collect::<Result<_>>()?)?;
     let decoder = crate::graph::receive::decoder(
         &Settings::default(),
         &Settings::default().receiver_factory()?,

@@ -9,7 +9,7 @@ static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 /// A bar that clears itself when dropped; a counter if the length is unknown.
 pub fn bar(title: String, length: Option<u64>) -> ProgressBar {
     let template = if length.is_some() {
-        "{msg} {wide_bar} {percent}%, {eta} left"
+        "{msg} {wide_bar} {percent}%, {elapsed} gone, {eta} left"
     } else {
         "{msg} {spinner} {human_pos}"
     };

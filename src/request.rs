@@ -34,7 +34,11 @@ impl Request {
     /// A simulation that describes no array of its own gets the small one, with imperfect devices.
     /// `devices` is how many have values of their own.
     pub(crate) fn simulated(&self, devices: Option<usize>) -> Result<Settings> {
-        let is_described = self.flags.contains_key("antennas") || self.config.is_some();
+        let is_described = self
+            .flags
+            .keys()
+            .any(|key| key.eq_ignore_ascii_case("antennas"))
+            || self.config.is_some();
         let air = (!is_described).then(|| ("air".into(), "impaired".into()));
         let devices = devices.map(|devices| ("devices".into(), devices.into()));
         self.over(air.into_iter().chain(devices).collect())

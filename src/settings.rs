@@ -71,7 +71,7 @@ impl FromStr for Levels {
     fn from_str(text: &str) -> Result<Self> {
         match text.parse() {
             Ok(levels) => Ok(Self::Fixed(levels)),
-            Err(_) if text == "auto" => Ok(Self::Auto),
+            Err(_) if text.eq_ignore_ascii_case("auto") => Ok(Self::Auto),
             Err(_) => Err(Error::setting(format!(
                 "levels (Q) is {text}, but must be a whole number or auto"
             ))),
@@ -114,7 +114,7 @@ pub mod length_or_auto {
     pub fn parse(text: &str) -> Result<usize> {
         match text.parse::<u32>() {
             Ok(length) => Ok(length as usize),
-            Err(_) if text == "auto" => Ok(Settings::AUTO_PREAMBLE_LENGTH),
+            Err(_) if text.eq_ignore_ascii_case("auto") => Ok(Settings::AUTO_PREAMBLE_LENGTH),
             Err(_) => Err(Error::setting(format!(
                 "preamble-length (L) is {text}, but must be from 1 to 1024, or auto"
             ))),
@@ -320,7 +320,8 @@ impl Settings {
     }
 
     /// Lays `upper` over `lower`. An air that is given by name replaces all that lies below it.
-    pub(crate) fn lay_over(lower: &mut Layer, mut upper: Layer) {
+    pub(crate) fn lay_over(lower: &mut Layer, upper: Layer) {
+        let mut upper = config::in_lower_case(upper);
         let named = upper
             .get("air")
             .and_then(Value::as_str)

@@ -37,6 +37,9 @@ def stream(
     swap_iq: bool = False,
     skip_checksum: bool = False,
     timeout: float | None = None,
+    planar: bool = False,
+    array: str | Sequence[str] = (),
+    as_antennas: bool = False,
     **settings: Any,
 ) -> Stream:
     """As `replay`, but gives each round as it ends. This suits a live source such as "tcp://127.0.0.1:5555"."""
@@ -50,6 +53,9 @@ def stream(
         "swap_iq": swap_iq,
         "skip_checksum": skip_checksum,
         "timeout": timeout,
+        "planar": planar,
+        "array": [array] if isinstance(array, str) else list(array),
+        "as_antennas": as_antennas,
     }
     call = _arguments.call(settings)
     listed = list(source) if isinstance(source, list | tuple) else [source]

@@ -23,7 +23,7 @@ Shard = tuple[Floats, NDArray[np.int64]]
 DEVICES, CLASSES, INPUTS = 10, 10, 65
 LOCAL_STEPS, LEARNING_RATE = 5, 0.5
 # Updates are sent in units of a step that shrinks as they do. Every device knows it from the round's number.
-FIRST_STEP, STEP_DECAY_ROUNDS = 0.25, 10
+FIRST_STEP, STEP_DECAY_ROUNDS = 0.5, 20
 VECTOR_WIDTH = 5
 AIR: dict[str, Any] = {"antennas": 8, "air": "impaired", "snr_db": 20, "devices": DEVICES}
 BURST: dict[str, Any] = {"dimension": INPUTS * CLASSES, "preamble_length": 6, "codewords": "spread"}

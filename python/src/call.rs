@@ -51,6 +51,9 @@ struct Capture {
     swap_iq: bool,
     skip_checksum: bool,
     timeout: Option<f64>,
+    planar: bool,
+    array: Vec<String>,
+    as_antennas: bool,
 }
 
 impl From<Capture> for CaptureOptions {
@@ -63,6 +66,9 @@ impl From<Capture> for CaptureOptions {
         options.swap_iq = capture.swap_iq;
         options.skip_checksum = capture.skip_checksum;
         options.timeout_s = capture.timeout;
+        options.planar = capture.planar;
+        options.arrays = capture.array;
+        options.as_antennas = capture.as_antennas;
         options
     }
 }
@@ -99,8 +105,8 @@ impl Call {
         start: impl FnOnce(&binding::Call) -> aircomp::Result<binding::Run> + Send + 'static,
     ) -> PyResult<Run> {
         let run = self.with(py, start)?;
-        let stop = run.stop_handle();
-        Ok(Run(Worker::new(run, Some(stop)), self.raised.clone()))
+        let stops = run.stops();
+        Ok(Run(Worker::new(run, stops), self.raised.clone()))
     }
 }
 
@@ -135,7 +141,8 @@ impl Call {
     fn stepwise(&self, py: Python<'_>, rows: Rows<'_>) -> PyResult<Stepper> {
         let rows = owned(&rows);
         let stepper = self.with(py, move |call| call.stepwise(&rows))?;
-        Ok(Stepper(Worker::new(stepper, None), self.raised.clone()))
+        let stops = stepper.stops();
+        Ok(Stepper(Worker::new(stepper, stops), self.raised.clone()))
     }
 
     fn replay_paths(&self, py: Python<'_>, paths: Vec<PathBuf>, capture: Capture) -> PyResult<Run> {

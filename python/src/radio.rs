@@ -52,7 +52,7 @@ fn follow(
         Ok((device.stop_handle(), device.run(rows)?))
     })?;
     Ok(Deliveries(
-        Worker::new(deliveries, Some(stop)),
+        Worker::new(deliveries, vec![stop]),
         call.raised.clone(),
     ))
 }

@@ -17,14 +17,14 @@ pub struct Worker<S> {
     jobs: Mutex<Option<mpsc::Sender<Job<S>>>>,
     /// Hangs up once the object has been dropped.
     ended: Mutex<mpsc::Receiver<()>>,
-    stop: Option<Stop>,
+    stops: Vec<Stop>,
 }
 
 type Job<S> = Box<dyn FnOnce(&mut S) + Send>;
 
 impl<S: Send + 'static> Worker<S> {
-    /// `stop` cuts the object's work short.
-    pub fn new(mut object: S, stop: Option<Stop>) -> Self {
+    /// `stops` cut the object's work short.
+    pub fn new(mut object: S, stops: Vec<Stop>) -> Self {
         let ((jobs, queue), (alive, ended)) = (mpsc::channel::<Job<S>>(), mpsc::channel());
         std::thread::spawn(move || {
             queue.into_iter().for_each(|job| job(&mut object));
@@ -33,7 +33,7 @@ impl<S: Send + 'static> Worker<S> {
         Self {
             jobs: Mutex::new(Some(jobs)),
             ended: Mutex::new(ended),
-            stop,
+            stops,
         }
     }
 
@@ -62,7 +62,7 @@ impl<S: Send + 'static> Worker<S> {
 
 impl<S> Worker<S> {
     fn hang_up(&self) {
-        self.stop.iter().for_each(Stop::request);
+        self.stops.iter().for_each(Stop::request);
         self.jobs
             .lock()
             .unwrap_or_else(PoisonError::into_inner)
@@ -81,7 +81,7 @@ pub fn once<T: Send + 'static>(
     py: Python<'_>,
     job: impl FnOnce() -> T + Send + 'static,
 ) -> PyResult<T> {
-    Worker::new((), None)
+    Worker::new((), Vec::new())
         .call(py, |()| job())?
         .ok_or_else(failed)
 }

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -10,6 +11,19 @@ import pytest
 
 PROJECT = Path(__file__).resolve().parents[2]
 BINARY = Path(os.environ.get("AIRCOMP", PROJECT / "target/debug/aircomp")).resolve()
+SYSTEM_PYTHON = "/usr/bin/python3"
+needs_gnu_radio = pytest.mark.skipif(not shutil.which("grcc"), reason="GNU Radio is not installed")
+
+
+def save_sigmf(name, samples, fields=None, captures=None):
+    """A field that is None is left out."""
+    own = {"core:datatype": "cf32_le", "core:sample_rate": 1e6, "core:num_channels": samples.size // len(samples)}
+    own = {key: value for key, value in (own | (fields or {})).items() if value is not None}
+    Path(f"{name}.sigmf-meta").write_text(
+        json.dumps({"global": own, "captures": [captures] if isinstance(captures, dict) else captures or []})
+    )
+    Path(f"{name}.sigmf-data").write_bytes(samples.tobytes())
+    return f"{name}.sigmf-meta"
 
 
 class Command:

@@ -9,13 +9,11 @@ import subprocess
 
 import pytest
 import zmq
-from conftest import PROJECT
+from conftest import PROJECT, SYSTEM_PYTHON, needs_gnu_radio
 
 import aircomp
 
 FLAGS = "--devices 2 --capture-rate 1e6 --json"
-SYSTEM_PYTHON = "/usr/bin/python3"
-needs_gnu_radio = pytest.mark.skipif(not shutil.which("grcc"), reason="GNU Radio is not installed")
 
 
 @pytest.fixture

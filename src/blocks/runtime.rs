@@ -3,7 +3,7 @@
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futuresdr::futures::future::{Either, FutureExt, select};
 use futuresdr::prelude::{Flowgraph, RunningFlowgraph, Runtime, Timer};
@@ -14,7 +14,9 @@ use crate::{Error, Result};
 
 /// How long a flowgraph may stay silent after a stop. Its source may be reading a pipe that never ends.
 const LAST_WAIT: Duration = Duration::from_secs(8);
-const POLL: Duration = Duration::from_millis(500);
+/// How long a run that is in a hurry may take to end. One round of a large array can take minutes.
+pub const HURRIED_WAIT: Duration = Duration::from_millis(600);
+const POLL: Duration = Duration::from_millis(50);
 
 impl From<futuresdr::runtime::Error> for Error {
     fn from(error: futuresdr::runtime::Error) -> Self {
@@ -70,6 +72,9 @@ pub struct Running<T> {
     results: async_channel::Receiver<Result<T>>,
     flowgraph: Option<(Runtime<SmolScheduler>, RunningFlowgraph)>,
     stop: Stop,
+    /// Once this is requested, the flowgraph has only `HURRIED_WAIT` left.
+    hurry: Stop,
+    hurried_since: Option<Instant>,
 }
 
 impl<T> Running<T> {
@@ -87,11 +92,9 @@ impl<T> Running<T> {
         futuresdr::runtime::config::set("ctrlport_enable", false);
         let runtime = Runtime::new();
         let running = runtime.start(flowgraph)?;
-        Ok(Self {
-            results,
-            flowgraph: Some((runtime, running)),
-            stop,
-        })
+        let mut own = Self::attached(results, stop);
+        own.flowgraph = Some((runtime, running));
+        Ok(own)
     }
 
     /// For a flowgraph that someone else runs.
@@ -100,6 +103,8 @@ impl<T> Running<T> {
             results,
             flowgraph: None,
             stop,
+            hurry: Stop::default(),
+            hurried_since: None,
         }
     }
 }
@@ -109,7 +114,14 @@ impl<T> Iterator for Running<T> {
 
     fn next(&mut self) -> Option<Result<T>> {
         let mut waited = Duration::ZERO;
-        while waited < LAST_WAIT {
+        while waited < LAST_WAIT
+            && self
+                .hurried_since
+                .is_none_or(|since| since.elapsed() < HURRIED_WAIT)
+        {
+            if self.hurry.is_requested() {
+                self.hurried_since.get_or_insert_with(Instant::now);
+            }
             match Runtime::block_on(
                 select(pin!(self.results.recv()), pin!(Timer::after(POLL))).map(|outcome| {
                     if let Either::Left((result, _)) = outcome {
@@ -156,6 +168,7 @@ fn wait_for(ending: impl FnOnce() + Send + 'static) {
 pub struct Rounds {
     rounds: Box<dyn Iterator<Item = Result<Round>> + Send>,
     stop: Stop,
+    hurry: Stop,
 }
 
 impl Rounds {
@@ -164,7 +177,7 @@ impl Rounds {
         mut running: Running<Round>,
         mut annotate: impl FnMut(Option<&mut Round>) + Send + 'static,
     ) -> Self {
-        let stop = running.stop_handle();
+        let (stop, hurry) = (running.stop_handle(), running.hurry.clone());
         let rounds = std::iter::from_fn(move || {
             let mut next = running.next();
             match &mut next {
@@ -177,7 +190,13 @@ impl Rounds {
         Self {
             rounds: Box::new(rounds.fuse()),
             stop,
+            hurry,
         }
+    }
+
+    /// For an interrupt: these stop the run, and give up the rounds that do not end at once. A radio must not be left so.
+    pub(crate) fn hurried_stop(&self) -> [Stop; 2] {
+        [self.stop.clone(), self.hurry.clone()]
     }
 
     /// Stops the run and waits for the flowgraph to drain.

@@ -15,9 +15,10 @@ enum Part {
     U32,
     U16,
     U8,
+    I24,
 }
 
-const PARTS: [(&str, Part, usize); 8] = [
+const PARTS: [(&str, Part, usize); 9] = [
     ("f64", Part::F64, 8),
     ("f32", Part::F32, 4),
     ("i32", Part::I32, 4),
@@ -26,23 +27,41 @@ const PARTS: [(&str, Part, usize); 8] = [
     ("u32", Part::U32, 4),
     ("u16", Part::U16, 2),
     ("u8", Part::U8, 1),
+    ("i24", Part::I24, 3),
 ];
 
 /// A complex sample type.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Datatype {
     part: Part,
     is_big_endian: bool,
+    /// For converters that leave the top bits of their words unused.
+    gain: f32,
 }
 
 impl Datatype {
     pub const CF32: Self = Self::little_endian(Part::F32);
+    pub const CI32: Self = Self::little_endian(Part::I32);
+    pub const CI16: Self = Self::little_endian(Part::I16);
     pub const CU8: Self = Self::little_endian(Part::U8);
 
     const fn little_endian(part: Part) -> Self {
         Self {
             part,
             is_big_endian: false,
+            gain: 1.0,
+        }
+    }
+
+    /// With `stored` as the value that is full scale.
+    pub fn with_full_scale(self, stored: f32) -> Self {
+        let own = match self.part {
+            Part::F32 | Part::F64 => 1.0,
+            _ => 2f32.powi(4 * self.bytes() as i32 - 1),
+        };
+        Self {
+            gain: own / stored,
+            ..self
         }
     }
 
@@ -52,7 +71,9 @@ impl Datatype {
 
     /// Whether its bytes are those of a `Complex32` in memory.
     pub fn is_native(self) -> bool {
-        self.part == Part::F32 && self.is_big_endian == cfg!(target_endian = "big")
+        self.part == Part::F32
+            && self.gain == 1.0
+            && self.is_big_endian == cfg!(target_endian = "big")
     }
 
     /// Converts whole samples, with an integer type's full scale at 1.
@@ -79,6 +100,19 @@ impl Datatype {
                 / 2_147_483_648.0),
             Part::U16 => convert!(u16, |value| f32::from(value) / 32_768.0 - 1.0),
             Part::U8 => convert!(u8, |value| f32::from(value) / 128.0 - 1.0),
+            Part::I24 => {
+                for (part, &[low, middle, high]) in parts.iter_mut().zip(bytes.as_chunks().0) {
+                    let (low, high) = if self.is_big_endian {
+                        (high, low)
+                    } else {
+                        (low, high)
+                    };
+                    *part = i32::from_le_bytes([0, low, middle, high]) as f32 / 2_147_483_648.0;
+                }
+            }
+        }
+        if self.gain != 1.0 {
+            parts.iter_mut().for_each(|part| *part *= self.gain);
         }
     }
 }
@@ -90,9 +124,10 @@ impl FromStr for Datatype {
         let lower = text.to_lowercase();
         let name = match lower.as_str() {
             "cfile" | "fc32" => "cf32",
+            "sc16q11" | "sc16_q11" => return Ok(Self::CI16.with_full_scale(2048.0)),
             "fc64" => "cf64",
             "sc16" | "cs16" => "ci16",
-            "sc8" | "cs8" => "ci8",
+            "sc8" | "cs8" | "sc8q7" | "sc8_q7" => "ci8",
             other => other,
         };
         let (name, order) = name.split_once('_').unwrap_or((name, "le"));
@@ -103,6 +138,7 @@ impl FromStr for Datatype {
             (Some('c'), Some(&(_, part, _))) => Ok(Self {
                 part,
                 is_big_endian: order == "be",
+                gain: 1.0,
             }),
             (Some('r'), Some(_)) => Err(format!(
                 "the samples are real-valued ({text}), and the receiver needs complex IQ: record I and Q"

@@ -1,22 +1,22 @@
 //! Recordings and streams of many forms in, SigMF out.
 
-mod datatype;
-mod folder;
-mod kraken;
-pub mod metadata;
-mod npy;
+mod archive;
+pub mod datatype;
+mod forms;
 mod open;
 mod options;
-mod peer;
+pub mod part;
 mod pmt;
 mod reader;
+mod region;
 mod sigmf;
-mod track;
-mod writer;
-mod zeromq;
-mod zmtp;
+mod streams;
+pub mod track;
 
 pub use open::Capture;
 pub use options::CaptureOptions;
 pub use reader::Reader;
-pub use writer::Writer;
+pub use sigmf::metadata;
+pub use sigmf::writer::Writer;
+#[cfg(fuzzing)]
+pub use streams::zeromq::from_bytes as read_zeromq;

@@ -1,4 +1,4 @@
-//! Opens a recording or a stream in any form that is known.
+//! Opens a recording or a stream in any form that is known. Content tells the form, and only then the name.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -7,22 +7,31 @@ use std::sync::atomic::AtomicBool;
 use ndarray::ArrayView2;
 use num_complex::Complex32;
 
+use super::archive::{Folder, decompressed};
 use super::datatype::Datatype;
-use super::folder::{Region, ending};
-use super::metadata::Metadata;
+use super::forms::{file_meta, matlab, numpy, raw, sdriq, text, wav};
 use super::options::CaptureOptions;
-use super::peer::{Patience, Peer};
-use super::track::{Part, Track};
-use super::writer::Writer;
-use super::{kraken, npy, sigmf, zeromq};
-use crate::error::check_range;
+use super::part::Part;
+use super::region::{Region, ending};
+use super::sigmf::metadata::Metadata;
+use super::sigmf::open as sigmf;
+use super::streams::peer::{Patience, Peer};
+use super::streams::{kraken, zeromq};
+use super::track::Track;
+use crate::error::{InFile, check_range};
+use crate::files::{foreign, npy};
 use crate::scheme::format::ANTENNAS;
 use crate::{Error, Result};
 
-/// An opened recording: one track per file, or per antenna where a file stores them apart.
+/// Enough to tell every form. A tar archive's mark is the last.
+const HEAD_BYTES: u64 = 512;
+
+/// An opened recording.
 pub struct Capture {
-    pub(super) tracks: Vec<Track>,
-    /// Of the first recording, if it is SigMF.
+    /// As they were given, until they have been arranged into one array.
+    pub parts: Vec<Part>,
+    pub is_arranged: bool,
+    /// Of the first recording that is SigMF.
     pub metadata: Option<Metadata>,
     pub rate_hz: Option<f64>,
     /// The files that it reads, which no output may replace.
@@ -33,26 +42,33 @@ pub struct Capture {
 }
 
 impl Capture {
-    /// Several paths are the antennas of one array, in order. `-` is standard input.
+    /// `-` is standard input.
     pub fn open(paths: &[PathBuf], options: &CaptureOptions) -> Result<Self> {
-        let patience = options.checked_patience()?;
-        let mut parts = Vec::new();
-        for path in paths {
-            parts.extend(open_path(path, options, paths.len(), &patience)?);
-        }
+        let opener = Opener {
+            options,
+            sources: paths.len(),
+            patience: options.checked_patience()?,
+        };
+        let parts = paths
+            .iter()
+            .map(|path| opener.open(path))
+            .collect::<Result<Vec<_>>>()?;
+        let parts: Vec<Part> = parts.into_iter().flatten().collect();
         let data = parts
             .iter()
-            .flat_map(|part| &part.tracks)
-            .flat_map(|track| track.segments.front())
-            .map(|segment| segment.region.name.clone());
-        let files = paths
-            .iter()
-            .flat_map(|path| [path.clone(), Writer::paths(path)[0].clone()])
-            .chain(data)
+            .flat_map(|part| part.tracks.first()?.segments.front());
+        let files = data
+            .map(|segment| segment.region.name.clone())
+            .chain(parts.iter().map(|part| part.name.clone()))
+            .chain(
+                paths
+                    .iter()
+                    .flat_map(|path| [path.clone(), sigmf::main_file(path, options)]),
+            )
             .collect();
         Ok(Self {
             files,
-            stop: patience.stop,
+            stop: opener.patience.stop,
             ..Self::of(parts, options)?
         })
     }
@@ -71,12 +87,28 @@ impl Capture {
             .map(f32::to_le_bytes)
             .collect::<Vec<_>>()
             .into_flattened();
-        let region = Region::of_bytes(Path::new("the array"), bytes);
-        let track = Track::whole(region, Datatype::CF32, samples.ncols());
-        Self::of(vec![Part::of(vec![track])], options)
+        let name = Path::new("the array");
+        let track = Track::whole(
+            Region::of_bytes(name, bytes),
+            Datatype::CF32,
+            samples.ncols(),
+        );
+        Self::of(vec![Part::new(name, vec![track], None)], options)
     }
 
-    fn of(parts: Vec<Part>, options: &CaptureOptions) -> Result<Self> {
+    fn of(mut parts: Vec<Part>, options: &CaptureOptions) -> Result<Self> {
+        for part in &mut parts {
+            check_range("the number of antennas", part.antennas(), ANTENNAS).in_file(&part.name)?;
+            if let Some(rate_hz) = part
+                .rate_hz
+                .take_if(|rate_hz| !(1.0..=1e12).contains(rate_hz))
+            {
+                tracing::warn!(
+                    "{} gives a sample rate of {rate_hz}, which is passed over",
+                    part.name.display()
+                );
+            }
+        }
         let mut rates = parts.iter().filter_map(|part| part.rate_hz);
         let rate_hz = rates.next();
         if let (Some(first), Some(other), None) = (
@@ -90,55 +122,78 @@ impl Capture {
         }
         let capture = Self {
             metadata: parts.iter().find_map(|part| part.metadata.clone()),
-            tracks: parts.into_iter().flat_map(|part| part.tracks).collect(),
+            is_arranged: false,
+            parts,
             rate_hz: options.rate_hz.or(rate_hz),
             files: Vec::new(),
             options: options.clone(),
             stop: Arc::default(),
         };
-        if capture.tracks.len() > 1 && capture.tracks.iter().any(Track::is_pipe) {
+        if capture.tracks().count() > 1 && capture.tracks().any(Track::is_pipe) {
             return Err(Error::setting(
                 "a pipe must carry the whole array: interleave the antennas, and pass --antennas",
             ));
         }
+        // Several parts may yet turn out to follow each other in time.
+        if capture.parts.len() <= 1 || options.antennas > Some(capture.antennas()) {
+            capture.check_antennas()?;
+        }
+        Ok(capture)
+    }
+
+    pub fn check_antennas(&self) -> Result<()> {
         check_range(
             "the capture's number of antennas",
-            capture.antennas(),
+            self.antennas(),
             ANTENNAS,
         )?;
-        match options.antennas {
-            Some(antennas) if antennas != capture.antennas() => Err(Error::setting(format!(
+        match self.options.antennas {
+            Some(antennas) if antennas != self.antennas() => Err(Error::setting(format!(
                 "--antennas is {antennas}, but the capture holds {}: drop the flag",
-                capture.antennas()
+                self.antennas()
             ))),
-            _ => Ok(capture),
+            _ => Ok(()),
         }
     }
 
+    pub fn tracks(&self) -> impl Iterator<Item = &Track> {
+        self.parts.iter().flat_map(|part| &part.tracks)
+    }
+
     pub fn antennas(&self) -> usize {
-        self.tracks.iter().map(|track| track.channels).sum()
+        self.parts.iter().map(Part::antennas).sum()
     }
 
     /// Samples per antenna. Unknown for a pipe or a stream.
     pub fn length(&self) -> Option<u64> {
-        self.tracks.iter().map(Track::length).min().flatten()
+        self.tracks().map(Track::length).min().flatten()
     }
 
     pub fn datatype(&self) -> Option<Datatype> {
-        self.tracks.first().map(|track| track.datatype)
+        self.tracks().next().map(|track| track.datatype)
     }
 }
 
-fn open_path(
-    path: &Path,
-    options: &CaptureOptions,
-    paths: usize,
-    patience: &Patience,
-) -> Result<Vec<Part>> {
-    let name = path.to_str().unwrap_or_default();
-    if let Some((scheme, address)) = name.split_once("://").filter(|_| !path.exists()) {
+struct Opener<'a> {
+    options: &'a CaptureOptions,
+    /// How many paths were given.
+    sources: usize,
+    patience: Patience,
+}
+
+impl Opener<'_> {
+    fn open(&self, path: &Path) -> Result<Vec<Part>> {
+        let name = path.to_str().unwrap_or_default();
+        if let Some((scheme, address)) = name.split_once("://").filter(|_| !path.exists()) {
+            return Ok(vec![self.connect(name, scheme, address)?]);
+        }
+        let file = Region::open(&sigmf::main_file(path, self.options))?;
+        self.open_file(decompressed(&file, &file.head(HEAD_BYTES)?)?.unwrap_or(file))
+    }
+
+    fn connect(&self, name: &str, scheme: &str, address: &str) -> Result<Part> {
         let connect = match scheme.to_lowercase().as_str() {
-            "kraken" => return Ok(vec![kraken::connect(name, address, patience)?]),
+            "kraken" => return kraken::connect(name, address, &self.patience),
             "tcp" => Peer::tcp,
             "ipc" => Peer::local,
             _ => {
@@ -148,29 +203,107 @@ fn open_path(
             }
         };
         let (datatype, channels) = (
-            options.datatype()?.unwrap_or(Datatype::CF32),
-            options.channels_in_each(path, paths)?,
+            self.options.datatype()?.unwrap_or(Datatype::CF32),
+            self.options
+                .channels_in_each(Path::new(name), self.sources)?,
         );
-        let peer = connect(name, address, patience)?;
-        let track = zeromq::open(name, peer, datatype, channels, patience)?;
-        return Ok(vec![Part::of(vec![track])]);
+        let peer = connect(name, address, &self.patience)?;
+        Ok(Part::new(
+            name,
+            vec![zeromq::open(
+                name,
+                peer,
+                datatype,
+                channels,
+                &self.patience,
+            )?],
+            None,
+        ))
     }
-    if let Some(recordings) = sigmf::open(path, options)? {
-        return Ok(recordings);
+
+    fn open_file(&self, file: Region) -> Result<Vec<Part>> {
+        let (options, path, head) = (
+            self.options,
+            &file.name.clone(),
+            &file.head(HEAD_BYTES)?[..],
+        );
+        let (antennas, whole) = (options.stated_channels(self.sources), || {
+            file.clone().seekable()
+        });
+        foreign::refuse(path, head, foreign::Wanted::Samples)?;
+        if sigmf::is_description(path, head) {
+            return sigmf::open(&Folder::Disk, path, file, options, self.sources);
+        } else if head.starts_with(matlab::MAGIC) {
+            return matlab::open(&whole()?, options, antennas);
+        } else if head.starts_with(b"PK\x03\x04") {
+            return self.open_archive(path, &Folder::zip(&whole()?)?);
+        } else if head.get(257..262) == Some(b"ustar") || ending(path) == "sigmf" {
+            return self.open_archive(path, &Folder::tar(&whole()?)?);
+        }
+        Ok(vec![if head.starts_with(npy::MAGIC) {
+            numpy::open_npy(&whole()?, antennas)?
+        } else if head.starts_with(&kraken::SYNC_WORD) {
+            kraken::open(file)?
+        } else if wav::is_one(head) {
+            wav::open(&whole()?)?
+        } else if file_meta::is_header(head) && ending(path) == "hdr" {
+            file_meta::open(
+                &Region::open(&path.with_extension(""))?,
+                Some(file),
+                options,
+                antennas,
+            )?
+        } else if file_meta::is_header(head) {
+            file_meta::open(&whole()?, None, options, antennas)?
+        } else if let Some(headers) = detached_headers(path) {
+            file_meta::open(&whole()?, Some(headers), options, antennas)?
+        } else if sdriq::is_one(head) {
+            sdriq::open(&whole()?, head)?
+        } else if text::is_one(head) {
+            text::open(&file)?
+        } else if ending(path) == "csv" {
+            return Err(Error::in_file(
+                path,
+                "is not lines of plain ASCII numbers: save it so, or rename it if it is raw IQ",
+            ));
+        } else if options.format.is_none()
+            && ["npy", "npz", "wav", "mat", "sdriq", "iqf"].contains(&ending(path).as_str())
+        {
+            let cause = format!(
+                "does not start as .{} files do: if it is raw IQ, pass --format",
+                ending(path)
+            );
+            return Err(Error::in_file(path, cause));
+        } else {
+            raw::open(file, options, self.sources)?
+        }])
     }
-    let region = Region::open(path)?;
-    Ok(vec![if region.head(4)? == kraken::SYNC_WORD {
-        kraken::open(region)?
-    } else if ending(path) == "npy" {
-        Part::of(npy::open(path, options.antennas.filter(|_| paths == 1))?)
-    } else {
-        let datatype = options.datatype()?.or(ending(path).parse().ok()).ok_or_else(|| {
-            Error::setting(format!(
-                "{}: the name does not tell the sample type: pass --format cf32, cs16, cs8 or cu8",
-                path.display()
-            ))
-        })?;
-        let channels = options.channels_in_each(path, paths)?;
-        Part::of(vec![Track::whole(region, datatype, channels)])
-    }])
+
+    fn open_archive(&self, path: &Path, folder: &Folder) -> Result<Vec<Part>> {
+        let names = folder.members_ending("");
+        foreign::refuse_archive(
+            path,
+            names.iter().filter_map(|name| name.to_str()),
+            foreign::Wanted::Samples,
+        )?;
+        if folder.members_ending(sigmf::META).is_empty()
+            && !folder.members_ending(".npy").is_empty()
+        {
+            numpy::open_npz(
+                path,
+                folder,
+                self.options,
+                self.options.stated_channels(self.sources),
+            )
+        } else {
+            sigmf::open_archive(path, folder, self.options, self.sources)
+        }
+    }
+}
+
+fn detached_headers(path: &Path) -> Option<Region> {
+    let headers =
+        Region::open(&Some(path.with_added_extension("hdr")).filter(|path| path.is_file())?)
+            .ok()?;
+    file_meta::is_header(&headers.head(HEAD_BYTES).ok()?).then_some(headers)
 }

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use super::datatype::Datatype;
-use super::peer::Patience;
+use super::streams::peer::Patience;
 use crate::error::check_range;
 use crate::scheme::format::ANTENNAS;
 use crate::{Error, Result};
@@ -29,6 +29,12 @@ pub struct CaptureOptions {
     pub skip_checksum: bool,
     /// How long a stream may stay silent, in seconds. 15 if absent.
     pub timeout_s: Option<f64>,
+    /// Whether raw IQ holds one channel after another, rather than interleaved.
+    pub planar: bool,
+    /// In a file of several arrays, the one that is the capture, or one for each antenna.
+    pub arrays: Vec<String>,
+    /// Whether several files are antennas that start together, whatever their times and bursts say.
+    pub as_antennas: bool,
 }
 
 impl CaptureOptions {
@@ -47,15 +53,24 @@ impl CaptureOptions {
         parsed.map_err(|cause| Error::setting(format!("--format: {cause}")))
     }
 
-    /// For one of so many `sources` that do not tell.
+    /// The channels in each of so many `sources`, if the user has said. Those that cannot share the antennas are parts in time.
+    pub(super) fn stated_channels(&self, sources: usize) -> Option<usize> {
+        self.antennas.map(|all| {
+            if all.is_multiple_of(sources) {
+                all / sources
+            } else {
+                all
+            }
+        })
+    }
+
+    /// For a source that does not tell.
     pub(super) fn channels_in_each(&self, name: &Path, sources: usize) -> Result<usize> {
-        match (self.antennas, sources) {
-            (Some(antennas), _) => Ok((antennas / sources).max(1)),
-            (None, 2..) => Ok(1),
-            (None, _) => Err(Error::setting(format!(
+        self.stated_channels(sources).or((sources > 1).then_some(1)).ok_or_else(|| {
+            Error::setting(format!(
                 "{}: raw IQ does not tell how many antennas are interleaved: pass --antennas, or a file for each",
                 name.display()
-            ))),
-        }
+            ))
+        })
     }
 }

@@ -1,5 +1,7 @@
 //! GNU Radio's serialized polymorphic types, which its stream tags and its File Meta headers are made of.
 
+use crate::files::numbers;
+
 /// No tag or header nests deeper, and the stack is finite.
 const DEEPEST: usize = 32;
 
@@ -19,6 +21,25 @@ impl Pmt {
     /// Takes one value off the front of `bytes`.
     pub fn take(bytes: &mut &[u8]) -> Option<Self> {
         Self::take_within(bytes, DEEPEST)
+    }
+
+    /// A dictionary's value.
+    pub fn get(&self, key: &str) -> Option<&Self> {
+        let Self::List(pairs) = self else { return None };
+        pairs.iter().find_map(|pair| match pair {
+            Self::List(pair) if matches!(pair.first(), Some(Self::Symbol(own)) if own == key) => {
+                pair.get(1)
+            }
+            _ => None,
+        })
+    }
+
+    pub fn whole(&self) -> Option<u64> {
+        if let Self::Whole(number) = self {
+            Some(*number)
+        } else {
+            None
+        }
     }
 
     fn take_within(bytes: &mut &[u8], depth: usize) -> Option<Self> {
@@ -62,8 +83,7 @@ impl Pmt {
 }
 
 fn big_endian(bytes: &mut &[u8], count: usize) -> Option<u64> {
-    let digits = bytes.split_off(..count)?.iter();
-    Some(digits.fold(0, |number, &byte| number << 8 | u64::from(byte)))
+    bytes.split_off(..count).map(numbers::big_endian)
 }
 
 #[cfg(test)]

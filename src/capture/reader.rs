@@ -2,7 +2,6 @@
 
 use num_complex::Complex32;
 
-use super::open::Capture;
 use super::track::Track;
 use crate::dsp::simd::vectorized;
 use crate::dsp::stream::{Chunk, chunk_samples};
@@ -27,8 +26,8 @@ pub struct Reader {
 }
 
 impl Reader {
-    pub fn new(capture: Capture) -> Self {
-        let lengths = || capture.tracks.iter().filter_map(Track::length);
+    pub fn new(tracks: Vec<Track>, swap_iq: bool) -> Self {
+        let lengths = || tracks.iter().filter_map(Track::length);
         if let (Some(shortest), Some(longest)) = (lengths().min(), lengths().max())
             && shortest < longest
         {
@@ -36,9 +35,9 @@ impl Reader {
                 "the antennas hold from {shortest} to {longest} samples: only what all of them cover is used"
             );
         }
-        let (antennas, swap_iq) = (capture.antennas(), capture.options.swap_iq);
+        let antennas = tracks.iter().map(|track| track.channels).sum();
         Self {
-            tracks: capture.tracks,
+            tracks,
             antennas,
             swap_iq,
             bytes: Vec::new(),
@@ -46,6 +45,13 @@ impl Reader {
             origin: None,
             invalid: None,
             has_parts: [false; 2],
+        }
+    }
+
+    pub fn counting_from(self, origin: i64) -> Self {
+        Self {
+            origin: Some(origin),
+            ..self
         }
     }
 

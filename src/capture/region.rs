@@ -1,17 +1,13 @@
-//! Where a recording's bytes lie: in files, in a pipe, in memory, or inside an archive.
-//!
-//! Archive members are read in place and never written out.
+//! Where a recording's bytes lie: in a file, in a pipe, or in memory.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::fs::File;
-use std::io::{self, Read, Seek, SeekFrom};
-use std::path::{Component, Path, PathBuf};
+use std::io::{self, BufWriter, Read, Seek, SeekFrom};
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use crate::error::InFile;
 use crate::{Error, Result};
-
-const MOST_MEMBERS: usize = 100_000;
 
 /// What has been looked at but not read, and the rest.
 type Pipe = (VecDeque<u8>, Box<dyn Read + Send>);
@@ -80,6 +76,60 @@ impl Region {
         }
     }
 
+    /// What `write` writes, in a file that has no name and goes when the region does.
+    pub fn temporary(
+        name: &Path,
+        write: impl FnOnce(&mut BufWriter<File>) -> io::Result<()>,
+    ) -> Result<Self> {
+        let file = tempfile::tempfile()
+            .map_err(|cause| format!("no temporary file can be made ({cause}): set TMPDIR"));
+        let mut file = BufWriter::new(file.in_file(name)?);
+        write(&mut file).in_file(name)?;
+        let mut file = file.into_inner().in_file(name)?;
+        Ok(Self {
+            name: name.into(),
+            offset: 0,
+            length: Some(file.stream_position().in_file(name)?),
+            bytes: Bytes::File(Arc::new(Mutex::new(file))),
+        })
+    }
+
+    /// A pipe is read to its end first.
+    pub fn seekable(mut self) -> Result<Self> {
+        match self.length {
+            Some(_) => Ok(self),
+            None => Self::temporary(&self.name.clone(), |file| {
+                io::copy(&mut self, file).map(drop)
+            }),
+        }
+    }
+
+    pub fn cursor(&self) -> Cursor {
+        Cursor {
+            whole: self.clone(),
+            position: 0,
+        }
+    }
+
+    /// For what a file holds past its end.
+    pub fn warn_of_leftover(&self) {
+        if let Some(bytes @ 1..) = self.length {
+            tracing::warn!(
+                "{} has {bytes} bytes left over at its end, which were not read",
+                self.name.display()
+            );
+        }
+    }
+
+    pub fn warn_if_short(&self, stated_bytes: u64) {
+        if let Some(bytes) = self.length.filter(|&bytes| bytes < stated_bytes) {
+            tracing::warn!(
+                "{} is cut short: it has {bytes} of {stated_bytes} bytes of samples",
+                self.name.display()
+            );
+        }
+    }
+
     /// Up to `count` of its first bytes, which stay unread.
     pub fn head(&self, count: u64) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
@@ -143,89 +193,30 @@ impl Read for Region {
     }
 }
 
-pub enum Folder {
-    Disk,
-    Archive(BTreeMap<PathBuf, Region>),
+/// A region that can be read in any order.
+pub struct Cursor {
+    whole: Region,
+    position: u64,
 }
 
-impl Folder {
-    pub fn archive(path: &Path) -> Result<Self> {
-        let whole = Region::open(path)?;
-        let mut archive = tar::Archive::new(File::open(path).in_file(path)?);
-        let mut members = BTreeMap::new();
-        let damaged = |cause: io::Error| {
-            let cause = cause
-                .to_string()
-                .escape_debug()
-                .take(100)
-                .collect::<String>();
-            Error::in_file(
-                path,
-                format!(
-                    "is not a whole, uncompressed tar archive ({cause}): unpack it and pass the .sigmf-meta file"
-                ),
-            )
-        };
-        for entry in archive.entries_with_seek().map_err(damaged)? {
-            let entry = entry.map_err(damaged)?;
-            if members.len() == MOST_MEMBERS {
-                return Err(Error::in_file(
-                    path,
-                    format!("holds more than the limit of {MOST_MEMBERS} files"),
-                ));
-            }
-            let name = plain(&entry.path().map_err(damaged)?);
-            // macOS adds a shadow of each file.
-            let is_shadow = name
-                .file_name()
-                .is_some_and(|name| name.to_string_lossy().starts_with("._"));
-            if entry.header().entry_type().is_file() && !is_shadow {
-                members.insert(
-                    name.clone(),
-                    Region {
-                        name: path.join(name),
-                        ..whole.part(entry.raw_file_position(), entry.size())
-                    },
-                );
-            }
-        }
-        Ok(Self::Archive(members))
-    }
-
-    pub fn holds(&self, path: &Path) -> bool {
-        match self {
-            Self::Disk => path.exists(),
-            Self::Archive(members) => members.contains_key(&plain(path)),
-        }
-    }
-
-    pub fn open(&self, path: &Path) -> Result<Region> {
-        match self {
-            Self::Disk => Region::open(path),
-            Self::Archive(members) => members
-                .get(&plain(path))
-                .cloned()
-                .ok_or_else(|| Error::in_file(path, "is missing from the archive")),
-        }
-    }
-
-    /// An archive's members whose names end in `suffix`.
-    pub fn members_ending(&self, suffix: &str) -> Vec<PathBuf> {
-        let Self::Archive(members) = self else {
-            return Vec::new();
-        };
-        members
-            .keys()
-            .filter(|name| name.to_string_lossy().ends_with(suffix))
-            .cloned()
-            .collect()
+impl Read for Cursor {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.whole.part(self.position, u64::MAX).read(buffer)?;
+        self.position += count as u64;
+        Ok(count)
     }
 }
 
-fn plain(path: &Path) -> PathBuf {
-    path.components()
-        .filter(|component| matches!(component, Component::Normal(_)))
-        .collect()
+impl Seek for Cursor {
+    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
+        let position = match to {
+            SeekFrom::Start(position) => Some(position),
+            SeekFrom::Current(step) => self.position.checked_add_signed(step),
+            SeekFrom::End(step) => self.whole.length.unwrap_or(0).checked_add_signed(step),
+        };
+        self.position = position.ok_or(io::ErrorKind::InvalidInput)?;
+        Ok(self.position)
+    }
 }
 
 pub fn ending(path: &Path) -> String {

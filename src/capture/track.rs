@@ -6,33 +6,16 @@ use std::sync::{Arc, Mutex, PoisonError};
 use num_complex::Complex32;
 
 use super::datatype::Datatype;
-use super::folder::Region;
-use super::metadata::Metadata;
+use super::region::Region;
 use crate::Result;
 use crate::dsp::stream::spare_buffer;
-
-/// What one file or stream holds.
-pub struct Part {
-    pub tracks: Vec<Track>,
-    pub rate_hz: Option<f64>,
-    pub metadata: Option<Metadata>,
-}
-
-impl Part {
-    pub fn of(tracks: Vec<Track>) -> Self {
-        Self {
-            tracks,
-            rate_hz: None,
-            metadata: None,
-        }
-    }
-}
 
 /// Gives a track's segments as they arrive.
 pub trait Feed: Send {
     fn next_segment(&mut self) -> Result<Option<Segment>>;
 }
 
+#[derive(Clone)]
 pub struct Segment {
     /// The number, in the radio's stream, of the next sample to be read.
     pub position: i64,
@@ -41,6 +24,7 @@ pub struct Segment {
     pub gap_reason: Option<String>,
 }
 
+#[derive(Clone)]
 pub struct Track {
     pub datatype: Datatype,
     pub channels: usize,
@@ -72,6 +56,37 @@ impl Track {
             feed: Some(Arc::new(Mutex::new(feed))),
             ..Self::new(VecDeque::new(), datatype, channels)
         }
+    }
+
+    /// Adds samples that follow the last at once.
+    pub fn append(&mut self, region: Region) {
+        self.append_after(0, region);
+    }
+
+    pub fn append_after(&mut self, gap_samples: i64, region: Region) {
+        let position = self.span().end + gap_samples;
+        self.segments.push_back(Segment {
+            position,
+            region,
+            gap_reason: None,
+        });
+    }
+
+    /// The positions from its first sample to its last.
+    pub fn span(&self) -> std::ops::Range<i64> {
+        let end = |last: &Segment| {
+            last.position + (last.region.length.unwrap_or(0) / self.stride()) as i64
+        };
+        self.segments.front().map_or(0, |first| first.position)..self.segments.back().map_or(0, end)
+    }
+
+    /// Its first stretch, with the bytes taken in another way.
+    pub fn reread_as(&self, datatype: Datatype, channels: usize) -> Option<Self> {
+        Some(Self::whole(
+            self.segments.front()?.region.clone(),
+            datatype,
+            channels,
+        ))
     }
 
     pub fn is_pipe(&self) -> bool {

@@ -32,7 +32,7 @@ pub fn run(Arguments { hw, rounds, common }: Arguments) -> Result<()> {
         crate::Stop::default(),
     );
     settings.rounds = rounds.or(settings.rounds);
-    stop_on_signals(&stop)?;
+    stop_on_signals(std::slice::from_ref(&stop))?;
     let bar = crate::progress::bar("beacons".into(), settings.rounds.map(u64::from));
     let outcome =
         send_beacons(settings, &hw, stop)?.try_for_each(|round| round.map(|_| bar.inc(1)));

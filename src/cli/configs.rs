@@ -24,7 +24,7 @@ pub fn run(Arguments { name }: Arguments) -> Result<()> {
         let found = KINDS
             .iter()
             .flat_map(|(_, ready)| *ready)
-            .find(|(own, _)| *own == name);
+            .find(|(own, _)| own.eq_ignore_ascii_case(&name));
         return print(
             found
                 .ok_or_else(|| {

@@ -63,20 +63,18 @@ pub fn printable(text: &str) -> String {
 /// Only a signal requests it.
 pub static INTERRUPT: LazyLock<Stop> = LazyLock::new(Stop::default);
 
-/// The first Ctrl-C or SIGTERM requests `stop`, which ends the run in good order. A second Ctrl-C
+/// The first Ctrl-C or SIGTERM requests `stops`, which end the run in good order. A second Ctrl-C
 /// ends the process. Only the first call has an effect.
-pub fn stop_on_signals(stop: &Stop) -> Result<()> {
+pub fn stop_on_signals(stops: &[Stop]) -> Result<()> {
     static IS_WATCHING: AtomicBool = AtomicBool::new(false);
     if IS_WATCHING.swap(true, Ordering::Relaxed) {
         return Ok(());
     }
     let watch = || {
         signal_hook::flag::register_conditional_default(SIGINT, INTERRUPT.0.clone())?;
-        for (signal, flag) in [SIGINT, SIGTERM]
-            .into_iter()
-            .flat_map(|signal| [(signal, stop), (signal, &INTERRUPT)])
-        {
-            signal_hook::flag::register(signal, flag.0.clone())?;
+        for stop in stops.iter().chain([&*INTERRUPT]) {
+            signal_hook::flag::register(SIGINT, stop.0.clone())?;
+            signal_hook::flag::register(SIGTERM, stop.0.clone())?;
         }
         Ok(())
     };

@@ -9,6 +9,7 @@ use serde::Serialize;
 use crate::channel::air_name::AirName;
 use crate::choices::Choices;
 use crate::files::config::{self, Layer, layer_of};
+use crate::files::values::{Columns, EmptyRows, Header, ValueOptions};
 use crate::request::Request;
 use crate::scheme::row_order::RowOrder;
 use crate::settings::length_or_auto;
@@ -34,6 +35,8 @@ macro_rules! offer_as_values {
 }
 
 offer_as_values!(
+    EmptyRows,
+    Header,
     AirName,
     Codewords,
     Distribution,
@@ -223,10 +226,45 @@ impl Scenery {
     }
 }
 
+#[derive(Args, Clone)]
+#[command(next_help_heading = "Files of values")]
+pub struct ValueFlags {
+    /// The columns to send, by name or from 1, such as 2-5 or temp,rh [default: all but an index or a time]
+    #[arg(long, value_name = "LIST")]
+    columns: Option<Columns>,
+    /// Whether a first row of numbers names the columns [default: by its look, with a warning]
+    #[arg(long)]
+    header: Option<Header>,
+    /// What a row without values means [default: skip, with a warning]
+    #[arg(long, value_name = "MEANING")]
+    empty_rows: Option<EmptyRows>,
+    /// In a .npz or safetensors file, the array to send
+    #[arg(long, value_name = "NAME")]
+    array: Option<String>,
+}
+
+impl ValueFlags {
+    pub fn options(&self, row_length: Option<usize>) -> ValueOptions {
+        let Self {
+            columns,
+            header,
+            empty_rows,
+            array,
+        } = self.clone();
+        ValueOptions {
+            row_length,
+            columns,
+            header,
+            empty_rows,
+            array,
+        }
+    }
+}
+
 #[derive(Args)]
 #[command(next_help_heading = "Capture")]
 pub struct CaptureFlags {
-    /// SigMF (meta, data, base name, collection or archive), .npy or raw IQ; one file per antenna; - for standard input; or a stream: tcp://HOST:PORT for ZeroMQ, kraken://HOST
+    /// SigMF, NumPy, MATLAB, WAV, raw IQ and more; a file for each antenna or part; - for standard input; or a stream: tcp://HOST:PORT for ZeroMQ, kraken://HOST
     #[arg(required = true, value_name = "CAPTURE", help_heading = "Arguments")]
     pub paths: Vec<PathBuf>,
     /// The sample type of raw IQ: cf32, cs16, cs8, cu8, or any complex SigMF datatype [default: from the file's ending]
@@ -235,6 +273,15 @@ pub struct CaptureFlags {
     /// How many antennas raw IQ interleaves
     #[arg(long, value_name = "M")]
     antennas: Option<usize>,
+    /// Raw IQ holds one channel after another
+    #[arg(long, visible_alias = "channel-major")]
+    planar: bool,
+    /// In a .npz or .mat file, the array that is the capture, or one for each antenna
+    #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
+    array: Vec<String>,
+    /// Take the files as antennas that start together, whatever their times and bursts say
+    #[arg(long)]
+    as_antennas: bool,
     /// The rate at which it was sampled [default: from its metadata]
     #[arg(long, value_name = "HZ", value_parser = parse_hertz)]
     capture_rate: Option<f64>,
@@ -279,6 +326,9 @@ impl CaptureFlags {
             swap_iq,
             skip_checksum,
             timeout_s: self.timeout,
+            planar: self.planar,
+            arrays: self.array.clone(),
+            as_antennas: self.as_antennas,
         }
     }
 }

@@ -18,7 +18,7 @@ mod web;
 
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::{ErrorKind, Result};
 
@@ -60,7 +60,17 @@ enum Command {
 
 /// The body of the `aircomp` binary. It is no part of the library's interface.
 pub fn main() -> ExitCode {
-    let command = Arguments::parse().command;
+    let in_any_case = |command: clap::Command| {
+        command.mut_args(|flag| {
+            let takes_values = flag.get_action().takes_values();
+            flag.ignore_case(takes_values)
+        })
+    };
+    let matches = Arguments::command()
+        .mut_subcommands(in_any_case)
+        .get_matches();
+    let Arguments { command } =
+        Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     console::install_logger();
     crate::blocks::runtime::ignore_foreign_config();
     match run(command) {

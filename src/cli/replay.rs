@@ -59,8 +59,9 @@ pub fn open(
     common
         .settings(Default::default(), [layer_of(reception)])?
         .checked()?;
-    let replay = Replay::open(&capture.paths, &capture.options())?;
+    let mut replay = Replay::open(&capture.paths, &capture.options())?;
     let settings = common.settings(replay.recorded_layer()?, [layer_of(reception)])?;
+    replay.arrange(&settings)?;
     Ok((replay, settings))
 }
 

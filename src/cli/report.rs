@@ -96,10 +96,13 @@ pub struct Reporter {
 impl Reporter {
     /// The summary is printed, and the files are closed, even when the run ends in an error.
     pub fn print_all(mut self, mut rounds: Rounds) -> Result<Summary> {
-        console::stop_on_signals(&rounds.stop_handle())?;
+        console::stop_on_signals(&rounds.hurried_stop())?;
         let bar = self
             .expected_rounds
             .map(|rounds| progress::bar("simulating".into(), Some(rounds.into())));
+        // It has to move even while one round takes minutes.
+        bar.iter()
+            .for_each(|bar| bar.enable_steady_tick(std::time::Duration::from_millis(250)));
         let outcome = rounds.by_ref().try_for_each(|round| {
             bar.iter().for_each(|bar| bar.inc(1));
             self.add(round?)

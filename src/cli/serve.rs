@@ -53,7 +53,7 @@ pub fn run(
         super::console::outlast_a_closed_pipe();
         server = server.record(path, common.overwrite());
     }
-    super::console::stop_on_signals(&server.stop_handle())?;
+    super::console::stop_on_signals(&[server.stop_handle()])?;
     let rounds = server.run_watched(|antennas| reporter.view.tap(antennas, rate_hz))?;
     reporter.print_all(rounds).map(drop)
 }

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::console::outlast_a_closed_pipe;
-use super::flags::{Common, Reception, Scenery, refuse_same_file};
+use super::flags::{Common, Reception, Scenery, ValueFlags, refuse_same_file};
 use super::report::Report;
 use crate::capture::Writer;
 use crate::files::values;
@@ -29,6 +29,8 @@ pub struct Arguments {
     #[arg(long, value_name = "OUT.sigmf-meta")]
     record: Option<PathBuf>,
     #[command(flatten)]
+    value_flags: ValueFlags,
+    #[command(flatten)]
     scenery: Scenery,
     #[command(flatten)]
     common: Common,
@@ -43,6 +45,7 @@ pub fn run(
         values,
         rounds,
         record,
+        value_flags,
         scenery,
         common,
         reception,
@@ -57,9 +60,8 @@ pub fn run(
     let mut simulation = if values.is_empty() {
         Simulation::new(settings)
     } else {
-        let tables = values
-            .iter()
-            .map(|path| values::read(path, settings.columns()));
+        let options = value_flags.options(settings.columns());
+        let tables = values.iter().map(|path| values::read(path, &options));
         let tables = tables.collect::<Result<_>>()?;
         Simulation::of_tables(settings, tables)?
     };

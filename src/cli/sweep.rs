@@ -1,11 +1,12 @@
 //! `aircomp sweep`.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use super::console::{print, stop_on_signals};
 use super::flags::overwrite;
+use crate::blocks::runtime::HURRIED_WAIT;
 use crate::files::config::READY_SWEEPS;
-use crate::study::sweep::{Shard, Sweep};
+use crate::study::sweep::{INTERRUPTED, Shard, Sweep};
 use crate::{Result, Stop};
 
 /// Run Monte Carlo sweeps, and write each as CSV and SVG
@@ -58,7 +59,7 @@ pub fn run(
             .collect()
     };
     let paths = sweeps.into_iter().flat_map(|path| {
-        if path == Path::new("paper") && !path.is_file() {
+        if path.as_os_str().eq_ignore_ascii_case("paper") && !path.is_file() {
             papers()
         } else {
             vec![path]
@@ -70,7 +71,17 @@ pub fn run(
             .collect::<Result<Vec<_>>>()?,
         Stop::default(),
     );
-    stop_on_signals(&stop)?;
+    stop_on_signals(std::slice::from_ref(&stop))?;
+    // A job or a plan can take minutes. Finished jobs are in the journal already.
+    let watched = stop.clone();
+    std::thread::spawn(move || {
+        while !watched.is_requested() {
+            std::thread::sleep(HURRIED_WAIT / 10);
+        }
+        std::thread::sleep(HURRIED_WAIT);
+        tracing::error!("{INTERRUPTED}");
+        std::process::exit(1);
+    });
     for sweep in sweeps {
         if merge.is_none() {
             sweep.run(

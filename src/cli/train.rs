@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use serde_json::json;
 
 use super::console::{print, print_json};
-use super::flags::{Common, finite, refuse_same_file};
+use super::flags::{Common, ValueFlags, finite, refuse_same_file};
 use crate::channel::air::DECIBELS;
 use crate::error::check_range;
 use crate::files::config::Layer;
@@ -34,6 +34,8 @@ pub struct Arguments {
     simplex: Option<usize>,
     #[command(flatten)]
     lista: ListaFlags,
+    #[command(flatten)]
+    value_flags: ValueFlags,
     #[command(flatten)]
     common: Common,
 }
@@ -86,7 +88,11 @@ fn train_centroids(
         settings.fix_seed(),
     );
     let samples = match &arguments.samples {
-        Some(path) => values::read(path, settings.dimension)?,
+        Some(path) => {
+            let mut rows = values::read(path, &arguments.value_flags.options(settings.dimension))?;
+            rows.retain(|row| !row.is_empty());
+            rows
+        }
         None => Centroids::simplex_samples(arguments.simplex.unwrap_or_default(), levels, seed)?,
     };
     let trained = Centroids::train(&samples, levels, seed)?;

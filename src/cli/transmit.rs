@@ -5,10 +5,10 @@ use std::path::{Path, PathBuf};
 use serde_json::json;
 
 use super::console::{print, print_json};
-use super::flags::{Common, refuse_same_file};
+use super::flags::{Common, ValueFlags, refuse_same_file};
 use crate::capture::Writer;
 use crate::files::config::Layer;
-use crate::files::values;
+use crate::files::values::{self, ValueOptions};
 use crate::scheme::row_order::RowOrder;
 use crate::{Result, Settings, transmit_to_file};
 
@@ -19,7 +19,7 @@ use crate::{Result, Settings, transmit_to_file};
   aircomp transmit --values readings.csv --range -20,50 --output device1.sigmf-meta
   read-sensor | aircomp transmit --values - --hw device.toml")]
 pub struct Arguments {
-    /// CSV, TSV or .npy with a row for each round, or - for standard input
+    /// A table, .npy, .npz or safetensors with a row for each round, or - for standard input
     #[arg(long, value_name = "FILE")]
     values: PathBuf,
     /// The SigMF recording to write
@@ -32,6 +32,8 @@ pub struct Arguments {
     #[arg(long, value_name = "ORDER", requires = "hw")]
     rows: Option<RowOrder>,
     #[command(flatten)]
+    value_flags: ValueFlags,
+    #[command(flatten)]
     common: Common,
 }
 
@@ -41,17 +43,18 @@ pub fn run(
         output,
         hw,
         rows,
+        value_flags,
         common,
     }: Arguments,
 ) -> Result<()> {
     let settings = common.settings(Layer::new(), [])?.checked()?;
-    let columns = settings.columns();
+    let options = value_flags.options(settings.columns());
     let Some(output) = output else {
         return on_radio(
             settings,
             &hw.unwrap_or_default(),
             &values,
-            columns,
+            options,
             rows.unwrap_or_default(),
             common.json,
         );
@@ -59,8 +62,9 @@ pub fn run(
     Writer::paths(&output)
         .iter()
         .try_for_each(|path| refuse_same_file(path, std::slice::from_ref(&values)))?;
-    let rows = values::read(&values, columns)?;
-    let (rounds, dimension) = (rows.len(), rows[0].len() - usize::from(settings.weighted));
+    let rows = values::read(&values, &options)?;
+    let columns = rows.iter().map(Vec::len).max().unwrap_or(1);
+    let (rounds, dimension) = (rows.len(), columns - usize::from(settings.weighted));
     let samples = transmit_to_file(&settings, rows, &output, common.overwrite())?;
     if common.json {
         return print_json(
@@ -78,7 +82,7 @@ fn on_radio(
     settings: Settings,
     hardware: &Path,
     values: &Path,
-    columns: Option<usize>,
+    options: ValueOptions,
     order: RowOrder,
     json: bool,
 ) -> Result<()> {
@@ -87,11 +91,11 @@ fn on_radio(
 
     let device = Device::new(settings, hardware).row_order(order);
     let rows: Box<dyn Iterator<Item = _> + Send> = if values == Path::new("-") {
-        Box::new(values::read_live(columns))
+        Box::new(values::read_live(options))
     } else {
-        Box::new(values::read(values, columns)?.into_iter().map(Ok))
+        Box::new(values::read(values, &options)?.into_iter().map(Ok))
     };
-    super::console::stop_on_signals(&device.stop_handle())?;
+    super::console::stop_on_signals(&[device.stop_handle()])?;
     let (mut counts, mut clamped) = ([0u64; 4], 0);
     let outcome = device.run(rows)?.try_for_each(|delivery| {
         let delivery = delivery?;
@@ -142,7 +146,7 @@ fn on_radio(
     _settings: Settings,
     _hardware: &Path,
     _values: &Path,
-    _columns: Option<usize>,
+    _options: ValueOptions,
     _order: RowOrder,
     _json: bool,
 ) -> Result<()> {

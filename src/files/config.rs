@@ -6,12 +6,14 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
 use super::text;
+use crate::channel::air::Air;
 use crate::units::parse_hertz;
 use crate::{Error, Result};
 
 /// The version of every TOML format that this release reads.
 pub const VERSION: u64 = 1;
 const MOST_BYTES: u64 = 1 << 20;
+const MOST_RESPELT: usize = 100;
 
 /// Files that are built into the binary, by name.
 pub type Ready = &'static [(&'static str, &'static str)];
@@ -46,7 +48,8 @@ impl Config {
             return Ok(Self::from_text(path, &text::read(path, MOST_BYTES)?));
         }
         let found = ready.iter().find(|(name, _)| {
-            path.to_str().map(|path| path.trim_end_matches(".toml")) == Some(name)
+            path.to_str()
+                .is_some_and(|path| path.trim_end_matches(".toml").eq_ignore_ascii_case(name))
         });
         found
             .map(|(_, text)| Self::from_text(path, text))
@@ -78,7 +81,35 @@ impl Config {
         self.name.parent().unwrap_or(Path::new(""))
     }
 
+    /// With each key and choice in lower case that a `T` would otherwise refuse. A driver's own names keep their case.
+    fn respelt<T: DeserializeOwned>(&self) -> Self {
+        let mut text = self.text.clone();
+        for _ in 0..MOST_RESPELT {
+            let refusal = toml::from_str::<T>(&text)
+                .err()
+                .filter(|error| error.message().starts_with("unknown "));
+            let place = refusal.and_then(|error| {
+                let (word, span) = (error.message().split('`').nth(1)?, error.span()?);
+                let is_known = error
+                    .message()
+                    .contains(&format!("`{}`", word.to_ascii_lowercase()));
+                let start = span.start + text.get(span)?.find(word)?;
+                (is_known && word != word.to_ascii_lowercase()).then_some(start..start + word.len())
+            });
+            let Some(place) = place else { break };
+            text[place].make_ascii_lowercase();
+        }
+        Self {
+            name: self.name.clone(),
+            text,
+        }
+    }
+
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T> {
+        self.respelt::<T>().parse_as_written()
+    }
+
+    fn parse_as_written<T: DeserializeOwned>(&self) -> Result<T> {
         let refuse = |error: toml::de::Error| {
             let before = error.span().and_then(|span| self.text.get(..span.start));
             let line = before.map_or_else(String::new, |before| {
@@ -128,8 +159,9 @@ impl Config {
 
     /// The keys that the file sets, once it has been checked as a `T`.
     pub fn layer<T: DeserializeOwned>(&self) -> Result<Layer> {
-        self.parse::<T>()?;
-        to_layer(self.parse()?)
+        let respelt = self.respelt::<T>();
+        respelt.parse_as_written::<T>()?;
+        to_layer(respelt.parse_as_written()?)
             .map_err(|cause| Error::setting(format!("{}: {cause}", self.name.display())))
     }
 }
@@ -186,6 +218,14 @@ pub fn nested(key: &str, value: Value) -> Layer {
     )
 }
 
+pub fn in_lower_case(layer: Layer) -> Layer {
+    let entry = |(key, value): (String, Value)| match value {
+        Value::Object(inner) => (key.to_lowercase(), Value::Object(in_lower_case(inner))),
+        value => (key.to_lowercase(), value),
+    };
+    layer.into_iter().map(entry).collect()
+}
+
 /// Lays `upper` over `lower`, table by table.
 pub fn merge(lower: &mut Layer, upper: Layer) {
     for (key, value) in upper {
@@ -225,8 +265,20 @@ fn with_suggestion(message: &str) -> String {
     let (Some((_, kind)), Some(wrong)) = (kind, quoted.next()) else {
         return message.into();
     };
-    let likeness = |name: &&str| strsim::jaro_winkler(&wrong.to_lowercase(), name);
-    match quoted.max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
+    let likeness = |name: &String| {
+        strsim::jaro_winkler(&wrong.to_lowercase(), name.trim_start_matches("air."))
+    };
+    // A key of the air is easily written without its table.
+    let air = serde_json::json!(Air::default());
+    let of_the_air = air
+        .as_object()
+        .into_iter()
+        .flat_map(Map::keys)
+        .filter(|_| message.contains("`air`") && kind == "key");
+    let names = of_the_air
+        .map(|key| format!("air.{key}"))
+        .chain(quoted.map(str::to_owned));
+    match names.max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
         Some(nearest) => format!("unknown {kind} `{wrong}`; the nearest valid one is `{nearest}`"),
         None => message.into(),
     }

@@ -2,11 +2,12 @@
 
 pub mod centroids;
 pub mod config;
+pub mod foreign;
 pub mod npy;
+pub mod numbers;
 pub mod output;
 pub mod results;
 pub mod stages;
-pub mod table;
 pub mod text;
 pub mod values;
 mod versioned;

@@ -1,5 +1,6 @@
 //! Wiring: one receive chain and one device chain, whatever feeds them.
 
+mod arrange;
 #[cfg(feature = "soapy")]
 mod beacon_sink;
 #[cfg(feature = "soapy")]
@@ -7,7 +8,9 @@ pub mod beacons;
 pub mod burst_planner;
 mod conditions;
 pub mod device;
+mod diagnose;
 pub mod direct;
+mod first_bursts;
 #[cfg(feature = "soapy")]
 pub mod follow;
 #[cfg(feature = "soapy")]

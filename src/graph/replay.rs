@@ -7,6 +7,7 @@ use futuresdr::prelude::{Flowgraph, connect};
 use ndarray::ArrayView2;
 use num_complex::Complex32;
 
+use super::diagnose::misreading;
 use super::receive::add_receive_chain;
 use super::tap::Tap;
 use super::tuning;
@@ -14,9 +15,11 @@ use crate::blocks::runtime::{Rounds, Running, Stop};
 use crate::blocks::{Source, StageBlock};
 use crate::capture::{Capture, CaptureOptions, Reader};
 use crate::dsp::stream::Chunk;
+use crate::error::check_range;
 use crate::files::config::{self, Layer};
 use crate::phy::resampler::Resampler;
 use crate::scheme::centroids::Centroids;
+use crate::settings::SAMPLE_RATES_HZ;
 use crate::{Error, Result, Settings};
 
 /// Metadata that claims more rounds than fit at this length is not believed.
@@ -29,7 +32,7 @@ pub struct Replay {
 
 impl Replay {
     /// Opens a recording in any form that `docs/files.md` lists, or a stream such as `tcp://127.0.0.1:5555`.
-    /// Several paths are the antennas of one array, and `-` is standard input.
+    /// Several paths are the antennas of one array or its parts in time, and `-` is standard input.
     pub fn open(
         paths: impl IntoIterator<Item = impl Into<PathBuf>>,
         options: &CaptureOptions,
@@ -69,6 +72,12 @@ impl Replay {
         })
     }
 
+    /// Settles how many antennas there are, which takes a look at the bursts.
+    pub(crate) fn arrange(&mut self, settings: &Settings) -> Result<()> {
+        check_range("sample-rate", settings.sample_rate, SAMPLE_RATES_HZ)?;
+        super::arrange::arrange(&mut self.capture, settings.sample_rate)
+    }
+
     /// Starts the flowgraph.
     pub fn run(self, settings: &Settings) -> Result<Rounds> {
         self.run_watched(settings, |_| {}, |_| {})
@@ -76,11 +85,12 @@ impl Replay {
 
     /// `recorded` sees each chunk as it is read, and `tuned` sees it at the waveform's rate and centre.
     pub(crate) fn run_watched(
-        self,
+        mut self,
         settings: &Settings,
         mut recorded: impl FnMut(&Chunk) + Send + 'static,
         tuned: impl FnMut(&Chunk) + Send + 'static,
     ) -> Result<Rounds> {
+        self.arrange(settings)?;
         let (capture, mut settings) = (self.capture, settings.clone());
         let global = capture.metadata.as_ref().map(|metadata| &metadata.global);
         if let Some(points) = global.and_then(|global| global.centroids.clone()) {
@@ -97,11 +107,17 @@ impl Replay {
             capture.antennas(),
             tuning::stated(&capture, settings.sample_rate)?,
         );
-        // At the waveform's own rate the sync covers every offset at which the signal still fits.
-        let is_offset_open = capture.options.offset_hz.is_none() && tuning.ratio > 1.001;
-        let stop = Stop(capture.stop.clone());
-        let (mut chunks, mut head) = (Reader::new(capture), Vec::new());
-        if is_offset_open {
+        let (stop, swap_iq) = (Stop(capture.stop.clone()), capture.options.swap_iq);
+        let mut first_track = capture
+            .tracks()
+            .next()
+            .filter(|track| track.length().is_some())
+            .cloned();
+        let (mut chunks, mut head) = (
+            Reader::new(capture.tracks().cloned().collect(), swap_iq),
+            Vec::new(),
+        );
+        if tuning::is_offset_open(&capture.options, tuning) {
             let found;
             (found, head) = tuning::search(&mut chunks, antennas, tuning.ratio);
             // The sync copes with a fraction of a subcarrier as it does with any carrier offset.
@@ -132,9 +148,15 @@ impl Replay {
         let (sync, results) =
             add_receive_chain(&mut flowgraph, &settings, antennas, rounds.map(|_| 0))?;
         connect!(flowgraph, source > resampler > tuned > sync);
-        Ok(Rounds::new(
-            Running::start(flowgraph, results, stop)?,
-            |_| {},
-        ))
+        let running = Running::start(flowgraph, results, stop.clone())?;
+        Ok(Rounds::new(running, move |round| match round {
+            Some(round) => drop(first_track.take_if(|_| round.mean.is_some())),
+            None => {
+                let track = first_track.take().filter(|_| !stop.is_requested());
+                if let Some(advice) = track.and_then(|track| misreading(&track, swap_iq, tuning)) {
+                    tracing::warn!("{advice}");
+                }
+            }
+        }))
     }
 }

@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex, PoisonError, mpsc};
 
 use super::device::check_rows;
 use super::tap::Tap;
-use crate::{Error, Result, Round, Rounds, Simulation};
+use crate::{Error, Result, Round, Rounds, Simulation, Stop};
 
 /// Its rounds are those that [`Simulation::run`] gives for the same values.
 pub struct Stepwise {
@@ -34,6 +34,10 @@ impl Stepwise {
             row_length: settings.link().format()?.row_length(),
             next_round: 0,
         })
+    }
+
+    pub fn stops(&self) -> [Stop; 2] {
+        self.rounds.hurried_stop()
     }
 
     /// `rows` has one for each device. An empty one sits the round out.

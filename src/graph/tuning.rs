@@ -5,7 +5,7 @@ use std::f64::consts::PI;
 use num_complex::Complex32;
 use rustfft::FftPlanner;
 
-use crate::capture::Capture;
+use crate::capture::{Capture, CaptureOptions};
 use crate::dsp::CARRIERS;
 use crate::dsp::backlog::Backlog;
 use crate::dsp::stream::Chunk;
@@ -45,6 +45,11 @@ pub fn stated(capture: &Capture, waveform_rate_hz: f64) -> Result<Tuning> {
         ratio,
         offset_cycles: offset_hz / rate_hz,
     })
+}
+
+/// At the waveform's own rate the sync covers every offset at which the signal still fits.
+pub fn is_offset_open(options: &CaptureOptions, stated: Tuning) -> bool {
+    options.offset_hz.is_none() && stated.ratio > 1.001
 }
 
 /// Reads the start of `chunks` until it finds a burst somewhere in the band. Returns that burst's

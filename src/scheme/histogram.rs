@@ -115,6 +115,7 @@ const NAMES: [(&str, Function); 6] = [
 impl FromStr for Function {
     type Err = Error;
     fn from_str(text: &str) -> Result<Self> {
+        let text = &text.to_lowercase();
         let named = NAMES
             .iter()
             .find(|(name, _)| *name == text)

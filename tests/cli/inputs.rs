@@ -237,3 +237,39 @@ fn a_simulation_takes_a_file_of_values_for_each_device() {
         ["ok"; 12]
     );
 }
+
+#[test]
+fn names_are_taken_in_any_case_and_the_air_is_named() {
+    let scratch = Scratch::new();
+    scratch.write(
+        "loud.toml",
+        "Antennas = 4\nDEVICES = 2\nAir = \"Impaired\"\nreceiver = \"SIGNATURE\"\n",
+    );
+    let run = |flags: &str| scratch.json(&format!("simulate --rounds 1 --seed 1 {flags}"));
+    let plain =
+        run("--antennas 4 --devices 2 --air impaired --receiver signature --function max").stdout;
+    assert_eq!(run("--config loud.toml --function MAX").stdout, plain);
+    assert_eq!(
+        run("--set Antennas=4 --devices 2 --air IMPAIRED --receiver Signature --function Max")
+            .stdout,
+        plain
+    );
+    for (flags, air) in [
+        ("--antennas 16", "ideal"),
+        ("--set antennas=16", "impaired"),
+        ("--config Room", "room"),
+        ("--config room --set air=ideal", "ideal"),
+        (
+            "--config loud.toml --set air.doppler_hz=1",
+            "impaired+doppler_hz",
+        ),
+    ] {
+        assert_eq!(run(flags).summary()["air"], air, "{flags}");
+    }
+    scratch
+        .run("simulate --set doppler_hz=5")
+        .expect(2, "the nearest valid one is `air.doppler_hz`");
+    scratch
+        .run("simulate --set air=roomy")
+        .expect(2, "unknown choice `roomy`");
+}

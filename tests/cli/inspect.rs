@@ -36,8 +36,7 @@ fn it_finds_the_faults_of_an_array() {
 fn a_capture_without_rounds_gets_a_page_and_its_text_stays_text() {
     let (scratch, mut meta) = (Scratch::new(), metadata(2));
     meta["global"]["core:description"] = json!("<script>alert(1)</script>\u{1b}[2J");
-    meta["global"]["core:extensions"] =
-        json!([{ "name": "<img src=x>", "version": "1", "optional": false }]);
+    meta["captures"] = json!([{ "core:sample_start": 0 }, { "core:sample_start": 9, "core:global_index": 99, "aircomp:gap": "<img src=x>" }]);
     for data in [&[][..], &[0; 80_000], &[0x3c; 80_000]] {
         save_as(&scratch, "<b>", &meta, data);
         assert!(
@@ -50,6 +49,7 @@ fn a_capture_without_rounds_gets_a_page_and_its_text_stays_text() {
         let page = scratch.text("page.html");
         assert!(
             page.contains("&lt;script&gt;")
+                && (data.is_empty() || page.contains("&lt;img"))
                 && ["<script", "<img", "<b>", " src=\""]
                     .iter()
                     .all(|tag| !page.contains(tag))

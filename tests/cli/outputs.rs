@@ -199,3 +199,36 @@ fn a_closed_pipe_cuts_no_file_short() {
         .expect(0, "");
     assert_eq!(scratch.json("replay p").figure("rounds"), 60.0);
 }
+
+#[test]
+fn a_sweeps_words_stay_text_and_it_names_its_air() {
+    let scratch = Scratch::new();
+    let sweep = r#"title = "a\b\u001b[2Jb"
+        trials = 2
+        settings = { devices = 2 }
+        axes = { snr_db = [-5, 20] }
+        series = [{ label = "=1+1\u001b", settings = { air = "impaired" } }, { label = "plain" }]"#;
+    scratch.write("words.toml", sweep);
+    let ran = scratch.run("sweep words.toml --output .").expect(0, "");
+    assert!(ran.stderr.is_empty(), "{}", ran.stderr);
+    let table = scratch.text("words.csv");
+    let rows: Vec<&str> = table.lines().collect();
+    assert!(
+        rows[1].starts_with("'=1+1 ,-5,")
+            && rows[1].ends_with(",impaired")
+            && rows[3].ends_with(",ideal"),
+        "{table}"
+    );
+    assert!(
+        !(table + &scratch.text("words.svg"))
+            .contains(|letter: char| letter.is_control() && letter != '\n')
+    );
+}
+
+#[test]
+fn planning_does_not_speak_of_a_capture() {
+    let ran = Scratch::new()
+        .run("plan --devices 2 --antennas 2 --rounds 16")
+        .expect(0, "Q*");
+    assert!(!ran.stderr.contains("capture"), "{}", ran.stderr);
+}

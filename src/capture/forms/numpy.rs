@@ -1,62 +1,110 @@
-//! Opens a NumPy array of complex samples: one antenna, or antennas along either axis.
+//! NumPy's `.npy` files, with every array that was appended to them, and its `.npz` archives.
 
 use std::path::Path;
 
-use super::folder::Region;
-use super::track::Track;
-use crate::error::{InFile, check_range};
-use crate::files::npy::Layout;
-use crate::scheme::format::ANTENNAS;
+use super::array::{self, Array, MOST_BUFFERS};
+use crate::capture::archive::Folder;
+use crate::capture::datatype::Datatype;
+use crate::capture::options::CaptureOptions;
+use crate::capture::part::Part;
+use crate::capture::region::Region;
+use crate::error::InFile;
+use crate::files::npy::{Layout, MAGIC};
+use crate::files::numbers::Number;
 use crate::{Error, Result};
 
-pub fn open(path: &Path, antennas: Option<usize>) -> Result<Vec<Track>> {
-    let mut data = Region::open(path)?;
-    let layout = Layout::read(&mut data).in_file(path)?;
-    let datatype = match layout.descriptor.as_str() {
+pub fn open_npy(file: &Region, antennas: Option<usize>) -> Result<Part> {
+    Ok(Part::new(
+        &file.name,
+        array::tracks(&file.name, &arrays(file)?, antennas)?,
+        None,
+    ))
+}
+
+pub fn open_npz(
+    path: &Path,
+    folder: &Folder,
+    options: &CaptureOptions,
+    antennas: Option<usize>,
+) -> Result<Vec<Part>> {
+    let (mut complex, mut files, mut rate_hz) = (Vec::new(), Vec::new(), None);
+    for member in folder.members_ending(".npy") {
+        let (file, name) = (
+            folder.open(&member)?,
+            member.with_extension("").to_string_lossy().into_owned(),
+        );
+        let mut data = file.clone();
+        // Whatever else was saved with the samples does no harm.
+        let Ok(layout) = Layout::read(&mut data) else {
+            continue;
+        };
+        if datatype(&layout).is_some() {
+            complex.push((name, layout.elements()));
+            files.push(file);
+        } else if array::is_rate(&name) && layout.elements() == 1 {
+            let bytes = data.head(16)?;
+            rate_hz = Number::of_numpy(&layout.descriptor)
+                .and_then(|number| number.decode(&bytes).next());
+        }
+    }
+    let chosen = array::choose(path, &complex, options)?;
+    let antennas = antennas.filter(|_| chosen.len() == 1);
+    let part = |index: usize| {
+        Ok(Part {
+            rate_hz,
+            ..open_npy(&files[index], antennas)?
+        })
+    };
+    chosen.into_iter().map(part).collect()
+}
+
+fn datatype(layout: &Layout) -> Option<Datatype> {
+    let name = match layout.descriptor.as_str() {
         "<c8" => "cf32_le",
         ">c8" => "cf32_be",
         "<c16" => "cf64_le",
         ">c16" => "cf64_be",
-        other => {
+        _ => return None,
+    };
+    name.parse().ok()
+}
+
+fn arrays(file: &Region) -> Result<Vec<Array>> {
+    let (mut rest, mut arrays) = (file.clone(), Vec::new());
+    while arrays.len() <= MOST_BUFFERS && rest.head(MAGIC.len() as u64)? == MAGIC {
+        let before = rest.clone();
+        let layout = match Layout::read(&mut rest) {
+            Err(_) if !arrays.is_empty() => {
+                rest = before;
+                break;
+            }
+            layout => layout.in_file(&file.name)?,
+        };
+        let datatype = datatype(&layout).ok_or_else(|| {
+            let (number, kind) = (arrays.len() + 1, &layout.descriptor);
+            Error::in_file(&file.name, format!("array {number} holds real-valued or other data ({kind}): save the IQ as complex64"))
+        })?;
+        let (bytes, mut shape) = (layout.elements() * datatype.bytes() as u64, layout.shape);
+        if layout.is_column_major && shape.len() > 2 {
             return Err(Error::in_file(
-                path,
-                format!("holds real-valued or other data ({other}): save the IQ as complex64"),
+                &file.name,
+                "has three axes in Fortran's order: save np.ascontiguousarray of it",
             ));
+        } else if layout.is_column_major {
+            shape.reverse();
         }
-    };
-    let datatype: super::datatype::Datatype = datatype.parse().in_file(path)?;
-    let (outer, inner) = if layout.is_column_major {
-        (layout.columns, layout.rows)
-    } else {
-        (layout.rows, layout.columns)
-    };
-    let channels = antennas
-        .filter(|antennas| [outer, inner].contains(antennas))
-        .unwrap_or(outer.min(inner));
-    check_range("the number of antennas", channels, ANTENNAS).in_file(path)?;
-    if channels > 1 {
-        tracing::info!(
-            "{}: read as {channels} antennas of {} samples",
-            path.display(),
-            if channels == inner { outer } else { inner }
-        );
-    }
-    let line_bytes = (inner as u64).saturating_mul(datatype.bytes() as u64);
-    Ok(if channels == inner {
-        vec![Track::whole(
-            data.part(0, line_bytes.saturating_mul(outer as u64)),
+        let data = rest.part(0, bytes);
+        data.warn_if_short(bytes);
+        rest = rest.part(bytes, u64::MAX);
+        arrays.extend((bytes > 0).then_some(Array {
+            shape,
             datatype,
-            channels,
-        )]
-    } else {
-        (0..channels as u64)
-            .map(|antenna| {
-                Track::whole(
-                    data.part(line_bytes.saturating_mul(antenna), line_bytes),
-                    datatype,
-                    1,
-                )
-            })
-            .collect()
-    })
+            data,
+        }));
+    }
+    rest.warn_of_leftover();
+    Some(arrays)
+        .filter(|arrays| !arrays.is_empty())
+        .ok_or("holds no samples")
+        .in_file(&file.name)
 }

@@ -1,18 +1,19 @@
 //! Opens SigMF recordings, collections and archives.
 
-use std::collections::VecDeque;
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
-use serde::de::DeserializeOwned;
 use serde_json::Value;
 use sha2::{Digest, Sha512};
 
-use super::folder::ending;
-use super::folder::{Folder, Region};
-use super::metadata::{CaptureSegment, Metadata};
-use super::options::CaptureOptions;
-use super::track::{Part, Segment, Track};
+use super::{lenient, segments};
+use crate::capture::archive::Folder;
+use crate::capture::datatype::Datatype;
+use crate::capture::forms::raw;
+use crate::capture::options::CaptureOptions;
+use crate::capture::part::Part;
+use crate::capture::region::{Region, ending};
+use crate::capture::track::Track;
 use crate::error::{InFile, check_range};
 use crate::files::text;
 use crate::scheme::format::ANTENNAS;
@@ -21,8 +22,20 @@ use crate::{Error, Result};
 pub const META: &str = ".sigmf-meta";
 pub const DATA: &str = ".sigmf-data";
 const COLLECTION: &str = ".sigmf-collection";
-const ARCHIVE: &str = ".sigmf";
+const ARCHIVES: [&str; 4] = [".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip"];
 const MOST_METADATA_BYTES: u64 = 64 << 20;
+const MOST_FLAWS_TOLD: usize = 8;
+/// Those that the specification ships. None changes how the samples are stored.
+const HARMLESS_EXTENSIONS: [&str; 8] = [
+    "core",
+    "adsb",
+    "antenna",
+    "capture_details",
+    "signal",
+    "spatial",
+    "traceability",
+    "wifi",
+];
 
 /// `path` without a SigMF ending, if it has one.
 pub fn base_name(path: &Path) -> PathBuf {
@@ -39,85 +52,145 @@ pub fn with_suffix(base: &Path, suffix: &str) -> PathBuf {
         .into()
 }
 
-/// `None` if `path` is not SigMF.
-pub fn open(path: &Path, options: &CaptureOptions) -> Result<Option<Vec<Part>>> {
-    let base = base_name(path);
-    let by_base_name = || {
-        [META, COLLECTION, ARCHIVE]
-            .into_iter()
-            .find(|suffix| !path.is_file() && with_suffix(path, suffix).is_file())
-    };
-    let kind = match ending(path).as_str() {
-        "sigmf-data" if options.format.is_some() && !with_suffix(&base, META).exists() => {
-            return Ok(None);
+/// The file to open for `path`, which may be a recording's data file or its base name.
+pub fn main_file(path: &Path, options: &CaptureOptions) -> PathBuf {
+    let (base, own_ending) = (base_name(path), ending(path));
+    let meta = with_suffix(&base, META);
+    if own_ending == "sigmf-data" && (meta.exists() || options.format.is_none()) {
+        return meta;
+    }
+    let may_be_a_base = !path.is_file() && (base == path || own_ending == "sigmf");
+    let mut beside = [META, COLLECTION]
+        .into_iter()
+        .chain(ARCHIVES)
+        .map(|suffix| with_suffix(&base, suffix));
+    beside
+        .find(|beside| may_be_a_base && beside.is_file())
+        .unwrap_or_else(|| path.into())
+}
+
+/// Whether a file is metadata or a collection. Their own endings stand, so that a damaged one is called so.
+pub fn is_description(path: &Path, head: &[u8]) -> bool {
+    let text = text::decode(head);
+    let is_json = text
+        .trim_start()
+        .strip_prefix('{')
+        .is_some_and(|rest| rest.trim_start().starts_with('"'));
+    matches!(ending(path).as_str(), "sigmf-meta" | "sigmf-collection")
+        || (is_json
+            && ["core:", "\"global\"", "\"annotations\""]
+                .iter()
+                .any(|word| text.contains(word)))
+}
+
+/// `sources` is how many paths make up the array.
+pub fn open_archive(
+    path: &Path,
+    folder: &Folder,
+    options: &CaptureOptions,
+    sources: usize,
+) -> Result<Vec<Part>> {
+    match (
+        &folder.members_ending(COLLECTION)[..],
+        &folder.members_ending(META)[..],
+    ) {
+        ([only, ..], _) | ([], [only]) => open(folder, only, folder.open(only)?, options, sources),
+        (_, several) => Err(Error::in_file(
+            path,
+            format!(
+                "holds {} recordings and no collection: unpack it and pass one, or one per antenna",
+                several.len()
+            ),
+        )),
+    }
+}
+
+/// `file` is the metadata or the collection at `path` in `folder`.
+pub fn open(
+    folder: &Folder,
+    path: &Path,
+    file: Region,
+    options: &CaptureOptions,
+    sources: usize,
+) -> Result<Vec<Part>> {
+    let text = read_text(file)?;
+    let is_collection = ending(path) == "sigmf-collection"
+        || (ending(path) != "sigmf-meta" && text.contains("\"core:streams\""));
+    if !is_collection {
+        return Ok(vec![open_recording(folder, path, &text, options, sources)?]);
+    }
+    let streams = tolerating(path, |flaws| streams(folder, path, &text, flaws))?;
+    let open_stream = |(meta_path, hash): &(PathBuf, Option<String>)| {
+        let meta = folder.open(meta_path)?;
+        if let Some(hash) = hash.as_ref().filter(|_| !options.skip_checksum) {
+            verify(meta.clone(), hash, "its hash in the collection")?;
         }
-        "sigmf-meta" | "sigmf-data" => META,
-        "sigmf-collection" => COLLECTION,
-        "sigmf" if path.is_file() || !with_suffix(&base, META).is_file() => ARCHIVE,
-        "sigmf" => META,
-        "gz" | "xz" | "zip" => return Err(Error::in_file(path, "is compressed: unpack it first")),
-        _ => match by_base_name() {
-            Some(kind) => kind,
-            None => return Ok(None),
-        },
+        open_recording(
+            folder,
+            meta_path,
+            &read_text(meta)?,
+            options,
+            sources * streams.len(),
+        )
     };
-    let path = with_suffix(&base, kind);
-    let folder = if kind == ARCHIVE {
-        Folder::archive(&path)?
-    } else {
-        Folder::Disk
-    };
-    let recordings = match (kind, &folder.members_ending(COLLECTION)[..]) {
-        (META, _) => vec![path.clone()],
-        (COLLECTION, _) => streams(&folder, &path)?,
-        (_, [collection, ..]) => streams(&folder, collection)?,
-        _ => match folder.members_ending(META) {
-            only if only.len() == 1 => only,
-            several => {
-                let cause = format!(
-                    "holds {} recordings and no collection: unpack it and pass one, or one per antenna",
-                    several.len()
-                );
-                return Err(Error::in_file(&path, cause));
-            }
-        },
-    };
-    recordings
-        .iter()
-        .map(|meta| open_recording(&folder, meta, options))
-        .collect::<Result<_>>()
-        .map(Some)
+    streams.iter().map(open_stream).collect()
 }
 
-fn read_json<T: DeserializeOwned>(region: Region) -> Result<T> {
-    let name = region.name.clone();
-    let text = text::decode(
-        &text::bytes_limited(region.length, region, MOST_METADATA_BYTES).in_file(&name)?,
-    );
-    serde_json::from_str(&text)
-        .map_err(|cause| Error::in_file(&name, format!("is not valid SigMF metadata: {cause}")))
+fn read_text(file: Region) -> Result<String> {
+    let name = file.name.clone();
+    Ok(text::decode(
+        &text::bytes_limited(file.length, file, MOST_METADATA_BYTES).in_file(&name)?,
+    ))
 }
 
-/// The metadata files that a collection lists, in order.
-fn streams(folder: &Folder, path: &Path) -> Result<Vec<PathBuf>> {
-    let collection: Value = read_json(folder.open(path)?)?;
+/// Warns of the flaws that `read` finds.
+fn tolerating<T>(
+    path: &Path,
+    read: impl FnOnce(&mut Vec<String>) -> std::result::Result<T, String>,
+) -> Result<T> {
+    let mut flaws = Vec::new();
+    let value = read(&mut flaws).in_file(path)?;
+    flaws.sort();
+    flaws.dedup();
+    for flaw in flaws.iter().take(MOST_FLAWS_TOLD) {
+        tracing::warn!("{} {flaw}", path.display());
+    }
+    Ok(value)
+}
+
+fn is_sha512(text: &str) -> bool {
+    text.len() == 128 && text.bytes().all(|byte| byte.is_ascii_hexdigit())
+}
+
+/// The metadata files that a collection lists, in order, each with its hash.
+fn streams(
+    folder: &Folder,
+    path: &Path,
+    text: &str,
+    flaws: &mut Vec<String>,
+) -> std::result::Result<Vec<(PathBuf, Option<String>)>, String> {
+    let collection: Value = lenient::json(text, flaws)?;
     let streams = collection["collection"]["core:streams"]
         .as_array()
-        .filter(|streams| ANTENNAS.contains(&streams.len()));
-    let streams = streams.ok_or_else(|| {
-        Error::in_file(
-            path,
+        .filter(|streams| ANTENNAS.contains(&streams.len()))
+        .ok_or_else(|| {
             format!(
                 "core:streams must list from 1 to {} recordings",
                 ANTENNAS.end()
-            ),
-        )
-    })?;
+            )
+        })?;
     let locate = |stream: &Value| {
-        let name = stream["name"]
-            .as_str()
-            .or(stream[0].as_str())
-            .ok_or_else(|| Error::in_file(path, "a stream has no name"))?;
+        let field = |key: &str, index: usize| stream[key].as_str().or(stream[index].as_str());
+        let name = field("name", 0)
+            .or(stream.as_str())
+            .ok_or("a stream has no name")?;
+        let hash = field("hash", 1)
+            .filter(|hash| is_sha512(hash))
+            .map(str::to_owned);
+        flaws.extend(
+            hash.is_none()
+                .then(|| "lists a recording without its SHA-512 hash".into()),
+        );
         let (base, parent) = (
             base_name(Path::new(name)),
             path.parent().unwrap_or(Path::new("")),
@@ -125,195 +198,161 @@ fn streams(folder: &Folder, path: &Path) -> Result<Vec<PathBuf>> {
         let file = with_suffix(&base, META);
         // Archives often keep each recording in a folder of its own name.
         let nested = parent.join(&base).join(&file);
-        Ok(if folder.holds(&nested) {
-            nested
-        } else {
-            parent.join(file)
-        })
+        Ok((
+            if folder.holds(&nested) {
+                nested
+            } else {
+                parent.join(file)
+            },
+            hash,
+        ))
     };
     streams.iter().map(locate).collect()
 }
 
-fn open_recording(folder: &Folder, meta_path: &Path, options: &CaptureOptions) -> Result<Part> {
-    let metadata: Metadata = read_json(folder.open(meta_path)?)?;
+fn open_recording(
+    folder: &Folder,
+    meta_path: &Path,
+    text: &str,
+    options: &CaptureOptions,
+    sources: usize,
+) -> Result<Part> {
+    let metadata = tolerating(meta_path, |flaws| {
+        let mut metadata = lenient::metadata(text, flaws)?;
+        let odd_checksum = metadata.global.sha512.take_if(|hash| !is_sha512(hash));
+        flaws.extend(odd_checksum.map(|_| "has a core:sha512 that is no such checksum".into()));
+        if metadata
+            .captures
+            .iter()
+            .any(|capture| capture.datetime.is_some() && segments::time(capture).is_none())
+        {
+            flaws.push("has a core:datetime that is not an RFC 3339 time".into());
+        }
+        check_extensions(&metadata.global.extensions).map(|()| metadata)
+    })?;
     let global = &metadata.global;
-    let datatype: super::datatype::Datatype = options
-        .format
-        .as_ref()
-        .unwrap_or(&global.datatype)
-        .parse()
-        .map_err(|cause| Error::in_file(meta_path, format!("core:datatype: {cause}")))?;
-    let channels = global.channels.unwrap_or(1) as usize;
+    let datatype: Datatype = match options.datatype()? {
+        Some(datatype) => datatype,
+        None => global
+            .datatype
+            .parse()
+            .map_err(|cause| Error::in_file(meta_path, format!("core:datatype: {cause}")))?,
+    };
+    let channels = global
+        .channels
+        .map(|channels| channels as usize)
+        .or(options.stated_channels(sources))
+        .unwrap_or(1);
     check_range("core:num_channels", channels, ANTENNAS).in_file(meta_path)?;
-    global
-        .sample_rate
-        .map_or(Ok(()), |rate| {
-            check_range("core:sample_rate", rate, 1.0..=1e12)
-        })
-        .in_file(meta_path)?;
-    check_extensions(&global.extensions).in_file(meta_path)?;
-    let data_path = match &global.dataset {
+    let data = data_file(
+        folder,
+        meta_path,
+        global.dataset.as_deref(),
+        global.metadata_only == Some(true),
+    )?;
+    if let Some(expected) = global.sha512.as_ref().filter(|_| !options.skip_checksum) {
+        verify(data.clone(), expected, "its core:sha512 checksum")?;
+    }
+    let track = Track::new(
+        segments::of(&metadata, &data, (channels * datatype.bytes()) as u64),
+        datatype,
+        channels,
+    );
+    let (first, position) = (metadata.captures.first(), track.span().start);
+    let is_counted = first.is_some_and(|first| first.global_index.is_some());
+    let tracks = if options.planar {
+        raw::planes(&data, datatype, channels)?
+    } else {
+        vec![track]
+    };
+    Ok(Part {
+        first_index: if is_counted {
+            Some(position)
+        } else {
+            global.offset.map(|offset| offset as i64)
+        },
+        first_time: first.and_then(segments::time),
+        metadata: Some(metadata.clone()),
+        ..Part::new(meta_path, tracks, global.sample_rate)
+    })
+}
+
+fn data_file(
+    folder: &Folder,
+    meta_path: &Path,
+    dataset: Option<&str>,
+    is_metadata_only: bool,
+) -> Result<Region> {
+    let conforming = match ending(meta_path).as_str() {
+        "sigmf-meta" => with_suffix(&base_name(meta_path), DATA),
+        // Such as the .json or .txt that a browser adds.
+        _ => with_suffix(&base_name(&meta_path.with_extension("")), DATA),
+    };
+    let path = match dataset.filter(|name| !name.is_empty()) {
         Some(name) if Path::new(name).file_name() == Some(OsStr::new(name)) => {
             meta_path.with_file_name(name)
         }
         Some(name) => {
-            return Err(Error::in_file(
-                meta_path,
-                format!("core:dataset is {name:?}, but must be a file name without folders"),
-            ));
+            let cause =
+                format!("core:dataset is {name:?}, but must be a file name without folders");
+            return Err(Error::in_file(meta_path, cause));
         }
-        None => with_suffix(&base_name(meta_path), DATA),
+        None => conforming,
     };
-    if !folder.holds(&data_path) {
-        let why = if global.metadata_only == Some(true) {
+    if !folder.holds(&path) {
+        let why = if is_metadata_only {
             ", as core:metadata_only says"
         } else {
             ""
         };
-        return Err(Error::in_file(
-            &data_path,
-            format!(
-                "the data file is missing{why}: put it beside {}",
-                meta_path.display()
-            ),
-        ));
+        let cause = format!(
+            "the data file is missing{why}: put it beside {}",
+            meta_path.display()
+        );
+        return Err(Error::in_file(&path, cause));
     }
-    let data = folder.open(&data_path)?;
-    if data.length.is_none() {
-        return Err(Error::in_file(
-            &data_path,
-            "is not a regular file: read a pipe as raw IQ, with --format",
-        ));
-    }
-    if let (Some(expected), false) = (&global.sha512, options.skip_checksum) {
-        verify(data.clone(), expected)?;
-    }
-    let segments =
-        segments(&metadata, &data, (channels * datatype.bytes()) as u64).in_file(meta_path)?;
-    Ok(Part {
-        rate_hz: global.sample_rate,
-        metadata: Some(metadata),
-        ..Part::of(vec![Track::new(segments, datatype, channels)])
-    })
+    Some(folder.open(&path)?)
+        .filter(|data| data.length.is_some())
+        .ok_or("is not a regular file: read a pipe as raw IQ, with --format")
+        .in_file(&path)
 }
 
 fn check_extensions(extensions: &Value) -> std::result::Result<(), String> {
     for extension in extensions.as_array().into_iter().flatten() {
-        let (name, version) = (
-            extension["name"].as_str().unwrap_or(""),
-            extension["version"].as_str().unwrap_or(""),
-        );
+        let [name, version] = ["name", "version"].map(|key| extension[key].as_str().unwrap_or(""));
         if name == "aircomp" && !version.starts_with("1.") {
             return Err(format!(
                 "was written by a newer aircomp (extension version {version:?}): upgrade"
             ));
         }
-        if name != "aircomp" && extension["optional"] == false {
-            tracing::warn!(
-                "the recording calls its extension {name:?} required; it is unknown here, and the samples are read as they are"
-            );
+        if name != "aircomp"
+            && extension["optional"] == false
+            && !HARMLESS_EXTENSIONS.contains(&name)
+        {
+            return Err(format!(
+                "requires the extension {name:?}, which is unknown here and may change what the samples mean: \
+                 if it does not, set its \"optional\" to true"
+            ));
         }
     }
     Ok(())
 }
 
-fn verify(mut data: Region, expected: &str) -> Result<()> {
+fn verify(mut file: Region, expected: &str, what: &str) -> Result<()> {
     let (mut hasher, mut buffer) = (Sha512::new(), vec![0; 1 << 18]);
-    while let count @ 1.. = data.fill(&mut buffer, 1)? {
+    while let count @ 1.. = file.fill(&mut buffer, 1)? {
         hasher.update(&buffer[..count]);
     }
-    if hasher
+    let found: String = hasher
         .finalize()
         .iter()
         .map(|byte| format!("{byte:02x}"))
-        .collect::<String>()
-        .eq_ignore_ascii_case(expected)
-    {
+        .collect();
+    if found.eq_ignore_ascii_case(expected) {
         return Ok(());
     }
-    Err(Error::in_file(
-        &data.name,
-        "does not match its core:sha512 checksum: it was cut short or changed; --skip-checksum reads it anyway",
-    ))
-}
-
-fn segments(
-    metadata: &Metadata,
-    data: &Region,
-    stride: u64,
-) -> std::result::Result<VecDeque<Segment>, String> {
-    let (global, mut captures) = (&metadata.global, metadata.captures.clone());
-    let first_start = captures
-        .first()
-        .and_then(|capture| capture.sample_start)
-        .unwrap_or(0);
-    // The specification counts from core:offset in one place and from the file's start in another.
-    let offset = global
-        .offset
-        .filter(|&offset| offset <= first_start)
-        .unwrap_or(0);
-    if captures.is_empty() || first_start > offset {
-        let header_bytes = captures
-            .first_mut()
-            .and_then(|first| first.header_bytes.take());
-        captures.insert(
-            0,
-            CaptureSegment {
-                sample_start: Some(offset),
-                header_bytes,
-                ..CaptureSegment::default()
-            },
-        );
-    }
-    let mut rest = data.part(
-        0,
-        data.length
-            .unwrap_or(0)
-            .saturating_sub(global.trailing_bytes.unwrap_or(0)),
+    let cause = format!(
+        "does not match {what}: it was cut short or changed; --skip-checksum reads it anyway"
     );
-    let (mut segments, mut shift) = (VecDeque::new(), 0);
-    for (index, capture) in captures.iter().enumerate() {
-        let start = capture.sample_start.unwrap_or(0);
-        let count = captures.get(index + 1).map_or(Some(u64::MAX), |next| {
-            next.sample_start.unwrap_or(0).checked_sub(start)
-        });
-        let bytes = count
-            .ok_or("captures must be in the order of their core:sample_start")?
-            .saturating_mul(stride);
-        let unrecorded = index
-            .checked_sub(1)
-            .and_then(|before| samples_skipped(&captures[before], capture, global.sample_rate?));
-        shift = capture
-            .global_index
-            .map_or(shift + unrecorded.unwrap_or(0), |position| {
-                position as i64 - start as i64
-            })
-            .clamp(-(1 << 60), 1 << 60);
-        rest = rest.part(capture.header_bytes.unwrap_or(0), u64::MAX);
-        segments.push_back(Segment {
-            position: start as i64 + shift,
-            region: rest.part(0, bytes),
-            gap_reason: capture.gap_reason.clone(),
-        });
-        rest = rest.part(bytes, u64::MAX);
-    }
-    Ok(segments)
-}
-
-/// A gap that only the segments' clock times reveal. Those are coarse, so a small one is not believed.
-fn samples_skipped(before: &CaptureSegment, after: &CaptureSegment, rate_hz: f64) -> Option<i64> {
-    let (early, late) = (before.datetime.as_ref()?, after.datetime.as_ref()?);
-    let elapsed = humantime::parse_rfc3339_weak(late)
-        .ok()?
-        .duration_since(humantime::parse_rfc3339_weak(early).ok()?)
-        .ok()?;
-    let recorded_seconds = after.sample_start?.checked_sub(before.sample_start?)? as f64 / rate_hz;
-    let resolution_seconds = if early.contains('.') || late.contains('.') {
-        0.01
-    } else {
-        1.0
-    };
-    let skipped_seconds = elapsed.as_secs_f64() - recorded_seconds;
-    (skipped_seconds > resolution_seconds + 1e-3 * recorded_seconds)
-        .then_some((skipped_seconds * rate_hz).min(1e15) as i64)
+    Err(Error::in_file(&file.name, cause))
 }

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use serde_json::json;
 
 use super::metadata::{CaptureSegment, EXTENSION_VERSION, Global, Metadata};
-use super::sigmf::{DATA, META, base_name, with_suffix};
+use super::open::{DATA, META, base_name, with_suffix};
 use crate::dsp::stream::Chunk;
 use crate::error::InFile;
 use crate::files::output::{self, Overwrite};

@@ -3,11 +3,13 @@
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
-use super::datatype::Datatype;
-use super::folder::Region;
 use super::peer::{Patience, Peer, read_up_to};
-use super::track::{Feed, Part, Segment, Track};
+use crate::capture::datatype::Datatype;
+use crate::capture::part::Part;
+use crate::capture::region::Region;
+use crate::capture::track::{Feed, Segment, Track};
 use crate::error::InFile;
+use crate::files::numbers::little_endian;
 use crate::{Error, Result};
 
 pub const SYNC_WORD: [u8; 4] = 0x2bf7_b95a_u32.to_le_bytes();
@@ -107,10 +109,7 @@ impl<S: FrameSource> Frames<S> {
         })?;
         let mut track = Track::fed(frames, shape.datatype, shape.channels);
         track.segments.push_back(first);
-        Ok(Part {
-            rate_hz: Some(shape.rate_hz as f64),
-            ..Part::of(vec![track])
-        })
+        Ok(Part::new(name, vec![track], Some(shape.rate_hz as f64)))
     }
 
     fn warn_once(&mut self, is_so: bool, warning: &'static str) {
@@ -213,10 +212,7 @@ struct Header {
 impl Header {
     /// The offsets are those of `iq_header_struct` in heimdall_daq_fw, with C's padding.
     fn parse(bytes: &[u8]) -> io::Result<Self> {
-        let field = |offset: usize, size: usize| {
-            let digits = bytes[offset..offset + size].iter().rev();
-            digits.fold(0, |number, &byte| number << 8 | u64::from(byte))
-        };
+        let field = |offset: usize, size: usize| little_endian(&bytes[offset..offset + size]);
         if !bytes.starts_with(&SYNC_WORD) {
             return Err(io::Error::other(
                 "a frame does not start with KrakenSDR's sync word: bytes are missing, or this is not its IQ stream",

@@ -3,13 +3,13 @@
 use std::io::{self, Read, Write};
 use std::path::PathBuf;
 
-use super::datatype::Datatype;
-use super::folder::Region;
 use super::peer::Patience;
-use super::pmt::Pmt;
-use super::track::{Feed, Segment, Track};
 use super::zmtp::Socket;
 use crate::Result;
+use crate::capture::datatype::Datatype;
+use crate::capture::pmt::Pmt;
+use crate::capture::region::Region;
+use crate::capture::track::{Feed, Segment, Track};
 use crate::error::InFile;
 
 /// The magic number 0x5FF0, and version 1.
@@ -175,4 +175,35 @@ impl<S: Read + Write + Send> Feed for Stream<S> {
         }
         segment.in_file(&self.name)
     }
+}
+
+/// As if a peer had sent `bytes`.
+#[cfg(fuzzing)]
+pub fn from_bytes(bytes: Vec<u8>) -> Result<Track> {
+    struct Played(io::Cursor<Vec<u8>>);
+
+    impl Read for Played {
+        fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+            self.0.read(buffer)
+        }
+    }
+
+    impl Write for Played {
+        fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+            Ok(bytes.len())
+        }
+
+        fn flush(&mut self) -> io::Result<()> {
+            Ok(())
+        }
+    }
+
+    let patience = crate::CaptureOptions::default().checked_patience()?;
+    open(
+        "played",
+        Played(io::Cursor::new(bytes)),
+        Datatype::CF32,
+        2,
+        &patience,
+    )
 }

@@ -5,6 +5,7 @@
 use std::io::{self, BufReader, Read, Write};
 
 use super::peer::read_up_to;
+use crate::files::numbers::big_endian;
 
 pub const MOST_MESSAGE_BYTES: u64 = 64 << 20;
 const GREETING_BYTES: usize = 64;
@@ -81,9 +82,7 @@ impl<S: Read + Write> Socket<S> {
             return Ok(None);
         };
         let size = self.exactly(if flags & LONG == 0 { 1 } else { 8 })?;
-        let size = size
-            .iter()
-            .fold(0, |size, &byte| size << 8 | u64::from(byte));
+        let size = big_endian(&size);
         if size > MOST_MESSAGE_BYTES {
             return Err(io::Error::other(format!(
                 "a message of {size} bytes is over the limit of {} MiB: send shorter ones",

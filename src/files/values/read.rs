@@ -1,77 +1,93 @@
-//! A device's values: a row per round, from CSV, TSV or `.npy`.
+//! Reads values from a file, whose content tells its form, or line by line from standard input.
 
 use std::io::{self, Read};
 use std::path::Path;
 
-use super::table::{self, cell_error};
-use super::{npy, text};
+use super::options::{MOST_BYTES, ValueOptions};
+use super::{arrays, table};
 use crate::error::InFile;
+use crate::files::foreign::{self, Wanted};
+use crate::files::{npy, text};
 use crate::{Error, Result};
 
-const MOST_BYTES: u64 = 64 << 20;
-
-/// At least one row, all of one length. `-` is standard input, read to its end.
-pub fn read(path: &Path, columns: Option<usize>) -> Result<Vec<Vec<f64>>> {
+/// At least one row with values, and all of those of one length. `-` is standard input, read to its end.
+pub fn read(path: &Path, options: &ValueOptions) -> Result<Vec<Vec<f64>>> {
     let source: Box<dyn Read> = if path == Path::new("-") {
         Box::new(io::stdin())
     } else {
         Box::new(std::fs::File::open(path).in_file(path)?)
     };
-    let bytes = text::bytes_limited(
-        path.metadata().ok().map(|facts| facts.len()),
-        source,
-        MOST_BYTES,
-    )
-    .in_file(path)?;
-    let rows = match bytes[..] {
-        [0x93, b'N', ..] => npy::parse_matrix(&bytes).in_file(path)?,
-        [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, ..] => {
-            return Err(Error::in_file(
-                path,
-                "is a workbook or an archive: save the sheet as CSV",
-            ));
-        }
-        _ => table::parse(&text::decode(&bytes), columns, 1).in_file(path)?,
-    };
-    for (row, values) in (1..).zip(&rows) {
-        if let Some((column, value)) = (1..).zip(values).find(|(_, value)| !value.is_finite()) {
-            return Err(Error::in_file(
-                path,
-                cell_error(row, column, format!("{value} is not finite")),
-            ));
-        }
-    }
-    if rows.first().is_none_or(Vec::is_empty) {
-        return Err(Error::in_file(
+    let length = path.metadata().ok().map(|facts| facts.len());
+    let (bytes, notes) = (
+        text::bytes_limited(length, source, MOST_BYTES).in_file(path)?,
+        &mut Vec::new(),
+    );
+    let rows = if arrays::is_safetensors(&bytes) {
+        arrays::in_safetensors(&bytes)
+            .and_then(|arrays| arrays::rows_of_named(arrays, options, notes))
+    } else if bytes.starts_with(npy::MAGIC) {
+        arrays::in_npy("", &bytes, notes)
+            .and_then(|arrays| arrays::rows_of_appended(&arrays, options, notes))
+    } else if bytes.starts_with(b"PK\x03\x04") {
+        let members = arrays::unzipped(&bytes).in_file(path)?;
+        foreign::refuse_archive(
             path,
-            "holds no values: give one row of numbers for each round",
-        ));
+            members.iter().map(|(name, _)| name.as_str()),
+            Wanted::Values,
+        )?;
+        arrays::in_npz(&members, options.array.as_deref(), notes)
+            .and_then(|arrays| arrays::rows_of_named(arrays, options, notes))
+    } else {
+        foreign::refuse(path, &bytes, Wanted::Values)?;
+        table::parse((1..).zip(text::decode(&bytes).lines()), options, notes).map(|rows| {
+            // np.savetxt writes a vector as a column.
+            let is_one_round =
+                options.row_length == Some(rows.len()) && rows.iter().all(|row| row.len() == 1);
+            if is_one_round {
+                vec![rows.concat()]
+            } else {
+                rows
+            }
+        })
+    };
+    for note in notes {
+        tracing::warn!("{}: {note}", path.display());
     }
-    Ok(rows)
+    Some(rows.in_file(path)?)
+        .filter(|rows| rows.iter().any(|row| !row.is_empty()))
+        .ok_or_else(|| {
+            Error::in_file(
+                path,
+                "holds no values: give one row of numbers for each round",
+            )
+        })
 }
 
 /// The rows on standard input, each as soon as its line is whole.
 #[cfg(feature = "soapy")]
-pub fn read_live(columns: Option<usize>) -> impl Iterator<Item = Result<Vec<f64>>> + Send {
+pub fn read_live(options: ValueOptions) -> impl Iterator<Item = Result<Vec<f64>>> + Send {
     use std::io::BufRead;
-    const LONGEST_LINE_BYTES: u64 = 8 << 20;
-    let (name, mut has_begun) = (Path::new("standard input"), false);
+    const LONGEST_LINE_BYTES: usize = 8 << 20;
+    let (name, mut table) = (
+        Path::new("standard input"),
+        super::live::LiveTable::new(options),
+    );
     let lines = (1..).map_while(move |number: usize| {
         let mut line = Vec::new();
-        let length = io::stdin()
+        match io::stdin()
             .lock()
-            .take(LONGEST_LINE_BYTES)
+            .take(LONGEST_LINE_BYTES as u64)
             .read_until(b'\n', &mut line)
-            .in_file(name);
-        length
-            .map(|length| (length > 0).then_some((number, line)))
-            .transpose()
+        {
+            Ok(0) => None,
+            Ok(LONGEST_LINE_BYTES) => Some(Err(format!("row {number} is over the limit of 8 MiB"))),
+            Ok(_) => Some(Ok((number, text::decode(&line)))),
+            Err(cause) => Some(Err(cause.to_string())),
+        }
     });
     lines.filter_map(move |line| {
-        let row = line.and_then(|(number, line)| {
-            table::parse_line(&text::decode(&line), columns, number, has_begun).in_file(name)
-        });
-        has_begun |= matches!(row, Ok(Some(_)));
-        row.transpose()
+        line.and_then(|(number, line)| table.add(number, line.trim_end_matches('\n')))
+            .in_file(name)
+            .transpose()
     })
 }

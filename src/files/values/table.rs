@@ -1,233 +1,177 @@
 //! A table of numbers as a spreadsheet or a script saves it.
 
-use std::fmt;
+use super::cells::{self, Line, is_comment, is_empty, is_missing, number};
+use super::columns::{self, TELLING_ROWS};
+use super::options::{EmptyRows, Parsed, ValueOptions, cell_error, check_size};
 
-/// What is wrong and where, counting rows and columns from 1 as a spreadsheet does.
-#[derive(Debug, PartialEq)]
-pub struct TableError(String);
+/// Rows after these are not looked at for a heading.
+const MOST_HEADING_ROWS: usize = 1000;
+const MOST_EMPTY_ROWS_TOLD: usize = 5;
+const SIT_OUT: &str = "--empty-rows sit-out keeps the device silent in such a round";
 
-impl fmt::Display for TableError {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str(&self.0)
+/// Lines are split anew for each pass over them, since a file's cells take many times its size.
+struct Sheet<'a> {
+    /// Those with content, each with its number.
+    lines: Vec<(usize, &'a str)>,
+    delimiter: u8,
+}
+
+impl<'a> Sheet<'a> {
+    fn from(&self, index: usize) -> impl Iterator<Item = Line<'a>> + Clone {
+        self.lines[index..]
+            .iter()
+            .map(|&(number, text)| Line::split(number, text, self.delimiter))
+    }
+
+    /// The heading, and the first rows of values.
+    fn top(&self, options: &ValueOptions, notes: &mut Vec<String>) -> [Vec<Line<'a>>; 2] {
+        let is_wordy = |line: &Line| !line.cells.iter().all(|cell| number(cell).is_some());
+        let wordy = self
+            .from(0)
+            .take(MOST_HEADING_ROWS)
+            .take_while(is_wordy)
+            .count();
+        let mut heading: Vec<Line> = self.from(0).take(wordy + 1 + TELLING_ROWS).collect();
+        let (number, text) = self.lines[self.lines.len() - 1];
+        let last = Line::split(number, text, self.delimiter);
+        let data = heading.split_off(columns::heading(&heading, &last, options.header, notes));
+        [heading, data]
     }
 }
 
-pub fn cell_error(row: usize, column: usize, problem: impl fmt::Display) -> TableError {
-    TableError(format!("row {row}, column {column}: {problem}"))
-}
-
-struct Line {
-    number: usize,
-    cells: Vec<String>,
-}
-
-/// The rows of numbers under any title and header. `columns`, if known, settles whether `0,5` is
-/// one number or two. `first_row` is the number of the text's first line.
-pub fn parse(
-    text: &str,
-    columns: Option<usize>,
-    first_row: usize,
-) -> Result<Vec<Vec<f64>>, TableError> {
-    let is_content = |line: &str| {
-        let is_comment = line.trim_start().starts_with('#')
-            && !is_missing_mark(
-                line.trim_start()
-                    .split([',', ';', '\t'])
-                    .next()
-                    .unwrap_or(""),
-            );
-        // `""` is how pandas writes a missing value in a single column.
-        line == "\"\""
-            || !is_comment
-                && !line
-                    .chars()
-                    .all(|letter| letter.is_whitespace() || ",;\"".contains(letter))
-    };
-    let raw: Vec<(usize, &str)> = (first_row..)
-        .zip(text.lines())
-        .filter(|(_, line)| is_content(line))
-        .collect();
-    let Some(&(_, last)) = raw.last() else {
+/// The rows of numbers under any title and header. `notes` gets what the user should know of how they were read.
+pub fn parse<'a>(
+    numbered: impl Iterator<Item = (usize, &'a str)>,
+    options: &ValueOptions,
+    notes: &mut Vec<String>,
+) -> Parsed<Vec<Vec<f64>>> {
+    let (mut lines, mut empty) = (Vec::new(), Vec::new());
+    for (number, text) in numbered.filter(|(_, text)| !is_comment(text)) {
+        match is_empty(text) {
+            true => empty.push((number, text.contains([',', ';']))),
+            false => lines.push((number, text)),
+        }
+        check_size(lines.len().max(empty.len() / 2), 0)?;
+    }
+    let Some(&(_, last)) = lines.last() else {
         return Ok(Vec::new());
     };
-    let delimiter = delimiter(last);
-    let mut lines = split_all(&raw, delimiter);
-    let mut heading = lines
-        .iter()
-        .take_while(|line| is_heading(line, &lines[lines.len() - 1]))
-        .count();
-    if delimiter == b',' && commas_are_decimal(&lines, heading, columns)? {
-        lines = split_all(&raw, b';');
+    let mut sheet = Sheet {
+        delimiter: cells::delimiter(last),
+        lines,
+    };
+    for (number, text) in &sheet.lines {
+        let cells = match sheet.delimiter {
+            b' ' => text.split_whitespace().count(),
+            mark => text.split(char::from(mark)).count(),
+        };
+        check_size(0, cells).map_err(|cause| format!("row {number}: {cause}"))?;
     }
-    heading += usize::from(is_numbered_heading(&lines[heading..]));
-    let data = &lines[heading..];
-    let width = data.iter().map(|line| line.cells.len()).max().unwrap_or(0);
-    check_decimal_marks(data, delimiter)?;
-    let cell = |line: &Line, column: usize| {
-        let text = line.cells.get(column).map_or("", String::as_str);
-        match number(text) {
-            Some(value) if value.is_finite() => Ok(value),
-            Some(_) => Err(cell_error(
-                line.number,
-                column + 1,
-                format!("{text:?} is not finite"),
-            )),
-            None if text.is_empty() => Err(cell_error(
-                line.number,
-                column + 1,
-                format!(
-                    "the cell is empty, and every row needs a number in each of {width} columns"
-                ),
-            )),
-            None => Err(cell_error(
-                line.number,
-                column + 1,
-                format!(
-                    "{:?} is not a number",
-                    text.chars().take(40).collect::<String>()
-                ),
-            )),
-        }
-    };
-    data.iter()
-        .map(|line| (0..width).map(|column| cell(line, column)).collect())
-        .collect()
-}
-
-/// One line of a table that arrives piecemeal. Once the numbers have begun, words are an error.
-#[cfg(feature = "soapy")]
-pub fn parse_line(
-    line: &str,
-    columns: Option<usize>,
-    row: usize,
-    has_begun: bool,
-) -> Result<Option<Vec<f64>>, TableError> {
-    match parse(line, columns, row)?.pop() {
-        None if has_begun
-            && !line.trim_start().starts_with('#')
-            && line.contains(char::is_alphabetic) =>
-        {
-            Err(cell_error(
-                row,
-                1,
-                format!("{:?} is not a row of numbers", line.trim()),
-            ))
-        }
-        values => Ok(values),
+    if sheet.delimiter == b',' && commas_are_decimal(&sheet, options)? {
+        sheet.delimiter = b';';
     }
-}
-
-/// Judged by a line of data, since a title may hold any punctuation.
-fn delimiter(line: &str) -> u8 {
-    let outside_quotes: String = line.split('"').step_by(2).collect();
-    let marks = [b';', b'\t', b'|', b','].into_iter();
-    let found = marks
-        .filter(|&mark| outside_quotes.trim_matches(' ').contains(char::from(mark)))
-        .find(|&mark| {
-            // A tab after each comma is padding.
-            mark != b'\t' || !outside_quotes.contains(",\t")
-        });
-    found.unwrap_or(if outside_quotes.trim().contains(' ') {
-        b' '
-    } else {
-        b','
-    })
-}
-
-fn split_all(raw: &[(usize, &str)], delimiter: u8) -> Vec<Line> {
-    let split = |line: &str| -> Vec<String> {
-        let tidy = |cell: &str| cell.trim().trim_matches('"').trim().to_owned();
-        if delimiter == b' ' {
-            return line.split_whitespace().map(tidy).collect();
+    let [heading, top] = sheet.top(options, notes);
+    let data = sheet.from(heading.len());
+    let Some(width) = data.clone().map(|line| line.cells.len().max(1)).max() else {
+        return Ok(Vec::new());
+    };
+    let places = columns::chosen(&heading, &top, width, options, notes)?;
+    check_decimal_marks(data.clone(), &places, sheet.delimiter)?;
+    let sits_out = options.empty_rows == Some(EmptyRows::SitOut);
+    let mut gaps = gaps(&sheet.lines, heading.len(), &empty)
+        .into_iter()
+        .peekable();
+    let (mut rows, mut skipped) = (Vec::new(), Vec::new());
+    for line in data {
+        while let Some(row) = gaps.next_if(|&row| row < line.number) {
+            if sits_out {
+                rows.push(Vec::new())
+            } else {
+                skipped.push(row)
+            }
         }
-        if !line.contains('"') {
-            return line.split(char::from(delimiter)).map(tidy).collect();
-        }
-        let mut reader = csv::ReaderBuilder::new()
-            .delimiter(delimiter)
-            .has_headers(false)
-            .from_reader(line.as_bytes());
-        reader
-            .records()
-            .flatten()
-            .next()
-            .map_or_else(Vec::new, |record| record.iter().map(tidy).collect())
-    };
-    let line = |&(number, text): &(usize, &str)| {
-        let mut cells = split(text);
-        // A last comma or an unused column of the sheet. A short row is still reported.
-        while cells.pop_if(|cell| cell.is_empty()).is_some() {}
-        Line { number, cells }
-    };
-    raw.iter().map(line).collect()
-}
-
-fn number(cell: &str) -> Option<f64> {
-    cell.parse()
-        .ok()
-        .or_else(|| cell.replace(',', ".").replace('−', "-").parse().ok())
-}
-
-fn is_missing_mark(cell: &str) -> bool {
-    let upper = cell.trim().to_uppercase();
-    ["NA", "N/A", "#N/A", "NULL", "NONE", "-", "TRUE", "FALSE"].contains(&upper.as_str())
-        || (upper.starts_with('#') && upper.ends_with(['!', '?']) && !upper.contains(' '))
-}
-
-/// A damaged first row of data must not pass for a heading.
-fn is_heading(line: &Line, last: &Line) -> bool {
-    let starts_as_number = |cell: &str| {
-        cell.trim_start_matches(['-', '+', '.'])
-            .starts_with(|letter: char| letter.is_ascii_digit())
-    };
-    let is_data =
-        |cell: &String| number(cell).is_some() || is_missing_mark(cell) || starts_as_number(cell);
-    let is_title = line.cells.len() < last.cells.len()
-        && line
-            .cells
-            .first()
-            .is_some_and(|cell| cell.contains(char::is_alphabetic) && number(cell).is_none());
-    is_title || !line.cells.iter().any(is_data)
-}
-
-/// pandas names columns 0, 1, 2 and so on.
-fn is_numbered_heading(lines: &[Line]) -> bool {
-    let Some((first, rest)) = lines.split_first() else {
-        return false;
-    };
-    let counts_up = (0..)
-        .zip(&first.cells)
-        .all(|(column, cell): (usize, _)| *cell == column.to_string());
-    let is_odd_one = counts_up
-        && !rest.is_empty()
-        && rest
+        let is_silent = places.iter().all(|&place| is_missing(line.cell(place)));
+        let values = places
             .iter()
-            .flat_map(|line| &line.cells)
-            .all(|cell| cell.contains(['.', ',', 'e']));
-    if is_odd_one && first.cells.len() < 3 {
-        tracing::warn!(
-            "row {} is taken as values; remove it if it only numbers the columns",
-            first.number
-        );
-        return false;
+            .map(|&place| value(&line, place, places.len()));
+        rows.push(match is_silent {
+            true if sits_out => Vec::new(),
+            true => values
+                .collect::<Parsed<_>>()
+                .map_err(|cause| format!("{cause}; {SIT_OUT}"))?,
+            false => values.collect::<Parsed<_>>()?,
+        });
     }
-    if is_odd_one {
-        tracing::warn!(
-            "row {} only numbers the columns, so it is taken as a header; write 0.0 if it is data",
-            first.number
+    if options.empty_rows.is_none() {
+        notes.extend(
+            skipped
+                .iter()
+                .take(MOST_EMPTY_ROWS_TOLD)
+                .map(|&row| on_empty_row(row)),
         );
     }
-    is_odd_one
+    Ok(rows)
+}
+
+pub fn on_empty_row(row: usize) -> String {
+    format!("row {row} is empty and is skipped, so later rows go a round early: {SIT_OUT}")
+}
+
+/// The empty rows that may stand for a reading. Some programs put one after every row, and many one under the header.
+fn gaps(lines: &[(usize, &str)], heading: usize, empty: &[(usize, bool)]) -> Vec<usize> {
+    let before = |index: usize| {
+        let from = empty.partition_point(|row| index > 0 && row.0 < lines[index - 1].0);
+        &empty[from..empty.partition_point(|row| row.0 < lines[index].0)]
+    };
+    let blanks = (heading.max(1)..lines.len())
+        .map(|index| before(index).iter().filter(|row| !row.1).count());
+    let after_the_last =
+        empty.len() - empty.partition_point(|row| row.0 < lines[lines.len() - 1].0);
+    let spacing = blanks
+        .clone()
+        .chain((blanks.len() == 1).then_some(after_the_last))
+        .min()
+        .unwrap_or(0);
+    let own = |index: usize| {
+        let (rows, is_first) = (before(index), index == heading);
+        let blanks = rows
+            .iter()
+            .skip(spacing)
+            .step_by(spacing + 1)
+            .filter(move |row| !row.1 && !is_first);
+        // A row of commas above the header is part of the sheet's title.
+        let mut rows: Vec<usize> = rows
+            .iter()
+            .filter(|row| row.1)
+            .chain(blanks)
+            .map(|row| row.0)
+            .collect();
+        rows.sort_unstable();
+        rows
+    };
+    (heading..lines.len()).flat_map(own).collect()
+}
+
+fn value(line: &Line, place: usize, count: usize) -> Parsed<f64> {
+    let text = line.cell(place);
+    let problem = match number(text) {
+        Some(value) if value.is_finite() => return Ok(value),
+        Some(_) => format!("{text:?} is not finite"),
+        None if text.is_empty() => {
+            format!("the cell is empty, and every row needs a number in each of {count} columns")
+        }
+        None => format!(
+            "{:?} is not a number; --columns can leave a column out",
+            text.chars().take(40).collect::<String>()
+        ),
+    };
+    Err(cell_error(line.number, place + 1, problem))
 }
 
 /// Whether lines such as `0,5` are one column with decimal commas.
-fn commas_are_decimal(
-    lines: &[Line],
-    heading: usize,
-    columns: Option<usize>,
-) -> Result<bool, TableError> {
+fn commas_are_decimal(sheet: &Sheet, options: &ValueOptions) -> Parsed<bool> {
     let is_digits = |cell: &str| !cell.is_empty() && cell.bytes().all(|byte| byte.is_ascii_digit());
-    let could_be_one = |line: &Line| match &line.cells[..] {
+    let could_be_one = |line: Line| match &line.cells[..] {
         [whole] => is_digits(whole.trim_start_matches('-')),
         [whole, fraction] => {
             is_digits(whole.trim_start_matches('-'))
@@ -235,20 +179,25 @@ fn commas_are_decimal(
         }
         _ => false,
     };
-    let data = &lines[heading..];
+    let [heading, _] = sheet.top(options, &mut Vec::new());
+    let data = sheet.from(heading.len());
     let Some(example) = data
-        .iter()
-        .find(|line| line.cells.len() == 2)
-        .filter(|_| data.iter().all(could_be_one))
+        .clone()
+        .all(could_be_one)
+        .then(|| data.clone().find(|line| line.cells.len() == 2))
+        .flatten()
     else {
         return Ok(false);
     };
-    match columns.or(heading
-        .checked_sub(1)
-        .map(|header| lines[header].cells.len())
-        .filter(|&names| names == 2))
-    {
-        Some(columns) => Ok(columns == 1),
+    match options.row_length {
+        _ if heading.last().is_some_and(|names| {
+            names.cells.len() == 2 && (options.row_length != Some(1) || names.cell(0).is_empty())
+        }) =>
+        {
+            Ok(false)
+        }
+        Some(length) => Ok(length == 1 && options.columns.is_none()),
+        None if options.columns.is_some() => Ok(false),
         None => Err(cell_error(
             example.number,
             1,
@@ -261,36 +210,33 @@ fn commas_are_decimal(
 }
 
 /// Refuses commas that may group thousands, which would be read a thousand times too small.
-fn check_decimal_marks(data: &[Line], delimiter: u8) -> Result<(), TableError> {
-    let cells = || {
-        data.iter().flat_map(|line| {
-            (1..)
-                .zip(&line.cells)
-                .map(move |(column, cell)| (line.number, column, cell))
-        })
-    };
-    let with_commas = || cells().filter(|(.., cell)| cell.contains(',') && number(cell).is_some());
-    let could_group = |cell: &str| {
-        cell.split_once(',').is_some_and(|(whole, rest)| {
-            rest.len() == 3 && !whole.trim_start_matches('-').starts_with('0')
-        })
-    };
-    let has_points = cells().any(|(.., cell)| cell.contains('.'));
-    match with_commas().next() {
-        Some((row, column, cell))
-            if has_points
-                || (delimiter != b';' && with_commas().all(|(.., cell)| could_group(cell))) =>
-        {
-            Err(cell_error(
-                row,
-                column,
-                format!(
-                    "the comma in {cell:?} could mark decimals or thousands: use one decimal mark and no grouping"
-                ),
-            ))
+fn check_decimal_marks<'a>(
+    data: impl Iterator<Item = Line<'a>>,
+    places: &[usize],
+    delimiter: u8,
+) -> Parsed<()> {
+    let (mut first, mut has_points, mut could_all_group) = (None, false, delimiter != b';');
+    for line in data {
+        for (place, cell) in places.iter().map(|&place| (place, line.cell(place))) {
+            has_points |= cell.contains('.');
+            if let Some((whole, rest)) = cell.split_once(',').filter(|_| number(cell).is_some()) {
+                could_all_group &=
+                    rest.len() == 3 && !whole.trim_start_matches('-').starts_with('0');
+                first.get_or_insert_with(|| {
+                    let problem =
+                        "could mark decimals or thousands: use one decimal mark and no grouping";
+                    cell_error(
+                        line.number,
+                        place + 1,
+                        format!("the comma in {cell:?} {problem}"),
+                    )
+                });
+            }
         }
-        _ => Ok(()),
     }
+    first
+        .filter(|_| has_points || could_all_group)
+        .map_or(Ok(()), Err)
 }
 
 #[cfg(test)]
@@ -298,9 +244,29 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::files::values::Header;
+
+    fn read(text: &str, options: &ValueOptions) -> (Parsed<Vec<Vec<f64>>>, String) {
+        let mut notes = Vec::new();
+        (
+            super::parse((1..).zip(text.lines()), options, &mut notes),
+            notes.join("\n"),
+        )
+    }
+
+    fn parse(text: &str, row_length: Option<usize>) -> Parsed<Vec<Vec<f64>>> {
+        read(
+            text,
+            &ValueOptions {
+                row_length,
+                ..ValueOptions::default()
+            },
+        )
+        .0
+    }
 
     fn error(text: &str) -> String {
-        parse(text, None, 1).unwrap_err().to_string()
+        parse(text, None).unwrap_err()
     }
 
     #[test]
@@ -320,12 +286,12 @@ mod tests {
     #[test]
     fn ambiguous_commas_are_never_guessed() {
         assert!(error("0,5\n0,25\n").contains("one number or two"));
-        assert_eq!(parse("0,5\n1\n", Some(1), 1).unwrap(), [[0.5], [1.0]]);
+        assert_eq!(parse("0,5\n1\n", Some(1)).unwrap(), [[0.5], [1.0]]);
         assert_eq!(
-            parse("0,5\n0,25\n", Some(2), 1).unwrap(),
+            parse("0,5\n0,25\n", Some(2)).unwrap(),
             [[0.0, 5.0], [0.0, 25.0]]
         );
-        assert_eq!(parse("a,b\n0,1\n", None, 1).unwrap(), [[0.0, 1.0]]);
+        assert_eq!(parse("a,b\n0,1\n", None).unwrap(), [[0.0, 1.0]]);
         assert!(error("\"1,234\",\"2,000\"\n").contains("decimals or thousands"));
         assert!(error("1.234;0,5\n").contains("decimals or thousands"));
     }
@@ -333,11 +299,136 @@ mod tests {
     #[test]
     fn a_header_that_pandas_numbered_is_not_data() {
         assert_eq!(
-            parse("0,1,2\n0.5,0.25,0.75\n", None, 1).unwrap(),
+            parse("0,1,2\n0.5,0.25,0.75\n", None).unwrap(),
             [[0.5, 0.25, 0.75]]
         );
-        assert_eq!(parse("0\n0.5\n", None, 1).unwrap(), [[0.0], [0.5]]);
-        assert_eq!(parse("0,1,2\n2,1,0\n", None, 1).unwrap().len(), 2);
+        assert_eq!(parse("0\n0.5\n", None).unwrap(), [[0.0], [0.5]]);
+        assert_eq!(parse("0,1,2\n2,1,0\n", None).unwrap().len(), 2);
+    }
+
+    #[test]
+    fn an_index_or_a_time_is_left_out_and_that_is_said() {
+        for text in [
+            ",a,b\n0,0.5,7\n1,0.25,8\n",
+            ",0,1\n4,0.5,7\n2,0.25,8\n",
+            "\"\",\"V1\",\"V2\"\n\"1\",0.5,7\n\"2\",0.25,8\n",
+            "\"V1\" \"V2\"\n\"1\" 0.5 7\n\"2\" 0.25 8\n",
+            "\"V1\" \"V2\"\n\"hall A\" 0.5 7\n\"hall B\" 0.25 8\n",
+            "Unnamed: 0,a,b\n0,0.5,7\n1,0.25,8\n",
+            "Time (s),a,b\ns,-,1/min\n0.00,0.5,7\n0.01,0.25,8\n",
+            "time,1,2\n10,0.5,7\n12,0.25,8\n",
+            "a;Date;b\n0,5;01.02.2026 10:00;7\n0,25;01.02.2026 10:01;8\n",
+            ",timestamp_ms,a,b\n0,1700000000000,np.float64(0.5),np.int64(7)\n1,1700000000100,0.25,8\n",
+        ] {
+            let (rows, notes) = read(text, &ValueOptions::default());
+            assert_eq!(rows.unwrap(), [[0.5, 7.0], [0.25, 8.0]], "{text}");
+            assert!(notes.contains("is left out; --columns"), "{text}");
+        }
+        assert_eq!(parse(",0\n0,5\n1,7\n", None).unwrap(), [[5.0], [7.0]]);
+    }
+
+    #[test]
+    fn a_column_that_only_sounds_like_one_is_sent_and_the_user_can_choose() {
+        for (text, is_doubted) in [
+            ("T,rh\n21.5,4\n21.7,5\n22.4,6\n", false),
+            ("time,b\n3.5,4\n1.5,5\n2.5,6\n", true),
+            ("0,4.0\n1,5.0\n2,6.0\n", true),
+        ] {
+            let (rows, notes) = read(text, &ValueOptions::default());
+            assert_eq!(
+                (rows.unwrap()[0].len(), notes.contains("--columns")),
+                (2, is_doubted),
+                "{text}"
+            );
+        }
+        let chosen = |list: &str| {
+            read(
+                "time,a,B\n0,1,2\n",
+                &ValueOptions {
+                    columns: list.parse().ok(),
+                    ..ValueOptions::default()
+                },
+            )
+            .0
+        };
+        assert_eq!(
+            ["b,time", "2-", "1-2"].map(|list| chosen(list).unwrap().concat()),
+            [[2.0, 0.0], [1.0, 2.0], [0.0, 1.0]]
+        );
+        assert!(
+            ["0", "4", "3-2", "c"]
+                .iter()
+                .all(|list| chosen(list).unwrap_err().contains("1 to 3"))
+        );
+    }
+
+    #[test]
+    fn numbers_above_whole_numbers_are_doubted_until_the_flag_settles_it() {
+        for (text, rows) in [
+            ("0,1,2\n2,2,0\n", 2),
+            ("0,1,2,3,4,5\n1,1,0,3,3,5\n", 1),
+            ("0,1,2,3,4,5\n5,4,3,2,1,0\n", 2),
+        ] {
+            for (header, rows) in [(None, rows), (Some(Header::Yes), 1), (Some(Header::No), 2)] {
+                let (found, notes) = read(
+                    text,
+                    &ValueOptions {
+                        header,
+                        ..ValueOptions::default()
+                    },
+                );
+                assert_eq!(
+                    (found.unwrap().len(), notes.contains("--header")),
+                    (rows, header.is_none()),
+                    "{text}"
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn an_empty_row_is_named_and_can_sit_its_round_out() {
+        let sit_out = ValueOptions {
+            empty_rows: Some(EmptyRows::SitOut),
+            ..ValueOptions::default()
+        };
+        let lengths = |text: &str| {
+            read(text, &sit_out)
+                .0
+                .unwrap()
+                .iter()
+                .map(Vec::len)
+                .collect::<Vec<_>>()
+        };
+        for (text, row, rounds) in [
+            ("a,b\n.1,.2\n,\n.3,.4\n", 3, &[2, 0, 2][..]),
+            ("a,b\n,\n.1,.2\n", 2, &[0, 2]),
+            (".1\n\n.3\n.4\n", 2, &[1, 0, 1, 1]),
+            (".1\n\n.3\n", 2, &[1, 0, 1]),
+            (".1\n\n.2\n\n\n\n.4\n\n", 5, &[1, 1, 0, 1]),
+        ] {
+            assert!(
+                read(text, &ValueOptions::default())
+                    .1
+                    .starts_with(&format!("row {row} is empty")),
+                "{text}"
+            );
+            assert_eq!(lengths(text), rounds, "{text}");
+        }
+        assert_eq!(
+            lengths(",a,b\n0,.1,.2\n1,,\n2,NaN,NA\n3,.3,.4\n"),
+            [2, 0, 0, 2]
+        );
+        for text in [
+            "Title\n,\na,b\n\n.1,.2\n.3,.4\n,\n\n",
+            "a,b\n\n.1,.2\n\n.3,.4\n\n",
+        ] {
+            assert_eq!(
+                (read(text, &ValueOptions::default()).1, lengths(text)),
+                (String::new(), vec![2, 2]),
+                "{text}"
+            );
+        }
     }
 
     proptest! {
@@ -353,12 +444,12 @@ mod tests {
             let line = |row: &Vec<f64>| row.iter().map(|value| format!("{quote}{}{quote}", format!("{value:?}").replace('.', point))).collect::<Vec<_>>().join(delimiter) + ending;
             let header = if has_header { ["x1", "x2", "x3"].join(delimiter) + "\n" } else { String::new() };
             prop_assume!(quote.is_empty() || !delimiter.contains(' '));
-            prop_assert_eq!(parse(&format!("{title}{header}{}", rows.iter().map(line).collect::<String>()), None, 1).unwrap(), rows);
+            prop_assert_eq!(parse(&format!("{title}{header}{}", rows.iter().map(line).collect::<String>()), None).unwrap(), rows);
         }
 
         #[test]
         fn any_text_gives_a_rectangle_of_finite_numbers_or_an_error(text in "[-0-9.,;e\t \n\"#a−|]{0,40}") {
-            if let Ok(rows) = parse(&text, None, 1) {
+            if let Ok(rows) = parse(&text, None) {
                 prop_assert!(rows.iter().all(|row| row.len() == rows[0].len() && row.iter().all(|value| value.is_finite())));
             }
         }

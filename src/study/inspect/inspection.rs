@@ -34,7 +34,7 @@ pub fn inspect(
     replay: Replay,
     mut settings: Settings,
     mut progress: impl FnMut(&Chunk) + Send + 'static,
-    started: impl FnOnce(&Stop) -> Result<()>,
+    started: impl FnOnce(&[Stop]) -> Result<()>,
 ) -> Result<Inspection> {
     let capture = &replay.capture;
     let (antennas, sample_rate_hz) = (
@@ -88,7 +88,7 @@ pub fn inspect(
             .unwrap_or_else(PoisonError::into_inner)
             .add(chunk)
     })?;
-    started(&rounds.stop_handle())?;
+    started(&rounds.hurried_stop())?;
     let mut tally = RoundTally::default();
     for round in rounds {
         match round {

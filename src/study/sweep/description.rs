@@ -8,6 +8,7 @@ use serde_json::Value;
 
 use crate::channel::air::DECIBELS;
 use crate::channel::symbol_level;
+use crate::choices::choices;
 use crate::error::check_range;
 use crate::files::config::{self, Config, Layer, READY_SWEEPS};
 use crate::scheme::centroids::Centroids;
@@ -48,16 +49,16 @@ pub enum Plot {
     AirTime,
 }
 
-/// What stands between the devices and the server.
-#[derive(Debug, Clone, Copy, PartialEq, Default, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Link {
-    #[default]
-    Air,
-    /// The paper's baseline: perfect hardening, and only the noise.
-    Ideal,
-    /// The earlier MD-AirComp: each device inverts its own estimate of its channel to one antenna.
-    PreEqualized,
+choices! {
+    /// What stands between the devices and the server.
+    pub enum Link = Air {
+        /// The simulated air.
+        Air = "air",
+        /// The paper's baseline: perfect hardening, and only the noise.
+        Ideal = "ideal",
+        /// The earlier MD-AirComp: each device inverts its own estimate of its channel to one antenna.
+        PreEqualized = "pre-equalized",
+    }
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]

@@ -8,4 +8,4 @@ mod run;
 mod trials;
 
 pub use description::Sweep;
-pub use run::Shard;
+pub use run::{INTERRUPTED, Shard};

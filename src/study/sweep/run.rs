@@ -17,6 +17,8 @@ use super::trials::{self, Totals};
 use crate::error::InFile;
 use crate::{Error, Overwrite, Result, Stop, progress};
 
+pub const INTERRUPTED: &str = "interrupted: the same command resumes the sweep";
+
 /// One of `count` equal parts of a sweep, counted from 1.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Shard {
@@ -118,9 +120,7 @@ impl Sweep {
                     })
             })?;
         if stop.is_requested() {
-            Err(Error::failure(
-                "interrupted: the same command resumes the sweep",
-            ))
+            Err(Error::failure(INTERRUPTED))
         } else {
             Ok(())
         }

@@ -1,0 +1,7 @@
+//! SigMF recordings, collections and archives.
+
+mod lenient;
+pub mod metadata;
+pub mod open;
+mod segments;
+pub mod writer;
