@@ -35,6 +35,11 @@ pub fn correlate(a: &[Row], b: &[Row]) -> Row {
     arch().dispatch(Correlate { a, b })
 }
 
+/// For each of `filters`, [`correlate`] of every symbol with it. A symbol stays in the cache while the filters pass by.
+pub fn correlate_each(symbols: &[Row], filters: &[&[Row]]) -> Vec<Vec<Row>> {
+    arch().dispatch(CorrelateEach { symbols, filters })
+}
+
 /// `Σ a · b*` over all rows and subcarriers, for three a at once, which share the loads of b.
 pub fn inner_products(a: [&[Row]; 3], b: &[Row]) -> [Complex32; 3] {
     arch().dispatch(InnerProducts {
@@ -146,6 +151,33 @@ impl WithSimd for Correlate<'_> {
             }
         }
         sum
+    }
+}
+
+struct CorrelateEach<'a> {
+    symbols: &'a [Row],
+    filters: &'a [&'a [Row]],
+}
+
+impl WithSimd for CorrelateEach<'_> {
+    type Output = Vec<Vec<Row>>;
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) -> Self::Output {
+        let symbols = self
+            .symbols
+            .chunks_exact(self.filters.first().map_or(1, |filter| filter.len()));
+        let mut outputs: Self::Output = self
+            .filters
+            .iter()
+            .map(|_| Vec::with_capacity(symbols.len()))
+            .collect();
+        for a in symbols {
+            for (output, &b) in outputs.iter_mut().zip(self.filters) {
+                output.push(Correlate { a, b }.with_simd(simd));
+            }
+        }
+        outputs
     }
 }
 
@@ -267,6 +299,8 @@ mod tests {
                 let correlation = arch.dispatch(Correlate { a: &a, b: &b });
                 let products = arch.dispatch(InnerProducts { a: [&b, &a, &b], b: &b });
                 prop_assert!((products[1] - correlation.sum()).norm() < 1e-3 && (products[2] - energy(&b).sum()).norm() < 1e-2);
+                let each = arch.dispatch(CorrelateEach { symbols: &[&b[..], &a[..]].concat(), filters: &[&a, &b] });
+                prop_assert_eq!(each[1][1], correlation);
                 let mut scaled = a.clone();
                 arch.dispatch(AddScaled { target: &mut scaled, scale: &a[0], source: &b });
                 let mut combined = a.clone();

@@ -3,6 +3,7 @@
 use std::f64::consts::TAU;
 use std::fmt;
 use std::ops::RangeInclusive;
+use std::sync::OnceLock;
 
 use ndarray::{Array2, ArrayView2, ShapeBuilder};
 use num_complex::{Complex32, Complex64};
@@ -87,6 +88,7 @@ pub struct Codebook {
     synthesis: Array2<f32>,
     /// Its transpose, which gives Re(Pᴴy).
     analysis: Array2<f32>,
+    least_squared_distance: OnceLock<f32>,
 }
 
 impl Codebook {
@@ -133,6 +135,7 @@ impl Codebook {
             entries,
             synthesis,
             analysis,
+            least_squared_distance: OnceLock::new(),
         }
     }
 
@@ -158,6 +161,19 @@ impl Codebook {
 
     pub(crate) fn codeword(&self, level: usize) -> &[Complex32] {
         &self.entries[level * self.length()..][..self.length()]
+    }
+
+    /// Between any two codewords.
+    pub(crate) fn least_squared_distance(&self) -> f32 {
+        *self.least_squared_distance.get_or_init(|| {
+            let products = self.analysis.dot(&self.synthesis);
+            let others = products
+                .indexed_iter()
+                .filter(|((row, column), _)| row != column);
+            others
+                .map(|(_, product)| (2.0 - 2.0 * product).max(0.0))
+                .fold(f32::MAX, f32::min)
+        })
     }
 
     /// P as a real 2L × Q matrix.

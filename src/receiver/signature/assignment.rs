@@ -6,9 +6,9 @@
 use num_complex::Complex32;
 
 use super::model::{Signature, turned};
-use crate::dsp::kernels::{add_combination, correlate, energy};
+use crate::dsp::kernels::{add_combination, correlate, correlate_each, energy};
 use crate::dsp::simd::vectorized;
-use crate::dsp::{CARRIERS, Grid, Lanes, Row};
+use crate::dsp::{CARRIERS, Grid, Lanes, Row, as_lanes_mut};
 use crate::scheme::codebook::Codebook;
 
 const MOST_SWEEPS: usize = 6;
@@ -27,7 +27,7 @@ pub struct Problem<'a> {
     pub drift: Vec<Vec<Complex32>>,
     /// Each codeword's energy under the weights.
     pub energies: Vec<f32>,
-    received_energy: Lanes,
+    pub received_energy: Lanes,
 }
 
 /// A codeword for each device on each subcarrier.
@@ -67,12 +67,10 @@ impl<'a> Problem<'a> {
                 overlap[j * count + k] = overlap[k * count + j].conj();
             }
         }
-        let matched = |signature: &Signature| {
-            grid.symbols()
-                .skip(1)
-                .map(|symbol| correlate(symbol, &signature.channel))
-                .collect()
-        };
+        let channels: Vec<&[Row]> = signatures
+            .iter()
+            .map(|signature| &signature.channel[..])
+            .collect();
         let drift = |signature: &Signature| {
             signature.drift(weights)[1..]
                 .iter()
@@ -90,7 +88,7 @@ impl<'a> Problem<'a> {
             codebook,
             grid,
             signatures,
-            matched: signatures.iter().map(matched).collect(),
+            matched: correlate_each(grid.after_first(), &channels),
             overlap,
             drift: signatures.iter().map(drift).collect(),
             energies: (0..codebook.levels())
@@ -163,10 +161,38 @@ impl<'a> Problem<'a> {
             }
         }
         let previous = assignment.levels[device];
+        if previous[0] < 0.0 {
+            assignment.levels[device] = levels;
+            self.send(levels, device, &mut assignment.sent[device]);
+            return true;
+        }
         for lane in (0..CARRIERS).filter(|&lane| levels[lane] != previous[lane]) {
             self.set(assignment, device, lane, levels[lane] as usize);
         }
         levels != previous
+    }
+
+    /// As [`Self::set`] on every lane, with the products in vectors.
+    fn send(&self, levels: Lanes, device: usize, sent: &mut [Row]) {
+        let (matrix, levels) = (
+            self.codebook.real_matrix(),
+            levels.0.map(|level| level as usize),
+        );
+        for (lanes, entries) in as_lanes_mut(sent).iter_mut().zip(matrix.rows()) {
+            let entries = entries
+                .to_slice()
+                .expect("matrices are built in row-major order");
+            lanes
+                .0
+                .iter_mut()
+                .zip(&levels)
+                .for_each(|(lane, &level)| *lane = entries[level]);
+        }
+        vectorized! {
+            for (row, &drift) in sent.iter_mut().zip(&self.drift[device]) {
+                *row = *row * drift;
+            }
+        }
     }
 
     pub fn set(&self, assignment: &mut Assignment, device: usize, lane: usize, level: usize) {

@@ -352,14 +352,18 @@ impl Whitener {
     }
 
     pub fn apply(&self, grid: &Grid) -> Grid {
-        let mut grid = grid.clone();
-        for symbol in grid.symbols_mut() {
+        let mut rows = Vec::with_capacity(grid.rows().len());
+        for received in grid.symbols() {
+            // A symbol at a time, so that it is scaled while it is in the cache.
+            let start = rows.len();
+            rows.extend_from_slice(received);
+            let symbol = &mut rows[start..];
             for (null, gains) in &self.steps {
                 null.iter().for_each(|null| null.apply(symbol));
                 scale_antennas(symbol, gains);
             }
         }
-        grid
+        Grid::new(grid.antennas(), rows)
     }
 }
 

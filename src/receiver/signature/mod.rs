@@ -2,11 +2,12 @@
 //!
 //! `search` finds the channels in the training. `tracker` then gives each a codeword per slot, and
 //! refits the channels to its own decisions from block to block. What either leaves unexplained
-//! shows `disturbance` the interference, which is then rejected.
+//! shows `disturbance` the interference, which is then rejected. Where the air is `clear`, a block needs none of that.
 
 mod alternatives;
 mod assignment;
 mod candidates;
+mod clear;
 mod disturbance;
 mod model;
 mod propagation;

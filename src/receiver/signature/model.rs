@@ -5,12 +5,16 @@ use num_complex::Complex32;
 use crate::dsp::kernels::{add_scaled, correlate, energy};
 use crate::dsp::simd::vectorized;
 use crate::dsp::smoother::Smoother;
-use crate::dsp::{Grid, Row, polynomial};
+use crate::dsp::{Grid, Lanes, Row, polynomial};
 
 /// A radio's own distortion lies 25 dB or more below its signal.
 const DISTORTION_SHARE: f32 = 0.003;
 /// The noise is itself an estimate, and the channels' errors add to it.
 const NOISE_MARGIN: f32 = 1.3;
+/// A block that leaves less than this, in units of the noise, has nothing to show a review.
+pub const QUIET_POWER: f32 = 1.15;
+/// So much of a block's phase error is put down to the carrier offset.
+const OFFSET_GAIN: f32 = 0.5;
 /// A channel that changes by this share of its energy within a block could not be decoded.
 const STRAY_SHARE: f32 = 0.1;
 /// Two estimates from a dozen symbols each differ by a third of this in each fitted term.
@@ -66,6 +70,22 @@ impl Signature {
             .collect();
     }
 
+    /// Corrects its phases and its offset by what a block showed, and gives the correction of each phase.
+    pub fn follow(&mut self, gains: &SymbolGains) -> Vec<f32> {
+        let errors = gains.phase_errors(1);
+        let (first, last, count) = (errors[0], errors[errors.len() - 1], errors.len() as f32);
+        self.radians_per_symbol += if first == last {
+            OFFSET_GAIN * last / count
+        } else {
+            (last - first) / (count - 1.0)
+        };
+        self.phases
+            .iter_mut()
+            .zip(&errors)
+            .for_each(|(phase, error)| *phase += error);
+        errors
+    }
+
     /// Takes `raw`, a noisy estimate of the channel, through a smoother fitted to it.
     pub fn smoothed(&mut self, mut raw: Vec<Row>) -> Vec<Row> {
         self.smoother = Smoother::least_squares(&raw);
@@ -75,6 +95,7 @@ impl Signature {
 }
 
 /// How a device's signal in each symbol compares with `sent` through `channel`.
+#[derive(Default)]
 pub struct SymbolGains {
     /// 1 where it is as expected.
     pub gains: Vec<Complex32>,
@@ -85,16 +106,20 @@ pub struct SymbolGains {
 impl SymbolGains {
     /// `residual` is what is left once that has been taken out.
     pub fn measure(residual: &Grid, sent: &[Row], channel: &[Row]) -> Self {
-        let channel_energy = energy(channel);
-        let measure = |(symbol, sent): (&[Row], &Row)| {
-            let matched = correlate(symbol, channel);
-            vectorized! {
-                let precision = (channel_energy * sent.power()).sum().max(f32::MIN_POSITIVE);
-                (1.0 + (matched * sent.conj()).sum() / precision, precision)
-            }
-        };
-        let (gains, precisions) = residual.symbols().zip(sent).map(measure).unzip();
-        Self { gains, precisions }
+        let (mut gains, channel_energy) = (Self::default(), energy(channel));
+        for (symbol, sent) in residual.symbols().zip(sent) {
+            gains.add(&correlate(symbol, channel), sent, &channel_energy);
+        }
+        gains
+    }
+
+    /// Adds a symbol, from its residual as the device's matched filter gives it.
+    pub fn add(&mut self, matched: &Row, sent: &Row, channel_energy: &Lanes) {
+        vectorized! {
+            let precision = (*channel_energy * sent.power()).sum().max(f32::MIN_POSITIVE);
+            self.gains.push(1.0 + (*matched * sent.conj()).sum() / precision);
+            self.precisions.push(precision);
+        }
     }
 
     /// The phases to add. An oscillator that is pulled at the start of a burst needs a curve.
@@ -129,13 +154,13 @@ pub fn tolerable_residual<'a>(signatures: impl IntoIterator<Item = &'a Signature
 }
 
 pub fn turned(symbols: &[Row], phasors: &[Complex32]) -> Vec<Row> {
-    let mut symbols = symbols.to_vec();
+    let mut turned = Vec::with_capacity(symbols.len());
     vectorized! {
-        for (symbol, &phasor) in symbols.iter_mut().zip(phasors) {
-            *symbol = *symbol * phasor;
+        for (&symbol, &phasor) in symbols.iter().zip(phasors) {
+            turned.push(symbol * phasor);
         }
     }
-    symbols
+    turned
 }
 
 /// Adds `sign` times what the array receives when `sent` passes through `channel`.

@@ -18,8 +18,6 @@ const GONE_GAIN: f32 = 0.35;
 const GONE_DEVIATIONS: f32 = 8.0;
 /// A channel moves at least this far towards each block's estimate, so that it follows slow fading.
 const LEAST_TRACKING_GAIN: f32 = 0.3;
-/// So much of a block's phase error is put down to the carrier offset.
-const OFFSET_GAIN: f32 = 0.5;
 /// That holds for a block of the default length. A shorter one says less.
 const FULL_BLOCK_ENERGY: f32 = 26.0;
 
@@ -171,19 +169,11 @@ impl Review {
     pub fn refit(&mut self, signatures: &mut [Signature]) {
         let noise = self.residual_power().max(1.0);
         for (signature, sent) in signatures.iter_mut().zip(&mut self.sent) {
-            let errors =
-                SymbolGains::measure(&self.residual, sent, &signature.channel).phase_errors(1);
-            let (first, last, count) = (errors[0], errors[errors.len() - 1], errors.len() as f32);
-            signature.radians_per_symbol += if first == last {
-                OFFSET_GAIN * last / count
-            } else {
-                (last - first) / (count - 1.0)
-            };
-            signature
-                .phases
-                .iter_mut()
-                .zip(&errors)
-                .for_each(|(phase, error)| *phase += error);
+            let errors = signature.follow(&SymbolGains::measure(
+                &self.residual,
+                sent,
+                &signature.channel,
+            ));
             let before = std::mem::replace(
                 sent,
                 turned(

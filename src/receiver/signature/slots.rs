@@ -3,7 +3,7 @@
 use super::alternatives::{Alternative, alternatives};
 use super::assignment::{Assignment, Fit, Problem, Scores};
 use super::disturbance::noise_ceiling;
-use super::propagation::{Beliefs, linear_start, normalized, propagate};
+use super::propagation::{Beliefs, normalized, propagate};
 use crate::dsp::simd::vectorized;
 use crate::dsp::{CARRIERS, Lanes, median};
 use crate::receiver::trust::loss::{ExpectedLoss, Loss};
@@ -50,12 +50,8 @@ pub struct Expectation {
 }
 
 impl Slots {
-    /// By linear separation and then single moves, which settles nearly all slots unless antennas are scarce.
-    pub fn decode(problem: &Problem) -> Self {
-        Self::from(problem, linear_start(problem, Lanes::splat(1.0)))
-    }
-
-    fn from(problem: &Problem, mut assignment: Assignment) -> Self {
+    /// By single moves from a linear separation, which settles nearly all slots unless antennas are scarce.
+    pub fn from(problem: &Problem, mut assignment: Assignment) -> Self {
         let scores = problem.descend(&mut assignment);
         Self {
             fit: problem.fit(&assignment),

@@ -5,13 +5,15 @@ use std::f32::consts::TAU;
 use std::sync::Arc;
 
 use super::assignment::{Assignment, Problem};
+use super::clear::gains_if_clear;
 use super::disturbance;
-use super::model::{Signature, tolerable_residual};
+use super::model::{QUIET_POWER, Signature, tolerable_residual};
+use super::propagation::linear_start;
 use super::review::{Attempt, Review};
 use super::search::{Training, search};
 use super::slots::{Expectation, Slots};
 use crate::Result;
-use crate::dsp::{Lanes, median};
+use crate::dsp::{Grid, Lanes, median};
 use crate::phy::header::symbol_signs;
 use crate::phy::ofdm::{FFT_SIZE, SYMBOL};
 use crate::phy::symbols::{Opening, PerBurst, Place, Symbols};
@@ -23,18 +25,20 @@ use crate::receiver::settings::ReceiverSettings;
 use crate::receiver::trust::loss::Loss;
 use crate::scheme::codebook::{Codebook, PerCodebook};
 
+const NAME: &str = "signature";
 /// Times that a block which does not fit is decoded, each time with what the last showed of the air.
 const MOST_ATTEMPTS: usize = 5;
 /// A further attempt is made only if the refit took this share off the residual.
 const LEAST_PROGRESS: f32 = 0.03;
 /// With this share of the devices as good as on random levels, a refit has nothing to go by.
 const HOPELESS_SHARE: f32 = 0.05;
-/// A last block that leaves less than this, in units of the noise, has nothing to show a review.
-const QUIET_POWER: f32 = 1.15;
 /// Once all devices are accounted for, what is left cannot be another, and may be this share of the weakest.
 const ACCOUNTED_SHARE: f32 = 0.5;
 /// With this energy a codeword would be safe from noise, so it is the other devices that limit it.
 const AMPLE_CODEWORD_SNR: f32 = 30.0;
+
+/// The counts, the codewords behind them, and the mean power that those leave.
+type Answer = (Counts, Assignment, f32);
 
 pub struct SignatureReceiver {
     most_devices: usize,
@@ -112,15 +116,51 @@ impl Burst {
 
     fn decode(&mut self, codebook: &Codebook, block: &Symbols) -> Counts {
         let (place, count) = (&block.place, block.grid.symbol_count());
-        let signs: Vec<f32> = (place.first_symbol()..)
-            .take(count)
-            .map(symbol_signs(&place.opening.arrival.header))
-            .collect();
         self.training
             .signatures
             .iter_mut()
             .for_each(|signature| signature.advance(count));
-        let received = self.training.whitener.apply(&block.grid);
+        let (received, weights) = (self.training.whitener.apply(&block.grid), vec![1.0; count]);
+        let problem = Problem::new(codebook, &received, &self.training.signatures, &weights);
+        let start = linear_start(&problem, Lanes::splat(1.0));
+        let Some(gains) = gains_if_clear(&problem, &start) else {
+            let first = self.try_decode(&problem, start, place, false);
+            return self.decode_with_reviews(codebook, received, place, first);
+        };
+        for (signature, gains) in self
+            .training
+            .signatures
+            .iter_mut()
+            .zip(&gains)
+            .filter(|_| !place.is_last())
+        {
+            signature.follow(gains);
+        }
+        Counts {
+            receiver: NAME,
+            counts: start.counts(codebook.levels()),
+            devices: gains.len(),
+            risk: Lanes::ZERO,
+            variance: Lanes::ZERO,
+            limit: Cause::LowSnr,
+            failure: self.training.doubt,
+            findings: self.findings(place, &[], &[]),
+        }
+    }
+
+    /// Learns from what each answer leaves, and decodes again, until the block fits or nothing more is learnt.
+    fn decode_with_reviews(
+        &mut self,
+        codebook: &Codebook,
+        received: Grid,
+        place: &Place,
+        first: Answer,
+    ) -> Counts {
+        let (count, mut first) = (received.symbol_count(), Some(first));
+        let signs: Vec<f32> = (place.first_symbol()..)
+            .take(count)
+            .map(symbol_signs(&place.opening.arrival.header))
+            .collect();
         let signatures = self.training.signatures.clone();
         let mut attempt = Attempt {
             grid: received.clone(),
@@ -133,8 +173,20 @@ impl Burst {
         loop {
             number += 1;
             let is_thorough = number > 1;
-            let (mut counts, assignment, power) =
-                self.try_decode(codebook, &attempt, place, is_thorough);
+            let (mut counts, assignment, power) = first.take().unwrap_or_else(|| {
+                let problem = Problem::new(
+                    codebook,
+                    &attempt.grid,
+                    &attempt.signatures,
+                    &attempt.weights,
+                );
+                self.try_decode(
+                    &problem,
+                    linear_start(&problem, Lanes::splat(1.0)),
+                    place,
+                    true,
+                )
+            });
             let is_settled =
                 counts.mean_risk(place) <= place.format().tolerable_risk(counts.devices);
             if is_settled && !is_thorough && place.is_last() && power < QUIET_POWER {
@@ -203,29 +255,20 @@ impl Burst {
         }
     }
 
-    /// The counts, the codewords behind them, and the mean power that those leave.
     fn try_decode(
         &self,
-        codebook: &Codebook,
-        attempt: &Attempt,
+        problem: &Problem,
+        start: Assignment,
         place: &Place,
         is_thorough: bool,
-    ) -> (Counts, Assignment, f32) {
-        let (problem, devices) = (
-            Problem::new(
-                codebook,
-                &attempt.grid,
-                &attempt.signatures,
-                &attempt.weights,
-            ),
-            attempt.signatures.len(),
-        );
-        let weakest = attempt
+    ) -> Answer {
+        let devices = problem.devices();
+        let weakest = problem
             .signatures
             .iter()
             .map(Signature::snr)
             .fold(f32::INFINITY, f32::min);
-        let most_noise = tolerable_residual(&attempt.signatures)
+        let most_noise = tolerable_residual(problem.signatures)
             + if self.has_all {
                 ACCOUNTED_SHARE * weakest
             } else {
@@ -240,37 +283,37 @@ impl Burst {
             },
             Loss::new(&place.format(), devices),
         );
-        let mut slots = Slots::decode(&problem);
+        let mut slots = Slots::from(problem, start);
         if is_thorough {
-            let risk = slots.conclude(&problem, &expectation, &loss).1.risk;
+            let risk = slots.conclude(problem, &expectation, &loss).1.risk;
             let wanted = Lanes::from_fn(|lane| {
                 f32::from(lane < place.slots() && risk[lane] > loss.negligible_risk())
             });
             if wanted.sum() > 0.0 {
-                slots.propagate(&problem, &expectation, wanted);
+                slots.propagate(problem, &expectation, wanted);
             }
         }
-        let is_explained = slots.typical_power(&problem) <= most_noise;
+        let is_explained = slots.typical_power(problem) <= most_noise;
         if is_explained {
-            slots.explore(&problem);
+            slots.explore(problem);
         }
-        let (counts, expected) = slots.conclude(&problem, &expectation, &loss);
+        let (counts, expected) = slots.conclude(problem, &expectation, &loss);
         let (is_explained, is_ample) = (
-            slots.typical_power(&problem) <= most_noise,
+            slots.typical_power(problem) <= most_noise,
             weakest * problem.entries() as f32 > AMPLE_CODEWORD_SNR,
         );
-        let is_overloaded = devices > attempt.grid.antennas() && is_ample;
+        let is_overloaded = devices > problem.grid.antennas() && is_ample;
         let limit = match (
-            is_explained && slots.unexplained(&problem, &expectation).sum() == 0.0,
+            is_explained && slots.unexplained(problem, &expectation).sum() == 0.0,
             is_overloaded,
         ) {
             (true, true) => Cause::Overloaded,
-            (false, true) if devices > 2 * attempt.grid.antennas() => Cause::Overloaded,
+            (false, true) if devices > 2 * problem.grid.antennas() => Cause::Overloaded,
             (true, false) => Cause::LowSnr,
             (false, _) => Cause::Residual,
         };
         let counts = Counts {
-            receiver: "signature",
+            receiver: NAME,
             counts,
             devices,
             risk: expected.risk,
