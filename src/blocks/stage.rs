@@ -1,5 +1,7 @@
 //! The block that runs any one stage.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
 use futuresdr::runtime::dev::prelude::*;
 
 use super::queue::{Inlet, Outlet};
@@ -40,7 +42,7 @@ impl<S: Stage> Runner<S> {
                     (None, false)
                 }
                 None => match next() {
-                    Next::Item(input) => (self.stage.process(input, &mut outputs).err(), false),
+                    Next::Item(input) => (self.process(input, &mut outputs).err(), false),
                     Next::End(error) => (error.or(self.finish(&mut outputs).err()), true),
                     Next::Nothing => break,
                 },
@@ -54,6 +56,15 @@ impl<S: Stage> Runner<S> {
             }
         }
         false
+    }
+
+    /// A stage may hold a user's detector. If a block panicked, the flowgraph would wait for it for ever.
+    fn process(&mut self, input: S::Input, outputs: &mut Vec<S::Output>) -> crate::Result<()> {
+        catch_unwind(AssertUnwindSafe(|| self.stage.process(input, outputs))).unwrap_or_else(|_| {
+            Err(crate::Error::failure(
+                "a stage of the flowgraph panicked, as printed above",
+            ))
+        })
     }
 
     fn finish(&mut self, outputs: &mut Vec<S::Output>) -> crate::Result<()> {
@@ -133,6 +144,7 @@ mod tests {
         type Output = u32;
 
         fn process(&mut self, number: u32, output: &mut Vec<u32>) -> crate::Result<()> {
+            assert!(number != 7, "as a faulty stage would");
             output.push(number);
             Ok(())
         }
@@ -145,11 +157,11 @@ mod tests {
 
     #[test]
     fn a_stage_is_finished_once_whether_its_input_ends_or_its_consumer_stops() -> Result<()> {
-        for length in [3, u32::MAX] {
+        for (first, length) in [(0, 3), (8, u32::MAX)] {
             let (mut flowgraph, (witness, finishes), (sink, results)) =
                 (Flowgraph::new(), mpsc::channel(), Sink::new());
             let (source, stage) = (
-                Source::new((0..length).map(Ok)),
+                Source::new((first..length).map(Ok)),
                 StageBlock::of(Witness(witness)),
             );
             connect!(flowgraph, source > stage > sink);
@@ -161,6 +173,19 @@ mod tests {
             );
             assert_eq!(finishes.try_iter().count(), 1);
         }
+        Ok(())
+    }
+
+    #[test]
+    fn a_panic_ends_the_run_with_an_error() -> Result<()> {
+        let (mut flowgraph, (witness, _finishes), (sink, results)) =
+            (Flowgraph::new(), mpsc::channel(), Sink::new());
+        let (source, stage) = (Source::new((5..).map(Ok)), StageBlock::of(Witness(witness)));
+        connect!(flowgraph, source > stage > sink);
+        let results: Vec<_> = Running::start(flowgraph, results, Stop::default())?
+            .map(|number| number.ok())
+            .collect();
+        assert_eq!(results, [Some(5), Some(6), None]);
         Ok(())
     }
 }
