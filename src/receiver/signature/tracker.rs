@@ -5,7 +5,7 @@ use std::f32::consts::TAU;
 use std::sync::Arc;
 
 use super::assignment::{Assignment, Problem};
-use super::clear::gains_if_clear;
+use super::clear::{Margin, gains_if_clear, successive_start};
 use super::disturbance;
 use super::model::{QUIET_POWER, Signature, tolerable_residual};
 use super::propagation::linear_start;
@@ -122,8 +122,13 @@ impl Burst {
             .for_each(|signature| signature.advance(count));
         let (received, weights) = (self.training.whitener.apply(&block.grid), vec![1.0; count]);
         let problem = Problem::new(codebook, &received, &self.training.signatures, &weights);
-        let start = linear_start(&problem, Lanes::splat(1.0));
-        let Some(gains) = gains_if_clear(&problem, &start) else {
+        let margin = Margin::of(&problem);
+        let start = if margin.is_some() {
+            successive_start(&problem)
+        } else {
+            linear_start(&problem, Lanes::splat(1.0))
+        };
+        let Some(gains) = margin.and_then(|margin| gains_if_clear(&problem, &start, margin)) else {
             let first = self.try_decode(&problem, start, place, false);
             return self.decode_with_reviews(codebook, received, place, first);
         };
