@@ -83,6 +83,7 @@ def packed(name, mode):
 FORMS = {
     "appended": lambda x: appended("x.npy", [own.T for own in np.array_split(x, 7)]),
     "appended antennas": lambda x: appended("x.npy", x.T) + " --antennas 2",
+    "appended rows": lambda x: appended("x.npy", x.T[:, None]) + " --antennas 2",
     "npy called cf32": lambda x: appended("x.cf32", [x]),
     "buffers": lambda x: appended("x.npy", [buffers(x)]),
     "buffers of rows": lambda x: appended("x.npy", [buffers(x).transpose(0, 2, 1).copy()]),
@@ -112,6 +113,7 @@ FORMS = {
     "sigmf.gz": lambda x: packed("x.sigmf.gz", "w:gz"),
     "sigmf.xz": lambda x: packed("x.sigmf.xz", "w:xz"),
     "sigmf.zip": lambda x: packed("x.sigmf.zip", None),
+    "data.gz": lambda x: shutil.copy("run.sigmf-meta", write("x.sigmf-data.gz", gzip.compress(x.tobytes(), 1))[:8] + "meta"),
     "metadata called json": lambda x: shutil.copy("run.sigmf-meta", "run.sigmf-meta.json"),
     "no channel count": lambda x: save_sigmf("x", x, {"core:num_channels": None}) + " --antennas 2",
 }
@@ -232,6 +234,7 @@ def bomb():
         (lambda x: saved(scipy.io.wavfile.write, "x.wav", 10**6, x.real[:, 0]), 1, "audio or real-valued"),
         (lambda x: save_sigmf("x", x, {"core:datatype": "cf64_le"}), 1, "pass --format cf32_le"),
         (lambda x: save_sigmf("x", x, {"core:datatype": "ci16_le"}), 1, "pass --format cf32_le"),
+        (lambda x: save_sigmf("x", x, {"core:num_channels": 4}), 1, "pass --antennas 2"),
         (lambda x: save_sigmf("x", x, {"core:num_channels": None}), 1, "pass --antennas 2"),
         (lambda x: write("x.cf32", x.T) + f" {RAW}", 1, "pass --planar"),
         (lambda x: save_sigmf("x", x, {"core:num_channels": "two"}), 1, "core:num_channels"),

@@ -69,6 +69,36 @@ def test_antennas_are_lined_up_whatever_their_times_say(start, recorded, late, s
     assert words or done.stderr == ""
 
 
+def test_a_gap_of_one_round_between_parts_is_no_jitter(start, recorded):
+    run, samples = recorded
+    cut, resume = (run.rounds[number]["start_sample"] + 900 for number in (2, 3))
+    names = [
+        save_sigmf("a", samples[:cut], *PLACES["time"](0)),
+        save_sigmf("b", samples[resume:], *PLACES["time"](resume)),
+    ]
+    results = replay(start, names, 0, "has a gap").results
+    assert [own for own in results if own[1] != "lost"] == run.results[:2] + run.results[4:]
+
+
+@pytest.mark.parametrize("overlap", [1, 15_000])
+def test_parts_may_overlap_and_a_recording_may_be_named_twice(start, recorded, overlap):
+    run, samples = recorded
+    names = [save_sigmf("a", samples[: 10_000 + overlap]), save_sigmf("b", samples[10_000:], {"core:offset": 10_000})]
+    assert replay(start, [*names, "a.sigmf-data"]).results == run.results
+
+
+@pytest.mark.parametrize(("antennas", "snr_db"), [(8, 3), (16, 0)])
+@pytest.mark.parametrize("step_s", [731e-6, 0.01, 1])
+def test_sloppy_stamps_do_not_part_antennas_that_are_too_weak_to_answer_for_themselves(start, antennas, snr_db, step_s):
+    flags = f"--antennas {antennas} --snr-db {snr_db} --air impaired --devices 2 --rounds 6 --seed 5"
+    start(f"simulate {flags} --record run").finish()
+    samples = np.fromfile("run.sigmf-data", np.complex64).reshape(-1, antennas)
+    names = [
+        save_sigmf(f"{own}", samples[:, own], {}, {"core:datetime": stamp(own * step_s)}) for own in range(antennas)
+    ]
+    assert replay(start, names).results == replay(start, [*names, "--as-antennas"]).results
+
+
 def test_a_hosts_jitter_between_segments_is_no_gap(start, recorded):
     run, samples = recorded
     jitter_s = np.random.default_rng(1).uniform(0, 0.3, 100)
@@ -87,6 +117,8 @@ def test_files_that_are_not_one_array_get_a_message(start, recorded):
     replay(start, ["run", "other"], 1, "bursts of different devices")
     other = np.fromfile("other.sigmf-data", np.complex64)[::2]
     replay(start, [save_sigmf("a", samples[:, 0]), save_sigmf("b", other)], 0, "bursts of different devices")
+    both = np.c_[samples, np.fromfile("other.sigmf-data", np.complex64).reshape(-1, 2)]
+    replay(start, [save_sigmf(f"{own}", both[:, own]) for own in range(4)], 1, "bursts of different devices")
     np.save("values.npy", np.full((2, 48), 0.5))
     for seed in (1, 2):
         start(f"transmit --values values.npy --seed {seed} --output device{seed}").finish()

@@ -6,6 +6,7 @@ use super::sigmf::metadata::Metadata;
 use super::track::Track;
 
 /// Some antennas of an array, for some of the time.
+#[derive(Clone)]
 pub struct Part {
     pub name: PathBuf,
     pub tracks: Vec<Track>,

@@ -20,7 +20,7 @@ use crate::files::config::{self, Layer};
 use crate::phy::resampler::Resampler;
 use crate::scheme::centroids::Centroids;
 use crate::settings::SAMPLE_RATES_HZ;
-use crate::{Error, Result, Settings};
+use crate::{Error, Result, Settings, Status};
 
 /// Metadata that claims more rounds than fit at this length is not believed.
 const SMALLEST_ROUND_SAMPLES: u64 = 1000;
@@ -150,7 +150,7 @@ impl Replay {
         connect!(flowgraph, source > resampler > tuned > sync);
         let running = Running::start(flowgraph, results, stop.clone())?;
         Ok(Rounds::new(running, move |round| match round {
-            Some(round) => drop(first_track.take_if(|_| round.mean.is_some())),
+            Some(round) => drop(first_track.take_if(|_| round.status == Status::Ok)),
             None => {
                 let track = first_track.take().filter(|_| !stop.is_requested());
                 if let Some(advice) = track.and_then(|track| misreading(&track, swap_iq, tuning)) {

@@ -66,7 +66,7 @@ pub fn choose(
         _ if !options.arrays.is_empty() => options.arrays.iter().map(place).collect(),
         0 => Err(Error::in_file(
             path,
-            "holds no array of complex samples: save the IQ as complex numbers",
+            "holds no array of complex samples: save the IQ as complex numbers, in a variable of its own",
         )),
         1 => Ok(large),
         _ => Err(Error::setting(format!(
@@ -81,7 +81,7 @@ pub fn tracks(path: &Path, arrays: &[Array], antennas: Option<usize>) -> Result<
     let (first, antennas) = (&arrays[0], antennas.map(|antennas| antennas as u64));
     let is_alike = |array: &Array| array.shape == first.shape && array.datatype == first.datatype;
     if arrays.len() > 1
-        && first.shape.len() == 1
+        && first.shape.iter().filter(|&&length| length > 1).count() == 1
         && antennas == Some(arrays.len() as u64)
         && arrays.iter().all(is_alike)
     {

@@ -7,7 +7,7 @@ use serde_json::Value;
 use sha2::{Digest, Sha512};
 
 use super::{lenient, segments};
-use crate::capture::archive::Folder;
+use crate::capture::archive::{Folder, decompressed};
 use crate::capture::datatype::Datatype;
 use crate::capture::forms::raw;
 use crate::capture::options::CaptureOptions;
@@ -299,6 +299,15 @@ fn data_file(
         }
         None => conforming,
     };
+    let mut packed = ["gz", "xz"]
+        .into_iter()
+        .map(|ending| path.with_added_extension(ending));
+    if let Some(packed) = packed.find(|packed| !folder.holds(&path) && folder.holds(packed)) {
+        let file = folder.open(&packed)?;
+        return decompressed(&file, &file.head(8)?)?
+            .ok_or("is not compressed as its name says")
+            .in_file(&packed);
+    }
     if !folder.holds(&path) {
         let why = if is_metadata_only {
             ", as core:metadata_only says"

@@ -6,6 +6,7 @@ pub struct Line<'a> {
     /// As an editor counts.
     pub number: usize,
     pub cells: Vec<Cow<'a, str>>,
+    pub starts_quoted: bool,
 }
 
 impl<'a> Line<'a> {
@@ -34,7 +35,11 @@ impl<'a> Line<'a> {
         };
         // A last comma or an unused column of the sheet. A short row is still reported.
         while cells.pop_if(|cell| cell.is_empty()).is_some() {}
-        Self { number, cells }
+        Self {
+            number,
+            cells,
+            starts_quoted: text.starts_with('"'),
+        }
     }
 
     pub fn cell(&self, column: usize) -> &str {

@@ -1,36 +1,18 @@
 //! Which lines of a table are its heading, and which columns are values.
 
-use super::cells::{Line, is_data, number};
+use super::cells::{Line, is_data, is_missing, number};
 use super::options::{Header, Parsed, ValueOptions};
 
-/// The first word of a name that may stand for a row's place or time.
-const INDEX_WORDS: [&str; 23] = [
-    "",
-    "unnamed",
-    "index",
-    "idx",
-    "id",
-    "row",
-    "round",
-    "n",
-    "no",
-    "nr",
-    "sample",
-    "step",
-    "epoch",
-    "iteration",
-    "t",
-    "ts",
-    "time",
-    "timestamp",
-    "date",
-    "datetime",
-    "elapsed",
-    "seconds",
-    "utc",
-];
+/// Words that stand for a row's place or time, and those that go with them without changing that.
+const INDEX_WORDS: &str = "index idx id row record frame seq sequence counter round sample step epoch iteration unnamed \
+                           time timestamp date datetime elapsed second seconds millis micros utc";
+const SIDE_WORDS: &str =
+    "relative absolute unix local system stamp of in number no nr s sec ms us ns min h";
+/// These may as well be a temperature or a nitrogen level, so only lower case counts.
+const SHORT_NAMES: [&str; 5] = ["t", "ts", "n", "i", "#"];
 /// So many cells do not count up by chance, unless the rows are rankings.
 const TELLING_COUNT: usize = 6;
+const MOST_NOTES: usize = 8;
 /// Rows that are enough to tell a heading or an index by.
 pub const TELLING_ROWS: usize = 50;
 
@@ -49,30 +31,41 @@ pub fn heading(
     // A damaged first row of data must not pass for a heading.
     let is_wordy = |line: &Line| is_title(line) || !line.cells.iter().any(|cell| is_data(cell));
     let count = lines.iter().take_while(|line| is_wordy(line)).count();
-    let has_names = lines[..count]
+    let names = lines[..count]
         .iter()
-        .any(|line| line.cells.len() >= last.cells.len());
-    let Some((first, rest)) = lines[count..].split_first() else {
-        return count;
-    };
-    let is_heading = if has_names {
-        // Units, such as `s,-,1/min`.
-        let is_units = first.cells.iter().all(|cell| number(cell).is_none())
-            && first
-                .cells
-                .iter()
-                .any(|cell| cell == "-" || !(cell.is_empty() || is_data(cell)));
-        notes.extend(
-            is_units.then(|| format!("row {} is taken as units, and is not sent", first.number)),
-        );
-        is_units
-    } else {
-        header.map_or_else(
-            || is_numbered_heading(first, rest, notes),
-            |header| header == Header::Yes,
-        )
-    };
-    count + usize::from(is_heading)
+        .position(|line| line.cells.len() >= last.cells.len());
+    let has_no_number = |line: &Line| line.cells.iter().all(|cell| number(cell).is_none());
+    let count = count
+        + usize::from(lines[count..].split_first().is_some_and(|(first, rest)| {
+            match (names, header) {
+                // Units, such as `s,-,1/min`.
+                (Some(_), _) => {
+                    has_no_number(first)
+                        && first
+                            .cells
+                            .iter()
+                            .any(|cell| cell == "-" || !(cell.is_empty() || is_data(cell)))
+                }
+                (None, Some(header)) => header == Header::Yes,
+                // Names such as `400nm,500nm`.
+                (None, None) if has_no_number(first) && first.cells.len() > 1 => {
+                    !first.cells.iter().any(|cell| is_missing(cell))
+                        && rest.first().is_some_and(|next| !has_no_number(next))
+                }
+                (None, None) => is_numbered_heading(first, rest, notes),
+            }
+        }));
+    for line in lines[..count]
+        .iter()
+        .skip(names.map_or(count, |names| names + 1))
+        .take(3)
+    {
+        notes.push(format!(
+            "row {} is taken as part of the heading, such as its units, and is not sent",
+            line.number
+        ));
+    }
+    count
 }
 
 fn counts_up_from(cells: &[impl AsRef<str>], first: usize) -> bool {
@@ -123,76 +116,31 @@ pub fn chosen(
     notes: &mut Vec<String>,
 ) -> Parsed<Vec<usize>> {
     let column = |place: usize| data.iter().map(|line| line.cell(place)).collect::<Vec<_>>();
-    let is_count = |place: usize| (0..2).any(|start| counts_up_from(&column(place), start));
-    let is_words = |place: usize| {
-        column(place)
-            .iter()
-            .all(|cell| !cell.is_empty() && number(cell).is_none())
-    };
-    let mut names: Vec<&str> = Vec::new();
-    if let Some(line) = heading.iter().find(|line| line.cells.len() >= width) {
-        names.extend(line.cells.iter().map(AsRef::as_ref));
-    } else if let Some(line) = heading.last().filter(|line| line.cells.len() + 1 == width) {
-        // R's write.table names all columns but that of the rows' names.
-        let row_names = (width > 1 && (is_words(0) || is_count(0))).then_some("");
-        names.extend(row_names.into_iter().flat_map(|first| {
-            [first]
-                .into_iter()
-                .chain(line.cells.iter().map(AsRef::as_ref))
-        }));
-    }
+    let names = names(heading, data, width);
     if let Some(columns) = &options.columns {
         return columns.places(&names, width);
     }
     let mut places = Vec::new();
     for place in 0..width {
-        let name = names.get(place).map(|name| name.to_lowercase());
-        let word = name
-            .as_deref()
-            .and_then(|name| name.split(|letter: char| !letter.is_alphanumeric()).next());
-        let is_nameless = name.as_deref() == Some("");
-        let is_named_so = word.is_some_and(|word| {
-            INDEX_WORDS.contains(&word)
-                && (word.is_empty() == is_nameless || name.as_deref() == Some("#"))
-        });
-        let (label, advice) = (
-            names.get(place).filter(|name| !name.is_empty()),
-            "--columns chooses",
-        );
-        let label = format!(
-            "column {}{}",
-            place + 1,
-            label
-                .map(|name| format!(" ({name:.40})"))
-                .unwrap_or_default()
-        );
-        // A temperature is called T too.
-        let is_in_order = || match column(place)
-            .into_iter()
-            .map(number)
-            .collect::<Option<Vec<f64>>>()
-        {
-            Some(numbers) if word.is_some_and(|word| word.len() <= 2) => is_even(&numbers),
-            Some(numbers) => numbers.is_sorted(),
-            None => is_words(place),
+        let label = match names.get(place) {
+            None | Some(&"") => format!("column {}", place + 1),
+            Some(name) => format!("column {} ({name:.40})", place + 1),
         };
-        if width > 1
-            && is_named_so
-            && ((is_nameless && place == 0) || (!is_nameless && is_in_order()))
-        {
-            notes.push(format!(
-                "{label} is an index or a time, and is left out; {advice}"
-            ));
-            continue;
-        }
-        if width > 1
-            && place == 0
-            && ((is_named_so && word.is_some_and(|word| word.len() > 2))
-                || (data.len() >= 3 && is_count(0)))
-        {
-            notes.push(format!(
-                "{label} may be an index or a time, but is sent as values; {advice}"
-            ));
+        let is_nameless = names.len() > place && names[..=place].iter().all(|name| name.is_empty());
+        match role(names.get(place).copied(), place, || column(place)) {
+            _ if width == 1 => {}
+            role if is_nameless || role == Role::Index => {
+                notes.push(format!(
+                    "{label} is an index or a time, and is left out; --columns chooses"
+                ));
+                continue;
+            }
+            Role::Doubtful if notes.len() < MOST_NOTES => {
+                notes.push(format!(
+                    "{label} may be an index or a time, but is sent as values; --columns chooses"
+                ));
+            }
+            _ => {}
         }
         places.push(place);
     }
@@ -201,14 +149,94 @@ pub fn chosen(
         .ok_or_else(|| "has only an index and a time: --columns sends them".into())
 }
 
-/// Whether they rise in equal steps, from 0 or 1 if they are too few to show that.
-fn is_even(numbers: &[f64]) -> bool {
-    let steps: Vec<f64> = numbers.windows(2).map(|pair| pair[1] - pair[0]).collect();
-    steps
+/// Empty if there is no header.
+fn names<'a>(heading: &'a [Line], data: &[Line], width: usize) -> Vec<&'a str> {
+    let own = |line: &'a Line| line.cells.iter().map(AsRef::as_ref);
+    if let Some(line) = heading.iter().find(|line| line.cells.len() >= width) {
+        return own(line).collect();
+    }
+    // R's write.table names all columns but that of the rows' names.
+    let firsts: Vec<&str> = data.iter().map(|line| line.cell(0)).collect();
+    let is_quoted_number = |line: &Line| line.starts_quoted && line.cell(0).parse::<u64>().is_ok();
+    let has_row_names = is_words(&firsts) || is_count(&firsts) || data.iter().all(is_quoted_number);
+    let line = heading
+        .last()
+        .filter(|line| line.cells.len() + 1 == width && has_row_names);
+    line.into_iter()
+        .flat_map(|line| [""].into_iter().chain(own(line)))
+        .collect()
+}
+
+fn is_count(cells: &[&str]) -> bool {
+    (0..2).any(|start| counts_up_from(cells, start))
+}
+
+fn is_words(cells: &[&str]) -> bool {
+    cells
         .iter()
-        .all(|step| *step > 0.0 && (step / steps[0] - 1.0).abs() < 0.1)
-        && (steps.len() > 2
-            || numbers
-                .first()
-                .is_some_and(|first| [0.0, 1.0].contains(first)))
+        .all(|cell| !cell.is_empty() && number(cell).is_none())
+}
+
+#[derive(PartialEq)]
+enum Role {
+    Values,
+    Doubtful,
+    Index,
+}
+
+/// An index is named so, and is in order. Either alone is only a doubt.
+fn role<'a>(name: Option<&str>, place: usize, cells: impl Fn() -> Vec<&'a str>) -> Role {
+    let words = words(name.unwrap_or_default());
+    let is_in = |list: &str, word: &String| list.split_whitespace().any(|own| own == word);
+    let has_index_word = words.iter().any(|word| is_in(INDEX_WORDS, word));
+    let is_named_so = name
+        .is_some_and(|name| SHORT_NAMES.contains(&name) || name.starts_with("Unnamed: "))
+        || (has_index_word
+            && words
+                .iter()
+                .all(|word| is_in(INDEX_WORDS, word) || is_in(SIDE_WORDS, word)));
+    if !(is_named_so || has_index_word || place == 0) {
+        return Role::Values;
+    }
+    let cells = cells();
+    let numbers: Option<Vec<f64>> = cells.iter().map(|cell| number(cell)).collect();
+    let is_rising = |numbers: &Vec<f64>| {
+        numbers.is_sorted() && (numbers.len() == 1 || numbers.first() != numbers.last())
+    };
+    let is_in_order = numbers.as_ref().map_or_else(|| is_words(&cells), is_rising);
+    let is_even = |numbers: Vec<f64>| {
+        let mut steps = numbers
+            .windows(2)
+            .map(|pair| (pair[1] - pair[0]) / (numbers[1] - numbers[0]));
+        numbers.len() >= 3 && is_in_order && steps.all(|step| (step - 1.0).abs() < 1e-6)
+    };
+    if is_named_so && is_in_order {
+        Role::Index
+    } else if (has_index_word && (is_in_order || is_named_so))
+        || (place == 0 && numbers.is_some_and(is_even))
+    {
+        Role::Doubtful
+    } else {
+        Role::Values
+    }
+}
+
+/// In lower case, parted at punctuation and at each hump of `timeMs`.
+fn words(name: &str) -> Vec<String> {
+    let mut words = vec![String::new()];
+    for (before, letter) in std::iter::once(' ')
+        .chain(name.chars())
+        .zip(name.chars().take(100))
+    {
+        if !letter.is_alphanumeric() || (before.is_lowercase() && letter.is_uppercase()) {
+            words.push(String::new());
+        }
+        words
+            .last_mut()
+            .into_iter()
+            .filter(|_| letter.is_alphanumeric())
+            .for_each(|word| word.extend(letter.to_lowercase()));
+    }
+    words.retain(|word| !word.is_empty());
+    words
 }

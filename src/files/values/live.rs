@@ -25,6 +25,10 @@ impl LiveTable {
     /// `None` for a line that is no round.
     pub fn add(&mut self, number: usize, line: &str) -> Parsed<Option<Vec<f64>>> {
         match self.options.empty_rows {
+            _ if is_comment(line) && self.top.iter().all(|(_, text)| is_comment(text)) => {
+                self.top = vec![(number, line.into())];
+                return Ok(None);
+            }
             _ if is_comment(line) || (is_empty(line) && !self.has_begun) => return Ok(None),
             _ if !is_empty(line) => {}
             Some(choice) => return Ok((choice == EmptyRows::SitOut).then(Vec::new)),

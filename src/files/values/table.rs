@@ -6,6 +6,7 @@ use super::options::{EmptyRows, Parsed, ValueOptions, cell_error, check_size};
 
 /// Rows after these are not looked at for a heading.
 const MOST_HEADING_ROWS: usize = 1000;
+const MOST_COMMENT_BYTES: usize = 1 << 21;
 const MOST_EMPTY_ROWS_TOLD: usize = 5;
 const SIT_OUT: &str = "--empty-rows sit-out keeps the device silent in such a round";
 
@@ -45,11 +46,16 @@ pub fn parse<'a>(
     options: &ValueOptions,
     notes: &mut Vec<String>,
 ) -> Parsed<Vec<Vec<f64>>> {
-    let (mut lines, mut empty) = (Vec::new(), Vec::new());
-    for (number, text) in numbered.filter(|(_, text)| !is_comment(text)) {
-        match is_empty(text) {
-            true => empty.push((number, text.contains([',', ';']))),
-            false => lines.push((number, text)),
+    let (mut lines, mut empty, mut comment) = (Vec::new(), Vec::new(), None);
+    for (number, text) in numbered {
+        if is_comment(text) {
+            comment = Some((number, &text.trim_start()[1..]))
+                .filter(|_| lines.is_empty())
+                .or(comment);
+        } else if is_empty(text) {
+            empty.push((number, text.contains([',', ';', '\t'])));
+        } else {
+            lines.push((number, text));
         }
         check_size(lines.len().max(empty.len() / 2), 0)?;
     }
@@ -75,7 +81,19 @@ pub fn parse<'a>(
     let Some(width) = data.clone().map(|line| line.cells.len().max(1)).max() else {
         return Ok(Vec::new());
     };
-    let places = columns::chosen(&heading, &top, width, options, notes)?;
+    // np.savetxt writes its header as a comment.
+    let comment = comment.filter(|(_, text)| heading.is_empty() && text.len() < MOST_COMMENT_BYTES);
+    let names = comment.map(|(number, text)| Line::split(number, text, cells::delimiter(text)));
+    let names = names
+        .filter(|names| names.cells.len() == width)
+        .map(|names| [names]);
+    let places = columns::chosen(
+        names.as_ref().map_or(&heading[..], |names| names),
+        &top,
+        width,
+        options,
+        notes,
+    )?;
     check_decimal_marks(data.clone(), &places, sheet.delimiter)?;
     let sits_out = options.empty_rows == Some(EmptyRows::SitOut);
     let mut gaps = gaps(&sheet.lines, heading.len(), &empty)
@@ -316,6 +334,12 @@ mod tests {
             "\"V1\" \"V2\"\n\"hall A\" 0.5 7\n\"hall B\" 0.25 8\n",
             "Unnamed: 0,a,b\n0,0.5,7\n1,0.25,8\n",
             "Time (s),a,b\ns,-,1/min\n0.00,0.5,7\n0.01,0.25,8\n",
+            "# time,a,b\n0.00,0.5,7\n0.01,0.25,8\n",
+            "#,a,b\n10,0.5,7\n11,0.25,8\n",
+            "\"a\" \"b\"\n\"3\" 0.5 7\n\"9\" 0.25 8\n",
+            ",,a,b\n0,4,0.5,7\n0,2,0.25,8\n",
+            "Relative Time (s),SampleIndex,unix_time,timeMs,a,b\n1,10,5,3,0.5,7\n2,20,6,4,0.25,8\n",
+            "t,1st,2nd\n0.4,0.5,7\n0.52,0.25,8\n",
             "time,1,2\n10,0.5,7\n12,0.25,8\n",
             "a;Date;b\n0,5;01.02.2026 10:00;7\n0,25;01.02.2026 10:01;8\n",
             ",timestamp_ms,a,b\n0,1700000000000,np.float64(0.5),np.int64(7)\n1,1700000000100,0.25,8\n",
@@ -332,6 +356,7 @@ mod tests {
         for (text, is_doubted) in [
             ("T,rh\n21.5,4\n21.7,5\n22.4,6\n", false),
             ("time,b\n3.5,4\n1.5,5\n2.5,6\n", true),
+            ("sample_1,time_on_air\n0.5,4\n0.6,4\n", true),
             ("0,4.0\n1,5.0\n2,6.0\n", true),
         ] {
             let (rows, notes) = read(text, &ValueOptions::default());
@@ -360,6 +385,22 @@ mod tests {
                 .iter()
                 .all(|list| chosen(list).unwrap_err().contains("1 to 3"))
         );
+    }
+
+    #[test]
+    fn a_row_of_words_under_the_names_is_not_skipped_in_silence() {
+        for text in [
+            "a,b\nERR,ERR\n1.5,2\n",
+            "a\nn.a.\n1.5\n",
+            "a\tb\n\t\n1.5\t2\n",
+        ] {
+            assert!(
+                read(text, &ValueOptions::default())
+                    .1
+                    .starts_with("row 2 is "),
+                "{text}"
+            );
+        }
     }
 
     #[test]
