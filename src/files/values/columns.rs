@@ -5,9 +5,9 @@ use super::options::{Header, Parsed, ValueOptions};
 
 /// Words that stand for a row's place or time, and those that go with them without changing that.
 const INDEX_WORDS: &str = "index idx id row record frame seq sequence counter round sample step epoch iteration unnamed \
-                           time timestamp date datetime elapsed second seconds millis micros utc";
+                           time timestamp date datetime elapsed seconds millis micros utc";
 const SIDE_WORDS: &str =
-    "relative absolute unix local system stamp of in number no nr s sec ms us ns min h";
+    "relative absolute unix local system stamp of in number no nr s sec second ms us ns min h";
 /// These may as well be a temperature or a nitrogen level, so only lower case counts.
 const SHORT_NAMES: [&str; 5] = ["t", "ts", "n", "i", "#"];
 /// So many cells do not count up by chance, unless the rows are rankings.
