@@ -90,13 +90,15 @@ impl Aggregator {
             delay_samples: device.delay_samples,
             offset_hz: device.offset_cycles * rate_hz,
         });
+        // Unlike a setting, a user's own "LISTA" is not ours.
+        let built_in = |name: &str| Receiver::named(name).filter(|own| own.words().0 == name);
         let receiver = match tally.receivers[..] {
             [] => None,
-            [only] => Receiver::named(only),
+            [only] => built_in(only),
             _ => tally
                 .receivers
                 .iter()
-                .all(|name| Receiver::named(name).is_some())
+                .all(|name| built_in(name).is_some())
                 .then_some(Receiver::Auto),
         };
         let is_named = receiver.is_some() && tally.receivers.len() == 1;

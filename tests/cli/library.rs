@@ -163,7 +163,8 @@ impl Receive for Stubborn {
 
 #[test]
 fn a_detector_of_ones_own_is_run_and_tested_as_the_built_in_ones_are() -> Outcome {
-    let own = simulate(|settings| settings.use_detector("mine", || Rounded(MatchedFilter)))?;
+    let own =
+        simulate(|settings| settings.use_detector("Matched-Filter", || Rounded(MatchedFilter)))?;
     for (own, named) in own.iter().zip(simulate(|settings| {
         settings.receiver = Receiver::MatchedFilter
     })?) {
@@ -171,7 +172,7 @@ fn a_detector_of_ones_own_is_run_and_tested_as_the_built_in_ones_are() -> Outcom
             own.mean == named.mean
                 && own.status == Status::Ok
                 && own.receiver.is_none()
-                && own.receivers == ["mine"]
+                && own.receivers == ["Matched-Filter"]
         );
     }
     let wrong = simulate(|settings| settings.use_detector("stubborn", || Stubborn(32)))?;
