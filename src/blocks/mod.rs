@@ -12,6 +12,7 @@
 //! its own: blocks in the wrong order do not compile. `examples/own_detector.rs` wires a receiver.
 
 mod aggregator;
+mod batch_source;
 mod beacon;
 mod beacon_sync;
 mod broadcast;
@@ -32,6 +33,7 @@ mod stage;
 mod uplink_sync;
 
 pub use aggregator::Aggregator;
+pub(crate) use batch_source::BatchSource;
 pub use beacon::Beacon;
 pub use beacon_sync::BeaconSync;
 pub(crate) use broadcast::Broadcast;

@@ -5,21 +5,33 @@
 use futuresdr::runtime::dev::prelude::*;
 
 use super::queue::{Inlet, Outlet};
+use super::stage::StageBlock;
 use crate::phy::ofdm::SYMBOL;
+use crate::phy::preamble::burst_samples;
 use crate::phy::uplink_sync::Piece;
+use crate::scheme::format::Format;
 use crate::stage::Stage;
 
 /// The samples that may wait for one worker. The next can start only once a whole burst has been handed over.
 const MOST_WAITING_BYTES: usize = 16 << 20;
 const WAITING_PIECES: std::ops::RangeInclusive<usize> = 2..=32;
+/// Unread bursts go out together up to either of these, since a change of turn wakes every block after it.
+const TURN_BYTES: usize = 4 << 20;
+const TURN_BURSTS: usize = 8;
+const MOST_BATCHED_PIECES: usize = 64;
+/// Two turns, each with its handover, so that a quick worker does not wait for a slow one.
+const WAITING_OUTPUTS: usize = 4;
 
 #[derive(Block)]
 pub struct Dispatch {
     #[input]
     input: Inlet<Piece>,
     #[output]
-    outputs: Vec<Outlet<Option<Piece>>>,
+    outputs: Vec<Outlet<Option<Vec<Piece>>>>,
     turn: usize,
+    /// The bursts and their bytes that this turn has had.
+    load: (usize, usize),
+    batch: Vec<Piece>,
     most_waiting: usize,
 }
 
@@ -30,8 +42,34 @@ impl Dispatch {
             input: Inlet::default(),
             outputs,
             turn: 0,
+            load: (0, 0),
+            batch: Vec::new(),
             most_waiting: *WAITING_PIECES.start(),
         }
+    }
+
+    fn flush(&mut self) {
+        if !self.batch.is_empty() {
+            self.outputs[self.turn].push([Some(std::mem::take(&mut self.batch))]);
+        }
+    }
+
+    fn open_burst(&mut self, format: Format, antennas: usize, is_unread: bool) {
+        let bytes = |samples: usize| samples * antennas * size_of::<Complex32>();
+        if !is_unread || self.load.0 >= TURN_BURSTS || self.load.1 >= TURN_BYTES {
+            self.flush();
+            self.outputs[self.turn].push([None]);
+            (self.turn, self.load) = ((self.turn + 1) % self.outputs.len(), (0, 0));
+        }
+        self.load = (self.load.0 + 1, self.load.1 + bytes(burst_samples(&format)));
+        // Two bursts, so that a worker never waits between them, each with its opening and its handover.
+        let waiting = if is_unread {
+            2 * (format.blocks() / MOST_BATCHED_PIECES + 2)
+        } else {
+            (MOST_WAITING_BYTES / bytes(format.block_symbols() * SYMBOL))
+                .min(2 * (format.blocks() + 2))
+        };
+        self.most_waiting = waiting.clamp(*WAITING_PIECES.start(), *WAITING_PIECES.end());
     }
 }
 
@@ -45,22 +83,24 @@ impl Kernel for Dispatch {
         while self.outputs[self.turn].waiting() < self.most_waiting
             && let Some(piece) = self.input.pop()
         {
-            if let Piece::Opening {
-                arrival, samples, ..
-            } = &piece
-            {
-                let format = arrival.header.format;
-                let block_bytes =
-                    format.block_symbols() * SYMBOL * samples.antennas() * size_of::<Complex32>();
-                // Two bursts, so that a worker never waits between them, each with its opening and its handover.
-                let pieces = (MOST_WAITING_BYTES / block_bytes).min(2 * (format.blocks() + 2));
-                self.most_waiting = pieces.clamp(*WAITING_PIECES.start(), *WAITING_PIECES.end());
-                self.outputs[self.turn].push([None]);
-                self.turn = (self.turn + 1) % self.outputs.len();
+            match &piece {
+                Piece::Opening {
+                    arrival, samples, ..
+                } => self.open_burst(arrival.header.format, samples.antennas(), false),
+                Piece::Unread(unread) if unread.index == 0 => {
+                    self.open_burst(unread.arrival.header.format, unread.antennas(), true)
+                }
+                _ => {}
             }
-            self.outputs[self.turn].push([Some(piece)]);
+            // Samples in memory may be live, and must not wait.
+            let can_wait = matches!(piece, Piece::Unread(_));
+            self.batch.push(piece);
+            if !can_wait || self.batch.len() == MOST_BATCHED_PIECES {
+                self.flush();
+            }
         }
         if self.input.has_ended() {
+            self.flush();
             self.outputs[self.turn].fail(self.input.take_error());
             io.finished = true;
         }
@@ -68,26 +108,37 @@ impl Kernel for Dispatch {
     }
 }
 
-/// A worker's stage, which passes the handovers on.
-pub struct Relay<S>(pub S);
+/// A worker's stage, which takes batches and passes the handovers on.
+pub struct Relay<S>(S);
+
+impl<S: Stage> Relay<S> {
+    pub fn block(stage: S) -> StageBlock<Self> {
+        StageBlock::of(Self(stage)).running_ahead(WAITING_OUTPUTS)
+    }
+}
 
 impl<S: Stage> Stage for Relay<S> {
-    type Input = Option<S::Input>;
-    type Output = Option<S::Output>;
+    type Input = Option<Vec<S::Input>>;
+    type Output = Option<Vec<S::Output>>;
 
     fn process(&mut self, input: Self::Input, output: &mut Vec<Self::Output>) -> crate::Result<()> {
-        match input {
-            Some(input) => output.extend(self.0.process_all(vec![input])?.into_iter().map(Some)),
-            None => output.push(None),
-        }
-        Ok(())
+        let Some(batch) = input else {
+            output.push(None);
+            return Ok(());
+        };
+        let mut results = Vec::new();
+        let outcome = batch
+            .into_iter()
+            .try_for_each(|input| self.0.process(input, &mut results));
+        output.extend((!results.is_empty()).then_some(Some(results)));
+        outcome
     }
 }
 
 #[derive(Block)]
 pub struct Merge<T: Send + 'static> {
     #[input]
-    inputs: Vec<Inlet<Option<T>>>,
+    inputs: Vec<Inlet<Option<Vec<T>>>>,
     #[output]
     output: Outlet<T>,
     turn: usize,
@@ -114,7 +165,7 @@ impl<T: Send + 'static> Kernel for Merge<T> {
             && let Some(item) = self.inputs[self.turn].pop()
         {
             match item {
-                Some(item) => self.output.push([item]),
+                Some(items) => self.output.push(items),
                 None => self.turn = (self.turn + 1) % self.inputs.len(),
             }
         }

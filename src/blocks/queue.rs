@@ -72,17 +72,21 @@ async fn tell(peer: Option<PortEndpoint>, message: fn(PortId) -> BlockMessage) {
 }
 
 /// The writing end.
-pub struct Outlet<T>(Port<T>);
+pub struct Outlet<T>(Port<T>, usize);
 
 impl<T> Default for Outlet<T> {
     fn default() -> Self {
-        Self(Port::default())
+        Self::holding(CAPACITY)
     }
 }
 
 impl<T> Outlet<T> {
+    pub(crate) fn holding(items: usize) -> Self {
+        Self(Port::default(), items)
+    }
+
     pub(crate) fn has_room(&self) -> bool {
-        self.waiting() < CAPACITY
+        self.waiting() < self.1
     }
 
     pub(crate) fn waiting(&self) -> usize {

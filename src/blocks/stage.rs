@@ -101,6 +101,14 @@ impl<S: Stage> StageBlock<S> {
             runner: Runner::new(stage),
         }
     }
+
+    /// Lets it get so many outputs ahead of the next block.
+    pub(crate) fn running_ahead(self, outputs: usize) -> Self {
+        Self {
+            output: Outlet::holding(outputs),
+            ..self
+        }
+    }
 }
 
 impl<S: Stage> Kernel for StageBlock<S> {

@@ -10,6 +10,7 @@ mod pmt;
 mod reader;
 mod region;
 mod sigmf;
+mod stored;
 mod streams;
 pub mod track;
 

@@ -1,10 +1,13 @@
 //! Reads a capture's tracks side by side, as chunks of finite samples.
 
+use std::sync::Arc;
+
 use num_complex::Complex32;
 
+use super::stored::Stored;
 use super::track::Track;
 use crate::dsp::simd::vectorized;
-use crate::dsp::stream::{Chunk, chunk_samples};
+use crate::dsp::stream::{Chunk, Store, chunk_samples, spare_buffer};
 use crate::{Error, Result};
 
 /// No converter gives more. Squares of larger numbers would overflow the receiver's sums.
@@ -19,8 +22,9 @@ pub struct Reader {
     end: Option<i64>,
     /// Taken off every position. Counts since 1970 are too large for floating point to keep exact.
     origin: Option<i64>,
-    /// How many samples were not numbers, and where the first was.
-    invalid: Option<(u64, i64)>,
+    /// The unbroken stretch that the last chunk lay in, once it has been asked for.
+    store: Option<Arc<dyn Store>>,
+    invalid: InvalidSamples,
     /// Whether any I, and any Q, has been other than zero.
     has_parts: [bool; 2],
 }
@@ -43,7 +47,8 @@ impl Reader {
             bytes: Vec::new(),
             end: None,
             origin: None,
-            invalid: None,
+            store: None,
+            invalid: InvalidSamples::default(),
             has_parts: [false; 2],
         }
     }
@@ -53,6 +58,39 @@ impl Reader {
             origin: Some(origin),
             ..self
         }
+    }
+
+    pub fn antennas(&self) -> usize {
+        self.antennas
+    }
+
+    /// Whether all of it lies in files or in memory.
+    pub fn is_stored(&self) -> bool {
+        self.tracks.iter().all(|track| track.length().is_some())
+    }
+
+    /// For one that is stored: an unbroken stretch that holds the next sample.
+    pub fn store(&mut self) -> Option<Arc<dyn Store>> {
+        let (end, origin) = (self.end?, self.origin?);
+        if self
+            .store
+            .as_ref()
+            .is_none_or(|store| end > store.extent().end)
+        {
+            let tracks = self.tracks.iter().map(|track| track.current(origin));
+            self.store = Some(Arc::new(Stored::new(
+                tracks.collect::<Option<_>>()?,
+                self.swap_iq,
+            )));
+        }
+        self.store.clone()
+    }
+
+    /// Goes on at `sample`, which lies in its store. Returns how many it left out.
+    pub fn skip_to(&mut self, sample: i64) -> u64 {
+        let count = self.end.replace(sample).map_or(0, |end| sample - end) as u64;
+        self.tracks.iter_mut().for_each(|track| track.skip(count));
+        count
     }
 
     /// The next position that every track covers, and for how many samples.
@@ -89,22 +127,18 @@ impl Reader {
             tracing::warn!("the recording has a gap: it jumps from sample {end} to {start}{why}");
             noted.unwrap_or_else(|| "the recording has a gap here".into())
         });
-        let mut parts = self
-            .tracks
-            .iter_mut()
-            .map(|track| track.read(count, &mut self.bytes))
-            .collect::<Result<Vec<_>>>()?;
-        let mut samples = if parts.len() == 1 {
-            parts.swap_remove(0)
-        } else {
-            self.interleave(&parts)
-        };
-        if self.swap_iq {
-            samples
-                .iter_mut()
-                .for_each(|sample| *sample = Complex32::new(sample.im, sample.re));
-        }
-        self.silence_invalid(&mut samples, start);
+        self.store.take_if(|_| gap_reason.is_some());
+        let mut samples = spare_buffer(count * self.antennas);
+        let filled = fill(
+            &mut self.tracks,
+            self.swap_iq,
+            &mut samples,
+            &mut self.bytes,
+        )?;
+        samples.truncate(filled);
+        InvalidSamples::silence(&mut samples, self.antennas, |instant| {
+            self.invalid.add(start + instant)
+        });
         self.has_parts[0] = self.has_parts[0] || samples.iter().any(|sample| sample.re != 0.0);
         self.has_parts[1] = self.has_parts[1] || samples.iter().any(|sample| sample.im != 0.0);
         self.end = Some(start + (samples.len() / self.antennas) as i64);
@@ -113,32 +147,59 @@ impl Reader {
             ..Chunk::new(start, samples)
         })
     }
+}
 
-    fn interleave(&self, parts: &[Vec<Complex32>]) -> Vec<Complex32> {
-        let count = parts
-            .iter()
-            .zip(&self.tracks)
-            .map(|(part, track)| part.len() / track.channels)
-            .min()
-            .unwrap_or(0);
-        let (mut samples, mut antenna) = (vec![Complex32::ZERO; count * self.antennas], 0);
-        for (part, track) in parts.iter().zip(&self.tracks) {
-            for channel in 0..track.channels {
-                let own = part.iter().skip(channel).step_by(track.channels);
-                samples
-                    .iter_mut()
-                    .skip(antenna)
-                    .step_by(self.antennas)
-                    .zip(own)
-                    .for_each(|(place, sample)| *place = *sample);
-                antenna += 1;
-            }
-        }
+/// Reads `tracks` side by side, and returns how many of `samples` they filled.
+pub(super) fn fill(
+    tracks: &mut [Track],
+    swap_iq: bool,
+    samples: &mut [Complex32],
+    bytes: &mut Vec<u8>,
+) -> Result<usize> {
+    let filled = match tracks {
+        [track] => track.read(samples, bytes)?,
+        _ => interleave(tracks, samples, bytes)?,
+    };
+    if swap_iq {
         samples
+            .iter_mut()
+            .for_each(|sample| *sample = Complex32::new(sample.im, sample.re));
     }
+    Ok(filled)
+}
 
-    /// One NaN would spoil every sum it enters; a zero costs only its own sample.
-    fn silence_invalid(&mut self, samples: &mut [Complex32], start: i64) {
+fn interleave(
+    tracks: &mut [Track],
+    samples: &mut [Complex32],
+    bytes: &mut Vec<u8>,
+) -> Result<usize> {
+    let antennas: usize = tracks.iter().map(|track| track.channels).sum();
+    let wanted = samples.len() / antennas;
+    let (mut part, mut count, mut antenna) = (Vec::new(), wanted, 0);
+    for track in tracks {
+        part.resize(wanted * track.channels, Complex32::ZERO);
+        count = count.min(track.read(&mut part, bytes)? / track.channels);
+        for channel in 0..track.channels {
+            let own = part.iter().skip(channel).step_by(track.channels);
+            samples
+                .iter_mut()
+                .skip(antenna)
+                .step_by(antennas)
+                .zip(own)
+                .for_each(|(place, sample)| *place = *sample);
+            antenna += 1;
+        }
+    }
+    Ok(count * antennas)
+}
+
+/// How many samples were not numbers, and where the first was.
+#[derive(Default)]
+pub(super) struct InvalidSamples(Option<(u64, i64)>);
+
+impl InvalidSamples {
+    /// One NaN would spoil every sum it enters; a zero costs only its own sample. `found` is told each one's instant.
+    pub fn silence(samples: &mut [Complex32], antennas: usize, mut found: impl FnMut(i64)) {
         let parts: &[u32] = bytemuck::cast_slice(samples);
         if vectorized! { parts.iter().fold(0, |peak, part| peak.max(part << 1)) }
             < LARGEST_SAMPLE.to_bits() << 1
@@ -148,10 +209,21 @@ impl Reader {
         for (index, sample) in samples.iter_mut().enumerate() {
             if !(sample.re.abs() < LARGEST_SAMPLE && sample.im.abs() < LARGEST_SAMPLE) {
                 *sample = Complex32::ZERO;
-                self.invalid
-                    .get_or_insert((0, start + (index / self.antennas) as i64))
-                    .0 += 1;
+                found((index / antennas) as i64);
             }
+        }
+    }
+
+    pub fn add(&mut self, sample: i64) {
+        let (count, first) = self.0.unwrap_or((0, sample));
+        self.0 = Some((count + 1, first.min(sample)));
+    }
+
+    pub fn warn(&mut self) {
+        if let Some((count, first)) = self.0.take() {
+            tracing::warn!(
+                "skipped {count} samples that are NaN, infinite or absurdly large, the first at sample {first}"
+            );
         }
     }
 }
@@ -165,11 +237,7 @@ impl Iterator for Reader {
             Err(error) => return Some(Err(error)),
         };
         let Some((start, count)) = aligned else {
-            if let Some((count, first)) = self.invalid.take() {
-                tracing::warn!(
-                    "skipped {count} samples that are NaN, infinite or absurdly large, the first at sample {first}"
-                );
-            }
+            self.invalid.warn();
             let [has_i, has_q] = std::mem::take(&mut self.has_parts);
             return (has_i != has_q).then(|| {
                 Err(Error::failure(

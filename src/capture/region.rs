@@ -14,7 +14,7 @@ type Pipe = (VecDeque<u8>, Box<dyn Read + Send>);
 
 #[derive(Clone)]
 enum Bytes {
-    File(Arc<Mutex<File>>),
+    File(Arc<File>),
     Pipe(Arc<Mutex<Pipe>>),
     Memory(Arc<Vec<u8>>),
 }
@@ -55,7 +55,7 @@ impl Region {
             ));
         }
         let bytes = if facts.is_file() {
-            Bytes::File(Arc::new(Mutex::new(file)))
+            Bytes::File(Arc::new(file))
         } else {
             Bytes::pipe(file)
         };
@@ -90,7 +90,7 @@ impl Region {
             name: name.into(),
             offset: 0,
             length: Some(file.stream_position().in_file(name)?),
-            bytes: Bytes::File(Arc::new(Mutex::new(file))),
+            bytes: Bytes::File(Arc::new(file)),
         })
     }
 
@@ -181,11 +181,16 @@ impl Read for Region {
                 ahead.chain(source).read(buffer)?
             }
             Bytes::Memory(bytes) => (&bytes[self.offset as usize..]).read(&mut buffer[..wanted])?,
+            #[cfg(unix)]
             Bytes::File(file) => {
-                let mut file = file.lock().unwrap_or_else(PoisonError::into_inner);
-                file.seek(SeekFrom::Start(self.offset))?;
-                file.read(&mut buffer[..wanted])?
+                std::os::unix::fs::FileExt::read_at(&**file, &mut buffer[..wanted], self.offset)?
             }
+            #[cfg(windows)]
+            Bytes::File(file) => std::os::windows::fs::FileExt::seek_read(
+                &**file,
+                &mut buffer[..wanted],
+                self.offset,
+            )?,
         };
         self.offset += count as u64;
         self.length = self.length.map(|length| length - count as u64);

@@ -8,7 +8,6 @@ use num_complex::Complex32;
 use super::datatype::Datatype;
 use super::region::Region;
 use crate::Result;
-use crate::dsp::stream::spare_buffer;
 
 /// Gives a track's segments as they arrive.
 pub trait Feed: Send {
@@ -130,29 +129,46 @@ impl Track {
                 .map_or(u64::MAX, |length| length / stride);
             let skip = earliest.saturating_sub(segment.position).max(0) as u64;
             if skip < available {
-                segment.region = segment.region.part(skip * stride, u64::MAX);
-                segment.position += skip as i64;
-                return Ok(Some((segment.position, available - skip)));
+                let position = segment.position + skip as i64;
+                self.skip(skip);
+                return Ok(Some((position, available - skip)));
             }
             warn_of_stray_bytes(&segment.region, segment.region.length.unwrap_or(0) % stride);
             self.segments.pop_front();
         }
     }
 
-    /// Up to `count` samples of every channel; fewer at the end, or from a pipe.
-    pub fn read(&mut self, count: usize, bytes: &mut Vec<u8>) -> Result<Vec<Complex32>> {
-        let (stride, mut samples) = (self.stride() as usize, spare_buffer(count * self.channels));
+    /// Leaves out samples of the segment that it is in.
+    pub fn skip(&mut self, count: u64) {
+        let stride = self.stride();
+        if let Some(segment) = self.segments.front_mut() {
+            segment.region = segment.region.part(count * stride, u64::MAX);
+            segment.position += count as i64;
+        }
+    }
+
+    /// The segment that it is in, alone, with `origin` taken off its positions.
+    pub fn current(&self, origin: i64) -> Option<Self> {
+        let segment = self.segments.front()?;
+        let mut track = Self::whole(segment.region.clone(), self.datatype, self.channels);
+        track.segments[0].position = segment.position - origin;
+        Some(track)
+    }
+
+    /// Returns how many of `samples` it filled: fewer at the end, or from a pipe.
+    pub fn read(&mut self, samples: &mut [Complex32], bytes: &mut Vec<u8>) -> Result<usize> {
+        let (stride, count) = (self.stride() as usize, samples.len() / self.channels);
         let Some(segment) = self.segments.front_mut() else {
-            return Ok(Vec::new());
+            return Ok(0);
         };
         let filled = if self.datatype.is_native() {
             segment
                 .region
-                .fill(bytemuck::cast_slice_mut(&mut samples), stride)?
+                .fill(bytemuck::cast_slice_mut(samples), stride)?
         } else {
             bytes.resize(count * stride, 0);
             let filled = segment.region.fill(bytes, stride)?;
-            self.datatype.decode(&bytes[..filled], &mut samples);
+            self.datatype.decode(&bytes[..filled], samples);
             filled
         };
         segment.position += (filled / stride) as i64;
@@ -160,8 +176,7 @@ impl Track {
             warn_of_stray_bytes(&segment.region, (filled % stride) as u64);
             self.segments.clear();
         }
-        samples.truncate(filled / stride * self.channels);
-        Ok(samples)
+        Ok(filled / stride * self.channels)
     }
 }
 

@@ -2,8 +2,8 @@
 
 use super::flags::{CaptureFlags, Common, Reception};
 use super::report::Report;
-use crate::dsp::stream::Chunk;
 use crate::files::config::layer_of;
+use crate::graph::tap::Tap;
 use crate::{Replay, Result, Settings, progress};
 
 /// Run the receiver on a recording or a live stream
@@ -37,16 +37,12 @@ pub fn run(
     let title = format!("aircomp replay {}", capture.names());
     let reporter = report.prepare(title, &common, &mut settings, &replay.capture.files)?;
     let rate_hz = replay.capture.rate_hz.unwrap_or(settings.sample_rate);
-    let (mut advance, mut tap) = (
+    let (advance, tap) = (
         progress_through(&replay),
         reporter.view.tap(replay.capture.antennas(), rate_hz),
     );
-    let watch = move |chunk: &Chunk| {
-        advance(chunk);
-        tap.show(chunk);
-    };
     reporter
-        .print_all(replay.run_watched(&settings, watch, |_| {})?)?
+        .print_all(replay.run_watched(&settings, advance, tap, Tap::default())?)?
         .check_capture()
 }
 
@@ -65,10 +61,7 @@ pub fn open(
     Ok((replay, settings))
 }
 
-pub fn progress_through(replay: &Replay) -> impl FnMut(&Chunk) + Send + use<> {
-    let (bar, antennas) = (
-        progress::bar("replaying".into(), replay.capture.length()),
-        replay.capture.antennas(),
-    );
-    move |chunk| bar.inc((chunk.samples.len() / antennas) as u64)
+pub fn progress_through(replay: &Replay) -> impl FnMut(u64) + Send + use<> {
+    let bar = progress::bar("replaying".into(), replay.capture.length());
+    move |samples| bar.inc(samples)
 }

@@ -2,15 +2,18 @@
 
 use std::borrow::Cow;
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::Arc;
 
 use num_complex::Complex32;
 
+use crate::Result;
 use crate::dsp::stream::recycle;
 
 struct Stretch {
     start: i64,
     end: i64,
+    /// May go on past the end.
     samples: Vec<Complex32>,
 }
 
@@ -21,7 +24,7 @@ impl Drop for Stretch {
 }
 
 /// A clone shares the samples, so a burst can be handed on without being copied.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Backlog {
     antennas: usize,
     start: i64,
@@ -67,6 +70,29 @@ impl Backlog {
             end: self.end,
             samples,
         }));
+    }
+
+    /// Replaces all with the samples of `extent`, which `fill` writes. The memory is kept if no clone is left.
+    pub fn refill(
+        &mut self,
+        antennas: usize,
+        extent: Range<i64>,
+        fill: impl FnOnce(&mut [Complex32]) -> Result<()>,
+    ) -> Result<()> {
+        let last = self.stretches.drain(..).next().and_then(Arc::into_inner);
+        let mut samples = last.map_or(Vec::new(), |mut last| std::mem::take(&mut last.samples));
+        let Range { start, end } = extent;
+        let length = (end - start) as usize * antennas;
+        samples.resize(length.max(samples.len()), Complex32::ZERO);
+        self.start = self.end;
+        fill(&mut samples[..length])?;
+        (self.antennas, self.start, self.end) = (antennas, start, end);
+        self.stretches.push_back(Arc::new(Stretch {
+            start,
+            end,
+            samples,
+        }));
+        Ok(())
     }
 
     pub fn holds(&self, from: i64, count: usize) -> bool {

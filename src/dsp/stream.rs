@@ -1,5 +1,6 @@
 //! Samples in flight, as timestamped chunks.
 
+use std::ops::Range;
 use std::sync::{Mutex, PoisonError};
 
 use num_complex::Complex32;
@@ -36,6 +37,18 @@ impl Chunk {
     }
 }
 
+/// Unbroken samples that any thread can read at any place.
+pub trait Store: Send + Sync {
+    fn antennas(&self) -> usize;
+
+    fn extent(&self) -> Range<i64>;
+
+    /// Fills `samples`, with zeros for any that are not numbers, and tells whether all were.
+    /// Those in `unseen` are reported, since no one else reads them.
+    fn read(&self, from: i64, samples: &mut [Complex32], unseen: Range<i64>)
+    -> crate::Result<bool>;
+}
+
 /// Samples per antenna in a chunk that stays within a processor's second-level cache.
 pub fn chunk_samples(antennas: usize) -> usize {
     (32_768 / antennas).clamp(64, 4096)
@@ -58,7 +71,7 @@ pub fn spare_buffer(length: usize) -> Vec<Complex32> {
 
 pub fn recycle(buffer: Vec<Complex32>) {
     let mut spares = SPARE_BUFFERS.lock().unwrap_or_else(PoisonError::into_inner);
-    if spares.len() < MOST_SPARE_BUFFERS {
+    if spares.len() < MOST_SPARE_BUFFERS && !buffer.is_empty() {
         spares.push(buffer);
     }
 }

@@ -10,6 +10,7 @@ mod conditions;
 pub mod device;
 mod diagnose;
 pub mod direct;
+mod file_sync;
 mod first_bursts;
 #[cfg(feature = "soapy")]
 pub mod follow;

@@ -17,6 +17,9 @@ use crate::{Result, Settings};
 /// More workers than this would wait for the sync.
 const MOST_WORKERS: usize = 8;
 
+/// A turn's rounds reach the sink together.
+const WAITING_ROUNDS: usize = 8;
+
 /// Where rounds come out of a flowgraph.
 pub type Results = async_channel::Receiver<Result<Round>>;
 
@@ -32,7 +35,7 @@ pub fn decoder(
 }
 
 /// Adds all that follows the sync. Bursts are independent, so each core takes one from its samples to its round.
-fn add_workers(
+pub fn add_workers(
     mut flowgraph: &mut Flowgraph,
     settings: &Settings,
     first_round: Option<u32>,
@@ -44,13 +47,15 @@ fn add_workers(
             .min(MOST_WORKERS),
     );
     let (dispatch, merge) = (flowgraph.add(Dispatch::new(workers)), Merge::new(workers));
-    let (sequence, (sink, results)) =
-        (StageBlock::of(RoundSequence::new(first_round)), Sink::new());
+    let (sequence, (sink, results)) = (
+        StageBlock::of(RoundSequence::new(first_round)).running_ahead(WAITING_ROUNDS),
+        Sink::new(),
+    );
     connect!(flowgraph, merge > sequence > sink);
     for index in 0..workers {
-        let worker = flowgraph.add(StageBlock::of(Relay(
+        let worker = flowgraph.add(Relay::block(
             Demodulator::default().then(decoder(settings, &receiver)),
-        )));
+        ));
         flowgraph.stream(
             &dispatch,
             |block| &mut block.outputs()[index],

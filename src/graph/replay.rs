@@ -8,11 +8,12 @@ use ndarray::ArrayView2;
 use num_complex::Complex32;
 
 use super::diagnose::misreading;
-use super::receive::add_receive_chain;
+use super::file_sync::FileSync;
+use super::receive::{add_receive_chain, add_workers};
 use super::tap::Tap;
 use super::tuning;
 use crate::blocks::runtime::{Rounds, Running, Stop};
-use crate::blocks::{Source, StageBlock};
+use crate::blocks::{BatchSource, Source, StageBlock};
 use crate::capture::{Capture, CaptureOptions, Reader};
 use crate::dsp::stream::Chunk;
 use crate::error::check_range;
@@ -80,15 +81,17 @@ impl Replay {
 
     /// Starts the flowgraph.
     pub fn run(self, settings: &Settings) -> Result<Rounds> {
-        self.run_watched(settings, |_| {}, |_| {})
+        self.run_watched(settings, |_| {}, Tap::default(), Tap::default())
     }
 
-    /// `recorded` sees each chunk as it is read, and `tuned` sees it at the waveform's rate and centre.
+    /// `progress` is told how many samples have been passed. `recorded` sees each chunk as it is read, and
+    /// `tuned` sees it at the waveform's rate and centre.
     pub(crate) fn run_watched(
         mut self,
         settings: &Settings,
-        mut recorded: impl FnMut(&Chunk) + Send + 'static,
-        tuned: impl FnMut(&Chunk) + Send + 'static,
+        mut progress: impl FnMut(u64) + Send + 'static,
+        mut recorded: Tap,
+        tuned: Tap,
     ) -> Result<Rounds> {
         self.arrange(settings)?;
         let (capture, mut settings) = (self.capture, settings.clone());
@@ -132,22 +135,35 @@ impl Replay {
         }
 
         let mut flowgraph = Flowgraph::new();
-        let chunks = head
-            .into_iter()
-            .chain(chunks)
-            .inspect(move |chunk| chunk.iter().for_each(&mut recorded));
         // Rounds at the very end that nobody answered leave no trace in the samples.
         let closing = rounds
             .and_then(|rounds| rounds.checked_sub(1))
-            .map(|last| Ok(Chunk::closing(last)));
-        let source = Source::new(stop.guard(chunks.chain(closing)));
-        let (resampler, tuned) = (
-            StageBlock::of(Resampler::new(antennas, tuning)),
-            StageBlock::of(Tap::new(tuned)),
-        );
-        let (sync, results) =
-            add_receive_chain(&mut flowgraph, &settings, antennas, rounds.map(|_| 0))?;
-        connect!(flowgraph, source > resampler > tuned > sync);
+            .map(Chunk::closing);
+        let first_round = rounds.map(|_| 0);
+        let is_tuned = tuning.ratio == 1.0 && tuning.offset_cycles == 0.0;
+        let results =
+            if is_tuned && chunks.is_stored() && !recorded.is_watched() && !tuned.is_watched() {
+                let sync = BatchSource::new(FileSync::new(chunks, closing, progress, stop.clone()));
+                let (dispatch, results) = add_workers(&mut flowgraph, &settings, first_round)?;
+                connect!(flowgraph, sync > dispatch);
+                results
+            } else {
+                let chunks = head.into_iter().chain(chunks).inspect(move |chunk| {
+                    if let Ok(chunk) = chunk {
+                        progress((chunk.samples.len() / antennas) as u64);
+                        recorded.show(chunk);
+                    }
+                });
+                let source = Source::new(stop.guard(chunks.chain(closing.map(Ok))));
+                let (resampler, tuned) = (
+                    StageBlock::of(Resampler::new(antennas, tuning)),
+                    StageBlock::of(tuned),
+                );
+                let (sync, results) =
+                    add_receive_chain(&mut flowgraph, &settings, antennas, first_round)?;
+                connect!(flowgraph, source > resampler > tuned > sync);
+                results
+            };
         let running = Running::start(flowgraph, results, stop.clone())?;
         Ok(Rounds::new(running, move |round| match round {
             Some(round) => drop(first_track.take_if(|_| round.status == Status::Ok)),

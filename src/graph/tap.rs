@@ -17,6 +17,10 @@ impl Tap {
         Self(Some(Mutex::new(Box::new(watch))))
     }
 
+    pub fn is_watched(&self) -> bool {
+        self.0.is_some()
+    }
+
     pub fn show(&mut self, chunk: &Chunk) {
         if let Some(watch) = &mut self.0 {
             watch.get_mut().unwrap_or_else(PoisonError::into_inner)(chunk);

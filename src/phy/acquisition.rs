@@ -39,6 +39,9 @@ pub struct Acquisition {
     earliest_start: i64,
 }
 
+/// Where a search stood.
+pub struct Mark(Finder, Option<i64>, Option<Unreadable>, i64);
+
 impl Default for Acquisition {
     fn default() -> Self {
         let [finder, second_finder] = [Link::Uplink; 2].map(Finder::new);
@@ -65,6 +68,24 @@ impl Acquisition {
         self.restart_at(sample);
         self.finder.expect_traffic_until(end);
         self.unreadable = None;
+    }
+
+    pub fn mark(&self) -> Mark {
+        Mark(
+            self.finder.clone(),
+            self.window,
+            self.unreadable,
+            self.earliest_start,
+        )
+    }
+
+    pub fn return_to(&mut self, mark: Mark) {
+        Mark(
+            self.finder,
+            self.window,
+            self.unreadable,
+            self.earliest_start,
+        ) = mark;
     }
 
     pub fn dc_offsets(&self) -> &[Complex32] {

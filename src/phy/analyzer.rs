@@ -26,6 +26,7 @@ pub struct Span<'a> {
     pub offset_cycles: f64,
 }
 
+#[derive(Clone)]
 pub struct Analyzer {
     fft: Arc<dyn Fft<f32>>,
     #[cfg(target_arch = "x86_64")]

@@ -32,7 +32,7 @@ struct Vector {
 }
 
 /// Kept between calls, since clearing it would add a fifth to each.
-#[derive(Zeroable)]
+#[derive(Clone, Zeroable)]
 pub struct Workspace {
     halfway: [[Vector; 8]; 8],
     bins: [Vector; FFT_SIZE],

@@ -11,7 +11,7 @@ use crate::dsp::simd::vectorized;
 /// What is left of a stretch's weight after each later one: a memory of 65,000 samples.
 const MEMORY: f64 = 0.999;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct DcOffsets {
     offsets: Vec<Complex32>,
     weight: f64,

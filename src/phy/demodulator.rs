@@ -46,6 +46,8 @@ pub struct Demodulator {
     analyzer: Analyzer,
     canceller: ToneCanceller,
     burst: Option<(Burst, Arc<Opening>)>,
+    /// The last piece that was read here.
+    scratch: Backlog,
 }
 
 #[derive(Clone)]
@@ -303,6 +305,10 @@ impl Stage for Demodulator {
                 }));
             }
             (Piece::Block(_), None) => {}
+            (Piece::Unread(unread), _) => {
+                let piece = unread.read(&mut self.scratch)?;
+                self.process(piece, output)?;
+            }
             (Piece::Event(event), _) => output.push(Frame::Event(event)),
         }
         Ok(())

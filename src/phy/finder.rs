@@ -70,6 +70,7 @@ struct Match {
     body_position: f64,
 }
 
+#[derive(Clone)]
 pub struct Finder {
     link: Link,
     /// For the sync as sent, with I and Q swapped, and for the beacon's.

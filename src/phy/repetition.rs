@@ -12,6 +12,7 @@ use crate::dsp::simd::vectorized;
 pub const HOP: i64 = FFT_SIZE as i64;
 
 /// Means over one hop.
+#[derive(Clone)]
 struct Hop {
     /// With the previous hop.
     correlation: Complex64,
@@ -21,7 +22,7 @@ struct Hop {
     repetition: Option<Complex64>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Repetition {
     /// The newest three.
     hops: VecDeque<Hop>,

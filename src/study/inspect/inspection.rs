@@ -8,6 +8,7 @@ use super::samples::{Antenna, SampleSurvey, SyncSurvey};
 use super::tally::RoundTally;
 use crate::dsp::median;
 use crate::dsp::stream::Chunk;
+use crate::graph::tap::Tap;
 use crate::{Replay, Result, Settings, Stop};
 
 #[derive(Serialize)]
@@ -33,7 +34,7 @@ pub struct Inspection {
 pub fn inspect(
     replay: Replay,
     mut settings: Settings,
-    mut progress: impl FnMut(&Chunk) + Send + 'static,
+    progress: impl FnMut(u64) + Send + 'static,
     started: impl FnOnce(&[Stop]) -> Result<()>,
 ) -> Result<Inspection> {
     let capture = &replay.capture;
@@ -74,20 +75,24 @@ pub fn inspect(
     ));
     let (recorded, tuned) = (surveys.clone(), surveys.clone());
     let watch_recorded = move |chunk: &Chunk| {
-        progress(chunk);
         recorded
             .0
             .lock()
             .unwrap_or_else(PoisonError::into_inner)
             .add(chunk);
     };
-    let rounds = replay.run_watched(&settings, watch_recorded, move |chunk| {
-        tuned
-            .1
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .add(chunk)
-    })?;
+    let rounds = replay.run_watched(
+        &settings,
+        progress,
+        Tap::new(watch_recorded),
+        Tap::new(move |chunk| {
+            tuned
+                .1
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+                .add(chunk)
+        }),
+    )?;
     started(&rounds.hurried_stop())?;
     let mut tally = RoundTally::default();
     for round in rounds {

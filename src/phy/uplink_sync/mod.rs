@@ -1,17 +1,21 @@
 //! Finds the uplink bursts and cuts them into an opening and blocks.
 
+mod leap;
+
 use num_complex::Complex32;
 
-use super::acquisition::Acquisition;
-use super::beacon::BEACON_SAMPLES;
-use super::events::{Arrival, Event};
-use super::finder::Finding;
-use super::ofdm::{PREFIX, SYMBOL, WINDOW_START};
-use super::preamble::{PREAMBLE_SAMPLES, burst_samples};
-use super::tones::STRETCH_SAMPLES;
+use self::leap::Rhythm;
+pub use self::leap::Unread;
 use crate::Result;
 use crate::dsp::backlog::Backlog;
 use crate::dsp::stream::Chunk;
+use crate::phy::acquisition::Acquisition;
+use crate::phy::beacon::BEACON_SAMPLES;
+use crate::phy::events::{Arrival, Event};
+use crate::phy::finder::Finding;
+use crate::phy::ofdm::{PREFIX, SYMBOL, WINDOW_START};
+use crate::phy::preamble::{PREAMBLE_SAMPLES, burst_samples};
+use crate::phy::tones::STRETCH_SAMPLES;
 use crate::stage::Stage;
 
 const ENDED: &str = "the samples end in the middle of the burst";
@@ -25,7 +29,21 @@ pub enum Piece {
         samples: Backlog,
     },
     Block(Backlog),
+    Unread(Unread),
     Event(Event),
+}
+
+impl Piece {
+    fn new(arrival: Arrival, index: usize, dc_offsets: &[Complex32], samples: Backlog) -> Self {
+        match index {
+            0 => Self::Opening {
+                arrival,
+                dc_offsets: dc_offsets.to_vec(),
+                samples,
+            },
+            _ => Self::Block(samples),
+        }
+    }
 }
 
 pub struct UplinkSync {
@@ -36,6 +54,7 @@ pub struct UplinkSync {
     /// The latest of each since the last gap.
     last_beacon: Option<Arrival>,
     last_burst: Option<Arrival>,
+    rhythm: Rhythm,
 }
 
 impl UplinkSync {
@@ -46,7 +65,14 @@ impl UplinkSync {
             burst: None,
             last_beacon: None,
             last_burst: None,
+            rhythm: Rhythm::default(),
         }
+    }
+
+    fn take_in(&mut self, start: i64, samples: Vec<Complex32>, output: &mut Vec<Piece>) {
+        self.backlog.push(start, samples);
+        let oldest_needed = self.advance(false, output);
+        self.backlog.discard_before(oldest_needed);
     }
 
     /// Emits all that the backlog allows, and returns the oldest sample still needed.
@@ -86,16 +112,9 @@ impl UplinkSync {
                 (None, Some(((arrival, done), (start, count))))
                     if self.backlog.holds(start, count) =>
                 {
-                    let samples = self.backlog.clone();
-                    output.push(if done == 0 {
-                        Piece::Opening {
-                            arrival,
-                            dc_offsets: self.acquisition.dc_offsets().to_vec(),
-                            samples,
-                        }
-                    } else {
-                        Piece::Block(samples)
-                    });
+                    let (dc_offsets, samples) =
+                        (self.acquisition.dc_offsets(), self.backlog.clone());
+                    output.push(Piece::new(arrival, done, dc_offsets, samples));
                     self.burst =
                         (done < arrival.header.format.blocks()).then_some((arrival, done + 1));
                 }
@@ -145,7 +164,9 @@ impl UplinkSync {
                 - beacon.start_sample
                 - beacon.header.turnaround_samples as i64;
         }
-        self.last_burst = Some(arrival);
+        if let Some(last) = self.last_burst.replace(arrival) {
+            self.rhythm.add(arrival.start_sample - last.start_sample);
+        }
         self.cut(
             "the next burst began before this one had ended: samples are missing",
             output,
@@ -217,9 +238,7 @@ impl Stage for UplinkSync {
             );
             self.acquisition.restart_at(chunk.start);
         }
-        self.backlog.push(chunk.start, chunk.samples);
-        let oldest_needed = self.advance(false, output);
-        self.backlog.discard_before(oldest_needed);
+        self.take_in(chunk.start, chunk.samples, output);
         if let Some(round) = chunk.closes_round {
             output.push(Piece::Event(Event::Closed(round)));
         }

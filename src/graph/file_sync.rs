@@ -1,0 +1,145 @@
+//! The sync on a recording that can be read at any place. It leaves most samples for the workers to read.
+
+use std::sync::Arc;
+
+use crate::Result;
+use crate::blocks::runtime::Stop;
+use crate::capture::Reader;
+use crate::dsp::stream::{Chunk, Store};
+use crate::phy::uplink_sync::{Piece, UplinkSync};
+use crate::stage::Stage;
+
+/// Leaps are so quick that handing each on by itself would show.
+const LEAPS_AT_ONCE: usize = 8;
+
+pub struct FileSync<P> {
+    reader: Reader,
+    sync: UplinkSync,
+    /// The stretch that the reader is in.
+    store: Option<Arc<dyn Store>>,
+    /// What follows the last sample.
+    closing: Option<Chunk>,
+    /// Is told how many samples have been passed.
+    progress: P,
+    stop: Stop,
+    has_ended: bool,
+}
+
+impl<P: FnMut(u64)> FileSync<P> {
+    pub fn new(reader: Reader, closing: Option<Chunk>, progress: P, stop: Stop) -> Self {
+        Self {
+            sync: UplinkSync::new(reader.antennas()),
+            reader,
+            store: None,
+            closing,
+            progress,
+            stop,
+            has_ended: false,
+        }
+    }
+
+    fn leap(&mut self, pieces: &mut Vec<Piece>) -> Option<()> {
+        let end = self.sync.leap(self.store.as_ref()?, pieces)?;
+        (self.progress)(self.reader.skip_to(end));
+        Some(())
+    }
+
+    fn step(&mut self, pieces: &mut Vec<Piece>) -> Result<()> {
+        if !self.stop.is_requested() {
+            if (0..LEAPS_AT_ONCE).map_while(|_| self.leap(pieces)).count() > 0 {
+                return Ok(());
+            }
+            if let Some(chunk) = self.reader.next().transpose()? {
+                (self.progress)((chunk.samples.len() / self.reader.antennas()) as u64);
+                self.store = self.reader.store();
+                return self.sync.process(chunk, pieces);
+            }
+            pieces.extend(self.sync.process_all(Vec::from_iter(self.closing.take()))?);
+        }
+        self.has_ended = true;
+        self.sync.finish(pieces)
+    }
+}
+
+/// After an error come no pieces, but those before it are all there.
+impl<P: FnMut(u64)> Iterator for FileSync<P> {
+    type Item = (Vec<Piece>, Result<()>);
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let mut pieces = Vec::new();
+        let outcome = (!self.has_ended).then(|| self.step(&mut pieces))?;
+        if outcome.is_err() {
+            self.has_ended = true;
+            // It cannot fail, and names the burst that was cut.
+            let _ = self.sync.finish(&mut pieces);
+        }
+        Some((pieces, outcome))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ndarray::ArrayView2;
+    use num_complex::Complex32;
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::dsp::random::{complex_normal, seeded};
+    use crate::graph::tap::Tap;
+    use crate::{CaptureOptions, Replay, Settings, transmit_to_samples};
+
+    const ROUNDS: usize = 12;
+
+    /// Two antennas, with a DC offset, that hear one device.
+    fn air(settings: &Settings) -> Vec<[Complex32; 2]> {
+        let rows = (0..ROUNDS).map(|round| vec![round as f64 / ROUNDS as f64; 96]);
+        let (sent, mut rng) = (transmit_to_samples(settings, rows.collect()), seeded(&[40]));
+        let hear = |sent: Complex32| {
+            [1.0, -0.5].map(|gain| sent * gain + 0.02 + complex_normal(&mut rng) * 0.01)
+        };
+        sent.unwrap().into_iter().map(hear).collect()
+    }
+
+    fn settings() -> Settings {
+        let mut settings = Settings::default();
+        (settings.devices, settings.seed) = (1, Some(1));
+        settings
+    }
+
+    fn replay(air: &[[Complex32; 2]]) -> Replay {
+        let options = CaptureOptions::default();
+        Replay::from_samples(ArrayView2::from(air), &options).unwrap()
+    }
+
+    #[test]
+    fn steady_bursts_are_left_for_the_workers_to_read() {
+        let tracks = replay(&air(&settings()))
+            .capture
+            .tracks()
+            .cloned()
+            .collect();
+        let sync = FileSync::new(Reader::new(tracks, false), None, |_| {}, Stop::default());
+        let last_blocks = sync
+            .flat_map(|(pieces, _)| pieces)
+            .filter(|piece| matches!(piece, Piece::Unread(unread) if unread.index == 2));
+        // The first shows no rhythm, and the last has none after it.
+        assert_eq!(last_blocks.count(), ROUNDS - 2);
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded_cases(24))]
+
+        #[test]
+        fn leaps_change_no_result_whatever_is_missing(from in 0usize..70_000, missing in 0usize..9000, invalid in 0usize..70_000) {
+            let (settings, mut air) = (settings(), air(&settings()));
+            air.drain(from..from + missing);
+            air[invalid][1].re = f32::NAN;
+            let [leaping, reading] = [Tap::default(), Tap::new(|_| {})].map(|tap| {
+                let rounds = replay(&air).run_watched(&settings, |_| {}, tap, Tap::default());
+                serde_json::to_string(&rounds.unwrap().collect::<Result<Vec<_>>>().unwrap()).unwrap()
+            });
+            prop_assert!(leaping.matches("\"ok\"").count() >= ROUNDS - 4);
+            prop_assert_eq!(leaping, reading);
+        }
+    }
+}
