@@ -13,7 +13,7 @@ import tempfile
 import time
 from pathlib import Path
 
-AIRCOMP = sys.argv[1]
+AIRCOMP, FIRST_RELEASE = sys.argv[1:3]
 RATE_HZ = 1e6
 CAPTURE_ANTENNA_SAMPLES = 2**27
 SIMULATED_ROUNDS = 100
@@ -40,9 +40,9 @@ def make_capture(folder: Path, antennas: int, air: str, dimension: int = 48) -> 
     return capture, repeats * rounds * burst_samples, burst_samples
 
 
-def replay_command(capture: Path | str, antennas: int, receiver: str) -> list[str]:
+def replay_command(capture: Path | str, antennas: int, receiver: str, program: str = AIRCOMP) -> list[str]:
     flags = f"--format cf32 --antennas {antennas} --capture-rate 1e6 --receiver {receiver} --json"
-    return [AIRCOMP, "replay", str(capture), *flags.split()]
+    return [program, "replay", str(capture), *flags.split()]
 
 
 def replay(capture: Path, antennas: int, receiver: str) -> tuple[float, dict[str, int]]:
@@ -58,18 +58,18 @@ def replay(capture: Path, antennas: int, receiver: str) -> tuple[float, dict[str
         return seconds, json.loads(output.readlines()[-1])["summary"]
 
 
-def peak_megabytes(capture: Path, antennas: int, repeats: int) -> float:
+def peak_megabytes(capture: Path, antennas: int, repeats: int, program: str = AIRCOMP) -> float:
     """While `repeats` copies of the capture go through a pipe."""
-    with subprocess.Popen(replay_command("-", antennas, "auto"), stdin=subprocess.PIPE, stdout=subprocess.DEVNULL) as process:
+    with subprocess.Popen(replay_command("-", antennas, "auto", program), stdin=subprocess.PIPE, stdout=subprocess.DEVNULL) as process:
         subprocess.run(["cat", *[capture] * repeats], stdout=process.stdin, check=True)
         status = Path(f"/proc/{process.pid}/status").read_text()
     return int(status.split("VmHWM:")[1].split()[0]) / 1e3
 
 
-def latencies_ms(capture: Path, antennas: int, round_samples: int) -> list[float]:
+def latencies_ms(capture: Path, antennas: int, round_samples: int, program: str = AIRCOMP) -> list[float]:
     """From writing a burst's last sample into a pipe to reading its result, with samples paced as a radio's."""
     stride, guard_samples, piece_samples, results = 8 * antennas, 320, 500, []
-    command = replay_command("-", antennas, "auto")
+    command = replay_command("-", antennas, "auto", program)
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0) as process, capture.open("rb") as file:
         assert process.stdin and process.stdout
         for _ in range(1000):
@@ -87,7 +87,7 @@ def latencies_ms(capture: Path, antennas: int, round_samples: int) -> list[float
 
 
 def rust_limits(capture: Path) -> dict[str, float]:
-    command = ["cargo", "bench", "--quiet", "--bench", "limits", *sys.argv[2:], "--", str(capture)]
+    command = ["cargo", "bench", "--quiet", "--bench", "limits", *sys.argv[3:], "--", str(capture)]
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 
@@ -97,7 +97,7 @@ def row(work: str, figure: str) -> None:
 
 def compare_paper_receivers(folder: Path) -> dict[str, float]:
     limits: dict[str, float] = {}
-    for antennas, dimension in ((8, 48), (8, 480), (64, 48), (64, 480), (256, 48), (1024, 48)):
+    for antennas, dimension in ((8, 48), (8, 960), (64, 48), (64, 960), (256, 48), (1024, 48)):
         capture, samples, round_samples = make_capture(folder, antennas, "ideal", dimension)
         limits = limits or rust_limits(capture)
         seconds, summary = replay(capture, antennas, "improved-lista")
@@ -118,11 +118,43 @@ def compare_auto(folder: Path) -> None:
         seconds, summary = replay(capture, antennas, "auto")
         row(f"`auto`, impaired, M={antennas}", f"{samples / RATE_HZ / seconds:.1f}× real time; {summary['ok']} of {summary['rounds']} rounds ok")
         if antennas == 8:
-            times = latencies_ms(capture, antennas, round_samples)
-            row("Last sample to result, M=8", f"median {statistics.median(times):.2f} ms, 99th percentile {statistics.quantiles(times, n=100)[-1]:.2f} ms")
+            times, before = (latencies_ms(capture, antennas, round_samples, program) for program in (AIRCOMP, FIRST_RELEASE))
+            figure = f"median {statistics.median(times):.2f} ms, 99th percentile {statistics.quantiles(times, n=100)[-1]:.2f} ms"
+            row("Last sample to result, M=8", f"{figure}; 0.1.0's median is {statistics.median(before):.2f} ms")
         else:
             short, long = (peak_megabytes(capture, antennas, repeats) for repeats in (1, 10))
-            row("Peak memory, M=64", f"{short:.0f} MB for 1 GB of samples, {long:.0f} MB for 10 GB")
+            before = peak_megabytes(capture, antennas, 1, FIRST_RELEASE)
+            row("Peak memory, M=64", f"{short:.0f} MB for 1 GB of samples, {long:.0f} MB for 10 GB; 0.1.0 takes {before:.0f} MB for 1 GB")
+
+
+def best_seconds(commands: list[list[str]]) -> list[float]:
+    """The commands take turns, so that a busy spell of the host meets them all."""
+
+    def seconds(command: list[str]) -> float:
+        started = time.perf_counter()
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        return time.perf_counter() - started
+
+    return [min(times) for times in zip(*([seconds(command) for command in commands] for _ in range(5)))]
+
+
+def compare_releases(folder: Path) -> None:
+    for antennas in (8, 64):
+        impaired, room = folder / "impaired.sigmf-data", folder / "room.sigmf-data"
+        for recording, air in ((impaired, "--air impaired"), (room, "--config room")):
+            flags = f"{air} --devices 10 --antennas {antennas} --dimension 480 --rounds {2400 // antennas} --seed 1 --force"
+            subprocess.run([AIRCOMP, "simulate", *flags.split(), "--record", recording], check=True, capture_output=True)
+            # Without its metadata there is no checksum to wait for.
+            recording.with_suffix(".sigmf-meta").unlink()
+            recording.rename(recording.with_suffix(".cf32"))
+        impaired, room = impaired.with_suffix(".cf32"), room.with_suffix(".cf32")
+        auto, lista = (replay_command(impaired, antennas, receiver) for receiver in ("auto", "improved-lista"))
+        one_core = ["taskset", "-c", str(min(os.sched_getaffinity(0)))]
+        before, now, in_room, auto_alone, paper, paper_alone = best_seconds(
+            [replay_command(impaired, antennas, "auto", FIRST_RELEASE), auto, replay_command(room, antennas, "auto"), one_core + auto, lista, one_core + lista]
+        )
+        row(f"`auto`, M={antennas}, W=480, against 0.1.0 on the impaired air", f"{before / now:.1f}× on that air; {before / in_room:.1f}× on the `room` air")
+        row(f"All cores against one, M={antennas}, W=480", f"`auto` {auto_alone / now:.2f}×; `improved-lista` {paper_alone / paper:.2f}×")
 
 
 def compare_detectors(limits: dict[str, float]) -> None:
@@ -143,6 +175,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         limits = compare_paper_receivers(Path(folder))
         compare_auto(Path(folder))
+        compare_releases(Path(folder))
     compare_detectors(limits)
 
 
