@@ -6,6 +6,7 @@ import baseline  # First, since it sets up OpenBLAS.
 
 import json
 import os
+import shlex
 import statistics
 import subprocess
 import sys
@@ -138,6 +139,12 @@ def best_seconds(commands: list[list[str]]) -> list[float]:
     return [min(times) for times in zip(*([seconds(command) for command in commands] for _ in range(5)))]
 
 
+def on_cores(command: list[str], cores: int) -> list[str]:
+    """A copy of `command` on each of so many cores."""
+    copies = [f"taskset -c {core} {shlex.join(command)} &" for core in sorted(os.sched_getaffinity(0))[:cores]]
+    return ["sh", "-c", " ".join([*copies, "wait"])]
+
+
 def compare_releases(folder: Path) -> None:
     for antennas in (8, 64):
         impaired, room = folder / "impaired.sigmf-data", folder / "room.sigmf-data"
@@ -149,12 +156,13 @@ def compare_releases(folder: Path) -> None:
             recording.rename(recording.with_suffix(".cf32"))
         impaired, room = impaired.with_suffix(".cf32"), room.with_suffix(".cf32")
         auto, lista = (replay_command(impaired, antennas, receiver) for receiver in ("auto", "improved-lista"))
-        one_core = ["taskset", "-c", str(min(os.sched_getaffinity(0)))]
-        before, now, in_room, auto_alone, paper, paper_alone = best_seconds(
-            [replay_command(impaired, antennas, "auto", FIRST_RELEASE), auto, replay_command(room, antennas, "auto"), one_core + auto, lista, one_core + lista]
+        before, now, in_room, auto_alone, auto_apart, paper, paper_alone, paper_apart = best_seconds(
+            [replay_command(impaired, antennas, "auto", FIRST_RELEASE), auto, replay_command(room, antennas, "auto")]
+            + [on_cores(auto, 1), on_cores(auto, 2), lista, on_cores(lista, 1), on_cores(lista, 2)]
         )
         row(f"`auto`, M={antennas}, W=480, against 0.1.0 on the impaired air", f"{before / now:.1f}× on that air; {before / in_room:.1f}× on the `room` air")
-        row(f"All cores against one, M={antennas}, W=480", f"`auto` {auto_alone / now:.2f}×; `improved-lista` {paper_alone / paper:.2f}×")
+        for receiver, both, alone, apart in (("auto", now, auto_alone, auto_apart), ("improved-lista", paper, paper_alone, paper_apart)):
+            row(f"All cores against one, `{receiver}`, M={antennas}", f"{alone / both:.2f}×; two separate processes give {2 * alone / apart:.2f}×")
 
 
 def compare_detectors(limits: dict[str, float]) -> None:

@@ -29,8 +29,9 @@ pub struct Dispatch {
     #[output]
     outputs: Vec<Outlet<Option<Vec<Piece>>>>,
     turn: usize,
-    /// The bursts and their bytes that this turn has had.
-    load: (usize, usize),
+    /// What this turn has had.
+    turn_bursts: usize,
+    turn_bytes: usize,
     batch: Vec<Piece>,
     most_waiting: usize,
 }
@@ -42,7 +43,8 @@ impl Dispatch {
             input: Inlet::default(),
             outputs,
             turn: 0,
-            load: (0, 0),
+            turn_bursts: 0,
+            turn_bytes: 0,
             batch: Vec::new(),
             most_waiting: *WAITING_PIECES.start(),
         }
@@ -56,12 +58,14 @@ impl Dispatch {
 
     fn open_burst(&mut self, format: Format, antennas: usize, is_unread: bool) {
         let bytes = |samples: usize| samples * antennas * size_of::<Complex32>();
-        if !is_unread || self.load.0 >= TURN_BURSTS || self.load.1 >= TURN_BYTES {
+        if !is_unread || self.turn_bursts >= TURN_BURSTS || self.turn_bytes >= TURN_BYTES {
             self.flush();
             self.outputs[self.turn].push([None]);
-            (self.turn, self.load) = ((self.turn + 1) % self.outputs.len(), (0, 0));
+            self.turn = (self.turn + 1) % self.outputs.len();
+            (self.turn_bursts, self.turn_bytes) = (0, 0);
         }
-        self.load = (self.load.0 + 1, self.load.1 + bytes(burst_samples(&format)));
+        self.turn_bursts += 1;
+        self.turn_bytes += bytes(burst_samples(&format));
         // Two bursts, so that a worker never waits between them, each with its opening and its handover.
         let waiting = if is_unread {
             2 * (format.blocks() / MOST_BATCHED_PIECES + 2)

@@ -72,7 +72,10 @@ async fn tell(peer: Option<PortEndpoint>, message: fn(PortId) -> BlockMessage) {
 }
 
 /// The writing end.
-pub struct Outlet<T>(Port<T>, usize);
+pub struct Outlet<T> {
+    port: Port<T>,
+    capacity: usize,
+}
 
 impl<T> Default for Outlet<T> {
     fn default() -> Self {
@@ -82,26 +85,29 @@ impl<T> Default for Outlet<T> {
 
 impl<T> Outlet<T> {
     pub(crate) fn holding(items: usize) -> Self {
-        Self(Port::default(), items)
+        Self {
+            port: Port::default(),
+            capacity: items,
+        }
     }
 
     pub(crate) fn has_room(&self) -> bool {
-        self.waiting() < self.1
+        self.waiting() < self.capacity
     }
 
     pub(crate) fn waiting(&self) -> usize {
-        self.0.shared().items.len()
+        self.port.shared().items.len()
     }
 
     /// Never refuses: a block asks for room before it starts on an input, not before each output.
     pub(crate) fn push(&mut self, items: impl IntoIterator<Item = T>) {
-        self.0.shared().items.extend(items);
-        self.0.wake_peer();
+        self.port.shared().items.extend(items);
+        self.port.wake_peer();
     }
 
     /// Leaves `error` for the reader to find after the last item.
     pub(crate) fn fail(&mut self, error: Option<Error>) {
-        self.0.shared().error = error;
+        self.port.shared().error = error;
     }
 }
 
@@ -109,31 +115,31 @@ impl<T: Send + 'static> BufferWriter for Outlet<T> {
     type Reader = Inlet<T>;
 
     fn init(&mut self, block_id: BlockId, port_id: PortId, inbox: BlockInbox) {
-        self.0.core.init(block_id, port_id, inbox);
+        self.port.core.init(block_id, port_id, inbox);
     }
 
     fn validate(&self) -> Result<(), RuntimeError> {
-        self.0.validate()
+        self.port.validate()
     }
 
     fn connect(&mut self, inlet: &mut Inlet<T>) {
-        (self.0.peer, inlet.port.peer) = (inlet.port.endpoint(), self.0.endpoint());
-        inlet.port.shared = self.0.shared.clone();
+        (self.port.peer, inlet.port.peer) = (inlet.port.endpoint(), self.port.endpoint());
+        inlet.port.shared = self.port.shared.clone();
     }
 
     async fn notify_finished(&mut self) {
-        tell(self.0.peer.clone(), |input_id| {
+        tell(self.port.peer.clone(), |input_id| {
             BlockMessage::StreamInputDone { input_id }
         })
         .await;
     }
 
     fn block_id(&self) -> BlockId {
-        self.0.core.block_id()
+        self.port.core.block_id()
     }
 
     fn port_id(&self) -> PortId {
-        self.0.core.port_id()
+        self.port.core.port_id()
     }
 }
 

@@ -1,6 +1,6 @@
 //! Reads a capture's tracks side by side, as chunks of finite samples.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use num_complex::Complex32;
 
@@ -24,7 +24,8 @@ pub struct Reader {
     origin: Option<i64>,
     /// The unbroken stretch that the last chunk lay in, once it has been asked for.
     store: Option<Arc<dyn Store>>,
-    invalid: InvalidSamples,
+    /// Shared with its stores.
+    invalid: Arc<InvalidSamples>,
     /// Whether any I, and any Q, has been other than zero.
     has_parts: [bool; 2],
 }
@@ -48,7 +49,7 @@ impl Reader {
             end: None,
             origin: None,
             store: None,
-            invalid: InvalidSamples::default(),
+            invalid: Arc::default(),
             has_parts: [false; 2],
         }
     }
@@ -81,6 +82,7 @@ impl Reader {
             self.store = Some(Arc::new(Stored::new(
                 tracks.collect::<Option<_>>()?,
                 self.swap_iq,
+                self.invalid.clone(),
             )));
         }
         self.store.clone()
@@ -193,9 +195,9 @@ fn interleave(
     Ok(count * antennas)
 }
 
-/// How many samples were not numbers, and where the first was.
+/// How many samples were not numbers, and where the first was. It warns once its last reader has gone.
 #[derive(Default)]
-pub(super) struct InvalidSamples(Option<(u64, i64)>);
+pub(super) struct InvalidSamples(Mutex<Option<(u64, i64)>>);
 
 impl InvalidSamples {
     /// One NaN would spoil every sum it enters; a zero costs only its own sample. `found` is told each one's instant.
@@ -214,13 +216,16 @@ impl InvalidSamples {
         }
     }
 
-    pub fn add(&mut self, sample: i64) {
-        let (count, first) = self.0.unwrap_or((0, sample));
-        self.0 = Some((count + 1, first.min(sample)));
+    pub fn add(&self, sample: i64) {
+        let mut tally = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let (count, first) = tally.unwrap_or((0, sample));
+        *tally = Some((count + 1, first.min(sample)));
     }
+}
 
-    pub fn warn(&mut self) {
-        if let Some((count, first)) = self.0.take() {
+impl Drop for InvalidSamples {
+    fn drop(&mut self) {
+        if let Some((count, first)) = self.0.get_mut().unwrap_or_else(PoisonError::into_inner) {
             tracing::warn!(
                 "skipped {count} samples that are NaN, infinite or absurdly large, the first at sample {first}"
             );
@@ -237,7 +242,7 @@ impl Iterator for Reader {
             Err(error) => return Some(Err(error)),
         };
         let Some((start, count)) = aligned else {
-            self.invalid.warn();
+            (self.store, self.invalid) = Default::default();
             let [has_i, has_q] = std::mem::take(&mut self.has_parts);
             return (has_i != has_q).then(|| {
                 Err(Error::failure(

@@ -1,29 +1,28 @@
 //! An unbroken stretch of a recording, which any thread can read at any place.
 
 use std::ops::Range;
-use std::sync::Mutex;
-use std::sync::PoisonError;
+use std::sync::Arc;
 
 use num_complex::Complex32;
 
 use super::reader::{InvalidSamples, fill};
 use super::track::Track;
-use crate::dsp::stream::Store;
+use crate::dsp::stream::{Store, chunk_samples};
 use crate::{Error, Result};
 
 pub struct Stored {
     /// Each with one segment, and positions as the reader gives them out.
     tracks: Vec<Track>,
     swap_iq: bool,
-    invalid: Mutex<InvalidSamples>,
+    invalid: Arc<InvalidSamples>,
 }
 
 impl Stored {
-    pub(super) fn new(tracks: Vec<Track>, swap_iq: bool) -> Self {
+    pub(super) fn new(tracks: Vec<Track>, swap_iq: bool, invalid: Arc<InvalidSamples>) -> Self {
         Self {
             tracks,
             swap_iq,
-            invalid: Mutex::default(),
+            invalid,
         }
     }
 }
@@ -41,30 +40,28 @@ impl Store for Stored {
     }
 
     fn read(&self, from: i64, samples: &mut [Complex32], unseen: Range<i64>) -> Result<bool> {
-        let mut tracks = self.tracks.clone();
+        let (mut tracks, antennas) = (self.tracks.clone(), self.antennas());
         for track in &mut tracks {
             track.advance_to(from)?;
         }
-        if fill(&mut tracks, self.swap_iq, samples, &mut Vec::new())? < samples.len() {
-            return Err(Error::failure(
-                "the recording became shorter while it was read: let its recorder finish first",
-            ));
-        }
-        let mut is_valid = true;
-        InvalidSamples::silence(samples, self.antennas(), |instant| {
-            is_valid = false;
-            if unseen.contains(&(from + instant)) {
-                let mut invalid = self.invalid.lock().unwrap_or_else(PoisonError::into_inner);
-                invalid.add(from + instant);
+        let (instants, mut bytes, mut is_valid) = (chunk_samples(antennas), Vec::new(), true);
+        // A chunk at a time, so that it is converted and checked while it is in the cache.
+        for (start, samples) in (from..)
+            .step_by(instants)
+            .zip(samples.chunks_mut(instants * antennas))
+        {
+            if fill(&mut tracks, self.swap_iq, samples, &mut bytes)? < samples.len() {
+                return Err(Error::failure(
+                    "the recording became shorter while it was read: let its recorder finish first",
+                ));
             }
-        });
+            InvalidSamples::silence(samples, antennas, |instant| {
+                is_valid = false;
+                if unseen.contains(&(start + instant)) {
+                    self.invalid.add(start + instant);
+                }
+            });
+        }
         Ok(is_valid)
-    }
-}
-
-impl Drop for Stored {
-    fn drop(&mut self) {
-        let invalid = self.invalid.get_mut();
-        invalid.unwrap_or_else(PoisonError::into_inner).warn();
     }
 }

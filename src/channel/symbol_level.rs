@@ -12,8 +12,10 @@ use super::air::{Air, Scene};
 use super::paths::Paths;
 use super::purpose::Purpose;
 use crate::dsp::gaussian::GaussianRows;
-use crate::dsp::kernels::add_scaled;
-use crate::dsp::{Grid, Row, power_from_db};
+use crate::dsp::hermitian::real_form;
+use crate::dsp::kernels::multiply_flat;
+use crate::dsp::simd::vectorized;
+use crate::dsp::{Grid, Row, as_lanes, as_lanes_mut, power_from_db};
 use crate::phy::events::Arrival;
 use crate::phy::header::HEADER_SYMBOLS;
 use crate::phy::ofdm::{FFT_SIZE, SYMBOL, phasor};
@@ -64,11 +66,57 @@ pub fn check_supported(air: &Air) -> Result<()> {
     ))
 }
 
-struct Sender<'a> {
-    symbols: &'a [Row],
-    /// A row per antenna.
-    channel: Vec<Row>,
-    cycles_per_symbol: f64,
+/// So many antennas get their signal and then their noise while they are in the first-level cache.
+const CACHED_ANTENNAS: usize = 32;
+
+/// Every path of every device.
+struct Rays<'a> {
+    paths: &'a Paths,
+    sent: &'a [Vec<Row>],
+    /// For each device, what each path's delay does to the subcarriers.
+    ramps: Vec<Vec<Row>>,
+    /// From the rays to the antennas, for real and imaginary parts side by side.
+    gains: Vec<f32>,
+}
+
+impl<'a> Rays<'a> {
+    fn new(scene: &Scene, paths: &'a Paths, sent: &'a [Vec<Row>]) -> Self {
+        let ramps = |device: usize| {
+            let ramp = |&(delay_samples, _): &(f64, f64)| {
+                Row::ramp(
+                    -TAU * (paths.delays_samples[device] + delay_samples) as f32 / FFT_SIZE as f32,
+                )
+            };
+            scene.air.paths.iter().map(ramp).collect()
+        };
+        let count = sent.len() * scene.air.paths.len();
+        let gains = real_form(scene.antennas, count, |antenna, ray| {
+            paths.gains[(ray, antenna)]
+        });
+        Self {
+            paths,
+            sent,
+            ramps: (0..sent.len()).map(ramps).collect(),
+            gains: gains.into_raw_vec_and_offset().0,
+        }
+    }
+
+    /// What each carries in symbol number `time`.
+    fn at(&self, time: usize) -> Vec<Row> {
+        let mut rays = Vec::new();
+        for (device, (symbols, ramps)) in self.sent.iter().zip(&self.ramps).enumerate() {
+            let sent = time
+                .checked_sub(KNOWN_SYMBOLS)
+                .map_or(Row::splat(Complex32::ONE), |index| symbols[index]);
+            let turn = phasor(self.paths.residual_cycles[device] * SYMBOL as f64 * time as f64);
+            vectorized! {
+                for &ramp in ramps {
+                    rays.push(sent * turn * ramp);
+                }
+            }
+        }
+        rays
+    }
 }
 
 /// The frames that the demodulator would have given for each device's symbols.
@@ -78,36 +126,25 @@ pub fn frames(
     header: Header,
     sent: &[Vec<Row>],
 ) -> Vec<Frame<Symbols>> {
-    let sender = |(device, symbols)| Sender {
-        symbols,
-        channel: frequency_response(scene, paths, device),
-        cycles_per_symbol: paths.residual_cycles[device] * SYMBOL as f64,
-    };
-    let senders: Vec<Sender> = sent
-        .iter()
-        .map(Vec::as_slice)
-        .enumerate()
-        .map(sender)
-        .collect();
+    let rays = Rays::new(scene, paths, sent);
     let mut noise = GaussianRows::new(&mut Purpose::Noise.rng(scene.seed, header.round, 0));
     let noise_amplitude = power_from_db(-scene.snr_db_at(header.round)).sqrt() as f32;
     let mut next_symbol = 0;
     let mut receive = |count: usize| {
-        let mut grid = Grid::zeros(count, scene.antennas);
-        for (received, time) in grid.symbols_mut().zip(next_symbol..) {
-            noise.fill(received, noise_amplitude);
-            for sender in &senders {
-                let sent = usize::checked_sub(time, KNOWN_SYMBOLS)
-                    .map_or(Row::splat(Complex32::ONE), |index| sender.symbols[index]);
-                add_scaled(
-                    received,
-                    &(sent * phasor(sender.cycles_per_symbol * time as f64)),
-                    &sender.channel,
-                );
+        let mut rows = Vec::with_capacity(count * scene.antennas);
+        for time in next_symbol..next_symbol + count {
+            let carried = rays.at(time);
+            let per_antenna = 4 * carried.len();
+            for first in (0..scene.antennas).step_by(CACHED_ANTENNAS) {
+                let (antennas, filled) = (CACHED_ANTENNAS.min(scene.antennas - first), rows.len());
+                rows.resize(filled + antennas, Row::ZERO);
+                let gains = &rays.gains[first * per_antenna..][..antennas * per_antenna];
+                multiply_flat(gains, as_lanes(&carried), as_lanes_mut(&mut rows[filled..]));
+                noise.add_to(&mut rows[filled..], noise_amplitude);
             }
         }
         next_symbol += count;
-        grid
+        Grid::new(scene.antennas, rows)
     };
     let (format, known) = (header.format, receive(KNOWN_SYMBOLS));
     let training = (format.training_symbols > 0).then(|| receive(format.training_symbols));
@@ -135,20 +172,4 @@ pub fn frames(
     std::iter::once(Frame::Opening(opening.clone()))
         .chain((0..format.blocks()).map(block))
         .collect()
-}
-
-fn frequency_response(scene: &Scene, paths: &Paths, device: usize) -> Vec<Row> {
-    let mut channel = vec![Row::ZERO; scene.antennas];
-    for (path, &(delay_samples, _)) in scene.air.paths.iter().enumerate() {
-        let ramp = Row::ramp(
-            -TAU * (paths.delays_samples[device] + delay_samples) as f32 / FFT_SIZE as f32,
-        );
-        for (row, &gain) in channel
-            .iter_mut()
-            .zip(paths.gains.row(device * scene.air.paths.len() + path))
-        {
-            *row += ramp * gain;
-        }
-    }
-    channel
 }

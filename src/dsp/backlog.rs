@@ -42,6 +42,12 @@ impl Backlog {
         }
     }
 
+    pub fn of(antennas: usize, start: i64, samples: Vec<Complex32>) -> Self {
+        let mut backlog = Self::new(antennas);
+        backlog.push(start, samples);
+        backlog
+    }
+
     pub fn antennas(&self) -> usize {
         self.antennas
     }

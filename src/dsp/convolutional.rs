@@ -1,27 +1,33 @@
 //! The rate-1/2 convolutional code of constraint length 7, with generators 171 and 133 (octal).
 
+use std::sync::LazyLock;
+
 use crate::dsp::simd::vectorized;
 
 pub const TAIL_BITS: usize = 6;
 const STATES: usize = 1 << TAIL_BITS;
 const GENERATORS: [usize; 2] = [0o171, 0o133];
 
-/// The newest bit of `register` is its highest.
-fn outputs(register: usize) -> [bool; 2] {
-    GENERATORS.map(|generator| (register & generator).count_ones() % 2 == 1)
-}
+/// For each content of the register, whose newest bit is its highest.
+static OUTPUTS: LazyLock<[[bool; 2]; 2 * STATES]> = LazyLock::new(|| {
+    std::array::from_fn(|register| {
+        GENERATORS.map(|generator| (register & generator).count_ones() % 2 == 1)
+    })
+});
 
 /// Two bits for each of `bits` and for each bit of the tail.
 pub fn encode(bits: &[bool]) -> Vec<bool> {
-    let mut register = 0;
+    let (mut register, outputs) = (0, &*OUTPUTS);
     let shifted = |&bit: &bool| {
         register = register >> 1 | usize::from(bit) << TAIL_BITS;
-        outputs(register)
+        outputs[register]
     };
-    bits.iter()
+    let pairs: Vec<[bool; 2]> = bits
+        .iter()
         .chain(&[false; TAIL_BITS])
-        .flat_map(shifted)
-        .collect()
+        .map(shifted)
+        .collect();
+    pairs.into_flattened()
 }
 
 /// Viterbi decoding. A positive soft bit favours 0.
@@ -29,7 +35,7 @@ pub fn decode(soft_bits: &[f32]) -> Vec<bool> {
     const HALF: usize = STATES / 2;
     // Both generators tap the newest and the oldest bit, so each butterfly needs one branch metric.
     let signs: [[f32; HALF]; 2] = [0, 1]
-        .map(|which| std::array::from_fn(|pair| if outputs(2 * pair)[which] { -1.0 } else { 1.0 }));
+        .map(|which| std::array::from_fn(|pair| if OUTPUTS[2 * pair][which] { -1.0 } else { 1.0 }));
     let mut scores = [-1e30f32; STATES];
     scores[0] = 0.0;
     let mut preferences = vec![[0.0f32; STATES]; soft_bits.len() / 2];

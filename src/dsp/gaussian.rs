@@ -4,7 +4,7 @@ use std::f32::consts::{FRAC_PI_2, LN_2, SQRT_2};
 
 use rand::RngExt;
 
-use super::lanes::{CARRIERS, Row};
+use super::lanes::{CARRIERS, Lanes, Row};
 use super::random::Random;
 use super::simd::vectorized;
 
@@ -18,38 +18,40 @@ impl GaussianRows {
         }))
     }
 
-    /// Fills `rows` with circular noise of power `amplitude`².
-    pub fn fill(&mut self, rows: &mut [Row], amplitude: f32) {
+    /// Adds circular noise of power `amplitude`².
+    pub fn add_to(&mut self, rows: &mut [Row], amplitude: f32) {
+        let [a, b, c, d] = &mut self.0;
         vectorized! {
             for row in rows {
-                let (radius_bits, angle_bits) = (self.words(), self.words());
+                let (mut radius_bits, mut angle_bits) = ([0; CARRIERS], [0; CARRIERS]);
                 for lane in 0..CARRIERS {
-                    let radius = amplitude * negative_log(radius_bits[lane]).sqrt();
-                    let (cosine, sine) = direction(angle_bits[lane]);
-                    (row.re[lane], row.im[lane]) = (radius * cosine, radius * sine);
+                    let mut state = [a[lane], b[lane], c[lane], d[lane]];
+                    (radius_bits[lane], angle_bits[lane]) = (next_word(&mut state), next_word(&mut state));
+                    [a[lane], b[lane], c[lane], d[lane]] = state;
+                }
+                // Each step in a loop of its own, so that the long latencies of six vectors overlap.
+                let logarithms = Lanes::from_fn(#[inline(always)] |lane| negative_log(radius_bits[lane]));
+                let sines = Lanes::from_fn(#[inline(always)] |lane| quarter_sine(angle_bits[lane]));
+                for lane in 0..CARRIERS {
+                    let (radius, (cosine, sine)) = (amplitude * logarithms[lane].sqrt(), direction(sines[lane]));
+                    row.re[lane] += radius * cosine;
+                    row.im[lane] += radius * sine;
                 }
             }
         }
     }
+}
 
-    #[inline(always)]
-    fn words(&mut self) -> [u32; CARRIERS] {
-        let ([a, b, c, d], mut words) = (&mut self.0, [0; CARRIERS]);
-        for lane in 0..CARRIERS {
-            words[lane] = a[lane]
-                .wrapping_add(d[lane])
-                .rotate_left(7)
-                .wrapping_add(a[lane]);
-            let shifted = b[lane] << 9;
-            c[lane] ^= a[lane];
-            d[lane] ^= b[lane];
-            b[lane] ^= c[lane];
-            a[lane] ^= d[lane];
-            c[lane] ^= shifted;
-            d[lane] = d[lane].rotate_left(11);
-        }
-        words
-    }
+#[inline(always)]
+fn next_word([a, b, c, d]: &mut [u32; 4]) -> u32 {
+    let (word, shifted) = (a.wrapping_add(*d).rotate_left(7).wrapping_add(*a), *b << 9);
+    *c ^= *a;
+    *d ^= *b;
+    *b ^= *c;
+    *a ^= *d;
+    *c ^= shifted;
+    *d = d.rotate_left(11);
+    word
 }
 
 /// −ln u for u uniform on (0, 1], to six digits, from the series of artanh.
@@ -62,15 +64,20 @@ fn negative_log(bits: u32) -> f32 {
     );
     let ratio = (mantissa - SQRT_2) / (mantissa + SQRT_2);
     let square = ratio * ratio;
-    (-exponent * LN_2 - 2.0 * ratio * (1.0 + square * (1.0 / 3.0 + square / 5.0))).abs()
+    (-exponent * LN_2 - 2.0 * ratio * (1.0 + square * (1.0 / 3.0 + square * 0.2))).abs()
 }
 
-/// A point that is uniform on the unit circle: a quarter of its angle by Taylor's series, doubled twice.
+/// The sine of a quarter of a uniform angle, by Taylor's series.
 #[inline(always)]
-fn direction(bits: u32) -> (f32, f32) {
+fn quarter_sine(bits: u32) -> f32 {
     let angle = bits as i32 as f32 * (FRAC_PI_2 / 2f32.powi(32));
     let square = angle * angle;
-    let sine = angle * (1.0 - square / 6.0 * (1.0 - square / 20.0 * (1.0 - square / 42.0)));
+    angle * (1.0 - square * (1.0 / 6.0 - square * (1.0 / 120.0 - square * (1.0 / 5040.0))))
+}
+
+/// The point on the unit circle at four times the angle that has this `sine`.
+#[inline(always)]
+fn direction(sine: f32) -> (f32, f32) {
     let cosine = (1.0 - sine * sine).sqrt();
     let (cosine, sine) = (1.0 - 2.0 * sine * sine, 2.0 * sine * cosine);
     (1.0 - 2.0 * sine * sine, 2.0 * sine * cosine)
@@ -86,7 +93,7 @@ mod tests {
     #[test]
     fn the_noise_is_gaussian_circular_and_white() {
         let mut rows = vec![Row::ZERO; 20_000];
-        GaussianRows::new(&mut seeded(&[1])).fill(&mut rows, 1.0);
+        GaussianRows::new(&mut seeded(&[1])).add_to(&mut rows, 1.0);
         let wide = |row: &Row, lane| Complex64::new(row.re[lane].into(), row.im[lane].into());
         let values: Vec<Complex64> = rows
             .iter()

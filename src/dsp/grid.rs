@@ -17,10 +17,6 @@ impl Grid {
         Self { antennas, rows }
     }
 
-    pub fn zeros(symbols: usize, antennas: usize) -> Self {
-        Self::new(antennas, vec![Row::ZERO; symbols * antennas])
-    }
-
     pub fn antennas(&self) -> usize {
         self.antennas
     }

@@ -4,7 +4,7 @@ use ndarray::Array2;
 use num_complex::Complex32;
 use pulp::{Simd, WithSimd};
 
-use super::lanes::{Lanes, Row};
+use super::lanes::{Lanes, Row, as_lanes};
 use super::simd::arch;
 
 /// `output = matrix · input`, on every subcarrier.
@@ -72,7 +72,12 @@ pub fn add_combination(target: &mut [Row], scales: &[Row], sources: &[Vec<Row>])
 
 /// `Σ |row|²`, on every subcarrier.
 pub fn energy(rows: &[Row]) -> Lanes {
-    correlate(rows, rows).re
+    arch().dispatch(Energy(rows))
+}
+
+/// On every subcarrier, the index of the first of the highest `values`.
+pub fn highest(values: &[Lanes]) -> Lanes {
+    arch().dispatch(Highest(values))
 }
 
 #[inline(always)]
@@ -98,27 +103,43 @@ impl WithSimd for Multiply<'_> {
     fn with_simd<S: Simd>(self, simd: S) {
         // Two outputs of six vectors fill twelve of AVX2's sixteen registers.
         const TILE: usize = 6;
+        // So many inputs stay in the first-level cache while the outputs pass by.
+        const CACHED_INPUTS: usize = 96;
         let width = self.input.len();
-        for (weights, outputs) in self
-            .weights
-            .chunks(2 * width)
-            .zip(self.output.chunks_mut(2))
-        {
-            // An odd last output is computed twice rather than given a loop of its own.
-            let (first, second) = (&weights[..width], &weights[weights.len() - width..]);
-            for tile in (0..vectors::<S>(&Lanes::ZERO).len()).step_by(TILE) {
-                let mut sums = [[simd.splat_f32s(0.0); TILE]; 2];
-                for ((input, &first), &second) in self.input.iter().zip(first).zip(second) {
-                    let (first, second) = (simd.splat_f32s(first), simd.splat_f32s(second));
-                    for (index, &value) in vectors::<S>(input)[tile..tile + TILE].iter().enumerate()
-                    {
-                        sums[0][index] = simd.mul_add_e_f32s(first, value, sums[0][index]);
-                        sums[1][index] = simd.mul_add_e_f32s(second, value, sums[1][index]);
+        if width == 0 {
+            return self.output.fill(Lanes::ZERO);
+        }
+        let share = width.div_ceil(width.div_ceil(CACHED_INPUTS));
+        for (start, input) in (0..).step_by(share).zip(self.input.chunks(share)) {
+            for (weights, outputs) in self
+                .weights
+                .chunks(2 * width)
+                .zip(self.output.chunks_mut(2))
+            {
+                // An odd last output is computed twice rather than given a loop of its own.
+                let (first, second) =
+                    (&weights[start..], &weights[weights.len() - width + start..]);
+                for tile in (0..vectors::<S>(&Lanes::ZERO).len()).step_by(TILE) {
+                    let mut sums = [[simd.splat_f32s(0.0); TILE]; 2];
+                    if start > 0 {
+                        sums[0].copy_from_slice(&vectors::<S>(&outputs[0])[tile..tile + TILE]);
+                        sums[1].copy_from_slice(
+                            &vectors::<S>(&outputs[outputs.len() - 1])[tile..tile + TILE],
+                        );
                     }
-                }
-                vectors_mut::<S>(&mut outputs[0])[tile..tile + TILE].copy_from_slice(&sums[0]);
-                if let Some(output) = outputs.get_mut(1) {
-                    vectors_mut::<S>(output)[tile..tile + TILE].copy_from_slice(&sums[1]);
+                    for ((input, &first), &second) in input.iter().zip(first).zip(second) {
+                        let (first, second) = (simd.splat_f32s(first), simd.splat_f32s(second));
+                        for (index, &value) in
+                            vectors::<S>(input)[tile..tile + TILE].iter().enumerate()
+                        {
+                            sums[0][index] = simd.mul_add_e_f32s(first, value, sums[0][index]);
+                            sums[1][index] = simd.mul_add_e_f32s(second, value, sums[1][index]);
+                        }
+                    }
+                    vectors_mut::<S>(&mut outputs[0])[tile..tile + TILE].copy_from_slice(&sums[0]);
+                    if let Some(output) = outputs.get_mut(1) {
+                        vectors_mut::<S>(output)[tile..tile + TILE].copy_from_slice(&sums[1]);
+                    }
                 }
             }
         }
@@ -151,6 +172,49 @@ impl WithSimd for Correlate<'_> {
             }
         }
         sum
+    }
+}
+
+struct Energy<'a>(&'a [Row]);
+
+impl WithSimd for Energy<'_> {
+    type Output = Lanes;
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) -> Lanes {
+        let mut total = Lanes::ZERO;
+        for part in as_lanes(self.0) {
+            for (sum, &value) in vectors_mut::<S>(&mut total)
+                .iter_mut()
+                .zip(vectors::<S>(part))
+            {
+                *sum = simd.mul_add_e_f32s(value, value, *sum);
+            }
+        }
+        total
+    }
+}
+
+struct Highest<'a>(&'a [Lanes]);
+
+impl WithSimd for Highest<'_> {
+    type Output = Lanes;
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) -> Lanes {
+        let (mut best, mut indices) = (Lanes::splat(f32::MIN), Lanes::ZERO);
+        for (index, values) in self.0.iter().enumerate() {
+            let own = simd.splat_f32s(index as f32);
+            let held = vectors_mut::<S>(&mut best)
+                .iter_mut()
+                .zip(vectors_mut::<S>(&mut indices));
+            for ((best, index), &value) in held.zip(vectors::<S>(values)) {
+                let is_higher = simd.greater_than_f32s(value, *best);
+                *index = simd.select_f32s(is_higher, own, *index);
+                *best = simd.select_f32s(is_higher, value, *best);
+            }
+        }
+        indices
     }
 }
 
@@ -254,26 +318,73 @@ impl WithSimd for AddCombination<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
-        for (index, target) in self.target.iter_mut().enumerate() {
-            let mut sum = *target;
+        // So many rows share each load of a scale, and their sums fill ten registers.
+        const TILE: usize = 5;
+        let (tiles, rest) = self.target.as_chunks_mut::<TILE>();
+        for (tile, target) in tiles.iter_mut().enumerate() {
+            add_combination_to(simd, target, TILE * tile, self.scales, self.sources);
+        }
+        for (row, target) in (TILE * tiles.len()..).zip(rest) {
             for (scale, source) in self.scales.iter().zip(self.sources) {
-                add_product(simd, &mut sum, scale, &source[index]);
+                add_product(simd, target, scale, &source[row]);
             }
-            *target = sum;
+        }
+    }
+}
+
+/// For the sources' rows from `first` on.
+#[inline(always)]
+fn add_combination_to<S: Simd, const ROWS: usize>(
+    simd: S,
+    target: &mut [Row; ROWS],
+    first: usize,
+    scales: &[Row],
+    sources: &[Vec<Row>],
+) {
+    for index in 0..vectors::<S>(&Lanes::ZERO).len() {
+        let mut sums = [[simd.splat_f32s(0.0); 2]; ROWS];
+        for (sum, row) in sums.iter_mut().zip(&*target) {
+            *sum = parts::<S>(row, index);
+        }
+        for (scale, source) in scales.iter().zip(sources) {
+            for (sum, row) in sums.iter_mut().zip(&source[first..first + ROWS]) {
+                *sum = plus_product(simd, *sum, parts::<S>(scale, index), parts::<S>(row, index));
+            }
+        }
+        for (sum, row) in sums.into_iter().zip(&mut *target) {
+            set_parts::<S>(row, index, sum);
         }
     }
 }
 
 #[inline(always)]
 fn add_product<S: Simd>(simd: S, sum: &mut Row, a: &Row, b: &Row) {
-    let (re, im) = (vectors_mut::<S>(&mut sum.re), vectors_mut::<S>(&mut sum.im));
-    for index in 0..re.len() {
-        let (a_re, a_im) = (vectors::<S>(&a.re)[index], vectors::<S>(&a.im)[index]);
-        let (b_re, b_im) = (vectors::<S>(&b.re)[index], vectors::<S>(&b.im)[index]);
-        re[index] =
-            simd.negate_mul_add_e_f32s(a_im, b_im, simd.mul_add_e_f32s(a_re, b_re, re[index]));
-        im[index] = simd.mul_add_e_f32s(a_im, b_re, simd.mul_add_e_f32s(a_re, b_im, im[index]));
+    for index in 0..vectors::<S>(&Lanes::ZERO).len() {
+        let (a, b) = (parts::<S>(a, index), parts::<S>(b, index));
+        set_parts::<S>(sum, index, plus_product(simd, parts::<S>(sum, index), a, b));
     }
+}
+
+/// One vector of a row: its real and its imaginary part.
+type Parts<S> = [<S as Simd>::f32s; 2];
+
+#[inline(always)]
+fn parts<S: Simd>(row: &Row, index: usize) -> Parts<S> {
+    [vectors::<S>(&row.re)[index], vectors::<S>(&row.im)[index]]
+}
+
+#[inline(always)]
+fn set_parts<S: Simd>(row: &mut Row, index: usize, [re, im]: Parts<S>) {
+    vectors_mut::<S>(&mut row.re)[index] = re;
+    vectors_mut::<S>(&mut row.im)[index] = im;
+}
+
+#[inline(always)]
+fn plus_product<S: Simd>(simd: S, sum: Parts<S>, a: Parts<S>, b: Parts<S>) -> Parts<S> {
+    [
+        simd.negate_mul_add_e_f32s(a[1], b[1], simd.mul_add_e_f32s(a[0], b[0], sum[0])),
+        simd.mul_add_e_f32s(a[1], b[0], simd.mul_add_e_f32s(a[0], b[1], sum[1])),
+    ]
 }
 
 #[cfg(test)]
@@ -283,14 +394,14 @@ mod tests {
     use rand::RngExt;
 
     use super::*;
+    use crate::dsp::CARRIERS;
     use crate::dsp::random::{complex_normal, seeded};
-    use crate::dsp::{CARRIERS, as_lanes};
 
     proptest! {
         #![proptest_config(crate::seeded_cases(32))]
 
         #[test]
-        fn vector_and_portable_kernels_both_match_the_definitions(seed: u64, length in 1usize..20, outputs in 1usize..8) {
+        fn vector_and_portable_kernels_both_match_the_definitions(seed: u64, length in 1usize..60, outputs in 1usize..8) {
             let mut rng = seeded(&[seed]);
             let mut rows = || (0..length).map(|_| Row::from_fn(|_| complex_normal(&mut rng))).collect::<Vec<_>>();
             let (a, b) = (rows(), rows());
@@ -298,7 +409,7 @@ mod tests {
             for arch in [Arch::new(), Arch::Scalar] {
                 let correlation = arch.dispatch(Correlate { a: &a, b: &b });
                 let products = arch.dispatch(InnerProducts { a: [&b, &a, &b], b: &b });
-                prop_assert!((products[1] - correlation.sum()).norm() < 1e-3 && (products[2] - energy(&b).sum()).norm() < 1e-2);
+                prop_assert!((products[1] - correlation.sum()).norm() < 1e-3 && (products[2] - arch.dispatch(Energy(&b)).sum()).norm() < 1e-2);
                 let each = arch.dispatch(CorrelateEach { symbols: &[&b[..], &a[..]].concat(), filters: &[&a, &b] });
                 prop_assert_eq!(each[1][1], correlation);
                 let mut scaled = a.clone();
@@ -308,7 +419,9 @@ mod tests {
                 prop_assert!(combined.iter().zip(&scaled).all(|(&combined, &scaled)| (combined - scaled).power().sum() < 1e-6));
                 let mut product = vec![Lanes::ZERO; outputs];
                 arch.dispatch(Multiply { weights: &weights, input: as_lanes(&a), output: &mut product });
+                let tops = arch.dispatch(Highest(&product));
                 for lane in 0..CARRIERS {
+                    prop_assert!(product.iter().all(|output| output[lane] <= product[tops[lane] as usize][lane]));
                     let expected: num_complex::Complex32 = a.iter().zip(&b).map(|(a, b)| a.get(lane) * b.get(lane).conj()).sum();
                     prop_assert!((correlation.get(lane) - expected).norm() < 1e-4);
                     for index in 0..length {

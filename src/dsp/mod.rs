@@ -6,6 +6,7 @@ pub mod convolutional;
 pub mod gaussian;
 mod grid;
 pub mod hermitian;
+pub mod interleaved;
 pub mod interpolator;
 pub mod kernels;
 mod lanes;

@@ -1,11 +1,9 @@
 //! The sync on a recording that can be read at any place. It leaves most samples for the workers to read.
 
-use std::sync::Arc;
-
 use crate::Result;
 use crate::blocks::runtime::Stop;
 use crate::capture::Reader;
-use crate::dsp::stream::{Chunk, Store};
+use crate::dsp::stream::Chunk;
 use crate::phy::uplink_sync::{Piece, UplinkSync};
 use crate::stage::Stage;
 
@@ -15,8 +13,6 @@ const LEAPS_AT_ONCE: usize = 8;
 pub struct FileSync<P> {
     reader: Reader,
     sync: UplinkSync,
-    /// The stretch that the reader is in.
-    store: Option<Arc<dyn Store>>,
     /// What follows the last sample.
     closing: Option<Chunk>,
     /// Is told how many samples have been passed.
@@ -30,7 +26,6 @@ impl<P: FnMut(u64)> FileSync<P> {
         Self {
             sync: UplinkSync::new(reader.antennas()),
             reader,
-            store: None,
             closing,
             progress,
             stop,
@@ -39,25 +34,24 @@ impl<P: FnMut(u64)> FileSync<P> {
     }
 
     fn leap(&mut self, pieces: &mut Vec<Piece>) -> Option<()> {
-        let end = self.sync.leap(self.store.as_ref()?, pieces)?;
+        let end = self.sync.leap(&self.reader.store()?, pieces)?;
         (self.progress)(self.reader.skip_to(end));
         Some(())
     }
 
-    fn step(&mut self, pieces: &mut Vec<Piece>) -> Result<()> {
+    /// Tells whether there may be more.
+    fn step(&mut self, pieces: &mut Vec<Piece>) -> Result<bool> {
         if !self.stop.is_requested() {
             if (0..LEAPS_AT_ONCE).map_while(|_| self.leap(pieces)).count() > 0 {
-                return Ok(());
+                return Ok(true);
             }
             if let Some(chunk) = self.reader.next().transpose()? {
                 (self.progress)((chunk.samples.len() / self.reader.antennas()) as u64);
-                self.store = self.reader.store();
-                return self.sync.process(chunk, pieces);
+                return self.sync.process(chunk, pieces).map(|()| true);
             }
             pieces.extend(self.sync.process_all(Vec::from_iter(self.closing.take()))?);
         }
-        self.has_ended = true;
-        self.sync.finish(pieces)
+        Ok(false)
     }
 }
 
@@ -68,12 +62,14 @@ impl<P: FnMut(u64)> Iterator for FileSync<P> {
     fn next(&mut self) -> Option<Self::Item> {
         let mut pieces = Vec::new();
         let outcome = (!self.has_ended).then(|| self.step(&mut pieces))?;
-        if outcome.is_err() {
-            self.has_ended = true;
-            // It cannot fail, and names the burst that was cut.
-            let _ = self.sync.finish(&mut pieces);
-        }
-        Some((pieces, outcome))
+        self.has_ended = !matches!(outcome, Ok(true));
+        // That names a burst that was cut.
+        let ending = if self.has_ended {
+            self.sync.finish(&mut pieces)
+        } else {
+            Ok(())
+        };
+        Some((pieces, outcome.and(ending)))
     }
 }
 

@@ -10,8 +10,10 @@ use super::dc_offsets::means;
 use super::events::Unreadable;
 use super::finder::{Finder, Finding};
 use super::preamble::Link;
+use super::repetition::correlation_and_energy;
 use super::tones::ToneCanceller;
 use crate::dsp::backlog::Backlog;
+use crate::dsp::interleaved::{add_source, centred, sum_over_time};
 
 /// Windows overlap by more than a preamble and the hops that the search needs around it.
 const WINDOW_SAMPLES: i64 = 2048;
@@ -28,30 +30,59 @@ const STRETCH_SAMPLES: usize = 128;
 const STEADY_RATIO: f32 = 1.6;
 
 pub struct Acquisition {
-    finder: Finder,
+    state: State,
     second_finder: Finder,
     canceller: ToneCanceller,
+}
+
+/// Where a search stands.
+#[derive(Clone)]
+pub struct State {
+    finder: Finder,
     /// The start of the next window to search again.
     window: Option<i64>,
     /// Held back until the second search has failed too.
     unreadable: Option<Unreadable>,
     /// No burst that is still to be found starts before this.
     earliest_start: i64,
+    /// The start of a window on the burst that is expected next. It goes ahead of any earlier ones.
+    expected_window: i64,
 }
 
-/// Where a search stood.
-pub struct Mark(Finder, Option<i64>, Option<Unreadable>, i64);
+impl State {
+    fn pass_window(&mut self, start: i64) {
+        self.expected_window = i64::MIN;
+        if self.window == Some(start) {
+            let last_activity = self.finder.last_activity();
+            self.window = Some(start + WINDOW_STEP).filter(|&next| last_activity >= Some(next));
+        }
+    }
+
+    /// What was held back, unless a window that was put off is still to come.
+    fn give_up(&mut self) -> Option<Finding> {
+        let is_behind = self
+            .window
+            .is_some_and(|start| start + WINDOW_SAMPLES <= self.finder.reach());
+        self.unreadable
+            .take_if(|_| !is_behind)
+            .map(Finding::Unreadable)
+    }
+}
 
 impl Default for Acquisition {
     fn default() -> Self {
         let [finder, second_finder] = [Link::Uplink; 2].map(Finder::new);
-        Self {
+        let state = State {
             finder,
-            second_finder,
-            canceller: ToneCanceller::default(),
             window: None,
             unreadable: None,
             earliest_start: i64::MIN,
+            expected_window: i64::MIN,
+        };
+        Self {
+            state,
+            second_finder,
+            canceller: ToneCanceller::default(),
         }
     }
 }
@@ -59,81 +90,81 @@ impl Default for Acquisition {
 impl Acquisition {
     /// Starts afresh, as after a gap.
     pub fn restart_at(&mut self, sample: i64) {
-        self.finder.restart_at(sample);
-        (self.window, self.earliest_start) = (None, sample);
+        self.state.finder.restart_at(sample);
+        (self.state.window, self.state.earliest_start) = (None, sample);
+        self.state.expected_window = i64::MIN;
+    }
+
+    /// Puts off the second search, which a burst that is found at `sample` makes needless.
+    pub fn expect_burst_at(&mut self, sample: i64) {
+        self.state.expected_window = sample - LEAD_SAMPLES;
     }
 
     /// Goes on from `sample`, inside a burst that lasts until `end`.
     pub fn pass_burst(&mut self, sample: i64, end: i64) {
         self.restart_at(sample);
-        self.finder.expect_traffic_until(end);
-        self.unreadable = None;
+        self.state.finder.expect_traffic_until(end);
+        self.state.unreadable = None;
     }
 
-    pub fn mark(&self) -> Mark {
-        Mark(
-            self.finder.clone(),
-            self.window,
-            self.unreadable,
-            self.earliest_start,
-        )
+    pub fn mark(&self) -> State {
+        self.state.clone()
     }
 
-    pub fn return_to(&mut self, mark: Mark) {
-        Mark(
-            self.finder,
-            self.window,
-            self.unreadable,
-            self.earliest_start,
-        ) = mark;
+    pub fn return_to(&mut self, mark: State) {
+        self.state = mark;
     }
 
     pub fn dc_offsets(&self) -> &[Complex32] {
-        self.finder.dc_offsets()
+        self.state.finder.dc_offsets()
     }
 
     pub fn oldest_needed(&self) -> i64 {
-        self.window
+        self.state
+            .window
             .unwrap_or(i64::MAX)
-            .min(self.finder.oldest_needed() - LEAD_SAMPLES)
+            .min(self.state.finder.oldest_needed() - LEAD_SAMPLES)
     }
 
     /// Searches as far as a header would still end before `limit`. With `is_last`, no more samples will follow.
     pub fn search(&mut self, backlog: &Backlog, limit: i64, is_last: bool) -> Option<Finding> {
         loop {
-            let is_due = self
+            let next = self
+                .state
                 .window
-                .is_some_and(|start| start + WINDOW_SAMPLES <= self.finder.reach());
-            if is_due || !self.finder.advance(backlog, limit) {
+                .map(|start| start.max(self.state.expected_window));
+            let is_due =
+                next.is_some_and(|start| start + WINDOW_SAMPLES <= self.state.finder.reach());
+            if is_due || !self.state.finder.advance(backlog, limit) {
                 let is_ending = is_last && limit >= backlog.end();
-                let start = self.window.take_if(|start| {
-                    is_ending || (is_due && *start + WINDOW_SAMPLES <= limit.min(backlog.end()))
+                let start = next.filter(|start| {
+                    is_ending || (is_due && start + WINDOW_SAMPLES <= limit.min(backlog.end()))
                 })?;
-                self.window = self
-                    .finder
-                    .last_activity()
-                    .filter(|&last| last >= start + WINDOW_STEP)
-                    .map(|_| start + WINDOW_STEP);
+                self.state.pass_window(start);
                 match self
                     .search_again(backlog, start)
-                    .or_else(|| self.unreadable.take().map(Finding::Unreadable))
+                    .or_else(|| self.state.give_up())
                 {
                     None => continue,
                     finding => return finding,
                 }
             }
-            let finding = self.finder.examine_newest(backlog);
+            let finding = self.state.finder.examine_newest(backlog);
             if let Some(active) = self
+                .state
                 .finder
                 .last_activity()
-                .filter(|&active| active == self.finder.newest_hop())
+                .filter(|&active| active == self.state.finder.newest_hop())
             {
-                self.window
-                    .get_or_insert((active - LEAD_SAMPLES).max(self.earliest_start));
+                self.state
+                    .window
+                    .get_or_insert((active - LEAD_SAMPLES).max(self.state.earliest_start));
             }
             match finding {
-                Some(Finding::Unreadable(why @ Unreadable::Damaged)) if self.window.is_some() => {
-                    self.unreadable = Some(why)
+                Some(Finding::Unreadable(why @ Unreadable::Damaged))
+                    if self.state.window.is_some() =>
+                {
+                    self.state.unreadable = Some(why)
                 }
                 Some(finding) => return Some(finding),
                 None => {}
@@ -151,23 +182,18 @@ impl Acquisition {
             backlog.antennas(),
             backlog.antennas().div_ceil(MOST_ANTENNAS),
         );
-        let mut samples: Vec<Complex32> = backlog
-            .slice(start, count)
-            .chunks_exact(all)
-            .flat_map(|instant| instant.iter().step_by(step))
-            .copied()
-            .collect();
-        let antennas = all.div_ceil(step);
-        let (dc_offsets, peak) = (
-            means(&samples, antennas),
-            samples
-                .iter()
-                .fold(f32::MIN_POSITIVE, |peak, sample| peak.max(sample.re.abs())),
-        );
-        samples
-            .iter_mut()
-            .zip(dc_offsets.iter().cycle())
-            .for_each(|(sample, dc_offset)| *sample = (*sample - dc_offset) / peak);
+        let (antennas, mut samples) = (all.div_ceil(step), backlog.slice(start, count));
+        if step > 1 {
+            let instants = samples.chunks_exact(all);
+            samples = instants
+                .flat_map(|instant| instant.iter().step_by(step))
+                .copied()
+                .collect();
+        }
+        let peak = samples
+            .iter()
+            .fold(f32::MIN_POSITIVE, |peak, sample| peak.max(sample.re.abs()));
+        let samples = centred(&samples, &means(&samples, antennas), peak.recip());
         let mut cleaned = samples.clone();
         if !self.canceller.cancel(&mut cleaned, antennas).is_empty() {
             let found = self.search_in(start, cleaned.clone(), antennas);
@@ -211,8 +237,7 @@ impl Acquisition {
         samples: Vec<Complex32>,
         antennas: usize,
     ) -> Option<Finding> {
-        let mut window = Backlog::new(antennas);
-        window.push(start, samples);
+        let window = Backlog::of(antennas, start, samples);
         self.second_finder.forget_and_restart_at(start);
         let mut findings = std::iter::from_fn(|| self.second_finder.search(&window, i64::MAX));
         findings.find(|finding| !matches!(finding, Finding::Unreadable(Unreadable::Damaged)))
@@ -223,7 +248,7 @@ impl Acquisition {
 fn stretches(samples: &[Complex32], antennas: usize) -> impl Iterator<Item = (f32, &[Complex32])> {
     samples
         .chunks_exact(STRETCH_SAMPLES * antennas)
-        .map(|stretch| (stretch.iter().map(Complex32::norm_sqr).sum(), stretch))
+        .map(|stretch| (correlation_and_energy(stretch, stretch).1 as f32, stretch))
 }
 
 fn is_steady(samples: &[Complex32], antennas: usize) -> bool {
@@ -237,41 +262,37 @@ fn is_steady(samples: &[Complex32], antennas: usize) -> bool {
 /// Between the antennas, loaded. `None` for one antenna, or silence.
 fn covariance(samples: &[Complex32], antennas: usize) -> Option<Cholesky<Complex32, Dyn>> {
     let mut covariance = DMatrix::<Complex32>::zeros(antennas, antennas);
-    // Every other sample says as much.
-    for instant in samples
-        .chunks_exact(antennas)
-        .step_by(2)
-        .filter(|_| antennas > 1)
+    for (antenna, column) in covariance
+        .as_mut_slice()
+        .chunks_exact_mut(antennas)
+        .enumerate()
     {
-        for (column, other) in covariance
-            .as_mut_slice()
-            .chunks_exact_mut(antennas)
-            .zip(instant)
-        {
-            column
-                .iter_mut()
-                .zip(instant)
-                .for_each(|(sum, own)| *sum += own * other.conj());
-        }
+        let own: Vec<Complex32> = one_antenna(samples, antennas, antenna)
+            .map(Complex32::conj)
+            .collect();
+        sum_over_time(samples, &own, column);
     }
-    let load =
-        Some(LOADING * covariance.trace().re / antennas as f32).filter(|load| load.is_normal())?;
+    let load = Some(LOADING * covariance.trace().re / antennas as f32)
+        .filter(|load| load.is_normal() && antennas > 1)?;
     (covariance + DMatrix::from_diagonal_element(antennas, antennas, load.into())).cholesky()
 }
 
 /// Each instant's antennas times `matrix`.
 fn mixed(samples: &[Complex32], matrix: &DMatrix<Complex32>) -> Vec<Complex32> {
     let (antennas, mut mixed) = (matrix.nrows(), vec![Complex32::ZERO; samples.len()]);
-    for (instant, mixed) in samples
-        .chunks_exact(antennas)
-        .zip(mixed.chunks_exact_mut(antennas))
-    {
-        for (column, sample) in matrix.as_slice().chunks_exact(antennas).zip(instant) {
-            mixed
-                .iter_mut()
-                .zip(column)
-                .for_each(|(sum, weight)| *sum += weight * sample);
-        }
+    for (antenna, column) in matrix.as_slice().chunks_exact(antennas).enumerate() {
+        let own: Vec<Complex32> = one_antenna(samples, antennas, antenna).copied().collect();
+        add_source(&mut mixed, &own, column);
     }
     mixed
+}
+
+fn one_antenna(
+    samples: &[Complex32],
+    antennas: usize,
+    antenna: usize,
+) -> impl Iterator<Item = &Complex32> {
+    samples
+        .chunks_exact(antennas)
+        .map(move |instant| &instant[antenna])
 }

@@ -42,44 +42,64 @@ impl Default for Analyzer {
         let early = Row::ramp(TAU * (PREFIX - WINDOW_START) as f32 / FFT_SIZE as f32);
         let correction =
             scrambled(early.conj()).conj() * ((CARRIERS as f32).sqrt() / FFT_SIZE as f32);
-        Self {
+        let mut analyzer = Self {
             fft: plan(FftDirection::Forward),
             #[cfg(target_arch = "x86_64")]
             workspace: bytemuck::zeroed_box(),
             offset_cycles: 0.0,
             derotation: [Complex32::ONE; FFT_SIZE],
             correction,
-        }
+        };
+        analyzer.tune(0.0);
+        analyzer
     }
 }
 
 impl Analyzer {
-    /// Appends a row per antenna for the window at sample `at` of `span`, multiplied by `factor`.
-    /// Returns the power in the empty bins of the first few antennas.
-    pub fn append(&mut self, span: &Span, at: usize, factor: &Row, rows: &mut Vec<Row>) -> f32 {
+    fn tune(&mut self, offset_cycles: f64) {
+        (self.offset_cycles, self.derotation) = (offset_cycles, [Complex32::ONE; FFT_SIZE]);
+        rotate(&mut self.derotation, 1, 0.0, -offset_cycles);
+        #[cfg(target_arch = "x86_64")]
+        self.workspace.tune(&self.derotation);
+    }
+
+    /// Appends a row per antenna for the window at sample `at` of `span`, multiplied by `gain`, and
+    /// divided by the unit-modulus `known` if that is given. Returns the power in the empty bins of the first few antennas.
+    pub fn append(
+        &mut self,
+        span: &Span,
+        at: usize,
+        gain: f32,
+        known: Option<&Row>,
+        rows: &mut Vec<Row>,
+    ) -> f32 {
         if span.offset_cycles != self.offset_cycles {
-            self.offset_cycles = span.offset_cycles;
-            self.derotation.fill(Complex32::ONE);
-            rotate(&mut self.derotation, 1, 0.0, -span.offset_cycles);
+            self.tune(span.offset_cycles);
         }
         let (window, turn) = (
             span.samples.slice(span.origin + at as i64, FFT_SIZE),
-            phasor(-span.offset_cycles * at as f64),
+            phasor(-span.offset_cycles * at as f64) * gain,
         );
-        let (factor, mut empty_power) = (vectorized! { self.correction * *factor * turn }, None);
-        let derotation = self.derotation;
+        let (mut factor, mut empty_power) = (Row::ZERO, None);
+        vectorized! {
+            factor = self.correction * turn;
+            if let Some(known) = known {
+                factor = factor * known.conj();
+            }
+        }
         for first in (0..span.used_antennas).step_by(GROUP) {
-            let dc_offsets = std::array::from_fn(|index| {
-                span.dc_offsets
-                    .get(first + index)
-                    .copied()
-                    .unwrap_or_default()
-            });
+            let (offsets, mut dc_offsets) = (
+                span.dc_offsets.get(first..).unwrap_or_default(),
+                [Complex32::ZERO; GROUP],
+            );
+            match offsets.first_chunk() {
+                Some(whole) => dc_offsets = *whole,
+                None => dc_offsets[..offsets.len()].copy_from_slice(offsets),
+            }
             let group = Group {
                 samples: &window[first..],
                 stride: span.samples.antennas(),
                 dc_offsets,
-                derotation: &derotation,
                 factor: &factor,
             };
             let filled = rows.len();
@@ -113,7 +133,7 @@ impl Analyzer {
         vectorized! {
             for (antenna, (row, dc_offset)) in rows.iter_mut().zip(group.dc_offsets).enumerate() {
                 gather(&group.samples[antenna..], group.stride, &mut window);
-                window.iter_mut().zip(group.derotation).for_each(|(sample, turn)| *sample = (*sample - dc_offset) * turn);
+                window.iter_mut().zip(&self.derotation).for_each(|(sample, turn)| *sample = (*sample - dc_offset) * turn);
                 self.fft.process_outofplace_with_scratch(&mut window, &mut spectrum, &mut scratch);
                 for lane in 0..CARRIERS / 2 {
                     row.set(lane, spectrum[FFT_SIZE - CARRIERS / 2 + lane]);
@@ -161,12 +181,7 @@ mod tests {
             offset_cycles: 0.031,
         };
         let mut rows = Vec::new();
-        Analyzer::default().append(
-            &span,
-            WINDOW_START,
-            &Row::splat(AMPLITUDE.recip().into()),
-            &mut rows,
-        );
+        Analyzer::default().append(&span, WINDOW_START, AMPLITUDE.recip(), None, &mut rows);
         for (gain, &row) in (1..).zip(&rows) {
             assert!((row - symbol * gain as f32).power().mean() < 1e-8);
         }
@@ -178,19 +193,16 @@ mod tests {
         let samples: Vec<Complex32> = (0..9 * FFT_SIZE)
             .map(|_| complex_normal(&mut rng))
             .collect();
-        let (dc_offsets, derotation) = (
-            std::array::from_fn(|_| complex_normal(&mut rng)),
-            std::array::from_fn(|_| complex_normal(&mut rng)),
-        );
+        let dc_offsets = std::array::from_fn(|_| complex_normal(&mut rng));
         let group = Group {
             samples: &samples[1..],
             stride: 9,
             dc_offsets,
-            derotation: &derotation,
             factor: &Row::from_fn(|_| complex_normal(&mut rng)),
         };
         let (mut analyzer, mut together, mut apart) =
             (Analyzer::default(), [Row::ZERO; GROUP], [Row::ZERO; GROUP]);
+        analyzer.tune(0.0731);
         assert!(
             (analyzer.transform(&group, &mut together)
                 / analyzer.transform_one_by_one(&group, &mut apart)

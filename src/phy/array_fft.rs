@@ -3,9 +3,11 @@
 //! Interleaved samples already lie with an antenna to each vector lane, so the butterflies need no
 //! shuffles, and only the 48 subcarriers are transposed at the end. That is faster than
 //! sorting the samples by antenna for RustFFT, which serves every other case.
+//!
+//! There are three passes of radix 4, whose butterflies fit in the registers. A carrier offset moves
+//! every bin by the same fraction, so it goes into the twiddles and costs nothing.
 
-use std::arch::x86_64::{__m256, _MM_HINT_T1};
-use std::f32::consts::FRAC_1_SQRT_2;
+use std::arch::x86_64::__m256;
 use std::sync::LazyLock;
 
 use bytemuck::Zeroable;
@@ -13,7 +15,7 @@ use num_complex::Complex32;
 use pulp::x86::V3;
 use pulp::{Arch, cast};
 
-use super::ofdm::{FFT_SIZE, SYMBOL, bin, phasor};
+use super::ofdm::{FFT_SIZE, bin, phasor};
 use super::window::{EMPTY_BINS, GROUP, Group};
 use crate::dsp::simd::{arch, vectorized};
 use crate::dsp::{CARRIERS, Row, carrier_number};
@@ -21,8 +23,13 @@ use crate::dsp::{CARRIERS, Row, carrier_number};
 /// The antenna that each lane holds once I and Q have been parted.
 const LANE_ANTENNAS: [usize; GROUP] = [0, 1, 4, 5, 2, 3, 6, 7];
 
-static TWIDDLES: LazyLock<[Complex32; FFT_SIZE]> =
+const QUARTER: usize = FFT_SIZE / 4;
+
+static ROOTS: LazyLock<[Complex32; FFT_SIZE]> =
     LazyLock::new(|| std::array::from_fn(|power| phasor(-(power as f64) / FFT_SIZE as f64)));
+
+/// For a butterfly's last three inputs.
+type Twiddles = [Complex32; 3];
 
 /// One complex number for each antenna.
 #[derive(Clone, Copy, Zeroable)]
@@ -34,8 +41,22 @@ struct Vector {
 /// Kept between calls, since clearing it would add a fifth to each.
 #[derive(Clone, Zeroable)]
 pub struct Workspace {
-    halfway: [[Vector; 8]; 8],
+    /// By pass, and by the part of the bin's number that earlier passes have settled.
+    twiddles: [[Twiddles; QUARTER]; 3],
     bins: [Vector; FFT_SIZE],
+    halfway: [Vector; FFT_SIZE],
+}
+
+impl Workspace {
+    /// `derotation` has to turn evenly from 1.
+    pub fn tune(&mut self, derotation: &[Complex32; FFT_SIZE]) {
+        for (twiddles, spacing) in self.twiddles.iter_mut().zip([16, 4, 1]) {
+            for (bin, twiddles) in twiddles[..QUARTER / spacing].iter_mut().enumerate() {
+                *twiddles = [1, 2, 3]
+                    .map(|input| derotation[input * spacing] * ROOTS[input * spacing * bin]);
+            }
+        }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -51,42 +72,44 @@ impl Avx {
     #[inline(always)]
     fn transform(
         self,
-        Workspace { halfway, bins }: &mut Workspace,
+        Workspace {
+            twiddles,
+            bins,
+            halfway,
+        }: &mut Workspace,
         group: &Group,
         rows: &mut [Row; GROUP],
     ) -> f32 {
-        let (avx, fma, twiddles) = (self.0.avx, self.0.fma, &*TWIDDLES);
-        let (dc_offsets, zero) = (self.load(&group.dc_offsets), self.splat(Complex32::ZERO));
-        // Sample 8a + b goes to bin c + 8d through a DFT over a, a twiddle by b · c, and a DFT over b.
-
-        for b in 0..8 {
-            let mut column = [zero; 8];
-            for (time, value) in (b..).step_by(8).zip(&mut column) {
-                // The next symbol was written by another core, and the stride hides it from the prefetcher.
-                self.0.sse._mm_prefetch::<_MM_HINT_T1>(
-                    group
-                        .samples
-                        .as_ptr()
-                        .wrapping_add((time + SYMBOL) * group.stride + GROUP - 1)
-                        .cast(),
-                );
-                let sample =
-                    self.subtract(self.load(&group.samples[time * group.stride..]), dc_offsets);
-                *value = self.multiply(sample, self.splat(group.derotation[time]));
+        let (avx, fma, zero) = (self.0.avx, self.0.fma, Vector::zeroed());
+        let (stride, dc_removal) = (group.stride, cast(group.dc_offsets.map(|offset| -offset)));
+        let quarters = [0, 1, 2, 3].map(
+            #[inline(always)]
+            |quarter| {
+                &group.samples[quarter * QUARTER * stride..][..(QUARTER - 1) * stride + GROUP]
+            },
+        );
+        for time in 0..QUARTER {
+            let mut inputs = [zero; 4];
+            for (input, quarter) in inputs.iter_mut().zip(quarters) {
+                let samples = &quarter[time * stride..time * stride + GROUP];
+                *input = self.load(samples, dc_removal);
             }
-            for (c, (value, halfway)) in self
-                .dft_8(column)
-                .into_iter()
-                .zip(&mut *halfway)
-                .enumerate()
-            {
-                halfway[b] = self.multiply(value, self.splat(twiddles[b * c]));
+            bins[4 * time..][..4].copy_from_slice(&self.butterfly(inputs, &twiddles[0][0]));
+        }
+        for bin in 0..4 {
+            for time in 0..4 {
+                let to = QUARTER * time + bin;
+                [
+                    halfway[to],
+                    halfway[to + 4],
+                    halfway[to + 8],
+                    halfway[to + 12],
+                ] = self.butterfly(column(bins, 4 * time + bin), &twiddles[1][bin]);
             }
         }
-        for (c, &halfway) in halfway.iter().enumerate() {
-            for (d, value) in self.dft_8(halfway).into_iter().enumerate() {
-                bins[c + 8 * d] = value;
-            }
+        for bin in 0..QUARTER {
+            [bins[bin], bins[bin + 16], bins[bin + 32], bins[bin + 48]] =
+                self.butterfly(column(halfway, bin), &twiddles[2][bin]);
         }
         for eighth in 0..CARRIERS / 8 {
             let carriers = &bins[bin(carrier_number(8 * eighth))..][..8];
@@ -122,9 +145,12 @@ impl Avx {
     }
 
     #[inline(always)]
-    fn load(self, samples: &[Complex32]) -> Vector {
-        let [low, high]: [__m256; 2] =
-            bytemuck::pod_read_unaligned(bytemuck::cast_slice(&samples[..GROUP]));
+    fn load(self, samples: &[Complex32], offsets: [__m256; 2]) -> Vector {
+        let [low, high]: [__m256; 2] = bytemuck::pod_read_unaligned(bytemuck::cast_slice(samples));
+        let (low, high) = (
+            self.0.avx._mm256_add_ps(low, offsets[0]),
+            self.0.avx._mm256_add_ps(high, offsets[1]),
+        );
         Vector {
             re: self.0.avx._mm256_shuffle_ps::<0x88>(low, high),
             im: self.0.avx._mm256_shuffle_ps::<0xdd>(low, high),
@@ -181,38 +207,37 @@ impl Avx {
         ]
     }
 
+    /// `a + twiddle · b` and `a − twiddle · b`, in six fused operations.
     #[inline(always)]
-    fn dft_4(self, [a, b, c, d]: [Vector; 4]) -> [Vector; 4] {
-        let (even, odd) = (self.add(a, c), self.add(b, d));
-        let [first, third] = self.quarter_turns(self.subtract(a, c), self.subtract(b, d));
-        [self.add(even, odd), first, self.subtract(even, odd), third]
+    fn add_and_subtract(self, a: Vector, twiddle: Complex32, b: Vector) -> [Vector; 2] {
+        let (fma, twiddle) = (self.0.fma, self.splat(twiddle));
+        let sum = Vector {
+            re: fma._mm256_fnmadd_ps(
+                twiddle.im,
+                b.im,
+                fma._mm256_fmadd_ps(twiddle.re, b.re, a.re),
+            ),
+            im: fma._mm256_fmadd_ps(
+                twiddle.im,
+                b.re,
+                fma._mm256_fmadd_ps(twiddle.re, b.im, a.im),
+            ),
+        };
+        let two = self.0.avx._mm256_set1_ps(2.0);
+        let difference = Vector {
+            re: fma._mm256_fmsub_ps(two, a.re, sum.re),
+            im: fma._mm256_fmsub_ps(two, a.im, sum.im),
+        };
+        [sum, difference]
     }
 
     #[inline(always)]
-    fn dft_8(self, x: [Vector; 8]) -> [Vector; 8] {
-        let (even, odd) = (
-            self.dft_4([x[0], x[2], x[4], x[6]]),
-            self.dft_4([x[1], x[3], x[5], x[7]]),
-        );
-        let eighth_turn = self.splat(Complex32::new(FRAC_1_SQRT_2, -FRAC_1_SQRT_2));
-        let (odd_1, odd_3) = (
-            self.multiply(odd[1], eighth_turn),
-            self.multiply(odd[3], eighth_turn),
-        );
-        let ([x2, x6], [x3, x7]) = (
-            self.quarter_turns(even[2], odd[2]),
-            self.quarter_turns(even[3], odd_3),
-        );
-        [
-            self.add(even[0], odd[0]),
-            self.add(even[1], odd_1),
-            x2,
-            x3,
-            self.subtract(even[0], odd[0]),
-            self.subtract(even[1], odd_1),
-            x6,
-            x7,
-        ]
+    fn butterfly(self, [a, b, c, d]: [Vector; 4], twiddles: &Twiddles) -> [Vector; 4] {
+        let [even, even_rest] = self.add_and_subtract(a, twiddles[1], c);
+        let b = self.multiply(b, self.splat(twiddles[0]));
+        let [odd, odd_rest] = self.add_and_subtract(b, twiddles[2], d);
+        let [first, third] = self.quarter_turns(even_rest, odd_rest);
+        [self.add(even, odd), first, self.subtract(even, odd), third]
     }
 
     #[inline(always)]
@@ -237,4 +262,14 @@ impl Avx {
         }
         columns
     }
+}
+
+#[inline(always)]
+fn column(values: &[Vector; FFT_SIZE], first: usize) -> [Vector; 4] {
+    [
+        values[first],
+        values[first + 16],
+        values[first + 32],
+        values[first + 48],
+    ]
 }

@@ -1,35 +1,29 @@
 //! Turns the pieces of a burst into symbols, free of the common carrier offset and the radio's gain.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use num_complex::Complex32;
 
 use super::analyzer::{Analyzer, Span};
+use super::clipping::is_clipped;
 use super::events::Arrival;
 use super::header::{HEADER_SYMBOLS, symbol_signs};
-use super::ofdm::{PREFIX, SYMBOL, WINDOW_START};
+use super::ofdm::{FFT_SIZE, PREFIX, SYMBOL, WINDOW_START};
 use super::preamble::{self, Link, PREAMBLE_SAMPLES};
 use super::symbols::{Frame, Opening, Place, Symbols, Symptoms};
-use super::tones::{STRETCH_SAMPLES, Tone, ToneCanceller};
-use super::uplink_sync::{Piece, piece_extent};
+use super::tones::{self, Tone, ToneCanceller};
+use super::uplink_sync::{Piece, PieceSamples, stretch_of};
 use crate::Result;
 use crate::dsp::backlog::Backlog;
+use crate::dsp::interleaved::centred;
 use crate::dsp::kernels::energy;
-use crate::dsp::simd::vectorized;
-use crate::dsp::{CARRIERS, Grid, Row};
+use crate::dsp::{CARRIERS, Grid};
 use crate::stage::Stage;
 
 /// A burst of interference raises the empty bins tenfold over their quietest, and to 13 dB below the signal or more.
 const INTERFERENCE_RISE: f32 = 10.0;
 const INTERFERENCE_POWER: f32 = 0.05;
-/// Samples within this of the highest count as being at a rail. Gaussian ones hardly ever come so near.
-const RAIL_SHARE: f32 = 0.999;
-/// So many at a rail, and one in so many of those looked at, is clipping.
-const LEAST_CLIPPED: usize = 12;
-const LEAST_CLIPPED_ONE_IN: usize = 500;
-/// Antenna samples that are looked at for clipping, in each of a few stretches of a piece.
-const CLIPPING_SAMPLES: usize = 1024;
-const CLIPPING_STRETCHES: usize = 4;
 
 /// The samples are searched for tones if a subcarrier has this times the power of those around it: in
 /// an opening, and in a block, whose power varies more. A tone 20 dB below the signal gives 1.5.
@@ -46,7 +40,7 @@ pub struct Demodulator {
     analyzer: Analyzer,
     canceller: ToneCanceller,
     burst: Option<(Burst, Arc<Opening>)>,
-    /// The last piece that was read here.
+    /// What was last read here, for its memory.
     scratch: Backlog,
 }
 
@@ -58,9 +52,17 @@ struct Burst {
     /// Symbols after the header that have been demodulated.
     symbols_done: usize,
     blocks_done: usize,
-    has_tones: bool,
+    /// Once it has had tones: those of the latest piece.
+    tones: Option<Vec<Tone>>,
     /// The lowest and highest power in the empty bins so far, against a burst of unit power.
     empty_powers: (f32, f32),
+}
+
+/// A piece's samples.
+enum Samples<'a> {
+    Raw(&'a mut PieceSamples),
+    /// Without tones or DC offsets.
+    Cleaned(&'a Backlog),
 }
 
 impl Demodulator {
@@ -68,50 +70,58 @@ impl Demodulator {
         &mut self,
         arrival: Arrival,
         dc_offsets: Vec<Complex32>,
-        samples: &Backlog,
-    ) -> (Burst, Opening) {
+        raw: &mut PieceSamples,
+    ) -> Result<Frame<Symbols>> {
         let fresh = Burst {
             arrival,
             gain: 1.0,
             dc_offsets,
             symbols_done: 0,
             blocks_done: 0,
-            has_tones: false,
+            tones: None,
             empty_powers: (f32::MAX, 0.0),
         };
         let mut burst = fresh.clone();
-        let opening = burst.opening(&mut self.analyzer, samples, samples);
+        let mut opening = burst.opening(&mut self.analyzer, raw, None)?;
         let is_loud_outside =
             burst.empty_powers.0 > EMPTY_NOISE * opening.mean_noise() + EMPTY_SHARE;
-        let may_have_tones = is_loud_outside
+        if (is_loud_outside
             || has_peak(
                 opening.training.as_ref().unwrap_or(&opening.known),
                 OPENING_PEAK,
-            );
-        let Some((cleaned, tones)) = may_have_tones
-            .then(|| fresh.without_tones(&mut self.canceller, samples, 0))
-            .flatten()
-        else {
-            return (burst, opening);
+            ))
+            && let Some((cleaned, tones)) = fresh.without_tones(&mut self.canceller, raw)?
+        {
+            burst = fresh;
+            // The tones will have pulled the estimate of the carrier.
+            let known = burst.known_symbols(&mut self.analyzer, &mut Samples::Cleaned(&cleaned))?;
+            burst.arrival.offset_cycles += preamble::residual_offset(&known);
+            opening = burst.opening(&mut self.analyzer, raw, Some(&cleaned))?;
+            let in_symbols = |tone: &Tone| Tone {
+                cycles: tone.cycles - burst.arrival.offset_cycles,
+                power: tone.power * burst.gain * burst.gain,
+            };
+            opening.tones = tones.iter().map(in_symbols).collect();
+            burst.tones = Some(tones);
+        }
+        let opening = Arc::new(opening);
+        self.burst = Some((burst, opening.clone()));
+        Ok(Frame::Opening(opening))
+    }
+
+    /// `None` outside a burst.
+    fn block(&mut self, raw: &mut PieceSamples) -> Result<Option<Frame<Symbols>>> {
+        let Some((burst, opening)) = &mut self.burst else {
+            return Ok(None);
         };
-        let mut burst = Burst {
-            has_tones: true,
-            ..fresh
+        let grid = burst.block(&mut self.analyzer, &mut self.canceller, raw)?;
+        let place = Place {
+            opening: opening.clone(),
+            index: burst.blocks_done - 1,
+            symptoms: burst.symptoms(raw, grid.symbol_count())?,
         };
-        // The tones will have pulled the estimate of the carrier.
-        let (known, _) = preamble::strip(
-            &mut self.analyzer,
-            &burst.span(&cleaned),
-            &Link::Uplink.known_symbols(&arrival.header),
-        );
-        burst.arrival.offset_cycles += preamble::residual_offset(&known);
-        let opening = burst.opening(&mut self.analyzer, &cleaned, samples);
-        let in_symbols = |tone: &Tone| Tone {
-            cycles: tone.cycles - burst.arrival.offset_cycles,
-            power: tone.power * burst.gain * burst.gain,
-        };
-        let tones = tones.iter().map(in_symbols).collect();
-        (burst, Opening { tones, ..opening })
+        let grid = Arc::new(grid.without(&opening.dead_antennas));
+        Ok(Some(Frame::Block(Symbols { place, grid })))
     }
 }
 
@@ -135,138 +145,153 @@ fn has_peak(grid: &Grid, ratio: f32) -> bool {
 }
 
 impl Burst {
-    /// `raw` are the samples as they were received.
-    fn opening(&mut self, analyzer: &mut Analyzer, samples: &Backlog, raw: &Backlog) -> Opening {
-        let (known, empty_powers) = preamble::strip(
-            analyzer,
-            &self.span(samples),
-            &Link::Uplink.known_symbols(&self.arrival.header),
+    fn opening(
+        &mut self,
+        analyzer: &mut Analyzer,
+        raw: &mut PieceSamples,
+        cleaned: Option<&Backlog>,
+    ) -> Result<Opening> {
+        let mut samples = cleaned.map_or(Samples::Raw(raw), Samples::Cleaned);
+        let (known, count) = (
+            self.known_symbols(analyzer, &mut samples)?,
+            self.arrival.header.format.training_symbols,
         );
-        (self.gain, self.empty_powers) = (preamble::span_gain(&self.span(samples)), empty_powers);
-        let count = self.arrival.header.format.training_symbols;
-        let training = (count > 0).then(|| self.next_symbols(analyzer, samples, count));
-        Opening::new(
-            self.arrival,
-            self.symptoms(raw, count.max(HEADER_SYMBOLS)),
-            known,
-            training,
-        )
+        let training = (count > 0)
+            .then(|| self.next_symbols(analyzer, samples, count))
+            .transpose()?;
+        self.symbols_done = count;
+        let symptoms = self.symptoms(raw, count.max(HEADER_SYMBOLS))?;
+        Ok(Opening::new(self.arrival, symptoms, known, training))
     }
 
+    /// The sync and the header, which set the burst's gain.
+    fn known_symbols(&mut self, analyzer: &mut Analyzer, samples: &mut Samples) -> Result<Grid> {
+        let sent = Link::Uplink.known_symbols(&self.arrival.header);
+        let span = self.span(samples, 0..preamble::window_extent(sent.len()))?;
+        let (known, empty_powers) = preamble::strip(analyzer, &span, &sent);
+        (self.gain, self.empty_powers) = (preamble::span_gain(&span), empty_powers);
+        Ok(known)
+    }
+
+    /// It searches for tones only where those of the piece before do not explain the block.
     fn block(
         &mut self,
         analyzer: &mut Analyzer,
         canceller: &mut ToneCanceller,
-        samples: &Backlog,
-    ) -> Grid {
+        raw: &mut PieceSamples,
+    ) -> Result<Grid> {
         let count = self.arrival.header.format.block_symbols();
         self.blocks_done += 1;
-        let plain = (!self.has_tones).then(|| self.next_symbols(analyzer, samples, count));
-        if plain
-            .as_ref()
-            .is_none_or(|plain| has_peak(plain, BLOCK_PEAK))
-            && let Some((cleaned, _)) = self.without_tones(canceller, samples, self.blocks_done)
+        let mut grid = match self.without_known_tones(raw)? {
+            Some(cleaned) => {
+                Some(self.next_symbols(analyzer, Samples::Cleaned(&cleaned), count)?)
+            }
+            None if self.tones.is_none() => {
+                Some(self.next_symbols(analyzer, Samples::Raw(raw), count)?)
+            }
+            None => None,
+        };
+        if grid.as_ref().is_none_or(|grid| has_peak(grid, BLOCK_PEAK))
+            && let Some((cleaned, tones)) = self.without_tones(canceller, raw)?
         {
-            (self.has_tones, self.symbols_done) =
-                (true, self.symbols_done - plain.map_or(0, |_| count));
-            return self.next_symbols(analyzer, &cleaned, count);
+            grid = Some(self.next_symbols(analyzer, Samples::Cleaned(&cleaned), count)?);
+            self.tones = Some(tones);
         }
-        plain.unwrap_or_else(|| self.next_symbols(analyzer, samples, count))
+        let grid =
+            grid.map_or_else(|| self.next_symbols(analyzer, Samples::Raw(raw), count), Ok)?;
+        self.symbols_done += count;
+        Ok(grid)
     }
 
-    /// The samples of a piece with their tones cancelled, if they have any. A short piece takes earlier samples along.
+    /// The piece in hand with its tones cancelled, if it has any.
     fn without_tones(
         &self,
         canceller: &mut ToneCanceller,
-        samples: &Backlog,
-        piece: usize,
-    ) -> Option<(Backlog, Vec<Tone>)> {
-        let (start, count) = piece_extent(&self.arrival, piece);
-        let (end, antennas) = (start + count as i64, samples.antennas());
-        let start = start
-            .min(end - *STRETCH_SAMPLES.start() as i64)
-            .max(self.arrival.start_sample + WINDOW_START as i64);
-        let mut copy = samples.slice(start, (end - start) as usize).into_owned();
-        let shift_dc = |copy: &mut [Complex32], sign: f32| {
-            copy.iter_mut()
-                .zip(self.dc_offsets.iter().cycle())
-                .for_each(|(sample, dc_offset)| *sample += dc_offset * sign)
-        };
-        shift_dc(&mut copy, -1.0);
-        let tones =
-            Some(canceller.cancel(&mut copy, antennas)).filter(|tones| !tones.is_empty())?;
-        shift_dc(&mut copy, 1.0);
-        let mut cleaned = Backlog::new(antennas);
-        cleaned.push(start, copy);
-        Some((cleaned, tones))
+        raw: &mut PieceSamples,
+    ) -> Result<Option<(Backlog, Vec<Tone>)>> {
+        let (start, mut copy) = self.centred(raw)?;
+        let tones = canceller.cancel(&mut copy, raw.antennas());
+        Ok((!tones.is_empty()).then(|| (Backlog::of(raw.antennas(), start, copy), tones)))
     }
 
-    fn span<'a>(&'a self, samples: &'a Backlog) -> Span<'a> {
-        let (origin, offset_cycles) = (
-            self.arrival.start_sample + WINDOW_START as i64,
-            self.arrival.offset_cycles,
+    /// The same, if the tones of the piece before are all still there.
+    fn without_known_tones(&mut self, raw: &mut PieceSamples) -> Result<Option<Backlog>> {
+        let mut known = self.tones.as_mut().map(std::mem::take).unwrap_or_default();
+        if known.is_empty() {
+            return Ok(None);
+        }
+        let (start, mut copy) = self.centred(raw)?;
+        Ok(
+            tones::follow(&mut copy, raw.antennas(), &mut known).map(|()| {
+                self.tones = Some(known);
+                Backlog::of(raw.antennas(), start, copy)
+            }),
+        )
+    }
+
+    /// Where the stretch of the piece in hand starts, and its samples less their DC offsets.
+    fn centred(&self, raw: &mut PieceSamples) -> Result<(i64, Vec<Complex32>)> {
+        let (Range { start, end }, mut dc_offsets) = (
+            stretch_of(&self.arrival, self.blocks_done),
+            self.dc_offsets.clone(),
         );
-        Span {
+        dc_offsets.resize(raw.antennas(), Complex32::ZERO);
+        let samples = raw.hold(start..end)?.slice(start, (end - start) as usize);
+        Ok((start, centred(&samples, &dc_offsets, 1.0)))
+    }
+
+    /// One that holds the samples `wanted`, counted from the first FFT window.
+    fn span<'a>(&'a self, samples: &'a mut Samples, wanted: Range<usize>) -> Result<Span<'a>> {
+        let origin = self.arrival.start_sample + WINDOW_START as i64;
+        let (samples, dc_offsets) = match samples {
+            Samples::Raw(raw) => (
+                raw.hold(origin + wanted.start as i64..origin + wanted.end as i64)?,
+                &self.dc_offsets[..],
+            ),
+            Samples::Cleaned(cleaned) => (*cleaned, &[][..]),
+        };
+        Ok(Span {
             samples,
             origin,
             used_antennas: samples.antennas(),
-            dc_offsets: &self.dc_offsets,
-            offset_cycles,
-        }
+            dc_offsets,
+            offset_cycles: self.arrival.offset_cycles,
+        })
     }
 
-    fn next_symbols(&mut self, analyzer: &mut Analyzer, samples: &Backlog, count: usize) -> Grid {
-        let (span, sign, (mut lowest, mut highest)) = (
-            self.span(samples),
-            symbol_signs(&self.arrival.header),
-            self.empty_powers,
-        );
-        let mut rows = Vec::with_capacity(count * samples.antennas());
-        for symbol in self.symbols_done..self.symbols_done + count {
-            let factor = Row::splat((self.gain * sign(symbol)).into());
-            let empty_power = analyzer.append(
-                &span,
-                PREAMBLE_SAMPLES + symbol * SYMBOL,
-                &factor,
-                &mut rows,
+    /// Those that follow the symbols done.
+    fn next_symbols(
+        &mut self,
+        analyzer: &mut Analyzer,
+        mut samples: Samples,
+        count: usize,
+    ) -> Result<Grid> {
+        let (sign, mut rows) = (symbol_signs(&self.arrival.header), Vec::new());
+        for (done, symbol) in (self.symbols_done..).take(count).enumerate() {
+            let at = PREAMBLE_SAMPLES + symbol * SYMBOL;
+            let span = self.span(&mut samples, at..at + FFT_SIZE)?;
+            rows.reserve_exact((count - done) * span.used_antennas);
+            let power = analyzer.append(&span, at, self.gain * sign(symbol), None, &mut rows);
+            self.empty_powers = (
+                self.empty_powers.0.min(power),
+                self.empty_powers.1.max(power),
             );
-            (lowest, highest) = (lowest.min(empty_power), highest.max(empty_power));
         }
-        (self.symbols_done, self.empty_powers) = (self.symbols_done + count, (lowest, highest));
-        Grid::new(samples.antennas(), rows)
+        Ok(Grid::new(rows.len() / count, rows))
     }
 
     /// Clipping is looked for in the last `count` symbols.
-    fn symptoms(&self, samples: &Backlog, count: usize) -> Symptoms {
+    fn symptoms(&self, raw: &PieceSamples, count: usize) -> Result<Symptoms> {
         let end = self.arrival.start_sample
             + (PREAMBLE_SAMPLES + self.symbols_done * SYMBOL - PREFIX) as i64;
-        let (spacing, (lowest, highest)) = (
-            (count * SYMBOL - PREFIX - WINDOW_START) / CLIPPING_STRETCHES,
+        let (start, (lowest, highest)) = (
+            end - (count * SYMBOL - PREFIX - WINDOW_START) as i64,
             self.empty_powers,
         );
-        let length = (CLIPPING_SAMPLES / samples.antennas()).clamp(1, spacing);
-        let stretch = |index: usize| samples.slice(end - (index * spacing + length) as i64, length);
-        Symptoms {
-            clipping: is_clipped(
-                &(0..CLIPPING_STRETCHES)
-                    .map(stretch)
-                    .collect::<Vec<_>>()
-                    .concat(),
-            ),
+        Ok(Symptoms {
+            clipping: is_clipped(raw, start..end)?,
             interference: highest > INTERFERENCE_RISE * lowest && highest > INTERFERENCE_POWER,
-        }
-    }
-}
-
-/// Whether many samples share the highest magnitude, as they do at a converter's rails.
-fn is_clipped(samples: &[Complex32]) -> bool {
-    let parts: &[u32] = bytemuck::cast_slice(samples);
-    vectorized! {
-        // Without its sign, a float's bits order as its magnitude does.
-        let peak = parts.iter().fold(0, |peak, part| peak.max(part << 1));
-        let near_peak = (f32::from_bits(peak >> 1) * RAIL_SHARE).to_bits() << 1;
-        let at_peak: u32 = parts.iter().map(|part| u32::from(part << 1 >= near_peak)).sum();
-        at_peak as usize > (parts.len() / LEAST_CLIPPED_ONE_IN).max(LEAST_CLIPPED)
+        })
     }
 }
 
@@ -275,41 +300,32 @@ impl Stage for Demodulator {
     type Output = Frame<Symbols>;
 
     fn process(&mut self, piece: Piece, output: &mut Vec<Self::Output>) -> Result<()> {
-        match (piece, &mut self.burst) {
-            (
-                Piece::Opening {
+        match piece {
+            Piece::Opening {
+                arrival,
+                dc_offsets,
+                samples,
+            } => {
+                output.push(self.open(
                     arrival,
                     dc_offsets,
-                    samples,
-                },
-                _,
-            ) => {
-                let (burst, opening) = self.open(arrival, dc_offsets, &samples);
-                let opening = Arc::new(opening);
-                output.push(Frame::Opening(opening.clone()));
-                self.burst = Some((burst, opening));
+                    &mut PieceSamples::in_memory(samples),
+                )?);
             }
-            (Piece::Block(samples), Some((burst, opening))) => {
-                let count = opening.format().block_symbols();
-                let grid = burst
-                    .block(&mut self.analyzer, &mut self.canceller, &samples)
-                    .without(&opening.dead_antennas);
-                let place = Place {
-                    opening: opening.clone(),
-                    index: burst.blocks_done - 1,
-                    symptoms: burst.symptoms(&samples, count),
-                };
-                output.push(Frame::Block(Symbols {
-                    place,
-                    grid: Arc::new(grid),
-                }));
+            Piece::Block(samples) => {
+                output.extend(self.block(&mut PieceSamples::in_memory(samples))?)
             }
-            (Piece::Block(_), None) => {}
-            (Piece::Unread(unread), _) => {
-                let piece = unread.read(&mut self.scratch)?;
-                self.process(piece, output)?;
+            Piece::Unread(mut unread) => {
+                let opening = (unread.index == 0)
+                    .then(|| (unread.arrival, std::mem::take(&mut unread.dc_offsets)));
+                let mut raw = PieceSamples::in_file(unread, std::mem::take(&mut self.scratch));
+                output.extend(match opening {
+                    Some((arrival, dc_offsets)) => Some(self.open(arrival, dc_offsets, &mut raw)?),
+                    None => self.block(&mut raw)?,
+                });
+                self.scratch = raw.into_scratch();
             }
-            (Piece::Event(event), _) => output.push(Frame::Event(event)),
+            Piece::Event(event) => output.push(Frame::Event(event)),
         }
         Ok(())
     }

@@ -104,11 +104,11 @@ fn from_fields(fields: [u64; 10]) -> Option<Header> {
 }
 
 fn to_bits(values: &[u64], widths: &[usize]) -> Vec<bool> {
-    values
-        .iter()
-        .zip(widths)
-        .flat_map(|(value, &width)| (0..width).rev().map(move |bit| value >> bit & 1 == 1))
-        .collect()
+    let mut bits = Vec::with_capacity(PAYLOAD_BITS + CRC_BITS);
+    for (value, &width) in values.iter().zip(widths) {
+        bits.extend((0..width).rev().map(|bit| value >> bit & 1 == 1));
+    }
+    bits
 }
 
 fn to_number(bits: &[bool]) -> u64 {

@@ -5,6 +5,7 @@ pub mod analyzer;
 #[cfg(target_arch = "x86_64")]
 mod array_fft;
 pub mod beacon;
+mod clipping;
 mod dc_offsets;
 pub mod demodulator;
 pub mod device;

@@ -8,7 +8,7 @@ use super::analyzer::{Analyzer, Span};
 use super::header::{self, HEADER_SYMBOLS};
 use super::ofdm::{FFT_SIZE, SYMBOL, Synthesizer};
 use super::repetition::correlation_and_energy;
-use crate::dsp::kernels::correlate;
+use crate::dsp::kernels::{correlate, energy};
 use crate::dsp::random::Shared;
 use crate::dsp::{CARRIERS, Grid, Row};
 use crate::scheme::format::{Format, Header};
@@ -89,12 +89,7 @@ pub fn strip(analyzer: &mut Analyzer, span: &Span, symbols: &[Row]) -> (Grid, (f
     let (mut lowest, mut highest) = (f32::MAX, 0f32);
     let mut rows = Vec::with_capacity(symbols.len() * span.used_antennas);
     for (index, symbol) in symbols.iter().enumerate() {
-        let power = analyzer.append(
-            span,
-            window_position(index),
-            &(symbol.conj() * gain),
-            &mut rows,
-        );
+        let power = analyzer.append(span, window_position(index), gain, Some(symbol), &mut rows);
         (lowest, highest) = (lowest.min(power), highest.max(power));
     }
     (Grid::new(span.used_antennas, rows), (lowest, highest))
@@ -109,7 +104,7 @@ pub fn residual_offset(stripped: &Grid) -> f64 {
     for (index, symbol) in stripped.symbols().enumerate() {
         let time = window_position(index) as f64 - centre;
         // A symbol's own noise in the mean would pull its phase towards zero.
-        let own = correlate(symbol, symbol).re.sum() / count as f32;
+        let own = energy(symbol).sum() / count as f32;
         tilt += time * f64::from((correlate(symbol, &channel).sum() - own).arg());
         spread += time * time;
     }

@@ -3,13 +3,14 @@
 //! A tone between subcarriers spills into all of them, so it is taken out before the FFT. It comes
 //! from one direction, and its amplitude and phase may wander: x[n] = a · s(n) · e^(jωn), with s a polynomial.
 
-use std::f32::consts::PI;
+use std::f32::consts::{PI, TAU};
 
 use num_complex::Complex32;
 use rustfft::FftPlanner;
 
-use super::ofdm::rotate;
-use crate::dsp::simd::vectorized;
+use super::ofdm::{phasor, rotate};
+use super::repetition::correlation_and_energy;
+use crate::dsp::interleaved::{add_source, sum_over_time};
 use crate::dsp::{median, polynomial};
 
 /// Samples that are averaged for one point of a tone's envelope.
@@ -29,6 +30,10 @@ const MOST_TERMS: usize = 8;
 const MOST_TONES: usize = 12;
 /// A strong tone's skirts hide weak ones until it is gone.
 const MOST_PASSES: usize = 3;
+/// A known tone is followed while it keeps this share of its power from stretch to stretch.
+const LEAST_KEPT_POWER: f32 = 0.5;
+/// Past this over a stretch it is tuned afresh, since each further term of its envelope takes signal along.
+const MOST_MISTUNING_TURNS: f64 = 0.02;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Tone {
@@ -48,12 +53,7 @@ impl Default for ToneCanceller {
 impl ToneCanceller {
     /// `samples` have the antennas interleaved. It gives the tones of their first stretch.
     pub fn cancel(&mut self, samples: &mut [Complex32], antennas: usize) -> Vec<Tone> {
-        let count = samples.len() / antennas;
-        let length = count
-            .div_ceil(count.div_ceil(*STRETCH_SAMPLES.end()).max(1))
-            .max(1);
-        let mut found = samples
-            .chunks_mut(length * antennas)
+        let mut found = stretches(samples, antennas)
             .map(|stretch| self.cancel_in_stretch(stretch, antennas))
             .collect::<Vec<_>>();
         found.drain(..).next().unwrap_or_default()
@@ -61,14 +61,15 @@ impl ToneCanceller {
 
     fn cancel_in_stretch(&mut self, samples: &mut [Complex32], antennas: usize) -> Vec<Tone> {
         let mut tones: Vec<Tone> = Vec::new();
-        for _ in (0..MOST_PASSES)
-            .filter(|_| samples.len() >= STRETCH_SAMPLES.start() / 2 * antennas)
-            .collect::<Vec<_>>()
-        {
+        if samples.len() < STRETCH_SAMPLES.start() / 2 * antennas {
+            return tones;
+        }
+        for _ in 0..MOST_PASSES {
             let (weights, known) = (hop_weights(samples, antennas), tones.len());
             let peaks = self.peaks(samples, antennas, &weights);
             for &(cycles, _) in peaks.iter().take(MOST_TONES - known) {
-                tones.extend(subtract(samples, antennas, &weights, cycles));
+                let fit = Fit::new(samples, antennas, &weights, cycles);
+                tones.extend(fit.map(|fit| fit.subtract_from(samples)));
             }
             if tones.len() == known || peaks[0].1 < LEAST_PEAK.powi(2) {
                 break;
@@ -155,14 +156,39 @@ impl ToneCanceller {
     }
 }
 
+/// Cancels `tones`, which the samples just before these had, and brings them up to date. That needs no search.
+/// It gives up, with the samples partly cleaned, if one is no longer there.
+pub fn follow(samples: &mut [Complex32], antennas: usize, tones: &mut [Tone]) -> Option<()> {
+    for stretch in stretches(samples, antennas) {
+        for tone in &mut *tones {
+            let weights = hop_weights(stretch, antennas);
+            let mut fit = Fit::new(stretch, antennas, &weights, tone.cycles)?;
+            if fit.drift_cycles().abs() * (weights.len() * HOP) as f64 > MOST_MISTUNING_TURNS {
+                fit = Fit::new(
+                    stretch,
+                    antennas,
+                    &weights,
+                    tone.cycles + fit.drift_cycles(),
+                )?;
+            }
+            if fit.tone.power <= LEAST_KEPT_POWER * tone.power {
+                return None;
+            }
+            *tone = fit.subtract_from(stretch);
+        }
+    }
+    Some(())
+}
+
+fn stretches(samples: &mut [Complex32], antennas: usize) -> std::slice::ChunksMut<'_, Complex32> {
+    let count = samples.len() / antennas;
+    let length = count.div_ceil(count.div_ceil(*STRETCH_SAMPLES.end()).max(1));
+    samples.chunks_mut(length.max(1) * antennas)
+}
+
 /// For each hop, 1 if it is no louder than most, and less by as much as it is. That keeps a burst of interference out.
 fn hop_weights(samples: &[Complex32], antennas: usize) -> Vec<f32> {
-    let power = |hop: &[Complex32]| {
-        hop.iter()
-            .step_by(antennas.div_ceil(SEARCHED_ANTENNAS))
-            .map(Complex32::norm_sqr)
-            .sum::<f32>()
-    };
+    let power = |hop: &[Complex32]| correlation_and_energy(hop, hop).1 as f32;
     let powers: Vec<f32> = samples.chunks_exact(HOP * antennas).map(power).collect();
     let usual = 2.0 * median(&powers);
     powers
@@ -182,71 +208,99 @@ fn between_hops<T: Copy + std::ops::Mul<f32, Output = T> + std::ops::Add<Output 
     values[hop] * (1.0 + hop as f32 - place) + values[hop + 1] * (place - hop as f32)
 }
 
-/// Fits the tone near `cycles` and takes it out, unless it is not steady.
-fn subtract(
-    samples: &mut [Complex32],
-    antennas: usize,
-    weights: &[f32],
-    cycles: f64,
-) -> Option<Tone> {
-    let mut carrier = vec![Complex32::ONE; samples.len() / antennas];
-    rotate(&mut carrier, 1, 0.0, cycles);
-    let mut hops = vec![Complex32::ZERO; weights.len() * antennas];
-    vectorized! {
-        for ((sums, samples), carrier) in hops.chunks_mut(antennas).zip(samples.chunks(HOP * antennas)).zip(carrier.chunks(HOP)) {
-            for (instant, turn) in samples.chunks_exact(antennas).zip(carrier) {
-                let turn = turn.conj() / HOP as f32;
-                sums.iter_mut().zip(instant).for_each(|(sum, sample)| *sum += sample * turn);
+/// One tone in one stretch.
+struct Fit {
+    tone: Tone,
+    /// Over one hop.
+    carrier: [Complex32; HOP],
+    /// At the middle of each hop.
+    envelope: Vec<Complex32>,
+    direction: Vec<Complex32>,
+}
+
+impl Fit {
+    /// Of the tone near `cycles`, unless it is not steady.
+    fn new(samples: &[Complex32], antennas: usize, weights: &[f32], cycles: f64) -> Option<Self> {
+        let mut carrier = [Complex32::ONE; HOP];
+        rotate(&mut carrier, 1, 0.0, cycles);
+        let mut hops = vec![Complex32::ZERO; weights.len() * antennas];
+        for (hop, (sums, samples)) in hops
+            .chunks_mut(antennas)
+            .zip(samples.chunks(HOP * antennas))
+            .enumerate()
+        {
+            let start = phasor(cycles * (hop * HOP) as f64) / HOP as f32;
+            sum_over_time(samples, &carrier.map(|turn| (turn * start).conj()), sums);
+        }
+        let (mut envelope, mut direction) = (
+            vec![Complex32::ONE; weights.len()],
+            vec![Complex32::ZERO; antennas],
+        );
+        let mut along = Vec::new();
+        for _ in 0..2 {
+            direction.fill(Complex32::ZERO);
+            for ((hop, level), weight) in hops.chunks(antennas).zip(&envelope).zip(weights) {
+                let unit = level.conj() * (weight / level.norm().max(f32::MIN_POSITIVE));
+                direction
+                    .iter_mut()
+                    .zip(hop)
+                    .for_each(|(sum, mean)| *sum += mean * unit);
             }
+            let norm = direction
+                .iter()
+                .map(|gain| f64::from(gain.norm()).powi(2))
+                .sum::<f64>()
+                .sqrt() as f32;
+            direction.iter_mut().for_each(|gain| *gain /= norm);
+            along = hops
+                .chunks(antennas)
+                .map(|hop| {
+                    hop.iter()
+                        .zip(&direction)
+                        .map(|(mean, gain)| mean * gain.conj())
+                        .sum()
+                })
+                .collect();
+            envelope = polynomial::fit(&along, weights, 1, MOST_TERMS);
         }
+        let amplitude = |hops: std::ops::Range<usize>| {
+            let matched = hops
+                .clone()
+                .map(|hop| weights[hop] * (along[hop] * Complex32::cis(-envelope[hop].arg())).re);
+            matched.sum::<f32>() / weights[hops].iter().sum::<f32>()
+        };
+        let (whole, third) = (amplitude(0..weights.len()), weights.len() / 3);
+        let is_steady = (0..3)
+            .all(|part| amplitude(part * third..(part + 1) * third) > LEAST_STEADINESS * whole);
+        let power = whole * whole / antennas as f32;
+        is_steady.then_some(Self {
+            tone: Tone { cycles, power },
+            carrier,
+            envelope,
+            direction,
+        })
     }
-    let (mut envelope, mut direction) = (
-        vec![Complex32::ONE; weights.len()],
-        vec![Complex32::ZERO; antennas],
-    );
-    let mut along = Vec::new();
-    for _ in 0..2 {
-        direction.fill(Complex32::ZERO);
-        for ((hop, level), weight) in hops.chunks(antennas).zip(&envelope).zip(weights) {
-            let unit = level.conj() * (weight / level.norm().max(f32::MIN_POSITIVE));
-            direction
-                .iter_mut()
-                .zip(hop)
-                .for_each(|(sum, mean)| *sum += mean * unit);
-        }
-        let norm = direction
-            .iter()
-            .map(|gain| f64::from(gain.norm()).powi(2))
-            .sum::<f64>()
-            .sqrt() as f32;
-        direction.iter_mut().for_each(|gain| *gain /= norm);
-        along = hops
-            .chunks(antennas)
-            .map(|hop| {
-                hop.iter()
-                    .zip(&direction)
-                    .map(|(mean, gain)| mean * gain.conj())
-                    .sum()
-            })
-            .collect();
-        envelope = polynomial::fit(&along, weights, 1, MOST_TERMS);
+
+    /// How far the tone is from where it was looked for.
+    fn drift_cycles(&self) -> f64 {
+        let turn: Complex32 = self
+            .envelope
+            .windows(2)
+            .map(|pair| pair[1] * pair[0].conj())
+            .sum();
+        f64::from(turn.arg() / TAU) / HOP as f64
     }
-    let amplitude = |hops: std::ops::Range<usize>| {
-        let matched = hops
-            .clone()
-            .map(|hop| weights[hop] * (along[hop] * Complex32::cis(-envelope[hop].arg())).re);
-        matched.sum::<f32>() / weights[hops].iter().sum::<f32>()
-    };
-    let (whole, third) = (amplitude(0..weights.len()), weights.len() / 3);
-    (0..3).all(|part| amplitude(part * third..(part + 1) * third) > LEAST_STEADINESS * whole).then(|| {
-        vectorized! {
-            for (at, (instant, turn)) in samples.chunks_exact_mut(antennas).zip(&carrier).enumerate() {
-                let value = between_hops(&envelope, at) * turn;
-                instant.iter_mut().zip(&direction).for_each(|(sample, gain)| *sample -= gain * value);
-            }
+
+    fn subtract_from(self, samples: &mut [Complex32]) -> Tone {
+        let (count, mut values) = (samples.len() / self.direction.len(), Vec::new());
+        for first in (0..count).step_by(HOP) {
+            let start = -phasor(self.tone.cycles * first as f64);
+            let turns = self.carrier.iter().zip(first..count);
+            values.extend(turns.map(|(turn, at)| between_hops(&self.envelope, at) * start * turn));
         }
-        Tone { cycles, power: whole * whole / antennas as f32 }
-    })
+        add_source(samples, &values, &self.direction);
+        self.tone
+    }
 }
 
 #[cfg(test)]
@@ -254,6 +308,26 @@ mod tests {
     use super::*;
     use crate::dsp::random::{complex_normal, seeded};
     use crate::phy::ofdm::phasor;
+
+    #[test]
+    fn a_known_tone_is_followed_as_it_drifts_and_given_up_when_it_ends() {
+        let mut rng = seeded(&[47]);
+        let mut tones = [Tone {
+            cycles: 0.2,
+            power: 100.0,
+        }];
+        for stretch in 0..20 {
+            let cycles = |at: f64| 0.2 * at + 2e-8 * at * at;
+            let times = (2080 * stretch..).take(2080).map(f64::from);
+            let noisy = times.map(|at| phasor(cycles(at)) * 10.0 + complex_normal(&mut rng));
+            let mut samples: Vec<Complex32> = noisy.collect();
+            follow(&mut samples, 1, &mut tones).unwrap();
+            assert!(samples.iter().map(Complex32::norm_sqr).sum::<f32>() < 1.1 * 2080.0);
+        }
+        assert!((tones[0].cycles - 0.20162).abs() < 2e-5, "{tones:?}");
+        let mut noise: Vec<Complex32> = (0..2080).map(|_| complex_normal(&mut rng)).collect();
+        assert!(follow(&mut noise, 1, &mut tones).is_none());
+    }
 
     #[test]
     fn a_strong_drifting_tone_and_a_weak_one_go_and_the_noise_stays() {

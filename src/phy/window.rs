@@ -2,7 +2,6 @@
 
 use num_complex::Complex32;
 
-use super::ofdm::FFT_SIZE;
 use crate::dsp::Row;
 
 /// Bins that no subcarrier reaches, even through a filter's skirt.
@@ -17,7 +16,6 @@ pub struct Group<'a> {
     /// Antennas in the whole array.
     pub stride: usize,
     pub dc_offsets: [Complex32; GROUP],
-    pub derotation: &'a [Complex32; FFT_SIZE],
     /// What to multiply the subcarriers by.
     pub factor: &'a Row,
 }

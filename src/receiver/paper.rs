@@ -70,14 +70,8 @@ impl Detection {
             self.test.devices(combined),
             combined.place.format().codebook,
         );
-        let signal = complex_array(
-            &combined
-                .shares
-                .signal
-                .iter()
-                .map(|&row| row * devices as f32)
-                .collect::<Vec<_>>(),
-        );
+        let mut signal = complex_array(&combined.shares.signal);
+        signal.map_inplace(|value| *value *= devices as f32);
         let noise = combined.shares.noise * (devices * devices) as f32;
         let counts = self.detector.detect(&Observation::new(
             self.test.codebook(id),

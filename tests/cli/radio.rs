@@ -303,8 +303,12 @@ fn devices_follow_an_adaptive_q_and_shared_centroids() {
         server.rounds()[0]["levels"] == 32
             && earlier > 8
             && server.figure("ok") == server.figure("rounds"),
-        "{earlier}: {}",
-        server.summary()
+        "{earlier}: {}, {:?}",
+        server.summary(),
+        server
+            .stdout
+            .lines()
+            .find(|line| line.contains("\"reason\""))
     );
     server.stdout = server
         .stdout

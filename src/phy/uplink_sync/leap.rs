@@ -3,20 +3,14 @@
 //! The sync searches inside a burst only to notice missing samples. If the next round's burst comes
 //! where it is due, none are missing. If it does not, the leap is taken back.
 
-use std::ops::Range;
 use std::sync::Arc;
 
-use num_complex::Complex32;
-
-use super::{Piece, UplinkSync, piece_extent};
-use crate::Result;
-use crate::dsp::backlog::Backlog;
+use super::{Piece, Unread, UplinkSync, stretch_of};
 use crate::dsp::stream::{Store, chunk_samples, spare_buffer};
 use crate::phy::events::Arrival;
-use crate::phy::ofdm::{PREFIX, SYMBOL};
+use crate::phy::ofdm::SYMBOL;
 use crate::phy::preamble::{PREAMBLE_SAMPLES, burst_samples};
 use crate::phy::repetition::HOP;
-use crate::phy::tones::STRETCH_SAMPLES;
 
 /// Devices arrive within 8 samples of each other, so the first of them wanders.
 const JITTER_SAMPLES: i64 = 16;
@@ -40,48 +34,10 @@ impl Rhythm {
         self.has_changed =
             earlier.is_some_and(|earlier| (period_samples - earlier).abs() > JITTER_SAMPLES);
     }
-}
 
-/// A piece whose samples are still in their file.
-#[derive(Clone)]
-pub struct Unread {
-    pub arrival: Arrival,
-    /// The opening is piece 0.
-    pub index: usize,
-    dc_offsets: Vec<Complex32>,
-    store: Arc<dyn Store>,
-    /// What the sync has not read.
-    leapt: Range<i64>,
-}
-
-impl Unread {
-    pub fn antennas(&self) -> usize {
-        self.store.antennas()
+    pub fn steady_period(&self) -> Option<i64> {
+        self.period_samples.filter(|_| !self.has_changed)
     }
-
-    /// Reads into `scratch`, which stays in this core's cache from piece to piece.
-    pub fn read(self, scratch: &mut Backlog) -> Result<Piece> {
-        let (start, count) = piece_extent(&self.arrival, self.index);
-        let (own_start, end) = (start - PREFIX as i64, start + count as i64);
-        let wanted = first_wanted(&self.arrival, self.index)..end;
-        let unseen = own_start.max(self.leapt.start)..self.leapt.end;
-        scratch.refill(self.antennas(), wanted.clone(), |samples| {
-            self.store.read(wanted.start, samples, unseen).map(drop)
-        })?;
-        Ok(Piece::new(
-            self.arrival,
-            self.index,
-            &self.dc_offsets,
-            scratch.clone(),
-        ))
-    }
-}
-
-/// A short piece takes earlier samples along, for the tone canceller.
-fn first_wanted(arrival: &Arrival, index: usize) -> i64 {
-    let (start, count) = piece_extent(arrival, index);
-    let least = (count + PREFIX).max(*STRETCH_SAMPLES.start());
-    (start + count as i64 - least as i64).max(piece_extent(arrival, 0).0)
 }
 
 impl UplinkSync {
@@ -89,17 +45,20 @@ impl UplinkSync {
     /// samples so far. Returns the next sample that is wanted, or `None` if all is as it was.
     pub fn leap(&mut self, store: &Arc<dyn Store>, output: &mut Vec<Piece>) -> Option<i64> {
         let (arrival, done) = self.burst?;
-        let period = self.rhythm.period_samples?;
+        let period = self.rhythm.steady_period()?;
         let (start, format) = (arrival.start_sample, arrival.header.format);
         let (end, due) = (start + burst_samples(&format) as i64, start + period);
         // The search keeps its hops where they would have been.
         let first_hop = start + (PREAMBLE_SAMPLES - SYMBOL) as i64;
         let leapt = self.backlog.end()..first_hop + (end - RUN_UP_SAMPLES - first_hop) / HOP * HOP;
-        let is_stored = [first_wanted(&arrival, done), due + FOUND_WITHIN_SAMPLES[0]]
-            .iter()
-            .all(|sample| store.extent().contains(sample));
+        let is_stored = [
+            stretch_of(&arrival, done).start,
+            due + FOUND_WITHIN_SAMPLES[0],
+        ]
+        .iter()
+        .all(|sample| store.extent().contains(sample));
         let is_worth_it = (leapt.end - leapt.start) * LEAST_SHARE_ONE_IN >= period;
-        if self.rhythm.has_changed || due < end || !is_stored || !is_worth_it {
+        if due < end || !is_stored || !is_worth_it {
             return None;
         }
         let (search, earlier_pieces) = (self.acquisition.mark(), output.len());
@@ -121,6 +80,7 @@ impl UplinkSync {
             })
         }));
         self.acquisition.pass_burst(leapt.end, end);
+        self.expect_next(&arrival);
         self.backlog.push(leapt.end, Vec::new());
         let next = self.find_next(store.as_ref(), due, output);
         if next.is_some_and(|next| {

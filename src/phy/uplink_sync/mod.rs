@@ -1,11 +1,14 @@
 //! Finds the uplink bursts and cuts them into an opening and blocks.
 
 mod leap;
+mod samples;
+
+use std::ops::Range;
 
 use num_complex::Complex32;
 
 use self::leap::Rhythm;
-pub use self::leap::Unread;
+pub use self::samples::{PieceSamples, Unread};
 use crate::Result;
 use crate::dsp::backlog::Backlog;
 use crate::dsp::stream::Chunk;
@@ -31,19 +34,6 @@ pub enum Piece {
     Block(Backlog),
     Unread(Unread),
     Event(Event),
-}
-
-impl Piece {
-    fn new(arrival: Arrival, index: usize, dc_offsets: &[Complex32], samples: Backlog) -> Self {
-        match index {
-            0 => Self::Opening {
-                arrival,
-                dc_offsets: dc_offsets.to_vec(),
-                samples,
-            },
-            _ => Self::Block(samples),
-        }
-    }
 }
 
 pub struct UplinkSync {
@@ -112,9 +102,15 @@ impl UplinkSync {
                 (None, Some(((arrival, done), (start, count))))
                     if self.backlog.holds(start, count) =>
                 {
-                    let (dc_offsets, samples) =
-                        (self.acquisition.dc_offsets(), self.backlog.clone());
-                    output.push(Piece::new(arrival, done, dc_offsets, samples));
+                    let samples = self.backlog.clone();
+                    output.push(match done {
+                        0 => Piece::Opening {
+                            arrival,
+                            dc_offsets: self.acquisition.dc_offsets().to_vec(),
+                            samples,
+                        },
+                        _ => Piece::Block(samples),
+                    });
                     self.burst =
                         (done < arrival.header.format.blocks()).then_some((arrival, done + 1));
                 }
@@ -183,6 +179,18 @@ impl UplinkSync {
             })),
         }
         self.pass(&arrival, burst_samples(&arrival.header.format));
+        self.expect_next(&arrival);
+    }
+
+    /// With no beacons heard and no room for another burst, there is nothing to find until the next is due.
+    fn expect_next(&mut self, arrival: &Arrival) {
+        if let Some(period) = self.rhythm.steady_period()
+            && period < 2 * burst_samples(&arrival.header.format) as i64
+            && self.last_beacon.is_none()
+        {
+            self.acquisition
+                .expect_burst_at(arrival.start_sample + period);
+        }
     }
 
     fn cut(&mut self, reason: &str, output: &mut Vec<Piece>) {
@@ -213,6 +221,14 @@ pub fn piece_extent(arrival: &Arrival, index: usize) -> (i64, usize) {
         arrival.start_sample + (from + WINDOW_START) as i64,
         to - from - PREFIX,
     )
+}
+
+/// All samples that a piece needs. A short one takes earlier samples along, for the tone canceller.
+pub fn stretch_of(arrival: &Arrival, index: usize) -> Range<i64> {
+    let (start, count) = piece_extent(arrival, index);
+    let end = start + count as i64;
+    let early = start.min(end - *STRETCH_SAMPLES.start() as i64);
+    early.max(piece_extent(arrival, 0).0)..end
 }
 
 impl Stage for UplinkSync {

@@ -109,6 +109,11 @@ pub fn round_to_total(shares: &[Lanes], total: usize) -> Vec<Lanes> {
             (count[lane], missing) = (whole as f32, missing - whole);
             remainders.push((exact - whole as f32, level));
         }
+        let is_some = |&(remainder, _): &(f32, usize)| remainder > 0.0;
+        // Most levels are empty, and need no sorting.
+        if remainders.iter().copied().filter(is_some).count() >= missing {
+            remainders.retain(is_some);
+        }
         remainders.sort_unstable_by(|a, b| b.0.total_cmp(&a.0).then(a.1.cmp(&b.1)));
         for &(_, level) in remainders.iter().cycle().take(missing) {
             counts[level][lane] += 1.0;

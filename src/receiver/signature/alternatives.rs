@@ -121,7 +121,13 @@ fn cross_costs(problem: &Problem, a: usize, b: usize) -> Vec<Lanes> {
         .collect();
     let matrix = codebook.matrix();
     let products = (matrix.t().mapv(|entry| entry.conj()) * ndarray::aview1(&drift)).dot(&matrix);
-    vectorized! { products.iter().map(#[inline(always)] |product| overlap.re * product.re - overlap.im * product.im).collect() }
+    let mut costs = Vec::with_capacity(products.len());
+    vectorized! {
+        for product in &products {
+            costs.push(overlap.re * product.re - overlap.im * product.im);
+        }
+    }
+    costs
 }
 
 /// Tries every codeword for each of two or three devices.

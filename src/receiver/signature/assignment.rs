@@ -6,7 +6,7 @@
 use num_complex::Complex32;
 
 use super::model::{Signature, turned};
-use crate::dsp::kernels::{add_combination, correlate, correlate_each, energy};
+use crate::dsp::kernels::{add_combination, correlate, correlate_each, energy, highest};
 use crate::dsp::simd::vectorized;
 use crate::dsp::{CARRIERS, Grid, Lanes, Row, as_lanes_mut};
 use crate::scheme::codebook::Codebook;
@@ -27,7 +27,8 @@ pub struct Problem<'a> {
     pub drift: Vec<Vec<Complex32>>,
     /// Each codeword's energy under the weights.
     pub energies: Vec<f32>,
-    pub received_energy: Lanes,
+    /// In each data symbol.
+    pub received_energies: Vec<Lanes>,
 }
 
 /// A codeword for each device on each subcarrier.
@@ -50,6 +51,19 @@ pub struct Fit {
     pub disturbances: Vec<Lanes>,
     /// The part of the cost that lies along the chosen codewords. A wrong one leaves much there, and interference little.
     pub misfit: Lanes,
+}
+
+/// As sent, with each symbol times its weight.
+pub fn codeword_energies(codebook: &Codebook, weights: &[f32]) -> Vec<f32> {
+    let energy = |level: usize| {
+        let entries = codebook.codeword(level).iter().zip(weights);
+        entries
+            .map(|(entry, weight)| (entry * weight).norm_sqr())
+            .sum::<f32>()
+    };
+    (0..codebook.levels())
+        .map(|level| codebook.length() as f32 * energy(level))
+        .collect()
 }
 
 impl<'a> Problem<'a> {
@@ -77,13 +91,6 @@ impl<'a> Problem<'a> {
                 .map(|phasor| phasor * length.sqrt())
                 .collect()
         };
-        let weighted = |level: usize| {
-            codebook
-                .codeword(level)
-                .iter()
-                .zip(&weights[1..])
-                .map(|(entry, weight)| (entry * weight).norm_sqr())
-        };
         Self {
             codebook,
             grid,
@@ -91,10 +98,8 @@ impl<'a> Problem<'a> {
             matched: correlate_each(grid.after_first(), &channels),
             overlap,
             drift: signatures.iter().map(drift).collect(),
-            energies: (0..codebook.levels())
-                .map(|level| length * weighted(level).sum::<f32>())
-                .collect(),
-            received_energy: energy(grid.after_first()),
+            energies: codeword_energies(codebook, &weights[1..]),
+            received_energies: grid.symbols().skip(1).map(energy).collect(),
         }
     }
 
@@ -130,13 +135,21 @@ impl<'a> Problem<'a> {
 
     /// `2 Re(xᴴ · signal) − gain · ‖x‖²` for each codeword x, as `device` would send it.
     pub fn scores(&self, device: usize, signal: &[Row], gain: Lanes) -> Vec<Lanes> {
-        let undo: Vec<Complex32> = self.drift[device]
-            .iter()
-            .map(|phasor| 2.0 * phasor.conj())
-            .collect();
+        self.scores_with(&self.drift[device], &self.energies, signal, gain)
+    }
+
+    /// For another `drift`, and the codewords' `energies` under it.
+    pub fn scores_with(
+        &self,
+        drift: &[Complex32],
+        energies: &[f32],
+        signal: &[Row],
+        gain: Lanes,
+    ) -> Vec<Lanes> {
+        let undo: Vec<Complex32> = drift.iter().map(|phasor| 2.0 * phasor.conj()).collect();
         let mut scores = self.codebook.matched_filter(&turned(signal, &undo));
         vectorized! {
-            for (score, &energy) in scores.iter_mut().zip(&self.energies) {
+            for (score, &energy) in scores.iter_mut().zip(energies) {
                 *score -= gain * energy;
             }
         }
@@ -151,16 +164,17 @@ impl<'a> Problem<'a> {
         }
     }
 
+    /// The codewords of `other`, which was made for other weights.
+    pub fn adopt(&self, mut other: Assignment) -> Assignment {
+        for (device, (&levels, sent)) in other.levels.iter().zip(&mut other.sent).enumerate() {
+            self.send(levels, device, sent);
+        }
+        other
+    }
+
     /// Puts `device` on its best-scoring codewords, and tells whether it moved.
     pub fn place(&self, assignment: &mut Assignment, device: usize, scores: &[Lanes]) -> bool {
-        let (mut best, mut levels) = (Lanes::splat(f32::MIN), Lanes::ZERO);
-        vectorized! {
-            for (level, &score) in scores.iter().enumerate() {
-                levels = Lanes::from_fn(#[inline(always)] |lane| if score[lane] > best[lane] { level as f32 } else { levels[lane] });
-                best = best.max(score);
-            }
-        }
-        let previous = assignment.levels[device];
+        let (levels, previous) = (highest(scores), assignment.levels[device]);
         if previous[0] < 0.0 {
             assignment.levels[device] = levels;
             self.send(levels, device, &mut assignment.sent[device]);
@@ -234,7 +248,7 @@ impl<'a> Problem<'a> {
     /// What `assignment` leaves unexplained.
     pub fn fit(&self, assignment: &Assignment) -> Fit {
         let mut fit = Fit {
-            cost: self.received_energy,
+            cost: Lanes::total(self.received_energies.iter().copied()),
             disturbances: Vec::with_capacity(self.devices()),
             misfit: Lanes::ZERO,
         };

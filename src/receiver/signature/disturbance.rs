@@ -11,9 +11,9 @@ use std::f32::consts::TAU;
 use num_complex::Complex32;
 
 use crate::dsp::hermitian::{covariance, to_single};
-use crate::dsp::kernels::{add_scaled, correlate, energy};
+use crate::dsp::kernels::{add_scaled, correlate, correlate_each, energy, highest, multiply_flat};
 use crate::dsp::simd::vectorized;
-use crate::dsp::{CARRIERS, Grid, Lanes, Row, carrier_number, median};
+use crate::dsp::{CARRIERS, Grid, Lanes, Row, as_lanes, as_lanes_mut, carrier_number, median};
 use crate::phy::ofdm::{FFT_SIZE, SYMBOL};
 use crate::phy::tones::Tone;
 use crate::receiver::counts::Hit;
@@ -134,7 +134,7 @@ struct ToneFit {
 impl ToneFit {
     fn new(residual: &Grid, factors: &[f32], noise: f32) -> Self {
         let (count, antennas) = (residual.symbol_count(), residual.antennas() as f32);
-        let series = strongest_series(residual);
+        let (_, series) = strongest_direction(residual);
         let radians_per_symbol = strongest_frequency(
             &series
                 .iter()
@@ -199,27 +199,25 @@ impl ToneFit {
     }
 }
 
-/// On each subcarrier, the symbols as seen from the direction that has most power there, by power iteration.
-fn strongest_series(grid: &Grid) -> Vec<Row> {
-    let mut series: Vec<Row> = grid
-        .symbols()
-        .map(|symbol| symbol.iter().fold(Row::ZERO, |sum, &row| sum + row))
-        .collect();
+/// On each subcarrier, the unit direction that has most power there, by power iteration; and the symbols as seen from it.
+pub fn strongest_direction(grid: &Grid) -> (Vec<Row>, Vec<Row>) {
+    let mut direction = vec![Row::splat(Complex32::ONE); grid.antennas()];
+    let seen_from = |direction: &[Row]| correlate_each(grid.rows(), &[direction]).remove(0);
     for _ in 0..3 {
-        let mut direction = vec![Row::ZERO; grid.antennas()];
-        grid.symbols()
-            .zip(&series)
-            .for_each(|(symbol, value)| add_scaled(&mut direction, &value.conj(), symbol));
-        let scale = energy(&direction)
-            .at_least(f32::MIN_POSITIVE)
-            .map(f32::sqrt)
-            .recip();
-        series = grid
-            .symbols()
-            .map(|symbol| correlate(symbol, &direction) * scale)
-            .collect();
+        let mut series = seen_from(&direction);
+        vectorized! { series.iter_mut().for_each(#[inline(always)] |value| *value = value.conj()) };
+        direction.fill(Row::ZERO);
+        for (symbol, value) in grid.symbols().zip(&series) {
+            add_scaled(&mut direction, value, symbol);
+        }
+        let length = energy(&direction).at_least(f32::MIN_POSITIVE);
+        vectorized! {
+            let scale = length.map(f32::sqrt).recip();
+            direction.iter_mut().for_each(#[inline(always)] |row| *row = *row * scale);
+        }
     }
-    series
+    let series = seen_from(&direction);
+    (direction, series)
 }
 
 /// On each subcarrier, where the periodogram of `series` peaks, in radians a symbol.
@@ -228,24 +226,32 @@ fn strongest_frequency(series: &[Row]) -> Lanes {
     let turns: Vec<Complex32> = (0..bins)
         .map(|bin| Complex32::cis(-TAU * bin as f32 / bins as f32))
         .collect();
+    let (mut weights, mut sums) = (vec![0.0; 4 * series.len()], [Row::ZERO]);
     let mut spectrum = vec![Lanes::ZERO; bins];
-    vectorized! {
-        for (bin, power) in spectrum.iter_mut().enumerate() {
-            let mut sum = Row::ZERO;
-            for (symbol, &value) in series.iter().enumerate() {
-                sum += value * turns[bin * symbol % bins];
-            }
-            *power = sum.power();
-        }
-    }
-    Lanes::from_fn(|lane| {
-        let best = (0..bins).fold(0, |best, bin| {
-            if spectrum[bin][lane] > spectrum[best][lane] {
-                bin
+    for (bin, power) in spectrum.iter_mut().enumerate() {
+        let ((for_re, for_im), mut turn) = (weights.split_at_mut(2 * series.len()), 0);
+        for (re, im) in for_re
+            .as_chunks_mut()
+            .0
+            .iter_mut()
+            .zip(for_im.as_chunks_mut().0)
+        {
+            (*re, *im) = (
+                [turns[turn].re, -turns[turn].im],
+                [turns[turn].im, turns[turn].re],
+            );
+            turn = if turn + bin < bins {
+                turn + bin
             } else {
-                best
-            }
-        });
+                turn + bin - bins
+            };
+        }
+        multiply_flat(&weights, as_lanes(series), as_lanes_mut(&mut sums));
+        *power = energy(&sums);
+    }
+    let peaks = highest(&spectrum);
+    Lanes::from_fn(|lane| {
+        let best = peaks[lane] as usize;
         let [before, peak, after] =
             [bins - 1, 0, 1].map(|step| spectrum[(best + step) % bins][lane].sqrt());
         TAU * (best as f32

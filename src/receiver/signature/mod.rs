@@ -9,11 +9,14 @@ mod assignment;
 mod candidates;
 mod clear;
 mod disturbance;
+mod margin;
 mod model;
+mod notch;
 mod propagation;
 mod review;
 mod search;
 mod slots;
+mod successive;
 mod tracker;
 
 pub use tracker::SignatureReceiver;

@@ -19,6 +19,9 @@ const OFFSET_GAIN: f32 = 0.5;
 const STRAY_SHARE: f32 = 0.1;
 /// Two estimates from a dozen symbols each differ by a third of this in each fitted term.
 const STRAY_NOISE: f32 = 0.5;
+/// A device has stopped if its gain over the last symbols of a block is below this, by this many deviations of noise.
+const GONE_GAIN: f32 = 0.35;
+const GONE_DEVIATIONS: f32 = 8.0;
 
 #[derive(Clone)]
 pub struct Signature {
@@ -122,6 +125,32 @@ impl SymbolGains {
         }
     }
 
+    /// For each symbol, the energy that a right phase would take off the residual.
+    pub fn phase_costs(&self) -> impl Iterator<Item = f32> {
+        let symbols = self.gains.iter().zip(&self.precisions);
+        symbols.map(|(gain, precision)| precision * gain.im * gain.im)
+    }
+
+    /// As if each symbol had been multiplied by its weight.
+    pub fn weigh(&mut self, weights: &[f32]) {
+        for (precision, weight) in self.precisions.iter_mut().zip(weights) {
+            *precision *= weight * weight;
+        }
+    }
+
+    /// Whether the device fell silent before the last symbols, in `noise` of this power.
+    pub fn has_stopped(&self, noise: f32) -> bool {
+        let (mut sum, mut precision) = (Complex32::ZERO, 0.0);
+        let from_last = self.gains.iter().zip(&self.precisions).rev();
+        from_last.enumerate().any(|(count, (gain, own))| {
+            (sum, precision) = (sum + gain * own, precision + own);
+            let gain = (sum / precision).norm_sqr().sqrt();
+            count > 0
+                && gain < GONE_GAIN
+                && (1.0 - gain).powi(2) * precision > GONE_DEVIATIONS.powi(2) * noise
+        })
+    }
+
     /// The phases to add. An oscillator that is pulled at the start of a burst needs a curve.
     pub fn phase_errors(&self, sure_terms: usize) -> Vec<f32> {
         let mean: Complex32 = self
@@ -130,10 +159,12 @@ impl SymbolGains {
             .zip(&self.precisions)
             .map(|(gain, precision)| gain * precision)
             .sum();
+        let mean_angle = mean.arg();
+        let back = Complex32::cis(-mean_angle);
         let angles: Vec<Complex32> = self
             .gains
             .iter()
-            .map(|gain| (mean.arg() + (gain * Complex32::cis(-mean.arg())).arg()).into())
+            .map(|gain| (mean_angle + (gain * back).arg()).into())
             .collect();
         let curve = polynomial::fit(&angles, &self.precisions, sure_terms, 4);
         curve

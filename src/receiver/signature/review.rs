@@ -2,20 +2,18 @@
 
 use num_complex::Complex32;
 
-use super::assignment::Assignment;
+use super::assignment::{Assignment, Problem};
 use super::disturbance::{self, Null, scale_symbols};
 use super::model::{Signature, SymbolGains, add_device, add_projection, turned};
 use crate::dsp::kernels::energy;
 use crate::dsp::{Grid, Row};
 use crate::phy::tones::Tone;
+use crate::scheme::codebook::Codebook;
 
 /// A symbol whose weight falls below this share of what it was shows interference that was not yet known.
 const NEW_HIT_WEIGHT: f32 = 0.7;
 /// A null costs an antenna, so it has to bring the residual below this share.
 const NULLED_SHARE: f32 = 0.5;
-/// A device has stopped if its gain over the last symbols of a block is below this, by this many deviations of noise.
-const GONE_GAIN: f32 = 0.35;
-const GONE_DEVIATIONS: f32 = 8.0;
 /// A channel moves at least this far towards each block's estimate, so that it follows slow fading.
 const LEAST_TRACKING_GAIN: f32 = 0.3;
 /// That holds for a block of the default length. A shorter one says less.
@@ -23,12 +21,20 @@ const FULL_BLOCK_ENERGY: f32 = 26.0;
 
 /// One go at a block.
 pub struct Attempt {
+    /// From 1.
+    pub number: usize,
     /// Times the weights, and less the tones.
     pub grid: Grid,
     pub signatures: Vec<Signature>,
     pub weights: Vec<f32>,
     pub tones: Vec<Tone>,
     pub has_null: bool,
+}
+
+impl Attempt {
+    pub fn problem<'a>(&'a self, codebook: &'a Codebook) -> Problem<'a> {
+        Problem::new(codebook, &self.grid, &self.signatures, &self.weights)
+    }
 }
 
 pub struct Review {
@@ -143,24 +149,8 @@ impl Review {
     pub fn gone_devices(&self, signatures: &[Signature]) -> Vec<usize> {
         let noise = self.residual_power().max(1.0);
         let is_gone = |&device: &usize| {
-            let SymbolGains { gains, precisions } = SymbolGains::measure(
-                &self.residual,
-                &self.sent[device],
-                &signatures[device].channel,
-            );
-            let (mut sum, mut precision) = (Complex32::ZERO, 0.0);
-            gains
-                .iter()
-                .zip(precisions)
-                .rev()
-                .enumerate()
-                .any(|(count, (gain, own))| {
-                    (sum, precision) = (sum + gain * own, precision + own);
-                    let gain = sum.norm() / precision;
-                    count > 0
-                        && gain < GONE_GAIN
-                        && (1.0 - gain).powi(2) * precision > GONE_DEVIATIONS.powi(2) * noise
-                })
+            let (sent, channel) = (&self.sent[device], &signatures[device].channel);
+            SymbolGains::measure(&self.residual, sent, channel).has_stopped(noise)
         };
         (0..signatures.len()).filter(is_gone).collect()
     }

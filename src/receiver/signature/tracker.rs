@@ -5,9 +5,10 @@ use std::f32::consts::TAU;
 use std::sync::Arc;
 
 use super::assignment::{Assignment, Problem};
-use super::clear::{Margin, gains_if_clear, successive_start};
+use super::clear::{self, Clear, Guess};
 use super::disturbance;
 use super::model::{QUIET_POWER, Signature, tolerable_residual};
+use super::notch::Notch;
 use super::propagation::linear_start;
 use super::review::{Attempt, Review};
 use super::search::{Training, search};
@@ -122,15 +123,22 @@ impl Burst {
             .for_each(|signature| signature.advance(count));
         let (received, weights) = (self.training.whitener.apply(&block.grid), vec![1.0; count]);
         let problem = Problem::new(codebook, &received, &self.training.signatures, &weights);
-        let margin = Margin::of(&problem);
-        let start = if margin.is_some() {
-            successive_start(&problem)
-        } else {
-            linear_start(&problem, Lanes::splat(1.0))
-        };
-        let Some(gains) = margin.and_then(|margin| gains_if_clear(&problem, &start, margin)) else {
-            let first = self.try_decode(&problem, start, place, false);
-            return self.decode_with_reviews(codebook, received, place, first);
+        let signs: Vec<f32> = (place.first_symbol()..)
+            .take(count)
+            .map(symbol_signs(&place.opening.arrival.header))
+            .collect();
+        let tones = place.opening.tones.iter().chain(&self.training.tones);
+        let notches: Vec<Notch> = tones.map(|tone| Notch::new(tone, &signs[1..])).collect();
+        let Clear {
+            assignment,
+            gains,
+            weights,
+        } = match clear::decode(&problem, &notches) {
+            Ok(clear) => clear,
+            Err(guess) => {
+                let first = self.first_attempt(&problem, guess, place, &signs);
+                return self.decode_with_reviews(codebook, &received, place, &signs, first);
+            }
         };
         for (signature, gains) in self
             .training
@@ -143,48 +151,61 @@ impl Burst {
         }
         Counts {
             receiver: NAME,
-            counts: start.counts(codebook.levels()),
+            counts: assignment.counts(codebook.levels()),
             devices: gains.len(),
             risk: Lanes::ZERO,
             variance: Lanes::ZERO,
             limit: Cause::LowSnr,
             failure: self.training.doubt,
-            findings: self.findings(place, &[], &[]),
+            findings: self.findings(place, &[], &weights),
         }
+    }
+
+    /// A search would be wasted on a block that a burst has hit, so its guess is reviewed at once.
+    fn first_attempt(
+        &self,
+        problem: &Problem,
+        guess: Guess,
+        place: &Place,
+        signs: &[f32],
+    ) -> (Attempt, Answer) {
+        let mut attempt = Attempt {
+            number: 1,
+            grid: problem.grid.clone(),
+            signatures: self.training.signatures.clone(),
+            weights: vec![1.0; signs.len()],
+            tones: Vec::new(),
+            has_null: false,
+        };
+        if !guess.is_hit {
+            return (
+                attempt,
+                self.try_decode(problem, guess.assignment, place, false),
+            );
+        }
+        let review = Review::new(problem.grid, &attempt, &guess.assignment, signs);
+        (attempt.number, attempt.grid) = (2, review.cleaned);
+        (attempt.weights, attempt.tones) = (review.weights, review.tones);
+        let problem = attempt.problem(problem.codebook);
+        let answer = self.try_decode(&problem, problem.adopt(guess.assignment), place, true);
+        (attempt, answer)
     }
 
     /// Learns from what each answer leaves, and decodes again, until the block fits or nothing more is learnt.
     fn decode_with_reviews(
         &mut self,
         codebook: &Codebook,
-        received: Grid,
+        received: &Grid,
         place: &Place,
-        first: Answer,
+        signs: &[f32],
+        (mut attempt, first): (Attempt, Answer),
     ) -> Counts {
         let (count, mut first) = (received.symbol_count(), Some(first));
-        let signs: Vec<f32> = (place.first_symbol()..)
-            .take(count)
-            .map(symbol_signs(&place.opening.arrival.header))
-            .collect();
-        let signatures = self.training.signatures.clone();
-        let mut attempt = Attempt {
-            grid: received.clone(),
-            signatures,
-            weights: vec![1.0; count],
-            tones: Vec::new(),
-            has_null: false,
-        };
-        let (mut number, mut nulled, mut origins) = (0, None, Cow::from(&self.training.signatures));
+        let (mut nulled, mut origins) = (None, Cow::from(&self.training.signatures));
         loop {
-            number += 1;
-            let is_thorough = number > 1;
             let (mut counts, assignment, power) = first.take().unwrap_or_else(|| {
-                let problem = Problem::new(
-                    codebook,
-                    &attempt.grid,
-                    &attempt.signatures,
-                    &attempt.weights,
-                );
+                attempt.number += 1;
+                let problem = attempt.problem(codebook);
                 self.try_decode(
                     &problem,
                     linear_start(&problem, Lanes::splat(1.0)),
@@ -192,6 +213,7 @@ impl Burst {
                     true,
                 )
             });
+            let is_thorough = attempt.number > 1;
             let is_settled =
                 counts.mean_risk(place) <= place.format().tolerable_risk(counts.devices);
             if is_settled && !is_thorough && place.is_last() && power < QUIET_POWER {
@@ -210,10 +232,10 @@ impl Burst {
                 counts.failure = Some(Cause::UnknownDevice);
             }
             let mut review = Review::new(
-                nulled.as_ref().unwrap_or(&received),
+                nulled.as_ref().unwrap_or(received),
                 &attempt,
                 &assignment,
-                &signs,
+                signs,
             );
             let (gone, is_disturbed) = (
                 review.gone_devices(&attempt.signatures),
@@ -224,7 +246,7 @@ impl Burst {
             let is_hopeless = counts.limit == Cause::Overloaded
                 && counts.variance.mean() > HOPELESS_SHARE * counts.devices as f32;
             let is_last = is_settled
-                || number == MOST_ATTEMPTS
+                || attempt.number == MOST_ATTEMPTS
                 || (is_telling && is_hopeless)
                 || (is_telling && !gone.is_empty());
             if (is_last && !place.is_last()) || (!is_last && is_telling) {

@@ -116,18 +116,16 @@ impl CountTest {
                     / total as f32
             };
             let bar = (BETTER_FIT_SHARE * misfit(most)).min(FAIR_FIT);
-            let fits = (fewest..most)
-                .map(|total| (total, misfit(total)))
-                .filter(|&(_, misfit)| misfit < bar);
+            let fits: Vec<(usize, f32)> =
+                (fewest..most).map(|total| (total, misfit(total))).collect();
             // A larger total can fit a few slightly unequal weights better by chance, so a close fit comes first.
-            let close = (fewest..most)
-                .find(|&total| misfit(total) < (CLOSE_FIT_ENERGY / total as f32).min(CLOSE_FIT));
+            let close = fits.iter().find(|&&(total, misfit)| {
+                misfit < (CLOSE_FIT_ENERGY / total as f32).min(CLOSE_FIT)
+            });
+            let fair = fits.iter().filter(|&&(_, misfit)| misfit < bar);
             close
-                .or_else(|| {
-                    fits.min_by(|a, b| a.1.total_cmp(&b.1))
-                        .map(|(total, _)| total)
-                })
-                .unwrap_or(most)
+                .or(fair.min_by(|a, b| a.1.total_cmp(&b.1)))
+                .map_or(most, |&(total, _)| total)
         })
     }
 
@@ -214,24 +212,21 @@ impl CountTest {
 /// Each device's weight being off by `scatter` moves the sum by that times the values' own spread. Devices
 /// that the counts lack, or have too many, move it by their values.
 fn squared_error(counts: &[Lanes], devices: usize, scatter: f32) -> Lanes {
-    let (last, total) = (
-        (counts.len() - 1) as f32,
-        Lanes::total(counts.iter().copied()),
-    );
-    let moment = |order: i32| {
-        Lanes::total(
-            counts
-                .iter()
-                .enumerate()
-                .map(|(level, &count)| count * (level as f32 / last).powi(order)),
-        ) / total.at_least(1.0)
-    };
+    let (last, [mut total, mut first, mut second]) = ((counts.len() - 1) as f32, [Lanes::ZERO; 3]);
+    vectorized! {
+        for (level, &count) in counts.iter().enumerate() {
+            let value = level as f32 / last;
+            total += count;
+            first += count * value;
+            second += count * (value * value);
+        }
+    }
+    let [mean, mean_square] = [first, second].map(|moment| moment / total.at_least(1.0));
     let (spread, missing) = (
-        (moment(2) - moment(1) * moment(1)).mean().max(0.0),
+        (mean_square - mean * mean).mean().max(0.0),
         Lanes::splat(devices as f32) - total,
     );
-    (Lanes::splat(devices as f32 * spread * scatter) + missing * missing * moment(1) * moment(1))
-        * 6.0
+    (Lanes::splat(devices as f32 * spread * scatter) + missing * missing * mean * mean) * 6.0
 }
 
 /// Whether the values vary enough that devices which agree would have parted somewhere in the block.
@@ -263,18 +258,22 @@ fn misplacement_risk(
     devices: usize,
     noise: f32,
 ) -> (Lanes, f32) {
-    let (mut highest, mut lowest) = (Lanes::splat(f32::MIN), Lanes::splat(f32::MAX));
-    let (mut squares, mut occupied, mut total) = (Lanes::ZERO, Lanes::ZERO, Lanes::ZERO);
-    vectorized! {
+    let [highest, lowest, squares, occupied, total] = vectorized! {
+        let (mut highest, mut lowest) = (Lanes::splat(f32::MIN), Lanes::splat(f32::MAX));
+        let (mut squares, mut occupied, mut total) = (Lanes::ZERO, Lanes::ZERO, Lanes::ZERO);
         for (&excess, &count) in excess.iter().zip(counts) {
-            let present = count.min(Lanes::splat(1.0));
             highest = highest.max(excess);
             lowest = lowest.min(excess.zip(count, |excess, count| if count > 0.0 { excess } else { f32::MAX }));
+        }
+        // A second pass, since all five would not fit in the registers.
+        for (&excess, &count) in excess.iter().zip(counts) {
+            let present = count.min(Lanes::splat(1.0));
             squares += excess * excess * present;
             occupied += present;
             total += count;
         }
-    }
+        [highest, lowest, squares, occupied, total]
+    };
     let spread = squares.sum() / occupied.sum().max(1.0);
     let variance = RESIDUAL_CAUTION * spread.max(noise / 2.0).max(LEAST_VARIANCE);
     let risk = Lanes::from_fn(|lane| {

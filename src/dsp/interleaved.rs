@@ -1,0 +1,142 @@
+//! Products with samples whose antennas are interleaved.
+//!
+//! Each takes I and Q as plain numbers, and turns by i outside its loop, so that it vectorizes without shuffles.
+
+use std::ops::Range;
+
+use bytemuck::{cast_slice, cast_slice_mut};
+use num_complex::Complex32;
+
+use super::simd::vectorized;
+
+/// The I and Q of eight antennas, which are worked on together. Any that are left go one by one.
+const WIDE: usize = 16;
+const NARROW: usize = 2;
+
+/// Where the wide tiles of an instant start, and the narrow ones.
+fn tiles(antennas: usize) -> [std::iter::StepBy<Range<usize>>; 2] {
+    let split = 2 * antennas / WIDE * WIDE;
+    [
+        (0..split).step_by(WIDE),
+        (split..2 * antennas).step_by(NARROW),
+    ]
+}
+
+/// `sums[m] = Σ samples[t, m] · factors[t]`.
+pub fn sum_over_time(samples: &[Complex32], factors: &[Complex32], sums: &mut [Complex32]) {
+    let [wide, narrow] = tiles(sums.len());
+    vectorized! {
+        for first in wide {
+            sum_tile::<WIDE>(samples, factors, sums, first);
+        }
+        for first in narrow {
+            sum_tile::<NARROW>(samples, factors, sums, first);
+        }
+    }
+}
+
+#[inline(always)]
+fn sum_tile<const PARTS: usize>(
+    samples: &[Complex32],
+    factors: &[Complex32],
+    sums: &mut [Complex32],
+    first: usize,
+) {
+    let (mut by_re, mut by_im) = ([0.0; PARTS], [0.0; PARTS]);
+    for (instant, factor) in samples.chunks_exact(sums.len()).zip(factors) {
+        let parts = &cast_slice::<_, f32>(instant)[first..first + PARTS];
+        for index in 0..PARTS {
+            by_re[index] += parts[index] * factor.re;
+            by_im[index] += parts[index] * factor.im;
+        }
+    }
+    // Without this the compiler moves the turn's shuffles into the loop.
+    let (by_re, by_im) = std::hint::black_box((by_re, by_im));
+    let halves = cast_slice::<_, Complex32>(&by_re)
+        .iter()
+        .zip(cast_slice::<_, Complex32>(&by_im));
+    for (sum, (by_re, by_im)) in sums[first / 2..].iter_mut().zip(halves) {
+        *sum = by_re + by_im * Complex32::I;
+    }
+}
+
+/// `samples[t, m] += values[t] · gains[m]`.
+pub fn add_source(samples: &mut [Complex32], values: &[Complex32], gains: &[Complex32]) {
+    // So many instants stay in the first-level cache while the tiles pass over them.
+    const INSTANTS: usize = 32;
+    let turned: Vec<Complex32> = gains.iter().map(|gain| gain * Complex32::I).collect();
+    let gains: [&[f32]; 2] = [cast_slice(gains), cast_slice(&turned)];
+    let stretches = samples.chunks_mut(INSTANTS * turned.len());
+    vectorized! {
+        for (samples, values) in stretches.zip(values.chunks(INSTANTS)) {
+            let [wide, narrow] = tiles(turned.len());
+            for first in wide {
+                add_to_tile::<WIDE>(cast_slice_mut(samples), values, gains, first);
+            }
+            for first in narrow {
+                add_to_tile::<NARROW>(cast_slice_mut(samples), values, gains, first);
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn add_to_tile<const PARTS: usize>(
+    samples: &mut [f32],
+    values: &[Complex32],
+    gains: [&[f32]; 2],
+    first: usize,
+) {
+    let (mut straight, mut turned) = ([0.0; PARTS], [0.0; PARTS]);
+    straight.copy_from_slice(&gains[0][first..first + PARTS]);
+    turned.copy_from_slice(&gains[1][first..first + PARTS]);
+    for (instant, &Complex32 { re, im }) in samples.chunks_exact_mut(gains[0].len()).zip(values) {
+        let parts = &mut instant[first..first + PARTS];
+        for index in 0..PARTS {
+            parts[index] += straight[index] * re + turned[index] * im;
+        }
+    }
+}
+
+/// `(samples[t, m] − offsets[m]) · scale`.
+pub fn centred(samples: &[Complex32], offsets: &[Complex32], scale: f32) -> Vec<Complex32> {
+    // Many instants at a time, so that the loop is long on a small array too.
+    let offsets = offsets.repeat(64usize.div_ceil(offsets.len()));
+    let mut parts: Vec<f32> = Vec::with_capacity(2 * samples.len());
+    vectorized! {
+        for stretch in samples.chunks(offsets.len()) {
+            let pairs = cast_slice::<_, f32>(stretch).iter().zip(cast_slice::<_, f32>(&offsets));
+            parts.extend(pairs.map(#[inline(always)] |(part, offset)| (part - offset) * scale));
+        }
+    }
+    bytemuck::cast_vec(parts)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::dsp::random::{complex_normal, seeded};
+
+    proptest! {
+        #![proptest_config(crate::seeded_cases(32))]
+
+        #[test]
+        fn each_product_matches_its_definition(seed: u64, antennas in 1usize..20, instants in 0usize..80) {
+            let mut rng = seeded(&[seed]);
+            let mut draw = |count: usize| (0..count).map(|_| complex_normal(&mut rng)).collect::<Vec<_>>();
+            let (samples, values, gains) = (draw(antennas * instants), draw(instants), draw(antennas));
+            let (mut sums, mut added, shifted) = (gains.clone(), samples.clone(), centred(&samples, &gains, 0.5));
+            sum_over_time(&samples, &values, &mut sums);
+            add_source(&mut added, &values, &gains);
+            for (at, sample) in samples.iter().enumerate() {
+                let (value, gain) = (values[at / antennas], gains[at % antennas]);
+                sums[at % antennas] -= sample * value;
+                prop_assert!((added[at] - sample - value * gain).norm() < 1e-5);
+                prop_assert_eq!(shifted[at], (sample - gain) * 0.5);
+            }
+            prop_assert!(sums.iter().all(|left| left.norm() < 1e-4));
+        }
+    }
+}

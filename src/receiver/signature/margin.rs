@@ -1,0 +1,121 @@
+//! How sure an answer is, from its residual alone.
+//!
+//! A wrong codeword, or a wrong pair, adds to its slot's residual at least an energy that follows from the channels
+//! and the codebook. Where that is far more than the slot holds beyond noise, no search could find a better answer.
+
+use super::assignment::Problem;
+use super::disturbance::noise_ceiling;
+use super::model::Signature;
+use super::notch::Notch;
+use crate::dsp::kernels::{add_scaled, correlate};
+use crate::dsp::simd::vectorized;
+use crate::dsp::{Lanes, Row, median};
+
+/// A wrong answer passes if its noise is this many deviations below the mean: once in 30,000.
+const DEVIATIONS: f32 = 4.0;
+/// Three devices on so few antennas hide each other's errors better than any pair does.
+const FEWEST_DIRECTIONS: usize = 4;
+
+/// How far apart the devices are, in some of the array's directions.
+pub struct Geometry {
+    directions: usize,
+    /// The least energy by which the signal changes if one device or two move by a unit distance.
+    separation: Lanes,
+}
+
+impl Geometry {
+    pub fn of(problem: &Problem) -> Self {
+        Self::new(problem.grid.antennas(), &problem.overlap, problem.devices())
+    }
+
+    pub fn without(problem: &Problem, direction: &[Row]) -> Self {
+        let along = |signature: &Signature| correlate(&signature.channel, direction);
+        let (along, mut overlap): (Vec<Row>, _) = (
+            problem.signatures.iter().map(along).collect(),
+            problem.overlap.clone(),
+        );
+        for (row, own) in overlap.chunks_exact_mut(along.len()).zip(&along) {
+            add_scaled(row, &(own.conj() * -1.0), &along);
+        }
+        Self::new(problem.grid.antennas() - 1, &overlap, problem.devices())
+    }
+
+    fn new(directions: usize, overlap: &[Row], devices: usize) -> Self {
+        let separation = vectorized! {
+            let mut least = Lanes::splat(f32::MAX);
+            for a in 0..devices {
+                let own = overlap[a * (devices + 1)].re;
+                least = least.min(own);
+                for b in 0..a {
+                    let other = overlap[b * (devices + 1)].re;
+                    let likeness = (overlap[a * devices + b].power() / (own * other)).map(f32::sqrt);
+                    least = least.min((Lanes::splat(1.0) - likeness) * (own + other));
+                }
+            }
+            least
+        };
+        Self {
+            directions,
+            separation,
+        }
+    }
+}
+
+/// What tells a right answer from a wrong one, in some of the symbols.
+pub struct Margin {
+    /// In a slot: what noise alone costs.
+    entries: f32,
+    /// The least energy by which a wrong answer differs.
+    distance: Lanes,
+}
+
+impl Margin {
+    /// With a `notch`, for costs that leave out what lies along it.
+    pub fn new(
+        problem: &Problem,
+        geometry: &Geometry,
+        kept: &[bool],
+        notch: Option<&Notch>,
+    ) -> Self {
+        let waveforms = notch.map_or(Vec::new(), |notch| notch.for_codewords(problem, kept));
+        let (codebook, symbols) = (
+            problem.codebook,
+            kept.iter().filter(|&&is_kept| is_kept).count(),
+        );
+        let apart = if geometry.directions < FEWEST_DIRECTIONS {
+            0.0
+        } else {
+            codebook.length() as f32 * codebook.least_squared_distance(kept, &waveforms)
+        };
+        let symbols = symbols.saturating_sub(notch.iter().len());
+        Self {
+            entries: (geometry.directions * symbols) as f32,
+            distance: geometry.separation * apart,
+        }
+    }
+
+    /// In noise alone.
+    fn least_wrong_cost(&self) -> Lanes {
+        let entries = self.entries;
+        self.distance
+            .map(|distance| entries + distance - DEVIATIONS * (entries + 2.0 * distance).sqrt())
+    }
+
+    /// Whether noise alone costs less than a wrong answer in every slot.
+    pub fn is_wide(&self) -> bool {
+        let most_noise = noise_ceiling(self.entries as usize) * self.entries;
+        self.least_wrong_cost()
+            .0
+            .iter()
+            .all(|&cost| most_noise < cost)
+    }
+
+    /// 1 in the slots where a wrong answer could cost so little. What is not noise may lie along a wrong answer,
+    /// so it has to stay within half the way there.
+    pub fn doubts(&self, cost: Lanes) -> Lanes {
+        let usual = noise_ceiling(self.entries as usize) * median(&cost.0);
+        let halfway = Lanes::splat(self.entries) + self.distance * 0.25;
+        let limit = self.least_wrong_cost().min(halfway.at_least(usual));
+        cost.zip(limit, |cost, limit| if cost < limit { 0.0 } else { 1.0 })
+    }
+}
