@@ -96,7 +96,7 @@ impl Avx {
             }
             bins[4 * time..][..4].copy_from_slice(&self.butterfly(inputs, &twiddles[0][0]));
         }
-        for bin in 0..4 {
+        for (bin, twiddles) in twiddles[1][..4].iter().enumerate() {
             for time in 0..4 {
                 let to = QUARTER * time + bin;
                 [
@@ -104,7 +104,7 @@ impl Avx {
                     halfway[to + 4],
                     halfway[to + 8],
                     halfway[to + 12],
-                ] = self.butterfly(column(bins, 4 * time + bin), &twiddles[1][bin]);
+                ] = self.butterfly(column(bins, 4 * time + bin), twiddles);
             }
         }
         for bin in 0..QUARTER {

@@ -77,7 +77,7 @@ pub fn decode(problem: &Problem, notches: &[Notch]) -> Result<Clear, Guess> {
 }
 
 /// 1 in the slots where `assignment` could be wrong. Near a tone they are also judged without the waveform that its
-/// cancelling took from the signal, and without their loudest direction. Each test is sound alone.
+/// cancelling took from the signal, and without their loudest direction. Any one test is enough.
 fn doubts(
     problem: &Problem,
     geometry: &Geometry,

@@ -49,10 +49,11 @@ impl Geometry {
                 for b in 0..a {
                     let other = overlap[b * (devices + 1)].re;
                     let likeness = (overlap[a * devices + b].power() / (own * other)).map(f32::sqrt);
-                    least = least.min((Lanes::splat(1.0) - likeness) * (own + other));
+                    // In this order, the NaN of a channel that has no energy left is passed over.
+                    least = ((Lanes::splat(1.0) - likeness) * (own + other)).min(least);
                 }
             }
-            least
+            least.at_least(0.0)
         };
         Self {
             directions,
@@ -94,20 +95,19 @@ impl Margin {
         }
     }
 
-    /// In noise alone.
+    /// In noise alone; or zero, where noise could cost as much by itself.
     fn least_wrong_cost(&self) -> Lanes {
         let entries = self.entries;
-        self.distance
-            .map(|distance| entries + distance - DEVIATIONS * (entries + 2.0 * distance).sqrt())
+        let most_noise = noise_ceiling(entries as usize) * entries;
+        self.distance.map(|distance| {
+            let cost = entries + distance - DEVIATIONS * (entries + 2.0 * distance).sqrt();
+            if cost > most_noise { cost } else { 0.0 }
+        })
     }
 
     /// Whether noise alone costs less than a wrong answer in every slot.
     pub fn is_wide(&self) -> bool {
-        let most_noise = noise_ceiling(self.entries as usize) * self.entries;
-        self.least_wrong_cost()
-            .0
-            .iter()
-            .all(|&cost| most_noise < cost)
+        !self.least_wrong_cost().0.contains(&0.0)
     }
 
     /// 1 in the slots where a wrong answer could cost so little. What is not noise may lie along a wrong answer,
@@ -116,6 +116,32 @@ impl Margin {
         let usual = noise_ceiling(self.entries as usize) * median(&cost.0);
         let halfway = Lanes::splat(self.entries) + self.distance * 0.25;
         let limit = self.least_wrong_cost().min(halfway.at_least(usual));
-        cost.zip(limit, |cost, limit| if cost < limit { 0.0 } else { 1.0 })
+        cost.zip(
+            limit,
+            |cost, limit| if cost.abs() < limit { 0.0 } else { 1.0 },
+        )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use num_complex::Complex32;
+
+    use super::*;
+
+    #[test]
+    fn a_device_that_has_no_energy_left_is_doubted_however_little_its_slot_costs() {
+        for rounded_energy in [-1e-3, 0.0, 1e-3] {
+            let mut overlap = [Row::splat(Complex32::new(1.0, 0.0)); 9];
+            for (device, energy) in [rounded_energy, 900.0, 900.0].into_iter().enumerate() {
+                overlap[4 * device].re = Lanes::splat(energy);
+            }
+            let distance = Geometry::new(7, &overlap, 3).separation * 25.0;
+            let margin = Margin {
+                entries: 175.0,
+                distance,
+            };
+            assert_eq!(margin.doubts(Lanes::splat(100.0)), Lanes::splat(1.0));
+        }
     }
 }
