@@ -61,7 +61,7 @@ def replay(capture: Path, antennas: int, receiver: str) -> tuple[float, dict[str
 
 def peak_megabytes(capture: Path, antennas: int, repeats: int, program: str = AIRCOMP) -> float:
     """While `repeats` copies of the capture go through a pipe."""
-    with subprocess.Popen(replay_command("-", antennas, "auto", program), stdin=subprocess.PIPE, stdout=subprocess.DEVNULL) as process:
+    with subprocess.Popen(replay_command("-", antennas, "auto", program), stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         subprocess.run(["cat", *[capture] * repeats], stdout=process.stdin, check=True)
         status = Path(f"/proc/{process.pid}/status").read_text()
     return int(status.split("VmHWM:")[1].split()[0]) / 1e3
@@ -71,7 +71,7 @@ def latencies_ms(capture: Path, antennas: int, round_samples: int, program: str 
     """From writing a burst's last sample into a pipe to reading its result, with samples paced as a radio's."""
     stride, guard_samples, piece_samples, results = 8 * antennas, 320, 500, []
     command = replay_command("-", antennas, "auto", program)
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0) as process, capture.open("rb") as file:
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, bufsize=0) as process, capture.open("rb") as file:
         assert process.stdin and process.stdout
         for _ in range(1000):
             burst = file.read((round_samples - guard_samples) * stride)

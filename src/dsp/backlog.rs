@@ -78,6 +78,11 @@ impl Backlog {
         }));
     }
 
+    /// Holds nothing from now on, but keeps its memory for [`Self::refill`].
+    pub fn forget(&mut self) {
+        self.start = self.end;
+    }
+
     /// Replaces all with the samples of `extent`, which `fill` writes. The memory is kept if no clone is left.
     pub fn refill(
         &mut self,
@@ -90,7 +95,7 @@ impl Backlog {
         let Range { start, end } = extent;
         let length = (end - start) as usize * antennas;
         samples.resize(length.max(samples.len()), Complex32::ZERO);
-        self.start = self.end;
+        self.forget();
         fill(&mut samples[..length])?;
         (self.antennas, self.start, self.end) = (antennas, start, end);
         self.stretches.push_back(Arc::new(Stretch {

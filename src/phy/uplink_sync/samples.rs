@@ -51,7 +51,7 @@ impl PieceSamples {
         let (start, count) = piece_extent(&unread.arrival, unread.index);
         // With the prefix before it, so that each invalid sample is counted.
         let first = (start - PREFIX as i64).max(unread.store.extent().start);
-        scratch.discard_before(i64::MAX);
+        scratch.forget();
         Self {
             held: scratch,
             unread: Some((unread, first..start + count as i64)),
