@@ -7,7 +7,8 @@ use futuresdr::runtime::dev::prelude::*;
 use super::queue::Outlet;
 use super::runtime::Stop;
 use super::stage::{Next, Runner};
-use crate::dsp::stream::Chunk;
+use crate::dsp::interleaved::interleave;
+use crate::dsp::stream::{Chunk, spare_buffer};
 use crate::stage::Stage;
 
 type Reader = DefaultCpuReader<Complex32>;
@@ -61,16 +62,10 @@ impl<S: Stage<Input = Chunk>> Framer<S> {
             if count == 0 {
                 return Next::Nothing;
             }
-            let (stride, mut samples) = (
-                ports.len(),
-                vec![Complex32::ZERO; count * self.antennas * ports.len()],
-            );
-            for (index, port) in ports.iter_mut().enumerate() {
-                samples[index..]
-                    .iter_mut()
-                    .step_by(stride)
-                    .zip(port.slice())
-                    .for_each(|(place, sample)| *place = *sample);
+            let mut samples = spare_buffer(count * self.antennas * ports.len());
+            let channels: Vec<&[Complex32]> = ports.iter_mut().map(|port| port.slice()).collect();
+            interleave(&channels, &mut samples);
+            for port in ports.iter_mut() {
                 port.consume(count * self.antennas);
             }
             self.next_sample += count as i64;

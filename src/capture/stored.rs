@@ -40,6 +40,7 @@ impl Store for Stored {
     }
 
     fn read(&self, from: i64, samples: &mut [Complex32], unseen: Range<i64>) -> Result<bool> {
+        // Each reader needs places of its own in the files.
         let (mut tracks, antennas) = (self.tracks.clone(), self.antennas());
         for track in &mut tracks {
             track.advance_to(from)?;

@@ -112,6 +112,43 @@ pub fn centred(samples: &[Complex32], offsets: &[Complex32], scale: f32) -> Vec<
     bytemuck::cast_vec(parts)
 }
 
+/// `Σ |samples|²`, over a multiple of eight.
+pub fn total_energy(samples: &[Complex32]) -> f64 {
+    let sums = vectorized! {
+        let mut sums = [0.0f32; WIDE];
+        for parts in cast_slice::<_, f32>(samples).as_chunks::<WIDE>().0 {
+            for index in 0..WIDE {
+                sums[index] += parts[index] * parts[index];
+            }
+        }
+        sums
+    };
+    sums.into_iter().map(f64::from).sum()
+}
+
+/// `samples[t, m] = channels[m][t]`.
+pub fn interleave(channels: &[&[Complex32]], samples: &mut [Complex32]) {
+    // Four antennas share each pass over `samples`.
+    let (groups, rest) = channels.as_chunks::<4>();
+    for (index, group) in groups.iter().enumerate() {
+        interleave_group(group, samples, channels.len(), 4 * index);
+    }
+    for (antenna, &channel) in (4 * groups.len()..).zip(rest) {
+        interleave_group(&[channel], samples, channels.len(), antenna);
+    }
+}
+
+fn interleave_group<const ANTENNAS: usize>(
+    group: &[&[Complex32]; ANTENNAS],
+    samples: &mut [Complex32],
+    antennas: usize,
+    first: usize,
+) {
+    for (at, instant) in samples.chunks_exact_mut(antennas).enumerate() {
+        instant[first..first + ANTENNAS].copy_from_slice(&group.map(|channel| channel[at]));
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
@@ -137,6 +174,14 @@ mod tests {
                 prop_assert_eq!(shifted[at], (sample - gain) * 0.5);
             }
             prop_assert!(sums.iter().all(|left| left.norm() < 1e-4));
+
+            let whole = &samples[..samples.len() / 8 * 8];
+            let energy: f32 = whole.iter().map(Complex32::norm_sqr).sum();
+            prop_assert!((total_energy(whole) as f32 - energy).abs() <= 1e-4 * energy);
+            let channel = |antenna| samples.iter().skip(antenna).step_by(antennas).copied().collect();
+            let channels: Vec<Vec<_>> = (0..antennas).map(channel).collect();
+            interleave(&channels.iter().map(Vec::as_slice).collect::<Vec<_>>(), &mut added);
+            prop_assert_eq!(added, samples);
         }
     }
 }

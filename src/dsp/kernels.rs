@@ -10,13 +10,14 @@ use super::simd::arch;
 /// `output = matrix · input`, on every subcarrier.
 pub fn multiply(matrix: &Array2<f32>, input: &[Lanes], output: &mut [Lanes]) {
     assert_eq!(matrix.dim(), (output.len(), input.len()));
-    multiply_flat(
-        matrix
-            .as_slice()
-            .expect("matrices are built in row-major order"),
-        input,
-        output,
-    );
+    multiply_flat(row_major(matrix), input, output);
+}
+
+/// The rows of `matrix`, one after another.
+pub fn row_major(matrix: &Array2<f32>) -> &[f32] {
+    matrix
+        .as_slice()
+        .expect("matrices are built in row-major order")
 }
 
 /// As [`multiply`], with the matrix's rows one after another in `weights`.
@@ -103,43 +104,30 @@ impl WithSimd for Multiply<'_> {
     fn with_simd<S: Simd>(self, simd: S) {
         // Two outputs of six vectors fill twelve of AVX2's sixteen registers.
         const TILE: usize = 6;
-        // So many inputs stay in the first-level cache while the outputs pass by.
-        const CACHED_INPUTS: usize = 96;
         let width = self.input.len();
         if width == 0 {
             return self.output.fill(Lanes::ZERO);
         }
-        let share = width.div_ceil(width.div_ceil(CACHED_INPUTS));
-        for (start, input) in (0..).step_by(share).zip(self.input.chunks(share)) {
-            for (weights, outputs) in self
-                .weights
-                .chunks(2 * width)
-                .zip(self.output.chunks_mut(2))
-            {
-                // An odd last output is computed twice rather than given a loop of its own.
-                let (first, second) =
-                    (&weights[start..], &weights[weights.len() - width + start..]);
-                for tile in (0..vectors::<S>(&Lanes::ZERO).len()).step_by(TILE) {
-                    let mut sums = [[simd.splat_f32s(0.0); TILE]; 2];
-                    if start > 0 {
-                        sums[0].copy_from_slice(&vectors::<S>(&outputs[0])[tile..tile + TILE]);
-                        sums[1].copy_from_slice(
-                            &vectors::<S>(&outputs[outputs.len() - 1])[tile..tile + TILE],
-                        );
+        for (weights, outputs) in self
+            .weights
+            .chunks(2 * width)
+            .zip(self.output.chunks_mut(2))
+        {
+            // An odd last output is computed twice rather than given a loop of its own.
+            let (first, second) = (weights, &weights[weights.len() - width..]);
+            for tile in (0..vectors::<S>(&Lanes::ZERO).len()).step_by(TILE) {
+                let mut sums = [[simd.splat_f32s(0.0); TILE]; 2];
+                for ((input, &first), &second) in self.input.iter().zip(first).zip(second) {
+                    let (first, second) = (simd.splat_f32s(first), simd.splat_f32s(second));
+                    for (index, &value) in vectors::<S>(input)[tile..tile + TILE].iter().enumerate()
+                    {
+                        sums[0][index] = simd.mul_add_e_f32s(first, value, sums[0][index]);
+                        sums[1][index] = simd.mul_add_e_f32s(second, value, sums[1][index]);
                     }
-                    for ((input, &first), &second) in input.iter().zip(first).zip(second) {
-                        let (first, second) = (simd.splat_f32s(first), simd.splat_f32s(second));
-                        for (index, &value) in
-                            vectors::<S>(input)[tile..tile + TILE].iter().enumerate()
-                        {
-                            sums[0][index] = simd.mul_add_e_f32s(first, value, sums[0][index]);
-                            sums[1][index] = simd.mul_add_e_f32s(second, value, sums[1][index]);
-                        }
-                    }
-                    vectors_mut::<S>(&mut outputs[0])[tile..tile + TILE].copy_from_slice(&sums[0]);
-                    if let Some(output) = outputs.get_mut(1) {
-                        vectors_mut::<S>(output)[tile..tile + TILE].copy_from_slice(&sums[1]);
-                    }
+                }
+                vectors_mut::<S>(&mut outputs[0])[tile..tile + TILE].copy_from_slice(&sums[0]);
+                if let Some(output) = outputs.get_mut(1) {
+                    vectors_mut::<S>(output)[tile..tile + TILE].copy_from_slice(&sums[1]);
                 }
             }
         }
@@ -157,18 +145,14 @@ impl WithSimd for Correlate<'_> {
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> Row {
         let mut sum = Row::ZERO;
-        let (re, im) = (vectors_mut::<S>(&mut sum.re), vectors_mut::<S>(&mut sum.im));
         for (a, b) in self.a.iter().zip(self.b) {
-            for index in 0..re.len() {
-                let (a_re, a_im) = (vectors::<S>(&a.re)[index], vectors::<S>(&a.im)[index]);
-                let (b_re, b_im) = (vectors::<S>(&b.re)[index], vectors::<S>(&b.im)[index]);
-                re[index] =
-                    simd.mul_add_e_f32s(a_im, b_im, simd.mul_add_e_f32s(a_re, b_re, re[index]));
-                im[index] = simd.negate_mul_add_e_f32s(
-                    a_re,
-                    b_im,
-                    simd.mul_add_e_f32s(a_im, b_re, im[index]),
-                );
+            for index in 0..vectors::<S>(&Lanes::ZERO).len() {
+                let ([a_re, a_im], [b_re, b_im]) = (parts::<S>(a, index), parts::<S>(b, index));
+                let [re, im] = parts::<S>(&sum, index);
+                let re = simd.mul_add_e_f32s(a_im, b_im, simd.mul_add_e_f32s(a_re, b_re, re));
+                let im =
+                    simd.negate_mul_add_e_f32s(a_re, b_im, simd.mul_add_e_f32s(a_im, b_re, im));
+                set_parts::<S>(&mut sum, index, [re, im]);
             }
         }
         sum

@@ -10,10 +10,9 @@ use super::dc_offsets::means;
 use super::events::Unreadable;
 use super::finder::{Finder, Finding};
 use super::preamble::Link;
-use super::repetition::correlation_and_energy;
 use super::tones::ToneCanceller;
 use crate::dsp::backlog::Backlog;
-use crate::dsp::interleaved::{add_source, centred, sum_over_time};
+use crate::dsp::interleaved::{add_source, centred, sum_over_time, total_energy};
 
 /// Windows overlap by more than a preamble and the hops that the search needs around it.
 const WINDOW_SAMPLES: i64 = 2048;
@@ -107,6 +106,7 @@ impl Acquisition {
         self.state.unreadable = None;
     }
 
+    /// Where the search stands, for a leap that has to be taken back.
     pub fn mark(&self) -> State {
         self.state.clone()
     }
@@ -248,7 +248,7 @@ impl Acquisition {
 fn stretches(samples: &[Complex32], antennas: usize) -> impl Iterator<Item = (f32, &[Complex32])> {
     samples
         .chunks_exact(STRETCH_SAMPLES * antennas)
-        .map(|stretch| (correlation_and_energy(stretch, stretch).1 as f32, stretch))
+        .map(|stretch| (total_energy(stretch) as f32, stretch))
 }
 
 fn is_steady(samples: &[Complex32], antennas: usize) -> bool {

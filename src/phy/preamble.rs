@@ -7,7 +7,7 @@ use num_complex::Complex32;
 use super::analyzer::{Analyzer, Span};
 use super::header::{self, HEADER_SYMBOLS};
 use super::ofdm::{FFT_SIZE, SYMBOL, Synthesizer};
-use super::repetition::correlation_and_energy;
+use crate::dsp::interleaved::total_energy;
 use crate::dsp::kernels::{correlate, energy};
 use crate::dsp::random::Shared;
 use crate::dsp::{CARRIERS, Grid, Row};
@@ -79,7 +79,7 @@ pub fn window_extent(windows: usize) -> usize {
 /// The gain that brings a burst to unit power, so that nothing later overflows or underflows.
 pub fn span_gain(span: &Span) -> f32 {
     let samples = span.samples.slice(span.origin, FFT_SIZE);
-    (samples.len() as f64 / correlation_and_energy(&samples, &samples).1).sqrt() as f32
+    (samples.len() as f64 / total_energy(&samples)).sqrt() as f32
 }
 
 /// The first windows of `span`, each divided by the unit-modulus symbol it holds; and the

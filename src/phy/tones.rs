@@ -9,8 +9,7 @@ use num_complex::Complex32;
 use rustfft::FftPlanner;
 
 use super::ofdm::{phasor, rotate};
-use super::repetition::correlation_and_energy;
-use crate::dsp::interleaved::{add_source, sum_over_time};
+use crate::dsp::interleaved::{add_source, sum_over_time, total_energy};
 use crate::dsp::{median, polynomial};
 
 /// Samples that are averaged for one point of a tone's envelope.
@@ -188,7 +187,7 @@ fn stretches(samples: &mut [Complex32], antennas: usize) -> std::slice::ChunksMu
 
 /// For each hop, 1 if it is no louder than most, and less by as much as it is. That keeps a burst of interference out.
 fn hop_weights(samples: &[Complex32], antennas: usize) -> Vec<f32> {
-    let power = |hop: &[Complex32]| correlation_and_energy(hop, hop).1 as f32;
+    let power = |hop: &[Complex32]| total_energy(hop) as f32;
     let powers: Vec<f32> = samples.chunks_exact(HOP * antennas).map(power).collect();
     let usual = 2.0 * median(&powers);
     powers

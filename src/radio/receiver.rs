@@ -10,7 +10,8 @@ use super::continuity::{Continuity, Read};
 use super::driver::Clock;
 use super::timeline::Timeline;
 use super::unit::Unit;
-use crate::dsp::stream::Chunk;
+use crate::dsp::interleaved::interleave;
+use crate::dsp::stream::{Chunk, spare_buffer};
 use crate::{Error, Result};
 
 /// Short, since a device can answer a beacon only once the chunk that ends it is whole.
@@ -222,14 +223,8 @@ impl ArrayReceiver {
             .flat_map(|feed| &feed.waiting)
             .map(|channel| &channel[..self.chunk_samples])
             .collect();
-        let mut samples = vec![Complex32::ZERO; channels.len() * self.chunk_samples];
-        for (antenna, channel) in channels.iter().enumerate() {
-            samples[antenna..]
-                .iter_mut()
-                .step_by(channels.len())
-                .zip(*channel)
-                .for_each(|(place, sample)| *place = *sample);
-        }
+        let mut samples = spare_buffer(channels.len() * self.chunk_samples);
+        interleave(&channels, &mut samples);
         let gap_reason = self.end.filter(|&end| end != start).map(|end| {
             let overflowed = self.feeds.iter_mut().any(|feed| {
                 feed.complaint

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::spread;
 use crate::choices::choices;
 use crate::dsp::hermitian::to_single;
-use crate::dsp::kernels::multiply;
+use crate::dsp::kernels::{multiply, row_major};
 use crate::dsp::random::Shared;
 use crate::dsp::simd::vectorized;
 use crate::dsp::{Lanes, Row, as_lanes, as_lanes_mut};
@@ -179,11 +179,7 @@ impl Codebook {
     }
 
     fn search_least_distance(&self, kept: &[bool], waveforms: &[Vec<Complex32>]) -> f32 {
-        let parts = self
-            .synthesis
-            .as_slice()
-            .expect("matrices are built in row-major order");
-        let parts: Vec<&[f32]> = parts.chunks_exact(self.levels()).collect();
+        let parts: Vec<&[f32]> = self.real_rows().collect();
         let mut alongs = vec![[(); 2].map(|()| vec![0.0; self.levels()]); waveforms.len().max(1)];
         let (mut least, mut distances) = (vec![f32::MAX; self.levels()], vec![0.0; self.levels()]);
         vectorized! {
@@ -218,6 +214,11 @@ impl Codebook {
     /// P as a real 2L × Q matrix.
     pub(crate) fn real_matrix(&self) -> &Array2<f32> {
         &self.synthesis
+    }
+
+    /// The rows of [`Self::real_matrix`].
+    pub(crate) fn real_rows(&self) -> impl Iterator<Item = &[f32]> {
+        row_major(&self.synthesis).chunks_exact(self.levels())
     }
 
     /// `P · counts`.

@@ -188,14 +188,8 @@ impl<'a> Problem<'a> {
 
     /// As [`Self::set`] on every lane, with the products in vectors.
     fn send(&self, levels: Lanes, device: usize, sent: &mut [Row]) {
-        let (matrix, levels) = (
-            self.codebook.real_matrix(),
-            levels.0.map(|level| level as usize),
-        );
-        for (lanes, entries) in as_lanes_mut(sent).iter_mut().zip(matrix.rows()) {
-            let entries = entries
-                .to_slice()
-                .expect("matrices are built in row-major order");
+        let levels = levels.0.map(|level| level as usize);
+        for (lanes, entries) in as_lanes_mut(sent).iter_mut().zip(self.codebook.real_rows()) {
             lanes
                 .0
                 .iter_mut()

@@ -4,7 +4,7 @@ use num_complex::Complex32;
 
 use super::assignment::{Assignment, Problem};
 use super::disturbance::{noise_ceiling, quiet_power, strongest_direction, symbol_weights};
-use super::margin::{Geometry, Margin};
+use super::margin::{Geometry, Margin, Spacing};
 use super::model::{QUIET_POWER, SymbolGains, tolerable_residual};
 use super::notch::Notch;
 use super::propagation::linear_start;
@@ -39,7 +39,7 @@ pub struct Guess {
 /// `problem` has no weights. With `notches`, a few slots may hold more than the others.
 pub fn decode(problem: &Problem, notches: &[Notch]) -> Result<Clear, Guess> {
     let (geometry, all) = (Geometry::of(problem), vec![true; problem.codebook.length()]);
-    if !Margin::new(problem, &geometry, &all, None).is_wide() {
+    if !Margin::new(&geometry, &Spacing::new(problem, &all, None)).is_wide() {
         let assignment = linear_start(problem, Lanes::splat(1.0));
         return Err(Guess {
             assignment,
@@ -86,20 +86,26 @@ fn doubts(
     notches: &[Notch],
 ) -> Lanes {
     let (cost, kept) = (residual.cost(), residual.unhit());
-    let mut doubts = Margin::new(problem, geometry, &kept, None).doubts(cost);
+    let spacing = Spacing::new(problem, &kept, None);
+    let mut doubts = Margin::new(geometry, &spacing).doubts(cost);
     for notch in notches {
         if (doubts * notch.lanes).sum() > 0.0 {
-            let margin = Margin::new(problem, geometry, &kept, Some(notch));
+            let margin = Margin::new(geometry, &Spacing::new(problem, &kept, Some(notch)));
             doubts = doubts * margin.doubts(cost - notch.cost(problem, assignment, &kept));
         }
     }
     if !notches.is_empty() && doubts.sum() > 0.0 {
-        doubts = doubts * doubts_in_quiet_directions(problem, assignment, &kept);
+        doubts = doubts * doubts_in_quiet_directions(problem, assignment, &kept, &spacing);
     }
     doubts
 }
 
-fn doubts_in_quiet_directions(problem: &Problem, assignment: &Assignment, kept: &[bool]) -> Lanes {
+fn doubts_in_quiet_directions(
+    problem: &Problem,
+    assignment: &Assignment,
+    kept: &[bool],
+    spacing: &Spacing,
+) -> Lanes {
     let channels: Vec<Vec<Row>> = problem
         .signatures
         .iter()
@@ -121,7 +127,7 @@ fn doubts_in_quiet_directions(problem: &Problem, assignment: &Assignment, kept: 
     }
     let residual = Grid::new(problem.grid.antennas(), rows);
     let (direction, series) = strongest_direction(&residual);
-    let margin = Margin::new(problem, &Geometry::without(problem, &direction), kept, None);
+    let margin = Margin::new(&Geometry::without(problem, &direction), spacing);
     margin.doubts(energy(residual.rows()) - energy(&series))
 }
 

@@ -62,7 +62,27 @@ impl Geometry {
     }
 }
 
-/// What tells a right answer from a wrong one, in some of the symbols.
+/// How far apart the codewords are, in some of the symbols.
+pub struct Spacing {
+    symbols: usize,
+    /// Between the nearest two, as they are sent.
+    squared_distance: f32,
+}
+
+impl Spacing {
+    /// With a `notch`, for costs that leave out what lies along it.
+    pub fn new(problem: &Problem, kept: &[bool], notch: Option<&Notch>) -> Self {
+        let waveforms = notch.map_or(Vec::new(), |notch| notch.for_codewords(problem, kept));
+        let symbols = kept.iter().filter(|&&is_kept| is_kept).count();
+        Self {
+            symbols: symbols.saturating_sub(notch.iter().len()),
+            squared_distance: problem.codebook.length() as f32
+                * problem.codebook.least_squared_distance(kept, &waveforms),
+        }
+    }
+}
+
+/// What tells a right answer from a wrong one.
 pub struct Margin {
     /// In a slot: what noise alone costs.
     entries: f32,
@@ -71,26 +91,14 @@ pub struct Margin {
 }
 
 impl Margin {
-    /// With a `notch`, for costs that leave out what lies along it.
-    pub fn new(
-        problem: &Problem,
-        geometry: &Geometry,
-        kept: &[bool],
-        notch: Option<&Notch>,
-    ) -> Self {
-        let waveforms = notch.map_or(Vec::new(), |notch| notch.for_codewords(problem, kept));
-        let (codebook, symbols) = (
-            problem.codebook,
-            kept.iter().filter(|&&is_kept| is_kept).count(),
-        );
+    pub fn new(geometry: &Geometry, spacing: &Spacing) -> Self {
         let apart = if geometry.directions < FEWEST_DIRECTIONS {
             0.0
         } else {
-            codebook.length() as f32 * codebook.least_squared_distance(kept, &waveforms)
+            spacing.squared_distance
         };
-        let symbols = symbols.saturating_sub(notch.iter().len());
         Self {
-            entries: (geometry.directions * symbols) as f32,
+            entries: (geometry.directions * spacing.symbols) as f32,
             distance: geometry.separation * apart,
         }
     }

@@ -32,6 +32,22 @@ pub struct Attempt {
 }
 
 impl Attempt {
+    pub fn first(grid: Grid, signatures: Vec<Signature>, weights: Vec<f32>) -> Self {
+        Self {
+            number: 1,
+            grid,
+            signatures,
+            weights,
+            tones: Vec::new(),
+            has_null: false,
+        }
+    }
+
+    /// The first is quick, since a review may change what there is to decode.
+    pub fn is_thorough(&self) -> bool {
+        self.number > 1
+    }
+
     pub fn problem<'a>(&'a self, codebook: &'a Codebook) -> Problem<'a> {
         Problem::new(codebook, &self.grid, &self.signatures, &self.weights)
     }
@@ -48,38 +64,31 @@ pub struct Review {
 }
 
 impl Review {
-    pub fn new(received: &Grid, attempt: &Attempt, assignment: &Assignment, signs: &[f32]) -> Self {
-        let (mut residual, undo) = (
-            received.clone(),
-            attempt
-                .weights
-                .iter()
-                .map(|weight| weight.recip().into())
-                .collect::<Vec<_>>(),
-        );
+    /// `assignment` was made with `signatures`, under `old_weights`.
+    pub fn new(
+        received: &Grid,
+        signatures: &[Signature],
+        old_weights: &[f32],
+        assignment: &Assignment,
+        signs: &[f32],
+    ) -> Self {
+        let undo: Vec<_> = old_weights
+            .iter()
+            .map(|weight| weight.recip().into())
+            .collect();
         let unweighted = |(signature, data): (&Signature, &Vec<Row>)| {
-            turned(
-                &[
-                    &[Row::splat(signature.drift(&attempt.weights)[0])],
-                    &data[..],
-                ]
-                .concat(),
-                &undo,
-            )
+            let pilot = Row::splat(signature.drift(old_weights)[0]);
+            turned(&[&[pilot], &data[..]].concat(), &undo)
         };
-        let mut sent: Vec<Vec<Row>> = attempt
-            .signatures
+        let mut sent: Vec<Vec<Row>> = signatures
             .iter()
             .zip(&assignment.sent)
             .map(unweighted)
             .collect();
-        attempt
-            .signatures
-            .iter()
-            .zip(&sent)
-            .for_each(|(signature, sent)| {
-                add_device(&mut residual, -1.0, sent, &signature.channel)
-            });
+        let mut residual = received.clone();
+        for (signature, sent) in signatures.iter().zip(&sent) {
+            add_device(&mut residual, -1.0, sent, &signature.channel);
+        }
         let powers = disturbance::symbol_powers(&residual);
         let quiet = disturbance::quiet_power(&powers).max(1.0);
         let weights = disturbance::symbol_weights(&powers, quiet, residual.antennas());

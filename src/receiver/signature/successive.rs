@@ -57,10 +57,11 @@ impl Canceller {
     pub fn decide(&self, problem: &Problem, kept: &[bool], notches: &[Notch]) -> Assignment {
         let weights: Vec<f32> = kept.iter().copied().map(f32::from).collect();
         let notches: Vec<Vec<Row>> = notches.iter().map(|notch| notch.rows(kept)).collect();
-        let (energies, mut assignment) = (
-            codeword_energies(problem.codebook, &weights),
-            problem.empty_assignment(),
-        );
+        let own_energies = kept
+            .contains(&false)
+            .then(|| codeword_energies(problem.codebook, &weights));
+        let energies = own_energies.as_ref().unwrap_or(&problem.energies);
+        let mut assignment = problem.empty_assignment();
         for (device, row) in self.feedback.chunks_exact(problem.devices()).enumerate() {
             let mut signal = self.signals[device].clone();
             add_combination(&mut signal, &row[..device], &assignment.sent[..device]);
@@ -72,7 +73,7 @@ impl Canceller {
             let drift: Vec<Complex32> = drift.map(|(phasor, weight)| phasor * weight).collect();
             let scores = problem.scores_with(
                 &drift,
-                &energies,
+                energies,
                 &signal,
                 row[device].re - Lanes::splat(1.0),
             );

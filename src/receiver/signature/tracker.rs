@@ -1,6 +1,7 @@
 //! Follows the signatures through a burst: decode a block, then refit them to what was decided.
 
 use std::borrow::Cow;
+use std::cell::LazyCell;
 use std::f32::consts::TAU;
 use std::sync::Arc;
 
@@ -123,10 +124,10 @@ impl Burst {
             .for_each(|signature| signature.advance(count));
         let (received, weights) = (self.training.whitener.apply(&block.grid), vec![1.0; count]);
         let problem = Problem::new(codebook, &received, &self.training.signatures, &weights);
-        let signs: Vec<f32> = (place.first_symbol()..)
-            .take(count)
-            .map(symbol_signs(&place.opening.arrival.header))
-            .collect();
+        let signs = LazyCell::new(|| {
+            let sign = symbol_signs(&place.opening.arrival.header);
+            Vec::from_iter((place.first_symbol()..).take(count).map(sign))
+        });
         let tones = place.opening.tones.iter().chain(&self.training.tones);
         let notches: Vec<Notch> = tones.map(|tone| Notch::new(tone, &signs[1..])).collect();
         let Clear {
@@ -169,23 +170,27 @@ impl Burst {
         place: &Place,
         signs: &[f32],
     ) -> (Attempt, Answer) {
-        let mut attempt = Attempt {
-            number: 1,
-            grid: problem.grid.clone(),
-            signatures: self.training.signatures.clone(),
-            weights: vec![1.0; signs.len()],
-            tones: Vec::new(),
-            has_null: false,
-        };
+        let (signatures, weights) = (self.training.signatures.clone(), vec![1.0; signs.len()]);
         if !guess.is_hit {
+            let attempt = Attempt::first(problem.grid.clone(), signatures, weights);
             return (
                 attempt,
                 self.try_decode(problem, guess.assignment, place, false),
             );
         }
-        let review = Review::new(problem.grid, &attempt, &guess.assignment, signs);
-        (attempt.number, attempt.grid) = (2, review.cleaned);
-        (attempt.weights, attempt.tones) = (review.weights, review.tones);
+        let review = Review::new(
+            problem.grid,
+            &signatures,
+            &weights,
+            &guess.assignment,
+            signs,
+        );
+        let attempt = Attempt {
+            // The guess was the first.
+            number: 2,
+            tones: review.tones,
+            ..Attempt::first(review.cleaned, signatures, review.weights)
+        };
         let problem = attempt.problem(problem.codebook);
         let answer = self.try_decode(&problem, problem.adopt(guess.assignment), place, true);
         (attempt, answer)
@@ -213,7 +218,7 @@ impl Burst {
                     true,
                 )
             });
-            let is_thorough = attempt.number > 1;
+            let is_thorough = attempt.is_thorough();
             let is_settled =
                 counts.mean_risk(place) <= place.format().tolerable_risk(counts.devices);
             if is_settled && !is_thorough && place.is_last() && power < QUIET_POWER {
@@ -233,7 +238,8 @@ impl Burst {
             }
             let mut review = Review::new(
                 nulled.as_ref().unwrap_or(received),
-                &attempt,
+                &attempt.signatures,
+                &attempt.weights,
                 &assignment,
                 signs,
             );
