@@ -9,6 +9,7 @@ use super::analyzer::{Analyzer, Span};
 use super::clipping::is_clipped;
 use super::events::Arrival;
 use super::header::{HEADER_SYMBOLS, symbol_signs};
+use super::noise;
 use super::ofdm::{FFT_SIZE, PREFIX, SYMBOL, WINDOW_START};
 use super::preamble::{self, Link, PREAMBLE_SAMPLES};
 use super::symbols::{Frame, Opening, Place, Symbols, Symptoms};
@@ -34,6 +35,9 @@ const EMPTY_NOISE: f32 = 3.0;
 const EMPTY_SHARE: f32 = 0.01;
 /// Antennas that are looked at for that.
 const WATCHED_ANTENNAS: usize = 8;
+/// The training of one or two devices can have lines of its own. Cancelling those puts tones into the sync and the
+/// header, which then fit worse by more than this. Real tones make them fit better.
+const MOST_MISFIT_RISE: f64 = 1.05;
 
 #[derive(Default)]
 pub struct Demodulator {
@@ -92,17 +96,11 @@ impl Demodulator {
             ))
             && let Some((cleaned, tones)) = fresh.without_tones(&mut self.canceller, raw)?
         {
-            burst = fresh;
-            // The tones will have pulled the estimate of the carrier.
-            let known = burst.known_symbols(&mut self.analyzer, &mut Samples::Cleaned(&cleaned))?;
-            burst.arrival.offset_cycles += preamble::residual_offset(&known);
-            opening = burst.opening(&mut self.analyzer, raw, Some(&cleaned))?;
-            let in_symbols = |tone: &Tone| Tone {
-                cycles: tone.cycles - burst.arrival.offset_cycles,
-                power: tone.power * burst.gain * burst.gain,
-            };
-            opening.tones = tones.iter().map(in_symbols).collect();
-            burst.tones = Some(tones);
+            let (other, mended) =
+                fresh.opening_without(&mut self.analyzer, raw, &cleaned, tones)?;
+            if other.misfit(&mended) < MOST_MISFIT_RISE * burst.misfit(&opening) {
+                (burst, opening) = (other, mended);
+            }
         }
         let opening = Arc::new(opening);
         self.burst = Some((burst, opening.clone()));
@@ -162,6 +160,32 @@ impl Burst {
         self.symbols_done = count;
         let symptoms = self.symptoms(raw, count.max(HEADER_SYMBOLS))?;
         Ok(Opening::new(self.arrival, symptoms, known, training))
+    }
+
+    /// The opening in `cleaned`, from which `tones` were cancelled.
+    fn opening_without(
+        mut self,
+        analyzer: &mut Analyzer,
+        raw: &mut PieceSamples,
+        cleaned: &Backlog,
+        tones: Vec<Tone>,
+    ) -> Result<(Self, Opening)> {
+        // The tones will have pulled the estimate of the carrier.
+        let known = self.known_symbols(analyzer, &mut Samples::Cleaned(cleaned))?;
+        self.arrival.offset_cycles += preamble::residual_offset(&known);
+        let mut opening = self.opening(analyzer, raw, Some(cleaned))?;
+        let in_symbols = |tone: &Tone| Tone {
+            cycles: tone.cycles - self.arrival.offset_cycles,
+            power: tone.power * self.gain * self.gain,
+        };
+        opening.tones = tones.iter().map(in_symbols).collect();
+        self.tones = Some(tones);
+        Ok((self, opening))
+    }
+
+    /// Of the sync and the header, on the scale of the samples.
+    fn misfit(&self, opening: &Opening) -> f64 {
+        f64::from(noise::misfit(&opening.known)) / f64::from(self.gain).powi(2)
     }
 
     /// The sync and the header, which set the burst's gain.

@@ -60,6 +60,11 @@ impl NoiseEstimate {
     }
 }
 
+/// The power of all that is not h̄ in the `known` symbols, over all antennas.
+pub fn misfit(known: &Grid) -> f32 {
+    signal_and_noise(known).1.iter().sum()
+}
+
 /// Per antenna, the power of h̄ and what a straight line through the known symbols leaves.
 /// The line absorbs the devices' residual carrier offsets.
 fn signal_and_noise(known: &Grid) -> (Vec<f32>, Vec<f32>) {

@@ -62,6 +62,18 @@ fn two_antennas_cope_too() {
 }
 
 #[test]
+fn the_training_of_two_devices_is_not_taken_for_tones() {
+    let flags =
+        "--devices 2 --antennas 2 --air impaired --preamble-length 10 --rounds 300 --seed 5";
+    for round in simulate(flags).rounds() {
+        assert!(
+            round["tones"].is_null() && round["bursts"].is_null(),
+            "{round}"
+        );
+    }
+}
+
+#[test]
 fn a_whole_room_long_echoes_and_very_clean_air_work() {
     for (flags, least) in [
         ("--config room", 36),
