@@ -42,6 +42,6 @@ offline scripts/python.sh tests/cross_check.py "$target/debug/aircomp"
 AIRCOMP=$target/debug/aircomp virtual-radio/rehearse.sh 3 5
 
 # The package is installed as a user would install it, but with the tests' profile.
-MATURIN_PEP517_ARGS="--features soapy --profile dev" offline scripts/python.sh -m pip install --quiet \
+MATURIN_PEP517_ARGS="--features soapy,reuse-test-build --profile dev" offline scripts/python.sh -m pip install --quiet \
     --disable-pip-version-check --no-build-isolation --no-deps --force-reinstall .
 AIRCOMP=$target/debug/aircomp offline scripts/python.sh -m pytest -q -p no:cacheprovider python/tests
