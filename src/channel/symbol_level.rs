@@ -20,7 +20,7 @@ use crate::phy::events::Arrival;
 use crate::phy::header::HEADER_SYMBOLS;
 use crate::phy::ofdm::{FFT_SIZE, SYMBOL, phasor};
 use crate::phy::preamble::SYNC_WINDOWS;
-use crate::phy::symbols::{Frame, Opening, Place, Symbols, Symptoms};
+use crate::phy::symbols::{Frame, Opening, Symbols, Symptoms};
 use crate::scheme::format::Header;
 use crate::{Error, Result};
 
@@ -148,26 +148,16 @@ pub fn frames(
     };
     let (format, known) = (header.format, receive(KNOWN_SYMBOLS));
     let training = (format.training_symbols > 0).then(|| receive(format.training_symbols));
-    let (arrival, symptoms) = (
-        Arrival {
-            header,
-            start_sample: 0,
-            lateness_samples: 0,
-            offset_cycles: 0.0,
-        },
-        Symptoms::default(),
-    );
-    let opening = Arc::new(Opening::new(arrival, symptoms, known, training));
+    let arrival = Arrival {
+        header,
+        start_sample: 0,
+        lateness_samples: 0,
+        offset_cycles: 0.0,
+    };
+    let opening = Arc::new(Opening::new(arrival, Symptoms::default(), known, training));
     let block = |index: usize| {
-        let grid = Arc::new(receive(format.block_symbols()).without(&opening.dead_antennas));
-        Frame::Block(Symbols {
-            place: Place {
-                opening: opening.clone(),
-                index,
-                symptoms,
-            },
-            grid,
-        })
+        let grid = receive(format.block_symbols());
+        Frame::Block(Symbols::new(&opening, index, Symptoms::default(), grid))
     };
     std::iter::once(Frame::Opening(opening.clone()))
         .chain((0..format.blocks()).map(block))

@@ -1,6 +1,7 @@
 //! Symbols by antennas by subcarriers.
 
-use super::kernels::add_scaled;
+use super::kernels::{add_scaled, energy};
+use super::simd::vectorized;
 use super::lanes::Row;
 
 /// OFDM symbols as an array received them: the paper's Y, once per subcarrier.
@@ -56,6 +57,22 @@ impl Grid {
             });
         }
         Self::new(antennas - left_out.len(), rows)
+    }
+
+    /// With each antenna multiplied by its gain.
+    pub fn scaled(&self, gains: &[f32]) -> Self {
+        let mut rows = Vec::with_capacity(self.rows.len());
+        vectorized! {
+            for symbol in self.symbols() {
+                rows.extend(symbol.iter().zip(gains).map(#[inline(always)] |(&row, &gain)| row * gain));
+            }
+        }
+        Self::new(self.antennas, rows)
+    }
+
+    /// Over all symbols, antennas and subcarriers.
+    pub fn mean_power(&self) -> f32 {
+        energy(&self.rows).mean() / self.rows.len() as f32
     }
 
     /// Each antenna's mean over the first `count` symbols.

@@ -10,6 +10,9 @@ use super::lanes::{CARRIERS, Lanes, Row};
 /// So many rows of three variables stay in the first-level cache while the others pass by.
 const CACHED_ROWS: usize = 16;
 
+/// Each step of a power iteration multiplies the error by λ₂/λ₁, which is small for any direction that matters.
+pub const POWER_ITERATIONS: usize = 2;
+
 pub type Hermitian = DMatrix<Complex64>;
 
 /// The sample covariance of variables that are each observed on every lane of their rows.
@@ -73,9 +76,10 @@ pub fn principal_inverse(matrix: Hermitian, most: usize, threshold: f64) -> Opti
     Some(&root * root.adjoint())
 }
 
-/// The largest eigenvalue that unit noise gives a sample covariance: the Marchenko–Pastur edge.
-pub fn noise_edge(size: usize, observations: usize) -> f64 {
-    (1.0 + (size as f64 / observations as f64).sqrt()).powi(2)
+/// What the largest eigenvalue of a sample covariance of unit noise stays below, but for about once in 10,000:
+/// the Marchenko–Pastur edge (1 + √(size/n))², with its root raised by 1/√n. At size 1 it bounds a mean power.
+pub fn noise_ceiling(size: usize, observations: usize) -> f32 {
+    (1.0 + (1.0 + (size as f32).sqrt()) / (observations as f32).sqrt()).powi(2)
 }
 
 /// How many eigenvalues exceed `threshold`. By Sylvester's law of inertia that is the number of

@@ -5,7 +5,7 @@ use num_complex::Complex32;
 use pulp::{Simd, WithSimd};
 
 use super::lanes::{Lanes, Row, as_lanes};
-use super::simd::arch;
+use super::simd::{arch, vectorized};
 
 /// `output = matrix · input`, on every subcarrier.
 pub fn multiply(matrix: &Array2<f32>, input: &[Lanes], output: &mut [Lanes]) {
@@ -59,15 +59,23 @@ pub fn add_scaled(target: &mut [Row], scale: &Row, source: &[Row]) {
     });
 }
 
-/// `target[l] += Σⱼ scales[j] · sources[j][l]`, on every subcarrier: many [`add_scaled`] in one pass.
-pub fn add_combination(target: &mut [Row], scales: &[Row], sources: &[Vec<Row>]) {
-    assert!(
-        scales.len() == sources.len() && sources.iter().all(|source| source.len() == target.len())
-    );
+/// `rows *= gain`, on every subcarrier.
+pub fn scale(rows: &mut [Row], gain: &Lanes) {
+    vectorized! {
+        for row in rows {
+            *row = *row * *gain;
+        }
+    }
+}
+
+/// `target[l] += Σⱼ scales[j] · sources[j][first + l]`, on every subcarrier: many [`add_scaled`] in one pass.
+pub fn add_combination(target: &mut [Row], scales: &[Row], sources: &[Vec<Row>], first: usize) {
+    assert_eq!(scales.len(), sources.len());
     arch().dispatch(AddCombination {
         target,
         scales,
         sources,
+        first,
     });
 }
 
@@ -295,6 +303,7 @@ struct AddCombination<'a> {
     target: &'a mut [Row],
     scales: &'a [Row],
     sources: &'a [Vec<Row>],
+    first: usize,
 }
 
 impl WithSimd for AddCombination<'_> {
@@ -306,12 +315,10 @@ impl WithSimd for AddCombination<'_> {
         const TILE: usize = 5;
         let (tiles, rest) = self.target.as_chunks_mut::<TILE>();
         for (tile, target) in tiles.iter_mut().enumerate() {
-            add_combination_to(simd, target, TILE * tile, self.scales, self.sources);
+            add_combination_to(simd, target, self.first + TILE * tile, self.scales, self.sources);
         }
-        for (row, target) in (TILE * tiles.len()..).zip(rest) {
-            for (scale, source) in self.scales.iter().zip(self.sources) {
-                add_product(simd, target, scale, &source[row]);
-            }
+        for (row, target) in (self.first + TILE * tiles.len()..).zip(rest) {
+            add_combination_to(simd, std::array::from_mut(target), row, self.scales, self.sources);
         }
     }
 }
@@ -399,7 +406,7 @@ mod tests {
                 let mut scaled = a.clone();
                 arch.dispatch(AddScaled { target: &mut scaled, scale: &a[0], source: &b });
                 let mut combined = a.clone();
-                arch.dispatch(AddCombination { target: &mut combined, scales: &[a[0] * 0.25, a[0] * 0.75], sources: &[b.clone(), b.clone()] });
+                arch.dispatch(AddCombination { target: &mut combined, scales: &[a[0] * 0.25, a[0] * 0.75], sources: &[b.clone(), b.clone()], first: 0 });
                 prop_assert!(combined.iter().zip(&scaled).all(|(&combined, &scaled)| (combined - scaled).power().sum() < 1e-6));
                 let mut product = vec![Lanes::ZERO; outputs];
                 arch.dispatch(Multiply { weights: &weights, input: as_lanes(&a), output: &mut product });

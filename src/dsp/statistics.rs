@@ -2,10 +2,16 @@
 
 /// The median of `values`, which must not be empty.
 pub fn median(values: &[f32]) -> f32 {
-    *values
-        .to_vec()
-        .select_nth_unstable_by(values.len() / 2, f32::total_cmp)
-        .1
+    ranked(values, values.len() / 2)
+}
+
+/// A quarter of `values`, which must not be empty, lie below this.
+pub fn lower_quartile(values: &[f32]) -> f32 {
+    ranked(values, values.len() / 4)
+}
+
+fn ranked(values: &[f32], rank: usize) -> f32 {
+    *values.to_vec().select_nth_unstable_by(rank, f32::total_cmp).1
 }
 
 pub fn power_from_db(db: f64) -> f64 {

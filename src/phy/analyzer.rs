@@ -7,7 +7,7 @@ use num_complex::Complex32;
 use rustfft::{Fft, FftDirection};
 
 use super::ofdm::{FFT_SIZE, PREFIX, WINDOW_START, phasor, plan, rotate, scrambled};
-use super::window::{EMPTY_BINS, GROUP, Group};
+use super::window::{GROUP, Group};
 use crate::dsp::backlog::Backlog;
 use crate::dsp::simd::vectorized;
 use crate::dsp::{CARRIERS, Row};
@@ -64,7 +64,7 @@ impl Analyzer {
     }
 
     /// Appends a row per antenna for the window at sample `at` of `span`, multiplied by `gain`, and
-    /// divided by the unit-modulus `known` if that is given. Returns the power in the empty bins of the first few antennas.
+    /// divided by the unit-modulus `known` if that is given.
     pub fn append(
         &mut self,
         span: &Span,
@@ -72,7 +72,7 @@ impl Analyzer {
         gain: f32,
         known: Option<&Row>,
         rows: &mut Vec<Row>,
-    ) -> f32 {
+    ) {
         if span.offset_cycles != self.offset_cycles {
             self.tune(span.offset_cycles);
         }
@@ -80,7 +80,7 @@ impl Analyzer {
             span.samples.slice(span.origin + at as i64, FFT_SIZE),
             phasor(-span.offset_cycles * at as f64) * gain,
         );
-        let (mut factor, mut empty_power) = (Row::ZERO, None);
+        let mut factor = Row::ZERO;
         vectorized! {
             factor = self.correction * turn;
             if let Some(known) = known {
@@ -104,31 +104,23 @@ impl Analyzer {
             };
             let filled = rows.len();
             rows.resize(filled + GROUP.min(span.used_antennas - first), Row::ZERO);
-            let power = self.transform(&group, &mut rows[filled..]);
-            empty_power.get_or_insert(power);
+            self.transform(&group, &mut rows[filled..]);
         }
-        empty_power.unwrap_or(0.0) * factor.get(0).norm_sqr()
     }
 
-    /// Fills `rows`, and returns the mean power in the empty bins.
-    fn transform(&mut self, group: &Group, rows: &mut [Row]) -> f32 {
+    fn transform(&mut self, group: &Group, rows: &mut [Row]) {
         #[cfg(target_arch = "x86_64")]
-        if let Some(power) = rows
-            .try_into()
-            .ok()
-            .and_then(|rows| super::array_fft::transform(&mut self.workspace, group, rows))
+        if let Ok(rows) = rows.try_into()
+            && super::array_fft::transform(&mut self.workspace, group, rows).is_some()
         {
-            return power;
+            return;
         }
-        self.transform_one_by_one(group, rows)
+        self.transform_one_by_one(group, rows);
     }
 
-    fn transform_one_by_one(&self, group: &Group, rows: &mut [Row]) -> f32 {
-        let (mut window, mut spectrum, mut power) = (
-            [Complex32::ZERO; FFT_SIZE],
-            [Complex32::ZERO; FFT_SIZE],
-            0.0,
-        );
+    fn transform_one_by_one(&self, group: &Group, rows: &mut [Row]) {
+        let mut window = [Complex32::ZERO; FFT_SIZE];
+        let mut spectrum = [Complex32::ZERO; FFT_SIZE];
         let mut scratch = vec![Complex32::ZERO; self.fft.get_outofplace_scratch_len()];
         vectorized! {
             for (antenna, (row, dc_offset)) in rows.iter_mut().zip(group.dc_offsets).enumerate() {
@@ -140,10 +132,8 @@ impl Analyzer {
                     row.set(CARRIERS / 2 + lane, spectrum[1 + lane]);
                 }
                 *row = *row * *group.factor;
-                power += spectrum[EMPTY_BINS].iter().map(Complex32::norm_sqr).sum::<f32>();
             }
         }
-        power / (rows.len() * EMPTY_BINS.len()) as f32
     }
 }
 
@@ -203,13 +193,8 @@ mod tests {
         let (mut analyzer, mut together, mut apart) =
             (Analyzer::default(), [Row::ZERO; GROUP], [Row::ZERO; GROUP]);
         analyzer.tune(0.0731);
-        assert!(
-            (analyzer.transform(&group, &mut together)
-                / analyzer.transform_one_by_one(&group, &mut apart)
-                - 1.0)
-                .abs()
-                < 1e-5
-        );
+        analyzer.transform(&group, &mut together);
+        analyzer.transform_one_by_one(&group, &mut apart);
         assert!(
             together
                 .iter()

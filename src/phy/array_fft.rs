@@ -16,7 +16,7 @@ use pulp::x86::V3;
 use pulp::{Arch, cast};
 
 use super::ofdm::{FFT_SIZE, bin, phasor};
-use super::window::{EMPTY_BINS, GROUP, Group};
+use super::window::{GROUP, Group};
 use crate::dsp::simd::{arch, vectorized};
 use crate::dsp::{CARRIERS, Row, carrier_number};
 
@@ -62,8 +62,8 @@ impl Workspace {
 #[derive(Clone, Copy)]
 struct Avx(V3);
 
-/// Fills `rows`, and returns the mean power in the empty bins. `None` without AVX2.
-pub fn transform(workspace: &mut Workspace, group: &Group, rows: &mut [Row; GROUP]) -> Option<f32> {
+/// Fills `rows`. `None` without AVX2.
+pub fn transform(workspace: &mut Workspace, group: &Group, rows: &mut [Row; GROUP]) -> Option<()> {
     let Arch::V3(simd) = arch() else { return None };
     Some(vectorized! { Avx(simd).transform(workspace, group, rows) })
 }
@@ -79,8 +79,8 @@ impl Avx {
         }: &mut Workspace,
         group: &Group,
         rows: &mut [Row; GROUP],
-    ) -> f32 {
-        let (avx, fma, zero) = (self.0.avx, self.0.fma, Vector::zeroed());
+    ) {
+        let zero = Vector::zeroed();
         let (stride, dc_removal) = (group.stride, cast(group.dc_offsets.map(|offset| -offset)));
         let quarters = [0, 1, 2, 3].map(
             #[inline(always)]
@@ -134,14 +134,6 @@ impl Avx {
                 rows[antenna].im.0.as_chunks_mut::<8>().0[eighth] = cast(value.im);
             }
         }
-        let mut power = zero.re;
-        for empty in &bins[EMPTY_BINS] {
-            power = avx._mm256_add_ps(
-                power,
-                fma._mm256_fmadd_ps(empty.re, empty.re, avx._mm256_mul_ps(empty.im, empty.im)),
-            );
-        }
-        cast::<_, [f32; 8]>(power).iter().sum::<f32>() / (GROUP * EMPTY_BINS.len()) as f32
     }
 
     #[inline(always)]

@@ -145,10 +145,8 @@ impl BeaconSync {
             dc_offsets,
             offset_cycles: arrival.offset_cycles,
         };
-        let is_whole = self
-            .backlog
-            .holds(origin, preamble::window_extent(sent.len()));
-        let (stripped, _) = is_whole.then(|| preamble::strip(&mut self.analyzer, &span, &sent))?;
+        let stripped = preamble::is_held(&self.backlog, origin, sent.len())
+            .then(|| preamble::strip_and_whiten(&mut self.analyzer, &span, &sent))?;
         let offset_cycles = arrival.offset_cycles + preamble::residual_offset(&stripped);
         let slope = neighbour_products(&stripped.mean_of_first(sent.len()))
             .sum()

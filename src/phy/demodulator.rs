@@ -10,9 +10,11 @@ use super::clipping::is_clipped;
 use super::events::Arrival;
 use super::header::{HEADER_SYMBOLS, symbol_signs};
 use super::noise;
-use super::ofdm::{FFT_SIZE, PREFIX, SYMBOL, WINDOW_START};
+use super::ofdm::{PREFIX, SYMBOL, WINDOW_START};
 use super::preamble::{self, Link, PREAMBLE_SAMPLES};
-use super::symbols::{Frame, Opening, Place, Symbols, Symptoms};
+use super::prefix::{Differences, MIN_INTERFERENCE};
+use super::window::GROUP;
+use super::symbols::{Frame, Opening, Symbols, Symptoms};
 use super::tones::{self, Tone, ToneCanceller};
 use super::uplink_sync::{Piece, PieceSamples, stretch_of};
 use crate::Result;
@@ -22,23 +24,10 @@ use crate::dsp::kernels::energy;
 use crate::dsp::{CARRIERS, Grid};
 use crate::stage::Stage;
 
-/// A burst of interference raises the empty bins tenfold over their quietest, and to 13 dB below the signal or more.
-const INTERFERENCE_RISE: f32 = 10.0;
-const INTERFERENCE_POWER: f32 = 0.05;
-
 /// The samples are searched for tones if a subcarrier has this times the power of those around it: in
 /// an opening, and in a block, whose power varies more. A tone 20 dB below the signal gives 1.5.
 const OPENING_PEAK: f32 = 1.4;
 const BLOCK_PEAK: f32 = 3.0;
-/// Or if the empty bins never fall below this times the noise, plus this share of the signal.
-const EMPTY_NOISE: f32 = 3.0;
-const EMPTY_SHARE: f32 = 0.01;
-/// Antennas that are looked at for that.
-const WATCHED_ANTENNAS: usize = 8;
-/// The training of one or two devices can have lines of its own. Cancelling those puts tones into the sync and the
-/// header, which then fit worse by more than this. Real tones make them fit better.
-const MOST_MISFIT_RISE: f64 = 1.05;
-
 #[derive(Default)]
 pub struct Demodulator {
     analyzer: Analyzer,
@@ -56,10 +45,8 @@ struct Burst {
     /// Symbols after the header that have been demodulated.
     symbols_done: usize,
     blocks_done: usize,
-    /// Once it has had tones: those of the latest piece.
-    tones: Option<Vec<Tone>>,
-    /// The lowest and highest power in the empty bins so far, against a burst of unit power.
-    empty_powers: (f32, f32),
+    /// Those of the latest piece.
+    tones: Vec<Tone>,
 }
 
 /// A piece's samples.
@@ -82,23 +69,21 @@ impl Demodulator {
             dc_offsets,
             symbols_done: 0,
             blocks_done: 0,
-            tones: None,
-            empty_powers: (f32::MAX, 0.0),
+            tones: Vec::new(),
         };
         let mut burst = fresh.clone();
         let mut opening = burst.opening(&mut self.analyzer, raw, None)?;
-        let is_loud_outside =
-            burst.empty_powers.0 > EMPTY_NOISE * opening.mean_noise() + EMPTY_SHARE;
-        if (is_loud_outside
-            || has_peak(
-                opening.training.as_ref().unwrap_or(&opening.known),
-                OPENING_PEAK,
-            ))
+        let grid = opening.training.as_ref().unwrap_or(&opening.known);
+        // A tone outside the band shows in every prefix, and on no subcarrier.
+        let is_always_on = opening.symptoms.prefix.min_power > MIN_INTERFERENCE + 2.0 * opening.mean_noise();
+        if (is_always_on || has_peak(&grid.raw, OPENING_PEAK))
             && let Some((cleaned, tones)) = fresh.without_tones(&mut self.canceller, raw)?
         {
             let (other, mended) =
                 fresh.opening_without(&mut self.analyzer, raw, &cleaned, tones)?;
-            if other.misfit(&mended) < MOST_MISFIT_RISE * burst.misfit(&opening) {
+            // The training of one or two devices can have lines of its own. Cancelling those puts tones into the
+            // sync and the header, which then fit worse. Real tones make them fit better.
+            if other.misfit(&mended) < burst.misfit(&opening) {
                 (burst, opening) = (other, mended);
             }
         }
@@ -112,14 +97,10 @@ impl Demodulator {
         let Some((burst, opening)) = &mut self.burst else {
             return Ok(None);
         };
-        let grid = burst.block(&mut self.analyzer, &mut self.canceller, raw)?;
-        let place = Place {
-            opening: opening.clone(),
-            index: burst.blocks_done - 1,
-            symptoms: burst.symptoms(raw, grid.symbol_count())?,
-        };
-        let grid = Arc::new(grid.without(&opening.dead_antennas));
-        Ok(Some(Frame::Block(Symbols { place, grid })))
+        let (grid, differences) = burst.block(&mut self.analyzer, &mut self.canceller, raw)?;
+        let symptoms = burst.symptoms(raw, grid.symbol_count(), differences)?;
+        let index = burst.blocks_done - 1;
+        Ok(Some(Frame::Block(Symbols::new(opening, index, symptoms, grid))))
     }
 }
 
@@ -127,7 +108,7 @@ impl Demodulator {
 fn has_peak(grid: &Grid, ratio: f32) -> bool {
     let power = crate::dsp::Lanes::total(
         grid.symbols()
-            .map(|symbol| energy(&symbol[..symbol.len().min(WATCHED_ANTENNAS)])),
+            .map(|symbol| energy(&symbol[..symbol.len().min(GROUP)])),
     );
     (0..CARRIERS).any(|lane| {
         let (below, above) = (
@@ -150,15 +131,13 @@ impl Burst {
         cleaned: Option<&Backlog>,
     ) -> Result<Opening> {
         let mut samples = cleaned.map_or(Samples::Raw(raw), Samples::Cleaned);
-        let (known, count) = (
-            self.known_symbols(analyzer, &mut samples)?,
-            self.arrival.header.format.training_symbols,
-        );
+        let (known, mut differences) = self.known_symbols(analyzer, &mut samples)?;
+        let count = self.arrival.header.format.training_symbols;
         let training = (count > 0)
-            .then(|| self.next_symbols(analyzer, samples, count))
+            .then(|| self.next_symbols(analyzer, samples, count, &mut differences))
             .transpose()?;
         self.symbols_done = count;
-        let symptoms = self.symptoms(raw, count.max(HEADER_SYMBOLS))?;
+        let symptoms = self.symptoms(raw, count.max(HEADER_SYMBOLS), differences)?;
         Ok(Opening::new(self.arrival, symptoms, known, training))
     }
 
@@ -171,30 +150,28 @@ impl Burst {
         tones: Vec<Tone>,
     ) -> Result<(Self, Opening)> {
         // The tones will have pulled the estimate of the carrier.
-        let known = self.known_symbols(analyzer, &mut Samples::Cleaned(cleaned))?;
+        let sent = Link::Uplink.known_symbols(&self.arrival.header);
+        let mut samples = Samples::Cleaned(cleaned);
+        let span = self.span(&mut samples, preamble::window_extent(sent.len()))?;
+        let known = preamble::strip_and_whiten(analyzer, &span, &sent);
         self.arrival.offset_cycles += preamble::residual_offset(&known);
-        let mut opening = self.opening(analyzer, raw, Some(cleaned))?;
-        let in_symbols = |tone: &Tone| Tone {
-            cycles: tone.cycles - self.arrival.offset_cycles,
-            power: tone.power * self.gain * self.gain,
-        };
-        opening.tones = tones.iter().map(in_symbols).collect();
-        self.tones = Some(tones);
+        self.tones = tones;
+        let opening = self.opening(analyzer, raw, Some(cleaned))?;
         Ok((self, opening))
     }
 
     /// Of the sync and the header, on the scale of the samples.
     fn misfit(&self, opening: &Opening) -> f64 {
-        f64::from(noise::misfit(&opening.known)) / f64::from(self.gain).powi(2)
+        f64::from(noise::misfit(&opening.known.raw)) / f64::from(self.gain).powi(2)
     }
 
     /// The sync and the header, which set the burst's gain.
-    fn known_symbols(&mut self, analyzer: &mut Analyzer, samples: &mut Samples) -> Result<Grid> {
+    fn known_symbols(&mut self, analyzer: &mut Analyzer, samples: &mut Samples) -> Result<(Grid, Differences)> {
         let sent = Link::Uplink.known_symbols(&self.arrival.header);
-        let span = self.span(samples, 0..preamble::window_extent(sent.len()))?;
-        let (known, empty_powers) = preamble::strip(analyzer, &span, &sent);
-        (self.gain, self.empty_powers) = (preamble::span_gain(&span), empty_powers);
-        Ok(known)
+        let span = self.span(samples, preamble::window_extent(sent.len()))?;
+        let stripped = preamble::strip(analyzer, &span, &sent);
+        self.gain = preamble::span_gain(&span);
+        Ok(stripped)
     }
 
     /// It searches for tones only where those of the piece before do not explain the block.
@@ -203,28 +180,25 @@ impl Burst {
         analyzer: &mut Analyzer,
         canceller: &mut ToneCanceller,
         raw: &mut PieceSamples,
-    ) -> Result<Grid> {
+    ) -> Result<(Grid, Differences)> {
         let count = self.arrival.header.format.block_symbols();
         self.blocks_done += 1;
-        let mut grid = match self.without_known_tones(raw)? {
-            Some(cleaned) => {
-                Some(self.next_symbols(analyzer, Samples::Cleaned(&cleaned), count)?)
-            }
-            None if self.tones.is_none() => {
-                Some(self.next_symbols(analyzer, Samples::Raw(raw), count)?)
-            }
-            None => None,
+        let mut demodulate = |burst: &Self, samples: Samples| -> Result<_> {
+            let mut differences = Differences::default();
+            let grid = burst.next_symbols(analyzer, samples, count, &mut differences)?;
+            Ok((grid, differences))
         };
-        if grid.as_ref().is_none_or(|grid| has_peak(grid, BLOCK_PEAK))
+        let had_tones = !self.tones.is_empty();
+        let followed = self.without_known_tones(raw)?;
+        let mut block = demodulate(self, followed.as_ref().map_or(Samples::Raw(raw), Samples::Cleaned))?;
+        if ((had_tones && followed.is_none()) || has_peak(&block.0, BLOCK_PEAK))
             && let Some((cleaned, tones)) = self.without_tones(canceller, raw)?
         {
-            grid = Some(self.next_symbols(analyzer, Samples::Cleaned(&cleaned), count)?);
-            self.tones = Some(tones);
+            block = demodulate(self, Samples::Cleaned(&cleaned))?;
+            self.tones = tones;
         }
-        let grid =
-            grid.map_or_else(|| self.next_symbols(analyzer, Samples::Raw(raw), count), Ok)?;
         self.symbols_done += count;
-        Ok(grid)
+        Ok(block)
     }
 
     /// The piece in hand with its tones cancelled, if it has any.
@@ -240,14 +214,14 @@ impl Burst {
 
     /// The same, if the tones of the piece before are all still there.
     fn without_known_tones(&mut self, raw: &mut PieceSamples) -> Result<Option<Backlog>> {
-        let mut known = self.tones.as_mut().map(std::mem::take).unwrap_or_default();
+        let mut known = std::mem::take(&mut self.tones);
         if known.is_empty() {
             return Ok(None);
         }
         let (start, mut copy) = self.centred(raw)?;
         Ok(
             tones::follow(&mut copy, raw.antennas(), &mut known).map(|()| {
-                self.tones = Some(known);
+                self.tones = known;
                 Backlog::of(raw.antennas(), start, copy)
             }),
         )
@@ -265,11 +239,11 @@ impl Burst {
     }
 
     /// One that holds the samples `wanted`, counted from the first FFT window.
-    fn span<'a>(&'a self, samples: &'a mut Samples, wanted: Range<usize>) -> Result<Span<'a>> {
+    fn span<'a>(&'a self, samples: &'a mut Samples, wanted: Range<i64>) -> Result<Span<'a>> {
         let origin = self.arrival.start_sample + WINDOW_START as i64;
         let (samples, dc_offsets) = match samples {
             Samples::Raw(raw) => (
-                raw.hold(origin + wanted.start as i64..origin + wanted.end as i64)?,
+                raw.hold(origin + wanted.start..origin + wanted.end)?,
                 &self.dc_offsets[..],
             ),
             Samples::Cleaned(cleaned) => (*cleaned, &[][..]),
@@ -283,38 +257,40 @@ impl Burst {
         })
     }
 
-    /// Those that follow the symbols done.
+    /// Those that follow the symbols done. Their prefixes go into `differences`.
     fn next_symbols(
-        &mut self,
+        &self,
         analyzer: &mut Analyzer,
         mut samples: Samples,
         count: usize,
+        differences: &mut Differences,
     ) -> Result<Grid> {
-        let (sign, mut rows) = (symbol_signs(&self.arrival.header), Vec::new());
+        let sign = symbol_signs(&self.arrival.header);
+        let extent = preamble::window_extent(1);
+        let mut rows = Vec::new();
         for (done, symbol) in (self.symbols_done..).take(count).enumerate() {
             let at = PREAMBLE_SAMPLES + symbol * SYMBOL;
-            let span = self.span(&mut samples, at..at + FFT_SIZE)?;
+            let span = self.span(&mut samples, at as i64 + extent.start..at as i64 + extent.end)?;
             rows.reserve_exact((count - done) * span.used_antennas);
-            let power = analyzer.append(&span, at, self.gain * sign(symbol), None, &mut rows);
-            self.empty_powers = (
-                self.empty_powers.0.min(power),
-                self.empty_powers.1.max(power),
-            );
+            analyzer.append(&span, at, self.gain * sign(symbol), None, &mut rows);
+            differences.append(&span, at, self.gain);
         }
         Ok(Grid::new(rows.len() / count, rows))
     }
 
     /// Clipping is looked for in the last `count` symbols.
-    fn symptoms(&self, raw: &PieceSamples, count: usize) -> Result<Symptoms> {
+    fn symptoms(&self, raw: &PieceSamples, count: usize, differences: Differences) -> Result<Symptoms> {
         let end = self.arrival.start_sample
             + (PREAMBLE_SAMPLES + self.symbols_done * SYMBOL - PREFIX) as i64;
-        let (start, (lowest, highest)) = (
-            end - (count * SYMBOL - PREFIX - WINDOW_START) as i64,
-            self.empty_powers,
-        );
+        let start = end - (count * SYMBOL - PREFIX - WINDOW_START) as i64;
+        let in_symbols = |tone: &Tone| Tone {
+            cycles: tone.cycles - self.arrival.offset_cycles,
+            power: tone.power * self.gain * self.gain,
+        };
         Ok(Symptoms {
             clipping: is_clipped(raw, start..end)?,
-            interference: highest > INTERFERENCE_RISE * lowest && highest > INTERFERENCE_POWER,
+            prefix: differences.analyze(),
+            tones: self.tones.iter().map(in_symbols).collect(),
         })
     }
 }

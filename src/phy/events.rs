@@ -20,6 +20,8 @@ pub enum Event {
         round: u32,
         reason: String,
     },
+    /// The frame in progress was a stray device's, and the one that takes its place follows.
+    Superseded,
     Unreadable(Unreadable),
     /// Samples are missing, for this reason.
     Gap(String),

@@ -303,7 +303,7 @@ impl Finder {
                 start_sample + WINDOW_START as i64,
                 self.repetition.dc_offsets.get(),
             );
-            if !backlog.holds(origin, preamble::window_extent(WINDOWS)) {
+            if !preamble::is_held(backlog, origin, WINDOWS) {
                 continue;
             }
             let span = Span {
@@ -313,7 +313,7 @@ impl Finder {
                 dc_offsets,
                 offset_cycles: found.offset_cycles,
             };
-            let (mut grid, _) = preamble::strip(&mut self.analyzer, &span, &sent);
+            let mut grid = preamble::strip_and_whiten(&mut self.analyzer, &span, &sent);
             let header = match header::decode(&equalized_header(&grid)) {
                 Err(Unreadable::Damaged) => continue,
                 header => header?,

@@ -16,6 +16,8 @@ pub const PREFIX: usize = 16;
 pub const SYMBOL: usize = FFT_SIZE + PREFIX;
 /// The FFT window starts in the middle of the prefix, since devices are as often early as late.
 pub const WINDOW_START: usize = PREFIX / 2;
+/// The samples in the middle of a prefix that are compared with the symbol's end. Half lie before the window.
+pub const PREFIX_TAPS: usize = PREFIX / 2;
 /// The RMS amplitude of a transmission, 16 dB below full scale to leave room for its peaks.
 pub const AMPLITUDE: f32 = 0.15;
 

@@ -1,12 +1,17 @@
 //! How both the beacon and the uplink begin: five periods of a sync symbol, then the header.
 
 use std::f32::consts::FRAC_1_SQRT_2;
+use std::ops::Range;
 
-use num_complex::Complex32;
+use num_complex::{Complex32, Complex64};
 
 use super::analyzer::{Analyzer, Span};
 use super::header::{self, HEADER_SYMBOLS};
-use super::ofdm::{FFT_SIZE, SYMBOL, Synthesizer};
+use super::interference::Interference;
+use super::ofdm::{FFT_SIZE, PREFIX_TAPS, SYMBOL, Synthesizer};
+use super::prefix::Differences;
+use super::repetition::widen;
+use crate::dsp::backlog::Backlog;
 use crate::dsp::interleaved::total_energy;
 use crate::dsp::kernels::{correlate, energy};
 use crate::dsp::random::Shared;
@@ -71,9 +76,16 @@ pub fn window_position(index: usize) -> usize {
     }
 }
 
-/// The samples from the start of the first window to the end of window `windows − 1`.
-pub fn window_extent(windows: usize) -> usize {
-    window_position(windows - 1) + FFT_SIZE
+/// The samples that so many `windows` and their prefixes take, counted from the start of the first window.
+pub fn window_extent(windows: usize) -> Range<i64> {
+    let margin = PREFIX_TAPS as i64 / 2;
+    -margin..(window_position(windows - 1) + FFT_SIZE) as i64 + margin
+}
+
+/// Whether `samples` hold them, where the first window starts at `origin`.
+pub fn is_held(samples: &Backlog, origin: i64, windows: usize) -> bool {
+    let Range { start, end } = window_extent(windows);
+    samples.holds(origin + start, (end - start) as usize)
 }
 
 /// The gain that brings a burst to unit power, so that nothing later overflows or underflows.
@@ -82,32 +94,49 @@ pub fn span_gain(span: &Span) -> f32 {
     (samples.len() as f64 / total_energy(&samples)).sqrt() as f32
 }
 
-/// The first windows of `span`, each divided by the unit-modulus symbol it holds; and the
-/// lowest and highest power in their empty bins.
-pub fn strip(analyzer: &mut Analyzer, span: &Span, symbols: &[Row]) -> (Grid, (f32, f32)) {
+/// The first windows of `span`, each divided by the unit-modulus symbol that it holds; and their prefixes.
+pub fn strip(analyzer: &mut Analyzer, span: &Span, symbols: &[Row]) -> (Grid, Differences) {
     let gain = span_gain(span);
-    let (mut lowest, mut highest) = (f32::MAX, 0f32);
+    let mut differences = Differences::default();
     let mut rows = Vec::with_capacity(symbols.len() * span.used_antennas);
     for (index, symbol) in symbols.iter().enumerate() {
-        let power = analyzer.append(span, window_position(index), gain, Some(symbol), &mut rows);
-        (lowest, highest) = (lowest.min(power), highest.max(power));
+        analyzer.append(span, window_position(index), gain, Some(symbol), &mut rows);
+        differences.append(span, window_position(index), gain);
     }
-    (Grid::new(span.used_antennas, rows), (lowest, highest))
+    (Grid::new(span.used_antennas, rows), differences)
 }
 
-/// The carrier offset left in a stripped grid, in cycles per sample: the slope of its phase.
+/// The same, whitened against the interference that the prefixes show.
+pub fn strip_and_whiten(analyzer: &mut Analyzer, span: &Span, symbols: &[Row]) -> Grid {
+    let (grid, differences) = strip(analyzer, span, symbols);
+    let prefix = differences.analyze();
+    if prefix.interferers.is_empty() {
+        return grid;
+    }
+    let gains = vec![prefix.floor.max(f32::EPSILON).sqrt().recip(); grid.antennas()];
+    let interference = Interference::from_prefix(&prefix, &gains, symbols.len());
+    interference.whiten(&grid).into_owned()
+}
+
+/// The carrier offset left in a stripped grid, in cycles per sample: the slope of its phase, by
+/// least squares, with each symbol weighted by how much of the channel it holds.
 pub fn residual_offset(stripped: &Grid) -> f64 {
     let count = stripped.symbol_count();
     let channel = stripped.mean_of_first(count);
-    let centre = (0..count).map(window_position).sum::<usize>() as f64 / count as f64;
+    // A symbol's own noise in the mean would pull its phase towards zero.
+    let against_others = |symbol: &[Row]| {
+        widen(correlate(symbol, &channel).sum() - energy(symbol).sum() / count as f32)
+    };
+    let times = (0..count).map(|index| window_position(index) as f64);
+    let points: Vec<(f64, Complex64)> = times.zip(stripped.symbols().map(against_others)).collect();
+    let total: f64 = points.iter().map(|(_, gain)| gain.norm()).sum();
+    let centre = points.iter().map(|(time, gain)| time * gain.norm()).sum::<f64>() / total;
     let (mut tilt, mut spread) = (0.0, 0.0);
-    for (index, symbol) in stripped.symbols().enumerate() {
-        let time = window_position(index) as f64 - centre;
-        // A symbol's own noise in the mean would pull its phase towards zero.
-        let own = energy(symbol).sum() / count as f32;
-        tilt += time * f64::from((correlate(symbol, &channel).sum() - own).arg());
-        spread += time * time;
+    for (time, gain) in points {
+        tilt += gain.norm() * (time - centre) * gain.arg();
+        spread += gain.norm() * (time - centre).powi(2);
     }
     // Against the other symbols alone, each phase is count/(count − 1) times too large.
-    tilt / spread / std::f64::consts::TAU * (count - 1) as f64 / count as f64
+    let cycles = tilt / spread / std::f64::consts::TAU * (count - 1) as f64 / count as f64;
+    if cycles.is_finite() { cycles } else { 0.0 }
 }

@@ -7,6 +7,7 @@ use num_complex::Complex32;
 
 use super::events::{Arrival, Event};
 use super::noise::NoiseEstimate;
+use super::prefix::PrefixNoise;
 use super::tones::Tone;
 use crate::dsp::Grid;
 use crate::dsp::arrays::grid_array;
@@ -22,12 +23,42 @@ pub enum Frame<B> {
     Event(Event),
 }
 
-/// Signs of trouble in the raw samples. They only ever explain a poor fit.
-#[derive(Debug, Clone, Copy, Default)]
+/// What the samples of an opening or a block showed, beside its symbols.
+#[derive(Debug, Clone, Default)]
 pub struct Symptoms {
     pub clipping: bool,
-    /// The empty subcarriers were far louder during some symbols than during others.
-    pub interference: bool,
+    pub prefix: PrefixNoise,
+    /// Those that were cancelled in the samples, from the frame's own carrier and on the scale of its symbols.
+    pub tones: Vec<Tone>,
+}
+
+/// Symbols as they were received, and with the interferers that the prefixes show nulled. In clear air they are one.
+#[derive(Clone)]
+pub struct Received {
+    /// For a receiver that weights each cell by itself.
+    pub raw: Arc<Grid>,
+    /// For all others.
+    pub nulled: Arc<Grid>,
+}
+
+impl Received {
+    fn new(raw: Grid, prefixes: &[&PrefixNoise]) -> Self {
+        let raw = Arc::new(raw);
+        let mut nulled = raw.clone();
+        for prefix in prefixes.iter().filter(|prefix| !prefix.interferers.is_empty()) {
+            prefix.null(Arc::make_mut(&mut nulled));
+        }
+        Self { raw, nulled }
+    }
+
+    fn without(self, dead_antennas: &[usize]) -> Self {
+        if dead_antennas.is_empty() {
+            return self;
+        }
+        let [raw, nulled] = [self.raw, self.nulled]
+            .map(|grid| Arc::new(Arc::unwrap_or_clone(grid).without(dead_antennas)));
+        Self { raw, nulled }
+    }
 }
 
 /// The start of a burst, up to its first block. Dead antennas have been left out of it, and of its blocks.
@@ -35,43 +66,44 @@ pub struct Opening {
     pub(crate) arrival: Arrival,
     pub(crate) symptoms: Symptoms,
     /// Sync and header symbols with their modulation removed: each is h̄ plus noise.
-    pub(crate) known: Grid,
-    pub(crate) training: Option<Grid>,
+    pub(crate) known: Received,
+    pub(crate) training: Option<Received>,
     /// Noise power on each live antenna.
     pub(crate) noise: Vec<f32>,
     /// All devices' power over the noise, per antenna and subcarrier.
     pub(crate) snr: f32,
     pub(crate) dead_antennas: Vec<usize>,
-    /// Those that were cancelled in the samples, from the burst's own carrier and on the scale of its symbols.
-    pub(crate) tones: Vec<Tone>,
 }
 
 impl Opening {
     pub(crate) fn new(
         arrival: Arrival,
-        symptoms: Symptoms,
+        mut symptoms: Symptoms,
         known: Grid,
         training: Option<Grid>,
     ) -> Self {
+        let known = Received::new(known, &[&symptoms.prefix]);
+        let training = training.map(|grid| Received::new(grid, &[&symptoms.prefix]));
+        let nulled_training = training.as_ref().map(|training| &*training.nulled);
         let NoiseEstimate {
             noise,
             snr,
             dead_antennas,
-        } = NoiseEstimate::new(&known, training.as_ref());
-        let (known, training) = (
-            known.without(&dead_antennas),
-            training.map(|grid| grid.without(&dead_antennas)),
-        );
+        } = NoiseEstimate::new(&known.nulled, nulled_training, &symptoms.prefix);
+        symptoms.prefix = symptoms.prefix.without(&dead_antennas);
         Self {
             arrival,
             symptoms,
-            known,
-            training,
+            known: known.without(&dead_antennas),
+            training: training.map(|training| training.without(&dead_antennas)),
             noise,
             snr,
             dead_antennas,
-            tones: Vec::new(),
         }
+    }
+
+    pub(crate) fn nulled_training(&self) -> Option<&Grid> {
+        self.training.as_ref().map(|training| &*training.nulled)
     }
 
     pub(crate) fn format(&self) -> Format {
@@ -100,7 +132,7 @@ impl Opening {
 
     /// The training, T × M × 48, if the burst has any.
     pub fn training(&self) -> Option<Array3<Complex32>> {
-        self.training.as_ref().map(grid_array)
+        self.nulled_training().map(grid_array)
     }
 
     /// Builds the codebook that the burst's header names.
@@ -114,7 +146,7 @@ impl Opening {
 pub struct Place {
     pub opening: Arc<Opening>,
     pub index: usize,
-    pub symptoms: Symptoms,
+    pub symptoms: Arc<Symptoms>,
 }
 
 impl Place {
@@ -141,10 +173,23 @@ impl Place {
 #[derive(Clone)]
 pub struct Symbols {
     pub(crate) place: Place,
-    pub(crate) grid: Arc<Grid>,
+    pub(crate) grid: Received,
 }
 
 impl Symbols {
+    /// The opening's nulls are kept, so that the channels stay those of the training.
+    pub(crate) fn new(opening: &Arc<Opening>, index: usize, mut symptoms: Symptoms, grid: Grid) -> Self {
+        symptoms.prefix = symptoms.prefix.without(&opening.dead_antennas);
+        let prefixes = [&opening.symptoms.prefix, &symptoms.prefix];
+        let grid = Received::new(grid.without(&opening.dead_antennas), &prefixes);
+        let place = Place {
+            opening: opening.clone(),
+            index,
+            symptoms: Arc::new(symptoms),
+        };
+        Self { place, grid }
+    }
+
     /// The start of its burst.
     pub fn opening(&self) -> &Arc<Opening> {
         &self.place.opening
@@ -156,8 +201,9 @@ impl Symbols {
     }
 
     /// (1 + L) × M × 48: the pilot, which is h̄ plus noise, and then √L times the codewords through the channels.
+    /// Strong interferers have been nulled in it, as in the training.
     pub fn to_array(&self) -> Array3<Complex32> {
-        grid_array(&self.grid)
+        grid_array(&self.grid.nulled)
     }
 }
 
@@ -199,7 +245,7 @@ pub mod tests {
         Place {
             opening,
             index: 0,
-            symptoms: Symptoms::default(),
+            symptoms: Arc::default(),
         }
     }
 
@@ -221,6 +267,7 @@ pub mod tests {
         assert!(
             opening
                 .known
+.raw
                 .symbols()
                 .all(|rows| [rows[0].re[0], rows[1].re[0]] == [1.0, 3.0])
         );

@@ -4,8 +4,6 @@ use num_complex::Complex32;
 
 use crate::dsp::Row;
 
-/// Bins that no subcarrier reaches, even through a filter's skirt.
-pub const EMPTY_BINS: std::ops::Range<usize> = 27..38;
 /// Antennas that are transformed together: one cache line of the interleaved input.
 pub const GROUP: usize = 8;
 

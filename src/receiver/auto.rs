@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::blind_mmse::BlindMmse;
-use super::counts::{Cause, Counts};
+use super::counts::Counts;
+use super::verdict::Membership;
 use super::detect::Constrained;
 use super::energy::Energy;
 use super::paper::PaperReceiver;
@@ -47,11 +48,11 @@ impl Auto {
         let is_suited = is_crowd(self.most_devices, block.opening().antennas())
             && Energy::can_decode(block.place.format().codebook);
         let devices = separated
-            .filter(|counts| !is_first || counts.failure.is_none())
+            .filter(|counts| !is_first || counts.verdict.membership == Membership::Counted)
             .map_or(self.most_devices, |counts| counts.devices);
         let expected_error = |counts: &Counts| {
             // A device that is left out costs half of one on a random level.
-            (counts.variance.mean() + 0.5 * devices.saturating_sub(counts.devices) as f32)
+            (counts.verdict.loss.variance.mean() + 0.5 * devices.saturating_sub(counts.devices) as f32)
                 / counts.devices.pow(2) as f32
         };
         let counts = is_suited
@@ -75,22 +76,21 @@ impl Receive for Auto {
             return self.energy.decode(block);
         }
         let separated = self.signature.decode(block)?;
-        // A combiner can null a device, or follow one that the training lacks, and its counts then fit all the same.
-        let stranger = separated.as_ref().filter(|counts| {
-            counts.failure == Some(Cause::UnknownDevice)
-                || (counts.limit == Cause::Residual
-                    && counts.devices < self.most_devices
-                    && !counts.is_settled(&block.place))
-        });
-        let fewest_devices = stranger.map_or(0, |counts| counts.devices + 1);
-        let is_settled = |counts: &Option<Counts>| {
-            counts.as_ref().is_some_and(|counts| {
-                counts.is_settled(&block.place) && counts.devices >= fewest_devices
-            })
-        };
-        if is_settled(&separated) {
+        if separated.as_ref().is_some_and(|counts| counts.is_settled(&block.place)) {
             return Ok(separated);
         }
+        // A combiner can null a device, or follow one that the training lacks, and its counts then fit all the same.
+        // So it cannot mend a misfit, and it removes a doubt about the devices only by hearing all of them.
+        let verdict = separated.as_ref().map(|counts| counts.verdict);
+        let is_settled = |counts: &Option<Counts>| {
+            counts.as_ref().is_some_and(|counts| {
+                counts.is_settled(&block.place)
+                    && verdict.is_none_or(|verdict| {
+                        let is_counted = verdict.membership == Membership::Counted;
+                        verdict.misfit.is_none() && (is_counted || counts.devices >= self.most_devices)
+                    })
+            })
+        };
         let (antennas, count) = (
             block.opening().antennas(),
             self.signature.device_count(block.opening()),

@@ -6,24 +6,24 @@
 use ndarray::Array2;
 
 use super::combine::{Combined, Shares, share_energy};
-use super::counts::{Cause, Counts};
+use super::counts::Counts;
+use super::verdict::{ExpectedLoss, Limit};
 use super::device_count::DeviceCount;
 use super::receive::Receive;
 use super::settings::ReceiverSettings;
 use super::trust::combined::CountTest;
 use crate::Result;
-use crate::dsp::hermitian::{covariance, noise_edge, principal_inverse, real_form, to_single};
+use crate::dsp::hermitian::{covariance, noise_ceiling, principal_inverse, real_form, to_single};
 use crate::dsp::kernels::{add_scaled, correlate, multiply};
 use crate::dsp::smoother::Smoother;
 use crate::dsp::{CARRIERS, Lanes, Row, as_lanes, as_lanes_mut};
+use crate::phy::noise::NOISE_MARGIN;
 use crate::phy::symbols::{PerBurst, Symbols};
 
 const MOST_REFITS: usize = 6;
 const GRADIENT_STEPS: usize = 4;
 /// At low SNR, taking the bias off would leave nothing to divide by.
 const LEAST_GAIN_SHARE: f32 = 0.2;
-/// The largest eigenvalue of noise strays this far past the Marchenko–Pastur edge.
-const EDGE_MARGIN: f64 = 1.2;
 
 pub struct BlindMmse {
     most_devices: usize,
@@ -52,8 +52,8 @@ impl BlindMmse {
 
     pub fn decode_counted(&mut self, block: &Symbols, device_count: DeviceCount) -> Option<Counts> {
         let (grid, training, noise) = (
-            &block.grid,
-            block.opening().training.as_ref(),
+            &*block.grid.nulled,
+            block.opening().nulled_training(),
             block.opening().mean_noise(),
         );
         let data: Vec<&[Row]> = grid.symbols().skip(1).collect();
@@ -103,15 +103,12 @@ impl BlindMmse {
                 break;
             }
         }
-        let counts = self.test.assess("blind-mmse", &combined, counts, devices);
-        Some(if grid.antennas() < devices {
-            Counts {
-                failure: Some(Cause::UnequalWeights),
-                ..counts
-            }
-        } else {
-            counts
-        })
+        let mut counts = self.test.assess("blind-mmse", &combined, counts, devices);
+        if grid.antennas() < devices {
+            counts.verdict.loss = ExpectedLoss::beyond_the_floor(counts.verdict.loss.variance);
+            counts.verdict.limit = Limit::UnequalWeights;
+        }
+        Some(counts)
     }
 }
 
@@ -140,7 +137,7 @@ impl Fitter {
         let inverse = principal_inverse(
             matrix,
             most_senders,
-            EDGE_MARGIN * f64::from(noise) * noise_edge(antennas, symbols.len() * CARRIERS),
+            f64::from(NOISE_MARGIN * noise * noise_ceiling(antennas, symbols.len() * CARRIERS)),
         )?;
         Some(Self {
             inverse: real_form(antennas, antennas, |row, column| {

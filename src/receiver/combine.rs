@@ -59,7 +59,7 @@ impl Combiner {
             .share_energy
             .get(opening, || conjugate_share_energy(opening));
         let shares = Shares::new(
-            symbols.grid.after_first(),
+            symbols.grid.nulled.after_first(),
             &channel.rows,
             channel.energy,
             opening.mean_noise(),
@@ -75,13 +75,13 @@ impl Combiner {
 
 fn conjugate_share_energy(opening: &Opening) -> Option<f32> {
     let (training, count, noise) = (
-        opening.training.as_ref()?,
-        opening.known.symbol_count(),
+        opening.nulled_training()?,
+        opening.known.nulled.symbol_count(),
         opening.mean_noise(),
     );
     let channel = Channel::estimate(
         Estimator::Ls,
-        &opening.known.mean_of_first(count),
+        &opening.known.nulled.mean_of_first(count),
         noise / count as f32,
     );
     Some(share_energy(training, &channel.rows, channel.energy, noise))

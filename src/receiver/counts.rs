@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use ndarray::{ArrayView1, ArrayView2};
 
+use super::verdict::{ExpectedLoss, Limit, Membership, Verdict};
 use crate::dsp::arrays::lanes_from;
 use crate::dsp::{CARRIERS, Lanes, Row};
 use crate::phy::symbols::Place;
-use crate::phy::tones::Tone;
 use crate::{Error, Result};
 
 /// How many devices sent each codeword in each slot of a block: the paper's ẑ.
@@ -17,14 +17,7 @@ pub struct Counts {
     /// By level. Plain ISTA and LISTA give fractions.
     pub(crate) counts: Vec<Lanes>,
     pub(crate) devices: usize,
-    /// Misplaced devices to expect in each slot.
-    pub(crate) risk: Lanes,
-    /// The squared error to expect in each slot, in units of one device on a random level.
-    pub(crate) variance: Lanes,
-    /// What to blame if that risk is too high.
-    pub(crate) limit: Cause,
-    /// A failed test, which makes the round suspect whatever the risk.
-    pub(crate) failure: Option<Cause>,
+    pub(crate) verdict: Verdict,
     pub(crate) findings: Findings,
 }
 
@@ -33,9 +26,9 @@ pub struct Counts {
 pub struct Findings {
     /// The devices that were told apart, strongest first.
     pub heard: Vec<DeviceEstimate>,
-    pub tones: Vec<Tone>,
+    /// With them, the noise on an antenna that they left.
+    pub noise: Option<f32>,
     pub hits: Vec<Hit>,
-    pub has_steady_interferer: bool,
     /// Only on request.
     pub stages: Option<Arc<BlockStages>>,
 }
@@ -64,41 +57,6 @@ pub struct DeviceEstimate {
     pub offset_cycles: f32,
 }
 
-/// Why counts may be wrong.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Cause {
-    /// Too few antennas to separate the devices.
-    Overloaded,
-    /// Too few antennas for a combiner to weight the devices equally.
-    UnequalWeights,
-    LowSnr,
-    NotConverged,
-    /// The counts leave more than noise.
-    Residual,
-    /// The training holds something like a device that none of its sequences fits.
-    UnknownDevice,
-    MayHideDevices,
-    DeviceDropped,
-    UnknownDeviceCount,
-    /// The devices were neither told apart nor counted.
-    Crowd,
-    /// A receiver from outside the crate stated a high risk.
-    StatedRisk,
-}
-
-impl Cause {
-    /// Whether it leaves open which devices the mean is over, which no error bar can allow for.
-    pub fn concerns_membership(self) -> bool {
-        matches!(
-            self,
-            Self::UnknownDevice
-                | Self::MayHideDevices
-                | Self::DeviceDropped
-                | Self::UnknownDeviceCount
-        )
-    }
-}
-
 impl Counts {
     /// The answer of the receiver called `receiver`. `counts` is Q × 48, and adds up to `devices` in each slot.
     ///
@@ -125,23 +83,24 @@ impl Counts {
             receiver,
             counts,
             devices,
-            risk,
-            variance: risk,
-            limit: Cause::StatedRisk,
-            failure: None,
+            verdict: Verdict {
+                loss: ExpectedLoss { risk, variance: risk },
+                limit: Limit::StatedRisk,
+                misfit: None,
+                membership: Membership::Counted,
+            },
             findings: Findings::default(),
         })
     }
 
-    /// Misplaced devices to expect, per slot in use.
-    pub(crate) fn mean_risk(&self, place: &Place) -> f32 {
-        self.risk.0[..place.slots()].iter().sum::<f32>() / place.slots() as f32
+    /// Whether the block's loss and fit, taken alone, would let it be `ok`.
+    pub(crate) fn is_decoded(&self, place: &Place) -> bool {
+        self.verdict.misfit.is_none() && self.verdict.loss.is_tolerable(place, self.devices)
     }
 
-    /// Whether the block, taken alone, would be `ok`.
+    /// Whether it would be `ok`.
     pub(crate) fn is_settled(&self, place: &Place) -> bool {
-        self.failure.is_none()
-            && self.mean_risk(place) <= place.format().tolerable_risk(self.devices)
+        self.is_decoded(place) && self.verdict.membership.is_accepted(false)
     }
 }
 

@@ -1,17 +1,14 @@
 //! How many devices sent, from the rank of the training.
 
 use crate::dsp::CARRIERS;
-use crate::dsp::hermitian::{covariance, eigenvalues_above, noise_edge};
+use crate::dsp::hermitian::{covariance, eigenvalues_above, noise_ceiling};
+use crate::phy::noise::{NOISE_MARGIN, TX_DISTORTION};
 use crate::phy::symbols::Opening;
 
 /// Antennas that are used where each device is above [`AMPLE_SNR`], and otherwise. More add only time.
 const FEW_ANTENNAS: usize = 8;
 const MANY_ANTENNAS: usize = 64;
 const AMPLE_SNR: f32 = 3.0;
-/// The largest eigenvalue of noise strays past the Marchenko–Pastur edge, and the noise is itself an estimate.
-const EDGE_MARGIN: f64 = 1.25;
-/// A radio's own distortion lies 23 dB or more below its signal.
-const DISTORTION_SHARE: f64 = 0.005;
 /// With no eigenvalue within this factor above the threshold, none is likely just below it.
 const CLEAR_GAP: f64 = 4.0;
 /// Dimensions that have to be left to the noise for the rank to mean anything.
@@ -27,7 +24,7 @@ pub struct DeviceCount {
 impl DeviceCount {
     /// Each device's training spans one dimension in time, so the rank of its covariance counts them.
     pub fn from_rank(opening: &Opening, most_devices: usize) -> Self {
-        let Some(training) = &opening.training else {
+        let Some(training) = opening.nulled_training() else {
             return Self::default();
         };
         let is_ample = opening.snr > AMPLE_SNR * most_devices as f32;
@@ -45,9 +42,9 @@ impl DeviceCount {
                 .map(|rows| &rows[..antennas])
                 .collect::<Vec<_>>(),
         );
-        let noise = f64::from(opening.noise[..antennas].iter().sum::<f32>()) / antennas as f64;
-        let threshold = EDGE_MARGIN * noise * noise_edge(symbols, antennas * CARRIERS)
-            + DISTORTION_SHARE * matrix.trace().re / most_devices as f64;
+        let noise = opening.noise[..antennas].iter().sum::<f32>() / antennas as f32;
+        let threshold = f64::from(NOISE_MARGIN * noise * noise_ceiling(symbols, antennas * CARRIERS))
+            + f64::from(TX_DISTORTION) * matrix.trace().re / most_devices as f64;
         let heard = eigenvalues_above(&matrix, threshold);
         if heard + SPARE_SYMBOLS > symbols {
             return Self::default();

@@ -6,7 +6,8 @@
 
 use num_complex::Complex32;
 
-use super::counts::{Cause, Counts, Findings};
+use super::counts::{Counts, Findings};
+use super::verdict::{ExpectedLoss, Limit, Membership, Verdict};
 use super::receive::Receive;
 use super::settings::ReceiverSettings;
 use crate::dsp::kernels::{add_scaled, correlate, energy};
@@ -65,6 +66,7 @@ impl Energy {
                 .recip();
             block
                 .grid
+.nulled
                 .symbols()
                 .skip(1)
                 .map(|symbol| symbol[antenna] * gain)
@@ -101,10 +103,12 @@ impl Energy {
                 .map(|share| share.energy * devices as f32)
                 .collect(),
             devices,
-            risk: variance,
-            variance,
-            limit: Cause::Crowd,
-            failure: Some(Cause::Crowd),
+            verdict: Verdict {
+                loss: ExpectedLoss::beyond_the_floor(variance),
+                limit: Limit::Crowd,
+                misfit: None,
+                membership: Membership::Assumed,
+            },
             findings: Findings::default(),
         })
     }

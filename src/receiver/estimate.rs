@@ -75,7 +75,7 @@ impl ChannelEstimator {
         let device_count =
             device_count.unwrap_or_else(|| *self.device_count.get(opening, from_rank));
         let channel =
-            Channel::estimate(self.estimator, symbols.grid.symbol(0), opening.mean_noise());
+            Channel::estimate(self.estimator, symbols.grid.nulled.symbol(0), opening.mean_noise());
         Estimated {
             symbols,
             channel,

@@ -15,3 +15,4 @@ pub mod settings;
 mod signature;
 pub mod stages;
 mod trust;
+pub mod verdict;

@@ -33,9 +33,9 @@ impl Receive for WithStages {
             return Ok(None);
         };
         let (noise, devices) = (block.opening().mean_noise(), counts.devices as f32);
-        let channel = Channel::estimate(self.estimator, block.grid.symbol(0), noise);
+        let channel = Channel::estimate(self.estimator, block.grid.nulled.symbol(0), noise);
         let shares = Shares::new(
-            block.grid.after_first(),
+            block.grid.nulled.after_first(),
             &channel.rows,
             channel.energy,
             noise,

@@ -1,16 +1,15 @@
 //! The words for why a round is not `ok`: the cause, and the fix.
 
-use super::interference::{InterferingBurst, InterferingTone};
+use super::interference::InterferingTone;
 use crate::phy::events::Unreadable;
-use crate::phy::symbols::Symptoms;
-use crate::receiver::counts::Cause;
+use crate::receiver::verdict::{Limit, Membership, Misfit};
 use crate::scheme::format::{MOST_TRAINED_DEVICES, is_crowd};
 
 pub const SMALL_WEIGHTS: &str = "the weights are so small that quantization swamps them: scale them so that the largest is near 1";
 
 /// Interference that is weaker than this, against the signal, is not what spoils a round.
 const HARMFUL_TONE_DB: f32 = -15.0;
-const HARMFUL_BURST_DB: f32 = -6.0;
+const HARMFUL_INTERFERER_DB: f32 = -6.0;
 /// Below this SNR for each device, with the array's gain, noise would spoil a round by itself.
 const LOW_DEVICE_SNR_DB: f32 = 3.0;
 
@@ -22,99 +21,128 @@ pub struct Circumstances {
     pub antennas: usize,
     pub snr_db: f32,
     pub has_training: bool,
-    pub symptoms: Symptoms,
+    pub is_clipped: bool,
+    /// The strongest interferer that the prefixes show, at its loudest, against the signal.
+    pub interferer_db: f32,
     pub tones: Vec<InterferingTone>,
-    pub bursts: Vec<InterferingBurst>,
-    pub has_steady_interferer: bool,
 }
 
+const MOVEMENT: &str = "movement: the channels change too quickly to be followed; lower --preamble-length, or raise --sample-rate";
+
 impl Circumstances {
-    fn interference(&self) -> Option<String> {
-        let burst = self
-            .bursts
-            .iter()
-            .map(|burst| burst.level_db)
-            .reduce(f32::max)
-            .filter(|&level_db| level_db > HARMFUL_BURST_DB);
-        let what = match (
-            burst,
-            self.tones
-                .first()
-                .filter(|tone| tone.level_db > HARMFUL_TONE_DB),
-        ) {
-            (Some(level_db), _) => {
-                format!("a burst of it, at {level_db:+.0} dB against the signal, hit the round")
+    /// What in the samples explains a poor fit, whatever the receiver blames.
+    fn disturbance(&self) -> Option<String> {
+        let tone = self.tones.first().filter(|tone| tone.level_db > HARMFUL_TONE_DB && !self.is_overrun());
+        let what = match tone {
+            _ if self.is_clipped => {
+                return Some("clipping: the samples hit full scale; lower the receive gain".into());
             }
-            _ if self.symptoms.interference => "a burst of it hit the round".into(),
-            (_, Some(tone)) => {
-                format!(
-                    "a tone at {:+.0} kHz is {:+.0} dB against the signal",
-                    tone.offset_hz / 1e3,
-                    tone.level_db
-                )
+            _ if self.interferer_db > HARMFUL_INTERFERER_DB => {
+                format!("another transmitter, at up to {:+.0} dB against the signal, hit the round", self.interferer_db)
             }
-            _ if self.has_steady_interferer => {
-                "another transmitter is on throughout the round".into()
+            Some(InterferingTone { offset_hz, level_db }) => {
+                format!("a tone at {:+.0} kHz is {level_db:+.0} dB against the signal", offset_hz / 1e3)
             }
-            _ => return None,
+            None => return None,
         };
         Some(format!("interference: {what}; try another channel"))
     }
+
+    fn is_overrun(&self) -> bool {
+        is_crowd(self.most_devices, self.antennas) && self.devices > 2 * self.antennas
+    }
+
+    fn is_faint(&self) -> bool {
+        self.snr_db + 10.0 * (self.antennas as f32 / self.devices as f32).log10() < LOW_DEVICE_SNR_DB
+    }
+
+    fn too_few_antennas(&self, or_more: &str) -> String {
+        let Self { antennas, devices, .. } = self;
+        format!("too few antennas: {antennas} cannot separate {devices} devices{or_more}; add antennas or raise --preamble-length")
+    }
 }
 
-pub fn on_counts(cause: Cause, round: &Circumstances) -> String {
-    let Circumstances {
-        receiver,
-        devices,
-        most_devices,
-        antennas,
-        snr_db,
-        ..
-    } = *round;
-    let is_poor_fit = !matches!(cause, Cause::UnknownDeviceCount | Cause::DeviceDropped);
-    let is_overrun = is_crowd(most_devices, antennas) && devices > 2 * antennas;
-    let is_faint = snr_db + 10.0 * (antennas as f32 / devices as f32).log10() < LOW_DEVICE_SNR_DB;
-    let separation = match (round.has_training, most_devices > MOST_TRAINED_DEVICES) {
+pub fn on_loss(limit: Limit, round: &Circumstances) -> String {
+    let Circumstances { receiver, devices, antennas, snr_db, .. } = *round;
+    let separation = match (round.has_training, round.most_devices > MOST_TRAINED_DEVICES) {
         (true, _) => "use the signature receiver",
         (false, false) => "send training, which --training-symbols 0 turns off, and use auto",
         (false, true) => "use auto, or add antennas",
     };
-    match (cause, round.interference()) {
-        (Cause::UnknownDevice | Cause::Residual, _) if is_overrun && !round.symptoms.clipping && !round.symptoms.interference => {
-            format!("too few antennas: {antennas} cannot separate {devices} devices or more; add antennas or raise --preamble-length")
-        }
-        _ if is_poor_fit && round.symptoms.clipping => "clipping: the samples hit full scale; lower the receive gain".into(),
-        (Cause::Crowd, _) if !round.symptoms.interference => format!(
+    match (limit, round.disturbance()) {
+        (_, Some(clipping)) if round.is_clipped => clipping,
+        (Limit::Crowd, _) => format!(
             "{}the mean is read from the codewords' energies, and devices are not counted: see std_error, and give --tolerance",
             if is_crowd(devices, antennas) { format!("too few antennas: {antennas} cannot separate {devices} devices, so ") } else { String::new() }
         ),
-        (Cause::UnequalWeights, _) => format!(
+        (Limit::UnequalWeights, _) => format!(
             "too few antennas for the {receiver} receiver: {antennas} leave the {devices} devices unequally weighted, \
              as unequal powers also do; {separation}"
         ),
-        (_, Some(interference)) if is_poor_fit && (round.symptoms.interference || !is_overrun) => interference,
-        (Cause::Overloaded, _) if !is_faint => {
-            format!("too few antennas: {antennas} cannot separate {devices} devices; add antennas or raise --preamble-length")
-        }
-        (Cause::LowSnr | Cause::Overloaded, _) => {
+        (_, Some(interference)) => interference,
+        (Limit::Overloaded, _) if !round.is_faint() => round.too_few_antennas(""),
+        (Limit::Residual, _) if round.is_overrun() => round.too_few_antennas(" or more"),
+        (Limit::LowSnr | Limit::Overloaded, _) => {
             format!("low SNR: {snr_db:.0} dB is too little to tell the codewords apart; raise the gain or lower --levels")
         }
-        (Cause::UnknownDevice, _) if !is_faint => {
-            "a device was not recognised: it has other settings, or is too far off in time or frequency".into()
-        }
-        (Cause::MayHideDevices | Cause::UnknownDevice, _) => format!(
-            "low SNR: {devices} devices were heard, and at {snr_db:.0} dB another could go unnoticed; raise the gain or lower --devices"
-        ),
-        (Cause::NotConverged, _) => {
+        (Limit::Movement, _) => MOVEMENT.into(),
+        (Limit::NotConverged, _) => {
             format!("the {receiver} receiver's counts are not whole, or do not fit the signal; use auto, or more iterations")
         }
-        (Cause::Residual | Cause::Crowd, _) => "interference, or a changing channel: the counts leave signal unexplained".into(),
-        (Cause::UnknownDeviceCount, _) => {
+        (Limit::Residual, _) => "interference, or a changing channel: the counts leave signal unexplained".into(),
+        (Limit::StatedRisk, _) => format!("the {receiver} receiver expects too many devices on wrong codewords"),
+    }
+}
+
+pub fn on_misfit(misfit: Misfit, round: &Circumstances) -> String {
+    round.disturbance().unwrap_or_else(|| match misfit {
+        Misfit::Movement => MOVEMENT.into(),
+        Misfit::Jump => "the channels jumped within the round: samples are missing, or another device began to send".into(),
+    })
+}
+
+pub fn on_membership(membership: Membership, round: &Circumstances) -> String {
+    let Circumstances { devices, snr_db, .. } = *round;
+    let waiver = "if that is all that you expect, say so with --devices or --min-devices";
+    match (membership, round.disturbance()) {
+        (_, Some(clipping)) if round.is_clipped => clipping,
+        (Membership::DeviceDropped, _) => "a device stopped sending during the round".into(),
+        (Membership::Uncountable, _) => {
             "values that vary so little do not show how many devices sent, nor do unequal powers: use training, or give their exact number".into()
         }
-        (Cause::DeviceDropped, _) => "a device stopped sending during the round".into(),
-        (Cause::StatedRisk, _) => format!("the {receiver} receiver expects too many devices on wrong codewords"),
+        _ if round.is_overrun() => round.too_few_antennas(" or more"),
+        (Membership::MayHideBehindInterferer, _) => {
+            format!("interference: {devices} devices were heard, and another could be hidden along an interferer; {waiver}")
+        }
+        (Membership::UnknownDevice, Some(interference)) => interference,
+        (Membership::UnknownDevice, _) if !round.is_faint() => {
+            "a device was not recognised: it has other settings, or is too far off in time or frequency".into()
+        }
+        _ => format!(
+            "low SNR: {devices} devices were heard, and at {snr_db:.0} dB a weaker one could go unnoticed; raise the gain or even out the powers, or {waiver}"
+        ),
     }
+}
+
+/// `is_decoded` says that so many devices explain the signal.
+pub fn on_surplus(is_decoded: bool, round: &Circumstances) -> String {
+    let Circumstances { devices, most_devices, .. } = *round;
+    round.disturbance().filter(|_| !is_decoded).unwrap_or_else(|| {
+        format!("{devices} devices were heard, but at most {most_devices} may send: raise --devices")
+    })
+}
+
+pub fn on_quorum(min_devices: usize, is_assumed: bool, round: &Circumstances) -> String {
+    let Circumstances { receiver, devices, .. } = *round;
+    if is_assumed {
+        format!("the {receiver} receiver cannot count the devices here, as --min-devices asks")
+    } else {
+        format!("too few devices: {devices} were heard, and --min-devices asks for {min_devices}")
+    }
+}
+
+pub fn on_lateness(samples: i64) -> String {
+    format!("the burst came {samples:+} samples from its time: a device slipped, or samples are missing")
 }
 
 /// `cause` is why the counts are in doubt, if they are.

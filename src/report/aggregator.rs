@@ -1,19 +1,17 @@
 //! Turns a burst's counts into the round's means and status.
 
-use std::sync::Arc;
-
 use super::advice::{self, Circumstances};
 use super::interference;
 use super::round::{HeardDevice, Round, Status};
 use super::stages::Stages;
+use super::tally::Tally;
 use crate::Result;
 use crate::choices::Choices;
-use crate::dsp::{Lanes, db_from_power};
+use crate::dsp::db_from_power;
 use crate::phy::events::Event;
-use crate::phy::symbols::{Frame, Opening, Place, Symptoms};
+use crate::phy::symbols::Frame;
 use crate::receiver::choice::Receiver;
-use crate::receiver::counts::{BlockStages, Cause, Counts, Decided, Findings};
-use crate::receiver::detect::round_to_total;
+use crate::receiver::counts::Decided;
 use crate::scheme::format::Alphabet;
 use crate::scheme::histogram::Histogram;
 use crate::scheme::link::LinkSettings;
@@ -45,31 +43,6 @@ pub struct Aggregator {
     link: LinkSettings,
     settings: ReportSettings,
     tally: Option<Tally>,
-}
-
-/// The round in progress.
-struct Tally {
-    opening: Arc<Opening>,
-    quantizer: Quantizer,
-    symptoms: Symptoms,
-    /// As the first block has them.
-    devices: usize,
-    findings: Findings,
-    receivers: Vec<&'static str>,
-    /// Each slot's sums over the devices, divided by their number.
-    averages: Vec<f64>,
-    counts: Vec<Vec<u16>>,
-    shares: Vec<Vec<f32>>,
-    stages: Vec<(Arc<BlockStages>, Vec<Lanes>)>,
-    /// Whether any block came from the codewords' energies.
-    is_crowd: bool,
-    /// For each slot, what wrong codewords add, in units of one device on a random level.
-    variances: Vec<f32>,
-    /// Summed over the slots.
-    risk: f32,
-    /// The riskiest block's risk, what it blames, and its receiver.
-    worst: (f32, Cause, &'static str),
-    failure: Option<(Cause, &'static str)>,
 }
 
 impl Aggregator {
@@ -112,12 +85,12 @@ impl Aggregator {
                 .map(|&name| name.into())
                 .collect(),
             levels: Some(opening.format().codebook.levels),
-            snr_db: Some(decibels(opening.snr)),
+            snr_db: Some(decibels(tally.snr())),
             start_sample: Some(opening.arrival.start_sample),
             offset_hz: Some(opening.arrival.offset_cycles as f32 * rate_hz),
             heard: heard.collect(),
-            tones: interference::tones(opening, &tally.findings.tones, self.link.sample_rate_hz),
-            bursts: interference::bursts(opening, &tally.findings.hits),
+            tones: interference::tones(opening, tally.signal_power(), &tally.tones, self.link.sample_rate_hz),
+            bursts: interference::bursts(opening, tally.signal_power(), &tally.findings.hits),
             ..Round::lost(opening.arrival.header.round, reason.into())
         }
     }
@@ -160,89 +133,54 @@ impl Aggregator {
                 .histograms
                 .then(|| Histogram::new(counts, range)),
             shares: (self.settings.histograms && tally.is_crowd).then_some(shares),
-            devices_assumed: tally.is_crowd,
+            devices_assumed: tally.is_assumed,
             stages: (tally.stages.len() == tally.opening.format().blocks())
                 .then(|| Box::new(Stages::of(&tally.opening, &tally.stages))),
             ..self.lost(&tally, "")
         }
     }
 
-    /// Why the round is not `ok`.
+    /// Why the round is not `ok`: who sent it, then whether the model fits, then the loss.
     fn doubt(&self, tally: &Tally, rms_error: f64) -> Option<String> {
-        let (opening, format, devices) = (&tally.opening, tally.opening.format(), tally.devices);
-        let (most_devices, min_devices, lateness) = (
-            self.link.devices,
-            self.settings.min_devices,
-            opening.arrival.lateness_samples,
-        );
-        let is_swamped = tally
-            .quantizer
-            .mean_weight(&tally.averages)
-            .is_some_and(|weight| weight < SMALLEST_MEAN_WEIGHT);
-        let is_risky = tally.risk / format.slots() as f32 > format.tolerable_risk(devices)
-            || tally.risk.is_nan();
-        let explain = |(cause, receiver): (Cause, &'static str)| {
-            let Round {
-                tones,
-                bursts,
-                snr_db,
-                ..
-            } = self.lost(tally, "");
-            let (antennas, symptoms, has_steady_interferer) = (
-                opening.antennas(),
-                tally.symptoms,
-                tally.findings.has_steady_interferer,
-            );
-            let (snr_db, has_training) = (snr_db.unwrap_or_default(), format.training_symbols > 0);
-            let round = Circumstances {
-                receiver,
-                devices,
-                most_devices,
-                antennas,
-                snr_db,
-                has_training,
-                symptoms,
-                tones,
-                bursts,
-                has_steady_interferer,
-            };
-            advice::on_counts(cause, &round)
-        };
-        let fault = tally
-            .failure
-            .or(is_risky.then_some((tally.worst.1, tally.worst.2)));
-        Some(match (fault, self.settings.tolerance) {
-            _ if lateness.abs() > MOST_LATENESS_SAMPLES => {
-                format!(
-                    "the burst came {lateness:+} samples from its time: a device slipped, or samples are missing"
-                )
-            }
-            _ if devices > most_devices
-                && !(fault.is_some()
-                    && (tally.symptoms.clipping || tally.symptoms.interference)) =>
-            {
-                format!(
-                    "{devices} devices were heard, but at most {most_devices} may send: raise --devices"
-                )
-            }
-            (Some(fault), None) => explain(fault),
-            (Some(fault), Some(_)) if fault.0.concerns_membership() || devices > most_devices => {
-                explain(fault)
-            }
+        let format = tally.opening.format();
+        let devices = tally.devices;
+        let min_devices = self.settings.min_devices;
+        let lateness = tally.opening.arrival.lateness_samples;
+        let has_quorum = min_devices > 0 && devices >= min_devices && !tally.is_assumed;
+        let is_tolerable = tally.risk / format.slots() as f32 <= format.tolerable_risk(devices);
+        let mean_weight = tally.quantizer.mean_weight(&tally.averages);
+        let round = || self.circumstances(tally);
+        let loss = || advice::on_loss(tally.riskiest.limit, &round());
+        Some(match (tally.misfit, self.settings.tolerance) {
+            _ if lateness.abs() > MOST_LATENESS_SAMPLES => advice::on_lateness(lateness),
+            _ if devices > self.link.devices => advice::on_surplus(is_tolerable, &round()),
+            _ if !tally.membership.is_accepted(has_quorum) => advice::on_membership(tally.membership, &round()),
+            (Some(misfit), _) => advice::on_misfit(misfit, &round()),
             (_, Some(tolerance)) if rms_error > tolerance || rms_error.is_nan() => {
-                advice::on_tolerance(rms_error, tolerance, fault.map(explain))
+                advice::on_tolerance(rms_error, tolerance, (!is_tolerable).then(loss))
             }
-            (_, None) if is_swamped => advice::SMALL_WEIGHTS.into(),
-            _ if tally.is_crowd && min_devices > 1 => {
-                "the energy receiver cannot count the devices, as --min-devices asks".into()
+            (_, None) if !is_tolerable => loss(),
+            (_, None) if mean_weight.is_some_and(|weight| weight < SMALLEST_MEAN_WEIGHT) => {
+                advice::SMALL_WEIGHTS.into()
             }
-            _ if devices < min_devices => {
-                format!(
-                    "too few devices: {devices} were heard, and --min-devices asks for {min_devices}"
-                )
-            }
+            _ if min_devices > 1 && !has_quorum => advice::on_quorum(min_devices, tally.is_assumed, &round()),
             _ => return None,
         })
+    }
+
+    fn circumstances(&self, tally: &Tally) -> Circumstances {
+        let round = self.lost(tally, "");
+        Circumstances {
+            receiver: tally.riskiest.receiver,
+            devices: tally.devices,
+            most_devices: self.link.devices,
+            antennas: tally.opening.antennas(),
+            snr_db: round.snr_db.unwrap_or_default(),
+            has_training: tally.opening.training.is_some(),
+            is_clipped: tally.is_clipped,
+            interferer_db: db_from_power((tally.interferer_power / tally.signal_power()).into()) as f32,
+            tones: round.tones,
+        }
     }
 }
 
@@ -266,6 +204,7 @@ impl Stage for Aggregator {
             (Frame::Event(Event::Cut { reason, .. }), Some(tally)) => {
                 Some(self.lost(&tally, &reason))
             }
+            (Frame::Event(Event::Superseded), _) => None,
             (Frame::Event(event), tally) => {
                 output.push(Report::Event(event));
                 self.tally = tally;
@@ -291,100 +230,5 @@ impl Stage for Aggregator {
         };
         output.extend(round.map(|round| Report::Round(Box::new(round))));
         Ok(())
-    }
-}
-
-impl Tally {
-    fn new(quantizer: Quantizer, opening: Arc<Opening>) -> Self {
-        Self {
-            symptoms: opening.symptoms,
-            quantizer,
-            devices: 0,
-            findings: Findings {
-                tones: opening.tones.clone(),
-                ..Findings::default()
-            },
-            receivers: Vec::new(),
-            averages: Vec::new(),
-            counts: Vec::new(),
-            shares: Vec::new(),
-            stages: Vec::new(),
-            is_crowd: false,
-            risk: 0.0,
-            worst: (0.0, Cause::LowSnr, ""),
-            failure: None,
-            variances: Vec::new(),
-            opening,
-        }
-    }
-
-    fn add(&mut self, place: &Place, block: &Counts, keeps_counts: bool) {
-        let start = self.averages.len();
-        self.averages
-            .resize(start + place.slots() * self.quantizer.width(), 0.0);
-        for (level, count) in block.counts.iter().enumerate() {
-            self.quantizer.accumulate(
-                level,
-                count.0.iter().map(|&count| f64::from(count)),
-                &mut self.averages[start..],
-            );
-        }
-        self.averages[start..]
-            .iter_mut()
-            .for_each(|sum| *sum /= block.devices as f64);
-        if keeps_counts {
-            let is_whole = block
-                .counts
-                .iter()
-                .all(|count| count.0.iter().all(|count| count.fract() == 0.0));
-            let positive = || {
-                block
-                    .counts
-                    .iter()
-                    .map(|count| count.at_least(0.0))
-                    .collect::<Vec<_>>()
-            };
-            let counts = if is_whole {
-                block.counts.clone()
-            } else {
-                round_to_total(&positive(), block.devices)
-            };
-            let slot = |lane: usize| counts.iter().map(|count| count[lane] as u16).collect();
-            self.counts.extend((0..place.slots()).map(slot));
-            let shares = |lane: usize| {
-                block
-                    .counts
-                    .iter()
-                    .map(|count| count[lane] / block.devices as f32)
-                    .collect()
-            };
-            self.shares.extend((0..place.slots()).map(shares));
-        }
-        let stages = block.findings.stages.clone();
-        self.stages
-            .extend(stages.map(|stages| (stages, block.counts.clone())));
-        self.is_crowd |= block.limit == Cause::Crowd;
-        let risk = block.mean_risk(place);
-        self.risk += risk * place.slots() as f32;
-        if risk >= self.worst.0 {
-            self.worst = (risk, block.limit, block.receiver);
-        }
-        if place.index == 0 {
-            (self.devices, self.findings.heard) = (block.devices, block.findings.heard.clone());
-        }
-        self.variances.extend(&block.variance.0[..place.slots()]);
-        self.findings.tones.extend(&block.findings.tones);
-        self.findings.hits.extend(&block.findings.hits);
-        self.findings.has_steady_interferer |= block.findings.has_steady_interferer;
-        if !self.receivers.contains(&block.receiver) {
-            self.receivers.push(block.receiver);
-        }
-        let dropped =
-            (block.devices != self.devices).then_some((Cause::DeviceDropped, block.receiver));
-        self.failure = dropped
-            .or(self.failure)
-            .or(block.failure.map(|cause| (cause, block.receiver)));
-        self.symptoms.clipping |= place.symptoms.clipping;
-        self.symptoms.interference |= place.symptoms.interference;
     }
 }

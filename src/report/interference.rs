@@ -38,17 +38,17 @@ pub struct InterferingBurst {
     pub level_db: f32,
 }
 
-fn level_db(power: f32, opening: &Opening) -> f32 {
-    db_from_power((power / opening.signal_power()).into()) as f32
+fn level_db(power: f32, signal_power: f32) -> f32 {
+    db_from_power((power / signal_power).into()) as f32
 }
 
 /// Strongest first.
-pub fn tones(opening: &Opening, sightings: &[Tone], rate_hz: f64) -> Vec<InterferingTone> {
+pub fn tones(opening: &Opening, signal_power: f32, sightings: &[Tone], rate_hz: f64) -> Vec<InterferingTone> {
     let (mut sightings, mut distinct) = (sightings.to_vec(), Vec::<Tone>::new());
     sightings.sort_by(|a, b| b.power.total_cmp(&a.power));
     for tone in sightings
         .into_iter()
-        .filter(|tone| level_db(tone.power, opening) > FAINTEST_TONE_DB)
+        .filter(|tone| level_db(tone.power, signal_power) > FAINTEST_TONE_DB)
     {
         // What is left of a strong tone shows again in the symbols, a little to the side.
         let is_same = |known: &Tone| {
@@ -69,13 +69,13 @@ pub fn tones(opening: &Opening, sightings: &[Tone], rate_hz: f64) -> Vec<Interfe
         .iter()
         .map(|tone| InterferingTone {
             offset_hz: offset_hz(tone),
-            level_db: level_db(tone.power, opening),
+            level_db: level_db(tone.power, signal_power),
         })
         .collect()
 }
 
 /// `hits` are in order.
-pub fn bursts(opening: &Opening, hits: &[Hit]) -> Vec<InterferingBurst> {
+pub fn bursts(opening: &Opening, signal_power: f32, hits: &[Hit]) -> Vec<InterferingBurst> {
     let runs = hits
         .chunk_by(|earlier, later| later.symbol == earlier.symbol + 1)
         .map(|run| InterferingBurst {
@@ -84,7 +84,7 @@ pub fn bursts(opening: &Opening, hits: &[Hit]) -> Vec<InterferingBurst> {
             samples: run.len() * SYMBOL,
             level_db: level_db(
                 run.iter().map(|hit| hit.power).sum::<f32>() / run.len() as f32,
-                opening,
+                signal_power,
             ),
         });
     runs.filter(|burst| burst.level_db > FAINTEST_BURST_DB)

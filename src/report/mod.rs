@@ -8,3 +8,4 @@ pub mod outcome;
 pub mod round;
 pub mod sequence;
 pub mod stages;
+mod tally;

@@ -100,6 +100,7 @@ impl Stage for RoundSequence {
             Report::Event(Event::Cut { round, reason }) => {
                 self.report(Round::lost(round, reason), output)
             }
+            Report::Event(Event::Superseded) => {}
             Report::Event(Event::Unreadable(why)) => {
                 self.trouble = Some((advice::on_header(why).into(), false))
             }

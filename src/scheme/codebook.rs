@@ -14,7 +14,6 @@ use crate::choices::choices;
 use crate::dsp::hermitian::to_single;
 use crate::dsp::kernels::{multiply, row_major};
 use crate::dsp::random::Shared;
-use crate::dsp::simd::vectorized;
 use crate::dsp::{Lanes, Row, as_lanes, as_lanes_mut};
 use crate::error::check_range;
 use crate::{Error, Result};
@@ -164,51 +163,14 @@ impl Codebook {
         &self.entries[level * self.length()..][..self.length()]
     }
 
-    /// Between any two codewords, in the symbols that are `kept`, and without their part along any one of
-    /// the unit `waveforms`.
-    pub(crate) fn least_squared_distance(
-        &self,
-        kept: &[bool],
-        waveforms: &[Vec<Complex32>],
-    ) -> f32 {
-        let search = || self.search_least_distance(kept, waveforms);
-        if kept.contains(&false) || !waveforms.is_empty() {
-            return search();
-        }
-        *self.least_squared_distance.get_or_init(search)
-    }
-
-    fn search_least_distance(&self, kept: &[bool], waveforms: &[Vec<Complex32>]) -> f32 {
-        let parts: Vec<&[f32]> = self.real_rows().collect();
-        let mut alongs = vec![[(); 2].map(|()| vec![0.0; self.levels()]); waveforms.len().max(1)];
-        let (mut least, mut distances) = (vec![f32::MAX; self.levels()], vec![0.0; self.levels()]);
-        vectorized! {
-            for ([re, im], waveform) in alongs.iter_mut().zip(waveforms) {
-                for (parts, value) in parts.chunks_exact(2).zip(waveform) {
-                    for (((re, im), &own_re), &own_im) in re.iter_mut().zip(&mut *im).zip(parts[0]).zip(parts[1]) {
-                        let product = Complex32::new(own_re, own_im) * value.conj();
-                        (*re, *im) = (*re + product.re, *im + product.im);
-                    }
-                }
-            }
-            for level in 0..self.levels() {
-                distances.fill(0.0);
-                distances[level] = f32::MAX;
-                for (_, part) in parts.iter().enumerate().filter(|(index, _)| kept[index / 2]) {
-                    let own = part[level];
-                    for (distance, other) in distances.iter_mut().zip(*part) {
-                        *distance += (other - own) * (other - own);
-                    }
-                }
-                for [re, im] in &alongs {
-                    let own = (re[level], im[level]);
-                    for (((least, distance), re), im) in least.iter_mut().zip(&distances).zip(re).zip(im) {
-                        *least = least.min(distance - (re - own.0) * (re - own.0) - (im - own.1) * (im - own.1));
-                    }
-                }
-            }
-        }
-        least.into_iter().fold(f32::MAX, f32::min).max(0.0)
+    /// Between any two codewords: 2 − 2 Re(pᴴq).
+    pub(crate) fn least_squared_distance(&self) -> f32 {
+        *self.least_squared_distance.get_or_init(|| {
+            let products = self.analysis.dot(&self.synthesis);
+            let others = products.indexed_iter().filter(|((p, q), _)| p != q);
+            let likeness = others.fold(-1.0, |most, (_, &product)| product.max(most));
+            (2.0 - 2.0 * likeness).max(0.0)
+        })
     }
 
     /// P as a real 2L × Q matrix.

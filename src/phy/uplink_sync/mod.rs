@@ -16,7 +16,7 @@ use crate::phy::acquisition::Acquisition;
 use crate::phy::beacon::BEACON_SAMPLES;
 use crate::phy::events::{Arrival, Event};
 use crate::phy::finder::Finding;
-use crate::phy::ofdm::{PREFIX, SYMBOL, WINDOW_START};
+use crate::phy::ofdm::{PREFIX, PREFIX_TAPS, SYMBOL, WINDOW_START};
 use crate::phy::preamble::{PREAMBLE_SAMPLES, burst_samples};
 use crate::phy::tones::STRETCH_SAMPLES;
 use crate::stage::Stage;
@@ -218,8 +218,8 @@ pub fn piece_extent(arrival: &Arrival, index: usize) -> (i64, usize) {
     };
     let (from, to) = (index.checked_sub(1).map_or(0, boundary), boundary(index));
     (
-        arrival.start_sample + (from + WINDOW_START) as i64,
-        to - from - PREFIX,
+        arrival.start_sample + (from + WINDOW_START - PREFIX_TAPS / 2) as i64,
+        to - from - PREFIX + PREFIX_TAPS,
     )
 }
 

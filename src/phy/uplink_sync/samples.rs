@@ -11,7 +11,7 @@ use crate::Result;
 use crate::dsp::backlog::Backlog;
 use crate::dsp::stream::Store;
 use crate::phy::events::Arrival;
-use crate::phy::ofdm::{PREFIX, SYMBOL};
+use crate::phy::ofdm::{PREFIX, PREFIX_TAPS, SYMBOL};
 
 /// Antenna samples that are read at once, so that they are still in the second-level cache for the FFT.
 const PART_SAMPLES: usize = 22_000;
@@ -50,7 +50,7 @@ impl PieceSamples {
     pub fn in_file(unread: Unread, mut scratch: Backlog) -> Self {
         let (start, count) = piece_extent(&unread.arrival, unread.index);
         // With the prefix before it, so that each invalid sample is counted.
-        let first = (start - PREFIX as i64).max(unread.store.extent().start);
+        let first = (start - (PREFIX - PREFIX_TAPS) as i64).max(unread.store.extent().start);
         scratch.forget();
         Self {
             held: scratch,

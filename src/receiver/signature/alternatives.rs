@@ -6,13 +6,13 @@
 use num_complex::Complex32;
 
 use super::assignment::{Assignment, Problem, Scores};
+use super::margin::pair_distance;
+use super::model::turned;
 use crate::dsp::simd::vectorized;
-use crate::dsp::{CARRIERS, Lanes};
+use crate::dsp::{CARRIERS, Lanes, Row};
 
 /// An answer that costs this many times the noise more than the best has a chance of under 10⁻⁵.
 const NEGLIGIBLE_GAP: f32 = 12.0;
-/// A pair is searched in full if somewhere its weaker joint direction has under this share of either's own energy.
-const CLOSE_SHARE: f32 = 0.35;
 /// The closest so many pairs are searched, if Q allows: a pair takes Q² steps and three devices Q³.
 const MOST_PAIRS: usize = 8;
 const MOST_PAIR_LEVELS: usize = 128;
@@ -37,9 +37,15 @@ pub fn alternatives(
 ) -> Vec<Alternative> {
     let (levels, mut found) = (problem.codebook.levels(), Vec::new());
     let pairs = || (0..problem.devices()).flat_map(|a| (0..a).map(move |b| [a, b]));
+    // In noise σ², a pair at distance D has a gap of D ± √(2Dσ²). Past this it is negligible by four deviations.
+    let far = (8f32.sqrt() + (8.0 + NEGLIGIBLE_GAP).sqrt()).powi(2) * super::knob("FAR", 2.0);
+    let closeness = |pair: [usize; 2]| {
+        let distances = pair_distance(problem, pair) / noise;
+        distances.0.into_iter().fold(f32::MAX, f32::min)
+    };
     let mut close: Vec<(f32, [usize; 2])> = pairs()
-        .map(|pair| (closeness(problem, pair), pair))
-        .filter(|pair| pair.0 < CLOSE_SHARE)
+        .map(|pair| (closeness(pair), pair))
+        .filter(|pair| pair.0 < far)
         .collect();
     close.sort_by(|a, b| a.0.total_cmp(&b.0));
     close.truncate(if levels <= MOST_PAIR_LEVELS {
@@ -49,7 +55,7 @@ pub fn alternatives(
     });
     if problem.devices() == 3
         && levels <= MOST_TRIPLE_LEVELS
-        && (!close.is_empty() || problem.grid.antennas() < 3)
+        && (!close.is_empty() || problem.antennas < 3)
     {
         enumerate(problem, assignment, &[0, 1, 2], noise, &mut found);
         return found;
@@ -64,12 +70,6 @@ pub fn alternatives(
     found
 }
 
-/// The least, over the subcarriers, of 1 − |correlation| of a pair's channels.
-fn closeness(problem: &Problem, [a, b]: [usize; 2]) -> f32 {
-    let likeness = vectorized! { problem.overlap(a, b).power() / (problem.channel_energy(a) * problem.channel_energy(b)) };
-    1.0 - likeness.0.iter().copied().fold(0.0, f32::max).sqrt()
-}
-
 /// Two devices whose channels partly cancel look weak on any codeword that they share.
 fn move_together(
     problem: &Problem,
@@ -79,9 +79,10 @@ fn move_together(
     noise: Lanes,
     found: &mut Vec<Alternative>,
 ) {
-    let overlap = problem.overlap(a, b);
+    if super::knob("TOGETHER", 1.0) == 0.0 { return; }
+    let overlaps: Vec<&Row> = problem.overlaps(a, b).collect();
     for lane in (0..CARRIERS).filter(|&lane| {
-        assignment.levels[a][lane] == assignment.levels[b][lane] && overlap.re[lane] < 0.0
+        assignment.levels[a][lane] == assignment.levels[b][lane] && overlaps[overlaps.len() / 2].re[lane] < 0.0
     }) {
         let (from, score) = (assignment.level(a, lane), |level: usize| {
             scores[a][level][lane] + scores[b][level][lane]
@@ -96,11 +97,14 @@ fn move_together(
             .iter()
             .zip(problem.codebook.codeword(from))
             .map(|(to, from)| (to - from).norm_sqr());
+        let spans = problem.spans.iter().zip(&overlaps);
+        let overlaps = spans.flat_map(|(span, overlap)| span.symbols.clone().map(|_| overlap.get(lane)));
         let shared: Complex32 = changes
             .zip(problem.drift[a].iter().zip(&problem.drift[b]))
-            .map(|(change, (a, b))| a.conj() * b * change)
+            .zip(overlaps)
+            .map(|((change, (a, b)), overlap)| a.conj() * b * overlap * change)
             .sum();
-        let gap = score(from) - score(to) + 2.0 * (overlap.get(lane) * shared).re;
+        let gap = score(from) - score(to) + 2.0 * shared.re;
         if gap < NEGLIGIBLE_GAP * noise[lane] {
             found.push(Alternative {
                 lane,
@@ -113,19 +117,27 @@ fn move_together(
 
 /// What each pair of codewords of devices `a` and `b` costs beyond the two alone, by `a`'s level and then `b`'s.
 fn cross_costs(problem: &Problem, a: usize, b: usize) -> Vec<Lanes> {
-    let (codebook, overlap) = (problem.codebook, *problem.overlap(a, b));
-    let drift: Vec<Complex32> = problem.drift[a]
-        .iter()
-        .zip(&problem.drift[b])
-        .map(|(a, b)| 2.0 * a.conj() * b)
-        .collect();
-    let matrix = codebook.matrix();
-    let products = (matrix.t().mapv(|entry| entry.conj()) * ndarray::aview1(&drift)).dot(&matrix);
-    let mut costs = Vec::with_capacity(products.len());
-    vectorized! {
-        for product in &products {
-            costs.push(overlap.re * product.re - overlap.im * product.im);
+    let codebook = problem.codebook;
+    let drifts = problem.drift[a].iter().zip(&problem.drift[b]);
+    let drift: Vec<Complex32> = drifts.map(|(a, b)| 2.0 * a.conj() * b).collect();
+    let mut costs = Vec::with_capacity(codebook.levels().pow(2));
+    if let [span] = &problem.spans[..] {
+        let overlap = span.gram[a * problem.devices() + b];
+        let matrix = codebook.matrix();
+        let products = (matrix.t().mapv(|entry| entry.conj()) * ndarray::aview1(&drift)).dot(&matrix);
+        vectorized! {
+            for product in &products {
+                costs.push(overlap.re * product.re - overlap.im * product.im);
+            }
         }
+        return costs;
+    }
+    let spans = problem.spans.iter().zip(problem.overlaps(a, b));
+    let overlaps: Vec<Row> = spans.flat_map(|(span, overlap)| span.symbols.clone().map(|_| overlap.conj())).collect();
+    for level in 0..codebook.levels() {
+        let entries = codebook.codeword(level).iter().zip(&drift);
+        let entries: Vec<Complex32> = entries.map(|(entry, drift)| entry * drift.conj()).collect();
+        costs.extend(codebook.matched_filter(&turned(&overlaps, &entries)));
     }
     costs
 }
@@ -143,7 +155,7 @@ fn enumerate(
         problem.scores(
             device,
             &problem.cancelled(device, &assignment.sent, group),
-            problem.channel_energy(device),
+            &problem.channel_energies(device),
         )
     };
     let scores: Vec<Vec<Lanes>> = group.iter().map(alone).collect();

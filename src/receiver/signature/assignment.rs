@@ -1,34 +1,50 @@
-//! Gives each signature one codeword per slot, so as to minimise ‖Y − Σ codeword · channelᵀ‖².
+//! Gives each signature one codeword per slot, so as to minimise Σₜ ‖R^(−1/2) · (y − Σₖ hₖ xₖ)‖².
 //!
-//! The array enters only through each device's matched filter and the channels' overlaps, so the
+//! The array enters only through each device's matched filter hᴴR⁻¹y and the Gram matrix HᴴR⁻¹H, so the
 //! cost of the search does not grow with the number of antennas.
+
+use std::borrow::Cow;
+use std::ops::Range;
 
 use num_complex::Complex32;
 
-use super::model::{Signature, turned};
-use crate::dsp::kernels::{add_combination, correlate, correlate_each, energy, highest};
+use super::carrier::SymbolGains;
+use super::model::{Signature, time, turned};
+use crate::dsp::kernels::{add_combination, correlate, correlate_each, energy, highest, multiply_flat};
 use crate::dsp::simd::vectorized;
 use crate::dsp::{CARRIERS, Grid, Lanes, Row, as_lanes_mut};
+use crate::phy::interference::Interference;
 use crate::scheme::codebook::Codebook;
 
-const MOST_SWEEPS: usize = 6;
+/// Coordinate descent has nearly always ended by then.
+const MAX_SWEEPS: usize = 6;
+/// The Gram matrices of a block take no more rows than this, which is 25 MB.
+const MAX_GRAM_ROWS: usize = 1 << 16;
+
+/// Data symbols over which the whitened channels are held constant: all of a block at rest in white noise, else as few as one.
+pub struct Span<'a> {
+    pub symbols: Range<usize>,
+    /// R^(−1/2) · h, for each device. Kept only where there are more than two devices an antenna.
+    pub channels: Vec<Cow<'a, [Row]>>,
+    /// `gram[k · K + j]` is how much of device j appears in device k's matched filter.
+    pub gram: Vec<Row>,
+}
 
 /// One block, reduced to what the search needs.
 pub struct Problem<'a> {
     pub codebook: &'a Codebook,
-    /// The pilot and the L data symbols, times their weights.
-    pub grid: &'a Grid,
-    pub signatures: &'a [Signature],
+    pub antennas: usize,
+    /// The L data symbols, whitened.
+    pub data: Cow<'a, [Row]>,
+    pub spans: Vec<Span<'a>>,
     /// Per device, the data symbols combined with its own channel.
     pub matched: Vec<Vec<Row>>,
-    /// `overlap[k · K + j]` is how much of device j appears in device k's matched filter.
-    pub overlap: Vec<Row>,
-    /// Per device, its amplitude √L, its carrier's phase and the weight, in each data symbol.
+    /// Per device, its amplitude √L and its carrier's phase, in each data symbol.
     pub drift: Vec<Vec<Complex32>>,
-    /// Each codeword's energy under the weights.
-    pub energies: Vec<f32>,
+    /// For each codeword as it is sent, its energy in each span.
+    span_energies: Vec<f32>,
     /// In each data symbol.
-    pub received_energies: Vec<Lanes>,
+    received_energies: Vec<Lanes>,
 }
 
 /// A codeword for each device on each subcarrier.
@@ -43,63 +59,66 @@ pub struct Assignment {
 /// For each device and codeword, by how much that codeword would lower the cost against silence, the others staying as they are.
 pub type Scores = Vec<Vec<Lanes>>;
 
+/// What an assignment leaves unexplained, in units of the noise.
 pub struct Fit {
-    /// The energy left in each slot, in units of the noise.
+    /// In each slot.
     pub cost: Lanes,
-    /// Per device, the power left in the direction of its channel. Interference, unlike noise, can
-    /// be far stronger there than on average.
-    pub disturbances: Vec<Lanes>,
-    /// The part of the cost that lies along the chosen codewords. A wrong one leaves much there, and interference little.
-    pub misfit: Lanes,
-}
-
-/// As sent, with each symbol times its weight.
-pub fn codeword_energies(codebook: &Codebook, weights: &[f32]) -> Vec<f32> {
-    let energy = |level: usize| {
-        let entries = codebook.codeword(level).iter().zip(weights);
-        entries
-            .map(|(entry, weight)| (entry * weight).norm_sqr())
-            .sum::<f32>()
-    };
-    (0..codebook.levels())
-        .map(|level| codebook.length() as f32 * energy(level))
-        .collect()
+    /// In each data symbol, per subcarrier, less what the devices' phases account for.
+    pub symbol_costs: Vec<f32>,
+    /// For each device, in each data symbol.
+    pub gains: Vec<SymbolGains>,
 }
 
 impl<'a> Problem<'a> {
-    pub fn new(
-        codebook: &'a Codebook,
-        grid: &'a Grid,
-        signatures: &'a [Signature],
-        weights: &[f32],
-    ) -> Self {
-        let (count, length) = (signatures.len(), codebook.length() as f32);
-        let mut overlap = vec![Row::ZERO; count * count];
-        for (k, own) in signatures.iter().enumerate() {
-            for (j, other) in signatures[..=k].iter().enumerate() {
-                overlap[k * count + j] = correlate(&other.channel, &own.channel);
-                overlap[j * count + k] = overlap[k * count + j].conj();
+    /// `block` is the pilot and the L data symbols.
+    pub fn new(codebook: &'a Codebook, block: &'a Grid, signatures: &'a [Signature], noise: &Interference) -> Self {
+        let devices = signatures.len();
+        let length = codebook.length();
+        let antennas = block.antennas();
+        let is_constant = noise.is_white() && signatures.iter().all(|own| own.channel.is_at_rest());
+        let max_spans = if is_constant { 1 } else { (MAX_GRAM_ROWS / devices.pow(2)).max(1) };
+        let step = length.div_ceil(max_spans);
+
+        let mut data = Cow::from(block.after_first());
+        let mut matched = vec![Vec::new(); devices];
+        let mut spans = Vec::new();
+        for first in (0..length).step_by(step) {
+            let symbols = first..length.min(first + step);
+            let rows = symbols.start * antennas..symbols.end * antennas;
+            let middle = time(1 + first, 1 + length) + (symbols.len() - 1) as f32 / 2.0;
+            let mut channels: Vec<Cow<[Row]>> = signatures.iter().map(|own| own.channel.at(middle)).collect();
+            if !noise.is_white() {
+                let whitener = noise.whitener(1 + symbols.start..1 + symbols.end);
+                let received = data.to_mut()[rows.clone()].chunks_exact_mut(antennas);
+                let channels = channels.iter_mut().map(|channel| &mut channel.to_mut()[..]);
+                received.chain(channels).for_each(|rows| whitener.apply(rows));
             }
+            let filters: Vec<&[Row]> = channels.iter().map(AsRef::as_ref).collect();
+            for (all, mut part) in matched.iter_mut().zip(correlate_each(&data[rows], &filters)) {
+                if all.is_empty() { *all = part } else { all.append(&mut part) }
+            }
+            let gram = gram(&filters);
+            channels.retain(|_| devices > 2 * antennas);
+            spans.push(Span { symbols, channels, gram });
         }
-        let channels: Vec<&[Row]> = signatures
-            .iter()
-            .map(|signature| &signature.channel[..])
-            .collect();
+
         let drift = |signature: &Signature| {
-            signature.drift(weights)[1..]
-                .iter()
-                .map(|phasor| phasor * length.sqrt())
-                .collect()
+            let amplitude = (length as f32).sqrt();
+            let phases = signature.phases[1..].iter();
+            phases.map(|&phase| Complex32::from_polar(amplitude, phase)).collect()
         };
+        let span_energies = (0..codebook.levels())
+            .flat_map(|level| codebook.codeword(level).chunks(step))
+            .map(|entries| length as f32 * entries.iter().map(Complex32::norm_sqr).sum::<f32>());
         Self {
             codebook,
-            grid,
-            signatures,
-            matched: correlate_each(grid.after_first(), &channels),
-            overlap,
+            antennas,
+            received_energies: data.chunks_exact(antennas).map(energy).collect(),
+            data,
+            spans,
+            matched,
             drift: signatures.iter().map(drift).collect(),
-            energies: codeword_energies(codebook, &weights[1..]),
-            received_energies: grid.symbols().skip(1).map(energy).collect(),
+            span_energies: span_energies.collect(),
         }
     }
 
@@ -109,48 +128,52 @@ impl<'a> Problem<'a> {
 
     /// Complex samples in a slot: L · M.
     pub fn entries(&self) -> usize {
-        self.grid.after_first().len()
+        self.data.len()
     }
 
-    pub fn overlap(&self, own: usize, other: usize) -> &Row {
-        &self.overlap[own * self.devices() + other]
+    /// An entry of the Gram matrix, in each span.
+    pub fn overlaps(&self, own: usize, other: usize) -> impl Iterator<Item = &Row> {
+        let index = own * self.devices() + other;
+        self.spans.iter().map(move |span| &span.gram[index])
     }
 
-    pub fn channel_energy(&self, device: usize) -> Lanes {
-        self.overlap(device, device).re
+    /// hᴴR⁻¹h, in each span.
+    pub fn channel_energies(&self, device: usize) -> Vec<Lanes> {
+        self.overlaps(device, device).map(|own| own.re).collect()
+    }
+
+    /// `Σₜ gain(t) · |x(t)|²` for each codeword x, with a gain for each span.
+    pub fn codeword_energies(&self, gains: &[Lanes]) -> Vec<Lanes> {
+        let mut energies = vec![Lanes::ZERO; self.codebook.levels()];
+        multiply_flat(&self.span_energies, gains, &mut energies);
+        energies
     }
 
     /// A device's matched filter, less what every device but those `spared` contributes to it.
     pub fn cancelled(&self, device: usize, sent: &[Vec<Row>], spared: &[usize]) -> Vec<Row> {
         let mut signal = self.matched[device].clone();
-        let mut scales = self.overlap[device * self.devices()..][..self.devices()].to_vec();
-        vectorized! {
-            for (other, scale) in scales.iter_mut().enumerate() {
-                *scale = *scale * if spared.contains(&other) { 0.0 } else { -1.0 };
+        let mut scales = vec![Row::ZERO; self.devices()];
+        for Span { symbols, gram, .. } in &self.spans {
+            vectorized! {
+                for (other, (scale, &overlap)) in scales.iter_mut().zip(&gram[device * sent.len()..]).enumerate() {
+                    *scale = overlap * if spared.contains(&other) { 0.0 } else { -1.0 };
+                }
             }
+            add_combination(&mut signal[symbols.clone()], &scales, sent, symbols.start);
         }
-        add_combination(&mut signal, &scales, sent);
         signal
     }
 
-    /// `2 Re(xᴴ · signal) − gain · ‖x‖²` for each codeword x, as `device` would send it.
-    pub fn scores(&self, device: usize, signal: &[Row], gain: Lanes) -> Vec<Lanes> {
-        self.scores_with(&self.drift[device], &self.energies, signal, gain)
-    }
-
-    /// For another `drift`, and the codewords' `energies` under it.
-    pub fn scores_with(
-        &self,
-        drift: &[Complex32],
-        energies: &[f32],
-        signal: &[Row],
-        gain: Lanes,
-    ) -> Vec<Lanes> {
-        let undo: Vec<Complex32> = drift.iter().map(|phasor| 2.0 * phasor.conj()).collect();
+    /// `Σₜ 2 Re(x* · signal) − gain · |x|²` for each codeword x, as `device` would send it, with a gain for each span.
+    pub fn scores(&self, device: usize, signal: &[Row], gains: &[Lanes]) -> Vec<Lanes> {
+        let undo: Vec<Complex32> = self.drift[device].iter().map(|phasor| 2.0 * phasor.conj()).collect();
         let mut scores = self.codebook.matched_filter(&turned(signal, &undo));
+        // With one span all codewords have the energy L.
+        let energies = (gains.len() > 1).then(|| self.codeword_energies(gains));
         vectorized! {
-            for (score, &energy) in scores.iter_mut().zip(energies) {
-                *score -= gain * energy;
+            let common = gains[0] * signal.len() as f32;
+            for (level, score) in scores.iter_mut().enumerate() {
+                *score -= *energies.as_ref().map_or(&common, #[inline(always)] |energies| &energies[level]);
             }
         }
         scores
@@ -164,7 +187,7 @@ impl<'a> Problem<'a> {
         }
     }
 
-    /// The codewords of `other`, which was made for other weights.
+    /// The codewords of `other`, which was made for other phases.
     pub fn adopt(&self, mut other: Assignment) -> Assignment {
         for (device, (&levels, sent)) in other.levels.iter().zip(&mut other.sent).enumerate() {
             self.send(levels, device, sent);
@@ -217,49 +240,64 @@ impl<'a> Problem<'a> {
 
     /// Moves one device at a time until no move lowers the cost.
     pub fn descend(&self, assignment: &mut Assignment) -> Scores {
-        let (mut content, mut scores) = (0, vec![Vec::new(); self.devices()]);
-        for device in (0..self.devices())
-            .cycle()
-            .take(MOST_SWEEPS * self.devices())
-        {
-            scores[device] = self.scores(
-                device,
-                &self.cancelled(device, &assignment.sent, &[device]),
-                self.channel_energy(device),
-            );
-            content = if self.place(assignment, device, &scores[device]) {
-                1
-            } else {
-                content + 1
-            };
-            if content == self.devices() {
+        let mut scores = vec![Vec::new(); self.devices()];
+        let mut unmoved = 0;
+        for device in (0..self.devices()).cycle().take(MAX_SWEEPS * self.devices()) {
+            let signal = self.cancelled(device, &assignment.sent, &[device]);
+            scores[device] = self.scores(device, &signal, &self.channel_energies(device));
+            let has_moved = self.place(assignment, device, &scores[device]);
+            unmoved = if has_moved { 1 } else { unmoved + 1 };
+            if unmoved == self.devices() {
                 break;
             }
         }
         scores
     }
 
-    /// What `assignment` leaves unexplained.
+    /// With z = Hᴴy and the residual's e = z − Gx, the cost is ‖y‖² − Re xᴴ(z + e).
     pub fn fit(&self, assignment: &Assignment) -> Fit {
-        let mut fit = Fit {
-            cost: Lanes::total(self.received_energies.iter().copied()),
-            disturbances: Vec::with_capacity(self.devices()),
-            misfit: Lanes::ZERO,
-        };
+        let mut costs = self.received_energies.clone();
+        let mut all_gains = Vec::with_capacity(self.devices());
         for (device, sent) in assignment.sent.iter().enumerate() {
-            let (left, channel_energy) = (
-                self.cancelled(device, &assignment.sent, &[]),
-                self.channel_energy(device).at_least(f32::MIN_POSITIVE),
-            );
-            let along = correlate(&left, sent);
-            fit.cost -= correlate(&self.matched[device], sent).re + along.re;
-            fit.misfit +=
-                along.power() / (channel_energy * energy(sent)).at_least(f32::MIN_POSITIVE);
-            fit.disturbances
-                .push(energy(&left) / (channel_energy * left.len() as f32));
+            let left = self.cancelled(device, &assignment.sent, &[]);
+            vectorized! {
+                for (((cost, matched), left), sent) in costs.iter_mut().zip(&self.matched[device]).zip(&left).zip(sent) {
+                    *cost -= (matched.re + left.re) * sent.re + (matched.im + left.im) * sent.im;
+                }
+            }
+            let mut gains = SymbolGains::default();
+            for (span, own) in self.spans.iter().zip(self.overlaps(device, device)) {
+                for symbol in span.symbols.clone() {
+                    gains.add(&left[symbol], &sent[symbol], &own.re);
+                }
+            }
+            all_gains.push(gains);
         }
-        fit
+        let mut symbol_costs: Vec<f32> = costs.iter().map(|cost| cost.mean()).collect();
+        for gains in &all_gains {
+            for (cost, of_phase) in symbol_costs.iter_mut().zip(gains.phase_costs()) {
+                *cost -= of_phase / CARRIERS as f32;
+            }
+        }
+        Fit {
+            cost: Lanes::total(costs),
+            symbol_costs,
+            gains: all_gains,
+        }
     }
+}
+
+fn gram(channels: &[&[Row]]) -> Vec<Row> {
+    let count = channels.len();
+    let mut gram = vec![Row::ZERO; count * count];
+    for (k, own) in channels.iter().enumerate() {
+        for (j, other) in channels[..=k].iter().enumerate() {
+            let overlap = correlate(other, own);
+            vectorized! { gram[j * count + k] = overlap.conj() };
+            gram[k * count + j] = overlap;
+        }
+    }
+    gram
 }
 
 impl Assignment {

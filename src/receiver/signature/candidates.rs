@@ -7,6 +7,7 @@ use std::sync::LazyLock;
 
 use num_complex::{Complex32, Complex64};
 
+use super::model::time;
 use crate::dsp::hermitian::{Hermitian, loaded_inverse, to_single};
 use crate::dsp::kernels::add_scaled;
 use crate::dsp::simd::vectorized;
@@ -38,6 +39,13 @@ static VARIANT_SIGNS: LazyLock<Vec<Lanes>> = LazyLock::new(|| {
         .collect()
 });
 
+/// The carrier offsets that are tried.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Reach {
+    CommonCarrier,
+    AnyCarrier,
+}
+
 pub struct Candidate {
     pub sequence: Sequence,
     score: f32,
@@ -46,15 +54,18 @@ pub struct Candidate {
     pub channel: Vec<Row>,
 }
 
-/// The new sequences among the `tries` best at each offset. `covariance` is that of the symbols of
-/// `residual`, which have been multiplied by `weights`. Without `is_wide` only the common carrier is tried.
+/// The new sequences among the best at each offset, of which a few more are tried than devices are `missing`.
+/// `covariance` is that of the symbols of `residual`, in which whitening has left `weights` of a device's amplitude.
 pub fn candidates(
     residual: &Grid,
     covariance: Hermitian,
     weights: &[f32],
     is_known: impl Fn(Sequence) -> bool,
-    (tries, is_wide): (usize, bool),
+    missing: usize,
+    reach: Reach,
 ) -> Vec<Candidate> {
+    let is_wide = reach == Reach::AnyCarrier;
+    let tries = 2 * missing + MOST_DUDS + 3;
     let Some(inverse) = loaded_inverse(covariance, LOADING) else {
         return Vec::new();
     };
@@ -131,15 +142,9 @@ pub fn candidates(
     accepted
 }
 
-/// An offset's phase in each symbol of the training, from zero at its middle.
-pub fn phases(count: usize, radians_per_symbol: f32) -> impl Iterator<Item = f32> {
-    (0..count).map(move |symbol| radians_per_symbol * (symbol as f32 - (count - 1) as f32 / 2.0))
-}
-
 fn drift(weights: &[f32], radians_per_symbol: f32) -> impl Iterator<Item = Complex32> {
-    phases(weights.len(), radians_per_symbol)
-        .zip(weights)
-        .map(|(phase, &weight)| Complex32::from_polar(weight, phase))
+    let turn = move |(symbol, &weight): (usize, &f32)| Complex32::from_polar(weight, radians_per_symbol * time(symbol, weights.len()));
+    weights.iter().enumerate().map(turn)
 }
 
 fn chips(codeword: usize, weights: &[f32], radians_per_symbol: f32) -> Vec<Complex32> {

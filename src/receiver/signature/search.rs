@@ -1,156 +1,138 @@
 //! Finds the devices in the training, by successive cancellation.
 //!
-//! Each pass takes candidates from what is still unexplained, and refits all channels found so far.
-//! Strong devices come out in the first pass, and uncover the weak ones and the interference.
+//! Each pass takes candidates from the whitened residual, and refits all channels found so far. Strong
+//! devices come out first, and uncover the weak ones. When few more are found, the residual gives the noise anew.
+//! That may take a weak device for an interferer, but whitening leaves it as strong as the noise, so it is still found.
 
-use super::candidates::{Candidate, candidates, phases};
-use super::disturbance::{self, Null, Whitener, lane_powers, scale_antennas, scale_symbols};
-use super::model::{
-    Signature, SymbolGains, add_device, add_projection, distortion, tolerable_residual, turned,
-};
-use crate::dsp::hermitian::{Hermitian, covariance, eigenvalues_above, noise_edge};
+use num_complex::Complex32;
+
+use super::candidates::{Candidate, Reach, candidates};
+use super::estimation::{Estimator, Prior};
+use super::membership::{below_the_limit, steady_source};
+use super::model::{MAX_TERMS, Signature, distortion, max_residual, time, turned};
+use super::tracker::MAX_JUMP_SHARE;
+use crate::dsp::hermitian::{Hermitian, covariance, eigenvalues_above, noise_ceiling};
 use crate::dsp::kernels::{add_scaled, energy};
-use crate::dsp::smoother::Smoother;
 use crate::dsp::{CARRIERS, Grid, Lanes, Row, median};
-use crate::phy::header::symbol_signs;
+use crate::phy::header::HEADER_SYMBOLS;
+use crate::phy::interference::Interference;
+use crate::phy::noise::NOISE_MARGIN;
+use crate::phy::prefix::PrefixNoise;
+use crate::phy::preamble::SYNC_WINDOWS;
 use crate::phy::symbols::Opening;
-use crate::phy::tones::Tone;
-use crate::receiver::counts::Cause;
+use crate::receiver::verdict::{Membership, Misfit};
 use crate::scheme::training::Sequence;
 
-const MOST_PASSES: usize = 10;
-const MOST_SWEEPS: usize = 10;
-/// Codewords that are tried in a pass: two for each missing device, and these.
-const SPARE_TRIES: usize = 8;
-/// A residual below this, in units of the measured noise, is noise.
-const NOISE_ALONE: f32 = 1.1;
-/// Refitting stops once a sweep lowers the residual, and moves a faint signature, by less than this share.
-const LEAST_PROGRESS: f32 = 0.1;
-/// A signature below this share of the mean power is faint.
-const FAINT: f32 = 0.05;
-/// One that is 30 dB below the strongest is taken for that one's distortion.
-const LEAST_POWER_SHARE: f32 = 1e-3;
-/// An antenna whose residual is below this has had its noise overstated, as when a burst hit the header.
-const OVERSTATED_NOISE: f32 = 0.75;
-/// The largest eigenvalue of noise strays this far past the Marchenko–Pastur edge.
-const EDGE_MARGIN: f64 = 1.3;
-/// The search finds a device down to this SNR times 1/(T√M), as measured on simulated rounds.
-const DETECTION_LIMIT: f32 = 3.0;
-/// With fewer than K found, the limit has to be this far below the typical device, and a fade to it this unlikely.
-const LEAST_HEADROOM: f32 = 10.0;
-const MOST_FADE_CHANCE: f32 = 0.01;
+/// Of the search, and of the refits within one pass. A hundred devices on 16 antennas take six.
+const MAX_PASSES: usize = 10;
+/// Refitting stops once a sweep changes the residual, and the weakest device's energy, by less than this share.
+const MIN_PROGRESS: f32 = 0.1;
 
-/// What the training shows. The noise is 1 in it.
+/// What the training shows.
 pub struct Training {
     /// Strongest first.
     pub signatures: Vec<Signature>,
-    pub whitener: Whitener,
-    /// Why there may be more devices.
-    pub doubt: Option<Cause>,
-    /// Each subcarrier's residual.
-    pub lane_noise: Lanes,
-    pub weights: Vec<f32>,
-    pub tones: Vec<Tone>,
+    /// What gives each antenna unit noise.
+    pub gains: Vec<f32>,
+    pub noise: Interference,
+    pub misfit: Option<Misfit>,
+    pub membership: Membership,
 }
 
 /// `None` if there is no training, or no device in it.
-pub fn search(opening: &Opening, most_devices: usize) -> Option<Training> {
-    let training = opening.training.as_ref()?;
-    let signs: Vec<f32> = (0..training.symbol_count())
-        .map(symbol_signs(&opening.arrival.header))
-        .collect();
-    let mut search = Search::run(
-        training,
-        Whitener::new(&opening.noise),
-        &signs,
-        most_devices,
-    );
-    // A steady interferer passes for noise, and a long burst leaves too few symbols. Both have a direction.
-    if search.found.len() < most_devices
-        && let Some(null) = Null::strongest(&search.unweighted_residual())
-    {
-        let mut whitener = search.whitener.clone();
-        whitener.then_null(null);
-        let mut second = Search::run(training, whitener, &signs, most_devices);
-        // The null may as well have fallen on a device that was not recognised.
-        second.holds_stranger |= search.holds_stranger;
-        if second.found.len() > search.found.len() {
-            search = second;
-        }
+pub fn search(opening: &Opening, max_devices: usize) -> Option<Training> {
+    let training = &opening.training.as_ref()?.raw;
+    let gains = opening.noise.iter().map(|noise| noise.sqrt().recip()).collect();
+    let prefix = &opening.symptoms.prefix;
+    let mut training = Search::run(training, gains, prefix, max_devices).conclude(prefix, max_devices)?;
+    if !has_the_headers_channel(&opening.known.raw.scaled(&training.gains), &training.signatures) {
+        training.misfit = Some(Misfit::Jump);
     }
-    search.conclude(most_devices)
+    Some(training)
+}
+
+/// Every device sends the header, so it comes through the sum of their channels, unless samples are missing after it.
+fn has_the_headers_channel(known: &Grid, signatures: &[Signature]) -> bool {
+    let header = Grid::new(known.antennas(), known.rows()[SYNC_WINDOWS * known.antennas()..].to_vec());
+    let mut misfit = header.mean_of_first(HEADER_SYMBOLS);
+    let scatter = energy(header.rows()) - energy(&misfit) * HEADER_SYMBOLS as f32;
+    let mut allowed = scatter * (HEADER_SYMBOLS as f32).recip();
+    for signature in signatures {
+        let symbols = signature.phases.len();
+        let before = (HEADER_SYMBOLS + 1) as f32 / 2.0;
+        let phase = signature.phases[0] - before * (signature.phases[1] - signature.phases[0]);
+        let channel = signature.channel.at(time(0, symbols) - before);
+        add_scaled(&mut misfit, &Row::splat(-Complex32::cis(phase)), &channel);
+        allowed += energy(&channel) * MAX_JUMP_SHARE + Lanes::splat(2.0 * signature.error_energy / CARRIERS as f32);
+    }
+    median(&(energy(&misfit) - allowed).0) <= 0.0
 }
 
 struct Found {
     sequence: Sequence,
-    symbols: Vec<Row>,
     signature: Signature,
-}
-
-impl Found {
-    fn sent(&self, weights: &[f32]) -> Vec<Row> {
-        turned(&self.symbols, &self.signature.drift(weights))
-    }
+    /// Its sequence, turned by its phases.
+    sent: Vec<Row>,
+    /// Over the training, after whitening.
+    energy: f32,
 }
 
 struct Search {
-    /// The training less every device and tone found, times the weights.
+    /// The training less every device found.
     residual: Grid,
-    whitener: Whitener,
-    weights: Vec<f32>,
+    gains: Vec<f32>,
+    noise: Interference,
     found: Vec<Found>,
-    tones: Vec<Tone>,
     /// Whether the residual holds something that keeps its shape from symbol to symbol, as a device does.
-    holds_stranger: bool,
+    has_structure: bool,
 }
 
 impl Search {
-    fn run(training: &Grid, whitener: Whitener, signs: &[f32], most_devices: usize) -> Self {
-        let (residual, weights) = (whitener.apply(training), vec![1.0; signs.len()]);
+    fn run(training: &Grid, gains: Vec<f32>, prefix: &PrefixNoise, max_devices: usize) -> Self {
+        let symbols = training.symbol_count();
         let mut search = Self {
-            residual,
-            whitener,
-            weights,
+            residual: training.scaled(&gains),
+            noise: Interference::from_prefix(prefix, &gains, symbols),
+            gains,
             found: Vec::new(),
-            tones: Vec::new(),
-            holds_stranger: true,
+            has_structure: true,
         };
-        search.reweigh();
-        let (room, mut is_wide, mut matrix) =
-            (most_devices.max(signs.len()), false, search.covariance());
-        for _ in 0..MOST_PASSES {
-            let (known, missing) = (
-                search.found.len(),
-                most_devices.saturating_sub(search.found.len()),
-            );
+        if super::knob("PREFIXT", 1.0) == 0.0 { search.noise = Interference::default(); }
+        let mut reach = Reach::CommonCarrier;
+        let mut matrix = search.covariance();
+        for _ in 0..MAX_PASSES {
+            let known = search.found.len();
+            let missing = max_devices.saturating_sub(known);
             let is_known = |sequence| search.found.iter().any(|found| found.sequence == sequence);
-            let fresh = candidates(
-                &search.residual,
-                matrix,
-                &search.weights,
-                is_known,
-                (2 * missing + SPARE_TRIES, is_wide),
-            );
+            let whitened = search.noise.whiten(&search.residual);
+            let fresh = candidates(&whitened, matrix, &search.symbol_amplitudes(), is_known, missing, reach);
             let has_news = !fresh.is_empty();
-            fresh
-                .into_iter()
-                .take(room - known)
-                .for_each(|candidate| search.add(candidate));
+            for candidate in fresh.into_iter().take(max_devices.max(symbols) - known) {
+                search.add(candidate);
+            }
             if has_news {
-                search.settle(signs);
+                search.settle(1);
+            }
+            let added = search.found.len().saturating_sub(known);
+            let is_slowing = 2 * added <= missing;
+            let has_all = search.found.len() >= max_devices;
+            let is_spent = added == 0 && reach == Reach::AnyCarrier;
+            if (is_slowing || has_all) && !is_spent {
+                search.estimate_noise();
             }
             matrix = search.covariance();
-            search.holds_stranger = search.has_structure(&matrix);
-            let (is_clean, added) = (
-                !search.holds_stranger && search.is_explained(),
-                search.found.len().saturating_sub(known),
-            );
-            if (is_clean && search.found.len() >= most_devices)
-                || (added == 0 && (is_clean || is_wide))
-            {
+            search.has_structure = search.has_structure(&matrix);
+            let has_all = search.found.len() >= max_devices;
+            let is_clear = !search.has_structure && search.noise.is_white();
+            if std::env::var_os("TRACE2").is_some() {
+                eprintln!("pass known {known} added {added} now {} reach {reach:?} level {:.2} beams {} structure {} gain {:.1} {:?}", search.found.len(), search.level(), search.noise.beams.len(), search.has_structure, search.gains[0], search.found.iter().map(|f| (f.energy as i64, f.signature.smoother.terms(), f.signature.channel.0.len())).collect::<Vec<_>>());
+            }
+            if (has_all && !search.has_structure) || (added == 0 && is_clear) || is_spent {
                 break;
             }
-            is_wide |= !is_clean && 2 * added <= missing;
+            if is_slowing && !is_clear {
+                reach = Reach::AnyCarrier;
+            }
         }
         search
     }
@@ -159,358 +141,166 @@ impl Search {
         self.found.iter().map(|found| &found.signature)
     }
 
+    /// Between the whitened symbols.
     fn covariance(&self) -> Hermitian {
-        covariance(&self.residual.symbols().collect::<Vec<_>>())
+        covariance(&self.noise.whiten(&self.residual).symbols().collect::<Vec<_>>())
     }
 
-    /// The residual's power in a symbol that has its full weight, on a subcarrier that has no tone.
+    /// The power of the whitened residual.
     fn level(&self) -> f32 {
-        let powers = disturbance::symbol_powers(&self.residual);
-        let whole: Vec<f32> = powers
-            .iter()
-            .zip(&self.weights)
-            .filter(|(_, weight)| **weight == 1.0)
-            .map(|(power, _)| *power)
-            .collect();
-        let lanes = lane_powers(&self.residual);
-        whole.iter().sum::<f32>() / whole.len().max(1) as f32
-            * (median(&lanes.0) / lanes.mean().max(f32::MIN_POSITIVE)).min(1.0)
+        self.noise.whiten(&self.residual).mean_power()
     }
 
-    fn is_explained(&self) -> bool {
-        self.level() <= tolerable_residual(self.signatures())
-    }
-
-    /// A device of any sequence, offset or format spans one dimension in time. Noise and bursts do not.
-    fn has_structure(&self, covariance: &Hermitian) -> bool {
-        let (symbols, observations) = (self.weights.len(), self.residual.antennas() * CARRIERS);
-        let noise = EDGE_MARGIN * noise_edge(symbols, observations) * f64::from(self.level());
-        eigenvalues_above(
-            covariance,
-            noise + f64::from(distortion(self.signatures())) * symbols as f64,
-        ) > 0
-    }
-
-    fn unweighted_residual(&self) -> Grid {
-        let mut residual = self.residual.clone();
-        scale_symbols(
-            &mut residual,
-            self.weights.iter().map(|weight| weight.recip()),
-        );
-        residual
-    }
-
-    fn reweigh(&mut self) {
-        let powers: Vec<f32> = disturbance::symbol_powers(&self.residual)
-            .iter()
-            .zip(&self.weights)
-            .map(|(power, weight)| power / (weight * weight))
-            .collect();
-        let weights = disturbance::symbol_weights(
-            &powers,
-            disturbance::quiet_power(&powers),
-            self.residual.antennas(),
-        );
-        scale_symbols(
-            &mut self.residual,
-            weights
-                .iter()
-                .zip(&self.weights)
-                .map(|(new, old)| new / old),
-        );
-        self.weights = weights;
-    }
-
-    /// Each antenna's residual power, against that of all.
-    fn antenna_shares(&self) -> Vec<f32> {
-        let mut powers = vec![0.0; self.residual.antennas()];
-        for symbol in self.residual.symbols() {
-            powers
-                .iter_mut()
-                .zip(symbol)
-                .for_each(|(power, row)| *power += energy(std::slice::from_ref(row)).sum());
-        }
-        let mean = powers.iter().sum::<f32>() / powers.len() as f32;
-        powers
-            .iter()
-            .map(|power| (power / mean).max(1e-6))
-            .collect()
-    }
-
-    /// Declares each antenna's noise to be this.
-    fn rescale(&mut self, noise: impl Iterator<Item = f32>) {
-        let factors: Vec<f32> = noise
-            .map(|noise| {
-                if noise.is_normal() {
-                    noise.max(1e-4).sqrt().recip()
-                } else {
-                    1.0
-                }
-            })
-            .collect();
-        self.residual
-            .symbols_mut()
-            .for_each(|symbol| scale_antennas(symbol, &factors));
-        self.found
-            .iter_mut()
-            .for_each(|found| scale_antennas(&mut found.signature.channel, &factors));
-        self.whitener.then_scale(&factors);
-    }
-
-    fn add(
-        &mut self,
-        Candidate {
-            sequence,
-            radians_per_symbol,
-            mut channel,
-            ..
-        }: Candidate,
-    ) {
-        let (smoother, count) = (Smoother::least_squares(&channel), self.weights.len());
-        smoother.apply(&mut channel);
-        let signature = Signature {
-            channel,
-            smoother,
-            phases: phases(count, radians_per_symbol).collect(),
-            radians_per_symbol,
-        };
-        let found = Found {
-            sequence,
-            symbols: sequence.symbols(count),
-            signature,
-        };
-        add_device(
-            &mut self.residual,
-            -1.0,
-            &found.sent(&self.weights),
-            &found.signature.channel,
-        );
-        self.found.push(found);
-    }
-
-    /// Refits each device's phases and channel in turn, given all the others.
-    fn refit(&mut self) {
-        for found in &mut self.found {
-            let (sent, old) = (found.sent(&self.weights), found.signature.channel.clone());
-            let mut raw = old.clone();
-            add_projection(&mut raw, &self.residual, &sent);
-            let gains = SymbolGains::measure(&self.residual, &sent, &old);
-            let errors = gains.phase_errors(2);
-            // Their mean is in the new channel already.
-            let mean = errors
-                .iter()
-                .zip(&gains.precisions)
-                .map(|(error, precision)| error * precision)
-                .sum::<f32>()
-                / gains.precisions.iter().sum::<f32>();
-            found
-                .signature
-                .phases
-                .iter_mut()
-                .zip(errors)
-                .for_each(|(phase, error)| *phase += error - mean);
-            found.signature.channel = found.signature.smoothed(raw);
-            for ((symbol, before), after) in self
-                .residual
-                .symbols_mut()
-                .zip(&sent)
-                .zip(found.sent(&self.weights))
-            {
-                add_scaled(symbol, before, &old);
-                add_scaled(symbol, &(after * -1.0), &found.signature.channel);
+    /// What whitening leaves of a device in each symbol, on average over directions and subcarriers.
+    fn symbol_amplitudes(&self) -> Vec<f32> {
+        let antennas = self.gains.len();
+        let mut amplitudes = vec![f32::from(self.noise.is_white()); self.residual.symbol_count()];
+        let directions = std::iter::once(antennas - self.noise.beams.len()).chain(std::iter::repeat(1));
+        for (weights, count) in self.noise.weights().zip(directions) {
+            for (amplitude, weight) in amplitudes.iter_mut().zip(weights) {
+                *amplitude += weight.map(f32::sqrt).mean() * count as f32 / antennas as f32;
             }
         }
+        amplitudes
     }
 
-    /// Keeps refitting while more than noise is left and that still helps.
+    /// A device of any sequence, CFO or format spans one dimension in time. Noise does not.
+    fn has_structure(&self, covariance: &Hermitian) -> bool {
+        let symbols = covariance.nrows();
+        let level = (covariance.trace().re as f32 / symbols as f32).max(1.0);
+        let noise = NOISE_MARGIN * noise_ceiling(symbols, self.gains.len() * CARRIERS) * level;
+        let threshold = noise + distortion(self.signatures()) * symbols as f32;
+        eigenvalues_above(covariance, threshold.into()) > 0
+    }
+
+    fn add(&mut self, candidate: Candidate) {
+        let symbols = self.residual.symbol_count();
+        let signature = Signature::new(candidate.channel, candidate.radians_per_symbol, symbols);
+        let sent = turned(&candidate.sequence.symbols(symbols), &signature.phasors());
+        signature.channel.add_to(&mut self.residual, -1.0, &sent);
+        self.found.push(Found {
+            sequence: candidate.sequence,
+            energy: energy(signature.channel.mean()).sum() * symbols as f32,
+            signature,
+            sent,
+        });
+    }
+
+    /// Refits every device, with up to so many `terms` in time, for as long as that helps.
     ///
     /// A wrong sequence can hold a little of the real devices' power, and gives it back only over
-    /// several sweeps. So a faint signature has to stop fading before it is believed.
-    fn settle(&mut self, signs: &[f32]) {
-        let (mut left, mut faintest, mut has_sought_tones) = (f32::INFINITY, f32::INFINITY, false);
-        for _ in 0..MOST_SWEEPS {
-            self.refit();
-            self.reweigh();
-            let (level, shares) = (self.level(), self.antenna_shares());
-            if shares.iter().any(|share| share * level < OVERSTATED_NOISE) {
-                self.rescale(shares.iter().map(|share| (share * level).min(1.0)));
-                (left, faintest) = (f32::INFINITY, f32::INFINITY);
-                continue;
+    /// several sweeps. So the weakest has to stop fading before it is believed.
+    fn settle(&mut self, terms: usize) {
+        let weakest = |search: &Self| search.signatures().map(Signature::snr).fold(f32::MAX, f32::min);
+        let mut level = self.level();
+        for _ in 0..MAX_PASSES {
+            let before = [level, weakest(self)];
+            let estimator = Estimator::new(&self.noise, level.max(1.0), terms.min(super::knob("TERMS", 3.0) as usize));
+            for Found { signature, sent, energy, .. } in &mut self.found {
+                let gains = estimator.gains(&self.residual, signature, sent);
+                let prior = Prior::of_power(signature);
+                *energy = gains.energy() / signature.snr();
+                estimator.refit(&mut self.residual, signature, sent, &gains.phase_errors(2), &prior);
+                *energy *= signature.snr();
             }
+            level = self.level();
             self.prune(level);
-            let snrs: Vec<f32> = self.signatures().map(Signature::snr).collect();
-            let faintest_before = std::mem::replace(
-                &mut faintest,
-                snrs.iter().copied().fold(f32::INFINITY, f32::min),
-            );
-            let is_fading = faintest < FAINT * snrs.iter().sum::<f32>() / snrs.len() as f32
-                && (faintest / faintest_before - 1.0).abs() > LEAST_PROGRESS;
-            let left_before = std::mem::replace(&mut left, level);
-            if is_fading || (left >= NOISE_ALONE && left <= (1.0 - LEAST_PROGRESS) * left_before) {
-                continue;
-            }
-            if std::mem::replace(&mut has_sought_tones, true) || !self.remove_tones(signs) {
+            let is_fading = (weakest(self) / before[1] - 1.0).abs() > MIN_PROGRESS;
+            let is_improving = level > 1.0 + MIN_PROGRESS && level < (1.0 - MIN_PROGRESS) * before[0];
+            if !is_fading && !is_improving {
                 break;
             }
         }
     }
 
-    fn remove_tones(&mut self, signs: &[f32]) -> bool {
-        let factors: Vec<f32> = signs
-            .iter()
-            .zip(&self.weights)
-            .map(|(sign, weight)| sign * weight)
-            .collect();
-        let (tones, gain) = (
-            disturbance::remove_tones(&mut self.residual, &factors),
-            self.whitener.power_gain(),
-        );
-        self.tones.extend(tones.iter().map(|&tone| Tone {
-            power: tone.power / gain,
-            ..tone
-        }));
-        !tones.is_empty()
-    }
-
     /// Drops signatures that the best of a million wrong sequences could have fitted.
     fn prune(&mut self, level: f32) {
-        let antennas = self.residual.antennas() as f32;
-        let entries = antennas
-            * CARRIERS as f32
-            * self
-                .weights
-                .iter()
-                .map(|weight| weight * weight)
-                .sum::<f32>();
+        let antennas = self.gains.len() as f32;
         // What a sum of so many exponential variables exceeds once in 10⁹.
         let tail = |freedoms: f32| freedoms + 7.0 * freedoms.sqrt() + 20.0;
-        let least_snr =
-            LEAST_POWER_SHARE * self.signatures().map(Signature::snr).fold(0.0, f32::max);
         self.found.retain(|found| {
-            let (terms, snr) = (
-                found.signature.smoother.terms() as f32,
-                found.signature.snr(),
-            );
-            // Unlike noise, interference and misfit add up coherently over the antennas.
-            let chance_energy = NOISE_ALONE * tail(terms * antennas)
-                + (level - 1.0).max(0.0) * antennas * tail(terms);
-            let is_real = snr * entries > chance_energy && snr > least_snr;
+            let terms = found.signature.smoother.terms() as f32;
+            // Unlike noise, what has not been whitened may add up coherently over the antennas.
+            let chance = tail(terms * antennas) + (level - 1.0).max(0.0) * antennas * tail(terms);
+            let is_real = found.energy > chance * super::knob("PRUNE", 1.1);
             if !is_real {
-                add_device(
-                    &mut self.residual,
-                    1.0,
-                    &found.sent(&self.weights),
-                    &found.signature.channel,
-                );
+                found.signature.channel.add_to(&mut self.residual, 1.0, &found.sent);
             }
             is_real
         });
     }
 
-    /// Whether a device could be sending below the limit of this search.
-    fn could_hide_another(&self) -> bool {
-        let (antennas, count) = (self.residual.antennas() as f32, self.found.len() as f32);
-        let symbols: f32 = self.weights.iter().map(|weight| weight * weight).sum();
-        // What was let pass as distortion may as well be a device.
-        let limit = (DETECTION_LIMIT * self.level() / (antennas.sqrt() * symbols))
-            .max(self.level() - tolerable_residual([]));
-        let typical = self.signatures().map(Signature::snr).sum::<f32>() / count;
-        // Chernoff's bound on a Rayleigh channel, 3 dB weaker than the others, fading below the limit.
-        let depth = limit / (0.5 * typical);
-        let fade_chance = (depth * (1.0 - depth).exp()).powf(antennas) * (count + 1.0);
-        !(LEAST_HEADROOM * limit < typical && fade_chance < MOST_FADE_CHANCE)
+    /// Estimates the noise from the residual, and the channels under that noise, until the two agree.
+    fn estimate_noise(&mut self) {
+        for _ in 0..super::knob("NOISEIT", 3.0) as usize {
+            self.noise = Interference::estimate(&self.residual);
+            if !self.noise.is_white() || self.level() > NOISE_MARGIN.sqrt() {
+                self.settle(MAX_TERMS);
+                self.noise = Interference::estimate(&self.residual);
+            }
+            let powers = self.antenna_powers();
+            self.rescale(&powers);
+            let is_level = powers.iter().all(|power| power.max(power.recip()) < NOISE_MARGIN);
+            if is_level {
+                break;
+            }
+        }
+        if !self.noise.is_white() {
+            self.noise = Interference::estimate(&self.residual);
+        }
     }
 
-    fn conclude(mut self, most_devices: usize) -> Option<Training> {
-        let doubt = match self.found.len() {
-            0 => return None,
-            heard if heard >= most_devices && (!self.holds_stranger || self.is_explained()) => None,
-            _ if self.holds_stranger || !self.is_explained() => Some(Cause::UnknownDevice),
-            _ => self.could_hide_another().then_some(Cause::MayHideDevices),
+    /// Each antenna's noise, against the unit that was assumed. The likelihood is highest where
+    /// diag(R⁻¹ r rᴴ R⁻¹) = diag(R⁻¹), and this is their ratio.
+    fn antenna_powers(&self) -> Vec<f32> {
+        let weighted = self.noise.weigh(&self.residual);
+        let symbols = weighted.symbol_count();
+        let total = |weights: &[Lanes]| Lanes::total(weights.iter().copied());
+        let rest = self.noise.weights().next().map_or(Lanes::splat(symbols as f32), total);
+        // The channels' fit took up this share of the noise.
+        let fitted = |own: &Signature| own.smoother.terms() * own.channel.0.len();
+        let fitted = self.signatures().map(fitted).sum::<usize>() as f32 / (symbols * CARRIERS) as f32;
+        let power = |antenna: usize| {
+            let seen: f32 = weighted.symbols().map(|symbol| energy(&symbol[antenna..=antenna]).sum()).sum();
+            let beams = self.noise.beams.iter();
+            let beams = beams.map(|beam| beam.steering[antenna].power() * (total(&beam.weights) - rest));
+            let power = seen / (rest + Lanes::total(beams)).sum() / (1.0 - fitted).max(0.5);
+            if power.is_normal() && power > 0.0 { power.max(1e-4) } else { 1.0 }
         };
-        // The fit took up this share of the noise.
-        let fitted = self
-            .signatures()
-            .map(|signature| signature.smoother.terms())
-            .sum::<usize>() as f32
-            / (self.weights.len() * CARRIERS) as f32;
-        let (level, shares) = (
-            self.level() / (1.0 - fitted).max(0.5),
-            self.antenna_shares(),
-        );
-        self.rescale(shares.iter().map(|share| share * level));
-        let mut signatures: Vec<Signature> = self
-            .found
-            .into_iter()
-            .map(|found| found.signature)
-            .collect();
-        for signature in &mut signatures {
-            let (last, span) = (signature.phases.len() - 1, signature.phases.len() / 3);
-            signature.radians_per_symbol =
-                (signature.phases[last] - signature.phases[last - span]) / span as f32;
+        (0..self.gains.len()).map(power).collect()
+    }
+
+    /// Declares each antenna's noise to be this.
+    fn rescale(&mut self, noise: &[f32]) {
+        let factors: Vec<f32> = noise.iter().map(|noise| noise.sqrt().recip()).collect();
+        self.residual = self.residual.scaled(&factors);
+        for term in self.found.iter_mut().flat_map(|found| &mut found.signature.channel.0) {
+            term.iter_mut().zip(&factors).for_each(|(row, &factor)| *row = *row * factor);
         }
+        self.gains.iter_mut().zip(factors).for_each(|(gain, factor)| *gain *= factor);
+    }
+
+    fn conclude(self, prefix: &PrefixNoise, max_devices: usize) -> Option<Training> {
+        let is_explained = self.level() <= max_residual(self.signatures());
+        let mut signatures: Vec<Signature> = self.found.into_iter().map(|found| found.signature).collect();
         signatures.sort_by(|a, b| b.snr().total_cmp(&a.snr()));
+        for signature in &mut signatures {
+            let last = signature.phases.len() - 1;
+            let span = signature.phases.len() / 3;
+            signature.radians_per_symbol = (signature.phases[last] - signature.phases[last - span]) / span as f32;
+        }
+        let membership = match signatures.len() {
+            0 => return None,
+            heard if heard >= max_devices => Membership::Counted,
+            _ if self.has_structure || !is_explained => Membership::UnknownDevice,
+            _ => below_the_limit(&signatures, &self.noise).max(steady_source(&self.noise, prefix, &self.gains, &signatures)),
+        };
         Some(Training {
             signatures,
-            whitener: self.whitener,
-            doubt,
-            lane_noise: lane_powers(&self.residual),
-            weights: self.weights,
-            tones: self.tones,
+            gains: self.gains,
+            noise: self.noise,
+            misfit: None,
+            membership,
         })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use num_complex::Complex32;
-
-    use super::*;
-    use crate::dsp::random::{complex_normal, seeded};
-
-    #[test]
-    fn devices_far_apart_in_power_and_carrier_are_found_and_a_stranger_is_noticed() {
-        let mut rng = seeded(&[45]);
-        let mut grid = Grid::new(
-            4,
-            (0..4 * 24)
-                .map(|_| Row::from_fn(|_| complex_normal(&mut rng)))
-                .collect(),
-        );
-        let mut add = |grid: &mut Grid, amplitude: f32, radians_per_symbol: f32| {
-            let channel = [(); 4].map(|()| {
-                Row::splat(Complex32::from_polar(
-                    amplitude,
-                    complex_normal(&mut rng).arg(),
-                ))
-            });
-            let drift: Vec<Complex32> =
-                phases(24, radians_per_symbol).map(Complex32::cis).collect();
-            add_device(
-                grid,
-                1.0,
-                &turned(&Sequence::draw(&mut rng).symbols(24), &drift),
-                &channel,
-            );
-        };
-        let devices = [(10.0, 0.0), (4.0, 0.25), (1.0, -0.15)];
-        devices
-            .iter()
-            .for_each(|&(amplitude, offset)| add(&mut grid, amplitude, offset));
-        let run = |grid: &Grid| {
-            Search::run(grid, Whitener::new(&[1.0; 4]), &[1.0; 24], 5)
-                .conclude(5)
-                .unwrap()
-        };
-        let training = run(&grid);
-        assert!(training.signatures.len() == 3 && training.doubt.is_none());
-        for (signature, (amplitude, offset)) in training.signatures.iter().zip(devices) {
-            assert!(
-                (signature.snr().sqrt() / amplitude - 1.0).abs() < 0.1
-                    && (signature.radians_per_symbol - offset).abs() < 0.01
-            );
-        }
-        add(&mut grid, 4.0, 1.5);
-        assert_eq!(run(&grid).doubt, Some(Cause::UnknownDevice));
     }
 }

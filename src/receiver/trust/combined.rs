@@ -3,9 +3,11 @@
 use crate::dsp::kernels::energy;
 use crate::dsp::simd::vectorized;
 use crate::dsp::{CARRIERS, Lanes, Row};
+use crate::phy::noise::{NOISE_MARGIN, TX_DISTORTION};
 use crate::phy::symbols::PerBurst;
 use crate::receiver::combine::{Combined, Shares};
-use crate::receiver::counts::{Cause, Counts, Findings};
+use crate::receiver::counts::{Counts, Findings};
+use crate::receiver::verdict::{ExpectedLoss, Limit, Membership, Verdict};
 use crate::receiver::detect::{Solver, round_to_total, whole};
 use crate::scheme::codebook::{Codebook, CodebookId, PerCodebook};
 
@@ -36,11 +38,6 @@ const CHANCE_ANTENNAS: usize = 8;
 const LEVELS_A_DEVICE: usize = 3;
 /// Two devices with powers of 2 to 3 look like five. So all, or this many, have to be on different levels in some slot.
 const PARTED_DEVICES: usize = 6;
-/// A block this many times over the tolerable risk fails anyway, so no hidden device is looked for.
-const HOPELESS_RISK: f32 = 4.0;
-/// What free weights may leave: the noise with a margin for its estimate, and distortion 27 dB below each device.
-const NOISE_MARGIN: f32 = 1.3;
-const DISTORTION_SHARE: f32 = 0.002;
 
 pub struct CountTest {
     most_devices: usize,
@@ -152,36 +149,29 @@ impl CountTest {
             noise.mean(),
         );
         risk += fraction_risk(&counts, &whole);
-        let limit = if noise.mean() > spread {
-            Cause::LowSnr
-        } else if spread < HARDENED_SPREAD {
-            Cause::NotConverged
-        } else {
-            Cause::UnequalWeights
-        };
         let imbalance = combined.share_energy.map_or(0.0, |energy| {
             (energy * devices as f32 - 1.0) * devices as f32
         });
         let is_uncounted = !combined.device_count.is_complete;
         let could_be_chance =
             is_uncounted && needs_hardening && antennas < CHANCE_ANTENNAS * (devices - 1);
-        let failure = if imbalance > IMBALANCE + IMBALANCE_A_DEVICE * devices as f32
-            || could_be_chance
-        {
-            Some(if limit == Cause::LowSnr {
-                limit
-            } else {
-                Cause::UnequalWeights
-            })
-        } else if is_uncounted && devices < most_devices && !shows_each_device(&whole, devices) {
-            Some(Cause::UnknownDeviceCount)
-        } else if is_uncounted
-            && risk.mean() < HOPELESS_RISK * format.tolerable_risk(devices)
-            && hides_a_device(codebook, left, &whole, noise, devices)
-        {
-            Some(Cause::UnknownDevice)
+        let is_unequal = imbalance > IMBALANCE + IMBALANCE_A_DEVICE * devices as f32 || could_be_chance;
+        let limit = if noise.mean() > spread {
+            Limit::LowSnr
+        } else if spread < HARDENED_SPREAD && !is_unequal {
+            Limit::NotConverged
         } else {
-            None
+            Limit::UnequalWeights
+        };
+        let is_whole = !is_unequal && risk.mean() <= format.tolerable_risk(devices);
+        let has_interferer = !combined.place.opening.symptoms.prefix.interferers.is_empty();
+        // Without the training's count, only counts that are whole and fit show how many sent.
+        let membership = match is_uncounted {
+            true if !is_whole => Membership::Assumed,
+            true if devices < most_devices && !shows_each_device(&whole, devices) => Membership::Uncountable,
+            true if hides_a_device(codebook, left, &whole, noise, devices) => Membership::UnknownDevice,
+            _ if devices < most_devices && has_interferer => Membership::MayHideBehindInterferer,
+            _ => Membership::Counted,
         };
         // The counts absorb much of the weights' scatter, which without hardening is (K − 1)/2M.
         let unhardened = if needs_hardening {
@@ -189,7 +179,7 @@ impl CountTest {
         } else {
             0.0
         };
-        let is_scattered = failure.is_some() || spread > UNROUNDABLE_SPREAD;
+        let is_scattered = is_unequal || membership > Membership::Assumed || spread > UNROUNDABLE_SPREAD;
         let scatter = if is_scattered {
             spread.max(imbalance / devices as f32 / 2.0).max(unhardened)
         } else {
@@ -200,10 +190,12 @@ impl CountTest {
             receiver,
             counts,
             devices,
-            risk,
-            variance,
-            limit,
-            failure,
+            verdict: Verdict {
+                loss: if is_unequal { ExpectedLoss::beyond_the_floor(variance) } else { ExpectedLoss { risk, variance } },
+                limit,
+                misfit: None,
+                membership,
+            },
             findings: Findings::default(),
         }
     }
@@ -326,13 +318,14 @@ fn hides_a_device(
     }
     energy(&left).sum()
         > NOISE_MARGIN * codebook.length() as f32 * noise.sum()
-            + DISTORTION_SHARE * (devices * CARRIERS) as f32
+            + TX_DISTORTION * (devices * CARRIERS) as f32
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::phy::symbols::tests::place;
+    use crate::phy::noise::{NOISE_MARGIN, TX_DISTORTION};
+use crate::phy::symbols::tests::place;
     use crate::receiver::device_count::DeviceCount;
 
     /// Counts of three devices in each slot, the first of which is on `first_level`.
@@ -393,7 +386,7 @@ mod tests {
                 .assess("", &equal, counts(6), 3)
                 .is_settled(&equal.place)
         );
-        assert!(test.assess("", &unequal, counts(5), 3).failure.is_some());
+        assert!(!test.assess("", &unequal, counts(5), 3).is_decoded(&unequal.place));
     }
 
     #[test]

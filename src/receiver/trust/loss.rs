@@ -3,10 +3,9 @@
 //! The unit is one device on a random level, which adds range²/6K² to a value's squared error. A move
 //! by d of Q − 1 levels costs 6(d/(Q − 1))² of them. Under vector quantization every move costs one.
 
-use std::ops::Add;
-
 use crate::dsp::Lanes;
 use crate::dsp::simd::vectorized;
+use crate::receiver::verdict::ExpectedLoss;
 use crate::scheme::format::{Alphabet, Format};
 
 /// A round is wrong at ten times the floor, which is this many times what `ok` tolerates on average.
@@ -17,32 +16,6 @@ const TOLERABLE_RUIN_CHANCE: f32 = 0.02;
 const NEGLIGIBLE_SHARE: f32 = 0.25;
 /// Past this, undoing the shrinkage would divide by next to nothing.
 const MOST_UNKNOWN_SHARE: f32 = 0.9;
-
-#[derive(Clone, Copy)]
-pub struct ExpectedLoss {
-    /// For the status: a rare error that would ruin the whole round counts for more than its mean.
-    pub risk: Lanes,
-    /// For the error bar.
-    pub variance: Lanes,
-}
-
-impl ExpectedLoss {
-    pub const ZERO: Self = Self {
-        risk: Lanes::ZERO,
-        variance: Lanes::ZERO,
-    };
-}
-
-impl Add for ExpectedLoss {
-    type Output = Self;
-
-    fn add(self, other: Self) -> Self {
-        Self {
-            risk: self.risk + other.risk,
-            variance: self.variance + other.variance,
-        }
-    }
-}
 
 pub struct Loss {
     /// Per squared level, where levels have an order.
@@ -109,8 +82,21 @@ impl Loss {
         (self.risk_of(loss).max(f32::from(from != to)), loss)
     }
 
+    /// The variance of answering with the mean of each device's belief.
+    pub fn of_means(&self, beliefs: &[Vec<Lanes>]) -> Lanes {
+        let mut variance = Lanes::ZERO;
+        let mut sum = Lanes::ZERO;
+        for belief in beliefs {
+            let levels = belief.iter().enumerate();
+            let mean = Lanes::total(levels.map(|(level, &chance)| chance * level as f32));
+            variance += self.expected(belief, mean).variance;
+            sum += mean;
+        }
+        variance + self.of_shrinkage(sum, variance, beliefs.len())
+    }
+
     /// Beliefs that know little lie near the middle level, all alike, which adds up. `sum` is of their means, and `variance` of their losses.
-    pub fn of_shrinkage(&self, sum: Lanes, variance: Lanes, devices: usize) -> Lanes {
+    fn of_shrinkage(&self, sum: Lanes, variance: Lanes, devices: usize) -> Lanes {
         let Some(scale) = self.scale else {
             return Lanes::ZERO;
         };
@@ -135,7 +121,8 @@ impl Loss {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::scheme::format::tests::header;
+    use crate::receiver::verdict::ExpectedLoss;
+use crate::scheme::format::tests::header;
 
     #[test]
     fn a_swap_costs_nothing_and_other_counts_with_the_same_sum_still_carry_risk() {

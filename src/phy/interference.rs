@@ -1,0 +1,307 @@
+//! The noise model: white noise, plus a few directions whose power varies over time and frequency.
+//!
+//! In symbol t, on subcarrier f, with the antennas scaled to equal noise, the inverse covariance is
+//!
+//! R⁻¹(t, f) = Σ_d w_d(t, f) · a_d a_dᴴ + w₀(t, f) · (I − Σ_d a_d a_dᴴ),
+//!
+//! for orthonormal beams a_d. A weight w is the noise over the power in that cell, so it is 1 in clear air. A burst,
+//! a tone and a steady transmitter differ only in which weights are low. Combining with R⁻¹h is interference
+//! rejection combining (IRC).
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use super::noise::NOISE_MARGIN;
+use super::prefix::PrefixNoise;
+use crate::dsp::hermitian::noise_ceiling;
+use crate::dsp::kernels::{add_scaled, correlate, correlate_each, energy, scale};
+use crate::dsp::simd::vectorized;
+use crate::dsp::{CARRIERS, Grid, Lanes, POWER_ITERATIONS, Row, lower_quartile, median};
+
+/// Two interferers, each with an echo. What is left beyond them is weighted alike in all directions.
+pub const MAX_BEAMS: usize = 4;
+/// A cell's power is a mean over so many neighbours to each side, in time and in frequency.
+const SMOOTHING_CELLS: usize = 3;
+/// That mean scatters by half in noise alone, so a cell counts as clear up to this.
+const MIN_CELL_RISE: f32 = 2.0;
+
+/// One direction of the array, and how far it can be trusted.
+#[derive(Clone)]
+pub struct Beam {
+    /// a_d: a row for each antenna.
+    pub steering: Vec<Row>,
+    /// w_d, for each symbol.
+    pub weights: Vec<Lanes>,
+}
+
+/// The default is white noise.
+#[derive(Clone, Default)]
+pub struct Interference {
+    pub beams: Vec<Beam>,
+    /// w₀, for each symbol. Empty in white noise.
+    pub rest: Vec<Lanes>,
+}
+
+/// A power of R⁻¹, in one symbol or a few.
+pub struct Filter<'a> {
+    beams: &'a [Beam],
+    /// The gain outside the beams, and then along each. Empty in white noise.
+    gains: Vec<Lanes>,
+}
+
+impl Filter<'_> {
+    /// `rows` has one for each antenna.
+    pub fn apply(&self, rows: &mut [Row]) {
+        let Some((rest, gains)) = self.gains.split_first() else {
+            return;
+        };
+        let along = |beam: &Beam| correlate(rows, &beam.steering);
+        let parts: Vec<Row> = self.beams.iter().map(along).collect();
+        scale(rows, rest);
+        for ((beam, &gain), &part) in self.beams.iter().zip(gains).zip(&parts) {
+            add_scaled(rows, &vectorized! { part * (gain - *rest) }, &beam.steering);
+        }
+    }
+}
+
+impl Interference {
+    pub fn is_white(&self) -> bool {
+        self.rest.is_empty()
+    }
+
+    /// w₀, and then each beam's weights. There are none in white noise.
+    pub fn weights(&self) -> impl Iterator<Item = &[Lanes]> {
+        let beams = self.beams.iter().map(|beam| &beam.weights[..]);
+        let rest = Some(&self.rest[..]).filter(|rest| !rest.is_empty());
+        rest.into_iter().chain(beams)
+    }
+
+    /// R^(−1/2), for the mean power over `symbols`.
+    pub fn whitener(&self, symbols: Range<usize>) -> Filter<'_> {
+        let gain = |weights: &[Lanes]| {
+            vectorized! {
+                let powers = weights[symbols.clone()].iter().map(#[inline(always)] |weight| weight.recip());
+                (Lanes::total(powers).recip() * symbols.len() as f32).map(f32::sqrt)
+            }
+        };
+        Filter {
+            beams: &self.beams,
+            gains: self.weights().map(gain).collect(),
+        }
+    }
+
+    /// R⁻¹ in one symbol.
+    pub fn inverse(&self, symbol: usize) -> Filter<'_> {
+        Filter {
+            beams: &self.beams,
+            gains: self.weights().map(|weights| weights[symbol]).collect(),
+        }
+    }
+
+    /// R^(−1/2) · y in every cell.
+    pub fn whiten<'a>(&self, grid: &'a Grid) -> Cow<'a, Grid> {
+        self.filtered(grid, |symbol| self.whitener(symbol..symbol + 1))
+    }
+
+    /// R⁻¹ · y in every cell.
+    pub fn weigh<'a>(&self, grid: &'a Grid) -> Cow<'a, Grid> {
+        self.filtered(grid, |symbol| self.inverse(symbol))
+    }
+
+    fn filtered<'a, 'b>(&self, grid: &'a Grid, filter: impl Fn(usize) -> Filter<'b>) -> Cow<'a, Grid> {
+        if self.is_white() {
+            return Cow::Borrowed(grid);
+        }
+        let mut grid = grid.clone();
+        for (index, symbol) in grid.symbols_mut().enumerate() {
+            filter(index).apply(symbol);
+        }
+        Cow::Owned(grid)
+    }
+
+    /// For each symbol, the power above the noise on an antenna, on its typical subcarrier.
+    pub fn wideband_powers(&self, antennas: usize) -> Vec<f32> {
+        let excess = |weights: &Lanes| weights.recip() - Lanes::splat(1.0);
+        let power = |(symbol, rest): (usize, &Lanes)| {
+            let beams = self.beams.iter().map(|beam| excess(&beam.weights[symbol]));
+            let rest = excess(rest) * antennas.saturating_sub(self.beams.len()) as f32;
+            median(&(Lanes::total(beams) + rest).0) / antennas as f32
+        };
+        self.rest.iter().enumerate().map(power).collect()
+    }
+
+    /// What `prefix` shows of its last `symbols`, for antennas that are multiplied by `gains` to have unit noise.
+    /// A prefix is too short to resolve frequency, so the weights are flat across the band.
+    pub fn from_prefix(prefix: &PrefixNoise, gains: &[f32], symbols: usize) -> Self {
+        let mut beams: Vec<Beam> = Vec::new();
+        for interferer in &prefix.interferers {
+            let scaled = interferer.direction.iter().zip(gains);
+            let mut steering: Vec<Row> = scaled.map(|(part, gain)| Row::splat(part * gain)).collect();
+            let power_gain = energy(&steering)[0];
+            orthonormalize(&mut steering, &beams);
+            let powers = &interferer.powers[interferer.powers.len() - symbols..];
+            let weights = powers.iter().map(|power| weight_of(Lanes::splat(power * power_gain)));
+            beams.push(Beam {
+                steering,
+                weights: weights.collect(),
+            });
+        }
+        let rest = vec![Lanes::splat(1.0); if beams.is_empty() { 0 } else { symbols }];
+        Self { beams, rest }
+    }
+
+    /// From a grid that holds no device: its principal components, for as long as they stand out from the rest.
+    /// The weights are against the grid's own floor, so noise that is only louder than was thought stays white.
+    pub fn estimate(residual: &Grid) -> Self {
+        let mut rest = Cow::Borrowed(residual);
+        let mut beams: Vec<Beam> = Vec::new();
+        loop {
+            let dimensions = residual.antennas() - beams.len();
+            let per_dimension = |symbol: &[Row]| energy(symbol) * (dimensions as f32).recip();
+            let powers: Vec<Lanes> = rest.symbols().map(per_dimension).collect();
+            let floor = floor_of(&powers, dimensions);
+            let next = (dimensions > 1 && beams.len() < MAX_BEAMS)
+                .then(|| principal_component(&rest, &powers, &beams))
+                .map(|(steering, series)| (steering, series_powers(&series), series))
+                .filter(|(_, own, _)| stands_out(own, floor, |cells| noise_ceiling(dimensions, cells)));
+            if let Some((steering, own, series)) = next {
+                for (symbol, &value) in rest.to_mut().symbols_mut().zip(&series) {
+                    add_scaled(symbol, &(value * -1.0), &steering);
+                }
+                // Powers for now, since the floor is known only once the last beam is out.
+                beams.push(Beam {
+                    steering,
+                    weights: own,
+                });
+                continue;
+            }
+            let is_uneven = stands_out(&powers, floor, |cells| noise_ceiling(1, cells * dimensions));
+            if !floor.is_normal() || (beams.is_empty() && !is_uneven) {
+                return Self::default();
+            }
+            for beam in &mut beams {
+                beam.weights = cell_weights(&beam.weights, floor);
+            }
+            let rest = cell_weights(&powers, floor);
+            return Self { beams, rest };
+        }
+    }
+}
+
+fn series_powers(series: &[Row]) -> Vec<Lanes> {
+    vectorized! { series.iter().map(#[inline(always)] |value| value.power()).collect() }
+}
+
+/// The power of a clear cell, if a quarter of the symbols are clear on half of their subcarriers. Each of `powers`
+/// is a mean over n `dimensions`, so its median lies at (1 − 1/9n)³ of its mean (Wilson and Hilferty).
+fn floor_of(powers: &[Lanes], dimensions: usize) -> f32 {
+    let medians: Vec<f32> = powers.iter().map(|symbol| median(&symbol.0)).collect();
+    lower_quartile(&medians) / (1.0 - 1.0 / (9 * dimensions) as f32).powi(3)
+}
+
+/// Whether the mean of `powers` over all cells, over one symbol or over one subcarrier is more than noise would
+/// give. `ceiling` is that limit for a mean over so many cells, against the `floor`.
+fn stands_out(powers: &[Lanes], floor: f32, ceiling: impl Fn(usize) -> f32) -> bool {
+    let exceeds = |mean: f32, cells: usize| mean > NOISE_MARGIN * floor * ceiling(cells);
+    let symbols = powers.len();
+    let lanes = Lanes::total(powers.iter().copied()) * (symbols as f32).recip();
+    let loudest_symbol = powers.iter().map(|symbol| symbol.mean()).fold(0.0, f32::max);
+    exceeds(lanes.mean(), symbols * CARRIERS)
+        || exceeds(loudest_symbol, CARRIERS)
+        || exceeds(lanes.0.into_iter().fold(0.0, f32::max), symbols)
+}
+
+/// The strongest direction of `grid`, which holds nothing along the `earlier` beams, and the cells as seen from it.
+///
+/// One direction for the whole band is known best. A subcarrier takes its own only where that holds more than
+/// fitting to noise would gain: for a tone from another place, or an interferer with long echoes.
+fn principal_component(grid: &Grid, powers: &[Lanes], earlier: &[Beam]) -> (Vec<Row>, Vec<Row>) {
+    let cells = (0..powers.len()).flat_map(|symbol| (0..CARRIERS).map(move |lane| (symbol, lane)));
+    let power = |&(symbol, lane): &(usize, usize)| powers[symbol][lane];
+    let (symbol, lane) = cells.max_by(|a, b| power(a).total_cmp(&power(b))).unwrap_or_default();
+    let loudest = grid.symbol(symbol).iter().map(|row| Row::splat(row.get(lane)));
+    let (mut steering, mut series) = power_iteration(grid, loudest.collect(), earlier, |row| Row::splat(row.sum()));
+    let (own_steering, own_series) = power_iteration(grid, steering.clone(), earlier, |row| row);
+
+    let dimensions = grid.antennas() - earlier.len();
+    let all = Lanes::total(powers.iter().copied()) * dimensions as f32;
+    let left = (all - energy(&own_series)) * ((dimensions - 1) as f32).recip();
+    let chance = left * (noise_ceiling(dimensions, series.len()) - 1.0);
+    let is_own = (energy(&own_series) - energy(&series)).zip(chance, |gain, chance| f32::from(gain > chance));
+    let is_shared = Lanes::splat(1.0) - is_own;
+    for (shared, &own) in steering.iter_mut().zip(&own_steering).chain(series.iter_mut().zip(&own_series)) {
+        *shared = vectorized! { *shared * is_shared + own * is_own };
+    }
+    (steering, series)
+}
+
+/// a ← Σ y · (aᴴy)*, normalized. `pool` may add up the subcarriers.
+fn power_iteration(
+    grid: &Grid,
+    mut steering: Vec<Row>,
+    earlier: &[Beam],
+    pool: impl Fn(Row) -> Row,
+) -> (Vec<Row>, Vec<Row>) {
+    let seen_from = |steering: &mut [Row]| {
+        orthonormalize(steering, earlier);
+        correlate_each(grid.rows(), &[steering]).remove(0)
+    };
+    for _ in 0..POWER_ITERATIONS {
+        let series = seen_from(&mut steering);
+        steering.fill(Row::ZERO);
+        for (symbol, value) in grid.symbols().zip(&series) {
+            add_scaled(&mut steering, &vectorized! { value.conj() }, symbol);
+        }
+        steering.iter_mut().for_each(|row| *row = pool(*row));
+    }
+    let series = seen_from(&mut steering);
+    (steering, series)
+}
+
+/// Gram–Schmidt, on every subcarrier. Twice, so that what rounding leaves along a beam is not scaled up.
+fn orthonormalize(steering: &mut [Row], earlier: &[Beam]) {
+    for _ in 0..=earlier.len().min(1) {
+        for beam in earlier {
+            let overlap = correlate(steering, &beam.steering);
+            add_scaled(steering, &(overlap * -1.0), &beam.steering);
+        }
+        let energy = energy(steering);
+        scale(steering, &vectorized! { energy.at_least(f32::MIN_POSITIVE).map(f32::sqrt).recip() });
+    }
+}
+
+#[inline(always)]
+fn weight_of(rise: Lanes) -> Lanes {
+    rise.map(|rise| if rise > MIN_CELL_RISE { rise.recip() } else { 1.0 })
+}
+
+/// Each cell's weight, from one draw of its power.
+///
+/// Nearby, the power is taken to be a profile in time times one in frequency: p = F · T/B, with F its mean
+/// along frequency, T along time, and B along both. So a burst stays in its symbols, and a tone on its subcarriers.
+fn cell_weights(powers: &[Lanes], floor: f32) -> Vec<Lanes> {
+    let around = |index: usize, count: usize| {
+        index.saturating_sub(SMOOTHING_CELLS)..count.min(index + SMOOTHING_CELLS + 1)
+    };
+    let shares = Lanes::from_fn(|lane| (around(lane, CARRIERS).len() as f32).recip());
+    vectorized! {
+        let mut along_frequency = Vec::with_capacity(powers.len());
+        for symbol in powers {
+            let mut padded = [0.0; CARRIERS + 2 * SMOOTHING_CELLS];
+            padded[SMOOTHING_CELLS..][..CARRIERS].copy_from_slice(&symbol.0);
+            let shifted = padded.array_windows::<CARRIERS>().map(#[inline(always)] |lanes| Lanes(*lanes));
+            along_frequency.push(Lanes::total(shifted) * shares);
+        }
+        let mut weights = Vec::with_capacity(powers.len());
+        for (symbol, &frequency) in along_frequency.iter().enumerate() {
+            let near = around(symbol, powers.len());
+            let time = Lanes::total(powers[near.clone()].iter().copied());
+            let both = Lanes::total(along_frequency[near.clone()].iter().copied());
+            let separable = frequency * time / both.at_least(f32::MIN_POSITIVE);
+            // In a burst of one symbol that is the cell's own draw, which may be small by chance.
+            let power = separable.max(frequency.min(time * (near.len() as f32).recip()));
+            weights.push(weight_of(power * floor.recip()));
+        }
+        weights
+    }
+}
