@@ -48,6 +48,8 @@ mod units;
 pub use blocks::runtime::{Rounds, Stop};
 pub use capture::CaptureOptions;
 pub use channel::air::{Air, BurstKind};
+pub use channel::interferer::setting::{Interferer, InterfererSource};
+pub use channel::outside::channels::Channels;
 pub use channel::values::Distribution;
 #[doc(hidden)]
 pub use cli::main as run_command_line;

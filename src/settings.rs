@@ -15,7 +15,7 @@ use crate::channel::values::Distribution;
 use crate::choices::Choices;
 use crate::error::check_range;
 use crate::files::config::{self, Config, Layer, READY_CONFIGS};
-use crate::files::{centroids, weights};
+use crate::files::{air_paths, centroids, weights};
 use crate::receiver::choice::{Receiver, Trait};
 use crate::receiver::detect::Detector;
 use crate::receiver::estimate::Estimator;
@@ -316,6 +316,7 @@ impl Settings {
                 .to_string_lossy()
                 .into();
         }
+        air_paths::rebase(&mut layer, config.folder());
         Ok(layer)
     }
 
@@ -500,16 +501,19 @@ impl Settings {
         }))
     }
 
-    /// The name of the air, or of the ready config that has it.
+    /// The name of the air, or of the ready config that has it, and then its channels and interferers.
     pub(crate) fn air_name(&self) -> String {
+        let (air, mut names) = self.air.split_off_outside();
         let has_it = |text: &str| {
             let ready = Config::from_text(Path::new(""), text).parse::<Self>();
-            ready.is_ok_and(|ready| ready.air == self.air)
+            ready.is_ok_and(|ready| ready.air == air)
         };
-        name_of(&self.air).unwrap_or_else(|| {
+        let name = name_of(&air).unwrap_or_else(|| {
             let ready = READY_CONFIGS.iter().find(|(_, text)| has_it(text));
             ready.map_or("custom", |(name, _)| name).into()
-        })
+        });
+        names.insert(0, name);
+        names.join("+")
     }
 
     /// The summary of a simulation before its first round.

@@ -2,6 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::interferer::setting::{Interferer, one_or_many};
+use super::loaded::Loaded;
+use super::outside::channels::Channels;
 use crate::choices::choices;
 use crate::error::check_range;
 use crate::{Error, Result};
@@ -99,6 +102,16 @@ pub struct Air {
     pub burst_period_samples: usize,
     /// What they hold.
     pub burst_kind: BurstKind,
+    /// Channels from outside, in place of the devices' own fading. Each draw takes distinct devices and a
+    /// start time from them, and takes off each device's path loss, mean delay and mean Doppler shift.
+    pub channels: Option<Channels>,
+    /// Whether the devices' powers differ as they do in [`Self::channels`]. The SNR is still that of all together.
+    pub keep_path_loss: bool,
+    /// Other transmitters. Each has a spare device of [`Self::channels`], or else fading of its own.
+    #[serde(deserialize_with = "one_or_many")]
+    pub interferers: Vec<Interferer>,
+    #[serde(skip)]
+    pub(crate) loaded: Loaded,
 }
 
 impl Default for Air {
@@ -142,6 +155,10 @@ impl Default for Air {
             burst_samples: 300,
             burst_period_samples: 3000,
             burst_kind: BurstKind::Noise,
+            channels: None,
+            keep_path_loss: false,
+            interferers: Vec::new(),
+            loaded: Loaded::default(),
         }
     }
 }
@@ -176,6 +193,19 @@ impl Air {
             delay_spread_us: 0.0,
             ..self.clone()
         }
+    }
+
+    /// The air less its outside channels and its interferers, and a word for each of those.
+    pub(crate) fn split_off_outside(&self) -> (Self, Vec<String>) {
+        let channels = self.channels.iter().map(Channels::name);
+        let names = channels.chain(self.interferers.iter().map(Interferer::name));
+        let rest = Self {
+            channels: None,
+            interferers: Vec::new(),
+            loaded: Loaded::default(),
+            ..self.clone()
+        };
+        (rest, names.collect())
     }
 
     pub(crate) fn validate(&self, antennas: usize) -> Result<()> {
@@ -247,7 +277,23 @@ impl Air {
                 self.burst_samples.max(16) as f64..=1e9,
             ),
             ("tones_db's length", self.tones_db.len() as f64, 0.0..=64.0),
+            (
+                "interferers' length",
+                self.interferers.len() as f64,
+                0.0..=64.0,
+            ),
         ];
+        let interferers = self.interferers.iter().flat_map(|interferer| {
+            [
+                ("interferers' level_db", interferer.level_db, DECIBELS),
+                ("interferers' offset_hz", interferer.offset_hz, -1e12..=1e12),
+                (
+                    "interferers' capture_rate",
+                    interferer.capture_rate.unwrap_or(1.0),
+                    1.0..=1e12,
+                ),
+            ]
+        });
         let paths = self.paths.iter().flat_map(|&(delay, share)| {
             [
                 ("paths' delay", delay, 0.0..=100.0),
@@ -258,11 +304,17 @@ impl Air {
             .snr_steps
             .iter()
             .map(|&(_, snr_db)| ("snr_steps' SNR", snr_db, DECIBELS));
-        for (name, value, allowed) in numbers.into_iter().chain(paths).chain(steps).chain(
-            self.tones_db
-                .iter()
-                .map(|&level_db| ("tones_db", level_db, DECIBELS)),
-        ) {
+        for (name, value, allowed) in numbers
+            .into_iter()
+            .chain(interferers)
+            .chain(paths)
+            .chain(steps)
+            .chain(
+                self.tones_db
+                    .iter()
+                    .map(|&level_db| ("tones_db", level_db, DECIBELS)),
+            )
+        {
             check_range(&format!("air.{name}"), value, allowed)?;
         }
         if !(1..=32).contains(&self.paths.len()) {

@@ -54,6 +54,8 @@ impl Clock {
 }
 
 pub struct Paths {
+    /// Per device, against each other. The gains hold them already.
+    pub powers: Vec<f64>,
     /// Per device, on top of each path's own delay.
     pub delays_samples: Vec<f64>,
     /// Per device, in cycles per sample.
@@ -67,12 +69,14 @@ pub struct Paths {
 
 impl Paths {
     pub fn draw(scene: &Scene, round: u32) -> Self {
-        let (air, mut rng) = (
-            &scene.air,
-            Purpose::Paths.rng(scene.seed, scene.draw_of(round), 0),
-        );
+        let rng = Purpose::Paths.rng(scene.seed, scene.draw_of(round), 0);
+        Self::draw_for(scene, scene.senders, rng)
+    }
+
+    pub fn draw_for(scene: &Scene, transmitters: usize, mut rng: Random) -> Self {
+        let air = &scene.air;
         let mut per_device = |limit: f64| {
-            (0..scene.senders)
+            (0..transmitters)
                 .map(|_| within(&mut rng, limit))
                 .collect::<Vec<f64>>()
         };
@@ -84,7 +88,7 @@ impl Paths {
         let residual_cycles = per_device(air.residual_offset_hz / scene.sample_rate_hz);
         let total = powers.iter().sum::<f64>() * (1.0 + air.rician_k);
         let total_share: f64 = air.paths.iter().map(|path| path.1).sum();
-        let mut gains = Array2::zeros((scene.senders * air.paths.len(), scene.antennas));
+        let mut gains = Array2::zeros((transmitters * air.paths.len(), scene.antennas));
         for (index, mut row) in gains.rows_mut().into_iter().enumerate() {
             let (power, path) = (
                 powers[index / air.paths.len()] / total,
@@ -113,6 +117,7 @@ impl Paths {
         let doppler_cycles = (highest_cycles > 0.0)
             .then(|| gains.map(|_| highest_cycles * within(&mut rng, PI).cos()));
         Self {
+            powers,
             delays_samples,
             residual_cycles,
             gains,

@@ -14,6 +14,9 @@ pub enum Purpose {
     Tones,
     Bursts,
     DownlinkFading,
+    Placement,
+    InterfererPaths,
+    InterfererStart,
 }
 
 impl Purpose {

@@ -60,6 +60,11 @@ pub fn check_supported(air: &Air) -> Result<()> {
     if *air == supported_part(air) {
         return Ok(());
     }
+    if air.channels.is_some() || !air.interferers.is_empty() {
+        return Err(Error::setting(
+            "the symbol-level air has no outside channels and no interferers: use mode = \"samples\"",
+        ));
+    }
     Err(Error::setting(
         "the symbol-level air models only fading, multipath, powers, timing, residual offsets and antenna correlation: \
          use mode = \"samples\" for the rest",

@@ -11,7 +11,10 @@ use rand_distr::StandardNormal;
 use super::air::Scene;
 use super::front_end::FrontEnd;
 use super::interference::Interference;
+use super::interferer::emitter::Emitter;
+use super::outside::links::Placement;
 use super::paths::{Clock, Paths, correlated_fading};
+use super::propagation::Propagation;
 use super::purpose::Purpose;
 use super::transmitter::distort;
 use super::truth::Ledger;
@@ -26,8 +29,6 @@ use crate::phy::ofdm::{AMPLITUDE, FFT_SIZE, SYMBOL, phasor, rotate};
 use crate::phy::preamble::{PREAMBLE_SAMPLES, burst_samples};
 use crate::stage::Stage;
 
-/// Samples for which Doppler-shifted gains are held still.
-const DOPPLER_STEP: usize = 16;
 /// How far past a burst's ends delays and interpolation can carry it.
 const TAIL_SAMPLES: f64 = 256.0;
 
@@ -46,12 +47,16 @@ pub struct UplinkAir {
 struct RoundInAir {
     slot: Slot,
     next_sample: i64,
-    paths: Paths,
+    /// Each device's timing error in samples, and its residual offset in cycles per sample.
+    delays_samples: Vec<f64>,
+    residual_cycles: Vec<f64>,
+    propagation: Propagation,
     /// By device.
     senders: Vec<Option<(Clock, Transmission)>>,
     /// When the interferer is on, and its gain at each antenna.
     interference: Option<(Range<i64>, Vec<Complex32>)>,
     room: Interference,
+    emitters: Vec<Emitter>,
     noise_rng: Random,
 }
 
@@ -137,13 +142,28 @@ impl Stage for UplinkAir {
             );
         }
         self.ledger.enter(&slot.header, &contributions)?;
+        let paths = Paths::draw(scene, round);
+        let placement = Placement::draw(
+            scene,
+            round,
+            (slot.end_sample() - slot.start_sample) as usize,
+        )?;
         self.round = Some(RoundInAir {
             slot,
             next_sample: slot.start_sample,
-            paths: Paths::draw(scene, round),
+            delays_samples: paths.delays_samples.clone(),
+            residual_cycles: paths.residual_cycles.clone(),
+            propagation: match &placement {
+                Some(placement) => Propagation::outside(
+                    scene,
+                    placement.of_devices(&paths.powers, scene.air.keep_path_loss),
+                ),
+                None => Propagation::drawn(scene, paths),
+            },
             senders,
             interference: self.interference(&slot, &mut rng),
             room: Interference::draw(scene, round, slot.end_sample() - slot.start_sample),
+            emitters: Emitter::all(scene, round, placement.as_ref()),
             noise_rng: Purpose::Noise.rng(scene.seed, round, 0),
         });
         Ok(())
@@ -179,12 +199,14 @@ impl Stage for UplinkAir {
 impl RoundInAir {
     /// The next `count` samples of every antenna, without noise.
     fn superpose(&self, scene: &Scene, count: usize) -> Vec<Complex32> {
-        let (paths, elapsed) = (
-            &self.paths,
-            (self.next_sample - self.slot.start_sample) as f64,
-        );
-        let (mut arriving, mut is_silent) = (Array2::zeros((paths.gains.nrows(), count)), true);
+        let elapsed = (self.next_sample - self.slot.start_sample) as f64;
+        let mut arriving = Array2::zeros((self.propagation.taps(), count));
+        let mut is_silent = true;
+        let mut next_row = 0;
         for (device, sender) in self.senders.iter().enumerate() {
+            let tap_delays = &self.propagation.tap_delays[device];
+            let rows = next_row..next_row + tap_delays.len();
+            next_row = rows.end;
             let Some((
                 clock,
                 Transmission {
@@ -195,16 +217,15 @@ impl RoundInAir {
             else {
                 continue;
             };
-            let position = clock
-                .device_time(self.next_sample as f64 - paths.delays_samples[device])
+            let position = clock.device_time(self.next_sample as f64 - self.delays_samples[device])
                 - *start_sample as f64;
             if position + count as f64 + TAIL_SAMPLES < 0.0
                 || position - TAIL_SAMPLES > samples.len() as f64
             {
                 continue;
             }
-            let offset_cycles = clock.offset_cycles + paths.residual_cycles[device];
-            for (path, &(delay_samples, _)) in scene.air.paths.iter().enumerate() {
+            let offset_cycles = clock.offset_cycles + self.residual_cycles[device];
+            for (row, &delay_samples) in rows.zip(tap_delays) {
                 let mut delayed =
                     interpolate(samples, position - delay_samples, clock.ratio(), count);
                 rotate(
@@ -213,34 +234,14 @@ impl RoundInAir {
                     offset_cycles * (elapsed - delay_samples),
                     offset_cycles,
                 );
-                arriving
-                    .row_mut(device * scene.air.paths.len() + path)
-                    .assign(&aview1(&delayed));
+                arriving.row_mut(row).assign(&aview1(&delayed));
             }
             is_silent = false;
         }
-        let mut received = Array2::zeros((count, scene.antennas));
-        let step = if paths.doppler_cycles.is_some() {
-            DOPPLER_STEP
-        } else {
-            count
-        };
-        for from in (0..count).step_by(step).filter(|_| !is_silent) {
-            let mut gains = ndarray::CowArray::from(paths.gains.view());
-            if let Some(doppler_cycles) = &paths.doppler_cycles {
-                gains.zip_mut_with(doppler_cycles, |gain, cycles| {
-                    *gain *= phasor(cycles * (elapsed + from as f64))
-                });
-            }
-            let times = ndarray::s![from..count.min(from + step), ..];
-            ndarray::linalg::general_mat_mul(
-                Complex32::ONE,
-                &arriving.t().slice(times),
-                &gains,
-                Complex32::ZERO,
-                &mut received.slice_mut(times),
-            );
+        if is_silent {
+            return vec![Complex32::ZERO; count * scene.antennas];
         }
+        let received = self.propagation.receive(&arriving, elapsed);
         received.into_raw_vec_and_offset().0
     }
 
@@ -249,8 +250,11 @@ impl RoundInAir {
         samples
             .iter_mut()
             .for_each(|sample| *sample += complex_normal(&mut self.noise_rng) * noise);
-        self.room
-            .add_to(samples, self.next_sample - self.slot.start_sample);
+        let elapsed = self.next_sample - self.slot.start_sample;
+        self.room.add_to(samples, elapsed);
+        for emitter in &self.emitters {
+            emitter.add_to(samples, scene.antennas, self.next_sample, elapsed);
+        }
         let Some((times, gains)) = &self.interference else {
             return;
         };

@@ -1,6 +1,6 @@
 //! The flags that several commands share, and how they are laid over a config.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use clap::builder::PossibleValue;
 use clap::{Args, ValueEnum};
@@ -9,14 +9,15 @@ use serde::Serialize;
 use crate::channel::air_name::AirName;
 use crate::choices::Choices;
 use crate::files::config::{self, Layer, layer_of};
+pub use crate::files::output::refuse_same_file;
 use crate::files::values::{Columns, EmptyRows, Header, ValueOptions};
 use crate::request::Request;
 use crate::scheme::row_order::RowOrder;
 use crate::settings::length_or_auto;
 use crate::units::parse_hertz;
 use crate::{
-    CaptureOptions, Codewords, Distribution, Error, Estimator, Levels, Overwrite, Range, Receiver,
-    Result, Settings,
+    CaptureOptions, Codewords, Distribution, Error, Estimator, Interferer, Levels, Overwrite,
+    Range, Receiver, Result, Settings,
 };
 
 macro_rules! offer_as_values {
@@ -141,23 +142,6 @@ pub fn overwrite(force: bool) -> Overwrite {
     }
 }
 
-/// Not even `--force` may replace a file that the command reads.
-pub fn refuse_same_file(output: &Path, inputs: &[PathBuf]) -> Result<()> {
-    match output.canonicalize() {
-        Ok(target)
-            if inputs
-                .iter()
-                .any(|input| input.canonicalize().is_ok_and(|input| input == target)) =>
-        {
-            Err(Error::setting(format!(
-                "{} is both an input and the output: choose another name",
-                output.display()
-            )))
-        }
-        _ => Ok(()),
-    }
-}
-
 /// NaN would reach the settings as "not set".
 pub fn finite(text: &str) -> Result<f64> {
     text.parse()
@@ -204,6 +188,14 @@ pub struct Scenery {
     /// Replaces the whole air [default: impaired; ideal once --antennas or --config is given]
     #[arg(long)]
     air: Option<AirName>,
+    /// Channels in Sionna's layout, in place of the air's own fading: the arrays a, tau and sampling_frequency
+    #[arg(long, value_name = "FILE.npz")]
+    #[serde(skip)]
+    channels: Option<PathBuf>,
+    /// A capture, or fsk, hopping or on-off; its level against the signal while it is on [default: 0]; and its offset. May be repeated
+    #[arg(long = "interferer", value_name = "SOURCE[,DB[,HZ]]")]
+    #[serde(skip)]
+    interferers: Vec<Interferer>,
     /// How many of the devices send [default: all]
     #[arg(long, value_name = "N")]
     senders: Option<usize>,
@@ -220,9 +212,18 @@ impl Scenery {
         reception: &Reception,
         devices: Option<usize>,
     ) -> Result<Settings> {
-        common
-            .request([layer_of(self), layer_of(reception)])?
-            .simulated(devices)
+        let mut request = common.request([layer_of(self), layer_of(reception)])?;
+        // These go over --air, which replaces all that lies below it, and under --set.
+        if let Some(path) = &self.channels {
+            let channels = config::nested("air.channels", path.to_string_lossy().into());
+            request.assignments.insert(0, channels);
+        }
+        if !self.interferers.is_empty() {
+            let interferers =
+                config::nested("air.interferers", serde_json::json!(self.interferers));
+            request.assignments.insert(0, interferers);
+        }
+        request.simulated(devices)
     }
 }
 

@@ -9,6 +9,7 @@ use super::flags::{Common, Reception, Scenery, finite, refuse_same_file};
 use crate::channel::symbol_level;
 use crate::error::check_range;
 use crate::files::output;
+use crate::graph::air_loader::AirLoader;
 use crate::graph::burst_planner::{self, BurstPlan};
 use crate::graph::planner::{SERVER_EFFORT, SERVER_SEED};
 use crate::study::burst_plan::{self, Burst};
@@ -57,6 +58,7 @@ pub fn run(
     let mut settings = scenery.settings(&common, &reception, None)?.checked()?;
     check_range("c0", c0, 0.0..=1e12)?;
     check_range("rounds", rounds, 0..=1 << 20)?;
+    AirLoader::default().load(&mut settings)?;
     for path in output.iter().chain(&plot) {
         refuse_same_file(
             path,
@@ -64,6 +66,7 @@ pub fn run(
                 .config
                 .iter()
                 .chain(&settings.centroids)
+                .chain(&settings.air.loaded.files)
                 .cloned()
                 .collect::<Vec<_>>(),
         )?;
@@ -93,7 +96,7 @@ pub fn run(
     settings.air = symbol_level::supported_part(&given.air);
     if settings.air != given.air && rounds > 0 {
         tracing::warn!(
-            "the plan leaves out the flaws that exist only between samples: check it with `aircomp simulate`"
+            "the plan leaves out outside channels, interferers and the flaws that exist only between samples: check it with `aircomp simulate`"
         );
     }
     let format = if is_whole {

@@ -7,6 +7,7 @@ use super::flags::{Common, Reception, Scenery, ValueFlags, refuse_same_file};
 use super::report::Report;
 use crate::capture::Writer;
 use crate::files::values;
+use crate::graph::air_loader::AirLoader;
 use crate::graph::simulate::DEFAULT_ROUNDS;
 use crate::{Result, Settings, Simulation};
 
@@ -17,6 +18,7 @@ use crate::{Result, Settings, Simulation};
   aircomp simulate
   aircomp simulate --config paper
   aircomp simulate --values a.csv b.csv c.csv --range -20,50 --web
+  aircomp simulate --channels city.npz --interferer wifi.sigmf-meta,12 --interferer fsk
   aircomp simulate --antennas 4 --devices 5 --air impaired --record bench.sigmf-meta")]
 pub struct Arguments {
     /// A file for each device, with a row for each round [default: drawn from --distribution]
@@ -56,7 +58,9 @@ pub fn run(
     let mut settings = scenery.settings(&common, &reception, devices)?;
     settings.rounds = rounds.or(settings.rounds);
     let title = format!("aircomp simulate: {}", describe(&settings));
-    let mut reporter = report.prepare(title, &common, &mut settings, &values)?;
+    AirLoader::default().load(&mut settings)?;
+    let inputs = [&values[..], &settings.air.loaded.files].concat();
+    let mut reporter = report.prepare(title, &common, &mut settings, &inputs)?;
     let mut simulation = if values.is_empty() {
         Simulation::new(settings)
     } else {

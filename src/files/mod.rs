@@ -1,6 +1,8 @@
 //! Every file that is not a recording: values, configs, weights, centroids and results.
 
+pub mod air_paths;
 pub mod centroids;
+pub mod channels;
 pub mod config;
 pub mod foreign;
 pub mod npy;

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use crate::error::InFile;
 use crate::{Error, Result};
@@ -35,6 +35,23 @@ impl Overwrite {
             ));
         }
         Ok(())
+    }
+}
+
+/// Not even `--force` may replace a file that the command reads.
+pub fn refuse_same_file(output: &Path, inputs: &[PathBuf]) -> Result<()> {
+    match output.canonicalize() {
+        Ok(target)
+            if inputs
+                .iter()
+                .any(|input| input.canonicalize().is_ok_and(|input| input == target)) =>
+        {
+            Err(Error::setting(format!(
+                "{} is both an input and the output: choose another name",
+                output.display()
+            )))
+        }
+        _ => Ok(()),
     }
 }
 

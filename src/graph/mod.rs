@@ -1,5 +1,6 @@
 //! Wiring: one receive chain and one device chain, whatever feeds them.
 
+pub mod air_loader;
 mod arrange;
 #[cfg(feature = "soapy")]
 mod beacon_sink;

@@ -2,7 +2,7 @@
 
 use crate::capture::Writer;
 use crate::capture::metadata::Global;
-use crate::files::output::Overwrite;
+use crate::files::output::{Overwrite, refuse_same_file};
 use crate::{Result, Settings};
 
 /// Where a server is to record what it receives.
@@ -18,6 +18,13 @@ impl Recording {
         Writer::paths(&self.path)
             .iter()
             .try_for_each(|path| self.overwrite.check(path))
+    }
+
+    /// Refuses to replace a file that the air was read from.
+    pub fn check_apart_from(&self, inputs: &[std::path::PathBuf]) -> Result<()> {
+        Writer::paths(&self.path)
+            .iter()
+            .try_for_each(|path| refuse_same_file(path, inputs))
     }
 
     /// Stores with the samples all that a replay needs in order to give the same results.

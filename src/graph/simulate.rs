@@ -5,6 +5,7 @@ use std::sync::{Arc, mpsc};
 
 use futuresdr::prelude::{Flowgraph, connect};
 
+use super::air_loader::AirLoader;
 use super::conditions::Sighting;
 use super::device::{DeviceGroup, check_rows, default_values, warn_of_clamping};
 use super::receive::add_receive_chain;
@@ -13,6 +14,7 @@ use super::schedule::FormatChooser;
 use super::tap::Tap;
 use crate::blocks::runtime::{Rounds, Running, Stop};
 use crate::blocks::{Broadcast, Gather, Source, StageBlock};
+use crate::channel::outside::links;
 use crate::channel::truth::Ledger;
 use crate::channel::uplink::UplinkAir;
 use crate::channel::values::Values;
@@ -128,6 +130,7 @@ impl Simulation {
         cues: impl Iterator<Item = ()> + Send + 'static,
     ) -> Result<Rounds> {
         let mut settings = self.settings.checked()?;
+        AirLoader::default().load(&mut settings)?;
         let seed = settings.fix_seed();
         let (scene, values) = (
             settings.scene(seed),
@@ -139,7 +142,11 @@ impl Simulation {
                 "so many devices with so large a dimension do not fit in memory: spread the values over more rounds",
             ));
         }
-        self.recording.iter().try_for_each(Recording::check)?;
+        check_channels_fit(&settings)?;
+        if let Some(recording) = &self.recording {
+            recording.check_apart_from(&settings.air.loaded.files)?;
+            recording.check()?;
+        }
         let chooser = FormatChooser::new(&settings, scene.antennas)?;
         let description = format!(
             "Simulated by aircomp with seed {seed}: {} devices at {} dB. No radio was involved.",
@@ -215,6 +222,19 @@ impl Simulation {
             },
         ))
     }
+}
+
+/// Refuses outside channels that cannot carry the first round, before any work is done.
+pub fn check_channels_fit(settings: &Settings) -> Result<()> {
+    let first = Slot {
+        header: Header {
+            round: 0,
+            format: settings.link().format()?,
+            turnaround_samples: SHORTEST_TURNAROUND,
+        },
+        start_sample: 0,
+    };
+    links::check_fit(&settings.scene(0), first.end_sample() as usize)
 }
 
 /// Rounds back to back.

@@ -4,6 +4,7 @@ use serde::Serialize;
 
 use super::air_time::{one_at_a_time_s, over_the_air_s};
 use super::plot::{Chart, Scale, Style, Trace};
+use crate::files::air_paths;
 use crate::files::config::{self, Layer, layer_of};
 use crate::graph::burst_planner::{BurstPlan, Trial, with_burst};
 use crate::graph::planner::CANDIDATES;
@@ -123,6 +124,7 @@ pub fn config(settings: &Settings, format: &Format) -> Result<String> {
         "air".into(),
         config::unlike(layer_of(&settings.air), &layer_of(&Air::default())).into(),
     );
+    air_paths::rebase(&mut layer, &std::env::current_dir().unwrap_or_default());
     let text = toml::to_string(&layer).map_err(|cause| {
         Error::failure(format!("the plan could not be written as TOML: {cause}"))
     })?;

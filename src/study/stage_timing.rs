@@ -9,6 +9,7 @@ use crate::channel::downlink::Downlink;
 use crate::channel::truth::Ledger;
 use crate::channel::uplink::UplinkAir;
 use crate::dsp::arrays::complex_array;
+use crate::graph::air_loader::AirLoader;
 use crate::graph::device::{default_values, simulated_device};
 use crate::phy::beacon::{BeaconModulator, BeaconSync, SHORTEST_TURNAROUND, Slot};
 use crate::phy::demodulator::Demodulator;
@@ -49,7 +50,9 @@ fn elapsed<T>(work: impl FnOnce() -> T) -> Duration {
 
 /// It serves the benchmarks, and is no part of the library's interface.
 pub fn time_stages(settings: &Settings, visit: Visitor) -> Result<()> {
-    let (settings, seed) = (settings.clone().checked()?, 1);
+    let mut settings = settings.clone().checked()?;
+    AirLoader::default().load(&mut settings)?;
+    let seed = 1;
     let (scene, values) = (settings.scene(seed), default_values(&settings, seed));
     let header = Header {
         round: 0,

@@ -4,6 +4,7 @@ mod accuracy;
 mod air_time;
 mod capture_damage;
 mod capture_forms;
+mod channels_and_interferers;
 mod crowds;
 mod error_bars;
 mod functions;

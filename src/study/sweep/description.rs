@@ -10,7 +10,10 @@ use crate::channel::air::DECIBELS;
 use crate::channel::symbol_level;
 use crate::choices::choices;
 use crate::error::check_range;
+use crate::files::air_paths;
 use crate::files::config::{self, Config, Layer, READY_SWEEPS};
+use crate::graph::air_loader::AirLoader;
+use crate::graph::simulate::check_channels_fit;
 use crate::scheme::centroids::Centroids;
 use crate::{Error, Levels, Result, Settings};
 
@@ -146,6 +149,12 @@ impl Sweep {
 impl Description {
     fn points(&self, file: &Config, trials: Option<u32>) -> Result<Vec<Point>> {
         let (mut points, mut trained) = (Vec::new(), Vec::new());
+        let mut loader = AirLoader::default();
+        let lay_over = |lower: &mut Layer, upper: Layer| {
+            let mut upper = config::in_lower_case(upper);
+            air_paths::rebase(&mut upper, file.folder());
+            Settings::lay_over(lower, upper);
+        };
         let only = [Series::default()];
         for series in if self.series.is_empty() {
             &only[..]
@@ -166,17 +175,20 @@ impl Description {
             }
             [&self.settings, &series.settings]
                 .into_iter()
-                .for_each(|layer| Settings::lay_over(&mut base, layer.clone()));
+                .for_each(|layer| lay_over(&mut base, layer.clone()));
             for place in places(series.axes.as_ref().unwrap_or(&self.axes))? {
                 let mut layer = base.clone();
                 for (key, value) in &place {
-                    Settings::lay_over(&mut layer, config::nested(key, value.clone()));
+                    lay_over(&mut layer, config::nested(key, value.clone()));
                 }
                 let extras: Extras = config::from_layer(layer.clone())?;
                 layer.retain(|key, _| {
                     !["link", "estimation_error_db", "simplex"].contains(&key.as_str())
                 });
-                let settings = self.prepare(config::from_layer(layer)?, &extras, &mut trained)?;
+                let mut settings =
+                    self.prepare(config::from_layer(layer)?, &extras, &mut trained)?;
+                loader.load(&mut settings)?;
+                check_channels_fit(&settings)?;
                 points.push(Point {
                     series: series.label.clone(),
                     place,
@@ -204,6 +216,11 @@ impl Description {
         )?;
         if self.mode == Mode::Symbols {
             symbol_level::check_supported(&settings.air)?;
+        }
+        if self.measure == Measure::Hardening && settings.air.channels.is_some() {
+            return Err(Error::setting(
+                "hardening is measured on the air's own fading: drop air.channels",
+            ));
         }
         if (self.mode == Mode::Symbols && settings.levels == Some(Levels::Auto))
             || (self.mode == Mode::Samples && extras.link != Link::Air)

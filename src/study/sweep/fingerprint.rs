@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::description::{Description, Point};
 use crate::dsp::random::stable_hash;
 use crate::files::config::{Layer, layer_of, unlike};
-use crate::{Air, Settings};
+use crate::{Air, InterfererSource, Settings};
 
 /// Only what differs from the defaults enters, so that a setting which a later release adds changes nothing.
 pub fn current(description: &Description, points: &[Point]) -> u64 {
@@ -45,6 +45,16 @@ fn changes(settings: &Settings) -> Layer {
         unlike(layer_of(settings), &layer_of(&Settings::default())),
         unlike(layer_of(&settings.air), &layer_of(&Air::default())),
     );
+    // What the files hold decides the results, and where they lie does not.
+    let loaded = &settings.air.loaded;
+    if let Some(channels) = &loaded.channels {
+        air.insert("channels".into(), channels.digest.into());
+    }
+    for (index, waveform) in loaded.waveforms.iter().enumerate() {
+        if let InterfererSource::Capture(_) = settings.air.interferers[index].source {
+            air["interferers"][index]["source"] = waveform.digest.into();
+        }
+    }
     air.sort_keys();
     layer.insert("air".into(), Value::Object(air));
     layer.sort_keys();

@@ -39,6 +39,12 @@ pub fn write(
 ) -> Result<[PathBuf; 2]> {
     let rows: Vec<Row> = sweep.points.iter().zip(totals).collect();
     let paths = ["csv", "svg"].map(|ending| folder.join(format!("{}.{ending}", sweep.name)));
+    for point in &sweep.points {
+        let inputs = &point.settings.air.loaded.files;
+        paths
+            .iter()
+            .try_for_each(|path| output::refuse_same_file(path, inputs))?;
+    }
     let plot = match sweep.description.plot {
         Plot::Map => heat_map(sweep, &rows).to_svg(),
         Plot::AirTime => Chart::stacked_svg(&[chart(sweep, &rows), air_time_chart(&rows)], 340),
