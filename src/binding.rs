@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use ndarray::Array2;
+use num_complex::Complex32;
 use serde_json::Value;
 
 use crate::files::centroids;
@@ -15,7 +16,10 @@ use crate::request::Request;
 use crate::scheme::centroids::Centroids;
 use crate::stages::{Codebook, Detector, Observation};
 use crate::study::air_time;
-use crate::{Error, Function, Overwrite, Replay, Result, Round, Rounds, Settings, Stop, Summary};
+use crate::{
+    Channels, Error, Function, InterfererSource, Overwrite, Replay, Result, Round, Rounds,
+    Settings, Stop, Summary,
+};
 
 /// A user's function in place of the detector.
 pub type Detect = Arc<dyn Fn(&Observation) -> Result<Array2<f32>> + Send + Sync>;
@@ -51,6 +55,10 @@ pub struct Call {
     pub stages: bool,
     /// In place of a file of centroids.
     pub centroids: Option<Vec<Vec<f64>>>,
+    /// In place of a file of channels.
+    pub channels: Option<Channels>,
+    /// In place of the sources of the air's interferers, by their places in its list.
+    pub interferer_samples: Vec<Option<Arc<[Complex32]>>>,
     /// In place of the receiver.
     pub detector: Option<Detect>,
     /// Where to record the samples.
@@ -82,6 +90,19 @@ impl Call {
         if let Some(points) = self.centroids.clone() {
             (settings.centroids, settings.held_centroids) =
                 (None, Some(Arc::new(Centroids::new(points)?)));
+        }
+        if let Some(channels) = &self.channels {
+            settings.air.channels = Some(channels.clone());
+        }
+        for (interferer, samples) in settings
+            .air
+            .interferers
+            .iter_mut()
+            .zip(&self.interferer_samples)
+        {
+            if let Some(samples) = samples {
+                interferer.source = InterfererSource::Samples(samples.clone());
+            }
         }
         if let Some(detect) = self.detector.clone() {
             settings.use_detector("python", move || Called(detect.clone()));

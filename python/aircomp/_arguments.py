@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -46,6 +46,71 @@ def _giving_counts(detector: Detector) -> Callable[..., NDArray[np.float32]]:
     return detect
 
 
+def _take_air_key(keys: dict[str, Any], name: str) -> Any:
+    """Removes a key of the air from wherever it was given: as a keyword, with a dot, or in the dict `air`."""
+    given = [keys.pop(name, None), keys.pop(f"air.{name}", None)]
+    if isinstance(keys.get("air"), Mapping):
+        keys["air"] = dict(keys["air"])
+        given.append(keys["air"].pop(name, None))
+    return next((value for value in given if value is not None), None)
+
+
+def _take_channels(keys: dict[str, Any]) -> tuple[NDArray[np.complex64], NDArray[np.float64], float | None] | None:
+    """The arrays, if the channels are arrays. A file's name stays among the keys."""
+    channels = _take_air_key(keys, "channels")
+    rate_hz = keys.pop("sampling_frequency", None)
+    if channels is None or isinstance(channels, str | os.PathLike):
+        if rate_hz is not None:
+            raise SettingError("sampling_frequency goes with channels=(a, tau); a file holds its own")
+        if channels is not None:
+            keys["air.channels"] = channels
+        return None
+    if isinstance(channels, Mapping):
+        channels = [channels.get(name) for name in ("a", "tau", "sampling_frequency")]
+    if not isinstance(channels, tuple | list) or len(channels) not in (2, 3):
+        raise SettingError("channels must be a file, (a, tau) or (a, tau, sampling_frequency)")
+    if rate_hz is None and len(channels) == 3:
+        rate_hz = channels[2]
+    a = _array(channels[0])
+    tau = _array(channels[1])
+    if a.dtype.kind not in "iufc" or tau.dtype.kind not in "iuf":
+        raise SettingError(f"channels: a must be complex and tau real, but they are {a.dtype} and {tau.dtype}")
+    if rate_hz is not None:
+        rate = _array(rate_hz)
+        if rate.size != 1 or rate.dtype.kind not in "iuf":
+            raise SettingError("sampling_frequency must be one number: the time steps in a second")
+        rate_hz = float(rate.item())
+    return np.asarray(a, dtype=np.complex64), np.asarray(tau, dtype=np.float64), rate_hz
+
+
+def _take_interferers(keys: dict[str, Any]) -> list[NDArray[np.complex64] | None]:
+    """Each interferer's samples, if its source is an array. All else about them stays among the keys."""
+    given = _take_air_key(keys, "interferers")
+    if given is None:
+        return []
+    is_one = not isinstance(given, list | tuple) or any(isinstance(part, int | float | np.number) for part in given)
+    described: list[str | dict[str, Any]] = []
+    arrays: list[NDArray[np.complex64] | None] = []
+    for interferer in [given] if is_one else given:
+        own = interferer if isinstance(interferer, str) else _interferer_table(interferer)
+        arrays.append(None)
+        if isinstance(own, dict) and not isinstance(own.get("source", ""), str | os.PathLike):
+            arrays[-1] = samples(own["source"])[:, :1].flatten()
+            own["source"] = "samples"
+        described.append(own)
+    keys["air.interferers"] = described
+    return arrays
+
+
+def _interferer_table(interferer: Any) -> dict[str, Any]:
+    if isinstance(interferer, Mapping):
+        return {key: value for key, value in interferer.items() if value is not None}
+    parts = interferer if isinstance(interferer, list | tuple) else [interferer]
+    if len(parts) > 3:
+        raise SettingError("an interferer is (source, level_db, offset_hz) or a dict, and its samples are an array")
+    return dict(zip(("source", "level_db", "offset_hz"), parts, strict=False))
+
+
 def call(settings: dict[str, Any]) -> _native.Call:
     keys = {key: value for key, value in settings.items() if value is not None}
     detector, functions = keys.pop("detector", None), keys.pop("functions", [])
@@ -55,6 +120,8 @@ def call(settings: dict[str, Any]) -> _native.Call:
         "functions": functions.split(",") if isinstance(functions, str) else list(functions),
         "stages": bool(keys.pop("stages", False)),
         "centroids": [own.tolist() for own in rows(keys.pop("centroids"), "Q × width")] if has_points else None,
+        "channels": _take_channels(keys),
+        "interferer_samples": _take_interferers(keys),
         "detector": None if detector is None else _giving_counts(detector),
         "record": keys.pop("record", None),
         "force": bool(keys.pop("force", False)),

@@ -17,6 +17,8 @@ def simulate(values: Iterable[Iterable[ArrayLike | None]] | None = None, **setti
 
     `values` is rounds × devices × W, or None for random ones. A row that is None or all masked sits its round out.
     Beside the config's keys, `settings` may have `config`, `functions`, `stages`, `detector`, `record` and `force`.
+    `channels` is an .npz file, or Sionna's `(a, tau)` with `sampling_frequency`. `interferers` is a list of
+    `(source, level_db)`, where a source is "fsk", "hopping", "on-off", a capture's path or a complex array.
     """
     tables = None
     if values is not None:

@@ -4,9 +4,10 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use aircomp::binding::{self, Detect};
-use aircomp::{CaptureOptions, Replay};
+use aircomp::{CaptureOptions, Channels, Replay};
 use numpy::{
-    Complex32, IntoPyArray, PyArray1, PyArray2, PyReadonlyArray1, PyReadonlyArray2, ToPyArray,
+    Complex32, IntoPyArray, PyArray1, PyArray2, PyReadonlyArray1, PyReadonlyArray2,
+    PyReadonlyArrayDyn, ToPyArray,
 };
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -27,15 +28,24 @@ pub struct Call {
     pub raised: Raised,
 }
 
+/// Sionna's `a` and `tau`, and the rate of the time steps.
+type ChannelArrays<'py> = (
+    PyReadonlyArrayDyn<'py, Complex32>,
+    PyReadonlyArrayDyn<'py, f64>,
+    Option<f64>,
+);
+
 #[derive(FromPyObject)]
 #[pyo3(from_item_all)]
-struct Asked {
+struct Asked<'py> {
     config: Option<PathBuf>,
     /// JSON pairs of a key and its value.
     keys: String,
     functions: Vec<String>,
     stages: bool,
     centroids: Option<Vec<Vec<f64>>>,
+    channels: Option<ChannelArrays<'py>>,
+    interferer_samples: Vec<Option<PyReadonlyArray1<'py, Complex32>>>,
     detector: Option<Py<PyAny>>,
     record: Option<PathBuf>,
     force: bool,
@@ -113,7 +123,17 @@ impl Call {
 #[pymethods]
 impl Call {
     #[new]
-    fn new(asked: Asked) -> PyResult<Self> {
+    fn new(py: Python<'_>, asked: Asked<'_>) -> PyResult<Self> {
+        let channels = asked
+            .channels
+            .map(|(a, tau, rate_hz)| Channels::from_arrays(a.as_array(), tau.as_array(), rate_hz))
+            .transpose()
+            .map_err(|error| convert::exception(py, &error))?;
+        let interferer_samples = asked
+            .interferer_samples
+            .into_iter()
+            .map(|samples| Some(samples?.as_array().iter().copied().collect()))
+            .collect();
         let raised = Raised::default();
         let call = binding::Call {
             config: asked.config,
@@ -122,6 +142,8 @@ impl Call {
             functions: asked.functions,
             stages: asked.stages,
             centroids: asked.centroids,
+            channels,
+            interferer_samples,
             detector: asked
                 .detector
                 .map(|function| detector(function, raised.clone())),
