@@ -1,8 +1,8 @@
 //! Symbols by antennas by subcarriers.
 
 use super::kernels::{add_scaled, energy};
-use super::simd::vectorized;
 use super::lanes::Row;
+use super::simd::vectorized;
 
 /// OFDM symbols as an array received them: the paper's Y, once per subcarrier.
 #[derive(Debug, Clone, PartialEq)]

@@ -7,6 +7,7 @@ use std::ops::Range;
 use bytemuck::{cast_slice, cast_slice_mut};
 use num_complex::Complex32;
 
+use super::hermitian::POWER_ITERATIONS;
 use super::simd::vectorized;
 
 /// The I and Q of eight antennas, which are worked on together. Any that are left go one by one.
@@ -96,6 +97,67 @@ fn add_to_tile<const PARTS: usize>(
             parts[index] += straight[index] * re + turned[index] * im;
         }
     }
+}
+
+/// `series[t] = Σ samples[t, m] · direction[m]*`.
+fn seen_from(samples: &[Complex32], direction: &[Complex32]) -> Vec<Complex32> {
+    // Re(a · b*) is the dot product of their parts, and Im(a · b*) that with i · b.
+    let turned: Vec<Complex32> = direction.iter().map(|gain| gain * Complex32::I).collect();
+    let mut series = Vec::with_capacity(samples.len() / direction.len());
+    vectorized! {
+        for instant in samples.chunks_exact(direction.len()) {
+            series.push(Complex32::new(dot(instant, direction), dot(instant, &turned)));
+        }
+    }
+    series
+}
+
+#[inline(always)]
+fn dot(a: &[Complex32], b: &[Complex32]) -> f32 {
+    let (a_tiles, a_rest) = cast_slice::<_, f32>(a).as_chunks::<8>();
+    let (b_tiles, b_rest) = cast_slice::<_, f32>(b).as_chunks::<8>();
+    let mut sums = [0.0; 8];
+    for (a, b) in a_tiles.iter().zip(b_tiles) {
+        for index in 0..8 {
+            sums[index] += a[index] * b[index];
+        }
+    }
+    let rest: f32 = a_rest.iter().zip(b_rest).map(|(a, b)| a * b).sum();
+    let [a, b, c, d, e, f, g, h] = sums;
+    ((a + e) + (c + g)) + ((b + f) + (d + h)) + rest
+}
+
+/// The unit direction that holds most of the power, by power iteration from the loudest instant.
+pub fn principal_direction(samples: &[Complex32], antennas: usize) -> Vec<Complex32> {
+    // In double precision, since the samples may be of any scale.
+    let power = |instant: &[Complex32]| -> f64 {
+        let parts = cast_slice::<_, f32>(instant).iter();
+        parts.map(|&part| f64::from(part).powi(2)).sum()
+    };
+    let normalized = |direction: &[Complex32]| {
+        let norm = (power(direction).sqrt() as f32).max(f32::MIN_POSITIVE);
+        Vec::from_iter(direction.iter().map(|gain| gain / norm))
+    };
+    let instants = samples
+        .chunks_exact(antennas)
+        .map(|instant| (dot(instant, instant), instant));
+    let loudest = instants.max_by(|a, b| a.0.total_cmp(&b.0));
+    let mut direction = normalized(loudest.map_or(&[], |(_, instant)| instant));
+    for _ in 0..POWER_ITERATIONS {
+        let mut series = seen_from(samples, &direction);
+        series.iter_mut().for_each(|value| *value = value.conj());
+        sum_over_time(samples, &series, &mut direction);
+        direction = normalized(&direction);
+    }
+    direction
+}
+
+/// Takes the unit `direction` out of `samples`, and gives what lay along it.
+pub fn project_out(samples: &mut [Complex32], direction: &[Complex32]) -> Vec<Complex32> {
+    let series = seen_from(samples, direction);
+    let removal: Vec<Complex32> = direction.iter().map(|gain| -gain).collect();
+    add_source(samples, &series, &removal);
+    series
 }
 
 /// `(samples[t, m] − offsets[m]) · scale`.

@@ -315,10 +315,22 @@ impl WithSimd for AddCombination<'_> {
         const TILE: usize = 5;
         let (tiles, rest) = self.target.as_chunks_mut::<TILE>();
         for (tile, target) in tiles.iter_mut().enumerate() {
-            add_combination_to(simd, target, self.first + TILE * tile, self.scales, self.sources);
+            add_combination_to(
+                simd,
+                target,
+                self.first + TILE * tile,
+                self.scales,
+                self.sources,
+            );
         }
         for (row, target) in (self.first + TILE * tiles.len()..).zip(rest) {
-            add_combination_to(simd, std::array::from_mut(target), row, self.scales, self.sources);
+            add_combination_to(
+                simd,
+                std::array::from_mut(target),
+                row,
+                self.scales,
+                self.sources,
+            );
         }
     }
 }

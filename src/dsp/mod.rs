@@ -20,4 +20,4 @@ pub mod stream;
 pub use grid::Grid;
 pub use hermitian::POWER_ITERATIONS;
 pub use lanes::{CARRIERS, Lanes, Row, as_lanes, as_lanes_mut, carrier_number};
-pub use statistics::{db_from_power, lower_quartile, median, power_from_db};
+pub use statistics::{db_from_power, lower_quartile, mean, median, power_from_db};

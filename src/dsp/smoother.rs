@@ -131,6 +131,10 @@ impl Smoother {
         self.gains.len()
     }
 
+    pub fn truncate(&mut self, terms: usize) {
+        self.gains.truncate(terms);
+    }
+
     pub fn slope_radians(&self) -> f32 {
         self.slope_radians
     }
@@ -138,13 +142,12 @@ impl Smoother {
     pub fn apply(&self, channel: &mut [Row]) {
         turn(channel, &self.ramp.conj());
         let mut kept = Vec::with_capacity(2 * channel.len() * self.terms());
-        for part in as_lanes(&expand(channel)) {
-            kept.extend(
-                part.0
-                    .iter()
-                    .zip(&self.gains)
-                    .map(|(coefficient, gain)| coefficient * gain),
-            );
+        vectorized! {
+            for &part in as_lanes(channel) {
+                for (&polynomial, gain) in BASIS.iter().zip(&self.gains) {
+                    kept.push((part * polynomial).sum() * gain);
+                }
+            }
         }
         multiply_flat(&kept, &BASIS[..self.terms()], as_lanes_mut(channel));
         turn(channel, &self.ramp);

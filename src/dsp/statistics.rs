@@ -1,4 +1,8 @@
-//! Medians and decibels.
+//! Means, medians and decibels.
+
+pub fn mean(values: &[f32]) -> f32 {
+    values.iter().sum::<f32>() / values.len() as f32
+}
 
 /// The median of `values`, which must not be empty.
 pub fn median(values: &[f32]) -> f32 {
@@ -11,7 +15,10 @@ pub fn lower_quartile(values: &[f32]) -> f32 {
 }
 
 fn ranked(values: &[f32], rank: usize) -> f32 {
-    *values.to_vec().select_nth_unstable_by(rank, f32::total_cmp).1
+    *values
+        .to_vec()
+        .select_nth_unstable_by(rank, f32::total_cmp)
+        .1
 }
 
 pub fn power_from_db(db: f64) -> f64 {

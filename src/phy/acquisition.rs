@@ -6,6 +6,8 @@
 use nalgebra::{Cholesky, DMatrix, Dyn};
 use num_complex::Complex32;
 
+use super::FEW_ANTENNAS;
+use super::activity::Activity;
 use super::dc_offsets::means;
 use super::events::Unreadable;
 use super::finder::{Finder, Finding};
@@ -16,17 +18,13 @@ use crate::dsp::interleaved::{add_source, centred, sum_over_time, total_energy};
 
 /// Windows overlap by more than a preamble and the hops that the search needs around it.
 const WINDOW_SAMPLES: i64 = 2048;
-const WINDOW_STEP: i64 = 1024;
+const WINDOW_STEP: i64 = WINDOW_SAMPLES / 2;
 /// How far before the first sign of activity a window starts.
 const LEAD_SAMPLES: i64 = 384;
-/// Enough to null a few interferers. The work grows with their square.
-const MOST_ANTENNAS: usize = 8;
 /// Directions 17 dB below the mean are mostly noise, and are not raised.
 const LOADING: f32 = 0.02;
 /// Short enough to lie inside a burst of interference, and long enough to show its direction.
 const STRETCH_SAMPLES: usize = 128;
-/// Such stretches of one antenna's noise differ by less than this.
-const STEADY_RATIO: f32 = 1.6;
 
 pub struct Acquisition {
     state: State,
@@ -38,6 +36,9 @@ pub struct Acquisition {
 #[derive(Clone)]
 pub struct State {
     finder: Finder,
+    activity: Activity,
+    /// The latest hop, outside any known frame, that held something new.
+    last_activity: Option<i64>,
     /// The start of the next window to search again.
     window: Option<i64>,
     /// Held back until the second search has failed too.
@@ -52,8 +53,8 @@ impl State {
     fn pass_window(&mut self, start: i64) {
         self.expected_window = i64::MIN;
         if self.window == Some(start) {
-            let last_activity = self.finder.last_activity();
-            self.window = Some(start + WINDOW_STEP).filter(|&next| last_activity >= Some(next));
+            self.window =
+                Some(start + WINDOW_STEP).filter(|&next| self.last_activity >= Some(next));
         }
     }
 
@@ -73,6 +74,8 @@ impl Default for Acquisition {
         let [finder, second_finder] = [Link::Uplink; 2].map(Finder::new);
         let state = State {
             finder,
+            activity: Activity::default(),
+            last_activity: None,
             window: None,
             unreadable: None,
             earliest_start: i64::MIN,
@@ -91,6 +94,7 @@ impl Acquisition {
     pub fn restart_at(&mut self, sample: i64) {
         self.state.finder.restart_at(sample);
         (self.state.window, self.state.earliest_start) = (None, sample);
+        self.state.last_activity = None;
         self.state.expected_window = i64::MIN;
     }
 
@@ -150,12 +154,16 @@ impl Acquisition {
                 }
             }
             let finding = self.state.finder.examine_newest(backlog);
-            if let Some(active) = self
+            let active = self.state.finder.newest_hop();
+            // Activity that the open window covers changes nothing.
+            if self
                 .state
-                .finder
-                .last_activity()
-                .filter(|&active| active == self.state.finder.newest_hop())
+                .window
+                .is_none_or(|start| active >= start + WINDOW_STEP)
+                && let Some(repetition) = self.state.finder.idle_repetition()
+                && self.state.activity.observe(backlog, repetition)
             {
+                self.state.last_activity = Some(active);
                 self.state
                     .window
                     .get_or_insert((active - LEAD_SAMPLES).max(self.state.earliest_start));
@@ -173,6 +181,7 @@ impl Acquisition {
     }
 
     fn search_again(&mut self, backlog: &Backlog, start: i64) -> Option<Finding> {
+        let start = start.max(backlog.start());
         let count = usize::try_from(WINDOW_SAMPLES.min(backlog.end() - start))
             .ok()
             .filter(|&count| count >= 512)?
@@ -180,7 +189,7 @@ impl Acquisition {
             * 4;
         let (all, step) = (
             backlog.antennas(),
-            backlog.antennas().div_ceil(MOST_ANTENNAS),
+            backlog.antennas().div_ceil(FEW_ANTENNAS),
         );
         let (antennas, mut samples) = (all.div_ceil(step), backlog.slice(start, count));
         if step > 1 {
@@ -195,40 +204,33 @@ impl Acquisition {
             .fold(f32::MIN_POSITIVE, |peak, sample| peak.max(sample.re.abs()));
         let samples = centred(&samples, &means(&samples, antennas), peak.recip());
         let mut cleaned = samples.clone();
-        if !self.canceller.cancel(&mut cleaned, antennas).is_empty() {
-            let found = self.search_in(start, cleaned.clone(), antennas);
-            if found.is_some() || is_steady(&cleaned, antennas) {
-                return found;
-            }
-            if let found @ Some(_) = self.search_whitened(start, &cleaned, antennas) {
-                return found;
-            }
+        let has_tones = !self.canceller.cancel(&mut cleaned, antennas).is_empty();
+        let quietest = stretches(&cleaned, antennas).fold(f32::MAX, |least, own| least.min(own.0));
+        let scale = f64::from(peak).powi(2) * all as f64 / (STRETCH_SAMPLES * antennas) as f64;
+        self.state.activity.calibrate(f64::from(quietest) * scale);
+        if has_tones && let found @ Some(_) = self.search_in(start, cleaned.clone(), antennas) {
+            return found;
         }
-        // A short burst with a line spectrum, such as Wi-Fi's preamble, is only smeared by the canceller.
-        self.search_whitened(start, &samples, antennas)
+        // A hopping tone, or a short burst with a line spectrum such as Wi-Fi's preamble, is only smeared by the canceller.
+        let found = self.search_nulled(start, &samples, antennas);
+        found.or_else(|| has_tones.then(|| self.search_nulled(start, &cleaned, antennas))?)
     }
 
-    /// First with a null on the loudest stretch, which may be a burst; then with every strong direction at the same power.
-    fn search_whitened(
+    /// With R⁻¹ of a stretch that is likely to hold the interferer and little else: the quietest for one that
+    /// is on throughout, and the loudest for a burst.
+    fn search_nulled(
         &mut self,
         start: i64,
         samples: &[Complex32],
         antennas: usize,
     ) -> Option<Finding> {
-        let loudest = stretches(samples, antennas)
-            .max_by(|a, b| a.0.total_cmp(&b.0))?
-            .1;
-        let nulling = || Some(covariance(loudest, antennas)?.inverse());
-        let whitening = || {
-            covariance(samples, antennas)?
-                .unpack()
-                .solve_lower_triangular(&DMatrix::identity(antennas, antennas))
-        };
-        let mut search =
-            |matrix: DMatrix<Complex32>| self.search_in(start, mixed(samples, &matrix), antennas);
-        nulling()
-            .and_then(&mut search)
-            .or_else(|| whitening().and_then(search))
+        let by_energy = |a: &(f32, _), b: &(f32, _)| a.0.total_cmp(&b.0);
+        let quietest = stretches(samples, antennas).min_by(by_energy)?.1;
+        let loudest = stretches(samples, antennas).max_by(by_energy)?.1;
+        [quietest, loudest].into_iter().find_map(|stretch| {
+            let matrix = covariance(stretch, antennas)?.inverse();
+            self.search_in(start, mixed(samples, &matrix), antennas)
+        })
     }
 
     fn search_in(
@@ -249,14 +251,6 @@ fn stretches(samples: &[Complex32], antennas: usize) -> impl Iterator<Item = (f3
     samples
         .chunks_exact(STRETCH_SAMPLES * antennas)
         .map(|stretch| (total_energy(stretch) as f32, stretch))
-}
-
-fn is_steady(samples: &[Complex32], antennas: usize) -> bool {
-    let (lowest, highest) = stretches(samples, antennas)
-        .fold((f32::MAX, 0.0f32), |(low, high), (energy, _)| {
-            (low.min(energy), high.max(energy))
-        });
-    highest < STEADY_RATIO * lowest
 }
 
 /// Between the antennas, loaded. `None` for one antenna, or silence.

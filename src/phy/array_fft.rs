@@ -65,7 +65,8 @@ struct Avx(V3);
 /// Fills `rows`. `None` without AVX2.
 pub fn transform(workspace: &mut Workspace, group: &Group, rows: &mut [Row; GROUP]) -> Option<()> {
     let Arch::V3(simd) = arch() else { return None };
-    Some(vectorized! { Avx(simd).transform(workspace, group, rows) })
+    vectorized! { Avx(simd).transform(workspace, group, rows) };
+    Some(())
 }
 
 impl Avx {

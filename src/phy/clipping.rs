@@ -11,9 +11,8 @@ use crate::dsp::simd::vectorized;
 
 /// Samples within this of the highest count as being at a rail. Gaussian ones hardly ever come so near.
 const RAIL_SHARE: f32 = 0.999;
-/// So many at a rail, and one in so many of those looked at, is clipping.
-const LEAST_CLIPPED: usize = 12;
-const LEAST_CLIPPED_ONE_IN: usize = 500;
+/// So many at a rail is clipping. Noise alone puts one or two there.
+const LEAST_CLIPPED: usize = 16;
 /// Antenna samples that are looked at, in each of a few stretches of a piece.
 const STRETCH_SAMPLES: usize = 1024;
 const STRETCHES: usize = 4;
@@ -36,7 +35,7 @@ fn has_rails(stretches: &[Cow<[Complex32]>]) -> bool {
             .iter()
             .map(|samples| bytemuck::cast_slice::<_, u32>(samples))
     };
-    let (mut peak, mut at_peak, mut count) = (0, 0, 0);
+    let (mut peak, mut at_peak) = (0, 0);
     vectorized! {
         // Without its sign, a float's bits order as its magnitude does.
         for parts in stretches() {
@@ -45,8 +44,7 @@ fn has_rails(stretches: &[Cow<[Complex32]>]) -> bool {
         let near_peak = (f32::from_bits(peak >> 1) * RAIL_SHARE).to_bits() << 1;
         for parts in stretches() {
             at_peak += parts.iter().map(|part| u32::from(part << 1 >= near_peak)).sum::<u32>();
-            count += parts.len();
         }
     }
-    at_peak as usize > (count / LEAST_CLIPPED_ONE_IN).max(LEAST_CLIPPED)
+    at_peak as usize > LEAST_CLIPPED
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use num_complex::Complex32;
 
+use super::FEW_ANTENNAS;
 use super::analyzer::{Analyzer, Span};
 use super::clipping::is_clipped;
 use super::events::Arrival;
@@ -12,8 +13,7 @@ use super::header::{HEADER_SYMBOLS, symbol_signs};
 use super::noise;
 use super::ofdm::{PREFIX, SYMBOL, WINDOW_START};
 use super::preamble::{self, Link, PREAMBLE_SAMPLES};
-use super::prefix::{Differences, MIN_INTERFERENCE};
-use super::window::GROUP;
+use super::prefix::Differences;
 use super::symbols::{Frame, Opening, Symbols, Symptoms};
 use super::tones::{self, Tone, ToneCanceller};
 use super::uplink_sync::{Piece, PieceSamples, stretch_of};
@@ -74,9 +74,7 @@ impl Demodulator {
         let mut burst = fresh.clone();
         let mut opening = burst.opening(&mut self.analyzer, raw, None)?;
         let grid = opening.training.as_ref().unwrap_or(&opening.known);
-        // A tone outside the band shows in every prefix, and on no subcarrier.
-        let is_always_on = opening.symptoms.prefix.min_power > MIN_INTERFERENCE + 2.0 * opening.mean_noise();
-        if (is_always_on || has_peak(&grid.raw, OPENING_PEAK))
+        if has_peak(&grid.raw, OPENING_PEAK)
             && let Some((cleaned, tones)) = fresh.without_tones(&mut self.canceller, raw)?
         {
             let (other, mended) =
@@ -98,9 +96,12 @@ impl Demodulator {
             return Ok(None);
         };
         let (grid, differences) = burst.block(&mut self.analyzer, &mut self.canceller, raw)?;
-        let symptoms = burst.symptoms(raw, grid.symbol_count(), differences)?;
+        let symptoms =
+            burst.symptoms(raw, grid.symbol_count(), differences, opening.mean_noise())?;
         let index = burst.blocks_done - 1;
-        Ok(Some(Frame::Block(Symbols::new(opening, index, symptoms, grid))))
+        Ok(Some(Frame::Block(Symbols::new(
+            opening, index, symptoms, grid,
+        ))))
     }
 }
 
@@ -108,7 +109,7 @@ impl Demodulator {
 fn has_peak(grid: &Grid, ratio: f32) -> bool {
     let power = crate::dsp::Lanes::total(
         grid.symbols()
-            .map(|symbol| energy(&symbol[..symbol.len().min(GROUP)])),
+            .map(|symbol| energy(&symbol[..symbol.len().min(FEW_ANTENNAS)])),
     );
     (0..CARRIERS).any(|lane| {
         let (below, above) = (
@@ -137,7 +138,7 @@ impl Burst {
             .then(|| self.next_symbols(analyzer, samples, count, &mut differences))
             .transpose()?;
         self.symbols_done = count;
-        let symptoms = self.symptoms(raw, count.max(HEADER_SYMBOLS), differences)?;
+        let symptoms = self.symptoms(raw, count.max(HEADER_SYMBOLS), differences, 0.0)?;
         Ok(Opening::new(self.arrival, symptoms, known, training))
     }
 
@@ -166,7 +167,11 @@ impl Burst {
     }
 
     /// The sync and the header, which set the burst's gain.
-    fn known_symbols(&mut self, analyzer: &mut Analyzer, samples: &mut Samples) -> Result<(Grid, Differences)> {
+    fn known_symbols(
+        &mut self,
+        analyzer: &mut Analyzer,
+        samples: &mut Samples,
+    ) -> Result<(Grid, Differences)> {
         let sent = Link::Uplink.known_symbols(&self.arrival.header);
         let span = self.span(samples, preamble::window_extent(sent.len()))?;
         let stripped = preamble::strip(analyzer, &span, &sent);
@@ -190,7 +195,12 @@ impl Burst {
         };
         let had_tones = !self.tones.is_empty();
         let followed = self.without_known_tones(raw)?;
-        let mut block = demodulate(self, followed.as_ref().map_or(Samples::Raw(raw), Samples::Cleaned))?;
+        let mut block = demodulate(
+            self,
+            followed
+                .as_ref()
+                .map_or(Samples::Raw(raw), Samples::Cleaned),
+        )?;
         if ((had_tones && followed.is_none()) || has_peak(&block.0, BLOCK_PEAK))
             && let Some((cleaned, tones)) = self.without_tones(canceller, raw)?
         {
@@ -270,7 +280,10 @@ impl Burst {
         let mut rows = Vec::new();
         for (done, symbol) in (self.symbols_done..).take(count).enumerate() {
             let at = PREAMBLE_SAMPLES + symbol * SYMBOL;
-            let span = self.span(&mut samples, at as i64 + extent.start..at as i64 + extent.end)?;
+            let span = self.span(
+                &mut samples,
+                at as i64 + extent.start..at as i64 + extent.end,
+            )?;
             rows.reserve_exact((count - done) * span.used_antennas);
             analyzer.append(&span, at, self.gain * sign(symbol), None, &mut rows);
             differences.append(&span, at, self.gain);
@@ -279,7 +292,13 @@ impl Burst {
     }
 
     /// Clipping is looked for in the last `count` symbols.
-    fn symptoms(&self, raw: &PieceSamples, count: usize, differences: Differences) -> Result<Symptoms> {
+    fn symptoms(
+        &self,
+        raw: &PieceSamples,
+        count: usize,
+        differences: Differences,
+        known_noise: f32,
+    ) -> Result<Symptoms> {
         let end = self.arrival.start_sample
             + (PREAMBLE_SAMPLES + self.symbols_done * SYMBOL - PREFIX) as i64;
         let start = end - (count * SYMBOL - PREFIX - WINDOW_START) as i64;
@@ -289,7 +308,7 @@ impl Burst {
         };
         Ok(Symptoms {
             clipping: is_clipped(raw, start..end)?,
-            prefix: differences.analyze(),
+            prefix: differences.analyze(known_noise),
             tones: self.tones.iter().map(in_symbols).collect(),
         })
     }

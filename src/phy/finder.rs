@@ -19,6 +19,7 @@ use super::header::{self, HEADER_SYMBOLS};
 use super::ofdm::{self, FFT_SIZE, PREFIX, WINDOW_START, bin};
 use super::preamble::{self, Link, SYNC_WINDOWS};
 use super::repetition::{HOP, Repetition, widen};
+use super::{AMPLE_SNR, FEW_ANTENNAS, MANY_ANTENNAS};
 use crate::dsp::backlog::Backlog;
 use crate::dsp::hermitian::to_single;
 use crate::dsp::kernels::correlate;
@@ -27,23 +28,10 @@ use crate::dsp::smoother::Smoother;
 use crate::dsp::{CARRIERS, Grid, Row, carrier_number, median};
 
 const WINDOWS: usize = SYNC_WINDOWS + HEADER_SYMBOLS;
-/// More antennas than this add little to finding a burst.
-const MOST_ANTENNAS: usize = 64;
-/// So many are tried first, where the SNR is above 7 dB.
-const FEW_ANTENNAS: usize = 8;
-const CLEAN_REPETITION: f64 = 0.85;
 /// Noise repeats this many deviations above zero once in 500 hops, and test 2 then turns it away cheaply.
 const NOISE_DEVIATIONS: f64 = 2.5;
-/// A sync at −17 dB, below which no header can be read on any array.
-const LEAST_REPETITION: f64 = 0.02;
 /// During a burst the prefixes repeat at 0.2, and equal values at up to 0.5.
 const BUSY_REPETITION: f64 = 0.6;
-/// A hop holds more than noise if its power is this far above the quiet, or it repeats this much, beyond what chance gives.
-/// Anything weaker does not hide a sync.
-const ACTIVE_ENERGY: f64 = 1.5;
-const ACTIVE_REPETITION: f64 = 0.2;
-/// The quiet power is let rise by this in each hop, which follows a change of gain within 0.1 s.
-const QUIET_RISE: f64 = 1.003;
 /// The carrier offset searched, in subcarriers: ±20% of the sample rate.
 const MOST_SHIFT: i32 = 13;
 /// Of at most 46. Noise scores about 1: its best of 27 shifts passes the first once in 6,000 tries, and never the second.
@@ -79,10 +67,6 @@ pub struct Finder {
     analyzer: Analyzer,
     repetition: Repetition,
     busy_until: i64,
-    /// The power of the quietest hop of late.
-    quiet_energy: f64,
-    /// The latest hop, outside any known burst, that held more than noise.
-    last_activity: Option<i64>,
 }
 
 impl Finder {
@@ -100,14 +84,12 @@ impl Finder {
             analyzer,
             repetition: Repetition::default(),
             busy_until: i64::MIN,
-            quiet_energy: f64::INFINITY,
-            last_activity: None,
         }
     }
 
     pub fn restart_at(&mut self, sample: i64) {
         self.repetition.restart_at(sample);
-        (self.busy_until, self.last_activity) = (i64::MIN, None);
+        self.busy_until = i64::MIN;
     }
 
     /// For samples that have nothing to do with the earlier ones.
@@ -125,8 +107,9 @@ impl Finder {
         self.repetition.first_sample(0) + 12 * HOP
     }
 
-    pub fn last_activity(&self) -> Option<i64> {
-        self.last_activity
+    /// `None` while a known frame is on the air.
+    pub fn idle_repetition(&self) -> Option<&Repetition> {
+        Some(&self.repetition).filter(|_| !self.is_busy(1))
     }
 
     pub fn dc_offsets(&self) -> &[Complex32] {
@@ -154,39 +137,19 @@ impl Finder {
 
     /// Takes in the next hop, if its header would end before `limit`.
     pub fn advance(&mut self, backlog: &Backlog, limit: i64) -> bool {
-        if self.reach() > limit || !self.repetition.advance(backlog, self.is_busy(4)) {
-            return false;
-        }
-        if !self.is_busy(1) {
-            let (energy, deviation) = (
-                self.repetition.energy(),
-                ((FFT_SIZE * backlog.antennas()) as f64).sqrt().recip(),
-            );
-            self.quiet_energy = if energy > 0.0 {
-                energy.min(self.quiet_energy * QUIET_RISE)
-            } else {
-                self.quiet_energy
-            };
-            let is_loud =
-                energy > self.quiet_energy * (ACTIVE_ENERGY + 4.0 * NOISE_DEVIATIONS * deviation);
-            if is_loud
-                || self.repetition.strength(0) > ACTIVE_REPETITION + NOISE_DEVIATIONS * deviation
-            {
-                self.last_activity = Some(self.newest_hop());
-            }
-        }
-        true
+        self.reach() <= limit && self.repetition.advance(backlog, self.is_busy(4))
     }
 
     /// Looks for a sync that ended just before the newest hop.
     pub fn examine_newest(&mut self, backlog: &Backlog) -> Option<Finding> {
         let repetition = self.peak(backlog.antennas())?;
         let (most, fraction_cycles) = (
-            backlog.antennas().min(MOST_ANTENNAS),
+            backlog.antennas().min(MANY_ANTENNAS),
             repetition.arg() / TAU / HOP as f64,
         );
-        let few =
-            (most > FEW_ANTENNAS && repetition.norm() > CLEAN_REPETITION).then_some(FEW_ANTENNAS);
+        let few = (most > FEW_ANTENNAS
+            && repetition.norm() > f64::from(AMPLE_SNR / (1.0 + AMPLE_SNR)))
+        .then_some(FEW_ANTENNAS);
         let found = few.and_then(|antennas| self.examine(backlog, antennas, fraction_cycles));
         found
             .filter(|found| !matches!(found, Finding::Unreadable(_)))
@@ -229,12 +192,13 @@ impl Finder {
     /// Test 1: the repetition one hop ago, if it peaked there and stands above noise.
     fn peak(&self, antennas: usize) -> Option<Complex64> {
         let [newer, strength, older] = [0, 1, 2].map(|age| self.repetition.strength(age));
+        let samples = 3 * FFT_SIZE * antennas.min(MANY_ANTENNAS);
         let least = if self.is_busy(0) {
             BUSY_REPETITION
         } else {
-            LEAST_REPETITION
+            0.0
         };
-        let threshold = (NOISE_DEVIATIONS / ((3 * FFT_SIZE * antennas) as f64).sqrt()).max(least);
+        let threshold = (NOISE_DEVIATIONS / (samples as f64).sqrt()).max(least);
         self.repetition
             .correlation(1)
             .filter(|_| strength > threshold && strength >= newer && strength > older)

@@ -25,6 +25,11 @@ const SMOOTHING_CELLS: usize = 3;
 /// That mean scatters by half in noise alone, so a cell counts as clear up to this.
 const MIN_CELL_RISE: f32 = 2.0;
 
+/// What an interferer's echoes put into other directions. With the margin below it allows the −25 dB of an office.
+const ECHO_SHARE: f32 = 0.001;
+/// A smoothed cell stays below this times the mean power in all but one of a thousand.
+const EVIDENCE_MARGIN: f32 = 3.5;
+
 /// One direction of the array, and how far it can be trusted.
 #[derive(Clone)]
 pub struct Beam {
@@ -108,7 +113,11 @@ impl Interference {
         self.filtered(grid, |symbol| self.inverse(symbol))
     }
 
-    fn filtered<'a, 'b>(&self, grid: &'a Grid, filter: impl Fn(usize) -> Filter<'b>) -> Cow<'a, Grid> {
+    fn filtered<'a, 'b>(
+        &self,
+        grid: &'a Grid,
+        filter: impl Fn(usize) -> Filter<'b>,
+    ) -> Cow<'a, Grid> {
         if self.is_white() {
             return Cow::Borrowed(grid);
         }
@@ -136,11 +145,14 @@ impl Interference {
         let mut beams: Vec<Beam> = Vec::new();
         for interferer in &prefix.interferers {
             let scaled = interferer.direction.iter().zip(gains);
-            let mut steering: Vec<Row> = scaled.map(|(part, gain)| Row::splat(part * gain)).collect();
+            let mut steering: Vec<Row> =
+                scaled.map(|(part, gain)| Row::splat(part * gain)).collect();
             let power_gain = energy(&steering)[0];
             orthonormalize(&mut steering, &beams);
             let powers = &interferer.powers[interferer.powers.len() - symbols..];
-            let weights = powers.iter().map(|power| weight_of(Lanes::splat(power * power_gain)));
+            let weights = powers
+                .iter()
+                .map(|power| weight_of(Lanes::splat(power * power_gain)));
             beams.push(Beam {
                 steering,
                 weights: weights.collect(),
@@ -153,38 +165,158 @@ impl Interference {
     /// From a grid that holds no device: its principal components, for as long as they stand out from the rest.
     /// The weights are against the grid's own floor, so noise that is only louder than was thought stays white.
     pub fn estimate(residual: &Grid) -> Self {
+        Decomposition::new(residual, &[]).weights(0, &[])
+    }
+
+    /// On each subcarrier, the power that is on for most of `residual`, outside the directions that its `prefix` shows.
+    /// That is the devices' distortion and leakage, and weak tones.
+    pub fn steady_power(residual: &Grid, prefix: &PrefixNoise, gains: &[f32]) -> Lanes {
+        let known = Self::from_prefix(prefix, gains, residual.symbol_count()).beams;
+        let parts = Decomposition::new(residual, &known);
+        let beams = parts.beams[known.len()..].iter().map(|beam| &beam.weights);
+        let steady = |powers: &Vec<Lanes>| {
+            Lanes::from_fn(|lane| {
+                median(&Vec::from_iter(powers.iter().map(|symbol| symbol[lane]))) - parts.floor
+            })
+        };
+        beams
+            .chain([&parts.rest])
+            .map(steady)
+            .fold(Lanes::ZERO, Lanes::max)
+    }
+
+    /// From what the decisions leave of a block, whose antennas have been multiplied by `gains`.
+    ///
+    /// A wrong codeword or channel leaves power too, and whitening that would hide it. So only the directions that
+    /// the `prefix` has shown are weighted freely. The others may hold what is `expected` on each subcarrier, the
+    /// echoes of those, and what else the prefix holds.
+    pub fn estimate_in_block(
+        residual: &Grid,
+        prefix: &PrefixNoise,
+        gains: &[f32],
+        expected: Lanes,
+    ) -> Self {
+        let known = Self::from_prefix(prefix, gains, residual.symbol_count()).beams;
+        let parts = Decomposition::new(residual, &known);
+        let power_gain = gains.iter().map(|gain| gain * gain).sum::<f32>() / gains.len() as f32;
+        // Wrong codewords leave as much in every symbol, so a rise over time is not theirs.
+        let totals: Vec<f32> = (0..residual.symbol_count())
+            .map(|symbol| {
+                let beams = parts.beams[known.len()..]
+                    .iter()
+                    .map(|beam| beam.weights[symbol]);
+                median(&(Lanes::total(beams) + parts.rest[symbol] * parts.dimensions as f32).0)
+            })
+            .collect();
+        let quiet = lower_quartile(&totals);
+        let limit = |symbol: usize| {
+            let remainder = prefix.remainders.get(symbol).copied().unwrap_or(0.0);
+            let unseen = (remainder * power_gain - NOISE_MARGIN).max(0.0) * gains.len() as f32;
+            let rise = (totals[symbol] - NOISE_MARGIN * quiet).max(0.0);
+            let beams = parts.beams[..known.len()].iter();
+            let echoes = Lanes::total(beams.map(|beam| beam.weights[symbol])) * ECHO_SHARE;
+            (expected + echoes + Lanes::splat(unseen)) * EVIDENCE_MARGIN
+                + Lanes::splat(rise + parts.floor)
+        };
+        let limits: Vec<Lanes> = (0..residual.symbol_count()).map(limit).collect();
+        parts.weights(known.len(), &limits)
+    }
+}
+
+/// A residual, split into beams and the rest.
+struct Decomposition {
+    /// With each cell's power in place of its weight.
+    beams: Vec<Beam>,
+    /// Each cell's mean power in the directions that are left, and their number.
+    rest: Vec<Lanes>,
+    dimensions: usize,
+    /// The power of a clear cell.
+    floor: f32,
+}
+
+impl Decomposition {
+    /// The first beams are the `known` ones.
+    fn new(residual: &Grid, known: &[Beam]) -> Self {
         let mut rest = Cow::Borrowed(residual);
-        let mut beams: Vec<Beam> = Vec::new();
+        let mut parts = Self {
+            beams: Vec::new(),
+            rest: Vec::new(),
+            dimensions: residual.antennas(),
+            floor: 1.0,
+        };
         loop {
-            let dimensions = residual.antennas() - beams.len();
-            let per_dimension = |symbol: &[Row]| energy(symbol) * (dimensions as f32).recip();
-            let powers: Vec<Lanes> = rest.symbols().map(per_dimension).collect();
-            let floor = floor_of(&powers, dimensions);
-            let next = (dimensions > 1 && beams.len() < MAX_BEAMS)
-                .then(|| principal_component(&rest, &powers, &beams))
-                .map(|(steering, series)| (steering, series_powers(&series), series))
-                .filter(|(_, own, _)| stands_out(own, floor, |cells| noise_ceiling(dimensions, cells)));
-            if let Some((steering, own, series)) = next {
-                for (symbol, &value) in rest.to_mut().symbols_mut().zip(&series) {
-                    add_scaled(symbol, &(value * -1.0), &steering);
+            let dimensions = parts.dimensions;
+            let per_dimension =
+                |symbol: &[Row]| energy(symbol) * (dimensions.max(1) as f32).recip();
+            parts.rest = rest.symbols().map(per_dimension).collect();
+            if dimensions > 0 {
+                parts.floor = floor_of(&parts.rest, dimensions);
+            }
+            let (steering, series) = match known.get(parts.beams.len()) {
+                Some(Beam { steering, .. }) => (
+                    steering.clone(),
+                    correlate_each(rest.rows(), &[steering]).remove(0),
+                ),
+                None if dimensions > 1 && parts.beams.len() < MAX_BEAMS => {
+                    parts.principal_component(&rest)
                 }
-                // Powers for now, since the floor is known only once the last beam is out.
-                beams.push(Beam {
-                    steering,
-                    weights: own,
-                });
-                continue;
+                None => return parts,
+            };
+            let powers = series_powers(&series);
+            if parts.beams.len() >= known.len()
+                && !stands_out(&powers, parts.floor, |cells| {
+                    noise_ceiling(dimensions, cells)
+                })
+            {
+                return parts;
             }
-            let is_uneven = stands_out(&powers, floor, |cells| noise_ceiling(1, cells * dimensions));
-            if !floor.is_normal() || (beams.is_empty() && !is_uneven) {
-                return Self::default();
+            for (symbol, &value) in rest.to_mut().symbols_mut().zip(&series) {
+                add_scaled(symbol, &(value * -1.0), &steering);
             }
-            for beam in &mut beams {
-                beam.weights = cell_weights(&beam.weights, floor);
-            }
-            let rest = cell_weights(&powers, floor);
-            return Self { beams, rest };
+            parts.dimensions -= 1;
+            parts.beams.push(Beam {
+                steering,
+                weights: powers,
+            });
         }
+    }
+
+    /// No cell is given more power than its entry of `limits`, if there are any, but along the first `known` beams.
+    fn weights(&self, known: usize, limits: &[Lanes]) -> Interference {
+        let is_uneven = || {
+            stands_out(&self.rest, self.floor, |cells| {
+                noise_ceiling(1, cells * self.dimensions)
+            })
+        };
+        if !self.floor.is_normal() || (self.beams.is_empty() && !is_uneven()) {
+            return Interference::default();
+        }
+        let weights = |powers: &[Lanes], limits: &[Lanes]| {
+            let mut smooth = smoothed(powers);
+            for (power, &limit) in smooth.iter_mut().zip(limits) {
+                *power = power.min(limit);
+            }
+            Vec::from_iter(
+                smooth
+                    .iter()
+                    .map(|&power| vectorized! { weight_of(power * self.floor.recip()) }),
+            )
+        };
+        let beam = |(index, beam): (usize, &Beam)| Beam {
+            steering: beam.steering.clone(),
+            weights: weights(&beam.weights, if index < known { &[] } else { limits }),
+        };
+        let is_clear =
+            |weights: &[Lanes]| weights.iter().all(|weight| *weight == Lanes::splat(1.0));
+        let mut beams: Vec<Beam> = self.beams.iter().enumerate().map(beam).collect();
+        let rest = weights(&self.rest, limits);
+        if is_clear(&rest) {
+            beams.retain(|beam| !is_clear(&beam.weights));
+            if beams.is_empty() {
+                return Interference::default();
+            }
+        }
+        Interference { beams, rest }
     }
 }
 
@@ -205,34 +337,62 @@ fn stands_out(powers: &[Lanes], floor: f32, ceiling: impl Fn(usize) -> f32) -> b
     let exceeds = |mean: f32, cells: usize| mean > NOISE_MARGIN * floor * ceiling(cells);
     let symbols = powers.len();
     let lanes = Lanes::total(powers.iter().copied()) * (symbols as f32).recip();
-    let loudest_symbol = powers.iter().map(|symbol| symbol.mean()).fold(0.0, f32::max);
+    let loudest_symbol = powers
+        .iter()
+        .map(|symbol| symbol.mean())
+        .fold(0.0, f32::max);
     exceeds(lanes.mean(), symbols * CARRIERS)
         || exceeds(loudest_symbol, CARRIERS)
         || exceeds(lanes.0.into_iter().fold(0.0, f32::max), symbols)
 }
 
-/// The strongest direction of `grid`, which holds nothing along the `earlier` beams, and the cells as seen from it.
-///
-/// One direction for the whole band is known best. A subcarrier takes its own only where that holds more than
-/// fitting to noise would gain: for a tone from another place, or an interferer with long echoes.
-fn principal_component(grid: &Grid, powers: &[Lanes], earlier: &[Beam]) -> (Vec<Row>, Vec<Row>) {
-    let cells = (0..powers.len()).flat_map(|symbol| (0..CARRIERS).map(move |lane| (symbol, lane)));
-    let power = |&(symbol, lane): &(usize, usize)| powers[symbol][lane];
-    let (symbol, lane) = cells.max_by(|a, b| power(a).total_cmp(&power(b))).unwrap_or_default();
-    let loudest = grid.symbol(symbol).iter().map(|row| Row::splat(row.get(lane)));
-    let (mut steering, mut series) = power_iteration(grid, loudest.collect(), earlier, |row| Row::splat(row.sum()));
-    let (own_steering, own_series) = power_iteration(grid, steering.clone(), earlier, |row| row);
+impl Decomposition {
+    /// The strongest direction of `grid`, which is the rest, and the cells as seen from it.
+    ///
+    /// One direction for the whole band is known best. A subcarrier takes its own only where that holds more than
+    /// fitting to noise would gain: for a tone from another place, or an interferer with long echoes.
+    fn principal_component(&self, grid: &Grid) -> (Vec<Row>, Vec<Row>) {
+        let Self {
+            beams: earlier,
+            rest: powers,
+            dimensions,
+            floor,
+        } = self;
+        let all = Lanes::total(powers.iter().copied()) * *dimensions as f32;
+        let lane = (0..CARRIERS)
+            .max_by(|&a, &b| all[a].total_cmp(&all[b]))
+            .unwrap_or(0);
+        let symbol = (0..powers.len())
+            .max_by(|&a, &b| powers[a][lane].total_cmp(&powers[b][lane]))
+            .unwrap_or(0);
+        let loudest = grid
+            .symbol(symbol)
+            .iter()
+            .map(|row| Row::splat(row.get(lane)));
+        let (mut steering, mut series) = power_iteration(grid, loudest.collect(), earlier, |row| {
+            Row::splat(row.sum())
+        });
+        let entries = powers.len() * dimensions;
+        if all[lane] < NOISE_MARGIN * floor * noise_ceiling(1, entries) * entries as f32 {
+            return (steering, series);
+        }
+        let (own_steering, own_series) =
+            power_iteration(grid, steering.clone(), earlier, |row| row);
 
-    let dimensions = grid.antennas() - earlier.len();
-    let all = Lanes::total(powers.iter().copied()) * dimensions as f32;
-    let left = (all - energy(&own_series)) * ((dimensions - 1) as f32).recip();
-    let chance = left * (noise_ceiling(dimensions, series.len()) - 1.0);
-    let is_own = (energy(&own_series) - energy(&series)).zip(chance, |gain, chance| f32::from(gain > chance));
-    let is_shared = Lanes::splat(1.0) - is_own;
-    for (shared, &own) in steering.iter_mut().zip(&own_steering).chain(series.iter_mut().zip(&own_series)) {
-        *shared = vectorized! { *shared * is_shared + own * is_own };
+        let left = (all - energy(&own_series)) * ((dimensions - 1) as f32).recip();
+        let chance = left * (noise_ceiling(*dimensions, series.len()) - 1.0);
+        let is_own = (energy(&own_series) - energy(&series))
+            .zip(chance, |gain, chance| f32::from(gain > chance));
+        let is_shared = Lanes::splat(1.0) - is_own;
+        for (shared, &own) in steering
+            .iter_mut()
+            .zip(&own_steering)
+            .chain(series.iter_mut().zip(&own_series))
+        {
+            *shared = vectorized! { *shared * is_shared + own * is_own };
+        }
+        (steering, series)
     }
-    (steering, series)
 }
 
 /// a ← Σ y · (aᴴy)*, normalized. `pool` may add up the subcarriers.
@@ -266,20 +426,29 @@ fn orthonormalize(steering: &mut [Row], earlier: &[Beam]) {
             add_scaled(steering, &(overlap * -1.0), &beam.steering);
         }
         let energy = energy(steering);
-        scale(steering, &vectorized! { energy.at_least(f32::MIN_POSITIVE).map(f32::sqrt).recip() });
+        scale(
+            steering,
+            &vectorized! { energy.at_least(f32::MIN_POSITIVE).map(f32::sqrt).recip() },
+        );
     }
 }
 
 #[inline(always)]
 fn weight_of(rise: Lanes) -> Lanes {
-    rise.map(|rise| if rise > MIN_CELL_RISE { rise.recip() } else { 1.0 })
+    rise.map(|rise| {
+        if rise > MIN_CELL_RISE {
+            rise.recip()
+        } else {
+            1.0
+        }
+    })
 }
 
-/// Each cell's weight, from one draw of its power.
+/// Each cell's power, from one draw of it.
 ///
 /// Nearby, the power is taken to be a profile in time times one in frequency: p = F · T/B, with F its mean
 /// along frequency, T along time, and B along both. So a burst stays in its symbols, and a tone on its subcarriers.
-fn cell_weights(powers: &[Lanes], floor: f32) -> Vec<Lanes> {
+fn smoothed(powers: &[Lanes]) -> Vec<Lanes> {
     let around = |index: usize, count: usize| {
         index.saturating_sub(SMOOTHING_CELLS)..count.min(index + SMOOTHING_CELLS + 1)
     };
@@ -292,16 +461,100 @@ fn cell_weights(powers: &[Lanes], floor: f32) -> Vec<Lanes> {
             let shifted = padded.array_windows::<CARRIERS>().map(#[inline(always)] |lanes| Lanes(*lanes));
             along_frequency.push(Lanes::total(shifted) * shares);
         }
-        let mut weights = Vec::with_capacity(powers.len());
+        let mut smooth = Vec::with_capacity(powers.len());
         for (symbol, &frequency) in along_frequency.iter().enumerate() {
             let near = around(symbol, powers.len());
             let time = Lanes::total(powers[near.clone()].iter().copied());
             let both = Lanes::total(along_frequency[near.clone()].iter().copied());
             let separable = frequency * time / both.at_least(f32::MIN_POSITIVE);
             // In a burst of one symbol that is the cell's own draw, which may be small by chance.
-            let power = separable.max(frequency.min(time * (near.len() as f32).recip()));
-            weights.push(weight_of(power * floor.recip()));
+            smooth.push(separable.max(frequency.min(time * (near.len() as f32).recip())));
         }
-        weights
+        smooth
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use num_complex::Complex32;
+
+    use super::*;
+    use crate::dsp::random::{Random, complex_normal, seeded};
+
+    const SYMBOLS: usize = 26;
+
+    /// Of a symbol and a subcarrier.
+    type IsHit<'a> = &'a dyn Fn(usize, usize) -> bool;
+
+    fn noise(antennas: usize, rng: &mut Random) -> Grid {
+        let row = |_| Row::from_fn(|_| complex_normal(rng));
+        Grid::new(antennas, (0..antennas * SYMBOLS).map(row).collect())
+    }
+
+    /// Adds a source from a new direction, 30 dB above the noise in the cells that it hits.
+    fn add_source(grid: &mut Grid, rng: &mut Random, is_hit: impl Fn(usize, usize) -> bool) {
+        let gain = |_| Row::splat(Complex32::from_polar(30.0, complex_normal(rng).arg()));
+        let gains: Vec<Row> = (0..grid.antennas()).map(gain).collect();
+        for (index, symbol) in grid.symbols_mut().enumerate() {
+            let values = Row::from_fn(|lane| complex_normal(rng) * f32::from(is_hit(index, lane)));
+            add_scaled(symbol, &values, &gains);
+        }
+    }
+
+    #[test]
+    fn noise_is_white_at_any_level_on_any_array() {
+        let mut rng = seeded(&[60]);
+        for antennas in [1, 2, 8, 64] {
+            for gain in [0.1, 1.0, 3.0] {
+                let grid = noise(antennas, &mut rng).scaled(&vec![gain; antennas]);
+                assert!(Interference::estimate(&grid).is_white(), "{antennas}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_burst_a_tone_and_a_steady_source_are_whitened_and_clear_cells_keep_their_weight() {
+        let mut rng = seeded(&[61]);
+        let burst = |symbol: usize, _| (9..13).contains(&symbol);
+        let tone = |_, lane: usize| lane == 30;
+        let cases: [(usize, IsHit); 5] = [
+            (1, &burst),
+            (2, &burst),
+            (2, &tone),
+            (8, &tone),
+            (4, &|_, _| true),
+        ];
+        for (antennas, is_hit) in cases {
+            let mut grid = noise(antennas, &mut rng);
+            add_source(&mut grid, &mut rng, is_hit);
+            let model = Interference::estimate(&grid);
+            let power = model.whiten(&grid).mean_power();
+            // It is a little under 1, since noise that is loud by chance is weighted down too.
+            assert!((0.7..1.2).contains(&power), "{antennas}: {power}");
+            assert_eq!(model.beams.len(), usize::from(antennas > 1));
+            let weights = model.weights().last().unwrap();
+            let cells =
+                (0..SYMBOLS).flat_map(|symbol| (0..CARRIERS).map(move |lane| (symbol, lane)));
+            let agree = cells
+                .filter(|&(symbol, lane)| (weights[symbol][lane] < 0.1) == is_hit(symbol, lane));
+            assert!(agree.count() > SYMBOLS * CARRIERS * 98 / 100, "{antennas}");
+        }
+    }
+
+    #[test]
+    fn what_only_the_decisions_leave_is_not_whitened_unless_it_was_expected() {
+        let mut rng = seeded(&[62]);
+        let mut grid = noise(8, &mut rng);
+        add_source(&mut grid, &mut rng, |symbol, lane| symbol > 0 && lane == 5);
+        let left = |expected: f32| {
+            let model = Interference::estimate_in_block(
+                &grid,
+                &PrefixNoise::default(),
+                &[1.0; 8],
+                Lanes::splat(expected),
+            );
+            energy(model.whiten(&grid).rows())[5] / grid.rows().len() as f32
+        };
+        assert!(left(0.0) > 300.0 && left(1e4) < 1.3);
     }
 }

@@ -1,6 +1,7 @@
 //! The waveform: beacon, OFDM, framing and sync. No I/O and no FutureSDR.
 
 mod acquisition;
+mod activity;
 pub mod analyzer;
 #[cfg(target_arch = "x86_64")]
 mod array_fft;
@@ -23,3 +24,10 @@ pub mod symbols;
 pub mod tones;
 pub mod uplink_sync;
 mod window;
+
+/// So many antennas are enough to find a frame or a tone, or to null a few interferers, where the SNR is ample.
+pub const FEW_ANTENNAS: usize = 8;
+/// Where it is not, more than these add only time.
+pub const MANY_ANTENNAS: usize = 64;
+/// From this on a few antennas will do: the header then has 15 dB to spare on eight.
+pub const AMPLE_SNR: f32 = 5.0;

@@ -10,10 +10,7 @@ pub const TX_DISTORTION: f32 = 0.003;
 /// A measured noise power is trusted to 1.1 dB. The errors of the channel estimates add to it, too.
 pub const NOISE_MARGIN: f32 = 1.3;
 /// No radio is cleaner than this, and trusting a cleaner capture would overrun single precision.
-const MAX_SNR: f32 = 1e5;
-/// Interference on the header alone inflates the noise, so the signal is taken to be at least this
-/// share of h̄'s power. The devices' sum is rarely more than four times their power.
-const MIN_SIGNAL_SHARE: f32 = 0.25;
+pub const MAX_SNR: f32 = 1e5;
 
 pub struct NoiseEstimate {
     /// On each live antenna.
@@ -50,7 +47,7 @@ impl NoiseEstimate {
         let signal = training.map_or(summed, |grid| power(grid) - total_noise);
         Self {
             noise,
-            snr: (signal.max(MIN_SIGNAL_SHARE * summed) / total_noise).max(1.0 / MAX_SNR),
+            snr: (signal / total_noise).max(1.0 / MAX_SNR),
             dead_antennas,
         }
     }

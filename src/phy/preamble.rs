@@ -109,7 +109,7 @@ pub fn strip(analyzer: &mut Analyzer, span: &Span, symbols: &[Row]) -> (Grid, Di
 /// The same, whitened against the interference that the prefixes show.
 pub fn strip_and_whiten(analyzer: &mut Analyzer, span: &Span, symbols: &[Row]) -> Grid {
     let (grid, differences) = strip(analyzer, span, symbols);
-    let prefix = differences.analyze();
+    let prefix = differences.analyze(0.0);
     if prefix.interferers.is_empty() {
         return grid;
     }
@@ -130,7 +130,11 @@ pub fn residual_offset(stripped: &Grid) -> f64 {
     let times = (0..count).map(|index| window_position(index) as f64);
     let points: Vec<(f64, Complex64)> = times.zip(stripped.symbols().map(against_others)).collect();
     let total: f64 = points.iter().map(|(_, gain)| gain.norm()).sum();
-    let centre = points.iter().map(|(time, gain)| time * gain.norm()).sum::<f64>() / total;
+    let centre = points
+        .iter()
+        .map(|(time, gain)| time * gain.norm())
+        .sum::<f64>()
+        / total;
     let (mut tilt, mut spread) = (0.0, 0.0);
     for (time, gain) in points {
         tilt += gain.norm() * (time - centre) * gain.arg();

@@ -11,13 +11,15 @@ use super::interference::MAX_BEAMS;
 use super::noise::NOISE_MARGIN;
 use super::ofdm::{FFT_SIZE, PREFIX_TAPS, phasor};
 use crate::dsp::hermitian::noise_ceiling;
-use crate::dsp::interleaved::{add_source, sum_over_time, total_energy};
+use crate::dsp::interleaved::{principal_direction, project_out, total_energy};
 use crate::dsp::kernels::{add_scaled, correlate};
 use crate::dsp::simd::vectorized;
-use crate::dsp::{CARRIERS, Grid, POWER_ITERATIONS, Row, lower_quartile};
+use crate::dsp::{CARRIERS, Grid, Row, lower_quartile, mean};
 
-/// Against a frame of unit power, less may be the devices themselves: a carrier 400 Hz off leaves −16 dB.
-pub const MIN_INTERFERENCE: f32 = 0.05;
+/// Against a frame of unit power, less is left to the residual to find: carriers within ±400 Hz leave as much.
+const MIN_INTERFERENCE: f32 = 0.01;
+/// Less is not worth a direction of the whole block. It is 3 dB above what one device 400 Hz off leaves.
+const MIN_NULLED: f32 = 0.05;
 
 /// d[n] of one symbol after another, with the antennas interleaved, on the scale of the subcarriers.
 #[derive(Default)]
@@ -29,9 +31,10 @@ pub struct Differences {
 /// What the prefixes of some symbols hold.
 #[derive(Debug, Clone, Default)]
 pub struct PrefixNoise {
-    /// The mean power on an antenna, and that of the quietest symbol.
-    pub mean_power: f32,
-    pub min_power: f32,
+    /// On an antenna, in each symbol.
+    pub powers: Vec<f32>,
+    /// The same without the interferers.
+    pub remainders: Vec<f32>,
     /// The noise on an antenna, where there are interferers.
     pub floor: f32,
     /// Strongest first. Their directions are orthonormal.
@@ -53,14 +56,24 @@ impl Differences {
         let tail = span.samples.slice(first + FFT_SIZE as i64, PREFIX_TAPS);
         let turn = phasor(-span.offset_cycles * FFT_SIZE as f64);
         let scale = gain * (CARRIERS as f32 / FFT_SIZE as f32 / 2.0).sqrt();
-        let mut dc_offsets = span.dc_offsets.to_vec();
-        dc_offsets.resize(span.used_antennas, Complex32::ZERO);
+        let antennas = span.used_antennas;
         let stride = span.samples.antennas();
-        self.antennas = span.used_antennas;
+        let filled = self.samples.len();
+        self.antennas = antennas;
+        self.samples
+            .resize(filled + PREFIX_TAPS * antennas, Complex32::ZERO);
+        let (late_gain, dc_gain) = (turn * scale, (1.0 - turn) * scale);
+        let instants = prefix.chunks_exact(stride).zip(tail.chunks_exact(stride));
         vectorized! {
-            for (prefix, tail) in prefix.chunks_exact(stride).zip(tail.chunks_exact(stride)) {
-                let pairs = prefix.iter().zip(tail).zip(&dc_offsets);
-                self.samples.extend(pairs.map(#[inline(always)] |((early, late), dc)| (early - dc - (late - dc) * turn) * scale));
+            let (first, later) = self.samples[filled..].split_at_mut(antennas);
+            for (difference, dc_offset) in first.iter_mut().zip(span.dc_offsets) {
+                *difference = -dc_offset * dc_gain;
+            }
+            later.chunks_exact_mut(antennas).for_each(|instant| instant.copy_from_slice(first));
+            for (differences, (prefix, tail)) in self.samples[filled..].chunks_exact_mut(antennas).zip(instants) {
+                for (difference, (early, late)) in differences.iter_mut().zip(prefix.iter().zip(tail)) {
+                    *difference += early * scale - late * late_gain;
+                }
             }
         }
     }
@@ -73,45 +86,21 @@ impl Differences {
             .collect()
     }
 
-    /// Takes out the principal component, by power iteration from the loudest instant. Gives its direction, and its series.
-    fn deflate(&mut self) -> (Vec<Complex32>, Vec<Complex32>) {
-        let power = |instant: &[Complex32]| instant.iter().map(Complex32::norm_sqr).sum::<f32>();
-        let instants = || self.samples.chunks_exact(self.antennas);
-        let loudest = instants().max_by(|a, b| power(a).total_cmp(&power(b)));
-        let mut direction = loudest.unwrap_or_default().to_vec();
-        let mut series: Vec<Complex32> = Vec::new();
-        for iteration in 0..=POWER_ITERATIONS {
-            if iteration > 0 {
-                series.iter_mut().for_each(|value| *value = value.conj());
-                sum_over_time(&self.samples, &series, &mut direction);
-            }
-            let norm = power(&direction).max(f32::MIN_POSITIVE).sqrt();
-            direction.iter_mut().for_each(|gain| *gain /= norm);
-            let along = |instant: &[Complex32]| {
-                let pairs = instant.iter().zip(&direction);
-                pairs.map(|(sample, gain)| sample * gain.conj()).sum()
-            };
-            series = instants().map(along).collect();
-        }
-        let removal: Vec<Complex32> = direction.iter().map(|gain| -gain).collect();
-        add_source(&mut self.samples, &series, &removal);
-        (direction, series)
-    }
-
-    pub fn analyze(mut self) -> PrefixNoise {
+    /// `known_noise` is the noise on an antenna, or 0. It saves looking for a direction in what is hardly more.
+    pub fn analyze(mut self, known_noise: f32) -> PrefixNoise {
         let antennas = self.antennas as f32;
         let mut powers = self.symbol_powers();
         let mut noise = PrefixNoise {
-            mean_power: mean(&powers) / antennas,
-            min_power: powers.iter().copied().fold(f32::MAX, f32::min) / antennas,
+            powers: powers.iter().map(|power| power / antennas).collect(),
             ..PrefixNoise::default()
         };
         for dimensions in (1..=self.antennas).rev().take(MAX_BEAMS) {
             noise.floor = lower_quartile(&powers) / dimensions as f32;
-            if max(&powers) < MIN_INTERFERENCE * antennas {
+            if max(&powers) < MIN_INTERFERENCE * antennas + known_noise * dimensions as f32 {
                 break;
             }
-            let (direction, series) = self.deflate();
+            let direction = principal_direction(&self.samples, self.antennas);
+            let series = project_out(&mut self.samples, &direction);
             let own = symbol_means(&series);
             let ceiling =
                 |samples: usize| NOISE_MARGIN * noise_ceiling(dimensions, samples) * noise.floor;
@@ -125,6 +114,7 @@ impl Differences {
                 powers: own,
             });
         }
+        noise.remainders = powers.iter().map(|power| power / antennas).collect();
         noise
     }
 }
@@ -138,10 +128,6 @@ fn symbol_means(series: &[Complex32]) -> Vec<f32> {
     let balance = 2.0 * early.min(late) / (early + late).max(f32::MIN_POSITIVE);
     let symbols = halves.chunks_exact(2);
     symbols.map(|halves| balance * mean(halves)).collect()
-}
-
-fn mean(values: &[f32]) -> f32 {
-    values.iter().sum::<f32>() / values.len() as f32
 }
 
 fn max(values: &[f32]) -> f32 {
@@ -159,15 +145,105 @@ impl PrefixNoise {
         self
     }
 
-    /// Turns each interferer's direction down to the noise, as that is at its loudest, in every symbol alike.
+    pub fn strong_interferers(&self) -> impl Iterator<Item = &Interferer> {
+        let is_strong =
+            |own: &&Interferer| max(&own.powers) > MIN_NULLED * own.direction.len() as f32;
+        self.interferers.iter().filter(is_strong)
+    }
+
+    /// Turns each strong interferer's direction down to the noise, as that is at its loudest, in every symbol alike.
     /// That suits a receiver which needs one channel for the whole block. One direction is always left.
     pub fn null(&self, grid: &mut Grid) {
-        for interferer in self.interferers.iter().take(grid.antennas() - 1) {
-            let steering: Vec<Row> = interferer.direction.iter().copied().map(Row::splat).collect();
+        for interferer in self.strong_interferers().take(grid.antennas() - 1) {
+            let steering: Vec<Row> = interferer
+                .direction
+                .iter()
+                .copied()
+                .map(Row::splat)
+                .collect();
             let depth = (self.floor / max(&interferer.powers)).sqrt() - 1.0;
             for symbol in grid.symbols_mut() {
                 add_scaled(symbol, &(correlate(symbol, &steering) * depth), &steering);
             }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::dsp::backlog::Backlog;
+    use crate::dsp::interleaved::add_source;
+    use crate::dsp::random::{complex_normal, seeded};
+    use crate::phy::ofdm::{AMPLITUDE, SYMBOL, Synthesizer, WINDOW_START};
+
+    const SYMBOLS: usize = 24;
+    const INTERFERER: [Complex32; 4] = [Complex32::ONE, Complex32::I, Complex32::ONE, Complex32::I];
+
+    /// Of a device that comes `delay` samples late, and of an interferer as strong in these `symbols`.
+    fn analyzed(delay: usize, symbols: std::ops::Range<usize>) -> PrefixNoise {
+        let mut rng = seeded(&[63]);
+        let mut sent = vec![Complex32::ZERO; delay];
+        let mut synthesizer = Synthesizer::default();
+        for _ in 0..SYMBOLS {
+            synthesizer.append(
+                Row::from_fn(|_| complex_normal(&mut rng)),
+                SYMBOL,
+                &mut sent,
+            );
+        }
+        let mut draw = |amplitude: f32| complex_normal(&mut rng) * amplitude;
+        let mut samples = Vec::from_iter((0..4 * sent.len()).map(|_| draw(AMPLITUDE / 10.0)));
+        let is_on = |time: usize| f32::from(symbols.contains(&(time / SYMBOL)));
+        let burst = Vec::from_iter((0..sent.len()).map(|time| draw(AMPLITUDE * is_on(time))));
+        add_source(
+            &mut samples,
+            &sent,
+            &[1.0, 1.0, -1.0, 1.0].map(Complex32::from),
+        );
+        add_source(&mut samples, &burst, &INTERFERER);
+        let span = Span {
+            samples: &Backlog::of(4, 0, samples),
+            origin: WINDOW_START as i64,
+            used_antennas: 4,
+            dc_offsets: &[],
+            offset_cycles: 0.0,
+        };
+        let mut differences = Differences::default();
+        (0..SYMBOLS)
+            .for_each(|symbol| differences.append(&span, symbol * SYMBOL, AMPLITUDE.recip()));
+        differences.analyze(0.0)
+    }
+
+    #[test]
+    fn an_interferers_direction_and_symbols_are_found_under_a_device() {
+        let PrefixNoise {
+            interferers, floor, ..
+        } = analyzed(0, 5..15);
+        let [Interferer { direction, powers }] = &interferers[..] else {
+            panic!("{interferers:?}");
+        };
+        let overlap: Complex32 = direction
+            .iter()
+            .zip(INTERFERER)
+            .map(|(own, gain)| own * gain.conj())
+            .sum();
+        assert!(overlap.norm() > 1.999 && (0.005..0.01).contains(&floor));
+        assert!(
+            (0..SYMBOLS)
+                .filter(|&symbol| powers[symbol] > 0.3)
+                .eq(5..15)
+        );
+    }
+
+    #[test]
+    fn a_device_anywhere_within_the_prefix_is_not_nulled() {
+        for delay in [0, 4, 8] {
+            assert_eq!(
+                analyzed(delay, 0..0).strong_interferers().count(),
+                0,
+                "{delay}"
+            );
         }
     }
 }

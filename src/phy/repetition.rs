@@ -113,7 +113,7 @@ pub fn widen(value: Complex32) -> Complex64 {
 }
 
 /// `Σ later · earlier*` and `Σ |later|²`, over a multiple of eight samples.
-fn correlation_and_energy(later: &[Complex32], earlier: &[Complex32]) -> (Complex64, f64) {
+pub fn correlation_and_energy(later: &[Complex32], earlier: &[Complex32]) -> (Complex64, f64) {
     const WIDTH: usize = 16;
     let (later, earlier): (&[f32], &[f32]) =
         (bytemuck::cast_slice(later), bytemuck::cast_slice(earlier));

@@ -45,7 +45,10 @@ impl Received {
     fn new(raw: Grid, prefixes: &[&PrefixNoise]) -> Self {
         let raw = Arc::new(raw);
         let mut nulled = raw.clone();
-        for prefix in prefixes.iter().filter(|prefix| !prefix.interferers.is_empty()) {
+        for prefix in prefixes
+            .iter()
+            .filter(|prefix| prefix.strong_interferers().next().is_some())
+        {
             prefix.null(Arc::make_mut(&mut nulled));
         }
         Self { raw, nulled }
@@ -115,11 +118,6 @@ impl Opening {
         self.noise.iter().sum::<f32>() / self.noise.len() as f32
     }
 
-    /// All devices' power, per antenna.
-    pub(crate) fn signal_power(&self) -> f32 {
-        self.snr * self.mean_noise()
-    }
-
     /// The live antennas: the paper's M.
     pub fn antennas(&self) -> usize {
         self.noise.len()
@@ -178,7 +176,12 @@ pub struct Symbols {
 
 impl Symbols {
     /// The opening's nulls are kept, so that the channels stay those of the training.
-    pub(crate) fn new(opening: &Arc<Opening>, index: usize, mut symptoms: Symptoms, grid: Grid) -> Self {
+    pub(crate) fn new(
+        opening: &Arc<Opening>,
+        index: usize,
+        mut symptoms: Symptoms,
+        grid: Grid,
+    ) -> Self {
         symptoms.prefix = symptoms.prefix.without(&opening.dead_antennas);
         let prefixes = [&opening.symptoms.prefix, &symptoms.prefix];
         let grid = Received::new(grid.without(&opening.dead_antennas), &prefixes);
@@ -267,7 +270,7 @@ pub mod tests {
         assert!(
             opening
                 .known
-.raw
+                .raw
                 .symbols()
                 .all(|rows| [rows[0].re[0], rows[1].re[0]] == [1.0, 3.0])
         );

@@ -8,16 +8,15 @@ use std::f32::consts::{PI, TAU};
 use num_complex::Complex32;
 use rustfft::FftPlanner;
 
-use super::ofdm::{phasor, rotate};
+use super::FEW_ANTENNAS;
+use super::ofdm::{FFT_SIZE, phasor, rotate};
 use crate::dsp::interleaved::{add_source, sum_over_time, total_energy};
-use crate::dsp::{median, polynomial};
+use crate::dsp::{Lanes, carrier_number, median, polynomial};
 
 /// Samples that are averaged for one point of a tone's envelope.
 const HOP: usize = 64;
 /// In less, a tone cannot be told from the sync's own lines. In more, it may drift out of its bin.
 pub const STRETCH_SAMPLES: std::ops::RangeInclusive<usize> = 1024..=4096;
-/// More antennas add little to finding a tone.
-const SEARCHED_ANTENNAS: usize = 4;
 /// A peak over the spectrum around it. One device's signal passes that once in 500 stretches. It
 /// finds tones down to 18 dB below the signal.
 const LEAST_PEAK: f32 = 20.0;
@@ -27,10 +26,6 @@ const FLOOR_PARTS: usize = 32;
 const LEAST_STEADINESS: f32 = 0.3;
 const MOST_TERMS: usize = 8;
 const MOST_TONES: usize = 12;
-/// A strong tone's skirts hide weak ones until it is gone.
-const MOST_PASSES: usize = 3;
-/// A known tone is followed while it keeps this share of its power from stretch to stretch.
-const LEAST_KEPT_POWER: f32 = 0.5;
 /// Past this over a stretch it is tuned afresh, since each further term of its envelope takes signal along.
 const MOST_MISTUNING_TURNS: f64 = 0.02;
 
@@ -39,6 +34,15 @@ pub struct Tone {
     pub cycles: f64,
     /// Per antenna.
     pub power: f32,
+}
+
+impl Tone {
+    /// On each subcarrier, the most that cancelling it may have taken of the signal along its direction: sinc² of their distance.
+    pub fn notch(&self) -> Lanes {
+        let distance =
+            |lane: usize| carrier_number(lane) as f32 - self.cycles as f32 * FFT_SIZE as f32;
+        Lanes::from_fn(|lane| (PI * distance(lane)).powi(-2).min(1.0))
+    }
 }
 
 pub struct ToneCanceller(FftPlanner<f32>);
@@ -59,22 +63,36 @@ impl ToneCanceller {
     }
 
     fn cancel_in_stretch(&mut self, samples: &mut [Complex32], antennas: usize) -> Vec<Tone> {
-        let mut tones: Vec<Tone> = Vec::new();
+        let mut fits: Vec<Fit> = Vec::new();
         if samples.len() < STRETCH_SAMPLES.start() / 2 * antennas {
-            return tones;
+            return Vec::new();
         }
-        for _ in 0..MOST_PASSES {
-            let (weights, known) = (hop_weights(samples, antennas), tones.len());
+        let mut tried: Vec<f64> = Vec::new();
+        // A strong tone's skirts hide weak ones until it is gone.
+        while tried.len() < MOST_TONES {
+            let weights = hop_weights(samples, antennas);
+            let known = fits.len();
             let peaks = self.peaks(samples, antennas, &weights);
-            for &(cycles, _) in peaks.iter().take(MOST_TONES - known) {
-                let fit = Fit::new(samples, antennas, &weights, cycles);
-                tones.extend(fit.map(|fit| fit.subtract_from(samples)));
+            for &(cycles, _) in peaks.iter().take(MOST_TONES - tried.len()) {
+                // Lines within half a subcarrier are a modulated carrier's. Cancelling them all would take
+                // the signal along, so an array leaves them to its noise model.
+                let is_near =
+                    |other: f64| antennas > 1 && (other - cycles).abs() * (HOP as f64) < 0.5;
+                if tried.iter().copied().any(is_near) {
+                    for fit in fits.extract_if(.., |fit| is_near(fit.tone.cycles)) {
+                        fit.add_to(samples, 1.0);
+                    }
+                } else if let Some(fit) = Fit::new(samples, antennas, &weights, cycles) {
+                    fit.add_to(samples, -1.0);
+                    fits.push(fit);
+                    tried.push(cycles);
+                }
             }
-            if tones.len() == known || peaks[0].1 < LEAST_PEAK.powi(2) {
+            if fits.len() <= known || peaks[0].1 < LEAST_PEAK.powi(2) {
                 break;
             }
         }
-        tones
+        fits.iter().map(|fit| fit.tone).collect()
     }
 
     /// Each peak's frequency and height, highest first.
@@ -107,7 +125,7 @@ impl ToneCanceller {
             .take(HOP * antennas)
             .fold(f32::MIN_POSITIVE, |peak, sample| peak.max(sample.re.abs()))
             .recip();
-        for antenna in (0..antennas).step_by(antennas.div_ceil(SEARCHED_ANTENNAS)) {
+        for antenna in (0..antennas).step_by(antennas.div_ceil(FEW_ANTENNAS / 2)) {
             spectrum.clear();
             spectrum.extend(
                 samples[antenna..]
@@ -170,10 +188,11 @@ pub fn follow(samples: &mut [Complex32], antennas: usize, tones: &mut [Tone]) ->
                     tone.cycles + fit.drift_cycles(),
                 )?;
             }
-            if fit.tone.power <= LEAST_KEPT_POWER * tone.power {
+            if fit.tone.power < LEAST_STEADINESS.powi(2) * tone.power {
                 return None;
             }
-            *tone = fit.subtract_from(stretch);
+            fit.add_to(stretch, -1.0);
+            *tone = fit.tone;
         }
     }
     Some(())
@@ -290,15 +309,14 @@ impl Fit {
         f64::from(turn.arg() / TAU) / HOP as f64
     }
 
-    fn subtract_from(self, samples: &mut [Complex32]) -> Tone {
+    fn add_to(&self, samples: &mut [Complex32], sign: f32) {
         let (count, mut values) = (samples.len() / self.direction.len(), Vec::new());
         for first in (0..count).step_by(HOP) {
-            let start = -phasor(self.tone.cycles * first as f64);
+            let start = phasor(self.tone.cycles * first as f64) * sign;
             let turns = self.carrier.iter().zip(first..count);
             values.extend(turns.map(|(turn, at)| between_hops(&self.envelope, at) * start * turn));
         }
         add_source(samples, &values, &self.direction);
-        self.tone
     }
 }
 

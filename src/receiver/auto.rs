@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use super::blind_mmse::BlindMmse;
 use super::counts::Counts;
-use super::verdict::Membership;
 use super::detect::Constrained;
 use super::energy::Energy;
 use super::paper::PaperReceiver;
 use super::receive::Receive;
 use super::settings::ReceiverSettings;
 use super::signature::SignatureReceiver;
+use super::verdict::Membership;
 use crate::Result;
 use crate::phy::symbols::{Opening, PerBurst, Symbols};
 use crate::scheme::format::is_crowd;
@@ -52,7 +52,8 @@ impl Auto {
             .map_or(self.most_devices, |counts| counts.devices);
         let expected_error = |counts: &Counts| {
             // A device that is left out costs half of one on a random level.
-            (counts.verdict.loss.variance.mean() + 0.5 * devices.saturating_sub(counts.devices) as f32)
+            (counts.verdict.loss.variance.mean()
+                + 0.5 * devices.saturating_sub(counts.devices) as f32)
                 / counts.devices.pow(2) as f32
         };
         let counts = is_suited
@@ -76,7 +77,10 @@ impl Receive for Auto {
             return self.energy.decode(block);
         }
         let separated = self.signature.decode(block)?;
-        if separated.as_ref().is_some_and(|counts| counts.is_settled(&block.place)) {
+        if separated
+            .as_ref()
+            .is_some_and(|counts| counts.is_settled(&block.place))
+        {
             return Ok(separated);
         }
         // A combiner can null a device, or follow one that the training lacks, and its counts then fit all the same.
@@ -87,7 +91,8 @@ impl Receive for Auto {
                 counts.is_settled(&block.place)
                     && verdict.is_none_or(|verdict| {
                         let is_counted = verdict.membership == Membership::Counted;
-                        verdict.misfit.is_none() && (is_counted || counts.devices >= self.most_devices)
+                        verdict.misfit.is_none()
+                            && (is_counted || counts.devices >= self.most_devices)
                     })
             })
         };

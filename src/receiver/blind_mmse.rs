@@ -5,13 +5,14 @@
 
 use ndarray::Array2;
 
+use super::MAX_SWEEPS;
 use super::combine::{Combined, Shares, share_energy};
 use super::counts::Counts;
-use super::verdict::{ExpectedLoss, Limit};
 use super::device_count::DeviceCount;
 use super::receive::Receive;
 use super::settings::ReceiverSettings;
 use super::trust::combined::CountTest;
+use super::verdict::{ExpectedLoss, Limit};
 use crate::Result;
 use crate::dsp::hermitian::{covariance, noise_ceiling, principal_inverse, real_form, to_single};
 use crate::dsp::kernels::{add_scaled, correlate, multiply};
@@ -20,7 +21,7 @@ use crate::dsp::{CARRIERS, Lanes, Row, as_lanes, as_lanes_mut};
 use crate::phy::noise::NOISE_MARGIN;
 use crate::phy::symbols::{PerBurst, Symbols};
 
-const MOST_REFITS: usize = 6;
+/// With R⁻¹ as the preconditioner, more steps change no count.
 const GRADIENT_STEPS: usize = 4;
 /// At low SNR, taking the bias off would leave nothing to divide by.
 const LEAST_GAIN_SHARE: f32 = 0.2;
@@ -88,7 +89,7 @@ impl BlindMmse {
         let (codebook, solver) = self.test.solver(block.place.format().codebook);
         let amplitude = gain[0] / devices as f32 * (codebook.length() as f32).sqrt();
         let mut counts = solver.counts(&combined.shares.signal, devices);
-        for _ in 0..MOST_REFITS {
+        for _ in 0..MAX_SWEEPS {
             let wanted: Vec<Row> = codebook
                 .synthesize(&counts)
                 .iter()

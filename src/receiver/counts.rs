@@ -84,7 +84,10 @@ impl Counts {
             counts,
             devices,
             verdict: Verdict {
-                loss: ExpectedLoss { risk, variance: risk },
+                loss: ExpectedLoss {
+                    risk,
+                    variance: risk,
+                },
                 limit: Limit::StatedRisk,
                 misfit: None,
                 membership: Membership::Counted,

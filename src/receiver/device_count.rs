@@ -4,11 +4,8 @@ use crate::dsp::CARRIERS;
 use crate::dsp::hermitian::{covariance, eigenvalues_above, noise_ceiling};
 use crate::phy::noise::{NOISE_MARGIN, TX_DISTORTION};
 use crate::phy::symbols::Opening;
+use crate::phy::{AMPLE_SNR, FEW_ANTENNAS, MANY_ANTENNAS};
 
-/// Antennas that are used where each device is above [`AMPLE_SNR`], and otherwise. More add only time.
-const FEW_ANTENNAS: usize = 8;
-const MANY_ANTENNAS: usize = 64;
-const AMPLE_SNR: f32 = 3.0;
 /// With no eigenvalue within this factor above the threshold, none is likely just below it.
 const CLEAR_GAP: f64 = 4.0;
 /// Dimensions that have to be left to the noise for the rank to mean anything.
@@ -43,8 +40,9 @@ impl DeviceCount {
                 .collect::<Vec<_>>(),
         );
         let noise = opening.noise[..antennas].iter().sum::<f32>() / antennas as f32;
-        let threshold = f64::from(NOISE_MARGIN * noise * noise_ceiling(symbols, antennas * CARRIERS))
-            + f64::from(TX_DISTORTION) * matrix.trace().re / most_devices as f64;
+        let threshold =
+            f64::from(NOISE_MARGIN * noise * noise_ceiling(symbols, antennas * CARRIERS))
+                + f64::from(TX_DISTORTION) * matrix.trace().re / most_devices as f64;
         let heard = eigenvalues_above(&matrix, threshold);
         if heard + SPARE_SYMBOLS > symbols {
             return Self::default();

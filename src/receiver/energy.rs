@@ -6,10 +6,11 @@
 
 use num_complex::Complex32;
 
+use super::POWER_SPREAD_DB;
 use super::counts::{Counts, Findings};
-use super::verdict::{ExpectedLoss, Limit, Membership, Verdict};
 use super::receive::Receive;
 use super::settings::ReceiverSettings;
+use super::verdict::{ExpectedLoss, Limit, Membership, Verdict};
 use crate::dsp::kernels::{add_scaled, correlate, energy};
 use crate::dsp::{CARRIERS, Lanes, Row};
 use crate::phy::symbols::Symbols;
@@ -17,6 +18,7 @@ use crate::scheme::codebook::{Codebook, CodebookId, Codewords, PerCodebook};
 use crate::scheme::format::Alphabet;
 use crate::{Error, Result};
 
+/// The fit has no test of convergence, and its error stops falling here.
 const SWEEPS: usize = 8;
 /// A sweep takes Q·L² steps. With more than this, a block would take seconds.
 const MOST_SWEEP_STEPS: usize = 1 << 20;
@@ -24,8 +26,6 @@ const MOST_SWEEP_STEPS: usize = 1 << 20;
 const LEAST_NOISE_SHARE: f32 = 0.01;
 /// An energy within so many deviations of the noise counts as none. Far levels would otherwise pull at the mean.
 const EMPTY_DEVIATIONS: f32 = 3.0;
-/// The relative variance of powers within ±6 dB. The receiver cannot measure it, so its error bars assume it.
-const POWER_VARIANCE: f32 = 0.6;
 /// The emptiest level's energy is about two thirds of an even floor's.
 const FLOOR_OVER_EMPTIEST: f32 = 1.5;
 
@@ -66,7 +66,7 @@ impl Energy {
                 .recip();
             block
                 .grid
-.nulled
+                .nulled
                 .symbols()
                 .skip(1)
                 .map(|symbol| symbol[antenna] * gain)
@@ -237,8 +237,14 @@ fn squared_error(shares: &[Level], is_ordered: bool, antennas: usize, devices: u
         devices as f32
     };
     fading * (antennas as f32).recip()
-        + spread * (POWER_VARIANCE / senders)
+        + spread * (power_variance() / senders)
         + floor.min(Lanes::splat(1.0)) * floor * distance(0.5)
+}
+
+/// The relative variance of powers that lie evenly within ±x nepers: x · coth(x) − 1.
+fn power_variance() -> f32 {
+    let nepers = POWER_SPREAD_DB * std::f32::consts::LN_10 / 10.0;
+    nepers / nepers.tanh() - 1.0
 }
 
 /// Fewer may send than are allowed to. They leave holes: with λ devices a level, one in e^λ of the levels near the mean is empty.

@@ -74,8 +74,11 @@ impl ChannelEstimator {
         let from_rank = || DeviceCount::from_rank(opening, self.most_devices);
         let device_count =
             device_count.unwrap_or_else(|| *self.device_count.get(opening, from_rank));
-        let channel =
-            Channel::estimate(self.estimator, symbols.grid.nulled.symbol(0), opening.mean_noise());
+        let channel = Channel::estimate(
+            self.estimator,
+            symbols.grid.nulled.symbol(0),
+            opening.mean_noise(),
+        );
         Estimated {
             symbols,
             channel,

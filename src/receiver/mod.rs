@@ -16,3 +16,8 @@ mod signature;
 pub mod stages;
 mod trust;
 pub mod verdict;
+
+/// Loops that refine an answer end when it stops changing, which they have nearly always done by then.
+const MAX_SWEEPS: usize = 6;
+/// Where the receiver cannot measure the devices' powers, it takes them to lie evenly within ± this, as in the impaired air.
+const POWER_SPREAD_DB: f32 = 6.0;

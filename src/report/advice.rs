@@ -32,16 +32,28 @@ const MOVEMENT: &str = "movement: the channels change too quickly to be followed
 impl Circumstances {
     /// What in the samples explains a poor fit, whatever the receiver blames.
     fn disturbance(&self) -> Option<String> {
-        let tone = self.tones.first().filter(|tone| tone.level_db > HARMFUL_TONE_DB && !self.is_overrun());
+        let tone = self
+            .tones
+            .first()
+            .filter(|tone| tone.level_db > HARMFUL_TONE_DB && !self.is_overrun());
         let what = match tone {
             _ if self.is_clipped => {
                 return Some("clipping: the samples hit full scale; lower the receive gain".into());
             }
             _ if self.interferer_db > HARMFUL_INTERFERER_DB => {
-                format!("another transmitter, at up to {:+.0} dB against the signal, hit the round", self.interferer_db)
+                format!(
+                    "another transmitter, at up to {:+.0} dB against the signal, hit the round",
+                    self.interferer_db
+                )
             }
-            Some(InterferingTone { offset_hz, level_db }) => {
-                format!("a tone at {:+.0} kHz is {level_db:+.0} dB against the signal", offset_hz / 1e3)
+            Some(InterferingTone {
+                offset_hz,
+                level_db,
+            }) => {
+                format!(
+                    "a tone at {:+.0} kHz is {level_db:+.0} dB against the signal",
+                    offset_hz / 1e3
+                )
             }
             None => return None,
         };
@@ -53,18 +65,32 @@ impl Circumstances {
     }
 
     fn is_faint(&self) -> bool {
-        self.snr_db + 10.0 * (self.antennas as f32 / self.devices as f32).log10() < LOW_DEVICE_SNR_DB
+        self.snr_db + 10.0 * (self.antennas as f32 / self.devices as f32).log10()
+            < LOW_DEVICE_SNR_DB
     }
 
     fn too_few_antennas(&self, or_more: &str) -> String {
-        let Self { antennas, devices, .. } = self;
-        format!("too few antennas: {antennas} cannot separate {devices} devices{or_more}; add antennas or raise --preamble-length")
+        let Self {
+            antennas, devices, ..
+        } = self;
+        format!(
+            "too few antennas: {antennas} cannot separate {devices} devices{or_more}; add antennas or raise --preamble-length"
+        )
     }
 }
 
 pub fn on_loss(limit: Limit, round: &Circumstances) -> String {
-    let Circumstances { receiver, devices, antennas, snr_db, .. } = *round;
-    let separation = match (round.has_training, round.most_devices > MOST_TRAINED_DEVICES) {
+    let Circumstances {
+        receiver,
+        devices,
+        antennas,
+        snr_db,
+        ..
+    } = *round;
+    let separation = match (
+        round.has_training,
+        round.most_devices > MOST_TRAINED_DEVICES,
+    ) {
         (true, _) => "use the signature receiver",
         (false, false) => "send training, which --training-symbols 0 turns off, and use auto",
         (false, true) => "use auto, or add antennas",
@@ -73,7 +99,11 @@ pub fn on_loss(limit: Limit, round: &Circumstances) -> String {
         (_, Some(clipping)) if round.is_clipped => clipping,
         (Limit::Crowd, _) => format!(
             "{}the mean is read from the codewords' energies, and devices are not counted: see std_error, and give --tolerance",
-            if is_crowd(devices, antennas) { format!("too few antennas: {antennas} cannot separate {devices} devices, so ") } else { String::new() }
+            if is_crowd(devices, antennas) {
+                format!("too few antennas: {antennas} cannot separate {devices} devices, so ")
+            } else {
+                String::new()
+            }
         ),
         (Limit::UnequalWeights, _) => format!(
             "too few antennas for the {receiver} receiver: {antennas} leave the {devices} devices unequally weighted, \
@@ -83,14 +113,22 @@ pub fn on_loss(limit: Limit, round: &Circumstances) -> String {
         (Limit::Overloaded, _) if !round.is_faint() => round.too_few_antennas(""),
         (Limit::Residual, _) if round.is_overrun() => round.too_few_antennas(" or more"),
         (Limit::LowSnr | Limit::Overloaded, _) => {
-            format!("low SNR: {snr_db:.0} dB is too little to tell the codewords apart; raise the gain or lower --levels")
+            format!(
+                "low SNR: {snr_db:.0} dB is too little to tell the codewords apart; raise the gain or lower --levels"
+            )
         }
         (Limit::Movement, _) => MOVEMENT.into(),
         (Limit::NotConverged, _) => {
-            format!("the {receiver} receiver's counts are not whole, or do not fit the signal; use auto, or more iterations")
+            format!(
+                "the {receiver} receiver's counts are not whole, or do not fit the signal; use auto, or more iterations"
+            )
         }
-        (Limit::Residual, _) => "interference, or a changing channel: the counts leave signal unexplained".into(),
-        (Limit::StatedRisk, _) => format!("the {receiver} receiver expects too many devices on wrong codewords"),
+        (Limit::Residual, _) => {
+            "interference, or a changing channel: the counts leave signal unexplained".into()
+        }
+        (Limit::StatedRisk, _) => {
+            format!("the {receiver} receiver expects too many devices on wrong codewords")
+        }
     }
 }
 
@@ -102,7 +140,9 @@ pub fn on_misfit(misfit: Misfit, round: &Circumstances) -> String {
 }
 
 pub fn on_membership(membership: Membership, round: &Circumstances) -> String {
-    let Circumstances { devices, snr_db, .. } = *round;
+    let Circumstances {
+        devices, snr_db, ..
+    } = *round;
     let waiver = "if that is all that you expect, say so with --devices or --min-devices";
     match (membership, round.disturbance()) {
         (_, Some(clipping)) if round.is_clipped => clipping,
@@ -126,14 +166,25 @@ pub fn on_membership(membership: Membership, round: &Circumstances) -> String {
 
 /// `is_decoded` says that so many devices explain the signal.
 pub fn on_surplus(is_decoded: bool, round: &Circumstances) -> String {
-    let Circumstances { devices, most_devices, .. } = *round;
-    round.disturbance().filter(|_| !is_decoded).unwrap_or_else(|| {
-        format!("{devices} devices were heard, but at most {most_devices} may send: raise --devices")
-    })
+    let Circumstances {
+        devices,
+        most_devices,
+        ..
+    } = *round;
+    round
+        .disturbance()
+        .filter(|_| !is_decoded)
+        .unwrap_or_else(|| {
+            format!(
+                "{devices} devices were heard, but at most {most_devices} may send: raise --devices"
+            )
+        })
 }
 
 pub fn on_quorum(min_devices: usize, is_assumed: bool, round: &Circumstances) -> String {
-    let Circumstances { receiver, devices, .. } = *round;
+    let Circumstances {
+        receiver, devices, ..
+    } = *round;
     if is_assumed {
         format!("the {receiver} receiver cannot count the devices here, as --min-devices asks")
     } else {
@@ -142,7 +193,9 @@ pub fn on_quorum(min_devices: usize, is_assumed: bool, round: &Circumstances) ->
 }
 
 pub fn on_lateness(samples: i64) -> String {
-    format!("the burst came {samples:+} samples from its time: a device slipped, or samples are missing")
+    format!(
+        "the burst came {samples:+} samples from its time: a device slipped, or samples are missing"
+    )
 }
 
 /// `cause` is why the counts are in doubt, if they are.

@@ -89,7 +89,12 @@ impl Aggregator {
             start_sample: Some(opening.arrival.start_sample),
             offset_hz: Some(opening.arrival.offset_cycles as f32 * rate_hz),
             heard: heard.collect(),
-            tones: interference::tones(opening, tally.signal_power(), &tally.tones, self.link.sample_rate_hz),
+            tones: interference::tones(
+                opening,
+                tally.signal_power(),
+                &tally.tones,
+                self.link.sample_rate_hz,
+            ),
             bursts: interference::bursts(opening, tally.signal_power(), &tally.findings.hits),
             ..Round::lost(opening.arrival.header.round, reason.into())
         }
@@ -154,7 +159,9 @@ impl Aggregator {
         Some(match (tally.misfit, self.settings.tolerance) {
             _ if lateness.abs() > MOST_LATENESS_SAMPLES => advice::on_lateness(lateness),
             _ if devices > self.link.devices => advice::on_surplus(is_tolerable, &round()),
-            _ if !tally.membership.is_accepted(has_quorum) => advice::on_membership(tally.membership, &round()),
+            _ if !tally.membership.is_accepted(has_quorum) => {
+                advice::on_membership(tally.membership, &round())
+            }
             (Some(misfit), _) => advice::on_misfit(misfit, &round()),
             (_, Some(tolerance)) if rms_error > tolerance || rms_error.is_nan() => {
                 advice::on_tolerance(rms_error, tolerance, (!is_tolerable).then(loss))
@@ -163,7 +170,9 @@ impl Aggregator {
             (_, None) if mean_weight.is_some_and(|weight| weight < SMALLEST_MEAN_WEIGHT) => {
                 advice::SMALL_WEIGHTS.into()
             }
-            _ if min_devices > 1 && !has_quorum => advice::on_quorum(min_devices, tally.is_assumed, &round()),
+            _ if min_devices > 1 && !has_quorum => {
+                advice::on_quorum(min_devices, tally.is_assumed, &round())
+            }
             _ => return None,
         })
     }
@@ -178,7 +187,8 @@ impl Aggregator {
             snr_db: round.snr_db.unwrap_or_default(),
             has_training: tally.opening.training.is_some(),
             is_clipped: tally.is_clipped,
-            interferer_db: db_from_power((tally.interferer_power / tally.signal_power()).into()) as f32,
+            interferer_db: db_from_power((tally.interferer_power / tally.signal_power()).into())
+                as f32,
             tones: round.tones,
         }
     }
@@ -230,5 +240,91 @@ impl Stage for Aggregator {
         };
         output.extend(round.map(|round| Report::Round(Box::new(round))));
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use ndarray::{Array1, Array2};
+
+    use super::*;
+    use crate::Settings;
+    use crate::dsp::Grid;
+    use crate::phy::symbols::tests::{arrival, place};
+    use crate::phy::symbols::{Opening, Place, Symptoms};
+    use crate::receiver::counts::Counts;
+    use crate::receiver::verdict::{ExpectedLoss, Limit, Membership, Misfit, Verdict};
+
+    /// A round of two blocks from six of ten devices, whose verdicts are changed by `changes`.
+    fn round(
+        tolerance: Option<f64>,
+        min_devices: Option<usize>,
+        changes: [fn(&mut Verdict); 2],
+    ) -> Round {
+        let mut arrival = arrival();
+        arrival.header.format.dimension = 96;
+        let known = Grid::clone(&place(8).opening.known.raw);
+        let opening = Arc::new(Opening::new(arrival, Symptoms::default(), known, None));
+        let mut frames = vec![Frame::Opening(opening.clone())];
+        for (index, change) in changes.into_iter().enumerate() {
+            let levels = Array2::from_shape_fn((32, 48), |(level, _)| f32::from(level < 6));
+            let mut counts =
+                Counts::new("test", levels.view(), 6, Array1::zeros(48).view()).unwrap();
+            change(&mut counts.verdict);
+            let place = Place {
+                opening: opening.clone(),
+                index,
+                symptoms: Arc::default(),
+            };
+            frames.push(Frame::Block(Decided::new(Some(counts), place).unwrap()));
+        }
+        let mut settings = Settings::default();
+        settings.tolerance = tolerance;
+        settings.min_devices = min_devices;
+        match settings.aggregator().process_all(frames).unwrap().pop() {
+            Some(Report::Round(round)) => *round,
+            _ => panic!("no round"),
+        }
+    }
+
+    fn unequal_weights(verdict: &mut Verdict) {
+        verdict.loss = ExpectedLoss::beyond_the_floor(verdict.loss.variance);
+        verdict.limit = Limit::UnequalWeights;
+    }
+
+    #[test]
+    fn a_tolerance_waives_the_loss_and_hides_nothing_that_comes_later() {
+        let status = |tolerance, later| round(tolerance, None, [unequal_weights, later]).status;
+        assert_eq!(status(None, |_| {}), Status::Suspect);
+        assert_eq!(status(Some(0.1), |_| {}), Status::Ok);
+        assert_eq!(
+            status(Some(0.1), |later| later.membership =
+                Membership::UnknownDevice),
+            Status::Suspect
+        );
+        assert_eq!(
+            status(Some(0.1), |later| later.misfit = Some(Misfit::Jump)),
+            Status::Suspect
+        );
+    }
+
+    #[test]
+    fn a_quorum_waives_a_hidden_device_but_not_an_unknown_one_and_is_never_met_by_an_assumed_count()
+    {
+        let status = |min_devices, change| round(None, min_devices, [change, |_| {}]).status;
+        let hidden = |verdict: &mut Verdict| verdict.membership = Membership::MayHideWeak;
+        let assumed = |verdict: &mut Verdict| verdict.membership = Membership::Assumed;
+        assert_eq!(status(None, hidden), Status::Suspect);
+        assert_eq!(status(Some(6), hidden), Status::Ok);
+        assert_eq!(status(Some(7), hidden), Status::Suspect);
+        assert_eq!(
+            status(Some(6), |verdict| verdict.membership =
+                Membership::UnknownDevice),
+            Status::Suspect
+        );
+        assert_eq!(status(Some(6), assumed), Status::Suspect);
+        assert!(round(None, None, [|_| {}, assumed]).devices_assumed);
     }
 }

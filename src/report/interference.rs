@@ -43,7 +43,12 @@ fn level_db(power: f32, signal_power: f32) -> f32 {
 }
 
 /// Strongest first.
-pub fn tones(opening: &Opening, signal_power: f32, sightings: &[Tone], rate_hz: f64) -> Vec<InterferingTone> {
+pub fn tones(
+    opening: &Opening,
+    signal_power: f32,
+    sightings: &[Tone],
+    rate_hz: f64,
+) -> Vec<InterferingTone> {
     let (mut sightings, mut distinct) = (sightings.to_vec(), Vec::<Tone>::new());
     sightings.sort_by(|a, b| b.power.total_cmp(&a.power));
     for tone in sightings

@@ -108,7 +108,8 @@ impl Tally {
         self.add_symptoms(&place.symptoms);
         self.findings.hits.extend(&block.findings.hits);
         let stages = block.findings.stages.clone();
-        self.stages.extend(stages.map(|stages| (stages, block.counts.clone())));
+        self.stages
+            .extend(stages.map(|stages| (stages, block.counts.clone())));
         if !self.receivers.contains(&block.receiver) {
             self.receivers.push(block.receiver);
         }
@@ -116,10 +117,12 @@ impl Tally {
 
     fn add_averages(&mut self, place: &Place, block: &Counts) {
         let start = self.averages.len();
-        self.averages.resize(start + place.slots() * self.quantizer.width(), 0.0);
+        self.averages
+            .resize(start + place.slots() * self.quantizer.width(), 0.0);
         let sums = &mut self.averages[start..];
         for (level, count) in block.counts.iter().enumerate() {
-            self.quantizer.accumulate(level, count.0.map(f64::from), sums);
+            self.quantizer
+                .accumulate(level, count.0.map(f64::from), sums);
         }
         sums.iter_mut().for_each(|sum| *sum /= block.devices as f64);
     }
@@ -129,12 +132,17 @@ impl Tally {
         let counts = if block.counts.iter().all(is_whole) {
             block.counts.clone()
         } else {
-            let positive: Vec<Lanes> = block.counts.iter().map(|count| count.at_least(0.0)).collect();
+            let positive: Vec<Lanes> = block
+                .counts
+                .iter()
+                .map(|count| count.at_least(0.0))
+                .collect();
             round_to_total(&positive, block.devices)
         };
         for lane in 0..place.slots() {
             let share = |count: &Lanes| count[lane] / block.devices as f32;
-            self.counts.push(counts.iter().map(|count| count[lane] as u16).collect());
+            self.counts
+                .push(counts.iter().map(|count| count[lane] as u16).collect());
             self.shares.push(block.counts.iter().map(share).collect());
         }
     }
@@ -153,7 +161,8 @@ impl Tally {
         // A device that this block lacks costs as much as one on a random level.
         let lacking = self.devices.abs_diff(block.devices) as f32;
         let variances = verdict.loss.variance.0[..place.slots()].iter();
-        self.variances.extend(variances.map(|variance| variance + lacking));
+        self.variances
+            .extend(variances.map(|variance| variance + lacking));
         self.misfit = self.misfit.or(verdict.misfit);
         self.membership = self.membership.max(verdict.membership);
         if lacking > 0.0 {
@@ -166,7 +175,11 @@ impl Tally {
     fn add_symptoms(&mut self, symptoms: &Symptoms) {
         self.tones.extend(&symptoms.tones);
         self.is_clipped |= symptoms.clipping;
-        let powers = symptoms.prefix.interferers.iter().flat_map(|own| &own.powers);
+        let powers = symptoms
+            .prefix
+            .interferers
+            .iter()
+            .flat_map(|own| &own.powers);
         let loudest = powers.copied().fold(0.0, f32::max) / self.opening.antennas() as f32;
         self.interferer_power = self.interferer_power.max(loudest);
     }

@@ -3,7 +3,6 @@
 use std::f64::consts::TAU;
 use std::fmt;
 use std::ops::RangeInclusive;
-use std::sync::OnceLock;
 
 use ndarray::{Array2, ArrayView2, ShapeBuilder};
 use num_complex::{Complex32, Complex64};
@@ -88,7 +87,6 @@ pub struct Codebook {
     synthesis: Array2<f32>,
     /// Its transpose, which gives Re(Pᴴy).
     analysis: Array2<f32>,
-    least_squared_distance: OnceLock<f32>,
 }
 
 impl Codebook {
@@ -135,7 +133,6 @@ impl Codebook {
             entries,
             synthesis,
             analysis,
-            least_squared_distance: OnceLock::new(),
         }
     }
 
@@ -161,16 +158,6 @@ impl Codebook {
 
     pub(crate) fn codeword(&self, level: usize) -> &[Complex32] {
         &self.entries[level * self.length()..][..self.length()]
-    }
-
-    /// Between any two codewords: 2 − 2 Re(pᴴq).
-    pub(crate) fn least_squared_distance(&self) -> f32 {
-        *self.least_squared_distance.get_or_init(|| {
-            let products = self.analysis.dot(&self.synthesis);
-            let others = products.indexed_iter().filter(|((p, q), _)| p != q);
-            let likeness = others.fold(-1.0, |most, (_, &product)| product.max(most));
-            (2.0 - 2.0 * likeness).max(0.0)
-        })
     }
 
     /// P as a real 2L × Q matrix.

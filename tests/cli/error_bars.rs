@@ -1,17 +1,14 @@
 //! `std_error` and `--tolerance`.
 
-use crate::support::{Scratch, numbers, simulate};
+use crate::support::{Scratch, mse, numbers, simulate};
 
-/// Over the rounds of this status that heard every device: the share of values that two standard
+/// Over the rounds of this status, also those that missed a device: the share of values that two standard
 /// errors cover, and the stated variance over the real one.
 #[track_caller]
 fn calibration(flags: &str, status: &str) -> (f64, f64) {
     let (mut values, mut covered, mut stated, mut real) = (0.0, 0.0, 0.0, 0.0);
     let rounds = simulate(&format!("{flags} --seed 21")).rounds();
-    for round in rounds
-        .iter()
-        .filter(|round| round["status"] == status && round["devices"] == round["true_devices"])
-    {
+    for round in rounds.iter().filter(|round| round["status"] == status) {
         let [means, truths, errors] =
             ["mean", "true_mean", "std_error"].map(|key| numbers(&round[key]));
         assert_eq!(errors.len(), means.len());
@@ -38,7 +35,9 @@ fn error_bars_cover_the_truth_and_are_not_idly_wide() {
         ("--rounds 20 --weighted", "ok"),
         ("--rounds 20 --config room", "ok"),
         ("--rounds 40 --snr-db 1", "suspect"),
-        ("--rounds 40 --antennas 2", "suspect"),
+        ("--rounds 20 --antennas 2", "ok"),
+        ("--rounds 20 --antennas 2 --devices 20", "suspect"),
+        ("--rounds 10 --set air.doppler_hz=300", "suspect"),
         (
             "--rounds 20 --antennas 64 --receiver improved-ista",
             "suspect",
@@ -62,6 +61,7 @@ fn a_tolerance_decides_the_status_by_the_expected_error() {
         lenient.summary(),
         plain.summary()
     );
+    let mut squared_errors = Vec::new();
     for round in lenient
         .rounds()
         .iter()
@@ -75,7 +75,12 @@ fn a_tolerance_decides_the_status_by_the_expected_error() {
                 / 48.0
                 <= 0.02f64.powi(2)
         );
+        // One round's real error scatters about the expected one.
+        let real = mse(&numbers(&round["mean"]), &numbers(&round["true_mean"])).sqrt();
+        assert!(real <= 1.5 * 0.02, "{round}");
+        squared_errors.push(real * real);
     }
+    assert!(squared_errors.iter().sum::<f64>() <= squared_errors.len() as f64 * 0.02f64.powi(2));
     assert_eq!(
         simulate("--rounds 3 --seed 3 --tolerance 0.001")
             .expect(0, "quantization alone")

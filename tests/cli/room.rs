@@ -1,5 +1,8 @@
 //! What every bench has: tones, bursts, leakage, and carriers that are off.
 
+use num_complex::Complex32;
+
+use crate::signal;
 use crate::support::{Scratch, floor, mse, numbers, simulate};
 
 /// Of 40 rounds, those that are `ok` and within three times the floor. None may be `ok` and wrong.
@@ -147,14 +150,146 @@ fn a_stronger_device_that_starts_after_the_training_is_never_taken_for_the_one_t
         .json("replay sum.cf32 --antennas 2 --devices 2")
         .rounds();
     assert_eq!(decoded.len(), 40);
-    for (round, sent) in decoded
-        .iter()
-        .zip(&rounds)
-        .filter(|(round, _)| round["status"] == "ok")
-    {
+    assert!(decoded.iter().all(|round| round["status"] == "suspect"));
+    // Without the late device the same rounds pass, so it is what they are refused for.
+    assert!(scratch.json("replay heard --devices 2").figure("ok") >= 36.0);
+}
+
+#[test]
+fn interferers_that_key_hop_and_drift_are_rejected() {
+    for (flags, least) in [
+        ("--interferer fsk,12", 36),
+        ("--interferer hopping,12", 36),
+        ("--interferer on-off,12", 36),
+        ("--interferer hopping,0 --interferer on-off,0", 34),
+        (
+            "--antennas 2 --devices 3 --air impaired --interferer fsk,0",
+            30,
+        ),
+        (
+            "--antennas 2 --devices 3 --air impaired --interferer hopping,0",
+            30,
+        ),
+    ] {
+        assert!(good_rounds(flags) >= least, "{flags}");
+    }
+}
+
+#[test]
+fn the_other_receivers_gain_from_the_noise_model_too() {
+    for receiver in [
+        "blind-mmse --antennas 64",
+        "constrained --antennas 128 --devices 3",
+    ] {
         assert!(
-            mse(&numbers(&round["mean"]), &numbers(&sent["true_mean"])) < 10.0 * floor(1),
-            "{round}"
+            good_rounds(&format!("--receiver {receiver} --interferer on-off,12")) >= 30,
+            "{receiver}"
         );
     }
+}
+
+#[test]
+fn channels_are_followed_as_they_move() {
+    assert!(good_rounds("--set air.doppler_hz=60 --dimension 144") >= 36);
+}
+
+#[test]
+fn weak_devices_are_heard_or_else_the_round_says_that_they_may_be_missing() {
+    assert!(good_rounds("--set air.power_spread_db=15 --snr-db 40") >= 38);
+    let rounds = simulate("--set air.power_spread_db=20 --rounds 40 --seed 12").rounds();
+    let short: Vec<_> = rounds
+        .iter()
+        .filter(|round| round["devices"] != 10)
+        .collect();
+    assert!(short.len() >= 10 && short.iter().all(|round| round["status"] == "suspect"));
+}
+
+#[test]
+fn a_device_that_comes_early_does_not_take_the_place_of_the_punctual_ones() {
+    let scratch = Scratch::new();
+    let record = |devices: usize| {
+        let ran = scratch.json(&format!(
+            "simulate --devices {devices} --rounds 5 --seed {devices} --record r{devices}"
+        ));
+        (
+            ran.rounds(),
+            signal::load(&scratch, &format!("r{devices}"), 8),
+        )
+    };
+    let (rounds, mut sum) = record(9);
+    let (_, single) = record(1);
+    let start = rounds[3]["start_sample"].as_u64().unwrap() as usize;
+    for (sum, single) in sum.iter_mut().zip(&single) {
+        (start..start + signal::BURST.len()).for_each(|time| sum[time - 900] += single[time] / 3.0);
+    }
+    signal::save(&scratch, "sum", &sum);
+    let decoded = scratch
+        .json("replay sum --min-devices 9")
+        .expect(0, "before the others")
+        .rounds();
+    assert!(
+        decoded.len() == 5 && decoded[3]["devices"] == 9 && decoded[3]["status"] == "ok",
+        "{}",
+        decoded[3]
+    );
+    assert!(
+        mse(
+            &numbers(&decoded[3]["mean"]),
+            &numbers(&rounds[3]["true_mean"])
+        ) < 3.0 * floor(9)
+    );
+}
+
+#[test]
+fn missing_samples_make_a_round_suspect_with_error_bars_that_cover() {
+    let scratch = Scratch::new();
+    let ran = scratch
+        .json("simulate --rounds 3 --dimension 96 --seed 6 --record run")
+        .rounds();
+    let array = signal::load(&scratch, "run", 8);
+    let [start, next] = [1, 2].map(|round| ran[round]["start_sample"].as_u64().unwrap() as usize);
+    // The first joins this round's header to the next one's body.
+    for (at, count) in [(650, next - start), (3000, 2), (3500, 80), (5000, 200)] {
+        let cut =
+            |antenna: &Vec<_>| [&antenna[..start + at], &antenna[start + at + count..]].concat();
+        signal::save(&scratch, "cut", &Vec::from_iter(array.iter().map(cut)));
+        let round = scratch.json("replay cut").rounds().remove(1);
+        assert_eq!(round["status"], "suspect", "{count}");
+        let errors = numbers(&round["mean"])
+            .into_iter()
+            .zip(numbers(&ran[1]["true_mean"]));
+        let covered = errors
+            .zip(numbers(&round["std_error"]))
+            .filter(|((mean, truth), error)| (mean - truth).abs() <= 2.0 * error);
+        assert!(covered.count() >= 86, "{count}: {round}");
+    }
+}
+
+#[test]
+fn a_tone_that_starts_in_a_later_block_is_listed_at_its_level() {
+    let scratch = Scratch::new();
+    let ran = scratch
+        .json("simulate --rounds 1 --dimension 240 --seed 6 --record run")
+        .rounds();
+    let mut array = signal::load(&scratch, "run", 8);
+    let start = ran[0]["start_sample"].as_u64().unwrap() as usize + 6000;
+    for (antenna, samples) in array.iter_mut().enumerate() {
+        for (time, sample) in samples.iter_mut().enumerate().skip(start) {
+            *sample += Complex32::from_polar(
+                0.3,
+                (-0.9 * time as f64).rem_euclid(std::f64::consts::TAU) as f32 + antenna as f32,
+            );
+        }
+    }
+    signal::save(&scratch, "tone", &array);
+    let round = scratch.json("replay tone").rounds().remove(0);
+    let figure = |value: &serde_json::Value| value.as_f64().unwrap();
+    assert!(
+        round["status"] == "ok" && (figure(&round["snr_db"]) - 20.0).abs() < 2.0,
+        "{round}"
+    );
+    assert!(
+        (figure(&round["tones"][0]["level_db"]) - 6.0).abs() < 2.0,
+        "{round}"
+    );
 }

@@ -53,7 +53,7 @@ fn the_reason_names_the_cause() {
         ("--antennas 8 --receiver improved-ista", "too few antennas"),
         ("--antennas 4 --receiver blind-mmse", "too few antennas"),
         ("--snr-db 0", "low SNR"),
-        ("--set air.clipping_db=-6", "clipping"),
+        ("--set air.clipping_db=-20", "clipping"),
         (
             "--antennas 1 --devices 3 --set air.bursts_db=10 --set air.burst_samples=1500",
             "interference",
@@ -62,6 +62,7 @@ fn the_reason_names_the_cause() {
             "--set air.cutoff_chance=0.5 --dimension 480",
             "stopped sending",
         ),
+        ("--set air.doppler_hz=300", "movement"),
         ("--devices 40 --antennas 2", "too few antennas"),
         ("--senders 12", "raise --devices"),
         ("--senders 0", "no uplink"),
@@ -138,6 +139,27 @@ fn a_device_that_cannot_be_counted_is_never_left_out_of_an_ok_round() {
         );
         assert!(trusted.len() >= least_ok, "{flags}: {}", trusted.len());
     }
+}
+
+#[test]
+fn a_count_that_was_only_assumed_says_so_and_meets_no_quorum() {
+    let run = |more: &str| {
+        simulate(&format!(
+            "--training-symbols 0 --senders 7 --tolerance 0.2 --rounds 6 --seed 2 {more}"
+        ))
+    };
+    assert!(
+        run("")
+            .rounds()
+            .iter()
+            .all(|round| round["devices_assumed"] == true)
+    );
+    assert_eq!(
+        run("--min-devices 5")
+            .expect(0, "cannot count")
+            .figure("ok"),
+        0.0
+    );
 }
 
 #[test]

@@ -8,12 +8,12 @@ use std::sync::Arc;
 use super::{Piece, Unread, UplinkSync, stretch_of};
 use crate::dsp::stream::{Store, chunk_samples, spare_buffer};
 use crate::phy::events::Arrival;
-use crate::phy::ofdm::SYMBOL;
+use crate::phy::ofdm::{PREFIX, SYMBOL};
 use crate::phy::preamble::{PREAMBLE_SAMPLES, burst_samples};
 use crate::phy::repetition::HOP;
 
-/// Devices arrive within 8 samples of each other, so the first of them wanders.
-const JITTER_SAMPLES: i64 = 16;
+/// Devices arrive anywhere within the prefix, so the first of them wanders by as much.
+const JITTER_SAMPLES: i64 = PREFIX as i64;
 /// The search needs this much of a burst's end to go on as if it had read it all.
 const RUN_UP_SAMPLES: i64 = 5 * HOP;
 /// How far past a burst's start it has been found: by the plain search, and by the second.
@@ -68,6 +68,7 @@ impl UplinkSync {
             self.last_beacon,
             self.last_burst,
             self.rhythm,
+            self.before_last,
         );
         output.extend((done..=format.blocks()).map(|index| {
             let dc_offsets = self.acquisition.dc_offsets();
@@ -97,6 +98,7 @@ impl UplinkSync {
             self.last_beacon,
             self.last_burst,
             self.rhythm,
+            self.before_last,
         ) = before;
         // So that this burst is not tried again.
         self.rhythm.has_changed = true;

@@ -45,6 +45,8 @@ pub struct UplinkSync {
     last_beacon: Option<Arrival>,
     last_burst: Option<Arrival>,
     rhythm: Rhythm,
+    /// Those two as they were before the latest frame, which may yet be superseded.
+    before_last: (Option<Arrival>, Rhythm),
 }
 
 impl UplinkSync {
@@ -56,6 +58,7 @@ impl UplinkSync {
             last_beacon: None,
             last_burst: None,
             rhythm: Rhythm::default(),
+            before_last: Default::default(),
         }
     }
 
@@ -84,6 +87,18 @@ impl UplinkSync {
                 self.acquisition.search(&self.backlog, limit, is_last),
                 self.burst.zip(next_piece),
             ) {
+                (Some(Finding::Preamble(arrival)), Some(((early, _), _)))
+                    if self.supersedes(&arrival, &early) =>
+                {
+                    tracing::warn!(
+                        "a device sent round {} before the others, and is left out",
+                        arrival.header.round
+                    );
+                    output.push(Piece::Event(Event::Superseded));
+                    self.burst = None;
+                    (self.last_burst, self.rhythm) = self.before_last;
+                    self.begin(arrival, output);
+                }
                 (Some(Finding::Preamble(arrival)), _) if self.is_straggler(&arrival) => {
                     tracing::warn!(
                         "a device sent round {} after the others, and is left out",
@@ -133,6 +148,28 @@ impl UplinkSync {
         );
     }
 
+    /// Whether `arrival` is of the same round as the `early` frame in progress, and nearer to the time that
+    /// the beacon appointed. Where no beacon is heard, that time follows from the frames before.
+    fn supersedes(&self, arrival: &Arrival, early: &Arrival) -> bool {
+        let (previous, rhythm) = self.before_last;
+        let by_period = || Some(previous?.start_sample + rhythm.steady_period()?);
+        let is_nearer =
+            |due: i64| (arrival.start_sample - due).abs() < (early.start_sample - due).abs();
+        arrival.header == early.header
+            && self
+                .appointed(arrival)
+                .or_else(by_period)
+                .is_some_and(is_nearer)
+    }
+
+    /// Where its beacon asked a frame to start, if that was heard.
+    fn appointed(&self, arrival: &Arrival) -> Option<i64> {
+        let beacon = self
+            .last_beacon
+            .filter(|beacon| beacon.header == arrival.header)?;
+        Some(beacon.start_sample + beacon.header.turnaround_samples as i64)
+    }
+
     /// Whether a burst answers a beacon whose round has had its burst, or is over. A radio that
     /// has slipped sends such a one, and alone it would pass for the whole round.
     fn is_straggler(&self, arrival: &Arrival) -> bool {
@@ -152,14 +189,10 @@ impl UplinkSync {
     }
 
     fn begin(&mut self, mut arrival: Arrival, output: &mut Vec<Piece>) {
-        if let Some(beacon) = self
-            .last_beacon
-            .filter(|beacon| beacon.header == arrival.header)
-        {
-            arrival.lateness_samples = arrival.start_sample
-                - beacon.start_sample
-                - beacon.header.turnaround_samples as i64;
-        }
+        arrival.lateness_samples = self
+            .appointed(&arrival)
+            .map_or(0, |due| arrival.start_sample - due);
+        self.before_last = (self.last_burst, self.rhythm);
         if let Some(last) = self.last_burst.replace(arrival) {
             self.rhythm.add(arrival.start_sample - last.start_sample);
         }
@@ -346,6 +379,16 @@ mod tests {
                 [(4, 777, 0), (5, 5777, 0)]
             );
         }
+    }
+
+    #[test]
+    fn the_frame_that_the_beacon_appointed_takes_the_place_of_an_early_one() {
+        let found = arrivals(&[(0, 1000)], &[(0, 10_340), (0, 11_240), (0, 11_240)], 500);
+        assert_eq!(found.last(), Some(&(0, 11_240, 0)));
+        assert_eq!(
+            arrivals(&[(0, 1000)], &[(0, 10_340)], 500),
+            [(0, 10_340, -900)]
+        );
     }
 
     #[test]

@@ -10,14 +10,15 @@ use num_complex::Complex32;
 
 use super::carrier::SymbolGains;
 use super::model::{Signature, time, turned};
-use crate::dsp::kernels::{add_combination, correlate, correlate_each, energy, highest, multiply_flat};
+use crate::dsp::kernels::{
+    add_combination, correlate, correlate_each, energy, highest, multiply_flat,
+};
 use crate::dsp::simd::vectorized;
 use crate::dsp::{CARRIERS, Grid, Lanes, Row, as_lanes_mut};
 use crate::phy::interference::Interference;
+use crate::receiver::MAX_SWEEPS;
 use crate::scheme::codebook::Codebook;
 
-/// Coordinate descent has nearly always ended by then.
-const MAX_SWEEPS: usize = 6;
 /// The Gram matrices of a block take no more rows than this, which is 25 MB.
 const MAX_GRAM_ROWS: usize = 1 << 16;
 
@@ -67,16 +68,27 @@ pub struct Fit {
     pub symbol_costs: Vec<f32>,
     /// For each device, in each data symbol.
     pub gains: Vec<SymbolGains>,
+    /// For each device, the power left along its channel. What has not been whitened can be far stronger there than on average.
+    pub disturbances: Vec<Lanes>,
 }
 
 impl<'a> Problem<'a> {
     /// `block` is the pilot and the L data symbols.
-    pub fn new(codebook: &'a Codebook, block: &'a Grid, signatures: &'a [Signature], noise: &Interference) -> Self {
+    pub fn new(
+        codebook: &'a Codebook,
+        block: &'a Grid,
+        signatures: &'a [Signature],
+        noise: &Interference,
+    ) -> Self {
         let devices = signatures.len();
         let length = codebook.length();
         let antennas = block.antennas();
         let is_constant = noise.is_white() && signatures.iter().all(|own| own.channel.is_at_rest());
-        let max_spans = if is_constant { 1 } else { (MAX_GRAM_ROWS / devices.pow(2)).max(1) };
+        let max_spans = if is_constant {
+            1
+        } else {
+            (MAX_GRAM_ROWS / devices.pow(2)).max(1)
+        };
         let step = length.div_ceil(max_spans);
 
         let mut data = Cow::from(block.after_first());
@@ -86,26 +98,44 @@ impl<'a> Problem<'a> {
             let symbols = first..length.min(first + step);
             let rows = symbols.start * antennas..symbols.end * antennas;
             let middle = time(1 + first, 1 + length) + (symbols.len() - 1) as f32 / 2.0;
-            let mut channels: Vec<Cow<[Row]>> = signatures.iter().map(|own| own.channel.at(middle)).collect();
+            let mut channels: Vec<Cow<[Row]>> = signatures
+                .iter()
+                .map(|own| own.channel.at(middle))
+                .collect();
             if !noise.is_white() {
                 let whitener = noise.whitener(1 + symbols.start..1 + symbols.end);
                 let received = data.to_mut()[rows.clone()].chunks_exact_mut(antennas);
                 let channels = channels.iter_mut().map(|channel| &mut channel.to_mut()[..]);
-                received.chain(channels).for_each(|rows| whitener.apply(rows));
+                received
+                    .chain(channels)
+                    .for_each(|rows| whitener.apply(rows));
             }
             let filters: Vec<&[Row]> = channels.iter().map(AsRef::as_ref).collect();
-            for (all, mut part) in matched.iter_mut().zip(correlate_each(&data[rows], &filters)) {
-                if all.is_empty() { *all = part } else { all.append(&mut part) }
+            for (all, mut part) in matched
+                .iter_mut()
+                .zip(correlate_each(&data[rows], &filters))
+            {
+                if all.is_empty() {
+                    *all = part
+                } else {
+                    all.append(&mut part)
+                }
             }
             let gram = gram(&filters);
             channels.retain(|_| devices > 2 * antennas);
-            spans.push(Span { symbols, channels, gram });
+            spans.push(Span {
+                symbols,
+                channels,
+                gram,
+            });
         }
 
         let drift = |signature: &Signature| {
             let amplitude = (length as f32).sqrt();
             let phases = signature.phases[1..].iter();
-            phases.map(|&phase| Complex32::from_polar(amplitude, phase)).collect()
+            phases
+                .map(|&phase| Complex32::from_polar(amplitude, phase))
+                .collect()
         };
         let span_energies = (0..codebook.levels())
             .flat_map(|level| codebook.codeword(level).chunks(step))
@@ -166,7 +196,10 @@ impl<'a> Problem<'a> {
 
     /// `Σₜ 2 Re(x* · signal) − gain · |x|²` for each codeword x, as `device` would send it, with a gain for each span.
     pub fn scores(&self, device: usize, signal: &[Row], gains: &[Lanes]) -> Vec<Lanes> {
-        let undo: Vec<Complex32> = self.drift[device].iter().map(|phasor| 2.0 * phasor.conj()).collect();
+        let undo: Vec<Complex32> = self.drift[device]
+            .iter()
+            .map(|phasor| 2.0 * phasor.conj())
+            .collect();
         let mut scores = self.codebook.matched_filter(&turned(signal, &undo));
         // With one span all codewords have the energy L.
         let energies = (gains.len() > 1).then(|| self.codeword_energies(gains));
@@ -242,7 +275,10 @@ impl<'a> Problem<'a> {
     pub fn descend(&self, assignment: &mut Assignment) -> Scores {
         let mut scores = vec![Vec::new(); self.devices()];
         let mut unmoved = 0;
-        for device in (0..self.devices()).cycle().take(MAX_SWEEPS * self.devices()) {
+        for device in (0..self.devices())
+            .cycle()
+            .take(MAX_SWEEPS * self.devices())
+        {
             let signal = self.cancelled(device, &assignment.sent, &[device]);
             scores[device] = self.scores(device, &signal, &self.channel_energies(device));
             let has_moved = self.place(assignment, device, &scores[device]);
@@ -258,6 +294,7 @@ impl<'a> Problem<'a> {
     pub fn fit(&self, assignment: &Assignment) -> Fit {
         let mut costs = self.received_energies.clone();
         let mut all_gains = Vec::with_capacity(self.devices());
+        let mut disturbances = Vec::with_capacity(self.devices());
         for (device, sent) in assignment.sent.iter().enumerate() {
             let left = self.cancelled(device, &assignment.sent, &[]);
             vectorized! {
@@ -266,11 +303,15 @@ impl<'a> Problem<'a> {
                 }
             }
             let mut gains = SymbolGains::default();
+            let mut disturbance = Lanes::ZERO;
             for (span, own) in self.spans.iter().zip(self.overlaps(device, device)) {
                 for symbol in span.symbols.clone() {
                     gains.add(&left[symbol], &sent[symbol], &own.re);
                 }
+                let left = energy(&left[span.symbols.clone()]);
+                vectorized! { disturbance += left / (own.re * sent.len() as f32).at_least(f32::MIN_POSITIVE) };
             }
+            disturbances.push(disturbance);
             all_gains.push(gains);
         }
         let mut symbol_costs: Vec<f32> = costs.iter().map(|cost| cost.mean()).collect();
@@ -283,6 +324,7 @@ impl<'a> Problem<'a> {
             cost: Lanes::total(costs),
             symbol_costs,
             gains: all_gains,
+            disturbances,
         }
     }
 }

@@ -25,8 +25,6 @@ const LOADING: f64 = 0.05;
 const MOST_DUDS: usize = 5;
 /// Of at most 46. A wrong sign pattern scores about 1, and the best of 64 passes this once in 10,000 tries.
 const PATTERN_THRESHOLD: f32 = 13.0;
-/// And this once in ten million.
-const CERTAIN_PATTERN: f32 = 20.0;
 
 /// Products of neighbouring signs, in which a device's delay shows only as a common phase.
 fn neighbour_signs(bits: u64) -> Lanes {
@@ -48,7 +46,6 @@ pub enum Reach {
 
 pub struct Candidate {
     pub sequence: Sequence,
-    score: f32,
     pub radians_per_symbol: f32,
     /// A first estimate, at the middle of the training.
     pub channel: Vec<Row>,
@@ -65,7 +62,7 @@ pub fn candidates(
     reach: Reach,
 ) -> Vec<Candidate> {
     let is_wide = reach == Reach::AnyCarrier;
-    let tries = 2 * missing + MOST_DUDS + 3;
+    let tries = 2 * missing + MOST_DUDS;
     let Some(inverse) = loaded_inverse(covariance, LOADING) else {
         return Vec::new();
     };
@@ -99,51 +96,38 @@ pub fn candidates(
         {
             continue;
         }
-        let attempt = |offset: f32, inverse: Option<&Hermitian>| {
-            let separated = separate(residual, inverse, &chips(codeword, weights, offset));
-            let (variant, score) = best_variant(&separated, codeword);
-            let sequence = Sequence { codeword, variant };
-            (score > PATTERN_THRESHOLD && !is_known(sequence)).then(|| Candidate {
-                sequence,
-                score,
-                radians_per_symbol: offset,
-                channel: separated
-                    .iter()
-                    .map(|&row| row * sequence.signs())
-                    .collect(),
-            })
-        };
-        // Capon's filter cancels a strong device whose phase is not as assumed. A matched filter never does.
-        let refined = || {
-            let offset = best_offset(&inverse, codeword, weights, offset, step);
-            attempt(offset, Some(&inverse)).or_else(|| attempt(offset, None))
-        };
-        if let Some(candidate) = if is_wide {
-            refined()
+        let offset = if is_wide {
+            best_offset(&inverse, codeword, weights, offset, step)
         } else {
-            attempt(offset, Some(&inverse))
-        } {
+            offset
+        };
+        let separated = separate(residual, &inverse, &chips(codeword, weights, offset));
+        let (variant, score) = best_variant(&separated, codeword);
+        let sequence = Sequence { codeword, variant };
+        if score > PATTERN_THRESHOLD && !is_known(sequence) {
+            let signs = sequence.signs();
+            let candidate = Candidate {
+                sequence,
+                radians_per_symbol: offset,
+                channel: separated.iter().map(|&row| row * signs).collect(),
+            };
             accepted.push(candidate);
             duds = 0;
-        } else if duds >= MOST_DUDS * (1 + reach.min(4) as usize) {
+        } else if accepted.len() >= missing.max(1)
+            || duds >= MOST_DUDS * (1 + reach.min(4) as usize)
+        {
             break;
         } else {
             duds += 1;
         }
     }
-    // Among so many tries a wrong sequence does pass. A doubtful one that is real will stand out in the next pass.
-    if is_wide
-        && accepted
-            .iter()
-            .any(|candidate| candidate.score > CERTAIN_PATTERN)
-    {
-        accepted.retain(|candidate| candidate.score > CERTAIN_PATTERN);
-    }
     accepted
 }
 
 fn drift(weights: &[f32], radians_per_symbol: f32) -> impl Iterator<Item = Complex32> {
-    let turn = move |(symbol, &weight): (usize, &f32)| Complex32::from_polar(weight, radians_per_symbol * time(symbol, weights.len()));
+    let turn = move |(symbol, &weight): (usize, &f32)| {
+        Complex32::from_polar(weight, radians_per_symbol * time(symbol, weights.len()))
+    };
     weights.iter().enumerate().map(turn)
 }
 
@@ -154,13 +138,11 @@ fn chips(codeword: usize, weights: &[f32], radians_per_symbol: f32) -> Vec<Compl
         .collect()
 }
 
-/// The filter along time that passes `chips`. With the `inverse` covariance it suppresses the other devices.
-fn filter(inverse: Option<&Hermitian>, chips: &[Complex32]) -> Vec<Complex32> {
-    let Some(inverse) = inverse else {
-        return chips.iter().map(Complex32::conj).collect();
-    };
+/// Capon's filter along time, R⁻¹c, which passes `chips` and suppresses the other devices.
+fn filter(inverse: &Hermitian, chips: &[Complex32]) -> Vec<Complex32> {
     inverse
-        .column_iter()
+        .as_slice()
+        .chunks_exact(chips.len())
         .map(|column| {
             column
                 .iter()
@@ -181,7 +163,7 @@ fn best_offset(
 ) -> f32 {
     let [before, middle, after] = [-0.5, 0.0, 0.5].map(|share| {
         let chips = chips(codeword, weights, offset + share * step);
-        filter(Some(inverse), &chips)
+        filter(inverse, &chips)
             .iter()
             .zip(&chips)
             .map(|(weight, chip)| (weight * chip).re)
@@ -193,7 +175,7 @@ fn best_offset(
                 .clamp(-1.0, 1.0)
 }
 
-fn separate(residual: &Grid, inverse: Option<&Hermitian>, chips: &[Complex32]) -> Vec<Row> {
+fn separate(residual: &Grid, inverse: &Hermitian, chips: &[Complex32]) -> Vec<Row> {
     let weights = filter(inverse, chips);
     let gain: f32 = weights
         .iter()
@@ -210,12 +192,19 @@ fn separate(residual: &Grid, inverse: Option<&Hermitian>, chips: &[Complex32]) -
 /// The indices of the `count` lowest scores, lowest first.
 fn lowest(scores: &[f32], count: usize) -> Vec<usize> {
     let (mut best, mut bar): (Vec<usize>, f32) = (Vec::with_capacity(count + 1), f32::INFINITY);
-    for (index, &score) in scores.iter().enumerate() {
-        if score < bar {
-            best.insert(best.partition_point(|&held| scores[held] <= score), index);
-            best.truncate(count);
-            if best.len() == count {
-                bar = scores[best[count - 1]];
+    // Most groups hold none below the bar, which a vector compare finds at once.
+    const GROUP: usize = 32;
+    vectorized! {
+        for (first, group) in (0..).step_by(GROUP).zip(scores.chunks(GROUP)) {
+            if !group.iter().fold(false, #[inline(always)] |any, &score| any | (score < bar)) {
+                continue;
+            }
+            for (index, &score) in (first..).zip(group) {
+                if score < bar {
+                    best.insert(best.partition_point(|&held| scores[held] <= score), index);
+                    best.truncate(count);
+                    bar = best.get(count - 1).map_or(bar, |&worst| scores[worst]);
+                }
             }
         }
     }

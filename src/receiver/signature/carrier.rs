@@ -13,7 +13,7 @@ const CFO_LOOP_GAIN: f32 = 0.5;
 /// A device has stopped if its gain over the last symbols is nearer to 0 than to 1, with a margin of 3 dB.
 const MAX_SILENT_GAIN: f32 = 0.35;
 /// Noise alone does not take it so many deviations from 1.
-const SILENCE_DEVIATIONS: f32 = 8.0;
+pub const SILENCE_DEVIATIONS: f32 = 8.0;
 
 /// How a device's signal in each symbol compares with what was expected.
 #[derive(Default)]
@@ -26,7 +26,12 @@ pub struct SymbolGains {
 
 impl SymbolGains {
     /// `weighted` is R⁻¹ times what is left once every device has been taken out, this one as `sent`.
-    pub fn measure(weighted: &Grid, noise: &Interference, signature: &Signature, sent: &[Row]) -> Self {
+    pub fn measure(
+        weighted: &Grid,
+        noise: &Interference,
+        signature: &Signature,
+        sent: &[Row],
+    ) -> Self {
         let mut gains = Self::default();
         let mut channel_energy = Lanes::ZERO;
         for (index, (symbol, value)) in weighted.symbols().zip(sent).enumerate() {

@@ -7,7 +7,7 @@
 //! where c₀ and J₀ are the prediction and its information. J differs between the noise model's beams and the rest,
 //! so each has its own step. The devices take turns, each given all the others (Gauss–Seidel).
 
-use nalgebra::Matrix3;
+use nalgebra::{Matrix3, Vector3};
 use num_complex::Complex32;
 
 use super::carrier::SymbolGains;
@@ -19,7 +19,11 @@ use crate::dsp::smoother::Smoother;
 use crate::dsp::{Grid, Lanes, Row};
 use crate::phy::interference::Interference;
 
-/// What is known of a channel before the symbols at hand.
+/// Refitting stops once a sweep changes the residual by less than this share. The next would gain a tenth of that.
+pub const MIN_PROGRESS: f32 = 0.05;
+
+/// What is known of a channel before the symbols at hand. By default nothing is.
+#[derive(Default)]
 pub struct Prior {
     pub channel: Trajectory,
     pub information: Matrix3<f64>,
@@ -32,18 +36,6 @@ impl Prior {
             channel: signature.channel.clone(),
             information: signature.information,
             error_energy: signature.error_energy,
-        }
-    }
-
-    /// Only its power is known. That keeps noise out of a direction which is never clear.
-    pub fn of_power(signature: &Signature) -> Self {
-        let mut information = Matrix3::zeros();
-        let variance = energy(signature.channel.mean()).sum() / signature.freedoms() as f32;
-        information[(0, 0)] = f64::from(variance.max(f32::EPSILON).recip());
-        Self {
-            channel: Trajectory::default(),
-            information,
-            error_energy: energy(signature.channel.mean()).sum(),
         }
     }
 }
@@ -64,9 +56,15 @@ impl Estimator {
         for weights in beams.chain([&mut noise.rest]) {
             let totals = Lanes::total(weights.iter().copied());
             let cap = (totals.recip() * totals.mean()).min(Lanes::splat(1.0));
-            weights.iter_mut().for_each(|weight| *weight = *weight * cap);
+            weights
+                .iter_mut()
+                .for_each(|weight| *weight = *weight * cap);
         }
-        Self { noise, level, terms }
+        Self {
+            noise,
+            level,
+            terms,
+        }
     }
 
     /// `sent` is the device's symbols, turned by its phases.
@@ -95,57 +93,156 @@ impl Estimator {
         signature.channel = channel;
     }
 
-    fn fit(&self, weighted: &Grid, signature: &mut Signature, sent: &[Row], prior: &Prior) -> Trajectory {
+    fn fit(
+        &self,
+        weighted: &Grid,
+        signature: &mut Signature,
+        sent: &[Row],
+        prior: &Prior,
+    ) -> Trajectory {
         let terms = self.terms.max(signature.channel.0.len()).min(sent.len());
-        let information = self.information(sent, prior);
-        // Roots L, with LLᵀ = J₀ + J. In z = Lᵀc the noise is white, and each zᵢ holds only the terms from i up.
-        let Some(roots) = information.iter().map(|own| root(own, terms)).collect::<Option<Vec<_>>>() else {
-            return signature.channel.clone();
-        };
-        let with_roots = |choose: fn(&Root) -> Matrix3<f64>| Vec::from_iter(roots.iter().map(choose));
-
-        let mut gradient = vec![vec![Row::ZERO; weighted.antennas()]; terms];
+        let zeros = |terms: usize| vec![vec![Row::ZERO; weighted.antennas()]; terms];
+        let mut gradient = zeros(terms);
         for (index, (symbol, value)) in weighted.symbols().zip(sent).enumerate() {
             for (power, sum) in (0..).zip(&mut gradient) {
                 let gain = time(index, sent.len()).powi(power);
                 add_scaled(sum, &vectorized! { value.conj() * gain }, symbol);
             }
         }
-        add_product(&mut gradient, &prior.information, &difference(&prior.channel, &signature.channel).0);
-        let mut whitened = vec![vec![Row::ZERO; weighted.antennas()]; terms];
-        self.add_by_direction(&mut whitened, &with_roots(|root| root.inverse), &gradient);
-        self.add_by_direction(&mut whitened, &with_roots(|root| root.lower.transpose()), &signature.channel.0);
+        let mut information = self.information(sent);
+        let to_prior = difference(&prior.channel, &signature.channel);
+        let trusted = prior.information
+            * self.fading_factor(signature, prior, &information, &gradient, &to_prior);
+        information.iter_mut().for_each(|own| *own += trusted);
+        add_product(&mut gradient, &trusted, &to_prior.0);
+        let Some(roots) = information
+            .iter()
+            .map(|own| root(own, terms))
+            .collect::<Option<Vec<_>>>()
+        else {
+            return signature.channel.clone();
+        };
+        let with_roots =
+            |choose: &dyn Fn(&Root) -> Matrix3<f64>| Vec::from_iter(roots.iter().map(choose));
+        let covariances = with_roots(&|root| root.inverse.transpose() * root.inverse);
 
-        signature.smoother = Smoother::least_squares(&whitened[0]);
-        whitened.iter_mut().for_each(|term| signature.smoother.apply(term));
+        // The step for clear air leaves white noise, which the choice of the order across frequency needs.
+        let mut plain = vec![signature.channel.mean().to_vec()];
+        add_product(&mut plain, &covariances[0], &gradient);
+        signature.smoother = Smoother::least_squares(&plain[0]);
+        signature.smoother.truncate(signature.max_frequency_terms);
+        let smooth = |terms: &mut [Vec<Row>]| {
+            terms
+                .iter_mut()
+                .for_each(|term| signature.smoother.apply(term))
+        };
+        let mut channel = signature.channel.0.clone();
+        channel.resize(terms, vec![Row::ZERO; weighted.antennas()]);
+        self.add_by_direction(&mut channel, &covariances, &gradient);
+        smooth(&mut channel);
+
+        // With LLᵀ = J₀ + J, the noise in z = Lᵀc is white, and each zᵢ holds only the terms from i up.
+        let mut whitened = zeros(terms);
+        self.add_by_direction(
+            &mut whitened,
+            &with_roots(&|root| root.lower.transpose()),
+            &channel,
+        );
+        let energies: Vec<f32> = whitened.iter().map(|term| energy(term).sum()).collect();
         let freedoms = signature.freedoms();
-        let chance = super::knob("SIG", 1.0) * self.level * noise_ceiling(1, freedoms) * freedoms as f32;
-        while whitened.len() > 1 && energy(&whitened[whitened.len() - 1]).sum() < chance {
-            whitened.pop();
-        }
-        let mut channel = vec![vec![Row::ZERO; weighted.antennas()]; whitened.len()];
-        self.add_by_direction(&mut channel, &with_roots(|root| root.inverse.transpose()), &whitened);
-        if !self.noise.beams.is_empty() {
-            channel.iter_mut().for_each(|term| signature.smoother.apply(term));
+        let chance = self.level * noise_ceiling(1, freedoms) * freedoms as f32;
+        if energies[1..].iter().all(|&energy| energy < chance) {
+            whitened.truncate(1);
         }
 
+        // Each term is shrunk by its Wiener gain, which keeps noise out of a direction that is never clear.
         let clear_directions = weighted.antennas() - self.noise.beams.len();
         let directions = std::iter::once(clear_directions).chain(std::iter::repeat(1));
-        let variances = information.iter().zip(directions).map(|(own, count)| count as f64 / own[(0, 0)]);
-        signature.error_energy = self.level * signature.smoother.terms() as f32 * variances.sum::<f64>() as f32;
+        let mut snrs = Vector3::from_fn(|term, _| {
+            let each = roots.iter().zip(directions.clone());
+            let information: f64 = each
+                .map(|(root, count)| root.lower[(term, term)].powi(2) * count as f64)
+                .sum();
+            let energy = energies.get(term).map_or(0.0, |energy| energy / self.level);
+            f64::from(energy) / (information * signature.smoother.terms() as f64)
+        });
+        // A device may lie along a beam, so its mean is not taken to be spread over all directions.
+        snrs[0] = f64::from(energy(&channel[0]).sum() / (self.level * freedoms as f32));
+        let wiener = |root: &Root| {
+            let gains = root
+                .lower
+                .diagonal()
+                .zip_map(&snrs, |own, snr| 1.0 - 1.0 / (1.0 + snr * own * own));
+            root.inverse.transpose() * Matrix3::from_diagonal(&gains)
+        };
+        let mut channel = zeros(whitened.len());
+        self.add_by_direction(&mut channel, &with_roots(&wiener), &whitened);
+        if !self.noise.beams.is_empty() {
+            smooth(&mut channel);
+        }
+
+        let variances = information
+            .iter()
+            .zip(directions)
+            .map(|(own, count)| count as f64 / own[(0, 0)]);
+        signature.error_energy =
+            self.level * signature.smoother.terms() as f32 * variances.sum::<f64>() as f32;
         signature.information = information[0];
         Trajectory(channel)
     }
 
-    /// J₀ + J, outside the beams and then along each.
-    fn information(&self, sent: &[Row], prior: &Prior) -> Vec<Matrix3<f64>> {
+    /// Below 1 where the symbols alone put c₀ further from its prediction than the two errors explain. Without
+    /// it, a channel that has moved would be held back by its past. It is the square of the ratio, since the
+    /// symbols' own error is part of what is expected.
+    fn fading_factor(
+        &self,
+        signature: &Signature,
+        prior: &Prior,
+        information: &[Matrix3<f64>],
+        gradient: &[Vec<Row>],
+        to_prior: &Trajectory,
+    ) -> f64 {
+        if prior.channel.0.is_empty() {
+            return 1.0;
+        }
+        let scalars = |of: &dyn Fn(f64) -> f64| {
+            Vec::from_iter(
+                information
+                    .iter()
+                    .map(|own| Matrix3::identity() * of(own[(0, 0)].recip())),
+            )
+        };
+        let mut innovation = vec![to_prior.mean().to_vec()];
+        self.add_by_direction(
+            &mut innovation,
+            &scalars(&|variance| -variance),
+            &gradient[..1],
+        );
+        signature.smoother.apply(&mut innovation[0]);
+        let freedoms = signature.freedoms();
+        let predicted = f64::from(prior.error_energy) / freedoms as f64;
+        let deviations = scalars(&|variance| {
+            (f64::from(self.level) * variance + predicted)
+                .sqrt()
+                .recip()
+        });
+        let mut normalized = vec![vec![Row::ZERO; innovation[0].len()]];
+        self.add_by_direction(&mut normalized, &deviations, &innovation);
+        let chance = noise_ceiling(1, freedoms) * freedoms as f32;
+        f64::from(chance / energy(&normalized[0]).sum())
+            .min(1.0)
+            .powi(2)
+    }
+
+    /// J, outside the beams and then along each.
+    fn information(&self, sent: &[Row]) -> Vec<Matrix3<f64>> {
         let with_weights = |weights: Option<&[Lanes]>| {
-            let mut information = prior.information;
+            let mut information = Matrix3::zeros();
             for (index, value) in sent.iter().enumerate() {
                 let weight = weights.map_or(Lanes::splat(1.0), |weights| weights[index]);
                 let power = vectorized! { (value.power() * weight).mean() };
                 let time = f64::from(time(index, sent.len()));
-                let basis = nalgebra::Vector3::new(1.0, time, time * time);
+                let basis = Vector3::new(1.0, time, time * time);
                 information += basis * basis.transpose() * f64::from(power);
             }
             information
@@ -157,10 +254,18 @@ impl Estimator {
     }
 
     /// `output += matrix · input` over the terms, with the first of `matrices` outside the beams and one more along each.
-    fn add_by_direction(&self, output: &mut [Vec<Row>], matrices: &[Matrix3<f64>], input: &[Vec<Row>]) {
+    fn add_by_direction(
+        &self,
+        output: &mut [Vec<Row>],
+        matrices: &[Matrix3<f64>],
+        input: &[Vec<Row>],
+    ) {
         add_product(output, &matrices[0], input);
         for (beam, matrix) in self.noise.beams.iter().zip(&matrices[1..]) {
-            let along: Vec<Vec<Row>> = input.iter().map(|term| vec![correlate(term, &beam.steering)]).collect();
+            let along: Vec<Vec<Row>> = input
+                .iter()
+                .map(|term| vec![correlate(term, &beam.steering)])
+                .collect();
             let mut change = vec![vec![Row::ZERO]; output.len()];
             add_product(&mut change, &(matrix - matrices[0]), &along);
             for (term, change) in output.iter_mut().zip(&change) {
@@ -180,7 +285,9 @@ struct Root {
 fn root(matrix: &Matrix3<f64>, terms: usize) -> Option<Root> {
     let mut leading = Matrix3::identity();
     let shape = (terms.min(MAX_TERMS), terms.min(MAX_TERMS));
-    leading.view_mut((0, 0), shape).copy_from(&matrix.view((0, 0), shape));
+    leading
+        .view_mut((0, 0), shape)
+        .copy_from(&matrix.view((0, 0), shape));
     let lower = leading.cholesky()?.unpack();
     let inverse = lower.solve_lower_triangular(&Matrix3::identity())?;
     Some(Root { lower, inverse })
@@ -204,4 +311,59 @@ pub fn difference(a: &Trajectory, b: &Trajectory) -> Trajectory {
     terms.resize(a.0.len().max(b.0.len()), vec![Row::ZERO; b.mean().len()]);
     add_product(&mut terms, &-Matrix3::identity(), &b.0);
     Trajectory(terms)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::dsp::random::{complex_normal, seeded};
+    use crate::receiver::signature::model::tests::{flat, unit_noise};
+    use crate::scheme::training::Sequence;
+
+    /// The terms of the fit, and its error at the last symbol against the noise. The channel has 20 dB.
+    fn fitted(slope: f32, hit_symbols: usize) -> (usize, f32) {
+        let mut rng = seeded(&[66]);
+        let truth = Trajectory(vec![flat(4, 10.0, &mut rng), flat(4, slope, &mut rng)]);
+        let mut sent = Sequence::draw(&mut rng).symbols(24);
+        let mut residual = unit_noise(4, 24, &mut rng);
+        let interferer = flat(4, 300.0, &mut rng);
+        for symbol in residual.symbols_mut().take(hit_symbols) {
+            add_scaled(
+                symbol,
+                &Row::from_fn(|_| complex_normal(&mut rng)),
+                &interferer,
+            );
+        }
+        let estimator = Estimator::new(&Interference::estimate(&residual), 1.0, MAX_TERMS);
+        let mut signature = Signature::new(flat(4, 1.0, &mut rng), 0.0, 24);
+        difference(&truth, &signature.channel).add_to(&mut residual, 1.0, &sent);
+        for _ in 0..3 {
+            estimator.refit(
+                &mut residual,
+                &mut signature,
+                &mut sent,
+                &[0.0; 24],
+                &Prior::default(),
+            );
+        }
+        let error = difference(&truth, &signature.channel);
+        (
+            signature.channel.0.len(),
+            energy(&error.at(time(23, 24))).mean() / 4.0,
+        )
+    }
+
+    #[test]
+    fn a_channel_gets_terms_in_time_only_if_it_moves() {
+        let (terms, error) = fitted(0.0, 0);
+        assert!(terms == 1 && error < 0.01, "{terms} {error}");
+        let (terms, error) = fitted(0.3, 0);
+        assert!(terms == MAX_TERMS && error < 0.03, "{terms} {error}");
+    }
+
+    #[test]
+    fn an_interferer_30_db_above_the_device_in_most_symbols_does_not_spoil_it() {
+        let (terms, error) = fitted(0.0, 16);
+        assert!(terms == 1 && error < 0.03, "{terms} {error}");
+    }
 }

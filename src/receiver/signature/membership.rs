@@ -2,17 +2,16 @@
 
 use super::model::{Signature, distortion};
 use crate::dsp::hermitian::noise_ceiling;
-use crate::dsp::{CARRIERS, Lanes, db_from_power, median};
+use crate::dsp::{CARRIERS, Lanes, db_from_power, mean, median};
 use crate::phy::interference::Interference;
 use crate::phy::noise::NOISE_MARGIN;
 use crate::phy::prefix::PrefixNoise;
+use crate::receiver::POWER_SPREAD_DB;
 use crate::receiver::verdict::Membership;
 
-/// The search finds nine in ten devices whose SNR is this over T√M, as measured on 2 to 64 antennas.
+/// The search finds a device whose SNR is this over T√M: its sign pattern then scores about twice the threshold.
 const DETECTION_LIMIT: f32 = 1.5;
-/// Before any is heard, devices' powers are taken to scatter by this: ±6 dB, evenly.
-const POWER_DEVIATION_DB: f32 = 3.5;
-/// The detection limit has to lie so many deviations below the devices that were heard.
+/// The detection limit has to lie so many deviations below the devices heard. A Gaussian goes that low once in 30,000.
 const HEADROOM_DEVIATIONS: f32 = 4.0;
 
 /// Whether one more device, of a power like those of the devices heard, could lie below the search's limit.
@@ -23,11 +22,14 @@ pub fn below_the_limit(signatures: &[Signature], noise: &Interference) -> Member
     let count = signatures.len() as f32;
     let snrs_db: Vec<f32> = signatures.iter().map(|own| decibels(own.snr())).collect();
     let mean_db = snrs_db.iter().sum::<f32>() / count;
-    // The prior counts as two more devices. Rayleigh fading on M antennas adds about 19/(M − ½) dB².
-    let prior_db2 = POWER_DEVIATION_DB.powi(2) + 19.0 / (antennas - 0.5);
-    let scatter_db2: f32 = snrs_db.iter().map(|snr_db| (snr_db - mean_db).powi(2)).sum();
+    // The usual spread counts as two more devices. Rayleigh fading on M antennas adds about 19/(M − ½) dB².
+    let prior_db2 = POWER_SPREAD_DB.powi(2) / 3.0 + 19.0 / (antennas - 0.5);
+    let scatter_db2: f32 = snrs_db
+        .iter()
+        .map(|snr_db| (snr_db - mean_db).powi(2))
+        .sum();
     let deviation_db = ((2.0 * prior_db2 + scatter_db2) / (count + 1.0)).sqrt();
-    let faintest_db = mean_db - super::knob("HEADROOM", HEADROOM_DEVIATIONS) * deviation_db;
+    let faintest_db = mean_db - HEADROOM_DEVIATIONS * deviation_db;
 
     let limit_db = decibels(DETECTION_LIMIT / (symbols * antennas.sqrt()));
     let mean_weight = |weights: &[Lanes]| Lanes::total(weights.iter().copied()).mean() / symbols;
@@ -43,18 +45,95 @@ pub fn below_the_limit(signatures: &[Signature], noise: &Interference) -> Member
 
 /// What a source means that is on in most cells, as a device is, and is stronger than the devices' own distortion.
 /// If it cancels in the `prefix`, it keeps the frame's timing and is one. If not, one may lie along it.
-pub fn steady_source(noise: &Interference, prefix: &PrefixNoise, gains: &[f32], signatures: &[Signature]) -> Membership {
+pub fn steady_source(
+    noise: &Interference,
+    prefix: &PrefixNoise,
+    gains: &[f32],
+    signatures: &[Signature],
+) -> Membership {
     let antennas = gains.len();
     let typical_power = |weights: &[Lanes]| median(bytemuck::cast_slice(weights)).recip();
     let excess = |weights: &[Lanes]| typical_power(weights) - 1.0;
     let power = noise.weights().skip(1).map(excess).sum::<f32>() / antennas as f32;
-    if power <= NOISE_MARGIN * (noise_ceiling(antennas, CARRIERS) - 1.0) / antennas as f32 + distortion(signatures) {
+    if power
+        <= NOISE_MARGIN * (noise_ceiling(antennas, CARRIERS) - 1.0) / antennas as f32
+            + distortion(signatures)
+    {
         return Membership::Counted;
     }
     let power_gain = gains.iter().map(|gain| gain * gain).sum::<f32>() / antennas as f32;
-    if prefix.mean_power * power_gain - 1.0 > power / 2.0 {
+    if mean(&prefix.powers) * power_gain - 1.0 > power / 2.0 {
         Membership::MayHideBehindInterferer
     } else {
         Membership::UnknownDevice
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::dsp::power_from_db;
+    use crate::dsp::random::seeded;
+    use crate::phy::interference::Beam;
+    use crate::receiver::signature::model::tests::flat;
+
+    fn heard(snrs_db: &[f64]) -> Vec<Signature> {
+        let mut rng = seeded(&[68]);
+        let channel = |&snr_db: &f64| flat(8, power_from_db(snr_db).sqrt() as f32, &mut rng);
+        snrs_db
+            .iter()
+            .map(channel)
+            .map(|channel| Signature::new(channel, 0.0, 24))
+            .collect()
+    }
+
+    /// One direction with this weight in so many of 24 symbols.
+    fn beam(weight: f32, symbols: usize) -> Interference {
+        let weights =
+            (0..24).map(|symbol| Lanes::splat(if symbol < symbols { weight } else { 1.0 }));
+        Interference {
+            beams: vec![Beam {
+                steering: Vec::new(),
+                weights: weights.collect(),
+            }],
+            rest: vec![Lanes::splat(1.0); 24],
+        }
+    }
+
+    #[test]
+    fn a_device_may_hide_where_powers_reach_down_to_the_limit_or_along_an_interferer_that_never_rests()
+     {
+        let even = heard(&[16.0, 13.0, 11.0, 8.0, 6.0]);
+        let white = Interference::default();
+        assert_eq!(below_the_limit(&even, &white), Membership::Counted);
+        assert_eq!(
+            below_the_limit(&heard(&[19.0, 12.0, 3.0, -4.0]), &white),
+            Membership::MayHideWeak
+        );
+        assert_eq!(below_the_limit(&even, &beam(1e-4, 6)), Membership::Counted);
+        assert_eq!(
+            below_the_limit(&even, &beam(1e-4, 24)),
+            Membership::MayHideBehindInterferer
+        );
+    }
+
+    #[test]
+    fn a_steady_source_is_a_device_if_it_cancels_in_the_prefix() {
+        let source = |noise: &Interference, prefix_power: f32| {
+            let prefix = PrefixNoise {
+                powers: vec![prefix_power; 24],
+                ..PrefixNoise::default()
+            };
+            steady_source(noise, &prefix, &[1.0; 8], &heard(&[12.0, 10.0]))
+        };
+        assert_eq!(
+            source(&beam(1.0 / 80.0, 24), 1.0),
+            Membership::UnknownDevice
+        );
+        assert_eq!(
+            source(&beam(1.0 / 80.0, 24), 11.0),
+            Membership::MayHideBehindInterferer
+        );
+        assert_eq!(source(&beam(1.0 / 80.0, 6), 3.0), Membership::Counted);
     }
 }

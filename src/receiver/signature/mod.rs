@@ -7,15 +7,16 @@
 //! | Step | In the training | In a block |
 //! |---|---|---|
 //! | The loop | `search` | `tracker` |
-//! | Detect | `candidates` | `successive` for a first answer, `margin` to accept it, else `slots` |
+//! | Detect | `candidates` | `successive`, and where that is in doubt `tree` and `propagation` |
 //! | Estimate | `carrier` and `estimation` | the same |
+//! | Judge | `continuity` and `membership` | the same, and `slots` for the loss |
 
-mod alternatives;
 mod assignment;
 mod candidates;
 mod carrier;
+mod continuity;
+mod detection;
 mod estimation;
-mod margin;
 mod membership;
 mod model;
 mod propagation;
@@ -23,12 +24,60 @@ mod search;
 mod slots;
 mod successive;
 mod tracker;
+mod tree;
 
-pub use tracker::SignatureReceiver;
+use std::sync::Arc;
 
-pub fn knob(name: &'static str, default: f32) -> f32 {
-    static KNOBS: std::sync::LazyLock<Vec<(String, f32)>> = std::sync::LazyLock::new(|| {
-        std::env::vars().filter_map(|(k, v)| Some((k.strip_prefix("K_")?.to_owned(), v.parse().ok()?))).collect()
-    });
-    KNOBS.iter().find(|own| own.0 == name).map_or(default, |own| own.1)
+use self::tracker::Tracker;
+use super::counts::Counts;
+use super::device_count::DeviceCount;
+use super::receive::Receive;
+use super::settings::ReceiverSettings;
+use crate::Result;
+use crate::phy::symbols::{Opening, PerBurst, Symbols};
+use crate::scheme::codebook::{Codebook, PerCodebook};
+
+pub struct SignatureReceiver {
+    max_devices: usize,
+    codebook: PerCodebook<Codebook>,
+    /// `None` for a frame in which no device was found.
+    tracker: PerBurst<Option<Tracker>>,
+}
+
+impl SignatureReceiver {
+    pub fn new(settings: &ReceiverSettings) -> Self {
+        Self {
+            max_devices: settings.devices,
+            codebook: PerCodebook::default(),
+            tracker: PerBurst::default(),
+        }
+    }
+
+    pub fn device_count(&mut self, opening: &Arc<Opening>) -> DeviceCount {
+        let tracker = self
+            .tracker
+            .get(opening, || Tracker::new(opening, self.max_devices));
+        tracker
+            .as_ref()
+            .map(Tracker::device_count)
+            .unwrap_or_default()
+    }
+}
+
+impl Receive for SignatureReceiver {
+    fn prepare(&mut self, opening: &Arc<Opening>) {
+        self.device_count(opening);
+    }
+
+    fn decode(&mut self, block: &Symbols) -> Result<Option<Counts>> {
+        let id = block.place.format().codebook;
+        let opening = block.opening();
+        let tracker = self
+            .tracker
+            .get(opening, || Tracker::new(opening, self.max_devices));
+        let codebook = self.codebook.get(id, || Codebook::of(id));
+        Ok(tracker
+            .as_mut()
+            .map(|tracker| tracker.decode(codebook, block)))
+    }
 }

@@ -21,6 +21,9 @@ const MEMORY_RADIANS: f32 = 0.5;
 /// Or over so many symbols, which follows people who walk through a room.
 const MAX_MEMORY_SYMBOLS: f32 = 64.0;
 
+/// They follow echoes over 3 samples, and take up a sixth of another device that drew the same codeword.
+const COARSE_FREQUENCY_TERMS: usize = 8;
+
 /// The cᵢ, each with a row for each antenna.
 #[derive(Clone, Default)]
 pub struct Trajectory(pub Vec<Vec<Row>>);
@@ -29,6 +32,8 @@ pub struct Trajectory(pub Vec<Vec<Row>>);
 pub struct Signature {
     pub channel: Trajectory,
     pub smoother: Smoother,
+    /// The most terms across frequency that it may be fitted with.
+    pub max_frequency_terms: usize,
     /// φ in each symbol of the training or block at hand.
     pub phases: Vec<f32>,
     /// Its carrier frequency offset (CFO) at the end of them.
@@ -62,6 +67,18 @@ impl Trajectory {
         channel
     }
 
+    /// Expands it about a point `step` symbols later.
+    fn advance(&mut self, step: f32) {
+        let shift = taylor_shift(step.into());
+        for term in 1..self.0.len() {
+            let (lower, higher) = self.0.split_at_mut(term);
+            for (power, source) in (term..).zip(higher) {
+                let gain = Row::splat((shift[(term - 1, power)] as f32).into());
+                add_scaled(&mut lower[term - 1], &gain, source);
+            }
+        }
+    }
+
     /// The RMS Doppler spread ‖c₁‖/‖c₀‖, in radians a symbol.
     pub fn doppler_spread(&self) -> f32 {
         let slope = self.0.get(1).map_or(0.0, |slope| energy(slope).sum());
@@ -87,12 +104,14 @@ fn taylor_shift(step: f64) -> Matrix3<f64> {
 impl Signature {
     /// A device at rest, of which nothing is known but this first estimate.
     pub fn new(mut channel: Vec<Row>, radians_per_symbol: f32, symbols: usize) -> Self {
-        let smoother = Smoother::least_squares(&channel);
+        let mut smoother = Smoother::least_squares(&channel);
+        smoother.truncate(COARSE_FREQUENCY_TERMS);
         smoother.apply(&mut channel);
         let phases = (0..symbols).map(|index| radians_per_symbol * time(index, symbols));
         Self {
             channel: Trajectory(vec![channel]),
             smoother,
+            max_frequency_terms: COARSE_FREQUENCY_TERMS,
             phases: phases.collect(),
             radians_per_symbol,
             information: Matrix3::zeros(),
@@ -118,17 +137,12 @@ impl Signature {
     /// Predicts it over the next `count` symbols: the time update of recursive least squares with forgetting.
     pub fn advance(&mut self, count: usize) {
         let step = (self.phases.len() + count) as f32 / 2.0;
-        let forgetting = (self.channel.doppler_spread() / super::knob("MEM", MEMORY_RADIANS)).max(super::knob("MAXMEM", MAX_MEMORY_SYMBOLS).recip());
+        let forgetting =
+            (self.channel.doppler_spread() / MEMORY_RADIANS).max(MAX_MEMORY_SYMBOLS.recip());
         let back = taylor_shift((-step).into());
-        self.information = back.transpose() * self.information * back * f64::from(-forgetting * step).exp();
-        let shift = taylor_shift(step.into());
-        for term in 1..self.channel.0.len() {
-            let (lower, higher) = self.channel.0.split_at_mut(term);
-            for (power, source) in (term..).zip(higher) {
-                let gain = Row::splat((shift[(term - 1, power)] as f32).into());
-                add_scaled(&mut lower[term - 1], &gain, source);
-            }
-        }
+        self.information =
+            back.transpose() * self.information * back * f64::from(-forgetting * step).exp();
+        self.channel.advance(step);
         let last = self.phases[self.phases.len() - 1] % std::f32::consts::TAU;
         let phase = |symbol: usize| last + self.radians_per_symbol * symbol as f32;
         self.phases = (1..=count).map(phase).collect();
@@ -153,4 +167,36 @@ pub fn turned(symbols: &[Row], phasors: &[Complex32]) -> Vec<Row> {
         }
     }
     turned
+}
+
+#[cfg(test)]
+pub mod tests {
+    use super::*;
+    use crate::dsp::random::{Random, complex_normal};
+
+    pub fn unit_noise(antennas: usize, symbols: usize, rng: &mut Random) -> Grid {
+        let row = |_| Row::from_fn(|_| complex_normal(rng));
+        Grid::new(antennas, (0..antennas * symbols).map(row).collect())
+    }
+
+    /// A flat channel with this amplitude on every antenna.
+    pub fn flat(antennas: usize, amplitude: f32, rng: &mut Random) -> Vec<Row> {
+        let gain = |_| Row::splat(Complex32::from_polar(amplitude, complex_normal(rng).arg()));
+        (0..antennas).map(gain).collect()
+    }
+
+    #[test]
+    fn a_prediction_goes_on_along_the_same_parabola() {
+        let mut rng = crate::dsp::random::seeded(&[65]);
+        let mut signature = Signature::new(flat(2, 1.0, &mut rng), 0.1, 24);
+        signature
+            .channel
+            .0
+            .extend([flat(2, 0.02, &mut rng), flat(2, 3e-4, &mut rng)]);
+        let expected = signature.channel.at(time(24 + 3, 24)).into_owned();
+        signature.advance(7);
+        let predicted = signature.channel.at(time(3, 7));
+        assert!((predicted[1] - expected[1]).power().sum() < 1e-9);
+        assert!((signature.phases[3] - 0.1 * time(24 + 3, 24)).abs() < 1e-5);
+    }
 }

@@ -42,18 +42,25 @@ pub fn propagate(problem: &Problem, noise: f32, wanted: Lanes) -> (Assignment, B
     for iteration in 1..=MAX_ITERATIONS {
         let mut extrinsic = separate(problem, &priors, noise);
         let cooling = 1.0 - iteration as f32 / MAX_ITERATIONS as f32;
-        let temperature = innovation(problem, &priors, &extrinsic) * (1.0 + (FIRST_TEMPERATURE - 1.0) * cooling);
+        let temperature =
+            innovation(problem, &priors, &extrinsic) * (1.0 + (FIRST_TEMPERATURE - 1.0) * cooling);
         let mut uncertainty = Lanes::ZERO;
         for (device, belief) in beliefs.iter_mut().enumerate() {
             let variances = &mut extrinsic.variances[device];
-            variances.iter_mut().for_each(|variance| *variance = *variance * temperature);
+            variances
+                .iter_mut()
+                .for_each(|variance| *variance = *variance * temperature);
             *belief = posterior(problem, device, &extrinsic);
             let mean = turned(&problem.codebook.synthesize(belief), &problem.drift[device]);
-            let variance = (Lanes::splat(1.0) - energy(&mean) * (mean.len() as f32).recip()).at_least(SURE_VARIANCE / 10.0);
+            let variance = (Lanes::splat(1.0) - energy(&mean) * (mean.len() as f32).recip())
+                .at_least(SURE_VARIANCE / 10.0);
             uncertainty = uncertainty.max(variance * wanted);
             priors.match_moments(problem, device, &extrinsic, (&mean, variance));
         }
-        let is_sure = uncertainty.0.iter().all(|&variance| variance < SURE_VARIANCE);
+        let is_sure = uncertainty
+            .0
+            .iter()
+            .all(|&variance| variance < SURE_VARIANCE);
         if std::mem::replace(&mut was_sure, is_sure) && is_sure {
             break;
         }
@@ -72,7 +79,10 @@ fn posterior(problem: &Problem, device: usize, extrinsic: &Gaussians) -> Vec<Lan
     for (span, precision) in problem.spans.iter().zip(&precisions) {
         scale(&mut signal[span.symbols.clone()], precision);
     }
-    softmax(problem.scores(device, &signal, &precisions), Lanes::splat(1.0))
+    softmax(
+        problem.scores(device, &signal, &precisions),
+        Lanes::splat(1.0),
+    )
 }
 
 /// The normalized innovation: how much further the estimates lie from the priors than both claim, and at least 1.
@@ -96,7 +106,13 @@ fn innovation(problem: &Problem, priors: &Gaussians, extrinsic: &Gaussians) -> L
 impl Gaussians {
     /// Moves towards the Gaussian that, times the `extrinsic` one, has the belief's mean and variance.
     /// Where the belief is no narrower than that, there is none, and the prior stays.
-    fn match_moments(&mut self, problem: &Problem, device: usize, extrinsic: &Self, (mean, variance): (&[Row], Lanes)) {
+    fn match_moments(
+        &mut self,
+        problem: &Problem,
+        device: usize,
+        extrinsic: &Self,
+        (mean, variance): (&[Row], Lanes),
+    ) {
         vectorized! {
             for (index, span) in problem.spans.iter().enumerate() {
                 let narrowing = Lanes::splat(1.0) - variance / extrinsic.variances[device][index];
@@ -125,15 +141,25 @@ fn separate(problem: &Problem, priors: &Gaussians, noise: f32) -> Gaussians {
     if problem.spans[0].channels.is_empty() {
         let cancelled = |device: usize| problem.cancelled(device, &priors.means, &[]);
         let errors: Vec<Vec<Row>> = (0..problem.devices()).map(cancelled).collect();
-        spans.for_each(|(index, span)| by_device(span, &errors, &variances(index), noise, &mut extrinsic));
+        spans.for_each(|(index, span)| {
+            by_device(span, &errors, &variances(index), noise, &mut extrinsic)
+        });
     } else {
-        spans.for_each(|(index, span)| by_antenna(problem, span, &variances(index), noise, &mut extrinsic));
+        spans.for_each(|(index, span)| {
+            by_antenna(problem, span, &variances(index), noise, &mut extrinsic)
+        });
     }
     extrinsic
 }
 
 /// x̂ = m + (G + σ²V⁻¹)⁻¹ · (Hᴴy − Gm), with each row scaled to unit gain.
-fn by_device(span: &Span, errors: &[Vec<Row>], variances: &[Lanes], noise: f32, output: &mut Gaussians) {
+fn by_device(
+    span: &Span,
+    errors: &[Vec<Row>],
+    variances: &[Lanes],
+    noise: f32,
+    output: &mut Gaussians,
+) {
     let count = variances.len();
     let mut filter = span.gram.clone();
     vectorized! {
@@ -144,21 +170,37 @@ fn by_device(span: &Span, errors: &[Vec<Row>], variances: &[Lanes], noise: f32, 
     invert_lanes(&mut filter, count);
     for (device, weights) in filter.chunks_exact_mut(count).enumerate() {
         let gain = correlate(weights, &span.gram[device * count..][..count]).re;
-        let unbias = vectorized! { gain.map(|gain| gain.clamp(f32::EPSILON, 1.0 - GRAM_LOADING)).recip() };
+        let unbias =
+            vectorized! { gain.map(|gain| gain.clamp(f32::EPSILON, 1.0 - GRAM_LOADING)).recip() };
         scale(weights, &unbias);
-        add_combination(&mut output.means[device][span.symbols.clone()], weights, errors, span.symbols.start);
+        add_combination(
+            &mut output.means[device][span.symbols.clone()],
+            weights,
+            errors,
+            span.symbols.start,
+        );
         output.variances[device].push(variances[device] * (unbias - Lanes::splat(1.0)));
     }
 }
 
 /// The same through C = HVHᴴ + σ²I: x̂ = m + hᴴC⁻¹(y − Hm)/(hᴴC⁻¹h).
-fn by_antenna(problem: &Problem, span: &Span, variances: &[Lanes], noise: f32, output: &mut Gaussians) {
+fn by_antenna(
+    problem: &Problem,
+    span: &Span,
+    variances: &[Lanes],
+    noise: f32,
+    output: &mut Gaussians,
+) {
     let antennas = problem.antennas;
-    let mut residual = problem.data[span.symbols.start * antennas..span.symbols.end * antennas].to_vec();
+    let mut residual =
+        problem.data[span.symbols.start * antennas..span.symbols.end * antennas].to_vec();
     // Row m holds the conjugate of the covariance's row m.
     let mut inverse = vec![Row::ZERO; antennas * antennas];
     for ((channel, mean), &variance) in span.channels.iter().zip(&output.means).zip(variances) {
-        for (symbol, value) in residual.chunks_exact_mut(antennas).zip(&mean[span.symbols.clone()]) {
+        for (symbol, value) in residual
+            .chunks_exact_mut(antennas)
+            .zip(&mean[span.symbols.clone()])
+        {
             add_scaled(symbol, &vectorized! { *value * -1.0 }, channel);
         }
         for (row, gain) in inverse.chunks_exact_mut(antennas).zip(channel.iter()) {
@@ -172,7 +214,10 @@ fn by_antenna(problem: &Problem, span: &Span, variances: &[Lanes], noise: f32, o
     for (device, (channel, &variance)) in span.channels.iter().zip(variances).enumerate() {
         let rows = inverse.chunks_exact(antennas);
         let mut filter: Vec<Row> = rows.map(|row| correlate(channel, row)).collect();
-        let unbias = correlate(channel, &filter).re.at_least(f32::MIN_POSITIVE).recip();
+        let unbias = correlate(channel, &filter)
+            .re
+            .at_least(f32::MIN_POSITIVE)
+            .recip();
         scale(&mut filter, &unbias);
         let means = &mut output.means[device][span.symbols.clone()];
         for (mean, symbol) in means.iter_mut().zip(residual.chunks_exact(antennas)) {

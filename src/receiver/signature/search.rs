@@ -4,37 +4,35 @@
 //! devices come out first, and uncover the weak ones. When few more are found, the residual gives the noise anew.
 //! That may take a weak device for an interferer, but whitening leaves it as strong as the noise, so it is still found.
 
-use num_complex::Complex32;
-
 use super::candidates::{Candidate, Reach, candidates};
-use super::estimation::{Estimator, Prior};
+use super::continuity::has_the_headers_channel;
+use super::estimation::{Estimator, MIN_PROGRESS, Prior};
 use super::membership::{below_the_limit, steady_source};
-use super::model::{MAX_TERMS, Signature, distortion, max_residual, time, turned};
-use super::tracker::MAX_JUMP_SHARE;
+use super::model::{MAX_TERMS, Signature, distortion, max_residual, turned};
+use super::successive::sort_for_cancelling;
 use crate::dsp::hermitian::{Hermitian, covariance, eigenvalues_above, noise_ceiling};
-use crate::dsp::kernels::{add_scaled, energy};
-use crate::dsp::{CARRIERS, Grid, Lanes, Row, median};
-use crate::phy::header::HEADER_SYMBOLS;
+use crate::dsp::kernels::energy;
+use crate::dsp::{CARRIERS, Grid, Lanes, Row};
 use crate::phy::interference::Interference;
-use crate::phy::noise::NOISE_MARGIN;
+use crate::phy::noise::{MAX_SNR, NOISE_MARGIN};
 use crate::phy::prefix::PrefixNoise;
-use crate::phy::preamble::SYNC_WINDOWS;
 use crate::phy::symbols::Opening;
+use crate::receiver::MAX_SWEEPS;
 use crate::receiver::verdict::{Membership, Misfit};
 use crate::scheme::training::Sequence;
 
 /// Of the search, and of the refits within one pass. A hundred devices on 16 antennas take six.
 const MAX_PASSES: usize = 10;
-/// Refitting stops once a sweep changes the residual, and the weakest device's energy, by less than this share.
-const MIN_PROGRESS: f32 = 0.1;
 
 /// What the training shows.
 pub struct Training {
-    /// Strongest first.
+    /// In the order in which they are cancelled.
     pub signatures: Vec<Signature>,
     /// What gives each antenna unit noise.
     pub gains: Vec<f32>,
     pub noise: Interference,
+    /// See [`Interference::steady_power`].
+    pub steady_power: Lanes,
     pub misfit: Option<Misfit>,
     pub membership: Membership,
 }
@@ -42,30 +40,21 @@ pub struct Training {
 /// `None` if there is no training, or no device in it.
 pub fn search(opening: &Opening, max_devices: usize) -> Option<Training> {
     let training = &opening.training.as_ref()?.raw;
-    let gains = opening.noise.iter().map(|noise| noise.sqrt().recip()).collect();
+    let gains = opening
+        .noise
+        .iter()
+        .map(|noise| noise.sqrt().recip())
+        .collect();
     let prefix = &opening.symptoms.prefix;
-    let mut training = Search::run(training, gains, prefix, max_devices).conclude(prefix, max_devices)?;
-    if !has_the_headers_channel(&opening.known.raw.scaled(&training.gains), &training.signatures) {
+    let mut training =
+        Search::run(training, gains, prefix, max_devices).conclude(prefix, max_devices)?;
+    if !has_the_headers_channel(
+        &opening.known.raw.scaled(&training.gains),
+        &training.signatures,
+    ) {
         training.misfit = Some(Misfit::Jump);
     }
     Some(training)
-}
-
-/// Every device sends the header, so it comes through the sum of their channels, unless samples are missing after it.
-fn has_the_headers_channel(known: &Grid, signatures: &[Signature]) -> bool {
-    let header = Grid::new(known.antennas(), known.rows()[SYNC_WINDOWS * known.antennas()..].to_vec());
-    let mut misfit = header.mean_of_first(HEADER_SYMBOLS);
-    let scatter = energy(header.rows()) - energy(&misfit) * HEADER_SYMBOLS as f32;
-    let mut allowed = scatter * (HEADER_SYMBOLS as f32).recip();
-    for signature in signatures {
-        let symbols = signature.phases.len();
-        let before = (HEADER_SYMBOLS + 1) as f32 / 2.0;
-        let phase = signature.phases[0] - before * (signature.phases[1] - signature.phases[0]);
-        let channel = signature.channel.at(time(0, symbols) - before);
-        add_scaled(&mut misfit, &Row::splat(-Complex32::cis(phase)), &channel);
-        allowed += energy(&channel) * MAX_JUMP_SHARE + Lanes::splat(2.0 * signature.error_energy / CARRIERS as f32);
-    }
-    median(&(energy(&misfit) - allowed).0) <= 0.0
 }
 
 struct Found {
@@ -97,44 +86,75 @@ impl Search {
             found: Vec::new(),
             has_structure: true,
         };
-        if super::knob("PREFIXT", 1.0) == 0.0 { search.noise = Interference::default(); }
         let mut reach = Reach::CommonCarrier;
+        let mut is_noise_current = false;
         let mut matrix = search.covariance();
         for _ in 0..MAX_PASSES {
-            let known = search.found.len();
-            let missing = max_devices.saturating_sub(known);
-            let is_known = |sequence| search.found.iter().any(|found| found.sequence == sequence);
-            let whitened = search.noise.whiten(&search.residual);
-            let fresh = candidates(&whitened, matrix, &search.symbol_amplitudes(), is_known, missing, reach);
-            let has_news = !fresh.is_empty();
-            for candidate in fresh.into_iter().take(max_devices.max(symbols) - known) {
-                search.add(candidate);
+            let missing = max_devices.saturating_sub(search.found.len());
+            let added = search.add_candidates(matrix, missing, max_devices.max(symbols), reach);
+            let has_all = added >= missing;
+            is_noise_current &= added == 0;
+            if !has_all {
+                matrix = search.covariance();
+                if 2 * added > missing {
+                    continue;
+                }
+                // What is left may be a device on another carrier, which is looked for before it is taken for noise.
+                if reach == Reach::CommonCarrier && search.has_structure(&matrix) {
+                    reach = Reach::AnyCarrier;
+                    continue;
+                }
             }
-            if has_news {
-                search.settle(1);
-            }
-            let added = search.found.len().saturating_sub(known);
-            let is_slowing = 2 * added <= missing;
-            let has_all = search.found.len() >= max_devices;
-            let is_spent = added == 0 && reach == Reach::AnyCarrier;
-            if (is_slowing || has_all) && !is_spent {
-                search.estimate_noise();
-            }
-            matrix = search.covariance();
-            search.has_structure = search.has_structure(&matrix);
-            let has_all = search.found.len() >= max_devices;
-            let is_clear = !search.has_structure && search.noise.is_white();
-            if std::env::var_os("TRACE2").is_some() {
-                eprintln!("pass known {known} added {added} now {} reach {reach:?} level {:.2} beams {} structure {} gain {:.1} {:?}", search.found.len(), search.level(), search.noise.beams.len(), search.has_structure, search.gains[0], search.found.iter().map(|f| (f.energy as i64, f.signature.smoother.terms(), f.signature.channel.0.len())).collect::<Vec<_>>());
-            }
-            if (has_all && !search.has_structure) || (added == 0 && is_clear) || is_spent {
+            if std::mem::replace(&mut is_noise_current, true) {
                 break;
             }
-            if is_slowing && !is_clear {
+            search.estimate_noise();
+            matrix = search.covariance();
+            search.has_structure = search.has_structure(&matrix);
+            let is_clear = !search.has_structure && search.noise.is_white();
+            if (search.found.len() >= max_devices && !search.has_structure)
+                || (added == 0 && is_clear)
+            {
+                break;
+            }
+            if !is_clear {
                 reach = Reach::AnyCarrier;
             }
         }
+        if !is_noise_current {
+            search.estimate_noise();
+            search.has_structure = search.has_structure(&search.covariance());
+        }
         search
+    }
+
+    /// Tells how many more devices there are now. There may be no more than `room`.
+    fn add_candidates(
+        &mut self,
+        covariance: Hermitian,
+        missing: usize,
+        room: usize,
+        reach: Reach,
+    ) -> usize {
+        let known = self.found.len();
+        let is_known = |sequence| self.found.iter().any(|found| found.sequence == sequence);
+        let whitened = self.noise.whiten(&self.residual);
+        let fresh = candidates(
+            &whitened,
+            covariance,
+            &self.symbol_amplitudes(),
+            is_known,
+            missing,
+            reach,
+        );
+        if !fresh.is_empty() {
+            fresh
+                .into_iter()
+                .take(room - known)
+                .for_each(|candidate| self.add(candidate));
+            self.settle(1);
+        }
+        self.found.len().saturating_sub(known)
     }
 
     fn signatures(&self) -> impl Iterator<Item = &Signature> {
@@ -143,7 +163,13 @@ impl Search {
 
     /// Between the whitened symbols.
     fn covariance(&self) -> Hermitian {
-        covariance(&self.noise.whiten(&self.residual).symbols().collect::<Vec<_>>())
+        covariance(
+            &self
+                .noise
+                .whiten(&self.residual)
+                .symbols()
+                .collect::<Vec<_>>(),
+        )
     }
 
     /// The power of the whitened residual.
@@ -155,7 +181,8 @@ impl Search {
     fn symbol_amplitudes(&self) -> Vec<f32> {
         let antennas = self.gains.len();
         let mut amplitudes = vec![f32::from(self.noise.is_white()); self.residual.symbol_count()];
-        let directions = std::iter::once(antennas - self.noise.beams.len()).chain(std::iter::repeat(1));
+        let directions =
+            std::iter::once(antennas - self.noise.beams.len()).chain(std::iter::repeat(1));
         for (weights, count) in self.noise.weights().zip(directions) {
             for (amplitude, weight) in amplitudes.iter_mut().zip(weights) {
                 *amplitude += weight.map(f32::sqrt).mean() * count as f32 / antennas as f32;
@@ -191,22 +218,39 @@ impl Search {
     /// A wrong sequence can hold a little of the real devices' power, and gives it back only over
     /// several sweeps. So the weakest has to stop fading before it is believed.
     fn settle(&mut self, terms: usize) {
-        let weakest = |search: &Self| search.signatures().map(Signature::snr).fold(f32::MAX, f32::min);
+        let weakest = |search: &Self| {
+            search
+                .signatures()
+                .map(Signature::snr)
+                .fold(f32::MAX, f32::min)
+        };
         let mut level = self.level();
         for _ in 0..MAX_PASSES {
             let before = [level, weakest(self)];
-            let estimator = Estimator::new(&self.noise, level.max(1.0), terms.min(super::knob("TERMS", 3.0) as usize));
-            for Found { signature, sent, energy, .. } in &mut self.found {
+            let estimator = Estimator::new(&self.noise, level.max(1.0), terms);
+            for Found {
+                signature,
+                sent,
+                energy,
+                ..
+            } in &mut self.found
+            {
                 let gains = estimator.gains(&self.residual, signature, sent);
-                let prior = Prior::of_power(signature);
                 *energy = gains.energy() / signature.snr();
-                estimator.refit(&mut self.residual, signature, sent, &gains.phase_errors(2), &prior);
+                estimator.refit(
+                    &mut self.residual,
+                    signature,
+                    sent,
+                    &gains.phase_errors(2),
+                    &Prior::default(),
+                );
                 *energy *= signature.snr();
             }
             level = self.level();
             self.prune(level);
             let is_fading = (weakest(self) / before[1] - 1.0).abs() > MIN_PROGRESS;
-            let is_improving = level > 1.0 + MIN_PROGRESS && level < (1.0 - MIN_PROGRESS) * before[0];
+            let is_improving =
+                level > 1.0 + MIN_PROGRESS && level < (1.0 - MIN_PROGRESS) * before[0];
             if !is_fading && !is_improving {
                 break;
             }
@@ -222,9 +266,12 @@ impl Search {
             let terms = found.signature.smoother.terms() as f32;
             // Unlike noise, what has not been whitened may add up coherently over the antennas.
             let chance = tail(terms * antennas) + (level - 1.0).max(0.0) * antennas * tail(terms);
-            let is_real = found.energy > chance * super::knob("PRUNE", 1.1);
+            let is_real = found.energy > chance;
             if !is_real {
-                found.signature.channel.add_to(&mut self.residual, 1.0, &found.sent);
+                found
+                    .signature
+                    .channel
+                    .add_to(&mut self.residual, 1.0, &found.sent);
             }
             is_real
         });
@@ -232,22 +279,38 @@ impl Search {
 
     /// Estimates the noise from the residual, and the channels under that noise, until the two agree.
     fn estimate_noise(&mut self) {
-        for _ in 0..super::knob("NOISEIT", 3.0) as usize {
-            self.noise = Interference::estimate(&self.residual);
-            if !self.noise.is_white() || self.level() > NOISE_MARGIN.sqrt() {
+        for _ in 0..MAX_SWEEPS {
+            self.noise = self.residual_noise();
+            let before = self.residual.mean_power();
+            if !self.noise.is_white() || before > NOISE_MARGIN.sqrt() {
+                self.found
+                    .iter_mut()
+                    .for_each(|found| found.signature.max_frequency_terms = CARRIERS);
                 self.settle(MAX_TERMS);
-                self.noise = Interference::estimate(&self.residual);
+                self.noise = self.residual_noise();
             }
+            let has_settled = self.residual.mean_power() > before / NOISE_MARGIN;
             let powers = self.antenna_powers();
             self.rescale(&powers);
-            let is_level = powers.iter().all(|power| power.max(power.recip()) < NOISE_MARGIN);
-            if is_level {
+            let is_level = powers
+                .iter()
+                .all(|power| power.max(power.recip()) < NOISE_MARGIN);
+            if is_level && (has_settled || self.noise.is_white()) {
                 break;
             }
         }
         if !self.noise.is_white() {
-            self.noise = Interference::estimate(&self.residual);
+            self.noise = self.residual_noise();
         }
+    }
+
+    /// Below the least noise that is believed, the residual is rounding error and has no structure to model.
+    fn residual_noise(&self) -> Interference {
+        let signal: f32 = self.signatures().map(Signature::snr).sum();
+        if self.residual.mean_power() < signal / MAX_SNR {
+            return Interference::default();
+        }
+        Interference::estimate(&self.residual)
     }
 
     /// Each antenna's noise, against the unit that was assumed. The likelihood is highest where
@@ -256,16 +319,32 @@ impl Search {
         let weighted = self.noise.weigh(&self.residual);
         let symbols = weighted.symbol_count();
         let total = |weights: &[Lanes]| Lanes::total(weights.iter().copied());
-        let rest = self.noise.weights().next().map_or(Lanes::splat(symbols as f32), total);
+        let rest = self
+            .noise
+            .weights()
+            .next()
+            .map_or(Lanes::splat(symbols as f32), total);
         // The channels' fit took up this share of the noise.
         let fitted = |own: &Signature| own.smoother.terms() * own.channel.0.len();
-        let fitted = self.signatures().map(fitted).sum::<usize>() as f32 / (symbols * CARRIERS) as f32;
+        let fitted =
+            self.signatures().map(fitted).sum::<usize>() as f32 / (symbols * CARRIERS) as f32;
         let power = |antenna: usize| {
-            let seen: f32 = weighted.symbols().map(|symbol| energy(&symbol[antenna..=antenna]).sum()).sum();
+            let seen: f32 = weighted
+                .symbols()
+                .map(|symbol| energy(&symbol[antenna..=antenna]).sum())
+                .sum();
             let beams = self.noise.beams.iter();
-            let beams = beams.map(|beam| beam.steering[antenna].power() * (total(&beam.weights) - rest));
+            let beams =
+                beams.map(|beam| beam.steering[antenna].power() * (total(&beam.weights) - rest));
             let power = seen / (rest + Lanes::total(beams)).sum() / (1.0 - fitted).max(0.5);
-            if power.is_normal() && power > 0.0 { power.max(1e-4) } else { 1.0 }
+            let channels = self.signatures().map(|own| own.channel.mean()[antenna]);
+            let signal: f32 = channels.map(|channel| channel.power().mean()).sum();
+            let power = power.max(signal / MAX_SNR);
+            if power.is_normal() && power > 0.0 {
+                power
+            } else {
+                1.0
+            }
         };
         (0..self.gains.len()).map(power).collect()
     }
@@ -274,33 +353,137 @@ impl Search {
     fn rescale(&mut self, noise: &[f32]) {
         let factors: Vec<f32> = noise.iter().map(|noise| noise.sqrt().recip()).collect();
         self.residual = self.residual.scaled(&factors);
-        for term in self.found.iter_mut().flat_map(|found| &mut found.signature.channel.0) {
-            term.iter_mut().zip(&factors).for_each(|(row, &factor)| *row = *row * factor);
+        for term in self
+            .found
+            .iter_mut()
+            .flat_map(|found| &mut found.signature.channel.0)
+        {
+            term.iter_mut()
+                .zip(&factors)
+                .for_each(|(row, &factor)| *row = *row * factor);
         }
-        self.gains.iter_mut().zip(factors).for_each(|(gain, factor)| *gain *= factor);
+        self.gains
+            .iter_mut()
+            .zip(factors)
+            .for_each(|(gain, factor)| *gain *= factor);
     }
 
     fn conclude(self, prefix: &PrefixNoise, max_devices: usize) -> Option<Training> {
         let is_explained = self.level() <= max_residual(self.signatures());
-        let mut signatures: Vec<Signature> = self.found.into_iter().map(|found| found.signature).collect();
-        signatures.sort_by(|a, b| b.snr().total_cmp(&a.snr()));
+        let mut signatures: Vec<Signature> = self
+            .found
+            .into_iter()
+            .map(|found| found.signature)
+            .collect();
         for signature in &mut signatures {
+            // Echoes last longer than a frame. More terms would only let a channel bend to wrong decisions.
+            signature.max_frequency_terms = signature.smoother.terms() + 1;
             let last = signature.phases.len() - 1;
             let span = signature.phases.len() / 3;
-            signature.radians_per_symbol = (signature.phases[last] - signature.phases[last - span]) / span as f32;
+            signature.radians_per_symbol =
+                (signature.phases[last] - signature.phases[last - span]) / span as f32;
         }
         let membership = match signatures.len() {
             0 => return None,
             heard if heard >= max_devices => Membership::Counted,
             _ if self.has_structure || !is_explained => Membership::UnknownDevice,
-            _ => below_the_limit(&signatures, &self.noise).max(steady_source(&self.noise, prefix, &self.gains, &signatures)),
+            _ => below_the_limit(&signatures, &self.noise).max(steady_source(
+                &self.noise,
+                prefix,
+                &self.gains,
+                &signatures,
+            )),
         };
+        sort_for_cancelling(&mut signatures);
         Some(Training {
             signatures,
+            steady_power: if self.noise.is_white() {
+                Lanes::ZERO
+            } else {
+                Interference::steady_power(&self.residual, prefix, &self.gains)
+            },
             gains: self.gains,
             noise: self.noise,
             misfit: None,
             membership,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::dsp::random::{Random, seeded};
+    use crate::receiver::signature::model::tests::{flat, unit_noise};
+
+    fn add(
+        grid: &mut Grid,
+        sequence: Sequence,
+        amplitude: f32,
+        radians_per_symbol: f32,
+        rng: &mut Random,
+    ) {
+        let device = Signature::new(flat(4, amplitude, rng), radians_per_symbol, 24);
+        device
+            .channel
+            .add_to(grid, 1.0, &turned(&sequence.symbols(24), &device.phasors()));
+    }
+
+    /// With the strongest device first.
+    fn run(grid: &Grid) -> Training {
+        let prefix = PrefixNoise::default();
+        let mut training = Search::run(grid, vec![1.0; 4], &prefix, 5)
+            .conclude(&prefix, 5)
+            .unwrap();
+        training
+            .signatures
+            .sort_by(|a, b| b.snr().total_cmp(&a.snr()));
+        training
+    }
+
+    #[test]
+    fn devices_far_apart_in_power_and_carrier_are_found_and_a_stranger_is_noticed() {
+        let mut rng = seeded(&[45]);
+        let mut grid = unit_noise(4, 24, &mut rng);
+        let devices = [(10.0, 0.0), (4.0, 0.25), (1.0, -0.15)];
+        for (amplitude, offset) in devices {
+            add(
+                &mut grid,
+                Sequence::draw(&mut rng),
+                amplitude,
+                offset,
+                &mut rng,
+            );
+        }
+        let training = run(&grid);
+        // They spread over 20 dB, so a fourth could be weaker still.
+        assert_eq!(
+            (training.signatures.len(), training.membership),
+            (3, Membership::MayHideWeak)
+        );
+        for (signature, (amplitude, offset)) in training.signatures.iter().zip(devices) {
+            assert!((signature.snr().sqrt() / amplitude - 1.0).abs() < 0.1);
+            assert!((signature.radians_per_symbol - offset).abs() < 0.01);
+        }
+        add(&mut grid, Sequence::draw(&mut rng), 4.0, 1.5, &mut rng);
+        assert_eq!(run(&grid).membership, Membership::UnknownDevice);
+    }
+
+    #[test]
+    fn a_device_40_db_below_another_that_drew_the_same_codeword_is_found() {
+        let mut rng = seeded(&[69]);
+        for codeword in 0..10 {
+            let mut grid = unit_noise(4, 24, &mut rng);
+            for (variant, amplitude) in [(3, 100.0), (40, 1.0)] {
+                add(
+                    &mut grid,
+                    Sequence { codeword, variant },
+                    amplitude,
+                    0.0,
+                    &mut rng,
+                );
+            }
+            assert_eq!(run(&grid).signatures.len(), 2, "{codeword}");
+        }
     }
 }

@@ -1,8 +1,9 @@
 //! Searches for the codewords of one block, and works out how wrong each slot may be.
 
-use super::alternatives::{Alternative, alternatives};
 use super::assignment::{Assignment, Fit, Problem, Scores};
 use super::propagation::{Beliefs, propagate, softmax};
+use super::successive::Canceller;
+use super::tree::{Path, Tree};
 use crate::dsp::hermitian::noise_ceiling;
 use crate::dsp::simd::vectorized;
 use crate::dsp::{CARRIERS, Lanes, median};
@@ -10,8 +11,10 @@ use crate::phy::noise::NOISE_MARGIN;
 use crate::receiver::trust::loss::Loss;
 use crate::receiver::verdict::ExpectedLoss;
 
-/// Times that a better alternative is taken, and the search goes on from it. A fourth has not been seen to help.
-const MAX_JUMPS: usize = 3;
+/// A path that is this many times the noise behind the best has a chance of about 10⁻⁶.
+pub const NEGLIGIBLE_GAP: f32 = 14.0;
+/// The tree search takes K² steps a path. With more devices than this, propagation is quicker and goes first.
+const MAX_QUICK_DEVICES: usize = 24;
 /// Misplacing even the weakest device leaves twice its energy, so this share of that energy is let pass.
 const HARMLESS_SHARE: f32 = 0.2;
 /// The share of the devices that are misplaced in a slot that is not explained, as measured with 64 and 100 on 8 antennas.
@@ -20,8 +23,10 @@ const UNEXPLAINED_SHARE: f32 = 0.07;
 pub struct Slots {
     pub assignment: Assignment,
     pub fit: Fit,
+    /// Empty where the first answer was beyond doubt.
     scores: Scores,
-    alternatives: Vec<Alternative>,
+    /// For some slots, the best answers that the tree search found, each with its cost as its metric.
+    lists: Vec<(usize, Vec<Path>)>,
     /// Once propagation has run, its beliefs, and 1 in the slots that needed it.
     beliefs: Option<(Beliefs, Lanes)>,
 }
@@ -32,14 +37,97 @@ pub fn typical_power(problem: &Problem, fit: &Fit) -> f32 {
 }
 
 impl Slots {
-    /// By single moves from `assignment`, which settles nearly all slots unless antennas are scarce.
-    pub fn descend(problem: &Problem, mut assignment: Assignment) -> Self {
+    /// By MMSE-SIC. Slots in which that had a close call, or which it leaves unexplained, get a tree search.
+    pub fn detect(problem: &Problem, max_residual: f32) -> Self {
+        let canceller = Canceller::new(problem);
+        let (assignment, margin) = canceller.decide(problem);
+        let mut slots = Self {
+            fit: problem.fit(&assignment),
+            assignment,
+            scores: Scores::new(),
+            lists: Vec::new(),
+            beliefs: None,
+        };
+        let is_close = margin.zip(slots.reach(problem), |margin, reach| {
+            f32::from(margin < reach)
+        });
+        let in_doubt = is_close.max(slots.unexplained(problem, max_residual));
+        if in_doubt.sum() == 0.0 {
+            return slots;
+        }
+        if problem.devices() <= MAX_QUICK_DEVICES {
+            slots.search_tree(problem, &canceller, in_doubt);
+        }
+        Self {
+            lists: slots.lists,
+            ..Self::descend(problem, slots.assignment)
+        }
+    }
+
+    /// For the slots that are `wanted`: expectation propagation, and then the tree search if the devices were too many for it before.
+    pub fn search_further(
+        &mut self,
+        problem: &Problem,
+        max_residual: f32,
+        wanted: impl Fn(&Self) -> Lanes,
+    ) {
+        let lanes = wanted(self);
+        if lanes.sum() == 0.0 {
+            return;
+        }
+        let noise = typical_power(problem, &self.fit).clamp(1.0, max_residual);
+        let (start, beliefs) = propagate(problem, noise, lanes);
+        self.beliefs = Some((beliefs, lanes));
+        self.try_from(problem, start);
+        let lanes = wanted(self);
+        // Where half of the slots are in doubt, it would take long and mend too few.
+        if problem.devices() > MAX_QUICK_DEVICES
+            && (1.0..CARRIERS as f32 / 2.0).contains(&lanes.sum())
+        {
+            let before = self.assignment.clone();
+            self.search_tree(problem, &Canceller::new(problem), lanes);
+            let found = std::mem::replace(&mut self.assignment, before);
+            self.try_from(problem, found);
+        }
+    }
+
+    /// How far behind the best a path has no chance, in each slot.
+    fn reach(&self, problem: &Problem) -> Lanes {
+        self.noises(problem)
+            .into_iter()
+            .fold(Lanes::ZERO, Lanes::max)
+            * NEGLIGIBLE_GAP
+    }
+
+    /// Lists the answers for the slots that are `wanted`, and takes the best. The fit is left as it was.
+    fn search_tree(&mut self, problem: &Problem, canceller: &Canceller, wanted: Lanes) {
+        let tree = Tree::new(problem, canceller);
+        let reach = self.reach(problem);
+        let lanes = (0..CARRIERS).filter(|&lane| wanted[lane] > 0.0);
+        self.lists = lanes
+            .map(|lane| (lane, tree.search(lane, reach[lane])))
+            .collect();
+        self.lists.retain(|(_, paths)| !paths.is_empty());
+        for (lane, paths) in &self.lists {
+            for (device, &level) in paths[0].levels.iter().enumerate() {
+                problem.set(&mut self.assignment, device, *lane, level);
+            }
+        }
+        let cost = problem.fit(&self.assignment).cost;
+        for (lane, paths) in &mut self.lists {
+            let offset = cost[*lane] - paths[0].metric;
+            paths.iter_mut().for_each(|path| path.metric += offset);
+        }
+    }
+
+    /// By single moves from `assignment`.
+    fn descend(problem: &Problem, mut assignment: Assignment) -> Self {
         let scores = problem.descend(&mut assignment);
         Self {
             fit: problem.fit(&assignment),
             assignment,
             scores,
-            alternatives: Vec::new(),
+            lists: Vec::new(),
             beliefs: None,
         }
     }
@@ -61,69 +149,67 @@ impl Slots {
         if assignment.levels != self.assignment.levels {
             *self = Self {
                 beliefs: self.beliefs.take(),
+                lists: std::mem::take(&mut self.lists),
                 ..Self::descend(problem, assignment)
             };
         }
     }
 
-    /// Looks for moves of several devices at once, and takes those that fit better.
-    pub fn explore(&mut self, problem: &Problem) {
-        for jump in 0..=MAX_JUMPS {
-            self.alternatives = alternatives(problem, &self.assignment, &self.scores, self.noise(problem));
-            self.alternatives.sort_by(|a, b| a.gap.total_cmp(&b.gap));
-            let mut assignment = self.assignment.clone();
-            let mut has_moved = [false; CARRIERS];
-            let is_better = |alternative: &&Alternative| alternative.gap < 0.0 && jump < MAX_JUMPS;
-            for Alternative { lane, moves, .. } in self.alternatives.iter().take_while(is_better) {
-                if !std::mem::replace(&mut has_moved[*lane], true) {
-                    for &(device, level) in moves {
-                        problem.set(&mut assignment, device, *lane, level);
-                    }
-                }
-            }
-            if !has_moved.contains(&true) {
-                break;
-            }
-            self.move_to(problem, assignment);
-        }
-    }
-
-    /// Runs expectation propagation until the slots that are `wanted` are sure.
-    pub fn propagate(&mut self, problem: &Problem, max_residual: f32, wanted: Lanes) {
-        let noise = typical_power(problem, &self.fit).clamp(1.0, max_residual);
-        let (start, beliefs) = propagate(problem, noise, wanted);
-        self.beliefs = Some((beliefs, wanted));
-        self.try_from(problem, start);
-    }
-
-    /// The noise at which posteriors are taken, in each slot.
-    fn noise(&self, problem: &Problem) -> Lanes {
-        (self.fit.cost * (problem.entries() as f32).recip()).at_least(1.0) * super::knob("CAUTION", NOISE_MARGIN)
+    /// For each device, the noise at which its posteriors are taken: the slot's own, or what lies along its channel.
+    fn noises(&self, problem: &Problem) -> Vec<Lanes> {
+        let of_slot = (self.fit.cost * (problem.entries() as f32).recip()).at_least(1.0);
+        let ceiling = noise_ceiling(1, problem.codebook.length());
+        let of_device = |disturbance: &Lanes| {
+            // One slot's own figure is believed only where it stands out.
+            let usual = median(&disturbance.0);
+            let own = disturbance.map(|own| if own > ceiling * usual { own } else { usual });
+            own.max(of_slot) * NOISE_MARGIN
+        };
+        self.fit.disturbances.iter().map(of_device).collect()
     }
 
     /// 1 in the slots that hold clearly more than right answers leave, else 0.
     pub fn unexplained(&self, problem: &Problem, max_residual: f32) -> Lanes {
-        let signal = |device: usize| problem.codeword_energies(&problem.channel_energies(device))[0];
-        let weakest = (0..problem.devices()).map(signal).fold(Lanes::splat(f32::MAX), Lanes::min);
-        let usual = typical_power(problem, &self.fit).clamp(1.0, max_residual) * noise_ceiling(1, problem.entries());
+        let signal = |device: usize| {
+            let spans = problem.spans.iter().zip(problem.overlaps(device, device));
+            Lanes::total(spans.map(|(span, own)| own.re * span.symbols.len() as f32))
+        };
+        let weakest = (0..problem.devices())
+            .map(signal)
+            .fold(Lanes::splat(f32::MAX), Lanes::min);
+        let usual = typical_power(problem, &self.fit).clamp(1.0, max_residual)
+            * noise_ceiling(1, problem.entries());
         let allowed = Lanes::splat(usual * problem.entries() as f32) + weakest * HARMLESS_SHARE;
-        self.fit.cost.zip(allowed, |cost, allowed| if cost <= allowed { 0.0 } else { 1.0 })
+        self.fit.cost.zip(
+            allowed,
+            |cost, allowed| if cost <= allowed { 0.0 } else { 1.0 },
+        )
     }
 
     /// The counts, and the error to expect of them. Where propagation was left in doubt they are its means, which err less.
-    pub fn conclude(&self, problem: &Problem, max_residual: f32, loss: &Loss) -> (Vec<Lanes>, ExpectedLoss) {
+    pub fn conclude(
+        &self,
+        problem: &Problem,
+        max_residual: f32,
+        loss: &Loss,
+    ) -> (Vec<Lanes>, ExpectedLoss) {
         let mut counts = self.assignment.counts(problem.codebook.levels());
         let local = self.local_loss(problem, loss);
         let unexplained = self.unexplained(problem, max_residual);
-        let floor = loss.of_misplaced(unexplained * (UNEXPLAINED_SHARE * problem.devices() as f32).max(1.0));
+        let floor = loss
+            .of_misplaced(unexplained * (UNEXPLAINED_SHARE * problem.devices() as f32).max(1.0));
         let Some((beliefs, wanted)) = &self.beliefs else {
             return (counts, local + floor);
         };
         let answers = beliefs.iter().zip(&self.assignment.levels);
-        let believed = answers.fold(ExpectedLoss::ZERO, |sum, (belief, &level)| sum + loss.expected(belief, level));
+        let believed = answers.fold(ExpectedLoss::ZERO, |sum, (belief, &level)| {
+            sum + loss.expected(belief, level)
+        });
         let is_soft = Lanes::from_fn(|lane| {
             let is_open = unexplained[lane] > 0.0 || local.risk[lane] > loss.negligible_risk();
-            f32::from(wanted[lane] > 0.0 && is_open && believed.variance[lane] > loss.negligible_risk())
+            f32::from(
+                wanted[lane] > 0.0 && is_open && believed.variance[lane] > loss.negligible_risk(),
+            )
         });
         for (level, count) in counts.iter_mut().enumerate() {
             *count += (Lanes::total(beliefs.iter().map(|belief| belief[level])) - *count) * is_soft;
@@ -135,11 +221,13 @@ impl Slots {
         (counts, local.max(soft).max(floor))
     }
 
-    /// From each device's other codewords and from the alternatives, given that the rest is right.
+    /// From each device's other codewords and from the lists, given that the rest is right.
     fn local_loss(&self, problem: &Problem, loss: &Loss) -> ExpectedLoss {
-        let noise = self.noise(problem);
+        let noises = self.noises(problem);
         let mut expected = ExpectedLoss::ZERO;
-        for (scores, &level) in self.scores.iter().zip(&self.assignment.levels) {
+        for ((scores, &level), &noise) in
+            self.scores.iter().zip(&self.assignment.levels).zip(&noises)
+        {
             let belief = softmax(scores.clone(), noise);
             let certainty = vectorized! { Lanes::total(belief.iter().map(#[inline(always)] |&chance| chance * chance)).sum() };
             if certainty < CARRIERS as f32 - 1e-4 {
@@ -148,13 +236,27 @@ impl Slots {
         }
         let mut total = Lanes::splat(1.0);
         let mut joint = ExpectedLoss::ZERO;
-        for Alternative { lane, moves, gap } in &self.alternatives {
-            let odds = (-gap / noise[*lane]).min(10.0).exp();
-            let levels = moves.iter().map(|&(device, level)| (self.assignment.level(device, *lane), level));
-            let (risk, variance) = loss.of_moves(levels);
-            total[*lane] += odds;
-            joint.risk[*lane] += odds * risk;
-            joint.variance[*lane] += odds * variance;
+        for (lane, paths) in &self.lists {
+            for path in paths {
+                let from = |device: usize| self.assignment.level(device, *lane);
+                let moved =
+                    (0..path.levels.len()).filter(|&device| from(device) != path.levels[device]);
+                // Single moves have been counted.
+                if moved.clone().count() > 1 {
+                    let noise = moved
+                        .clone()
+                        .map(|device| noises[device][*lane])
+                        .fold(0.0, f32::max);
+                    let odds = ((self.fit.cost[*lane] - path.metric) / noise)
+                        .min(10.0)
+                        .exp();
+                    let (risk, variance) =
+                        loss.of_moves(moved.map(|device| (from(device), path.levels[device])));
+                    total[*lane] += odds;
+                    joint.risk[*lane] += odds * risk;
+                    joint.variance[*lane] += odds * variance;
+                }
+            }
         }
         joint.risk = joint.risk / total;
         joint.variance = joint.variance / total;

@@ -1,9 +1,11 @@
 //! A first answer for a block, by successive interference cancellation (MMSE-SIC).
 //!
-//! Each device, strongest first, has the earlier ones cancelled and the later ones suppressed. The filters
+//! Each device in turn has the earlier ones cancelled and the later ones suppressed. The filters
 //! come from one triangular factorization of G + I for each span.
 
 use super::assignment::{Assignment, Problem};
+use super::model::Signature;
+use crate::dsp::hermitian::{Hermitian, covariance};
 use crate::dsp::kernels::{add_combination, add_scaled};
 use crate::dsp::simd::vectorized;
 use crate::dsp::{Lanes, Row};
@@ -11,29 +13,106 @@ use crate::dsp::{Lanes, Row};
 /// Added to a Gram matrix's diagonal, as a share of it, to keep the pivots positive in single precision.
 pub const GRAM_LOADING: f32 = 1e-4;
 
-pub fn cancel_in_turn(problem: &Problem) -> Assignment {
-    let count = problem.devices();
-    let factors: Vec<Vec<Row>> = problem.spans.iter().map(|span| factorize(&span.gram, count)).collect();
-    let mut signals = problem.matched.clone();
-    for device in (0..count).rev() {
-        let (own, later) = signals.split_at_mut(device + 1);
-        for (span, factor) in problem.spans.iter().zip(&factors) {
-            let forward = &factor[device * count..][device + 1..count];
-            add_combination(&mut own[device][span.symbols.clone()], forward, later, span.symbols.start);
+pub struct Canceller {
+    /// K × K for each span: the feedback left of the diagonal, and on it the pivot d, which is the device's SINR plus 1.
+    pub factors: Vec<Vec<Row>>,
+    /// Each device's signal after the forward filter.
+    pub signals: Vec<Vec<Row>>,
+}
+
+impl Canceller {
+    pub fn new(problem: &Problem) -> Self {
+        let count = problem.devices();
+        let factors: Vec<Vec<Row>> = problem
+            .spans
+            .iter()
+            .map(|span| factorize(&span.gram, count))
+            .collect();
+        let mut signals = problem.matched.clone();
+        for device in (0..count).rev() {
+            let (own, later) = signals.split_at_mut(device + 1);
+            for (span, factor) in problem.spans.iter().zip(&factors) {
+                let forward = &factor[device * count..][device + 1..count];
+                add_combination(
+                    &mut own[device][span.symbols.clone()],
+                    forward,
+                    later,
+                    span.symbols.start,
+                );
+            }
         }
+        Self { factors, signals }
     }
-    let mut assignment = problem.empty_assignment();
-    for (device, signal) in signals.iter_mut().enumerate() {
-        let mut gains = Vec::with_capacity(factors.len());
-        for (span, factor) in problem.spans.iter().zip(&factors) {
-            let row = &factor[device * count..];
-            let earlier = &assignment.sent[..device];
-            add_combination(&mut signal[span.symbols.clone()], &row[..device], earlier, span.symbols.start);
-            gains.push(row[device].re - Lanes::splat(1.0));
+
+    /// A device's, in each span.
+    pub fn pivots(&self, device: usize) -> Vec<Lanes> {
+        let index = device * (self.signals.len() + 1);
+        self.factors.iter().map(|factor| factor[index].re).collect()
+    }
+
+    /// The answer, and in each slot the least by which any device's codeword beat its runner-up.
+    pub fn decide(&self, problem: &Problem) -> (Assignment, Lanes) {
+        let mut assignment = problem.empty_assignment();
+        let mut margin = Lanes::splat(f32::MAX);
+        for (device, signal) in self.signals.iter().enumerate() {
+            let mut signal = signal.clone();
+            for (span, factor) in problem.spans.iter().zip(&self.factors) {
+                let feedback = &factor[device * problem.devices()..][..device];
+                let earlier = &assignment.sent[..device];
+                add_combination(
+                    &mut signal[span.symbols.clone()],
+                    feedback,
+                    earlier,
+                    span.symbols.start,
+                );
+            }
+            let scores = problem.scores(device, &signal, &self.pivots(device));
+            problem.place(&mut assignment, device, &scores);
+            vectorized! {
+                let (mut best, mut runner_up) = (Lanes::splat(f32::MIN), Lanes::splat(f32::MIN));
+                for &score in &scores {
+                    runner_up = runner_up.max(score.min(best));
+                    best = best.max(score);
+                }
+                margin = margin.min(best - runner_up);
+            }
         }
-        problem.place(&mut assignment, device, &problem.scores(device, signal, &gains));
+        (assignment, margin)
     }
-    assignment
+}
+
+/// Puts first the device that has the highest SINR while all are on the air, and so on among the rest (V-BLAST).
+pub fn sort_for_cancelling(signatures: &mut Vec<Signature>) {
+    // Without its delay, a channel has about the same likeness to another on every subcarrier.
+    let undelayed = |signature: &Signature| {
+        let mut channel = vec![Row::ZERO; signature.channel.mean().len()];
+        add_scaled(
+            &mut channel,
+            &Row::ramp(-signature.smoother.slope_radians()),
+            signature.channel.mean(),
+        );
+        channel
+    };
+    let channels: Vec<Vec<Row>> = signatures.iter().map(undelayed).collect();
+    let count = channels.len();
+    let gram = covariance(&Vec::from_iter(channels.iter().map(Vec::as_slice)))
+        .scale(channels[0].len() as f64);
+    let Some(mut errors) = (gram + Hermitian::identity(count, count))
+        .cholesky()
+        .map(|root| root.inverse())
+    else {
+        return;
+    };
+    let mut left: Vec<(usize, Signature)> = signatures.drain(..).enumerate().collect();
+    while let Some(best) = (0..left.len()).min_by(|&a, &b| {
+        let error = |place: usize| errors[(left[place].0, left[place].0)].re;
+        error(a).total_cmp(&error(b))
+    }) {
+        let (device, signature) = left.swap_remove(best);
+        let column = errors.column(device).into_owned();
+        errors.gerc(-column[device].inv(), &column, &column, 1.0.into());
+        signatures.push(signature);
+    }
 }
 
 /// Gaussian elimination of G + I from the last device up. It leaves the feedback left of the diagonal,

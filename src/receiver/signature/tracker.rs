@@ -2,103 +2,51 @@
 //! leave gives the noise and the channels anew, until the answer is sure or no longer changes.
 
 use std::f32::consts::TAU;
-use std::sync::Arc;
 
 use num_complex::Complex32;
 
-use super::assignment::{Assignment, Fit, Problem};
-use super::estimation::{Estimator, Prior, difference};
-use super::margin::is_beyond_doubt;
+use super::assignment::{Assignment, Problem};
+use super::continuity::{has_jumped, has_slipped};
+use super::detection::Detection;
+use super::estimation::{Estimator, MIN_PROGRESS, Prior};
 use super::membership::steady_source;
 use super::model::{MAX_TERMS, Signature, max_residual};
 use super::search::{Training, search};
-use super::slots::{Slots, typical_power};
-use super::successive::cancel_in_turn;
-use crate::Result;
-use crate::dsp::hermitian::noise_ceiling;
-use crate::dsp::kernels::energy;
-use crate::dsp::{CARRIERS, Grid, Lanes, Row, lower_quartile, median};
+use super::slots::NEGLIGIBLE_GAP;
+use crate::dsp::{Grid, Lanes, Row, median};
 use crate::phy::interference::Interference;
-use crate::phy::noise::NOISE_MARGIN;
+use crate::phy::noise::{NOISE_MARGIN, TX_DISTORTION};
 use crate::phy::ofdm::{FFT_SIZE, SYMBOL};
-use crate::phy::symbols::{Opening, PerBurst, Place, Symbols};
+use crate::phy::symbols::{Opening, Place, Symbols};
+use crate::receiver::MAX_SWEEPS;
 use crate::receiver::counts::{Counts, DeviceEstimate, Findings, Hit};
 use crate::receiver::device_count::DeviceCount;
-use crate::receiver::receive::Receive;
-use crate::receiver::settings::ReceiverSettings;
-use crate::receiver::trust::loss::Loss;
-use crate::receiver::verdict::{ExpectedLoss, Limit, Membership, Misfit, Verdict};
-use crate::scheme::codebook::{Codebook, PerCodebook};
+use crate::receiver::verdict::{Limit, Membership, Misfit, Verdict};
+use crate::scheme::codebook::Codebook;
 
-/// Times that a block is detected.
-const MAX_ITERATIONS: usize = 5;
-/// With this share of the devices as good as on random levels, the decisions teach nothing.
+/// With this share of the devices as good as on random levels, the decisions teach nothing. It only saves time.
 const HOPELESS_SHARE: f32 = 0.05;
-/// With this energy a codeword would be safe from noise, so it is the other devices that limit it.
-const AMPLE_CODEWORD_SNR: f32 = 30.0;
-/// A channel that is this share of its energy from its prediction has jumped, or slid over to another transmitter.
-pub const MAX_JUMP_SHARE: f32 = 0.25;
-
-pub struct SignatureReceiver {
-    max_devices: usize,
-    codebook: PerCodebook<Codebook>,
-    tracker: PerBurst<Option<Tracker>>,
-}
 
 /// One frame in progress.
-struct Tracker {
+pub struct Tracker {
     /// Its signatures and its doubts follow the frame.
     training: Training,
     heard: Vec<DeviceEstimate>,
     max_devices: usize,
 }
 
-/// One iteration's answer for a block.
-struct Detection {
-    assignment: Assignment,
-    fit: Fit,
-    counts: Vec<Lanes>,
-    loss: ExpectedLoss,
-    /// The power left in a typical slot.
-    level: f32,
-    /// Whether no slot and no symbol holds more than the noise model allows.
-    is_white: bool,
-}
-
-impl SignatureReceiver {
-    pub fn new(settings: &ReceiverSettings) -> Self {
-        Self {
-            max_devices: settings.devices,
-            codebook: PerCodebook::default(),
-            tracker: PerBurst::default(),
-        }
-    }
-
-    pub fn device_count(&mut self, opening: &Arc<Opening>) -> DeviceCount {
-        let tracker = self.tracker.get(opening, || Tracker::new(opening, self.max_devices));
-        tracker.as_ref().map_or_else(DeviceCount::default, |tracker| DeviceCount {
-            heard: tracker.heard.len(),
-            is_complete: tracker.training.membership == Membership::Counted,
-        })
-    }
-}
-
-impl Receive for SignatureReceiver {
-    fn prepare(&mut self, opening: &Arc<Opening>) {
-        self.device_count(opening);
-    }
-
-    fn decode(&mut self, block: &Symbols) -> Result<Option<Counts>> {
-        let id = block.place.format().codebook;
-        let opening = block.opening();
-        let tracker = self.tracker.get(opening, || Tracker::new(opening, self.max_devices));
-        let codebook = self.codebook.get(id, || Codebook::of(id));
-        Ok(tracker.as_mut().map(|tracker| tracker.decode(codebook, block)))
-    }
+/// One block in progress.
+struct Block<'a> {
+    place: &'a Place,
+    /// Scaled to unit noise.
+    received: Grid,
+    noise: Interference,
+    /// Each channel as it was predicted. Empty until the first refit.
+    priors: Vec<Prior>,
 }
 
 impl Tracker {
-    fn new(opening: &Opening, max_devices: usize) -> Option<Self> {
+    pub fn new(opening: &Opening, max_devices: usize) -> Option<Self> {
         let training = search(opening, max_devices)?;
         let estimate = |signature: &Signature| {
             let last = signature.phases.len() - 1;
@@ -109,47 +57,61 @@ impl Tracker {
                 offset_cycles: radians_per_symbol / TAU / SYMBOL as f32,
             }
         };
+        let mut heard: Vec<DeviceEstimate> = training.signatures.iter().map(estimate).collect();
+        heard.sort_by(|a, b| b.snr.total_cmp(&a.snr));
         Some(Self {
-            heard: training.signatures.iter().map(estimate).collect(),
             training,
+            heard,
             max_devices,
         })
     }
 
-    fn decode(&mut self, codebook: &Codebook, block: &Symbols) -> Counts {
-        let place = &block.place;
-        let received = block.grid.raw.scaled(&self.training.gains);
-        let count = received.symbol_count();
-        let signatures = &mut self.training.signatures;
-        signatures.iter_mut().for_each(|signature| signature.advance(count));
+    pub fn device_count(&self) -> DeviceCount {
+        DeviceCount {
+            heard: self.heard.len(),
+            is_complete: self.training.membership == Membership::Counted,
+        }
+    }
 
-        let mut noise = Interference::from_prefix(&place.symptoms.prefix, &self.training.gains, count);
-        if super::knob("PREFIXB", 1.0) == 0.0 { noise = Interference::default(); }
-        let mut detection = self.detect(codebook, &received, &noise, place, None);
-        let mut priors = Vec::new();
-        for iteration in 1..super::knob("ITER", MAX_ITERATIONS as f32) as usize {
+    pub fn decode(&mut self, codebook: &Codebook, symbols: &Symbols) -> Counts {
+        let place = &symbols.place;
+        let Training {
+            signatures, gains, ..
+        } = &mut self.training;
+        let devices = signatures.len();
+        let count = place.format().block_symbols();
+        signatures
+            .iter_mut()
+            .for_each(|signature| signature.advance(count));
+        let mut block = Block {
+            place,
+            received: symbols.grid.raw.scaled(gains),
+            noise: Interference::from_prefix(&place.symptoms.prefix, gains, count),
+            priors: Vec::new(),
+        };
+
+        let mut detection = self.detect(codebook, &block, None);
+        for iteration in 1..MAX_SWEEPS {
             if detection.is_sure(place) {
                 break;
             }
-            if priors.is_empty() {
-                priors = self.training.signatures.iter().map(Prior::predicted).collect();
-            }
-            noise = self.estimate(&received, &detection, &priors);
+            self.estimate(&mut block, &detection.assignment);
             let levels = detection.assignment.levels.clone();
             let risk = detection.loss.mean_risk(place);
-            detection = self.detect(codebook, &received, &noise, place, Some(detection.assignment));
-            let is_stuck = detection.assignment.levels == levels && detection.loss.mean_risk(place) > 0.5 * risk;
-            let is_hopeless = detection.loss.variance.mean() > super::knob("HOPELESS", HOPELESS_SHARE) * levels.len() as f32;
-            if iteration > 1 && (is_stuck || is_hopeless) || (is_stuck && noise.is_white() && detection.is_white) {
+            detection = self.detect(codebook, &block, Some(detection.assignment));
+            let is_stuck = detection.assignment.levels == levels
+                && detection.loss.mean_risk(place) > risk / 2.0;
+            let is_hopeless = detection.loss.variance.mean() > HOPELESS_SHARE * devices as f32;
+            // The first refit went by a quick answer, so a second is tried unless the model holds already.
+            if (is_stuck || is_hopeless) && (iteration > 1 || detection.is_white) {
                 break;
             }
         }
 
-        let devices = self.training.signatures.len();
-        let verdict = self.judge(place, &detection, &noise, &priors);
-        let findings = self.findings(place, &noise);
+        let verdict = self.judge(&block, &detection);
+        let findings = self.findings(&block);
         if !place.is_last() && devices == self.training.signatures.len() {
-            self.carry_over(&received, &detection, &noise, priors);
+            self.carry_over(&mut block, &detection);
         }
         Counts {
             receiver: "signature",
@@ -160,218 +122,246 @@ impl Tracker {
         }
     }
 
-    /// The first detection of a block is quick, since the model may yet change. Later ones start from the
-    /// `previous` answer too, and use expectation propagation where they are in doubt.
     fn detect(
         &self,
         codebook: &Codebook,
-        received: &Grid,
-        noise: &Interference,
-        place: &Place,
+        block: &Block,
         previous: Option<Assignment>,
     ) -> Detection {
-        let problem = Problem::new(codebook, received, &self.training.signatures, noise);
-        let assignment = cancel_in_turn(&problem);
-        if problem.spans.len() == 1 && (1..=2 * problem.antennas).contains(&problem.devices()) && problem.antennas >= 4 {
-            let fit = problem.fit(&assignment);
-            if is_beyond_doubt(&problem, fit.cost) {
-                let counts = assignment.counts(codebook.levels());
-                return Detection::new(&problem, assignment, fit, counts, ExpectedLoss::ZERO);
-            }
-        }
-        let max_residual = self.max_residual();
-        let loss = Loss::new(&place.format(), problem.devices());
-        let mut slots = Slots::descend(&problem, assignment);
-        if let Some(previous) = previous {
-            slots.try_from(&problem, problem.adopt(previous));
-            let risk = slots.conclude(&problem, max_residual, &loss).1.risk;
-            let wanted = Lanes::from_fn(|lane| f32::from(lane < place.slots() && risk[lane] > loss.negligible_risk()));
-            if wanted.sum() > 0.0 {
-                slots.propagate(&problem, max_residual, wanted);
-            }
-        }
-        if typical_power(&problem, &slots.fit) <= max_residual {
-            slots.explore(&problem);
-        }
-        let (counts, expected) = slots.conclude(&problem, max_residual, &loss);
-        Detection::new(&problem, slots.assignment, slots.fit, counts, expected)
+        let signatures = &self.training.signatures;
+        let problem = Problem::new(codebook, &block.received, signatures, &block.noise);
+        Detection::new(&problem, block.place, max_residual(signatures), previous)
     }
 
-    /// Once all devices are accounted for, what is left cannot be another, and may be half of the weakest.
-    fn max_residual(&self) -> f32 {
-        let has_all = self.heard.len() >= self.max_devices;
-        max_residual(&self.training.signatures) + if has_all { self.min_snr() / 2.0 } else { 0.0 }
-    }
-
-    fn min_snr(&self) -> f32 {
-        let snrs = self.training.signatures.iter().map(Signature::snr);
-        snrs.fold(f32::INFINITY, f32::min)
-    }
-
-    /// The block less every device, and what each was taken to send.
-    fn residual(&self, received: &Grid, assignment: &Assignment) -> (Grid, Vec<Vec<Row>>) {
-        let mut residual = received.clone();
-        let take_out = |(signature, data): (&Signature, &Vec<Row>)| {
-            let pilot = Row::splat(Complex32::cis(signature.phases[0]));
-            let sent = [&[pilot], &data[..]].concat();
-            signature.channel.add_to(&mut residual, -1.0, &sent);
-            sent
+    /// Estimates the noise from what `assignment` leaves, and the channels under that noise, until the two agree.
+    fn estimate(&mut self, block: &mut Block, assignment: &Assignment) {
+        let Training {
+            signatures,
+            gains,
+            steady_power,
+            ..
+        } = &mut self.training;
+        let symptoms = &block.place.symptoms;
+        let signal: f32 = signatures.iter().map(Signature::snr).sum();
+        let notches = Lanes::total(symptoms.tones.iter().map(|tone| tone.notch()));
+        let expected = *steady_power + notches * signal;
+        let noise_of = |residual: &Grid| {
+            Interference::estimate_in_block(residual, &symptoms.prefix, gains, expected)
         };
-        let sent = self.training.signatures.iter().zip(&assignment.sent).map(take_out).collect();
-        (residual, sent)
-    }
 
-    /// Refits the channels to the decisions, and gives the noise that is left.
-    fn estimate(&mut self, received: &Grid, detection: &Detection, priors: &[Prior]) -> Interference {
-        let (mut residual, mut sent) = self.residual(received, &detection.assignment);
-        let mut noise = Interference::estimate(&residual);
-        for _ in 0..super::knob("SWEEPS", 1.0) as usize {
-            self.refit(&mut residual, &mut sent, &noise, priors, MAX_TERMS);
-            noise = Interference::estimate(&residual);
+        let (mut residual, mut sent) = take_out(&block.received, signatures, assignment);
+        block.noise = noise_of(&residual);
+        for _ in 0..MAX_SWEEPS {
+            let before = block.refit(signatures, &mut residual, &mut sent);
+            let after = block.noise.whiten(&residual).mean_power();
+            block.noise = noise_of(&residual);
+            if after > (1.0 - MIN_PROGRESS) * before {
+                break;
+            }
         }
-        noise
     }
 
-    fn refit(&mut self, residual: &mut Grid, sent: &mut [Vec<Row>], noise: &Interference, priors: &[Prior], terms: usize) {
-        let level = noise.whiten(residual).mean_power().max(1.0);
-        let estimator = Estimator::new(noise, level, terms.min(super::knob("TERMS", 3.0) as usize));
-        for ((signature, sent), prior) in self.training.signatures.iter_mut().zip(sent).zip(priors) {
+    /// Keeps what the final decisions show of each device. Channels that have left nothing but noise stay as they are.
+    fn carry_over(&mut self, block: &mut Block, detection: &Detection) {
+        let signatures = &mut self.training.signatures;
+        let is_at_rest = signatures
+            .iter()
+            .all(|signature| signature.channel.is_at_rest());
+        if is_at_rest && detection.level < NOISE_MARGIN.sqrt() && block.priors.is_empty() {
+            for (signature, gains) in signatures.iter_mut().zip(&detection.fit.gains) {
+                let mut errors = gains.phase_errors(1);
+                // For the pilot.
+                errors.insert(0, errors[0]);
+                signature.follow(&errors);
+            }
+        } else {
+            let (mut residual, mut sent) =
+                take_out(&block.received, signatures, &detection.assignment);
+            block.refit(signatures, &mut residual, &mut sent);
+        }
+    }
+
+    /// It also forgets the devices that have stopped.
+    fn judge(&mut self, block: &Block, detection: &Detection) -> Verdict {
+        let Training {
+            signatures,
+            gains,
+            misfit,
+            membership,
+            ..
+        } = &mut self.training;
+        let devices = signatures.len();
+        let symbols = block.received.symbol_count() as f32;
+        let turns = Vec::from_iter(
+            signatures
+                .iter()
+                .map(|own| own.channel.doppler_spread() * symbols),
+        );
+        // Over a block, most channels change by more than a transmitter's distortion.
+        let is_moving = median(&turns).powi(2) > TX_DISTORTION;
+        let limit = limit(signatures, block, detection, is_moving);
+        if self.heard.len() < self.max_devices {
+            let source = steady_source(
+                &block.noise,
+                &block.place.symptoms.prefix,
+                gains,
+                signatures,
+            );
+            *membership = source.max(*membership);
+        }
+
+        let noise = detection.level.max(1.0);
+        let stopped = Vec::from_iter(
+            (0..devices).filter(|&device| detection.fit.gains[device].has_stopped(noise)),
+        );
+        let predicted_turns = block
+            .priors
+            .iter()
+            .map(|prior| prior.channel.doppler_spread() * symbols);
+        let max_turn = predicted_turns.chain(turns).fold(0.0, f32::max);
+        let pairs = signatures.iter().zip(&block.priors);
+        let jumped = pairs
+            .filter(|(own, prior)| has_jumped(own, prior, &block.noise, max_turn))
+            .count();
+        let is_slipped = !block.noise.is_white() && {
+            let (residual, sent) = take_out(&block.received, signatures, &detection.assignment);
+            let rows = vec![Row::ZERO; residual.rows().len()];
+            let mut expected = Grid::new(residual.antennas(), rows);
+            for device in (0..devices).filter(|device| !stopped.contains(device)) {
+                signatures[device]
+                    .channel
+                    .add_to(&mut expected, 1.0, &sent[device]);
+            }
+            has_slipped(&expected, &residual)
+        };
+        let lost = if is_slipped {
+            devices
+        } else {
+            devices.min(stopped.len() + jumped)
+        };
+
+        let mut loss = detection.loss;
+        if detection.level > max_residual(&*signatures) && !loss.is_tolerable(block.place, devices)
+        {
+            // The posterior takes what is left for noise. It may as well be the signals of misplaced devices.
+            loss.variance = loss.variance.max(detection.unexplained_devices);
+        }
+        if misfit.is_some() {
+            // The channels were lost earlier, or the symbols are another round's, however well they decode.
+            loss.variance = loss.variance.at_least(devices as f32);
+        }
+        // Decisions that are mostly wrong show neither a channel nor its absence.
+        let is_overrun = limit == Limit::Overloaded && detection.level > max_residual(&*signatures);
+        // Devices do not all stop at once, and one that moves may only have been lost.
+        let has_dropped = (1..devices.max(2)).contains(&stopped.len()) && !is_moving && !is_slipped;
+        if has_dropped && !is_overrun {
+            *membership = Membership::DeviceDropped;
+            loss.variance += Lanes::splat(stopped.len() as f32);
+            for &device in stopped.iter().rev().take(devices - 1) {
+                signatures.remove(device);
+            }
+        } else if lost > 0 && !is_overrun {
+            misfit.get_or_insert(if is_moving && !is_slipped {
+                Misfit::Movement
+            } else {
+                Misfit::Jump
+            });
+            loss.variance = loss.variance.at_least(lost as f32);
+        }
+        Verdict {
+            loss,
+            limit,
+            // Fast movement also parts the training from the header.
+            misfit: misfit.map(|own| if is_moving { Misfit::Movement } else { own }),
+            membership: *membership,
+        }
+    }
+
+    fn findings(&self, block: &Block) -> Findings {
+        let gains = &self.training.gains;
+        let unit = gains.iter().map(|gain| gain.powi(-2)).sum::<f32>() / gains.len() as f32;
+        let hits = |first_symbol: usize, noise: &Interference| {
+            let powers = (first_symbol..).zip(noise.wideband_powers(gains.len()));
+            let hit = move |(symbol, power): (usize, f32)| Hit {
+                symbol,
+                power: power * unit,
+            };
+            powers.map(hit).filter(|hit| hit.power > 0.0)
+        };
+        let mut findings = Findings::default();
+        if block.place.index == 0 {
+            findings.heard = self.heard.clone();
+            findings.noise = Some(unit);
+            findings.hits.extend(hits(0, &self.training.noise));
+        }
+        findings
+            .hits
+            .extend(hits(block.place.first_symbol(), &block.noise));
+        findings
+    }
+}
+
+impl Block<'_> {
+    /// One sweep over the devices. It gives the power of the whitened residual before it.
+    fn refit(
+        &mut self,
+        signatures: &mut [Signature],
+        residual: &mut Grid,
+        sent: &mut [Vec<Row>],
+    ) -> f32 {
+        if self.priors.is_empty() {
+            self.priors = signatures.iter().map(Prior::predicted).collect();
+        }
+        let power = self.noise.whiten(residual).mean_power();
+        let level = power.max(1.0);
+        let estimator = Estimator::new(&self.noise, level, MAX_TERMS);
+        for ((signature, sent), prior) in signatures.iter_mut().zip(sent).zip(&self.priors) {
             let gains = estimator.gains(residual, signature, sent);
             // A fit would take a device's silence for a fade.
             if !gains.has_stopped(level) {
                 estimator.refit(residual, signature, sent, &gains.phase_errors(1), prior);
             }
         }
-    }
-
-    /// Keeps what the final decisions show of each device. Channels that have left nothing but noise are kept as they are.
-    fn carry_over(&mut self, received: &Grid, detection: &Detection, noise: &Interference, mut priors: Vec<Prior>) {
-        let signatures = &mut self.training.signatures;
-        let is_at_rest = signatures.iter().all(|signature| signature.channel.is_at_rest());
-        if is_at_rest && detection.level < super::knob("QUIET", 1.0) * NOISE_MARGIN.sqrt() && priors.is_empty() {
-            for (signature, gains) in signatures.iter_mut().zip(&detection.fit.gains) {
-                let mut errors = gains.phase_errors(1);
-                errors.insert(0, errors[0]);
-                signature.follow(&errors);
-            }
-            return;
-        }
-        if priors.is_empty() {
-            priors = signatures.iter().map(Prior::predicted).collect();
-        }
-        let (mut residual, mut sent) = self.residual(received, &detection.assignment);
-        self.refit(&mut residual, &mut sent, noise, &priors, MAX_TERMS);
-    }
-
-    /// It also forgets the devices that have stopped. `priors` is empty if the channels were not refitted.
-    fn judge(&mut self, place: &Place, detection: &Detection, noise: &Interference, priors: &[Prior]) -> Verdict {
-        let signatures = &self.training.signatures;
-        let devices = signatures.len();
-        let antennas = place.opening.antennas();
-        let symbols = place.format().block_symbols();
-        let turn = |signature: &Signature| signature.channel.doppler_spread() * symbols as f32;
-        let turns: Vec<f32> = signatures.iter().map(turn).collect();
-        let is_moving = median(&turns) > super::knob("MOVING", 0.1);
-        let is_overloaded = devices > antennas && self.min_snr() * (antennas * symbols) as f32 > AMPLE_CODEWORD_SNR;
-        let is_explained = detection.level <= self.max_residual();
-        let limit = match () {
-            () if is_overloaded && devices > 2 * antennas => Limit::Overloaded,
-            () if is_moving => Limit::Movement,
-            () if !is_explained => Limit::Residual,
-            () if is_overloaded => Limit::Overloaded,
-            () => Limit::LowSnr,
-        };
-
-        let has_stopped = |&device: &usize| detection.fit.gains[device].has_stopped(detection.level.max(1.0));
-        let stopped: Vec<usize> = (0..devices).filter(has_stopped).collect();
-        let has_jumped = |(signature, prior): (&Signature, &Prior)| has_jumped(signature, prior, noise);
-        let is_hopeless = !is_explained && limit == Limit::Overloaded;
-        let jumped = signatures.iter().zip(priors).filter(|&pair| has_jumped(pair)).count();
-        let mut loss = detection.loss;
-        if !is_hopeless {
-            let has_dropped = !stopped.is_empty() && !is_moving && stopped.len() < devices.max(2);
-            let lost = if has_dropped { jumped } else { jumped + stopped.len() };
-            if lost > 0 && !has_dropped {
-                self.training.misfit.get_or_insert(if is_moving { Misfit::Movement } else { Misfit::Jump });
-                loss.variance = loss.variance.at_least(lost.min(devices) as f32);
-            }
-            if has_dropped {
-                self.training.membership = Membership::DeviceDropped;
-                loss.variance += Lanes::splat(stopped.len() as f32);
-                for &device in stopped.iter().rev().take(devices - 1) {
-                    self.training.signatures.remove(device);
-                }
-            }
-        }
-        if self.heard.len() < self.max_devices {
-            let source = steady_source(noise, &place.symptoms.prefix, &self.training.gains, &self.training.signatures);
-            self.training.membership = self.training.membership.max(source);
-        }
-        if std::env::var_os("TRACE").is_some() {
-            eprintln!("round {} block {} level {:.2} beams {} white {} risk {:.3} var {:.3} stopped {} jumped {} turn {:.2} {:?} {:?} min_snr {:.2}", place.opening.arrival.header.round, place.index, detection.level, noise.beams.len(), noise.is_white(), loss.mean_risk(place), loss.variance.mean(), stopped.len(), jumped, median(&turns), self.training.misfit, self.training.membership, self.min_snr());
-        }
-        Verdict {
-            loss,
-            limit,
-            misfit: self.training.misfit,
-            membership: self.training.membership,
-        }
-    }
-
-    fn findings(&self, place: &Place, noise: &Interference) -> Findings {
-        let gains = &self.training.gains;
-        let unit = gains.iter().map(|gain| gain.powi(-2)).sum::<f32>() / gains.len() as f32;
-        let hits = |first_symbol: usize, noise: &Interference| {
-            let powers = (first_symbol..).zip(noise.wideband_powers(gains.len()));
-            let hit = |(symbol, power)| Hit { symbol, power: power * unit };
-            powers.filter(|&(_, power)| power > 0.0).map(hit).collect::<Vec<_>>()
-        };
-        let mut findings = Findings::default();
-        if place.index == 0 {
-            findings.heard = self.heard.clone();
-            findings.noise = Some(unit);
-            findings.hits = hits(0, &self.training.noise);
-        }
-        findings.hits.extend(hits(place.first_symbol(), noise));
-        findings
+        power
     }
 }
 
-/// Whether the channel is further from its prediction than noise and its own movement explain.
-fn has_jumped(signature: &Signature, prior: &Prior, noise: &Interference) -> bool {
-    let symbols = signature.phases.len();
-    let whitened_energy = |channel: &[Row]| {
-        let mut rows = channel.to_vec();
-        noise.whitener(0..symbols).apply(&mut rows);
-        energy(&rows).sum()
+/// The block less every device, and the pilot and codewords that each was taken to send.
+fn take_out(
+    received: &Grid,
+    signatures: &[Signature],
+    assignment: &Assignment,
+) -> (Grid, Vec<Vec<Row>>) {
+    let mut residual = received.clone();
+    let one = |(signature, data): (&Signature, &Vec<Row>)| {
+        let pilot = Row::splat(Complex32::cis(signature.phases[0]));
+        let sent = [&[pilot], &data[..]].concat();
+        signature.channel.add_to(&mut residual, -1.0, &sent);
+        sent
     };
-    let change = whitened_energy(difference(&signature.channel, &prior.channel).mean());
-    let chance = NOISE_MARGIN * noise_ceiling(1, signature.freedoms()) * (prior.error_energy + signature.error_energy);
-    change > MAX_JUMP_SHARE * whitened_energy(prior.channel.mean()) + chance
+    let sent = signatures.iter().zip(&assignment.sent).map(one).collect();
+    (residual, sent)
 }
 
-impl Detection {
-    fn new(problem: &Problem, assignment: Assignment, fit: Fit, counts: Vec<Lanes>, loss: ExpectedLoss) -> Self {
-        let loudest = |costs: &[f32]| costs.iter().copied().fold(0.0, f32::max);
-        let per_entry = (problem.antennas as f32).recip();
-        let level = median(&fit.symbol_costs) * per_entry;
-        let quiet = (lower_quartile(&fit.symbol_costs) * per_entry).max(1.0);
-        let typical = typical_power(problem, &fit).max(1.0);
-        let is_white = quiet < NOISE_MARGIN
-            && loudest(&fit.symbol_costs) * per_entry < NOISE_MARGIN * quiet * noise_ceiling(1, problem.antennas * CARRIERS)
-            && loudest(&fit.cost.0) < typical * noise_ceiling(1, problem.entries()) * problem.entries() as f32
-            && !fit.gains.iter().any(|gains| gains.has_stopped(1.0));
-        Self {
-            assignment,
-            fit,
-            counts,
-            loss,
-            level,
-            is_white,
-        }
-    }
-
-    fn is_sure(&self, place: &Place) -> bool {
-        self.is_white && self.loss.is_tolerable(place, self.assignment.levels.len())
+/// What to blame for the loss.
+fn limit(signatures: &[Signature], block: &Block, detection: &Detection, is_moving: bool) -> Limit {
+    let antennas = block.received.antennas();
+    let min_snr = signatures
+        .iter()
+        .map(Signature::snr)
+        .fold(f32::INFINITY, f32::min);
+    // Then even the weakest device's codeword would be safe from noise alone.
+    let is_ample = min_snr * block.received.rows().len() as f32 > 2.0 * NEGLIGIBLE_GAP;
+    let is_overloaded = is_ample && signatures.len() > antennas;
+    if is_overloaded && signatures.len() > 2 * antennas {
+        Limit::Overloaded
+    } else if is_moving {
+        Limit::Movement
+    } else if detection.level > max_residual(signatures) {
+        Limit::Residual
+    } else if is_overloaded {
+        Limit::Overloaded
+    } else {
+        Limit::LowSnr
     }
 }

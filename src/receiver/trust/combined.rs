@@ -7,26 +7,20 @@ use crate::phy::noise::{NOISE_MARGIN, TX_DISTORTION};
 use crate::phy::symbols::PerBurst;
 use crate::receiver::combine::{Combined, Shares};
 use crate::receiver::counts::{Counts, Findings};
-use crate::receiver::verdict::{ExpectedLoss, Limit, Membership, Verdict};
 use crate::receiver::detect::{Solver, round_to_total, whole};
+use crate::receiver::verdict::{ExpectedLoss, Limit, Membership, Verdict};
 use crate::scheme::codebook::{Codebook, CodebookId, PerCodebook};
 
 // Unless a comment derives it, each threshold was set on simulated rounds so that `ok` ones are right.
 
 /// Wrong counts absorb part of their own error, so the residual that is seen understates it.
 const RESIDUAL_CAUTION: f32 = 2.5;
-/// Counts are never taken to be surer than 0.01 of a device.
-const LEAST_VARIANCE: f32 = 1e-4;
 /// A count too many or too few shifts the mean about as much as three misplaced devices.
 const RISK_OF_WRONG_TOTAL: f32 = 3.0;
-/// A total below K has to leave under this share of K's residual, and under this residual a device.
-const BETTER_FIT_SHARE: f32 = 0.8;
-const FAIR_FIT: f32 = 0.08;
-/// A total that leaves under this in all, and under this a device, is taken at once.
+/// A total that leaves under this in all, and shows hardened channels, is taken at once.
 const CLOSE_FIT_ENERGY: f32 = 0.25;
-const CLOSE_FIT: f32 = 0.03;
 /// Counts that scatter less than this about whole numbers show hardened channels, so the detector is to blame.
-const HARDENED_SPREAD: f32 = 0.02;
+const HARDENED_SPREAD: f32 = 0.03;
 /// Past this, a count rounds wrongly one time in ten.
 const UNROUNDABLE_SPREAD: f32 = 0.09;
 /// Σ|weight − 1|² over the devices may be this, and this more for each. Past 1 or so, one device can pass for two.
@@ -112,12 +106,12 @@ impl CountTest {
                 .mean()
                     / total as f32
             };
-            let bar = (BETTER_FIT_SHARE * misfit(most)).min(FAIR_FIT);
+            let bar = (misfit(most) / NOISE_MARGIN).min(UNROUNDABLE_SPREAD);
             let fits: Vec<(usize, f32)> =
                 (fewest..most).map(|total| (total, misfit(total))).collect();
             // A larger total can fit a few slightly unequal weights better by chance, so a close fit comes first.
             let close = fits.iter().find(|&&(total, misfit)| {
-                misfit < (CLOSE_FIT_ENERGY / total as f32).min(CLOSE_FIT)
+                misfit < (CLOSE_FIT_ENERGY / total as f32).min(HARDENED_SPREAD)
             });
             let fair = fits.iter().filter(|&&(_, misfit)| misfit < bar);
             close
@@ -155,7 +149,8 @@ impl CountTest {
         let is_uncounted = !combined.device_count.is_complete;
         let could_be_chance =
             is_uncounted && needs_hardening && antennas < CHANCE_ANTENNAS * (devices - 1);
-        let is_unequal = imbalance > IMBALANCE + IMBALANCE_A_DEVICE * devices as f32 || could_be_chance;
+        let is_unequal =
+            imbalance > IMBALANCE + IMBALANCE_A_DEVICE * devices as f32 || could_be_chance;
         let limit = if noise.mean() > spread {
             Limit::LowSnr
         } else if spread < HARDENED_SPREAD && !is_unequal {
@@ -164,12 +159,23 @@ impl CountTest {
             Limit::UnequalWeights
         };
         let is_whole = !is_unequal && risk.mean() <= format.tolerable_risk(devices);
-        let has_interferer = !combined.place.opening.symptoms.prefix.interferers.is_empty();
+        let has_interferer = combined
+            .place
+            .opening
+            .symptoms
+            .prefix
+            .strong_interferers()
+            .next()
+            .is_some();
         // Without the training's count, only counts that are whole and fit show how many sent.
         let membership = match is_uncounted {
             true if !is_whole => Membership::Assumed,
-            true if devices < most_devices && !shows_each_device(&whole, devices) => Membership::Uncountable,
-            true if hides_a_device(codebook, left, &whole, noise, devices) => Membership::UnknownDevice,
+            true if devices < most_devices && !shows_each_device(&whole, devices) => {
+                Membership::Uncountable
+            }
+            true if hides_a_device(codebook, left, &whole, noise, devices) => {
+                Membership::UnknownDevice
+            }
             _ if devices < most_devices && has_interferer => Membership::MayHideBehindInterferer,
             _ => Membership::Counted,
         };
@@ -179,7 +185,8 @@ impl CountTest {
         } else {
             0.0
         };
-        let is_scattered = is_unequal || membership > Membership::Assumed || spread > UNROUNDABLE_SPREAD;
+        let is_scattered =
+            is_unequal || membership > Membership::Assumed || spread > UNROUNDABLE_SPREAD;
         let scatter = if is_scattered {
             spread.max(imbalance / devices as f32 / 2.0).max(unhardened)
         } else {
@@ -191,7 +198,11 @@ impl CountTest {
             counts,
             devices,
             verdict: Verdict {
-                loss: if is_unequal { ExpectedLoss::beyond_the_floor(variance) } else { ExpectedLoss { risk, variance } },
+                loss: if is_unequal {
+                    ExpectedLoss::beyond_the_floor(variance)
+                } else {
+                    ExpectedLoss { risk, variance }
+                },
                 limit,
                 misfit: None,
                 membership,
@@ -267,7 +278,7 @@ fn misplacement_risk(
         [highest, lowest, squares, occupied, total]
     };
     let spread = squares.sum() / occupied.sum().max(1.0);
-    let variance = RESIDUAL_CAUTION * spread.max(noise / 2.0).max(LEAST_VARIANCE);
+    let variance = RESIDUAL_CAUTION * spread.max(noise / 2.0).max(f32::EPSILON);
     let risk = Lanes::from_fn(|lane| {
         let margin = 1.0 - (highest[lane] - lowest[lane]);
         if total[lane] == devices as f32 {
@@ -316,16 +327,16 @@ fn hides_a_device(
             }
         }
     }
+    // The combiner weights by power, so a weak device leaves little. Allowing half of the worst distortion errs to caution.
     energy(&left).sum()
         > NOISE_MARGIN * codebook.length() as f32 * noise.sum()
-            + TX_DISTORTION * (devices * CARRIERS) as f32
+            + TX_DISTORTION / 2.0 * (devices * CARRIERS) as f32
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::phy::noise::{NOISE_MARGIN, TX_DISTORTION};
-use crate::phy::symbols::tests::place;
+    use crate::phy::symbols::tests::place;
     use crate::receiver::device_count::DeviceCount;
 
     /// Counts of three devices in each slot, the first of which is on `first_level`.
@@ -386,7 +397,11 @@ use crate::phy::symbols::tests::place;
                 .assess("", &equal, counts(6), 3)
                 .is_settled(&equal.place)
         );
-        assert!(!test.assess("", &unequal, counts(5), 3).is_decoded(&unequal.place));
+        assert!(
+            !test
+                .assess("", &unequal, counts(5), 3)
+                .is_decoded(&unequal.place)
+        );
     }
 
     #[test]

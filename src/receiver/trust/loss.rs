@@ -11,7 +11,7 @@ use crate::scheme::format::{Alphabet, Format};
 /// A round is wrong at ten times the floor, which is this many times what `ok` tolerates on average.
 const RUINOUS_MULTIPLE: f32 = 4.0;
 /// The chance of an error that large which, alone, makes a round suspect.
-const TOLERABLE_RUIN_CHANCE: f32 = 0.02;
+const TOLERABLE_RUIN_CHANCE: f32 = 0.005;
 /// A slot's risk is not worth more work below this share of what is tolerable.
 const NEGLIGIBLE_SHARE: f32 = 0.25;
 /// Past this, undoing the shrinkage would divide by next to nothing.
@@ -121,8 +121,7 @@ impl Loss {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::receiver::verdict::ExpectedLoss;
-use crate::scheme::format::tests::header;
+    use crate::scheme::format::tests::header;
 
     #[test]
     fn a_swap_costs_nothing_and_other_counts_with_the_same_sum_still_carry_risk() {

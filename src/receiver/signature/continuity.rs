@@ -1,0 +1,83 @@
+//! Tests of fit: whether the channels go on as they were, from the header through the training and from block to block.
+
+use num_complex::Complex32;
+
+use super::carrier::SILENCE_DEVIATIONS;
+use super::estimation::{Prior, difference};
+use super::model::{Signature, time};
+use crate::dsp::hermitian::noise_ceiling;
+use crate::dsp::kernels::{add_scaled, correlate, energy};
+use crate::dsp::{CARRIERS, Grid, Lanes, Row, median};
+use crate::phy::header::HEADER_SYMBOLS;
+use crate::phy::interference::Interference;
+use crate::phy::noise::NOISE_MARGIN;
+use crate::phy::preamble::SYNC_WINDOWS;
+
+/// A channel that is this share of its energy from its prediction has jumped. An unrelated one is at 2, and
+/// on four antennas comes nearer than this once in 500 times.
+const MAX_JUMP_SHARE: f32 = 0.25;
+
+/// Every device sends the header, so it comes through the sum of their channels, unless samples are missing after it.
+pub fn has_the_headers_channel(known: &Grid, signatures: &[Signature]) -> bool {
+    let header = Grid::new(
+        known.antennas(),
+        known.rows()[SYNC_WINDOWS * known.antennas()..].to_vec(),
+    );
+    let mut misfit = header.mean_of_first(HEADER_SYMBOLS);
+    let scatter = energy(header.rows()) - energy(&misfit) * HEADER_SYMBOLS as f32;
+    let mut allowed = scatter * (HEADER_SYMBOLS as f32).recip();
+    for signature in signatures {
+        // From the middle of the header to the first symbol of the training.
+        let symbols = (HEADER_SYMBOLS + 1) as f32 / 2.0;
+        let phase = signature.phases[0] - symbols * (signature.phases[1] - signature.phases[0]);
+        let channel = signature
+            .channel
+            .at(time(0, signature.phases.len()) - symbols);
+        add_scaled(&mut misfit, &Row::splat(-Complex32::cis(phase)), &channel);
+        let error = Lanes::splat(2.0 * signature.error_energy / CARRIERS as f32);
+        allowed += energy(&channel) * MAX_JUMP_SHARE + error;
+    }
+    median(&(energy(&misfit) - allowed).0) <= 0.0
+}
+
+/// Whether a channel is further from its prediction than noise explains, and than movement does that turns
+/// the paths by `radians` in a block. A refit that has slid over to another transmitter is, and fits well.
+pub fn has_jumped(
+    signature: &Signature,
+    prior: &Prior,
+    noise: &Interference,
+    radians: f32,
+) -> bool {
+    let whitener = noise.whitener(0..signature.phases.len());
+    let whitened_energy = |channel: &[Row]| {
+        let mut rows = channel.to_vec();
+        whitener.apply(&mut rows);
+        energy(&rows).sum()
+    };
+    let change = whitened_energy(difference(&signature.channel, &prior.channel).mean());
+    let errors = prior.error_energy + signature.error_energy;
+    let chance = NOISE_MARGIN * noise_ceiling(1, signature.freedoms()) * errors;
+    // A device in a fade moves several times faster, for its size, than the estimate of its slope shows.
+    let movement = (4.0 * radians).powi(2);
+    change > (MAX_JUMP_SHARE + movement) * whitened_energy(prior.channel.mean()) + chance
+}
+
+/// Whether the `expected` signal of all devices is missing from either end of a block, as after lost samples.
+///
+/// Slipped symbols break their prefix, so the noise model takes the devices for interferers and explains the
+/// `residual` away. But a real interferer is uncorrelated with them, so this test does without the model.
+pub fn has_slipped(expected: &Grid, residual: &Grid) -> bool {
+    let evidence = |(expected, residual): (&[Row], &[Row])| {
+        let noise = (energy(residual).mean() / residual.len() as f32).max(1.0);
+        let shortfall = -correlate(residual, expected).sum().re;
+        (shortfall / noise, energy(expected).sum() / noise)
+    };
+    let symbols = Vec::from_iter(expected.symbols().zip(residual.symbols()).map(evidence));
+    let is_short = |run: &[(f32, f32)]| {
+        let shortfall: f32 = run.iter().map(|symbol| symbol.0).sum();
+        let precision: f32 = run.iter().map(|symbol| symbol.1).sum();
+        shortfall > (MAX_JUMP_SHARE * precision).max(SILENCE_DEVIATIONS * precision.sqrt())
+    };
+    // The channels may have been fitted to either side of the slip.
+    (1..symbols.len()).any(|slip| is_short(&symbols[..slip]) || is_short(&symbols[slip..]))
+}

@@ -1,0 +1,81 @@
+//! One pass of detection over a block: the counts, their expected loss, and whether the noise model held.
+
+use super::assignment::{Assignment, Fit, Problem};
+use super::carrier::SymbolGains;
+use super::slots::{Slots, typical_power};
+use crate::dsp::hermitian::noise_ceiling;
+use crate::dsp::{CARRIERS, Lanes, lower_quartile, median};
+use crate::phy::noise::NOISE_MARGIN;
+use crate::phy::symbols::Place;
+use crate::receiver::trust::loss::Loss;
+use crate::receiver::verdict::ExpectedLoss;
+
+pub struct Detection {
+    pub assignment: Assignment,
+    pub fit: Fit,
+    pub counts: Vec<Lanes>,
+    pub loss: ExpectedLoss,
+    /// The power left in a typical symbol, in units of the noise.
+    pub level: f32,
+    /// Whether no slot and no symbol holds more than the noise model allows.
+    pub is_white: bool,
+    /// In each slot, what is left beyond the noise, in units of an average device's energy.
+    pub unexplained_devices: Lanes,
+}
+
+impl Detection {
+    /// The first for a block is quick, since the model may yet change. Later ones start from the
+    /// `previous` answer too, and search further where they are in doubt.
+    pub fn new(
+        problem: &Problem,
+        place: &Place,
+        max_residual: f32,
+        previous: Option<Assignment>,
+    ) -> Self {
+        let loss = Loss::new(&place.format(), problem.devices());
+        let mut slots = Slots::detect(problem, max_residual);
+        if let Some(previous) = previous {
+            slots.try_from(problem, problem.adopt(previous));
+            slots.search_further(problem, max_residual, |slots| {
+                let risk = slots.conclude(problem, max_residual, &loss).1.risk;
+                Lanes::from_fn(|lane| {
+                    f32::from(lane < place.slots() && risk[lane] > loss.negligible_risk())
+                })
+            });
+        }
+        let (counts, expected) = slots.conclude(problem, max_residual, &loss);
+        Self {
+            level: median(&slots.fit.symbol_costs) / problem.antennas as f32,
+            is_white: is_white(problem, &slots.fit),
+            unexplained_devices: unexplained_devices(problem, &slots.fit),
+            assignment: slots.assignment,
+            fit: slots.fit,
+            counts,
+            loss: expected,
+        }
+    }
+
+    pub fn is_sure(&self, place: &Place) -> bool {
+        self.is_white && self.loss.is_tolerable(place, self.assignment.levels.len())
+    }
+}
+
+fn unexplained_devices(problem: &Problem, fit: &Fit) -> Lanes {
+    let signal = fit.gains.iter().map(SymbolGains::energy).sum::<f32>() / CARRIERS as f32;
+    let noise = NOISE_MARGIN * problem.entries() as f32;
+    let share = |cost: f32| ((cost - noise) / signal.max(f32::MIN_POSITIVE)).clamp(0.0, 1.0);
+    fit.cost.map(share) * problem.devices() as f32
+}
+
+fn is_white(problem: &Problem, fit: &Fit) -> bool {
+    let loudest = |costs: &[f32]| costs.iter().copied().fold(0.0, f32::max);
+    let antennas = problem.antennas as f32;
+    let quiet_symbol = (lower_quartile(&fit.symbol_costs) / antennas).max(1.0);
+    let typical_slot = typical_power(problem, fit).max(1.0);
+    let symbol_ceiling = NOISE_MARGIN * noise_ceiling(1, problem.antennas * CARRIERS);
+    let slot_ceiling = noise_ceiling(1, problem.entries());
+    quiet_symbol < NOISE_MARGIN
+        && loudest(&fit.symbol_costs) / antennas < symbol_ceiling * quiet_symbol
+        && loudest(&fit.cost.0) / (problem.entries() as f32) < slot_ceiling * typical_slot
+        && !fit.gains.iter().any(|gains| gains.has_stopped(1.0))
+}
