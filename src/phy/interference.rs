@@ -169,7 +169,8 @@ impl Interference {
     }
 
     /// On each subcarrier, the power that is on for most of `residual`, outside the directions that its `prefix` shows.
-    /// That is the devices' distortion and leakage, and weak tones.
+    /// That is the devices' distortion and leakage, and weak tones. A weak tone shows in the prefix only now and
+    /// then, so it counts along the weak ones of those directions too.
     pub fn steady_power(residual: &Grid, prefix: &PrefixNoise, gains: &[f32]) -> Lanes {
         let known = Self::from_prefix(prefix, gains, residual.symbol_count()).beams;
         let parts = Decomposition::new(residual, &known);
@@ -179,9 +180,15 @@ impl Interference {
                 median(&Vec::from_iter(powers.iter().map(|symbol| symbol[lane]))) - parts.floor
             })
         };
+        let weak = &parts.beams[prefix.strong_interferers().count()..known.len()];
+        let tones = weak.iter().map(|beam| {
+            let power = steady(&beam.weights);
+            power - Lanes::splat(median(&power.0))
+        });
         beams
             .chain([&parts.rest])
             .map(steady)
+            .chain(tones)
             .fold(Lanes::ZERO, Lanes::max)
     }
 

@@ -27,6 +27,7 @@ fn good_rounds(flags: &str) -> usize {
 fn tones_and_leakage_are_taken_out() {
     for air in [
         "tones_db=[-30]",
+        "tones_db=[-24]",
         "tones_db=[10]",
         "tones_db=[-10,-10,-10]",
         "tones_db=[0] --set air.tone_drift_hz_per_s=1e5",
