@@ -40,7 +40,7 @@ def test_the_page_follows_a_stream_shows_clipping_and_loads_nothing_from_elsewhe
 
     samples = recorded[1]
     os.mkfifo("<b>pipe")
-    replay = start("replay <b>pipe --format cf32 --antennas 2 --web --capture-rate 1e6")
+    replay = start("replay <b>pipe --format cf32 --antennas 2 --devices 2 --web --capture-rate 1e6")
     with open("<b>pipe", "wb", buffering=0) as pipe:
         pipe.write(samples.tobytes())
         address = address_of(replay)
