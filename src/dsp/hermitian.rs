@@ -28,8 +28,7 @@ pub fn covariance(variables: &[&[Row]]) -> Hermitian {
             for column in 0..=last.min(first + 2) {
                 let sums = inner_products([0, 1, 2].map(|index| part(first + index)), part(column));
                 for (row, sum) in (first..=last).zip(sums) {
-                    matrix[(row, column)] +=
-                        Complex64::new(sum.re.into(), sum.im.into()) / (rows * CARRIERS) as f64;
+                    matrix[(row, column)] += to_double(sum) / (rows * CARRIERS) as f64;
                 }
             }
         }
@@ -131,6 +130,10 @@ pub fn real_form(
             _ => value.re,
         }
     })
+}
+
+pub fn to_double(value: Complex32) -> Complex64 {
+    Complex64::new(value.re.into(), value.im.into())
 }
 
 pub fn to_single(value: Complex64) -> Complex32 {

@@ -49,6 +49,11 @@ pub fn inner_products(a: [&[Row]; 3], b: &[Row]) -> [Complex32; 3] {
     })
 }
 
+/// `Σ a · b*` and `Σ weight · |b|²`, over the subcarriers.
+pub fn projection(a: &Row, b: &Row, weight: &Lanes) -> (Complex32, f32) {
+    arch().dispatch(Projection { a, b, weight })
+}
+
 /// `target += scale · source`, on every subcarrier.
 pub fn add_scaled(target: &mut [Row], scale: &Row, source: &[Row]) {
     assert_eq!(target.len(), source.len());
@@ -278,6 +283,31 @@ impl WithSimd for InnerProducts<'_> {
             );
         }
         products
+    }
+}
+
+struct Projection<'a> {
+    a: &'a Row,
+    b: &'a Row,
+    weight: &'a Lanes,
+}
+
+impl WithSimd for Projection<'_> {
+    type Output = (Complex32, f32);
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) -> Self::Output {
+        let [mut re, mut im, mut energy] = [simd.splat_f32s(0.0); 3];
+        for (index, &weight) in vectors::<S>(self.weight).iter().enumerate() {
+            let [a_re, a_im] = parts::<S>(self.a, index);
+            let [b_re, b_im] = parts::<S>(self.b, index);
+            re = simd.mul_add_e_f32s(a_im, b_im, simd.mul_add_e_f32s(a_re, b_re, re));
+            im = simd.negate_mul_add_e_f32s(a_re, b_im, simd.mul_add_e_f32s(a_im, b_re, im));
+            let power = simd.mul_add_e_f32s(b_im, b_im, simd.mul_f32s(b_re, b_re));
+            energy = simd.mul_add_e_f32s(weight, power, energy);
+        }
+        let product = Complex32::new(simd.reduce_sum_f32s(re), simd.reduce_sum_f32s(im));
+        (product, simd.reduce_sum_f32s(energy))
     }
 }
 

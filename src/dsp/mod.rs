@@ -20,4 +20,6 @@ pub mod stream;
 pub use grid::Grid;
 pub use hermitian::POWER_ITERATIONS;
 pub use lanes::{CARRIERS, Lanes, Row, as_lanes, as_lanes_mut, carrier_number};
-pub use statistics::{db_from_power, lower_quartile, mean, median, power_from_db};
+pub use statistics::{
+    db_from_power, lower_quartile, max_power, mean, mean_square, median, power_from_db,
+};

@@ -15,49 +15,60 @@ pub fn fit(
 ) -> Vec<Complex32> {
     let count = values.len();
     let most_terms = most_terms.min(count / 2).max(sure_terms.min(count));
-    let product = |a: &[f32], b: &[f32]| {
-        (0..count)
-            .map(|at| weights[at] * a[at] * b[at])
-            .sum::<f32>()
-    };
-    let mut basis: Vec<Vec<f32>> = Vec::new();
-    for _ in 0..most_terms {
-        let place = |at: usize| 2.0 * at as f32 / count as f32 - 1.0;
-        let mut next: Vec<f32> = (0..count)
-            .map(|at| basis.last().map_or(1.0, |last| last[at] * place(at)))
-            .collect();
-        for earlier in &basis {
-            let overlap = product(&next, earlier);
-            next.iter_mut()
-                .zip(earlier)
-                .for_each(|(value, earlier)| *value -= overlap * earlier);
+    let basis = orthonormal_basis(weights, most_terms);
+    let terms = || basis.chunks_exact(count.max(1));
+    let weighted = Vec::from_iter(
+        values
+            .iter()
+            .zip(weights)
+            .map(|(value, weight)| value * weight),
+    );
+    let coefficient = |term: &[f32]| weighted.iter().zip(term).map(|(a, b)| a * b).sum();
+    let coefficients: Vec<Complex32> = terms().map(coefficient).collect();
+    let curve = |used: usize| {
+        let mut curve = vec![Complex32::ZERO; count];
+        for (term, coefficient) in terms().zip(&coefficients[..used]) {
+            for (sum, value) in curve.iter_mut().zip(term) {
+                *sum += coefficient * value;
+            }
         }
-        let scale = product(&next, &next).max(f32::MIN_POSITIVE).sqrt().recip();
-        basis.push(next.iter().map(|value| value * scale).collect());
-    }
-    let coefficient = |term: &Vec<f32>| {
-        (0..count)
-            .map(|at| values[at] * weights[at] * term[at])
-            .sum()
+        curve
     };
-    let coefficients: Vec<Complex32> = basis.iter().map(coefficient).collect();
-    let curve = |terms: usize| {
-        (0..count)
-            .map(|at| {
-                (0..terms)
-                    .map(|term| coefficients[term] * basis[term][at])
-                    .sum()
-            })
-            .collect()
-    };
-    let full: Vec<Complex32> = curve(most_terms);
-    let left: f32 = (0..count)
-        .map(|at| weights[at] * (values[at] - full[at]).norm_sqr())
+    let errors = values.iter().zip(curve(most_terms)).zip(weights);
+    let left: f32 = errors
+        .map(|((value, fitted), weight)| weight * (value - fitted).norm_sqr())
         .sum();
     let scatter = left / (count - most_terms).max(1) as f32;
     let last = (sure_terms..most_terms)
         .rfind(|&term| coefficients[term].norm_sqr() > SIGNIFICANCE * scatter);
     curve(last.map_or(sure_terms.min(count), |last| last + 1))
+}
+
+/// The polynomials that are orthonormal under `weights`, one after another, by Gram–Schmidt.
+fn orthonormal_basis(weights: &[f32], terms: usize) -> Vec<f32> {
+    let count = weights.len();
+    let product = |a: &[f32], b: &[f32]| -> f32 {
+        let pairs = a.iter().zip(b).zip(weights);
+        pairs.map(|((a, b), weight)| weight * a * b).sum()
+    };
+    let step = 2.0 / count as f32;
+    let mut basis = vec![1.0; terms * count];
+    for term in 0..terms {
+        let (earlier, next) = basis[..(term + 1) * count].split_at_mut(term * count);
+        let last = &earlier[term.saturating_sub(1) * count..];
+        for (at, (value, last)) in (0i32..).zip(next.iter_mut().zip(last)) {
+            *value = last * (step * at as f32 - 1.0);
+        }
+        for other in earlier.chunks_exact(count) {
+            let overlap = product(next, other);
+            for (value, other) in next.iter_mut().zip(other) {
+                *value -= overlap * other;
+            }
+        }
+        let scale = product(next, next).max(f32::MIN_POSITIVE).sqrt().recip();
+        next.iter_mut().for_each(|value| *value *= scale);
+    }
+    basis
 }
 
 #[cfg(test)]

@@ -4,6 +4,15 @@ pub fn mean(values: &[f32]) -> f32 {
     values.iter().sum::<f32>() / values.len() as f32
 }
 
+/// The largest of `powers`, or 0 if there is none.
+pub fn max_power(powers: &[f32]) -> f32 {
+    powers.iter().copied().fold(0.0, f32::max)
+}
+
+pub fn mean_square(values: &[f32]) -> f32 {
+    values.iter().map(|value| value * value).sum::<f32>() / values.len() as f32
+}
+
 /// The median of `values`, which must not be empty.
 pub fn median(values: &[f32]) -> f32 {
     ranked(values, values.len() / 2)

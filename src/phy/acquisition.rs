@@ -155,13 +155,14 @@ impl Acquisition {
             }
             let finding = self.state.finder.examine_newest(backlog);
             let active = self.state.finder.newest_hop();
+            let is_damaged = matches!(finding, Some(Finding::Unreadable(Unreadable::Damaged)));
             // Activity that the open window covers changes nothing.
             if self
                 .state
                 .window
                 .is_none_or(|start| active >= start + WINDOW_STEP)
                 && let Some(repetition) = self.state.finder.idle_repetition()
-                && self.state.activity.observe(backlog, repetition)
+                && (self.state.activity.observe(backlog, repetition) || is_damaged)
             {
                 self.state.last_activity = Some(active);
                 self.state
@@ -169,10 +170,8 @@ impl Acquisition {
                     .get_or_insert((active - LEAD_SAMPLES).max(self.state.earliest_start));
             }
             match finding {
-                Some(Finding::Unreadable(why @ Unreadable::Damaged))
-                    if self.state.window.is_some() =>
-                {
-                    self.state.unreadable = Some(why)
+                Some(_) if is_damaged && self.state.window.is_some() => {
+                    self.state.unreadable = Some(Unreadable::Damaged)
                 }
                 Some(finding) => return Some(finding),
                 None => {}

@@ -18,10 +18,10 @@ use super::events::{Arrival, Unreadable};
 use super::header::{self, HEADER_SYMBOLS};
 use super::ofdm::{self, FFT_SIZE, PREFIX, WINDOW_START, bin};
 use super::preamble::{self, Link, SYNC_WINDOWS};
-use super::repetition::{HOP, Repetition, widen};
+use super::repetition::{HOP, Repetition};
 use super::{AMPLE_SNR, FEW_ANTENNAS, MANY_ANTENNAS};
 use crate::dsp::backlog::Backlog;
-use crate::dsp::hermitian::to_single;
+use crate::dsp::hermitian::{to_double, to_single};
 use crate::dsp::kernels::correlate;
 use crate::dsp::simd::vectorized;
 use crate::dsp::smoother::Smoother;
@@ -229,7 +229,7 @@ impl Finder {
             self.fft.process(folded.as_flattened_mut());
             for spectrum in &folded {
                 for (index, step) in steps.iter_mut().enumerate() {
-                    *step += widen(spectrum[(index + 1) % FFT_SIZE]) * widen(spectrum[index]).conj();
+                    *step += to_double(spectrum[(index + 1) % FFT_SIZE]) * to_double(spectrum[index]).conj();
                 }
             }
         }

@@ -16,7 +16,9 @@ use super::prefix::PrefixNoise;
 use crate::dsp::hermitian::noise_ceiling;
 use crate::dsp::kernels::{add_scaled, correlate, correlate_each, energy, scale};
 use crate::dsp::simd::vectorized;
-use crate::dsp::{CARRIERS, Grid, Lanes, POWER_ITERATIONS, Row, lower_quartile, median};
+use crate::dsp::{
+    CARRIERS, Grid, Lanes, POWER_ITERATIONS, Row, lower_quartile, max_power, mean_square, median,
+};
 
 /// Two interferers, each with an echo. What is left beyond them is weighted alike in all directions.
 pub const MAX_BEAMS: usize = 4;
@@ -79,6 +81,11 @@ impl Interference {
         let beams = self.beams.iter().map(|beam| &beam.weights[..]);
         let rest = Some(&self.rest[..]).filter(|rest| !rest.is_empty());
         rest.into_iter().chain(beams)
+    }
+
+    /// How many of an array's dimensions each of [`Self::weights`] stands for.
+    pub fn dimensions(&self, antennas: usize) -> impl Iterator<Item = usize> + Clone {
+        std::iter::once(antennas - self.beams.len()).chain(std::iter::repeat(1))
     }
 
     /// R^(−1/2), for the mean power over `symbols`.
@@ -180,8 +187,8 @@ impl Interference {
                 median(&Vec::from_iter(powers.iter().map(|symbol| symbol[lane]))) - parts.floor
             })
         };
-        let weak = &parts.beams[prefix.strong_interferers().count()..known.len()];
-        let tones = weak.iter().map(|beam| {
+        let shown = parts.beams.iter().zip(&prefix.interferers);
+        let tones = shown.filter(|(_, own)| !own.is_strong()).map(|(beam, _)| {
             let power = steady(&beam.weights);
             power - Lanes::splat(median(&power.0))
         });
@@ -205,7 +212,7 @@ impl Interference {
     ) -> Self {
         let known = Self::from_prefix(prefix, gains, residual.symbol_count()).beams;
         let parts = Decomposition::new(residual, &known);
-        let power_gain = gains.iter().map(|gain| gain * gain).sum::<f32>() / gains.len() as f32;
+        let power_gain = mean_square(gains);
         // Wrong codewords leave as much in every symbol, so a rise over time is not theirs.
         let totals: Vec<f32> = (0..residual.symbol_count())
             .map(|symbol| {
@@ -350,7 +357,7 @@ fn stands_out(powers: &[Lanes], floor: f32, ceiling: impl Fn(usize) -> f32) -> b
         .fold(0.0, f32::max);
     exceeds(lanes.mean(), symbols * CARRIERS)
         || exceeds(loudest_symbol, CARRIERS)
-        || exceeds(lanes.0.into_iter().fold(0.0, f32::max), symbols)
+        || exceeds(max_power(&lanes.0), symbols)
 }
 
 impl Decomposition {

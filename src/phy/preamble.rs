@@ -10,8 +10,8 @@ use super::header::{self, HEADER_SYMBOLS};
 use super::interference::Interference;
 use super::ofdm::{FFT_SIZE, PREFIX_TAPS, SYMBOL, Synthesizer};
 use super::prefix::Differences;
-use super::repetition::widen;
 use crate::dsp::backlog::Backlog;
+use crate::dsp::hermitian::to_double;
 use crate::dsp::interleaved::total_energy;
 use crate::dsp::kernels::{correlate, energy};
 use crate::dsp::random::Shared;
@@ -125,7 +125,7 @@ pub fn residual_offset(stripped: &Grid) -> f64 {
     let channel = stripped.mean_of_first(count);
     // A symbol's own noise in the mean would pull its phase towards zero.
     let against_others = |symbol: &[Row]| {
-        widen(correlate(symbol, &channel).sum() - energy(symbol).sum() / count as f32)
+        to_double(correlate(symbol, &channel).sum() - energy(symbol).sum() / count as f32)
     };
     let times = (0..count).map(|index| window_position(index) as f64);
     let points: Vec<(f64, Complex64)> = times.zip(stripped.symbols().map(against_others)).collect();

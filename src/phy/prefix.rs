@@ -14,7 +14,7 @@ use crate::dsp::hermitian::noise_ceiling;
 use crate::dsp::interleaved::{principal_direction, project_out, total_energy};
 use crate::dsp::kernels::{add_scaled, correlate};
 use crate::dsp::simd::vectorized;
-use crate::dsp::{CARRIERS, Grid, Row, lower_quartile, mean};
+use crate::dsp::{CARRIERS, Grid, Row, lower_quartile, max_power, mean};
 
 /// Against a frame of unit power, less is left to the residual to find: carriers within ±400 Hz leave as much.
 const MIN_INTERFERENCE: f32 = 0.01;
@@ -46,6 +46,12 @@ pub struct Interferer {
     pub direction: Vec<Complex32>,
     /// Along that direction, in each symbol.
     pub powers: Vec<f32>,
+}
+
+impl Interferer {
+    pub fn is_strong(&self) -> bool {
+        max_power(&self.powers) > MIN_NULLED * self.direction.len() as f32
+    }
 }
 
 impl Differences {
@@ -96,7 +102,7 @@ impl Differences {
         };
         for dimensions in (1..=self.antennas).rev().take(MAX_BEAMS) {
             noise.floor = lower_quartile(&powers) / dimensions as f32;
-            if max(&powers) < MIN_INTERFERENCE * antennas + known_noise * dimensions as f32 {
+            if max_power(&powers) < MIN_INTERFERENCE * antennas + known_noise * dimensions as f32 {
                 break;
             }
             let direction = principal_direction(&self.samples, self.antennas);
@@ -104,8 +110,9 @@ impl Differences {
             let own = symbol_means(&series);
             let ceiling =
                 |samples: usize| NOISE_MARGIN * noise_ceiling(dimensions, samples) * noise.floor;
-            let stands_out = mean(&own) > ceiling(series.len()) || max(&own) > ceiling(PREFIX_TAPS);
-            if !stands_out || max(&own) < MIN_INTERFERENCE * antennas {
+            let stands_out =
+                mean(&own) > ceiling(series.len()) || max_power(&own) > ceiling(PREFIX_TAPS);
+            if !stands_out || max_power(&own) < MIN_INTERFERENCE * antennas {
                 break;
             }
             powers = self.symbol_powers();
@@ -130,10 +137,6 @@ fn symbol_means(series: &[Complex32]) -> Vec<f32> {
     symbols.map(|halves| balance * mean(halves)).collect()
 }
 
-fn max(values: &[f32]) -> f32 {
-    values.iter().copied().fold(0.0, f32::max)
-}
-
 impl PrefixNoise {
     /// With the antennas in the sorted list `left_out` removed.
     pub fn without(mut self, left_out: &[usize]) -> Self {
@@ -145,10 +148,12 @@ impl PrefixNoise {
         self
     }
 
-    pub fn strong_interferers(&self) -> impl Iterator<Item = &Interferer> {
-        let is_strong =
-            |own: &&Interferer| max(&own.powers) > MIN_NULLED * own.direction.len() as f32;
-        self.interferers.iter().filter(is_strong)
+    fn strong_interferers(&self) -> impl Iterator<Item = &Interferer> {
+        self.interferers.iter().filter(|own| own.is_strong())
+    }
+
+    pub fn has_strong_interferer(&self) -> bool {
+        self.strong_interferers().next().is_some()
     }
 
     /// Turns each strong interferer's direction down to the noise, as that is at its loudest, in every symbol alike.
@@ -161,7 +166,7 @@ impl PrefixNoise {
                 .copied()
                 .map(Row::splat)
                 .collect();
-            let depth = (self.floor / max(&interferer.powers)).sqrt() - 1.0;
+            let depth = (self.floor / max_power(&interferer.powers)).sqrt() - 1.0;
             for symbol in grid.symbols_mut() {
                 add_scaled(symbol, &(correlate(symbol, &steering) * depth), &steering);
             }

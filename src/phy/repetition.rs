@@ -7,6 +7,7 @@ use num_complex::{Complex32, Complex64};
 use super::dc_offsets::{DcOffsets, means};
 use super::ofdm::FFT_SIZE;
 use crate::dsp::backlog::Backlog;
+use crate::dsp::hermitian::to_double;
 use crate::dsp::simd::vectorized;
 
 pub const HOP: i64 = FFT_SIZE as i64;
@@ -61,8 +62,8 @@ impl Repetition {
         let (mut correlation, mut energy) = (correlation / count as f64, energy / count as f64);
         // A DC offset repeats too, so it is taken out.
         for (mean, earlier) in means.iter().zip(earlier.map_or(&means, |hop| &hop.means)) {
-            correlation -= widen(*mean) * widen(*earlier).conj();
-            energy -= widen(*mean).norm_sqr();
+            correlation -= to_double(*mean) * to_double(*earlier).conj();
+            energy -= to_double(*mean).norm_sqr();
         }
         if !skim {
             self.dc_offsets.add(&means, energy);
@@ -106,10 +107,6 @@ impl Repetition {
         self.correlation(age)
             .map_or(0.0, |correlation| correlation.norm_sqr().sqrt().min(1.0))
     }
-}
-
-pub fn widen(value: Complex32) -> Complex64 {
-    Complex64::new(value.re.into(), value.im.into())
 }
 
 /// `Σ later · earlier*` and `Σ |later|²`, over a multiple of eight samples.

@@ -47,7 +47,7 @@ impl Received {
         let mut nulled = raw.clone();
         for prefix in prefixes
             .iter()
-            .filter(|prefix| prefix.strong_interferers().next().is_some())
+            .filter(|prefix| prefix.has_strong_interferer())
         {
             prefix.null(Arc::make_mut(&mut nulled));
         }

@@ -158,6 +158,9 @@ pub fn on_membership(membership: Membership, round: &Circumstances) -> String {
         (Membership::UnknownDevice, _) if !round.is_faint() => {
             "a device was not recognised: it has other settings, or is too far off in time or frequency".into()
         }
+        (Membership::UnknownDevice, _) => {
+            format!("low SNR: {devices} devices were heard, and at {snr_db:.0} dB another could not be made out; raise the gain")
+        }
         _ => format!(
             "low SNR: {devices} devices were heard, and at {snr_db:.0} dB a weaker one could go unnoticed; raise the gain or even out the powers, or {waiver}"
         ),

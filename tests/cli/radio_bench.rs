@@ -314,10 +314,15 @@ pub fn check_against(server: &Ran, devices: &[(Ran, Vec<Vec<f64>>)]) -> f64 {
             let sent = reports
                 .iter()
                 .zip(devices)
-                .filter_map(|(reports, (_, rows))| {
-                    let report = reports
+                .filter_map(|(own, (ran, rows))| {
+                    let is_of_round = |report: &&Value| report["round"] == round["round"];
+                    // A killed device may not have printed its last reports. It was on the same row as the others.
+                    let is_unreported = is_full && ran.code.is_none();
+                    let unprinted = || reports.iter().flatten().find(is_of_round);
+                    let report = own
                         .iter()
-                        .rfind(|report| report["round"] == round["round"])
+                        .rfind(is_of_round)
+                        .or_else(|| unprinted().filter(|_| is_unreported))
                         // Samples that a Pluto loses on their way in look like a slip, though its burst was on time.
                         .filter(|report| {
                             report["status"] == "sent" || (report["status"] == "slipped" && is_full)

@@ -10,6 +10,7 @@ use ndarray::{Array2, Array3, ArrayView1, ArrayView2, ArrayView3, s};
 use num_complex::{Complex32, Complex64};
 
 use super::cir::Cir;
+use crate::dsp::hermitian::to_double;
 use crate::dsp::{CARRIERS, carrier_number};
 use crate::phy::ofdm::FFT_SIZE;
 
@@ -102,14 +103,10 @@ impl Path<'_> {
     fn doppler_cycles(&self) -> f64 {
         let pairs = self.gains.iter().zip(self.gains.iter().skip(1));
         let correlation: Complex64 = pairs
-            .map(|(&before, &after)| widen(after) * widen(before).conj())
+            .map(|(&before, &after)| to_double(after) * to_double(before).conj())
             .sum();
         correlation.arg() / TAU
     }
-}
-
-fn widen(gain: Complex32) -> Complex64 {
-    Complex64::new(gain.re.into(), gain.im.into())
 }
 
 fn power_weighted_mean(paths: &[Path], figure: impl Fn(&Path) -> f64) -> f64 {
@@ -128,7 +125,7 @@ fn paths<'a>(
 ) -> Vec<Path<'a>> {
     let path = |((antenna, path), delay_s): ((usize, usize), &f64)| {
         let gains = gains.slice_move(s![antenna, path, ..]);
-        let energy: f64 = gains.iter().map(|&gain| widen(gain).norm_sqr()).sum();
+        let energy: f64 = gains.iter().map(|&gain| to_double(gain).norm_sqr()).sum();
         (energy > 0.0).then(|| Path {
             antenna,
             delay_samples: delay_s * sample_rate_hz,
@@ -185,7 +182,7 @@ impl DelayLine {
             let weights = lagrange_weights(&delays_samples, path.delay_samples);
             for (mut tap, weight) in taps.outer_iter_mut().zip(weights) {
                 tap.row_mut(path.antenna)
-                    .zip_mut_with(&path.gains, |sum, &gain| *sum += widen(gain) * weight);
+                    .zip_mut_with(&path.gains, |sum, &gain| *sum += to_double(gain) * weight);
             }
         }
         let power = power_on_subcarriers(&taps, &delays_samples);
@@ -238,12 +235,12 @@ mod tests {
             let cir = Cir::new(a.view(), tau.view(), None).unwrap();
             let line = &DelayLines::fold(&cir, 1, 1e6).unwrap().lines[0];
             assert!(line.delays_samples.len() <= max_taps, "{span_s}");
-            let powers = a.iter().map(|&gain| widen(gain).norm_sqr());
+            let powers = a.iter().map(|&gain| to_double(gain).norm_sqr());
             let moment: f64 = powers.clone().zip(&tau).map(|(p, tau)| p * tau).sum();
             let mean_s = moment / powers.sum::<f64>();
             for cycles in [-0.375, 0.1, 0.375] {
                 let turned = |(&gain, delay): (&Complex32, f64)| {
-                    widen(gain) * Complex64::cis(-TAU * cycles * delay)
+                    to_double(gain) * Complex64::cis(-TAU * cycles * delay)
                 };
                 let delays = tau.iter().map(|tau| (tau - mean_s) * 1e6);
                 let exact: Complex64 = a.iter().zip(delays).map(turned).sum();

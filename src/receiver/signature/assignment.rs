@@ -302,7 +302,7 @@ impl<'a> Problem<'a> {
                     *cost -= (matched.re + left.re) * sent.re + (matched.im + left.im) * sent.im;
                 }
             }
-            let mut gains = SymbolGains::default();
+            let mut gains = SymbolGains::with_capacity(sent.len());
             let mut disturbance = Lanes::ZERO;
             for (span, own) in self.spans.iter().zip(self.overlaps(device, device)) {
                 for symbol in span.symbols.clone() {

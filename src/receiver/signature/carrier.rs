@@ -3,8 +3,7 @@
 use num_complex::Complex32;
 
 use super::model::{Signature, time};
-use crate::dsp::kernels::correlate;
-use crate::dsp::simd::vectorized;
+use crate::dsp::kernels::{correlate, projection};
 use crate::dsp::{Grid, Lanes, Row, polynomial};
 use crate::phy::interference::Interference;
 
@@ -16,7 +15,6 @@ const MAX_SILENT_GAIN: f32 = 0.35;
 pub const SILENCE_DEVIATIONS: f32 = 8.0;
 
 /// How a device's signal in each symbol compares with what was expected.
-#[derive(Default)]
 pub struct SymbolGains {
     /// 1 where it is as expected.
     pub gains: Vec<Complex32>,
@@ -25,6 +23,13 @@ pub struct SymbolGains {
 }
 
 impl SymbolGains {
+    pub fn with_capacity(symbols: usize) -> Self {
+        Self {
+            gains: Vec::with_capacity(symbols),
+            precisions: Vec::with_capacity(symbols),
+        }
+    }
+
     /// `weighted` is R⁻¹ times what is left once every device has been taken out, this one as `sent`.
     pub fn measure(
         weighted: &Grid,
@@ -32,7 +37,7 @@ impl SymbolGains {
         signature: &Signature,
         sent: &[Row],
     ) -> Self {
-        let mut gains = Self::default();
+        let mut gains = Self::with_capacity(sent.len());
         let mut channel_energy = Lanes::ZERO;
         for (index, (symbol, value)) in weighted.symbols().zip(sent).enumerate() {
             let channel = signature.channel.at(time(index, sent.len()));
@@ -48,11 +53,10 @@ impl SymbolGains {
 
     /// Adds a symbol, from hᴴR⁻¹ times its residual, and hᴴR⁻¹h.
     pub fn add(&mut self, matched: &Row, sent: &Row, channel_energy: &Lanes) {
-        vectorized! {
-            let precision = (*channel_energy * sent.power()).sum().max(f32::MIN_POSITIVE);
-            self.gains.push(1.0 + (*matched * sent.conj()).sum() / precision);
-            self.precisions.push(precision);
-        }
+        let (error, precision) = projection(matched, sent, channel_energy);
+        let precision = precision.max(f32::MIN_POSITIVE);
+        self.gains.push(1.0 + error / precision);
+        self.precisions.push(precision);
     }
 
     /// The device's energy in all symbols, after whitening.
@@ -74,10 +78,10 @@ impl SymbolGains {
         from_last.enumerate().any(|(count, (gain, own))| {
             sum += gain * own;
             precision += own;
-            let gain = (sum / precision).norm_sqr().sqrt();
             count > 0
-                && gain < MAX_SILENT_GAIN
-                && (1.0 - gain).powi(2) * precision > SILENCE_DEVIATIONS.powi(2) * noise
+                && sum.norm_sqr() < (MAX_SILENT_GAIN * precision).powi(2)
+                && (1.0 - sum.norm() / precision).powi(2) * precision
+                    > SILENCE_DEVIATIONS.powi(2) * noise
         })
     }
 

@@ -13,16 +13,19 @@ use crate::phy::interference::Interference;
 use crate::phy::noise::NOISE_MARGIN;
 use crate::phy::preamble::SYNC_WINDOWS;
 
+/// A device in a fade moves up to this many times faster, for its size, than the estimate of its slope shows.
+const FADE_SPEED_RATIO: f32 = 4.0;
 /// A channel that is this share of its energy from its prediction has jumped. An unrelated one is at 2, and
 /// on four antennas comes nearer than this once in 500 times.
 const MAX_JUMP_SHARE: f32 = 0.25;
 
 /// Every device sends the header, so it comes through the sum of their channels, unless samples are missing after it.
-pub fn has_the_headers_channel(known: &Grid, signatures: &[Signature]) -> bool {
+pub fn has_the_headers_channel(known: &Grid, gains: &[f32], signatures: &[Signature]) -> bool {
     let header = Grid::new(
         known.antennas(),
         known.rows()[SYNC_WINDOWS * known.antennas()..].to_vec(),
-    );
+    )
+    .scaled(gains);
     let mut misfit = header.mean_of_first(HEADER_SYMBOLS);
     let scatter = energy(header.rows()) - energy(&misfit) * HEADER_SYMBOLS as f32;
     let mut allowed = scatter * (HEADER_SYMBOLS as f32).recip();
@@ -57,8 +60,7 @@ pub fn has_jumped(
     let change = whitened_energy(difference(&signature.channel, &prior.channel).mean());
     let errors = prior.error_energy + signature.error_energy;
     let chance = NOISE_MARGIN * noise_ceiling(1, signature.freedoms()) * errors;
-    // A device in a fade moves several times faster, for its size, than the estimate of its slope shows.
-    let movement = (4.0 * radians).powi(2);
+    let movement = (FADE_SPEED_RATIO * radians).powi(2);
     change > (MAX_JUMP_SHARE + movement) * whitened_energy(prior.channel.mean()) + chance
 }
 

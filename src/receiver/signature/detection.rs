@@ -4,11 +4,14 @@ use super::assignment::{Assignment, Fit, Problem};
 use super::carrier::SymbolGains;
 use super::slots::{Slots, typical_power};
 use crate::dsp::hermitian::noise_ceiling;
-use crate::dsp::{CARRIERS, Lanes, lower_quartile, median};
+use crate::dsp::{CARRIERS, Lanes, lower_quartile, max_power, median};
 use crate::phy::noise::NOISE_MARGIN;
 use crate::phy::symbols::Place;
 use crate::receiver::trust::loss::Loss;
 use crate::receiver::verdict::ExpectedLoss;
+
+/// With this share of the devices as good as on random levels, the decisions teach nothing.
+const HOPELESS_SHARE: f32 = 0.05;
 
 pub struct Detection {
     pub assignment: Assignment,
@@ -55,6 +58,10 @@ impl Detection {
         }
     }
 
+    pub fn is_hopeless(&self) -> bool {
+        self.loss.variance.mean() > HOPELESS_SHARE * self.assignment.levels.len() as f32
+    }
+
     pub fn is_sure(&self, place: &Place) -> bool {
         self.is_white && self.loss.is_tolerable(place, self.assignment.levels.len())
     }
@@ -68,14 +75,13 @@ fn unexplained_devices(problem: &Problem, fit: &Fit) -> Lanes {
 }
 
 fn is_white(problem: &Problem, fit: &Fit) -> bool {
-    let loudest = |costs: &[f32]| costs.iter().copied().fold(0.0, f32::max);
     let antennas = problem.antennas as f32;
     let quiet_symbol = (lower_quartile(&fit.symbol_costs) / antennas).max(1.0);
     let typical_slot = typical_power(problem, fit).max(1.0);
     let symbol_ceiling = NOISE_MARGIN * noise_ceiling(1, problem.antennas * CARRIERS);
     let slot_ceiling = noise_ceiling(1, problem.entries());
     quiet_symbol < NOISE_MARGIN
-        && loudest(&fit.symbol_costs) / antennas < symbol_ceiling * quiet_symbol
-        && loudest(&fit.cost.0) / (problem.entries() as f32) < slot_ceiling * typical_slot
+        && max_power(&fit.symbol_costs) / antennas < symbol_ceiling * quiet_symbol
+        && max_power(&fit.cost.0) / (problem.entries() as f32) < slot_ceiling * typical_slot
         && !fit.gains.iter().any(|gains| gains.has_stopped(1.0))
 }

@@ -156,8 +156,7 @@ impl Estimator {
         }
 
         // Each term is shrunk by its Wiener gain, which keeps noise out of a direction that is never clear.
-        let clear_directions = weighted.antennas() - self.noise.beams.len();
-        let directions = std::iter::once(clear_directions).chain(std::iter::repeat(1));
+        let directions = self.noise.dimensions(weighted.antennas());
         let mut snrs = Vector3::from_fn(|term, _| {
             let each = roots.iter().zip(directions.clone());
             let information: f64 = each

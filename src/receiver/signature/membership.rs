@@ -2,7 +2,7 @@
 
 use super::model::{Signature, distortion};
 use crate::dsp::hermitian::noise_ceiling;
-use crate::dsp::{CARRIERS, Lanes, db_from_power, mean, median};
+use crate::dsp::{CARRIERS, Lanes, db_from_power, mean, mean_square, median};
 use crate::phy::interference::Interference;
 use crate::phy::noise::NOISE_MARGIN;
 use crate::phy::prefix::PrefixNoise;
@@ -21,7 +21,7 @@ pub fn below_the_limit(signatures: &[Signature], noise: &Interference) -> Member
     let symbols = signatures[0].phases.len() as f32;
     let count = signatures.len() as f32;
     let snrs_db: Vec<f32> = signatures.iter().map(|own| decibels(own.snr())).collect();
-    let mean_db = snrs_db.iter().sum::<f32>() / count;
+    let mean_db = mean(&snrs_db);
     // The usual spread counts as two more devices. Rayleigh fading on M antennas adds about 19/(M − ½) dB².
     let prior_db2 = POWER_SPREAD_DB.powi(2) / 3.0 + 19.0 / (antennas - 0.5);
     let scatter_db2: f32 = snrs_db
@@ -61,7 +61,7 @@ pub fn steady_source(
     {
         return Membership::Counted;
     }
-    let power_gain = gains.iter().map(|gain| gain * gain).sum::<f32>() / antennas as f32;
+    let power_gain = mean_square(gains);
     if mean(&prefix.powers) * power_gain - 1.0 > power / 2.0 {
         Membership::MayHideBehindInterferer
     } else {

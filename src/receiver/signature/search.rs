@@ -48,10 +48,7 @@ pub fn search(opening: &Opening, max_devices: usize) -> Option<Training> {
     let prefix = &opening.symptoms.prefix;
     let mut training =
         Search::run(training, gains, prefix, max_devices).conclude(prefix, max_devices)?;
-    if !has_the_headers_channel(
-        &opening.known.raw.scaled(&training.gains),
-        &training.signatures,
-    ) {
+    if !has_the_headers_channel(&opening.known.raw, &training.gains, &training.signatures) {
         training.misfit = Some(Misfit::Jump);
     }
     Some(training)
@@ -181,9 +178,7 @@ impl Search {
     fn symbol_amplitudes(&self) -> Vec<f32> {
         let antennas = self.gains.len();
         let mut amplitudes = vec![f32::from(self.noise.is_white()); self.residual.symbol_count()];
-        let directions =
-            std::iter::once(antennas - self.noise.beams.len()).chain(std::iter::repeat(1));
-        for (weights, count) in self.noise.weights().zip(directions) {
+        for (weights, count) in self.noise.weights().zip(self.noise.dimensions(antennas)) {
             for (amplitude, weight) in amplitudes.iter_mut().zip(weights) {
                 *amplitude += weight.map(f32::sqrt).mean() * count as f32 / antennas as f32;
             }

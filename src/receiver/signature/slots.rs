@@ -15,7 +15,7 @@ use crate::receiver::verdict::ExpectedLoss;
 pub const NEGLIGIBLE_GAP: f32 = 14.0;
 /// The tree search takes K² steps a path. With more devices than this, propagation is quicker and goes first.
 const MAX_QUICK_DEVICES: usize = 24;
-/// Misplacing even the weakest device leaves twice its energy, so this share of that energy is let pass.
+/// Misplacing a device leaves twice its energy, so this share of that energy is let pass.
 const HARMLESS_SHARE: f32 = 0.2;
 /// The share of the devices that are misplaced in a slot that is not explained, as measured with 64 and 100 on 8 antennas.
 const UNEXPLAINED_SHARE: f32 = 0.07;
@@ -169,17 +169,25 @@ impl Slots {
     }
 
     /// 1 in the slots that hold clearly more than right answers leave, else 0.
+    ///
+    /// A device's own flaws, such as its carrier leakage, lie along its channel. They are harmless as far as the
+    /// others cannot stand in for it there: K − 1 channels leave 1 − (K − 1)/M of another's energy outside their span.
     pub fn unexplained(&self, problem: &Problem, max_residual: f32) -> Lanes {
-        let signal = |device: usize| {
+        let length = problem.codebook.length() as f32;
+        let separable = 1.0 - (problem.devices() - 1) as f32 / problem.antennas as f32;
+        let mut weakest = Lanes::splat(f32::MAX);
+        let mut flaws = Lanes::ZERO;
+        for (device, &disturbance) in self.fit.disturbances.iter().enumerate() {
             let spans = problem.spans.iter().zip(problem.overlaps(device, device));
-            Lanes::total(spans.map(|(span, own)| own.re * span.symbols.len() as f32))
-        };
-        let weakest = (0..problem.devices())
-            .map(signal)
-            .fold(Lanes::splat(f32::MAX), Lanes::min);
+            let energies = spans.map(|(span, own)| own.re * span.symbols.len() as f32);
+            let harmless = Lanes::total(energies) * HARMLESS_SHARE;
+            let along = (disturbance - Lanes::splat(1.0)) * length;
+            weakest = weakest.min(harmless);
+            flaws += along.min(harmless * separable).at_least(0.0);
+        }
         let usual = typical_power(problem, &self.fit).clamp(1.0, max_residual)
             * noise_ceiling(1, problem.entries());
-        let allowed = Lanes::splat(usual * problem.entries() as f32) + weakest * HARMLESS_SHARE;
+        let allowed = Lanes::splat(usual * problem.entries() as f32) + weakest.max(flaws);
         self.fit.cost.zip(
             allowed,
             |cost, allowed| if cost <= allowed { 0.0 } else { 1.0 },

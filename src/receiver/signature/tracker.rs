@@ -24,9 +24,6 @@ use crate::receiver::device_count::DeviceCount;
 use crate::receiver::verdict::{Limit, Membership, Misfit, Verdict};
 use crate::scheme::codebook::Codebook;
 
-/// With this share of the devices as good as on random levels, the decisions teach nothing. It only saves time.
-const HOPELESS_SHARE: f32 = 0.05;
-
 /// One frame in progress.
 pub struct Tracker {
     /// Its signatures and its doubts follow the frame.
@@ -101,9 +98,8 @@ impl Tracker {
             detection = self.detect(codebook, &block, Some(detection.assignment));
             let is_stuck = detection.assignment.levels == levels
                 && detection.loss.mean_risk(place) > risk / 2.0;
-            let is_hopeless = detection.loss.variance.mean() > HOPELESS_SHARE * devices as f32;
             // The first refit went by a quick answer, so a second is tried unless the model holds already.
-            if (is_stuck || is_hopeless) && (iteration > 1 || detection.is_white) {
+            if (is_stuck || detection.is_hopeless()) && (iteration > 1 || detection.is_white) {
                 break;
             }
         }
@@ -234,7 +230,8 @@ impl Tracker {
             }
             has_slipped(&expected, &residual)
         };
-        let lost = if is_slipped {
+        // Channels that move are followed by the decisions alone, so they are lost when those are.
+        let lost = if is_slipped || (is_moving && detection.is_hopeless()) {
             devices
         } else {
             devices.min(stopped.len() + jumped)

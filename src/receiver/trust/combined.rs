@@ -164,9 +164,7 @@ impl CountTest {
             .opening
             .symptoms
             .prefix
-            .strong_interferers()
-            .next()
-            .is_some();
+            .has_strong_interferer();
         // Without the training's count, only counts that are whole and fit show how many sent.
         let membership = match is_uncounted {
             true if !is_whole => Membership::Assumed,
