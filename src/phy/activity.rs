@@ -12,7 +12,7 @@ use crate::dsp::hermitian::noise_ceiling;
 use crate::dsp::interleaved::{centred, principal_direction, project_out, total_energy};
 
 /// Anything weaker than this over the quiet level does not hide a sync.
-const MIN_RISE: f64 = 1.5;
+const MIN_RISE: f64 = 1.2;
 /// The quiet level is let rise by this in each hop, which follows a change of gain within 0.1 s.
 const QUIET_RISE: f64 = 1.003;
 
