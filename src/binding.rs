@@ -9,11 +9,13 @@ use serde_json::Value;
 
 use crate::files::centroids;
 use crate::graph::simulate::Simulation;
-use crate::graph::stepwise::Stepwise;
+use crate::graph::stepwise::{Checkpoint, Stepwise};
+pub use crate::keywords::{in_keywords, setting_names};
 use crate::report::outcome::Extras;
 pub use crate::report::outcome::Outcome;
 use crate::request::Request;
 use crate::scheme::centroids::Centroids;
+use crate::scheme::format::check_values;
 use crate::stages::{Codebook, Detector, Observation};
 use crate::study::air_time;
 use crate::{
@@ -134,12 +136,41 @@ impl Call {
         Ok(Run::new(self.recorded(simulation).run()?, extras, summary))
     }
 
-    /// The first round's `rows` settle the devices and the dimension, unless those are set.
-    pub fn stepwise(&self, rows: &[Vec<f64>]) -> Result<Stepper> {
-        let (mut settings, extras) = self.complete(self.request().simulated(Some(rows.len()))?)?;
-        settings.fit_rows(rows)?;
-        (settings.rounds, settings.senders) = (Some(u32::MAX), Some(rows.len()));
-        let stepwise = Stepwise::start(self.recorded(Simulation::new(settings)))?;
+    /// Refuses settings that no simulation could run with.
+    pub fn check(&self) -> Result<()> {
+        self.complete(self.request().simulated(None)?)?
+            .0
+            .checked()
+            .map(drop)
+    }
+
+    /// It goes on from `checkpoint`, which [`Stepper::checkpoint`] gave, or starts with `seed`. Where neither
+    /// the settings nor that say otherwise, this round's `rows` settle the devices and the dimension.
+    pub fn stepwise(
+        &self,
+        rows: &[Vec<f64>],
+        seed: u64,
+        checkpoint: Option<&str>,
+    ) -> Result<Stepper> {
+        let mut checkpoint = match checkpoint {
+            Some(text) => serde_json::from_str(text).map_err(|cause| {
+                Error::failure(format!("the aggregator's state is damaged: {cause}"))
+            })?,
+            None => Checkpoint::first(seed),
+        };
+        let devices = rows.len().max(checkpoint.devices);
+        let (mut settings, extras) = self.complete(self.request().simulated(Some(devices))?)?;
+        settings.dimension = settings.dimension.or(checkpoint.dimension);
+        if settings.dimension.is_none() {
+            settings.fit_rows(rows)?;
+        }
+        checkpoint.seed = *settings.seed.get_or_insert_with(|| {
+            tracing::info!("seed {}", checkpoint.seed);
+            checkpoint.seed
+        });
+        settings.rounds = Some(u32::MAX);
+        settings.senders = Some(devices);
+        let stepwise = Stepwise::start(self.recorded(Simulation::new(settings)), checkpoint)?;
         Ok(Stepper(stepwise, extras))
     }
 
@@ -191,7 +222,7 @@ impl Call {
     ) -> Result<Vec<Vec<f64>>> {
         let mut settings = self.settings()?.checked()?;
         let levels = settings.fixed_format()?.codebook.levels;
-        crate::graph::device::check_rows(samples, samples.first().map_or(0, Vec::len))?;
+        crate::graph::device::check_rows(samples, |row| check_values(row, samples[0].len()))?;
         let trained = Centroids::train(samples, levels, settings.fix_seed())?;
         output.map_or(Ok(()), |(path, overwrite)| {
             centroids::save(&trained, path, overwrite)
@@ -260,6 +291,11 @@ impl Stepper {
     /// Handles that together end the run from any thread.
     pub fn stops(&self) -> Vec<Stop> {
         self.0.stops().into()
+    }
+
+    /// Where the run stands, as JSON.
+    pub fn checkpoint(&self) -> String {
+        serde_json::json!(self.0.checkpoint()).to_string()
     }
 
     /// `rows` has one for each device.

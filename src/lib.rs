@@ -29,6 +29,7 @@ mod files;
 #[doc(hidden)]
 pub mod fuzzing;
 mod graph;
+mod keywords;
 #[cfg(feature = "soapy")]
 pub mod live;
 mod phy;

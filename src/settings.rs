@@ -11,6 +11,7 @@ use serde_json::Value;
 
 use crate::channel::air::{Air, DECIBELS, Scene};
 use crate::channel::air_name::{AirName, name_of};
+use crate::channel::truth::Ledger;
 use crate::channel::values::Distribution;
 use crate::choices::Choices;
 use crate::error::check_range;
@@ -25,12 +26,14 @@ use crate::receiver::settings::ReceiverSettings;
 use crate::receiver::stages::WithStages;
 use crate::report::aggregator::{Aggregator, ReportSettings};
 use crate::report::format_check::FormatCheck;
+use crate::report::overload::Allowance;
 use crate::report::round::Summary;
 use crate::scheme::centroids::Centroids;
 use crate::scheme::codebook::Codewords;
 use crate::scheme::format::{ANTENNAS, DEVICES, Format};
 use crate::scheme::link::LinkSettings;
 use crate::scheme::range::Range;
+use crate::units::whole;
 use crate::{Error, Result};
 
 pub const SAMPLE_RATES_HZ: std::ops::RangeInclusive<f64> = 1e3..=1e10;
@@ -42,11 +45,14 @@ type BuildReceiver = dyn Fn(&ReceiverSettings) -> Box<dyn Receive> + Send + Sync
 
 /// A receiver from outside the crate.
 #[derive(Clone)]
-struct OwnReceiver(Arc<AssertUnwindSafe<Box<BuildReceiver>>>);
+struct OwnReceiver {
+    build: Arc<AssertUnwindSafe<Box<BuildReceiver>>>,
+    traits: &'static [Trait],
+}
 
 impl PartialEq for OwnReceiver {
     fn eq(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.0, &other.0)
+        Arc::ptr_eq(&self.build, &other.build)
     }
 }
 
@@ -69,7 +75,7 @@ pub enum Levels {
 impl FromStr for Levels {
     type Err = Error;
     fn from_str(text: &str) -> Result<Self> {
-        match text.parse() {
+        match whole(text) {
             Ok(levels) => Ok(Self::Fixed(levels)),
             Err(_) if text.eq_ignore_ascii_case("auto") => Ok(Self::Auto),
             Err(_) => Err(Error::setting(format!(
@@ -112,7 +118,7 @@ pub mod length_or_auto {
     use super::*;
 
     pub fn parse(text: &str) -> Result<usize> {
-        match text.parse::<u32>() {
+        match whole::<u32>(text) {
             Ok(length) => Ok(length as usize),
             Err(_) if text.eq_ignore_ascii_case("auto") => Ok(Settings::AUTO_PREAMBLE_LENGTH),
             Err(_) => Err(Error::setting(format!(
@@ -176,7 +182,7 @@ pub struct Settings {
     pub training_symbols: Option<usize>,
     /// Gaussian by default, or DFT under vector quantization when L ≥ Q.
     pub codewords: Option<Codewords>,
-    /// Whether each row starts with the device's weight, from 0 to 1, for a weighted mean.
+    /// Whether each row starts with the device's weight, for a weighted mean. Outside a simulation it has to be from 0 to 1.
     pub weighted: bool,
     /// A file of centroids, for vector quantization.
     pub centroids: Option<PathBuf>,
@@ -289,18 +295,23 @@ impl Settings {
         name: &'static str,
         make: impl Fn() -> D + Send + Sync + 'static,
     ) {
-        self.use_own(Box::new(move |settings| {
-            Box::new(PaperReceiver::new(name, make(), settings))
-        }));
+        // It runs behind the paper's combiner.
+        self.use_own(
+            &[Trait::NeedsIdealAir],
+            Box::new(move |settings| Box::new(PaperReceiver::new(name, make(), settings))),
+        );
     }
 
     /// Runs a whole receiver of your own, whatever [`Self::receiver`] says. `make` is called once for each core.
     pub fn use_receiver<R: Receive>(&mut self, make: impl Fn() -> R + Send + Sync + 'static) {
-        self.use_own(Box::new(move |_| Box::new(make())));
+        self.use_own(&[], Box::new(move |_| Box::new(make())));
     }
 
-    fn use_own(&mut self, build: Box<BuildReceiver>) {
-        self.own_receiver = Some(OwnReceiver(Arc::new(AssertUnwindSafe(build))));
+    fn use_own(&mut self, traits: &'static [Trait], build: Box<BuildReceiver>) {
+        self.own_receiver = Some(OwnReceiver {
+            build: Arc::new(AssertUnwindSafe(build)),
+            traits,
+        });
     }
 
     pub(crate) fn config_layer(path: &Path) -> Result<Layer> {
@@ -416,6 +427,8 @@ impl Settings {
             } else {
                 None
             },
+            adapts_levels: self.levels == Some(Levels::Auto),
+            adapts_length: self.has_auto_length(),
             dimension: self.dimension,
             range: self.range,
             training_symbols: self.training_symbols,
@@ -455,7 +468,10 @@ impl Settings {
     }
 
     pub(crate) fn receiver_has(&self, wanted: Trait) -> bool {
-        self.own_receiver.is_none() && self.receiver.has(wanted)
+        match &self.own_receiver {
+            Some(own) => own.traits.contains(&wanted),
+            None => self.receiver.has(wanted),
+        }
     }
 
     /// The receiver's part of the settings.
@@ -492,7 +508,7 @@ impl Settings {
         Ok(Box::new(move || {
             let receiver = own
                 .as_ref()
-                .map_or_else(|| named.build(&settings), |own| (own.0.0)(&settings));
+                .map_or_else(|| named.build(&settings), |own| (own.build.0)(&settings));
             if keeps_stages {
                 Box::new(WithStages::new(receiver, settings.estimator))
             } else {
@@ -536,6 +552,15 @@ impl Settings {
                 tolerance: self.tolerance,
             },
         )
+    }
+
+    pub(crate) fn ledger(&self) -> Ledger {
+        let allowance = match (self.tolerance, self.range, &self.held_centroids) {
+            (Some(tolerance), ..) => Allowance::Tolerance(tolerance),
+            (None, Some(_), None) => Allowance::Unlimited,
+            _ => Allowance::Quantization,
+        };
+        Ledger::new(self.held_centroids.clone(), allowance)
     }
 
     pub(crate) fn recorded_layer(&self) -> Layer {

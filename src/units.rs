@@ -1,8 +1,41 @@
-//! Rates and frequencies as people write them: 2.4e9, 2.4GHz, 500k or 1 MS/s.
+//! Numbers as people write them: rates such as 2.4e9, 2.4GHz, 500k or 1 MS/s, and counts such as 3.0.
+
+use std::str::FromStr;
 
 use serde::de::{Deserializer, Error as _, Visitor};
 
 use crate::{Error, Result};
+
+/// `number`, if it is whole and a float can be trusted to hold it exactly.
+pub fn as_whole(number: f64) -> Option<i64> {
+    (number.fract() == 0.0 && number.abs() < 2f64.powi(53)).then_some(number as i64)
+}
+
+/// A count, which a spreadsheet or a script may have written as 3.0 or 1e3.
+pub fn whole<T: FromStr>(text: &str) -> std::result::Result<T, T::Err> {
+    text.parse()
+        .or_else(|cause| match text.parse().ok().and_then(as_whole) {
+            Some(number) => number.to_string().parse(),
+            None => Err(cause),
+        })
+}
+
+/// With every whole number in `value` written without a fraction. A key that takes a float takes that too.
+pub fn with_whole_numbers(value: serde_json::Value) -> serde_json::Value {
+    use serde_json::Value;
+    match value {
+        Value::Array(items) => items.into_iter().map(with_whole_numbers).collect(),
+        Value::Object(fields) => fields
+            .into_iter()
+            .map(|(key, own)| (key, with_whole_numbers(own)))
+            .collect(),
+        Value::Number(ref number) if number.is_f64() => number
+            .as_f64()
+            .and_then(as_whole)
+            .map_or(value, Value::from),
+        _ => value,
+    }
+}
 
 pub fn parse_hertz(text: &str) -> Result<f64> {
     let trimmed = text.trim();

@@ -3,12 +3,13 @@
 Settings have their config names, and the same seed gives the command line's results. Check each round's `status`.
 """
 
+from ._aggregator import Aggregator
 from ._arguments import Detector
 from ._native import HAS_RADIOS
 from ._native import VERSION as __version__
 from ._radio import Delivery, Device, Server
 from ._results import Error, Round, Rounds, SettingError, Stages, Stream
-from ._runs import Aggregator, AirTime, air_time, codebook, replay, simulate, stream, train_centroids, transmit
+from ._runs import AirTime, air_time, codebook, replay, simulate, stream, train_centroids, transmit
 
 __all__ = [
     "HAS_RADIOS",

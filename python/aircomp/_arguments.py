@@ -10,15 +10,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from . import _native
 from ._results import SettingError
+from ._values import RowReader
+from ._values import array as _array
 
 Path: TypeAlias = str | os.PathLike[str]
 Detector: TypeAlias = Callable[[NDArray[np.complex64], NDArray[np.complex64], NDArray[np.float32], int], ArrayLike]
 """Takes P (L × Q), y (L × slots), each slot's noise power and K. Gives the counts z, Q × slots."""
-
-
-def _array(values: Any) -> Any:
-    # A PyTorch tensor converts only once it is off the graph and the GPU.
-    return np.asanyarray(values.detach().cpu() if hasattr(values, "detach") else values)
 
 
 def _json(value: object) -> object:
@@ -111,6 +108,19 @@ def _interferer_table(interferer: Any) -> dict[str, Any]:
     return dict(zip(("source", "level_db", "offset_hz"), parts, strict=False))
 
 
+def _points(centroids: Any) -> list[list[float]]:
+    return [own.tolist() for own in RowReader("Q × width").rows(centroids, "centroids")]
+
+
+def whole(name: str, value: Any) -> int | None:
+    """A count, which may be written as 3.0."""
+    if value is None:
+        return None
+    if not (isinstance(value, int | float | np.integer | np.floating) and 0 <= value < 2**63 and value == int(value)):
+        raise SettingError(f"{name} is {value!r}, but must be a whole number, and cannot be negative")
+    return int(value)
+
+
 def call(settings: dict[str, Any]) -> _native.Call:
     keys = {key: value for key, value in settings.items() if value is not None}
     detector, functions = keys.pop("detector", None), keys.pop("functions", [])
@@ -119,7 +129,7 @@ def call(settings: dict[str, Any]) -> _native.Call:
         "config": keys.pop("config", None),
         "functions": functions.split(",") if isinstance(functions, str) else list(functions),
         "stages": bool(keys.pop("stages", False)),
-        "centroids": [own.tolist() for own in rows(keys.pop("centroids"), "Q × width")] if has_points else None,
+        "centroids": _points(keys.pop("centroids")) if has_points else None,
         "channels": _take_channels(keys),
         "interferer_samples": _take_interferers(keys),
         "detector": None if detector is None else _giving_counts(detector),
@@ -127,24 +137,6 @@ def call(settings: dict[str, Any]) -> _native.Call:
         "force": bool(keys.pop("force", False)),
     }
     return _native.Call({**asked, "keys": f"[{','.join(_pair(*pair) for pair in keys.items())}]"})
-
-
-def row(values: Any, axes: str) -> NDArray[np.float64]:
-    """None, or a row that is all masked, is empty: it sits its round out."""
-    if values is None:
-        return np.empty(0)
-    array = _array(values)
-    if array.ndim != 1 or array.size == 0 or array.dtype.kind not in "biuf":
-        raise SettingError(f"the values must be real numbers, {axes}, but a row is {array.dtype} {array.shape}")
-    if np.ma.getmaskarray(array).all():
-        return np.empty(0)
-    return np.asarray(np.ma.filled(array.astype(np.float64), np.nan))
-
-
-def rows(values: Any, axes: str) -> list[NDArray[np.float64]]:
-    if not np.iterable(values):
-        raise SettingError(f"the values must be {axes}, but have too few axes")
-    return [row(own, axes) for own in values]
 
 
 def samples(source: Any) -> NDArray[np.complex64]:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from . import _arguments, _native
 from ._arguments import Path
 from ._results import Closing, Error, Stream
+from ._values import RowReader, each_row
 
 
 def _need_radios() -> None:
@@ -50,7 +51,8 @@ class Device(Closing, Iterator[Delivery]):
 
     def __init__(self, hw: Path, values: Iterable[ArrayLike | None], *, by_round: bool = False, **settings: Any):
         _need_radios()
-        rows = (_arguments.row(own, "rounds × W") for own in values)
+        reader = RowReader("rounds × W")
+        rows = (reader.row(own, f"values[{index}]") for index, own in enumerate(each_row(values, reader.axes)))
         self._deliveries = _native.follow(_arguments.call(settings), hw, rows, by_round)
         super().__init__(self._deliveries.close)
 

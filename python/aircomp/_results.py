@@ -72,6 +72,10 @@ class Round:
     bursts: list[dict[str, float]] = field(default_factory=list, repr=False)
     true_devices: int | None = field(default=None, repr=False)
     true_mean: NDArray[np.float64] | None = field(default=None, repr=False)
+    clamped: int | None = None
+    """In a simulation: how many values lay outside the range, or far from every centroid."""
+    air: str | None = None
+    """The simulated air's name."""
 
 
 def round_of(fields: dict[str, Any]) -> Round:

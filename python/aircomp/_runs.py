@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from . import _arguments, _native
 from ._arguments import Path
-from ._results import Closing, Error, Round, Rounds, SettingError, Stream, collect, round_of
+from ._results import Rounds, SettingError, Stream, collect
+from ._values import RowReader, each_row
 
 
 def simulate(values: Iterable[Iterable[ArrayLike | None]] | None = None, **settings: Any) -> Rounds:
@@ -22,7 +23,8 @@ def simulate(values: Iterable[Iterable[ArrayLike | None]] | None = None, **setti
     """
     tables = None
     if values is not None:
-        by_round = [_arguments.rows(own, "rounds × devices × W") for own in values]
+        reader = RowReader("rounds × devices × W")
+        by_round = [reader.rows(own, f"values[{index}]") for index, own in enumerate(each_row(values, reader.axes))]
         if len({len(own) for own in by_round}) > 1:
             raise SettingError("the rounds have different numbers of devices: give None for one that sits out")
         tables = list(zip(*by_round, strict=True))
@@ -40,22 +42,22 @@ def stream(
     skip_checksum: bool = False,
     timeout: float | None = None,
     planar: bool = False,
+    header_bytes: int | None = None,
     array: str | Sequence[str] = (),
     as_antennas: bool = False,
     **settings: Any,
 ) -> Stream:
     """As `replay`, but gives each round as it ends. This suits a live source such as "tcp://127.0.0.1:5555"."""
-    if antennas is not None and antennas < 0:
-        raise SettingError(f"antennas is {antennas}, but cannot be negative")
     capture = {
         "format": format,
-        "antennas": antennas,
+        "antennas": _arguments.whole("antennas", antennas),
         "capture_rate": capture_rate,
         "offset": offset,
         "swap_iq": swap_iq,
         "skip_checksum": skip_checksum,
         "timeout": timeout,
         "planar": planar,
+        "header_bytes": _arguments.whole("header_bytes", header_bytes),
         "array": [array] if isinstance(array, str) else list(array),
         "as_antennas": as_antennas,
     }
@@ -77,30 +79,7 @@ def replay(source: Path | Sequence[Path] | ArrayLike, **settings: Any) -> Rounds
 
 def transmit(values: Iterable[ArrayLike | None], **settings: Any) -> NDArray[np.complex64]:
     """One device's samples: a burst for each row of `values`, which is rounds × W. Give each device its own seed."""
-    return _arguments.call(settings).transmit(_arguments.rows(values, "rounds × W"))
-
-
-class Aggregator(Closing):
-    """A simulated link for a training loop. Its rounds are those that `simulate` gives for the same values."""
-
-    def __init__(self, **settings: Any) -> None:
-        self._call = _arguments.call(settings)
-        # The first values settle the devices and W, so the run starts with them.
-        started: list[_native.Stepper] = []
-        self._started = started
-        super().__init__(lambda: started[0].close() if started else None)
-
-    def aggregate(self, values: Iterable[ArrayLike | None]) -> Round:
-        """Sends one round, devices × W. A row that is None or all masked sits it out."""
-        rows = _arguments.rows(values, "devices × W")
-        if not self._started and self._close.alive:
-            self._started.append(self._call.stepwise(rows))
-        fields = self._started[0].round(rows) if self._started else None
-        if fields is None:
-            raise Error("this aggregator has been closed or interrupted: make another")
-        return round_of(fields)
-
-    __call__ = aggregate
+    return _arguments.call(settings).transmit(RowReader("rounds × W").rows(values))
 
 
 def codebook(**settings: Any) -> NDArray[np.complex64]:
@@ -124,4 +103,5 @@ def train_centroids(
     samples: Iterable[ArrayLike], *, output: Path | None = None, force: bool = False, **settings: Any
 ) -> NDArray[np.float64]:
     """Finds `levels` centroids for the vectors in `samples`, to be given as `centroids`. `output` also saves them."""
-    return _arguments.call(settings).train_centroids(_arguments.rows(samples, "vectors × width"), output, force)
+    rows = RowReader("vectors × width").rows(samples, "samples")
+    return _arguments.call(settings).train_centroids(rows, output, force)

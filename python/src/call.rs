@@ -62,6 +62,7 @@ struct Capture {
     skip_checksum: bool,
     timeout: Option<f64>,
     planar: bool,
+    header_bytes: Option<u64>,
     array: Vec<String>,
     as_antennas: bool,
 }
@@ -77,6 +78,7 @@ impl From<Capture> for CaptureOptions {
         options.skip_checksum = capture.skip_checksum;
         options.timeout_s = capture.timeout;
         options.planar = capture.planar;
+        options.header_bytes = capture.header_bytes;
         options.arrays = capture.array;
         options.as_antennas = capture.as_antennas;
         options
@@ -160,9 +162,21 @@ impl Call {
         self.run(py, |call| call.simulate(tables))
     }
 
-    fn stepwise(&self, py: Python<'_>, rows: Rows<'_>) -> PyResult<Stepper> {
+    fn check(&self, py: Python<'_>) -> PyResult<()> {
+        self.with(py, binding::Call::check)
+    }
+
+    fn stepwise(
+        &self,
+        py: Python<'_>,
+        rows: Rows<'_>,
+        seed: u64,
+        checkpoint: Option<String>,
+    ) -> PyResult<Stepper> {
         let rows = owned(&rows);
-        let stepper = self.with(py, move |call| call.stepwise(&rows))?;
+        let stepper = self.with(py, move |call| {
+            call.stepwise(&rows, seed, checkpoint.as_deref())
+        })?;
         let stops = stepper.stops();
         Ok(Stepper(Worker::new(stepper, stops), self.raised.clone()))
     }
@@ -256,13 +270,22 @@ pub struct Stepper(Worker<binding::Stepper>, Raised);
 
 #[pymethods]
 impl Stepper {
-    /// `None` once it has been closed.
-    fn round<'py>(&self, py: Python<'py>, rows: Rows<'_>) -> PyResult<Option<Bound<'py, PyAny>>> {
+    /// The round's fields, and the checkpoint after it. `None` once it has been closed.
+    fn round<'py>(
+        &self,
+        py: Python<'py>,
+        rows: Rows<'_>,
+    ) -> PyResult<Option<(Bound<'py, PyAny>, String)>> {
         let rows = owned(&rows);
-        let outcome = self.0.call(py, |stepper| stepper.round(rows))?.transpose();
+        let outcome = self
+            .0
+            .call(py, |stepper| {
+                Ok((stepper.round(rows)?, stepper.checkpoint()))
+            })?
+            .transpose();
         outcome
             .map_err(|error| self.1.or(py, error))?
-            .map(|outcome| convert::round(py, outcome))
+            .map(|(outcome, checkpoint)| Ok((convert::round(py, outcome)?, checkpoint)))
             .transpose()
     }
 

@@ -15,6 +15,7 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     aircomp::binding::prepare_process();
     module.add("VERSION", env!("CARGO_PKG_VERSION"))?;
     module.add("HAS_RADIOS", cfg!(feature = "soapy"))?;
+    module.add("SETTINGS", aircomp::binding::setting_names())?;
     module.add_class::<call::Call>()?;
     module.add_class::<call::Run>()?;
     module.add_class::<call::Stepper>()?;

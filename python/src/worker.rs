@@ -18,6 +18,8 @@ pub struct Worker<S> {
     /// Hangs up once the object has been dropped.
     ended: Mutex<mpsc::Receiver<()>>,
     stops: Vec<Stop>,
+    /// The process that has the thread. A forked child gets all of this but that.
+    process: u32,
 }
 
 type Job<S> = Box<dyn FnOnce(&mut S) + Send>;
@@ -34,6 +36,7 @@ impl<S: Send + 'static> Worker<S> {
             jobs: Mutex::new(Some(jobs)),
             ended: Mutex::new(ended),
             stops,
+            process: std::process::id(),
         }
     }
 
@@ -43,6 +46,14 @@ impl<S: Send + 'static> Worker<S> {
         py: Python<'_>,
         job: impl FnOnce(&mut S) -> T + Send + 'static,
     ) -> PyResult<Option<T>> {
+        if self.is_inherited() {
+            let message =
+                "this run belongs to the parent process: start another one after the fork";
+            return Err(crate::convert::exception(
+                py,
+                &aircomp::binding::failure(message.into()),
+            ));
+        }
         let (sender, result) = mpsc::channel();
         let job: Job<S> = Box::new(move |object| drop(sender.send(job(object))));
         match &*self.jobs.lock().unwrap_or_else(PoisonError::into_inner) {
@@ -55,12 +66,19 @@ impl<S: Send + 'static> Worker<S> {
 
     /// Waits until radios are silent and recordings are closed.
     pub fn close(&self, py: Python<'_>) -> PyResult<()> {
+        if self.is_inherited() {
+            return Ok(());
+        }
         self.hang_up();
         wait(py, &self.ended).map(drop)
     }
 }
 
 impl<S> Worker<S> {
+    fn is_inherited(&self) -> bool {
+        self.process != std::process::id()
+    }
+
     fn hang_up(&self) {
         self.stops.iter().for_each(Stop::request);
         self.jobs
@@ -72,7 +90,9 @@ impl<S> Worker<S> {
 
 impl<S> Drop for Worker<S> {
     fn drop(&mut self) {
-        self.hang_up();
+        if !self.is_inherited() {
+            self.hang_up();
+        }
     }
 }
 

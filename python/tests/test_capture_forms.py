@@ -161,25 +161,26 @@ def test_gnu_radios_file_meta_with_an_overflow(start, recorded):
         assert replay.rounds[5]["start_sample"] == run.rounds[5]["start_sample"] and replay.stderr.count("\n") == 1
 
 
-def test_file_meta_from_a_flowgraph_that_was_killed(start, recorded):
-    def header(segment_bytes, seconds):
-        fields = {
-            "strt": b"\x0b" + struct.pack(">Q", 150),
-            "bytes": b"\x0b" + struct.pack(">Q", segment_bytes),
-            "cplx": b"\0",
-            "type": b"\x03\0\0\0\5",
-            "size": b"\x03\0\0\0\x10",
-            "rx_time": b"\x0c\0\0\0\2\x0b" + bytes(8) + b"\x04" + struct.pack(">d", seconds),
-            "rx_rate": b"\x04" + struct.pack(">d", 1e6),
-            "version": b"\x03\0\0\0\0",
-        }
-        return (
-            b"".join(b"\x09\x07\x02\0" + bytes([len(key)]) + key.encode() + own for key, own in fields.items())
-            + b"\6\6"
-        )
+def file_meta(segment_bytes, seconds, item_bytes=16):
+    fields = {
+        "strt": b"\x0b" + struct.pack(">Q", 150),
+        "bytes": b"\x0b" + struct.pack(">Q", segment_bytes),
+        "cplx": b"\0",
+        "type": b"\x03\0\0\0\5",
+        "size": b"\x03\0\0\0" + bytes([item_bytes]),
+        "rx_time": b"\x0c\0\0\0\2\x0b" + bytes(8) + b"\x04" + struct.pack(">d", seconds),
+        "rx_rate": b"\x04" + struct.pack(">d", 1e6),
+        "version": b"\x03\0\0\0\0",
+    }
+    return (
+        b"".join(b"\x09\x07\x02\0" + bytes([len(key)]) + key.encode() + own for key, own in fields.items())
+        + b"\6\6"
+    )
 
+
+def test_file_meta_from_a_flowgraph_that_was_killed(start, recorded):
     run, samples = recorded
-    write("x.dat", header(16 * 9000, 0), samples[:9000], header(0, 0.009), samples[9000:])
+    write("x.dat", file_meta(16 * 9000, 0), samples[:9000], file_meta(0, 0.009), samples[9000:])
     assert start("replay x.dat --devices 2 --json").finish().results == run.results
 
 
@@ -247,3 +248,83 @@ def bomb():
 )
 def test_what_is_amiss_is_named(start, recorded, make, code, words):
     start(f"replay {make(recorded[1])}").finish(code, words)
+
+
+@pytest.mark.parametrize("size", [None, 0, 10**9])
+def test_wav_files_that_were_joined_with_cat(start, recorded, size):
+    run, samples = recorded
+    parts = np.split(whole(samples, 20000, "<i2"), [3001, 17000])
+    write("x.wav", *(wav(part.tobytes(), 16, size) for part in parts))
+    assert start("replay x.wav --devices 2 --json").finish(0, "is 3 files joined").results == run.results
+    write("x.wav", wav(parts[0].tobytes(), 16), wav(parts[1].tobytes(), 32))
+    start("replay x.wav").finish(1, "number 2 has another rate, sample type")
+
+
+def test_sdriq_files_that_were_joined_with_cat(start, recorded):
+    run, samples = recorded
+    halves = [[Path(name).read_bytes() for name in sdriq(half, 16).split()] for half in np.split(samples, [3001])]
+    names = " ".join(write(f"{antenna}.bin", *parts) for antenna, parts in enumerate(zip(*halves, strict=True)))
+    replay = start(f"replay {names} --devices 2 --json").finish(0, "is 2 files joined")
+    assert [own["start_sample"] for own in replay.rounds] == [own["start_sample"] for own in run.rounds]
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda samples: packed("x.sigmf", "w"),
+        lambda samples: packed("x.zip", None),
+        lambda samples: saved(np.savez, "x.npz", iq=samples),
+        lambda samples: saved(scipy.io.savemat, "x.mat", {"iq": samples}),
+    ],
+)
+def test_archives_that_were_joined_with_cat_are_not_read_by_half(start, recorded, make):
+    name = make(recorded[1])
+    write(name, Path(name).read_bytes() * 2)
+    start(f"replay {name}").finish(1, "several files joined")
+
+
+@pytest.mark.parametrize("items", [1, 4001])
+def test_file_meta_segments_that_end_within_an_instant(start, recorded, items):
+    run, samples = recorded
+    cuts = np.cumsum([items, items, items, 9001, 9001])
+    pieces = zip([0, *cuts], np.split(samples.ravel(), cuts), strict=True)
+    write("x.dat", *(own for first, part in pieces for own in (file_meta(part.nbytes, first / 1e6, 8), part)))
+    assert start("replay x.dat --antennas 2 --devices 2 --json").finish().results == run.results
+
+
+def test_sigmf_as_it_is_published(start, recorded):
+    run, samples = recorded
+    meta = Path(save_sigmf("x", samples, {"core:num_channels": 2.0, "aircomp:settings": {"devices": 2.0}}))
+    meta.write_text(json.dumps({"version": "0.02", "_metadata": json.loads(meta.read_text())}))
+    assert start("replay x --json").finish(0, "under _metadata").results == run.results
+    streams = [{"name": save_sigmf(f"antenna{own}", samples[:, own])} for own in (0, 1)]
+    Path("y.sigmf-collection").write_text(json.dumps({"collection": {}, "core:streams": streams}))
+    assert start("replay y --devices 2 --json").finish(0, "outside its collection").results == run.results
+
+
+def test_a_header_that_is_skipped(start, recorded):
+    run, samples = recorded
+    write("x.cf32", b"RIFF....WAVE and so on", samples)
+    assert start(f"replay x.cf32 {RAW} --header-bytes 22 --devices 2 --json").finish().results == run.results
+    with subprocess.Popen(["cat", "x.cf32"], stdout=subprocess.PIPE) as cat:
+        piped = start(f"replay - --format cf32 {RAW} --header-bytes 22 --devices 2 --json", stdin=cat.stdout)
+        assert piped.finish().results == run.results
+    start(f"replay x.cf32 {RAW} --header-bytes 1e9").finish(1, "fewer than --header-bytes")
+
+
+def test_advice_that_leads_to_the_result(start, recorded):
+    run, samples = recorded
+    signed = whole(samples, 90, "i1")
+    for data, taken, right in [(signed, "cu8", "ci8"), (signed.view("u1") ^ 128, "cs8", "cu8")]:
+        for command in ("replay", "inspect"):
+            told = start(f"{command} {write('x.bin', data)} {RAW} --devices 2 --format {taken}")
+            printed = "".join(told.process.communicate())
+            assert f"--format {right}" in printed and "lower the receive gain" not in printed
+    data = wav(whole(samples, 20000, "<i2").tobytes(), 16)
+    write("x.wav", data.replace(struct.pack("<I", 10**6), struct.pack("<I", 2 * 10**6), 1))
+    assert "--planar" not in start("replay x.wav").finish(1, "pass --capture-rate 1000000").stderr
+    assert start("replay x.wav --capture-rate 1000000 --devices 2 --json").finish().results == run.results
+    octave = "# Created by Octave 9.2.0\n# name: iq\n# type: complex matrix\n# rows: 2\n# columns: 1\n (1,0)\n (0,1)\n"
+    Path("x.mat").write_text(octave)
+    start("replay x.mat").finish(1, "save('-v7'")
+    start("simulate --values x.mat").finish(1, "dlmwrite")

@@ -146,6 +146,8 @@ def test_other_threads_run_during_work():
 def test_ctrl_c_stops_a_run_that_would_not_end():
     script = """
 import aircomp, os, signal, threading
+# A process that is started in the background inherits an ignored SIGINT.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
 try:
     aircomp.simulate(rounds=4_000_000_000, seed=1)

@@ -164,3 +164,27 @@ def test_gnu_radios_push_sinks_with_every_kind_of_tag(start, recorded, tmp_path)
     replay = start(f"replay {' '.join(addresses)} --timeout 60 {FLAGS}")
     subprocess.run([SYSTEM_PYTHON, "-c", EVERY_KIND_OF_TAG, *addresses], check=True, timeout=120)
     assert replay.finish().results == recorded[0].results
+
+
+@pytest.mark.parametrize("skipped", [0, 3])
+def test_items_of_half_a_sample(start, recorded, bind, skipped):
+    (run, samples), (sender, address) = recorded, bind(zmq.PUSH)
+    replay = start(f"replay {address} --antennas 2 {FLAGS}")
+    for first, piece in pieces(samples.ravel().view("<f4")[skipped:], 4001):
+        sender.send(tagged(first + skipped, piece))
+    sender.close()
+    assert replay.finish().results == run.results
+
+
+def test_a_sender_with_heartbeats_is_answered_and_still_stalls(start, recorded):
+    run, samples = recorded
+    with zmq.Context() as context, context.socket(zmq.PUSH) as sender:
+        sender.heartbeat_ivl, sender.heartbeat_timeout, sender.sndtimeo, sender.linger = 100, 2000, 60_000, 0
+        port = sender.bind_to_random_port("tcp://127.0.0.1")
+        replay = start(f"replay tcp://127.0.0.1:{port} --antennas 2 --timeout 5 {FLAGS}")
+        sender.send(samples.tobytes())
+        assert replay.finish(1, "has stalled").results == run.results
+
+
+def test_a_stream_cannot_be_planar(start):
+    start(f"replay tcp://127.0.0.1:1 --antennas 2 --planar {FLAGS}").finish(2, "--planar cannot")

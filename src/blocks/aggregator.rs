@@ -3,6 +3,7 @@
 use futuresdr::runtime::dev::prelude::*;
 use serde_json::Value;
 
+use super::panics::contained;
 use super::queue::Inlet;
 use super::runtime::{Rounds, Running, Stop};
 use crate::phy::symbols::Frame;
@@ -49,13 +50,13 @@ impl Aggregator {
 
     fn next_rounds(&mut self, io: &mut WorkIo) -> Option<crate::Result<Vec<Round>>> {
         match self.input.pop() {
-            Some(frame) => Some(self.stage.process_all(vec![frame])),
+            Some(frame) => Some(contained(|| self.stage.process_all(vec![frame]))),
             None if self.input.has_ended() => {
                 io.finished = true;
                 Some(
                     self.input
                         .take_error()
-                        .map_or_else(|| self.stage.process_to_end(Vec::new()), Err),
+                        .map_or_else(|| contained(|| self.stage.process_to_end(Vec::new())), Err),
                 )
             }
             None => None,

@@ -2,6 +2,7 @@
 
 use futuresdr::runtime::dev::prelude::*;
 
+use super::panics::contained;
 use super::queue::Outlet;
 
 /// Items, and whether more can follow.
@@ -32,7 +33,8 @@ impl<T: Send + 'static> Kernel for BatchSource<T> {
         _meta: &mut BlockMeta,
     ) -> Result<()> {
         if self.output.has_room() {
-            let batch = self.batches.next();
+            let batch = contained(|| Ok(self.batches.next()))
+                .unwrap_or_else(|error| Some((Vec::new(), Err(error))));
             io.finished = !matches!(batch, Some((_, Ok(()))));
             if let Some((items, outcome)) = batch {
                 self.output.push(items);

@@ -3,10 +3,12 @@
 use futuresdr::runtime::dev::prelude::*;
 
 use super::beacon_sync::Heard;
+use super::panics::contained;
 use super::queue::Inlet;
 use super::samples::Spool;
 use crate::Settings;
 use crate::phy::device;
+use crate::scheme::overload::OverloadWarning;
 
 /// Answers each beacon that a [`BeaconSync`](super::BeaconSync) finds. Sample n on `output` is to be
 /// sent when sample n of that block's input is received; between bursts they are zero.
@@ -18,6 +20,7 @@ pub struct Device {
     output: DefaultCpuWriter<Complex32>,
     device: device::Device,
     values: Box<dyn FnMut(u32) -> Option<Vec<f64>> + Send>,
+    warning: OverloadWarning,
     spool: Spool,
     has_heard_all: bool,
 }
@@ -39,6 +42,7 @@ impl Device {
             output,
             device,
             values: Box::new(values),
+            warning: OverloadWarning::default(),
             spool,
             has_heard_all: false,
         })
@@ -54,10 +58,11 @@ impl Kernel for Device {
     ) -> Result<()> {
         while self.spool.write(&mut self.output) && !io.finished {
             if let Some(Heard { until_sample, turn }) = self.input.pop() {
-                if let Some((turn, row)) =
-                    turn.zip(turn.and_then(|turn| (self.values)(turn.header.round)))
+                if let Some(turn) = turn
+                    && let Some(row) = contained(|| Ok((self.values)(turn.header.round)))?
                 {
-                    let (_, burst) = self.device.transmit(&turn, row)?;
+                    let (contribution, burst) = self.device.transmit(&turn, row)?;
+                    self.warning.add(turn.header.round, &contribution.overload);
                     self.spool.add(burst.start_sample, burst.samples);
                 }
                 self.spool.known_until = until_sample;

@@ -3,16 +3,18 @@
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Context, Poll, Wake, Waker};
+use std::thread::Thread;
 use std::time::{Duration, Instant};
 
-use futuresdr::futures::future::{Either, FutureExt, select};
-use futuresdr::prelude::{Flowgraph, RunningFlowgraph, Runtime, Timer};
-use futuresdr::runtime::scheduler::SmolScheduler;
+use futures_lite::future::block_on;
+use futuresdr::prelude::{Flowgraph, RunningFlowgraph, Runtime};
 
+use super::scheduler::Threads;
 use crate::report::round::Round;
 use crate::{Error, Result};
 
-/// How long a flowgraph may stay silent after a stop. Its source may be reading a pipe that never ends.
+/// How long a flowgraph may stay idle after a stop. Its source may be reading a pipe that never ends.
 const LAST_WAIT: Duration = Duration::from_secs(8);
 /// How long a run that is in a hurry may take to end. One round of a large array can take minutes.
 pub const HURRIED_WAIT: Duration = Duration::from_millis(600);
@@ -70,11 +72,12 @@ impl Stop {
 /// The items that reach a flowgraph's sink.
 pub struct Running<T> {
     results: async_channel::Receiver<Result<T>>,
-    flowgraph: Option<(Runtime<SmolScheduler>, RunningFlowgraph)>,
+    flowgraph: Option<(Runtime<Threads>, RunningFlowgraph)>,
     stop: Stop,
     /// Once this is requested, the flowgraph has only `HURRIED_WAIT` left.
     hurry: Stop,
     hurried_since: Option<Instant>,
+    has_given_up: bool,
 }
 
 impl<T> Running<T> {
@@ -90,8 +93,8 @@ impl<T> Running<T> {
         // Left alone, FutureSDR logs to standard output and opens a control port that needs no login.
         let _ = tracing::subscriber::set_global_default(tracing::subscriber::NoSubscriber::new());
         futuresdr::runtime::config::set("ctrlport_enable", false);
-        let runtime = Runtime::new();
-        let running = runtime.start(flowgraph)?;
+        let runtime = Runtime::with_scheduler(Threads::start()?);
+        let running = block_on(runtime.start_async(flowgraph))?;
         let mut own = Self::attached(results, stop);
         own.flowgraph = Some((runtime, running));
         Ok(own)
@@ -105,7 +108,24 @@ impl<T> Running<T> {
             stop,
             hurry: Stop::default(),
             hurried_since: None,
+            has_given_up: false,
         }
+    }
+}
+
+impl<T> Running<T> {
+    /// `None` where someone else runs the flowgraph. Its sync then sees a stop by itself, so it never has to be given up.
+    fn threads(&self) -> Option<&Threads> {
+        self.flowgraph
+            .as_ref()
+            .map(|(runtime, _)| runtime.scheduler())
+    }
+
+    /// For a flowgraph that would never end, and so is not waited for either.
+    fn give_up(&mut self) {
+        self.stop.request();
+        self.has_given_up = true;
+        std::mem::forget(self.flowgraph.take());
     }
 }
 
@@ -113,32 +133,58 @@ impl<T> Iterator for Running<T> {
     type Item = Result<T>;
 
     fn next(&mut self) -> Option<Result<T>> {
-        let mut waited = Duration::ZERO;
-        while waited < LAST_WAIT
-            && self
-                .hurried_since
-                .is_none_or(|since| since.elapsed() < HURRIED_WAIT)
-        {
-            if self.hurry.is_requested() {
-                self.hurried_since.get_or_insert_with(Instant::now);
+        let mut idle = Duration::ZERO;
+        while !self.has_given_up {
+            let received = match poll_for(self.results.recv(), POLL) {
+                Some(Ok(result)) => return Some(result),
+                other => other.map(drop),
+            };
+            if let Some(error) = self.threads().and_then(Threads::panic) {
+                self.has_given_up = true;
+                return Some(Err(error));
+            } else if received.is_some() {
+                break;
             }
-            match Runtime::block_on(
-                select(pin!(self.results.recv()), pin!(Timer::after(POLL))).map(|outcome| {
-                    if let Either::Left((result, _)) = outcome {
-                        Some(result)
-                    } else {
-                        None
-                    }
-                }),
-            ) {
-                Some(result) => return result.ok(),
-                None if self.stop.is_requested() => waited += POLL,
-                None => {}
+            let is_idle = self.stop.is_requested() && self.threads().is_some_and(Threads::is_idle);
+            idle = if is_idle { idle + POLL } else { Duration::ZERO };
+            if self.hurry.is_requested()
+                && self
+                    .hurried_since
+                    .get_or_insert_with(Instant::now)
+                    .elapsed()
+                    > HURRIED_WAIT
+            {
+                tracing::warn!("interrupted: any round that was still being decoded is given up");
+                self.give_up();
+            } else if idle >= LAST_WAIT {
+                tracing::warn!(
+                    "the source gave nothing for {LAST_WAIT:?} after the stop: every whole round has come out, and it is left waiting"
+                );
+                self.give_up();
             }
         }
-        // It would never end, so it is not waited for either.
-        std::mem::forget(self.flowgraph.take());
         None
+    }
+}
+
+/// `None` if `future` takes longer. It needs no timer, whose thread a forked child would lack.
+fn poll_for<F: Future>(future: F, patience: Duration) -> Option<F::Output> {
+    struct Unpark(Thread);
+
+    impl Wake for Unpark {
+        fn wake(self: Arc<Self>) {
+            self.0.unpark();
+        }
+    }
+
+    let waker = Waker::from(Arc::new(Unpark(std::thread::current())));
+    let mut future = pin!(future);
+    let start = Instant::now();
+    loop {
+        if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
+            return Some(output);
+        }
+        std::thread::park_timeout(patience.checked_sub(start.elapsed())?);
     }
 }
 
@@ -148,7 +194,7 @@ impl<T> Drop for Running<T> {
         self.results.close();
         if let Some((runtime, running)) = self.flowgraph.take() {
             // A process that exits while a radio is being closed can crash in its driver.
-            wait_for(move || drop((running.wait(), runtime)));
+            wait_for(move || drop((block_on(running.wait_async()), runtime)));
         }
     }
 }
@@ -160,7 +206,9 @@ fn wait_for(ending: impl FnOnce() + Send + 'static) {
         ending();
         ended.send(())
     });
-    let _ = wait.recv_timeout(LAST_WAIT);
+    if wait.recv_timeout(LAST_WAIT).is_err() {
+        tracing::warn!("the run did not end within {LAST_WAIT:?}, and is left to end by itself");
+    }
 }
 
 /// The rounds of a run, in order, as they end. An error, if there is one, comes last.

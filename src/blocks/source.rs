@@ -2,6 +2,7 @@
 
 use futuresdr::runtime::dev::prelude::*;
 
+use super::panics::contained;
 use super::queue::Outlet;
 
 /// It has a thread of its own, so the iterator may wait.
@@ -30,7 +31,7 @@ impl<T: Send + 'static> Kernel for Source<T> {
         _meta: &mut BlockMeta,
     ) -> Result<()> {
         if self.output.has_room() {
-            match self.items.next().transpose() {
+            match contained(|| self.items.next().transpose()) {
                 Ok(Some(item)) => self.output.push([item]),
                 end => {
                     self.output.fail(end.err());

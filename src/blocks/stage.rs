@@ -1,9 +1,8 @@
 //! The block that runs any one stage.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
-
 use futuresdr::runtime::dev::prelude::*;
 
+use super::panics::contained;
 use super::queue::{Inlet, Outlet};
 use crate::stage::Stage;
 
@@ -36,12 +35,13 @@ impl<S: Stage> Runner<S> {
     ) -> bool {
         let mut outputs = Vec::new();
         while output.has_room() {
-            let (error, is_over) = match self.stage.resume() {
-                Some(resumed) => {
+            let (error, is_over) = match contained(|| Ok(self.stage.resume())) {
+                Err(error) => (Some(error), true),
+                Ok(Some(resumed)) => {
                     outputs.push(resumed);
                     (None, false)
                 }
-                None => match next() {
+                Ok(None) => match next() {
                     Next::Item(input) => (self.process(input, &mut outputs).err(), false),
                     Next::End(error) => (error.or(self.finish(&mut outputs).err()), true),
                     Next::Nothing => break,
@@ -58,20 +58,15 @@ impl<S: Stage> Runner<S> {
         false
     }
 
-    /// A stage may hold a user's detector. If a block panicked, the flowgraph would wait for it for ever.
     fn process(&mut self, input: S::Input, outputs: &mut Vec<S::Output>) -> crate::Result<()> {
-        catch_unwind(AssertUnwindSafe(|| self.stage.process(input, outputs))).unwrap_or_else(|_| {
-            Err(crate::Error::failure(
-                "a stage of the flowgraph panicked, as printed above",
-            ))
-        })
+        contained(|| self.stage.process(input, outputs))
     }
 
     fn finish(&mut self, outputs: &mut Vec<S::Output>) -> crate::Result<()> {
         if std::mem::replace(&mut self.is_finished, true) {
             Ok(())
         } else {
-            self.stage.finish(outputs)
+            contained(|| self.stage.finish(outputs))
         }
     }
 
@@ -143,7 +138,7 @@ mod tests {
 
     use super::*;
     use crate::blocks::runtime::{Running, Stop};
-    use crate::blocks::{Sink, Source};
+    use crate::blocks::{BatchSource, Sink, Source};
 
     struct Witness(mpsc::Sender<()>);
 
@@ -180,6 +175,60 @@ mod tests {
                 length.min(5) as usize
             );
             assert_eq!(finishes.try_iter().count(), 1);
+        }
+        Ok(())
+    }
+
+    /// It has no guard of its own against a panic.
+    #[derive(Block)]
+    struct Faulty {
+        #[output]
+        output: Outlet<u32>,
+    }
+
+    impl Kernel for Faulty {
+        async fn work(
+            &mut self,
+            _io: &mut WorkIo,
+            _messages: &mut MessageOutputs,
+            _meta: &mut BlockMeta,
+        ) -> Result<()> {
+            panic!("as a faulty block would");
+        }
+    }
+
+    #[test]
+    fn a_panic_in_a_source_or_any_other_block_ends_the_run_with_an_error() -> Result<()> {
+        let numbers = || (5..).inspect(|&number| assert!(number != 7, "as a faulty source would"));
+        for kind in 0..3 {
+            let mut flowgraph = Flowgraph::new();
+            let (sink, results) = Sink::new();
+            if kind == 0 {
+                let source = Source::new(numbers().map(Ok));
+                connect!(flowgraph, source > sink);
+            } else if kind == 1 {
+                let source = BatchSource::new(numbers().map(|number| (vec![number], Ok(()))));
+                connect!(flowgraph, source > sink);
+            } else {
+                let source = Faulty {
+                    output: Outlet::default(),
+                };
+                connect!(flowgraph, source > sink);
+            }
+            let mut results: Vec<_> =
+                Running::start(flowgraph, results, Stop::default())?.collect();
+            assert!(
+                results
+                    .pop()
+                    .unwrap()
+                    .unwrap_err()
+                    .to_string()
+                    .contains("panicked: as a faulty")
+            );
+            assert_eq!(
+                results.into_iter().flatten().count(),
+                if kind == 2 { 0 } else { 2 }
+            );
         }
         Ok(())
     }

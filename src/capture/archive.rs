@@ -6,6 +6,7 @@ use std::path::{Component, Path, PathBuf};
 
 use super::region::Region;
 use crate::error::InFile;
+use crate::files::foreign::JOINED_ARCHIVES;
 use crate::{Error, Result};
 
 const MOST_MEMBERS: usize = 100_000;
@@ -14,6 +15,14 @@ const MOST_GROWTH: u64 = 200;
 const UNPACKED_BYTES: (u64, u64) = (256 << 20, 64 << 30);
 /// Four times what `xz -9` needs.
 const MOST_XZ_KIB: u32 = 256 << 10;
+
+const TAR_BLOCK_BYTES: u64 = 512;
+/// Tools pad to 10 KiB, unless they are told otherwise.
+const MAX_TAR_PADDING_BYTES: u64 = 1 << 20;
+
+pub fn is_tar(head: &[u8]) -> bool {
+    head.get(257..262) == Some(b"ustar")
+}
 
 /// The bytes that one file may still unpack to.
 pub struct Budget(u64);
@@ -85,12 +94,19 @@ impl Folder {
             )
         };
         let (mut archive, mut members) = (tar::Archive::new(whole.cursor()), BTreeMap::new());
+        let mut end = 0;
         for entry in archive.entries_with_seek().map_err(damaged)? {
             let entry = entry.map_err(damaged)?;
+            end = (entry.raw_file_position() + entry.size()).next_multiple_of(TAR_BLOCK_BYTES);
             if entry.header().entry_type().is_file() {
                 let member = whole.part(entry.raw_file_position(), entry.size());
                 add(&mut members, whole, &entry.path().map_err(damaged)?, member)?;
             }
+        }
+        // Zeros fill up the last record, and another archive may follow them.
+        let rest = whole.part(end, u64::MAX).head(MAX_TAR_PADDING_BYTES)?;
+        if rest.chunks(TAR_BLOCK_BYTES as usize).any(is_tar) {
+            return Err(Error::in_file(&whole.name, JOINED_ARCHIVES));
         }
         Ok(Self::Archive(members))
     }
@@ -99,6 +115,9 @@ impl Folder {
         let damaged =
             |cause| Error::in_file(&whole.name, format!("is not a whole zip archive ({cause})"));
         let mut archive = zip::ZipArchive::new(whole.cursor()).map_err(damaged)?;
+        if archive.offset() > 0 {
+            return Err(Error::in_file(&whole.name, JOINED_ARCHIVES));
+        }
         let (mut members, mut budget) = (BTreeMap::new(), Budget::of(whole));
         for index in 0..archive.len() {
             let entry = archive.by_index(index).map_err(damaged)?;

@@ -65,6 +65,20 @@ impl Datatype {
         }
     }
 
+    /// The whole numbers of the same size that are signed where these are not, or the reverse.
+    pub fn with_other_sign(self) -> Option<Self> {
+        let part = match self.part {
+            Part::I32 => Part::U32,
+            Part::I16 => Part::U16,
+            Part::I8 => Part::U8,
+            Part::U32 => Part::I32,
+            Part::U16 => Part::I16,
+            Part::U8 => Part::I8,
+            Part::F64 | Part::F32 | Part::I24 => return None,
+        };
+        Some(Self { part, ..self })
+    }
+
     pub fn bytes(self) -> usize {
         2 * PARTS[self.part as usize].2
     }

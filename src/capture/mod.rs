@@ -3,6 +3,7 @@
 mod archive;
 pub mod datatype;
 mod forms;
+mod joined;
 mod open;
 mod options;
 pub mod part;

@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicBool;
 use ndarray::ArrayView2;
 use num_complex::Complex32;
 
-use super::archive::{Folder, decompressed};
+use super::archive::{Folder, decompressed, is_tar};
 use super::datatype::Datatype;
 use super::forms::{file_meta, matlab, numpy, raw, sdriq, text, wav};
 use super::options::CaptureOptions;
@@ -187,11 +187,34 @@ impl Opener<'_> {
         if let Some((scheme, address)) = name.split_once("://").filter(|_| !path.exists()) {
             return Ok(vec![self.connect(name, scheme, address)?]);
         }
-        let file = Region::open(&sigmf::main_file(path, self.options))?;
-        self.open_file(decompressed(&file, &file.head(HEAD_BYTES)?)?.unwrap_or(file))
+        let file = match self.options.header_bytes {
+            Some(_) => Region::open(path)?,
+            None => Region::open(&sigmf::main_file(path, self.options))?,
+        };
+        let file = decompressed(&file, &file.head(HEAD_BYTES)?)?.unwrap_or(file);
+        if self.options.header_bytes.is_some() {
+            return Ok(vec![raw::open(file, self.options, self.sources)?]);
+        }
+        let parts = self.open_file(file)?;
+        if self.options.planar && parts.iter().any(|part| !part.is_bare) {
+            tracing::warn!(
+                "{} gives the order of its channels itself, so --planar is passed over",
+                path.display()
+            );
+        }
+        Ok(parts)
     }
 
     fn connect(&self, name: &str, scheme: &str, address: &str) -> Result<Part> {
+        if self.options.planar {
+            return Err(Error::setting(format!(
+                "{name}: a stream has no end, so --planar cannot part its channels: interleave them, or give a stream for each antenna"
+            )));
+        } else if self.options.header_bytes.is_some() {
+            return Err(Error::setting(format!(
+                "{name}: --header-bytes is for files and pipes, so drop it"
+            )));
+        }
         let connect = match scheme.to_lowercase().as_str() {
             "kraken" => return kraken::connect(name, address, &self.patience),
             "tcp" => Peer::tcp,
@@ -237,7 +260,7 @@ impl Opener<'_> {
             return matlab::open(&whole()?, options, antennas);
         } else if head.starts_with(b"PK\x03\x04") {
             return self.open_archive(path, &Folder::zip(&whole()?)?);
-        } else if head.get(257..262) == Some(b"ustar") || ending(path) == "sigmf" {
+        } else if is_tar(head) || ending(path) == "sigmf" {
             return self.open_archive(path, &Folder::tar(&whole()?)?);
         }
         Ok(vec![if head.starts_with(npy::MAGIC) {
@@ -258,7 +281,7 @@ impl Opener<'_> {
         } else if let Some(headers) = detached_headers(path) {
             file_meta::open(&whole()?, Some(headers), options, antennas)?
         } else if sdriq::is_one(head) {
-            sdriq::open(&whole()?, head)?
+            sdriq::open(&whole()?)?
         } else if text::is_one(head) {
             text::open(&file)?
         } else if ending(path) == "csv" {

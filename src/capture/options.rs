@@ -31,6 +31,8 @@ pub struct CaptureOptions {
     pub timeout_s: Option<f64>,
     /// Whether raw IQ holds one channel after another, rather than interleaved.
     pub planar: bool,
+    /// Bytes to pass over at the start of each file, which is then raw IQ whatever they hold.
+    pub header_bytes: Option<u64>,
     /// In a file of several arrays, the one that is the capture, or one for each antenna.
     pub arrays: Vec<String>,
     /// Whether several files are antennas that start together, whatever their times and bursts say.

@@ -12,6 +12,8 @@ pub struct Part {
     pub tracks: Vec<Track>,
     pub rate_hz: Option<f64>,
     pub metadata: Option<Metadata>,
+    /// Whether its layout is the user's word or a description's, and not given by the form of the file.
+    pub is_bare: bool,
     /// The number of its first sample in a longer stream, if it says.
     pub first_index: Option<i64>,
     pub first_time: Option<Time>,
@@ -37,6 +39,7 @@ impl Part {
             tracks,
             rate_hz,
             metadata: None,
+            is_bare: false,
             first_index: None,
             first_time: None,
         }

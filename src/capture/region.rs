@@ -104,6 +104,21 @@ impl Region {
         }
     }
 
+    /// What follows its first `bytes`, in a pipe too.
+    pub fn after_header(mut self, bytes: u64) -> Result<Self> {
+        let passed = match self.length {
+            Some(length) => length.min(bytes),
+            None => {
+                io::copy(&mut self.by_ref().take(bytes), &mut io::sink()).in_file(&self.name)?
+            }
+        };
+        if passed < bytes {
+            let cause = format!("has only {passed} bytes, fewer than --header-bytes {bytes}");
+            return Err(Error::in_file(&self.name, cause));
+        }
+        Ok(self.part(bytes, u64::MAX))
+    }
+
     pub fn cursor(&self) -> Cursor {
         Cursor {
             whole: self.clone(),

@@ -71,6 +71,26 @@ impl Track {
         });
     }
 
+    /// Adds bytes that follow the last at once, even if those end within an instant.
+    pub fn continue_with(&mut self, mut region: Region) -> Result<()> {
+        let stride = self.stride();
+        if let Some(last) = self.segments.back_mut()
+            && let Some(length) = last.region.length.filter(|length| length % stride > 0)
+        {
+            let whole = length - length % stride;
+            let mut instant = last.region.part(whole, stride).head(stride)?;
+            let lacking = stride - instant.len() as u64;
+            instant.extend(region.head(lacking)?);
+            last.region = last.region.part(0, whole);
+            self.append(Region::of_bytes(&region.name, instant));
+            region = region.part(lacking, u64::MAX);
+        }
+        if region.length != Some(0) {
+            self.append(region);
+        }
+        Ok(())
+    }
+
     /// The positions from its first sample to its last.
     pub fn span(&self) -> std::ops::Range<i64> {
         let end = |last: &Segment| {

@@ -3,6 +3,7 @@
 pub mod air;
 pub mod air_name;
 pub mod downlink;
+mod emission;
 mod front_end;
 mod interference;
 pub mod interferer;

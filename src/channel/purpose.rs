@@ -17,6 +17,7 @@ pub enum Purpose {
     Placement,
     InterfererPaths,
     InterfererStart,
+    PhaseNoise,
 }
 
 impl Purpose {

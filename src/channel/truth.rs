@@ -1,91 +1,101 @@
 //! What the simulated devices really sent, kept beside the receiver and never shown to it.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use crate::Result;
 use crate::phy::device::Contribution;
-use crate::report::round::Truth;
+use crate::report::overload::{self, Allowance};
+use crate::report::round::{Round, Truth};
 use crate::scheme::centroids::Centroids;
 use crate::scheme::format::{Alphabet, Format, Header};
+use crate::scheme::overload::Overload;
 use crate::scheme::quantizer::Quantizer;
 
-/// Truths wait here for their rounds to come out of the receiver.
+/// What was sent waits here for its round to come out of the receiver.
 #[derive(Clone, Default)]
 pub struct Ledger {
     centroids: Option<Arc<Centroids>>,
-    truths: Arc<Mutex<BTreeMap<u32, Truth>>>,
-    clamped: Arc<AtomicUsize>,
+    allowance: Allowance,
+    entries: Arc<Mutex<BTreeMap<u32, Entry>>>,
+}
+
+struct Entry {
+    truth: Truth,
+    overload: Overload,
+    floor_mse: f64,
 }
 
 impl Ledger {
-    pub fn new(centroids: Option<Arc<Centroids>>) -> Self {
+    pub fn new(centroids: Option<Arc<Centroids>>, allowance: Allowance) -> Self {
         Self {
             centroids,
-            ..Self::default()
+            allowance,
+            entries: Arc::default(),
         }
     }
 
+    fn entries(&self) -> MutexGuard<'_, BTreeMap<u32, Entry>> {
+        self.entries.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     pub fn enter(&self, header: &Header, contributions: &[Contribution]) -> Result<()> {
-        self.clamped.fetch_add(
-            contributions
-                .iter()
-                .map(|contribution| contribution.clamped)
-                .sum(),
-            Ordering::Relaxed,
-        );
-        if let Some(truth) = truth(
-            &header.format,
-            &Quantizer::new(&header.format, self.centroids.as_ref())?,
-            contributions,
-        ) {
-            self.truths
-                .lock()
-                .unwrap_or_else(PoisonError::into_inner)
-                .insert(header.round, truth);
+        let quantizer = Quantizer::new(&header.format, self.centroids.as_ref())?;
+        if let Some(entry) = entry(&header.format, &quantizer, contributions) {
+            self.entries().insert(header.round, entry);
         }
         Ok(())
     }
 
-    pub fn take(&self, round: u32) -> Option<Truth> {
-        self.truths
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .remove(&round)
-    }
-
-    /// Values so far that lay outside the range.
-    pub fn clamped(&self) -> usize {
-        self.clamped.load(Ordering::Relaxed)
+    /// Gives `round` its truth, and takes the senders' overload into its error bars and status.
+    pub fn complete(&self, round: &mut Round) -> Overload {
+        let Some(entry) = self.entries().remove(&round.round) else {
+            round.clamped = Some(0);
+            return Overload::default();
+        };
+        round.truth = Some(entry.truth);
+        overload::take_in(round, &entry.overload, entry.floor_mse, self.allowance);
+        entry.overload
     }
 }
 
-fn truth(format: &Format, quantizer: &Quantizer, contributions: &[Contribution]) -> Option<Truth> {
-    let (devices, width) = (contributions.len(), quantizer.width());
-    let (mut sums, mut total_weight) = (vec![0.0; format.dimension], 0.0);
+fn entry(format: &Format, quantizer: &Quantizer, contributions: &[Contribution]) -> Option<Entry> {
+    let devices = contributions.len();
+    let width = quantizer.width();
+    let weight_of = |row: &[f64]| {
+        if row.len() > format.dimension {
+            row[0]
+        } else {
+            1.0
+        }
+    };
+    let total_weight: f64 = contributions.iter().map(|own| weight_of(&own.row)).sum();
+    let mut sums = vec![0.0; format.dimension];
     let mut averages = vec![0.0; format.slots() * width];
-    for Contribution { row, levels, .. } in contributions {
-        let (weight, values) = row.split_at(row.len() - format.dimension);
-        let weight = weight.first().copied().unwrap_or(1.0);
+    let mut overload = Overload::default();
+    for own in contributions {
+        let weight = weight_of(&own.row);
+        let values = &own.row[own.row.len() - format.dimension..];
         sums.iter_mut()
             .zip(values)
             .for_each(|(sum, value)| *sum += weight * value);
-        total_weight += weight;
-        for (&level, slot) in levels.iter().zip(averages.chunks_mut(width)) {
+        for (&level, slot) in own.levels.iter().zip(averages.chunks_mut(width)) {
             quantizer.accumulate(level, [1.0], slot);
         }
+        overload.add(&own.overload, weight / total_weight);
     }
     averages.iter_mut().for_each(|sum| *sum /= devices as f64);
-    let floor_mse = match format.alphabet {
-        Alphabet::Scalar(range) => Some(range.floor_mse(format.codebook.levels, devices.max(1))),
-        _ => None,
-    };
     let quantized_mean = quantizer.means(averages).filter(|_| total_weight > 0.0)?;
-    Some(Truth {
+    let floor_mse = quantizer.floor_mse(devices);
+    let truth = Truth {
         devices,
         mean: sums.iter().map(|sum| sum / total_weight).collect(),
         quantized_mean,
+        floor_mse: matches!(format.alphabet, Alphabet::Scalar(_)).then_some(floor_mse),
+    };
+    Some(Entry {
+        truth,
+        overload,
         floor_mse,
     })
 }

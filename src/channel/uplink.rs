@@ -1,14 +1,13 @@
 //! The devices' bursts as the array receives them, sample by sample.
 
-use std::f64::consts::TAU;
 use std::ops::Range;
 
 use ndarray::{Array2, aview1};
 use num_complex::Complex32;
 use rand::RngExt;
-use rand_distr::StandardNormal;
 
 use super::air::Scene;
+use super::emission::Emission;
 use super::front_end::FrontEnd;
 use super::interference::Interference;
 use super::interferer::emitter::Emitter;
@@ -16,16 +15,16 @@ use super::outside::links::Placement;
 use super::paths::{Clock, Paths, correlated_fading};
 use super::propagation::Propagation;
 use super::purpose::Purpose;
-use super::transmitter::distort;
+use super::transmitter::Flaws;
 use super::truth::Ledger;
 use crate::Result;
-use crate::dsp::interpolator::interpolate;
+use crate::dsp::interpolator::{REACH, interpolate};
 use crate::dsp::random::{Random, complex_normal};
 use crate::dsp::stream::{Chunk, chunk_samples};
 use crate::dsp::{CARRIERS, power_from_db};
 use crate::phy::beacon::{Beacon, Slot};
-use crate::phy::device::{Contribution, Transmission};
-use crate::phy::ofdm::{AMPLITUDE, FFT_SIZE, SYMBOL, phasor, rotate};
+use crate::phy::device::{Contribution, Modulator};
+use crate::phy::ofdm::{AMPLITUDE, FFT_SIZE, SYMBOL, rotate};
 use crate::phy::preamble::{PREAMBLE_SAMPLES, burst_samples};
 use crate::stage::Stage;
 
@@ -52,7 +51,7 @@ struct RoundInAir {
     residual_cycles: Vec<f64>,
     propagation: Propagation,
     /// By device.
-    senders: Vec<Option<(Clock, Transmission)>>,
+    senders: Vec<Option<(Clock, Emission)>>,
     /// When the interferer is on, and its gain at each antenna.
     interference: Option<(Range<i64>, Vec<Complex32>)>,
     room: Interference,
@@ -74,27 +73,19 @@ impl UplinkAir {
     fn launch(
         &self,
         slot: &Slot,
-        mut transmission: Transmission,
+        device: usize,
+        modulator: Modulator,
         rng: &mut Random,
-    ) -> Transmission {
-        let air = &self.scene.air;
-        if rng.random_bool(air.cutoff_chance) {
-            let data_start = PREAMBLE_SAMPLES + slot.header.format.training_symbols * SYMBOL;
-            transmission
-                .samples
-                .truncate(rng.random_range(data_start..burst_samples(&slot.header.format)));
+    ) -> Emission {
+        let format = &slot.header.format;
+        let flaws = Flaws::draw(&self.scene, slot.header.round, device);
+        let mut emission = Emission::new(modulator, flaws);
+        if rng.random_bool(self.scene.air.cutoff_chance) {
+            let data_start = PREAMBLE_SAMPLES + format.training_symbols * SYMBOL;
+            let end = rng.random_range(data_start..burst_samples(format));
+            emission.length = emission.length.min(end);
         }
-        if air.phase_noise_hz > 0.0 {
-            let (step_cycles, mut cycles) = (
-                (air.phase_noise_hz / self.scene.sample_rate_hz / TAU).sqrt(),
-                0.0,
-            );
-            for sample in &mut transmission.samples {
-                cycles += step_cycles * rng.sample::<f64, _>(StandardNormal);
-                *sample *= phasor(cycles);
-            }
-        }
-        transmission
+        emission
     }
 
     fn interference(&self, slot: &Slot, rng: &mut Random) -> Option<(Range<i64>, Vec<Complex32>)> {
@@ -117,7 +108,7 @@ impl UplinkAir {
 }
 
 impl Stage for UplinkAir {
-    type Input = (Beacon, Vec<Vec<Option<(Contribution, Transmission)>>>);
+    type Input = (Beacon, Vec<Vec<Option<(Contribution, Modulator)>>>);
     type Output = Chunk;
 
     fn process(
@@ -131,12 +122,11 @@ impl Stage for UplinkAir {
         for (device, turn) in turns.into_iter().flatten().enumerate() {
             senders.push(
                 turn.filter(|_| !rng.random_bool(scene.air.dropout_chance))
-                    .map(|(contribution, mut burst)| {
-                        distort(&mut burst.samples, scene, round, device);
+                    .map(|(contribution, modulator)| {
                         contributions.push(contribution);
                         (
                             Clock::draw(scene, device, round, slot.start_sample),
-                            self.launch(&slot, burst, &mut rng),
+                            self.launch(&slot, device, modulator, &mut rng),
                         )
                     }),
             );
@@ -198,36 +188,34 @@ impl Stage for UplinkAir {
 
 impl RoundInAir {
     /// The next `count` samples of every antenna, without noise.
-    fn superpose(&self, scene: &Scene, count: usize) -> Vec<Complex32> {
+    fn superpose(&mut self, scene: &Scene, count: usize) -> Vec<Complex32> {
         let elapsed = (self.next_sample - self.slot.start_sample) as f64;
         let mut arriving = Array2::zeros((self.propagation.taps(), count));
         let mut is_silent = true;
         let mut next_row = 0;
-        for (device, sender) in self.senders.iter().enumerate() {
+        for (device, sender) in self.senders.iter_mut().enumerate() {
             let tap_delays = &self.propagation.tap_delays[device];
             let rows = next_row..next_row + tap_delays.len();
             next_row = rows.end;
-            let Some((
-                clock,
-                Transmission {
-                    start_sample,
-                    samples,
-                },
-            )) = sender
-            else {
+            let Some((clock, emission)) = sender else {
                 continue;
             };
             let position = clock.device_time(self.next_sample as f64 - self.delays_samples[device])
-                - *start_sample as f64;
+                - emission.start_sample() as f64;
             if position + count as f64 + TAIL_SAMPLES < 0.0
-                || position - TAIL_SAMPLES > samples.len() as f64
+                || position - TAIL_SAMPLES > emission.length as f64
             {
                 continue;
             }
             let offset_cycles = clock.offset_cycles + self.residual_cycles[device];
+            let delays = tap_delays.iter().map(|delay| delay.abs());
+            let reach = delays.fold(0.0, f64::max) + 2.0 * REACH as f64;
+            let end = position + count as f64 * clock.ratio();
+            let (samples, first) =
+                emission.window((position - reach) as usize..(end + reach) as usize);
             for (row, &delay_samples) in rows.zip(tap_delays) {
-                let mut delayed =
-                    interpolate(samples, position - delay_samples, clock.ratio(), count);
+                let from = position - delay_samples - first as f64;
+                let mut delayed = interpolate(samples, from, clock.ratio(), count);
                 rotate(
                     &mut delayed,
                     1,

@@ -1,11 +1,13 @@
 //! The values that simulated devices send.
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use rand::RngExt;
 use rand_distr::StandardNormal;
 
 use super::purpose::Purpose;
+use crate::Result;
 use crate::choices::choices;
 use crate::dsp::random::Random;
 use crate::scheme::centroids::simplex_point;
@@ -33,7 +35,7 @@ choices! {
 }
 
 /// Gives a device's row for a round, from the round, the device and the round's format.
-pub type Values = Arc<dyn Fn(u32, usize, &Format) -> Option<Vec<f64>> + Send + Sync>;
+pub type Values = Arc<dyn Fn(u32, usize, &Format) -> Result<Option<Vec<f64>>> + Send + Sync>;
 
 impl Distribution {
     /// `vector_width` is the length of a probability vector.
@@ -51,7 +53,7 @@ impl Distribution {
                 ),
                 _ => self.shares(format.dimension, vector_width, &mut rng),
             };
-            Some(
+            Ok(Some(
                 weight
                     .into_iter()
                     .chain(
@@ -60,7 +62,7 @@ impl Distribution {
                             .map(|share| (range.low() + share * range.span()).min(range.high())),
                     )
                     .collect(),
-            )
+            ))
         })
     }
 
@@ -89,6 +91,34 @@ impl Distribution {
                 .collect(),
         }
     }
+}
+
+/// No group of devices falls so many rounds behind another, since the queues between blocks are shorter.
+const MAX_ROUNDS_APART: u32 = 16;
+
+/// Divides each round's weights by the largest. That leaves the weighted mean as it is, and quantizes them best.
+pub fn with_scaled_weights(values: Values, devices: usize) -> Values {
+    let rounds = Mutex::new(BTreeMap::<u32, Vec<Option<Vec<f64>>>>::new());
+    Arc::new(move |round, device, format| {
+        let mut rounds = rounds.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(rows) = rounds.get_mut(&round) {
+            return Ok(rows[device].take());
+        }
+        let rows = (0..devices).map(|device| values(round, device, format));
+        let mut rows = rows.collect::<Result<Vec<_>>>()?;
+        let weights = rows.iter().flatten().filter_map(|row| row.first().copied());
+        let largest = weights.fold(0.0, f64::max);
+        for weight in rows.iter_mut().flatten().filter_map(|row| row.first_mut()) {
+            if *weight > 0.0 && largest.is_finite() {
+                *weight /= largest;
+            }
+        }
+        let own = rows[device].take();
+        // A device that missed a beacon never asks for its row.
+        rounds.retain(|&held, _| round.saturating_sub(held) < MAX_ROUNDS_APART);
+        rounds.insert(round, rows);
+        Ok(own)
+    })
 }
 
 /// No device has this number, so all can draw the same centres from it.

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use super::flags::Common;
 use crate::Result;
+use crate::units::whole;
 
 /// Send beacons alone, for a server whose array can only receive
 #[derive(clap::Args)]
@@ -16,7 +17,7 @@ pub struct Arguments {
     #[arg(long, value_name = "FILE")]
     hw: PathBuf,
     /// Rounds to announce [default: until Ctrl-C]
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = whole::<u32>)]
     rounds: Option<u32>,
     #[command(flatten)]
     common: Common,

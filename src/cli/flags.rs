@@ -14,7 +14,7 @@ use crate::files::values::{Columns, EmptyRows, Header, ValueOptions};
 use crate::request::Request;
 use crate::scheme::row_order::RowOrder;
 use crate::settings::length_or_auto;
-use crate::units::parse_hertz;
+use crate::units::{parse_hertz, whole};
 use crate::{
     CaptureOptions, Codewords, Distribution, Error, Estimator, Interferer, Levels, Overwrite,
     Range, Receiver, Result, Settings,
@@ -59,7 +59,7 @@ pub struct Common {
     #[serde(skip)]
     assignments: Vec<String>,
     /// The most devices that may send [default: 10]
-    #[arg(long, value_name = "K")]
+    #[arg(long, value_name = "K", value_parser = whole::<usize>)]
     devices: Option<usize>,
     /// The length of a codeword, or auto for the shortest burst that will do [default: 25]
     #[arg(long, value_name = "L", value_parser = length_or_auto::parse)]
@@ -69,7 +69,7 @@ pub struct Common {
     #[arg(long, value_name = "Q")]
     levels: Option<Levels>,
     /// Values per device per round [default: 48, or as in the values file]
-    #[arg(long, value_name = "W")]
+    #[arg(long, value_name = "W", value_parser = whole::<usize>)]
     dimension: Option<usize>,
     /// The interval that the values lie in [default: 0,1]
     #[arg(long, value_name = "LOW,HIGH", allow_hyphen_values = true)]
@@ -78,7 +78,7 @@ pub struct Common {
     #[arg(long, value_name = "HZ", value_parser = parse_hertz)]
     sample_rate: Option<f64>,
     /// Training symbols in each burst, or 0 for none [default: 24, more above 13 devices]
-    #[arg(long, value_name = "T")]
+    #[arg(long, value_name = "T", value_parser = whole::<usize>)]
     training_symbols: Option<usize>,
     /// The family of codewords
     #[arg(long)]
@@ -91,7 +91,7 @@ pub struct Common {
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     weighted: bool,
     /// This process's randomness; it never changes the shared codebook [default: fresh, and printed]
-    #[arg(long)]
+    #[arg(long, value_parser = whole::<u64>)]
     seed: Option<u64>,
     /// Print JSON Lines rather than a table
     #[arg(long)]
@@ -157,7 +157,7 @@ pub struct Reception {
     #[arg(long)]
     receiver: Option<Receiver>,
     /// Mark a round suspect if fewer devices are heard
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = whole::<usize>)]
     min_devices: Option<usize>,
     /// Mark a round ok if its expected RMS error is within this [default: near what quantization leaves]
     #[arg(long, value_name = "X", value_parser = finite)]
@@ -166,7 +166,7 @@ pub struct Reception {
     #[arg(long)]
     estimator: Option<Estimator>,
     /// ISTA's iterations [default: 300]
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = whole::<usize>)]
     ista_iterations: Option<usize>,
     /// ISTA's regularization [default: from the measured noise]
     #[arg(long, value_name = "RHO", value_parser = finite)]
@@ -180,7 +180,7 @@ pub struct Reception {
 #[command(next_help_heading = "Simulated air")]
 pub struct Scenery {
     /// The server's antennas [default: 8]
-    #[arg(long, value_name = "M")]
+    #[arg(long, value_name = "M", value_parser = whole::<usize>)]
     antennas: Option<usize>,
     /// All devices' power over the noise, per antenna and subcarrier [default: 20]
     #[arg(long, value_name = "X", allow_hyphen_values = true, value_parser = finite)]
@@ -197,7 +197,7 @@ pub struct Scenery {
     #[serde(skip)]
     interferers: Vec<Interferer>,
     /// How many of the devices send [default: all]
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = whole::<usize>)]
     senders: Option<usize>,
     /// How their values are drawn [default: uniform]
     #[arg(long)]
@@ -258,6 +258,7 @@ impl ValueFlags {
             header,
             empty_rows,
             array,
+            joins_arrays: false,
         }
     }
 }
@@ -272,11 +273,14 @@ pub struct CaptureFlags {
     #[arg(long, value_name = "TYPE")]
     format: Option<String>,
     /// How many antennas raw IQ interleaves
-    #[arg(long, value_name = "M")]
+    #[arg(long, value_name = "M", value_parser = whole::<usize>)]
     antennas: Option<usize>,
     /// Raw IQ holds one channel after another
     #[arg(long, visible_alias = "channel-major")]
     planar: bool,
+    /// Raw IQ starts after so many bytes, whatever they hold
+    #[arg(long, value_name = "N", visible_alias = "skip-bytes", value_parser = whole::<u64>)]
+    header_bytes: Option<u64>,
     /// In a .npz or .mat file, the array that is the capture, or one for each antenna
     #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
     array: Vec<String>,
@@ -328,6 +332,7 @@ impl CaptureFlags {
             skip_checksum,
             timeout_s: self.timeout,
             planar: self.planar,
+            header_bytes: self.header_bytes,
             arrays: self.array.clone(),
             as_antennas: self.as_antennas,
         }

@@ -14,6 +14,7 @@ use crate::graph::burst_planner::{self, BurstPlan};
 use crate::graph::planner::{SERVER_EFFORT, SERVER_SEED};
 use crate::study::burst_plan::{self, Burst};
 use crate::study::plan::{FITTED_C0, Plan, Prospect, plan};
+use crate::units::whole;
 use crate::{Error, Result, Settings};
 
 /// Choose Q, or the shortest burst, and predict the MSE and the air time
@@ -25,7 +26,7 @@ use crate::{Error, Result, Settings};
   aircomp plan --preamble-length auto --levels 32 --dimension 480 --output short.toml --plot short.svg")]
 pub struct Arguments {
     /// The most rounds to simulate for one Q; 0 uses the paper's bound alone
-    #[arg(long, value_name = "N", default_value_t = SERVER_EFFORT)]
+    #[arg(long, value_name = "N", default_value_t = SERVER_EFFORT, value_parser = whole::<u32>)]
     rounds: u32,
     /// The constant in the paper's bound
     #[arg(long, default_value_t = FITTED_C0, value_parser = finite)]

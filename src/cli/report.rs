@@ -8,7 +8,7 @@ use serde_json::json;
 use super::console::{self, print, print_json};
 use super::flags::{Common, refuse_same_file};
 use super::web::{LiveView, WebFlags};
-use crate::files::results::ResultsFile;
+use crate::files::results::{ResultsFile, Simulated};
 use crate::files::stages::StagesFile;
 use crate::report::outcome::{Extras, Outcome};
 use crate::{
@@ -72,6 +72,7 @@ impl Report {
             view: self.web.start(title)?,
             summary: Summary::default(),
             expected_rounds: None,
+            has_own_values: false,
             is_json: common.json,
             overwrite,
             output: (self.output, None),
@@ -85,6 +86,7 @@ pub struct Reporter {
     pub summary: Summary,
     /// For a progress bar.
     pub expected_rounds: Option<u32>,
+    pub has_own_values: bool,
     extras: Extras,
     is_json: bool,
     overwrite: Overwrite,
@@ -130,7 +132,10 @@ impl Reporter {
             *file = Some(ResultsFile::create(
                 path,
                 self.overwrite,
-                self.summary.air.clone(),
+                self.summary.air.clone().map(|air| Simulated {
+                    air,
+                    has_own_values: self.has_own_values,
+                }),
             )?);
         }
         if let (Some(path), file @ None) = &mut self.stages {

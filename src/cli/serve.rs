@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use super::flags::{Common, Reception};
 use super::report::Report;
 use crate::Result;
+use crate::units::whole;
 
 /// Send beacons and receive on an array of radios
 #[derive(clap::Args)]
@@ -17,7 +18,7 @@ pub struct Arguments {
     #[arg(long, value_name = "FILE")]
     hw: PathBuf,
     /// Rounds to run [default: until Ctrl-C]
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = whole::<u32>)]
     rounds: Option<u32>,
     /// Record what the array receives, as SigMF
     #[arg(long, value_name = "OUT.sigmf-meta")]

@@ -9,6 +9,7 @@ use crate::capture::Writer;
 use crate::files::values;
 use crate::graph::air_loader::AirLoader;
 use crate::graph::simulate::DEFAULT_ROUNDS;
+use crate::units::whole;
 use crate::{Result, Settings, Simulation};
 
 /// Run devices, simulated air and server, sample by sample
@@ -24,8 +25,11 @@ pub struct Arguments {
     /// A file for each device, with a row for each round [default: drawn from --distribution]
     #[arg(long, value_name = "FILE", num_args = 1..)]
     values: Vec<PathBuf>,
+    /// Join the files by the order of their columns and rows, whatever their names and rounds say
+    #[arg(long, requires = "values")]
+    by_position: bool,
     /// Rounds to run [default: 20, or all that the files hold]
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = whole::<u32>)]
     rounds: Option<u32>,
     /// Record what the array receives, as SigMF
     #[arg(long, value_name = "OUT.sigmf-meta")]
@@ -45,6 +49,7 @@ pub struct Arguments {
 pub fn run(
     Arguments {
         values,
+        by_position,
         rounds,
         record,
         value_flags,
@@ -65,9 +70,7 @@ pub fn run(
         Simulation::new(settings)
     } else {
         let options = value_flags.options(settings.columns());
-        let tables = values.iter().map(|path| values::read(path, &options));
-        let tables = tables.collect::<Result<_>>()?;
-        Simulation::of_tables(settings, tables)?
+        Simulation::of_files(settings, values::read_all(&values, &options, by_position)?)?
     };
     if let Some(path) = record {
         Writer::paths(&path)
@@ -78,6 +81,7 @@ pub fn run(
     }
     let settings = simulation.settings().clone();
     reporter.summary = settings.simulated_summary();
+    reporter.has_own_values = !values.is_empty();
     reporter.expected_rounds = Some(settings.rounds.unwrap_or(DEFAULT_ROUNDS));
     let tap = reporter
         .view

@@ -7,6 +7,7 @@ use super::flags::overwrite;
 use crate::blocks::runtime::HURRIED_WAIT;
 use crate::files::config::READY_SWEEPS;
 use crate::study::sweep::{INTERRUPTED, Shard, Sweep};
+use crate::units::whole;
 use crate::{Result, Stop};
 
 /// Run Monte Carlo sweeps, and write each as CSV and SVG
@@ -30,10 +31,10 @@ pub struct Arguments {
     #[arg(long, value_name = "FOLDER", num_args = 0.., conflicts_with = "shard")]
     merge: Option<Vec<PathBuf>>,
     /// Rounds at each point, in place of the file's
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = whole::<u32>)]
     trials: Option<u32>,
     /// The seed, in place of the file's
-    #[arg(long)]
+    #[arg(long, value_parser = whole::<u64>)]
     seed: Option<u64>,
     /// Replace results that were made with other settings
     #[arg(long)]

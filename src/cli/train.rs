@@ -13,6 +13,7 @@ use crate::files::{centroids, values, weights};
 use crate::receiver::detect::lista::Curriculum;
 use crate::scheme::centroids::{Centroids, squared_distance};
 use crate::scheme::format::ANTENNAS;
+use crate::units::whole;
 use crate::{Error, Levels, Overwrite, Result, Settings};
 
 /// Train LISTA weights, or a vector codebook
@@ -30,7 +31,7 @@ pub struct Arguments {
     #[arg(long, value_name = "FILE", requires = "output", conflicts_with_all = ["simplex", "lista"])]
     samples: Option<PathBuf>,
     /// Train a vector codebook for probability vectors of this length
-    #[arg(long, value_name = "N", requires = "output", conflicts_with = "lista")]
+    #[arg(long, value_name = "N", requires = "output", conflicts_with = "lista", value_parser = whole::<usize>)]
     simplex: Option<usize>,
     #[command(flatten)]
     lista: ListaFlags,
@@ -46,16 +47,16 @@ pub struct Arguments {
 #[command(next_help_heading = "LISTA")]
 struct ListaFlags {
     /// The array to train for [default: 1024]
-    #[arg(long, value_name = "M")]
+    #[arg(long, value_name = "M", value_parser = whole::<usize>)]
     antennas: Option<usize>,
     /// The SNR to train for, give or take 10 dB [default: 10]
     #[arg(long, value_name = "X", allow_hyphen_values = true, value_parser = finite)]
     snr_db: Option<f64>,
     /// Layers [default: 10]
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = whole::<usize>)]
     layers: Option<usize>,
     /// Steps of Adam, on 128 examples each [default: 3000, fewer for large codebooks]
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = whole::<usize>)]
     steps: Option<usize>,
 }
 

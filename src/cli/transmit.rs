@@ -86,27 +86,20 @@ fn on_radio(
     order: RowOrder,
     json: bool,
 ) -> Result<()> {
-    use crate::graph::device::warn_of_clamping;
     use crate::live::{Device, Fate};
 
     let device = Device::new(settings, hardware).row_order(order);
     let rows: Box<dyn Iterator<Item = _> + Send> = if values == Path::new("-") {
         Box::new(values::read_live(options))
     } else {
-        Box::new(values::read(values, &options)?.into_iter().map(Ok))
+        Box::new(values::Table::read_alone(values, &options)?.into_rows())
     };
     super::console::stop_on_signals(&[device.stop_handle()])?;
-    let (mut counts, mut clamped) = ([0u64; 4], 0);
+    let mut counts = [0u64; 4];
     let outcome = device.run(rows)?.try_for_each(|delivery| {
         let delivery = delivery?;
         let (row, round) = (delivery.row, delivery.round);
         counts[delivery.status as usize] += 1;
-        if clamped == 0 && delivery.clamped > 0 {
-            tracing::warn!(
-                "row {row} has values outside the beacon's range, which are clamped: set --range on the server"
-            );
-        }
-        clamped += delivery.clamped;
         if json {
             return print_json(&delivery);
         }
@@ -127,7 +120,6 @@ fn on_radio(
             Fate::Missed => format!("row {row} missed its round"),
         })
     });
-    warn_of_clamping(clamped);
     let [sent, late, slipped, missed] = counts;
     if json {
         print_json(

@@ -117,6 +117,8 @@ impl WithSimd for Multiply<'_> {
     fn with_simd<S: Simd>(self, simd: S) {
         // Two outputs of six vectors fill twelve of AVX2's sixteen registers.
         const TILE: usize = 6;
+        // A row is only three of AVX-512's vectors.
+        let used = TILE.min(vectors::<S>(&Lanes::ZERO).len());
         let width = self.input.len();
         if width == 0 {
             return self.output.fill(Lanes::ZERO);
@@ -132,15 +134,16 @@ impl WithSimd for Multiply<'_> {
                 let mut sums = [[simd.splat_f32s(0.0); TILE]; 2];
                 for ((input, &first), &second) in self.input.iter().zip(first).zip(second) {
                     let (first, second) = (simd.splat_f32s(first), simd.splat_f32s(second));
-                    for (index, &value) in vectors::<S>(input)[tile..tile + TILE].iter().enumerate()
+                    for (index, &value) in vectors::<S>(input)[tile..tile + used].iter().enumerate()
                     {
                         sums[0][index] = simd.mul_add_e_f32s(first, value, sums[0][index]);
                         sums[1][index] = simd.mul_add_e_f32s(second, value, sums[1][index]);
                     }
                 }
-                vectors_mut::<S>(&mut outputs[0])[tile..tile + TILE].copy_from_slice(&sums[0]);
+                vectors_mut::<S>(&mut outputs[0])[tile..tile + used]
+                    .copy_from_slice(&sums[0][..used]);
                 if let Some(output) = outputs.get_mut(1) {
-                    vectors_mut::<S>(output)[tile..tile + TILE].copy_from_slice(&sums[1]);
+                    vectors_mut::<S>(output)[tile..tile + used].copy_from_slice(&sums[1][..used]);
                 }
             }
         }
@@ -423,12 +426,32 @@ fn plus_product<S: Simd>(simd: S, sum: Parts<S>, a: Parts<S>, b: Parts<S>) -> Pa
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
-    use pulp::Arch;
+    use pulp::{Arch, Scalar128b, Scalar512b};
     use rand::RngExt;
 
     use super::*;
     use crate::dsp::CARRIERS;
     use crate::dsp::random::{complex_normal, seeded};
+
+    /// The numbers in a vector. Four stands in for NEON, and sixteen for AVX-512, on any processor.
+    #[derive(Clone, Copy)]
+    enum Width {
+        Native,
+        One,
+        Four,
+        Sixteen,
+    }
+
+    impl Width {
+        fn dispatch<K: WithSimd>(self, kernel: K) -> K::Output {
+            match self {
+                Self::Native => Arch::new().dispatch(kernel),
+                Self::One => Arch::Scalar.dispatch(kernel),
+                Self::Four => Scalar128b.vectorize(kernel),
+                Self::Sixteen => Scalar512b.vectorize(kernel),
+            }
+        }
+    }
 
     proptest! {
         #![proptest_config(crate::seeded_cases(32))]
@@ -439,12 +462,14 @@ mod tests {
             let mut rows = || (0..length).map(|_| Row::from_fn(|_| complex_normal(&mut rng))).collect::<Vec<_>>();
             let (a, b) = (rows(), rows());
             let weights: Vec<f32> = (0..outputs * 2 * length).map(|_| rng.random()).collect();
-            for arch in [Arch::new(), Arch::Scalar] {
+            for arch in [Width::Native, Width::One, Width::Four, Width::Sixteen] {
                 let correlation = arch.dispatch(Correlate { a: &a, b: &b });
                 let products = arch.dispatch(InnerProducts { a: [&b, &a, &b], b: &b });
                 prop_assert!((products[1] - correlation.sum()).norm() < 1e-3 && (products[2] - arch.dispatch(Energy(&b)).sum()).norm() < 1e-2);
                 let each = arch.dispatch(CorrelateEach { symbols: &[&b[..], &a[..]].concat(), filters: &[&a, &b] });
                 prop_assert_eq!(each[1][1], correlation);
+                let (projection, weighted) = arch.dispatch(Projection { a: &a[0], b: &b[0], weight: &a[0].re });
+                prop_assert!((projection - (a[0] * b[0].conj()).sum()).norm() < 1e-3 && (weighted - (b[0].power() * a[0].re).sum()).abs() < 1e-3);
                 let mut scaled = a.clone();
                 arch.dispatch(AddScaled { target: &mut scaled, scale: &a[0], source: &b });
                 let mut combined = a.clone();

@@ -1,7 +1,7 @@
 //! Samples in flight, as timestamped chunks.
 
 use std::ops::Range;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use num_complex::Complex32;
 
@@ -55,23 +55,26 @@ pub fn chunk_samples(antennas: usize) -> usize {
 }
 
 /// Buffers of chunks that have been used. Clearing a new one costs a third as much as reading into it.
+/// Nobody waits for them, since a forked child may find them locked for good.
 static SPARE_BUFFERS: Mutex<Vec<Vec<Complex32>>> = Mutex::new(Vec::new());
 const MOST_SPARE_BUFFERS: usize = 32;
 
 /// A buffer to be written over: it may hold old samples.
 pub fn spare_buffer(length: usize) -> Vec<Complex32> {
-    let mut buffer = SPARE_BUFFERS
-        .lock()
-        .unwrap_or_else(PoisonError::into_inner)
-        .pop()
-        .unwrap_or_default();
+    let spare = SPARE_BUFFERS
+        .try_lock()
+        .ok()
+        .and_then(|mut spares| spares.pop());
+    let mut buffer = spare.unwrap_or_default();
     buffer.resize(length, Complex32::ZERO);
     buffer
 }
 
 pub fn recycle(buffer: Vec<Complex32>) {
-    let mut spares = SPARE_BUFFERS.lock().unwrap_or_else(PoisonError::into_inner);
-    if spares.len() < MOST_SPARE_BUFFERS && !buffer.is_empty() {
+    if let Ok(mut spares) = SPARE_BUFFERS.try_lock()
+        && spares.len() < MOST_SPARE_BUFFERS
+        && !buffer.is_empty()
+    {
         spares.push(buffer);
     }
 }

@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 
 use super::text;
 use crate::channel::air::Air;
-use crate::units::parse_hertz;
+use crate::units::{as_whole, parse_hertz, with_whole_numbers};
 use crate::{Error, Result};
 
 /// The version of every TOML format that this release reads.
@@ -81,13 +81,22 @@ impl Config {
         self.name.parent().unwrap_or(Path::new(""))
     }
 
-    /// With each key and choice in lower case that a `T` would otherwise refuse. A driver's own names keep their case.
+    /// With each key and choice in lower case that a `T` would otherwise refuse, and each such 3.0 as 3.
+    /// A driver's own names keep their case.
     fn respelt<T: DeserializeOwned>(&self) -> Self {
         let mut text = self.text.clone();
         for _ in 0..MOST_RESPELT {
-            let refusal = toml::from_str::<T>(&text)
-                .err()
-                .filter(|error| error.message().starts_with("unknown "));
+            let refusal = toml::from_str::<T>(&text).err();
+            if let Some(span) = refusal.as_ref().and_then(toml::de::Error::span)
+                && let Some(written) = text
+                    .get(span.clone())
+                    .filter(|own| own.contains(['.', 'e', 'E']))
+                && let Some(number) = written.parse().ok().and_then(as_whole)
+            {
+                text.replace_range(span, &number.to_string());
+                continue;
+            }
+            let refusal = refusal.filter(|error| error.message().starts_with("unknown "));
             let place = refusal.and_then(|error| {
                 let (word, span) = (error.message().split('`').nth(1)?, error.span()?);
                 let is_known = error
@@ -237,8 +246,19 @@ pub fn merge(lower: &mut Layer, upper: Layer) {
 }
 
 pub fn from_layer<T: DeserializeOwned>(layer: Layer) -> Result<T> {
-    serde_json::from_value(Value::Object(layer))
-        .map_err(|error| Error::setting(with_suggestion(&error.to_string())))
+    let layer = Value::Object(layer);
+    // As it was written first, since a sweep's table shows its axes so.
+    let parsed = T::deserialize(&layer)
+        .or_else(|_| serde_path_to_error::deserialize(with_whole_numbers(layer)));
+    parsed.map_err(|error| {
+        let message = error.inner().to_string();
+        // Ours and those of an unknown name tell the key by themselves.
+        Error::setting(if message.starts_with("invalid ") {
+            format!("{}: {message}", error.path())
+        } else {
+            with_suggestion(&message)
+        })
+    })
 }
 
 /// TOML has no `2.4GHz`, but people write it.

@@ -4,6 +4,8 @@ use std::path::Path;
 
 use crate::{Error, Result};
 
+pub const JOINED_ARCHIVES: &str = "is several files joined, as by cat, and an archive cannot be read so: pass the files themselves";
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Wanted {
     Samples,
@@ -38,11 +40,39 @@ fn workbook(path: &Path) -> Error {
     Error::in_file(path, "is a workbook: save the sheet as CSV")
 }
 
+/// Octave's `save` writes text unless it is told otherwise. One real matrix is then a table under comments.
+fn is_octaves_own(head: &[u8], wanted: Wanted) -> bool {
+    let types = memchr::memmem::find_iter(head, b"\n# type: ").map(|at| &head[at + 9..]);
+    let is_table = |rest: &[u8]| {
+        rest.starts_with(b"matrix\n# rows")
+            || rest.starts_with(b"matrix\r\n# rows")
+            || rest.starts_with(b"scalar")
+    };
+    let is_text = head.starts_with(b"# Created by Octave") || head.starts_with(b"# name: ");
+    head.starts_with(b"Octave-1-")
+        || is_text
+            && match types.collect::<Vec<_>>()[..] {
+                [] => false,
+                [only] => wanted == Wanted::Samples || !is_table(only),
+                _ => true,
+            }
+}
+
 /// By the first bytes of a file.
 pub fn refuse(path: &Path, head: &[u8], wanted: Wanted) -> Result<()> {
     let ending = path.extension().unwrap_or_default().to_ascii_lowercase();
     let python = |what, module, array| Err(in_python(path, what, module, array, wanted));
     match head {
+        _ if is_octaves_own(head, wanted) => {
+            let fix = match wanted {
+                Wanted::Samples => "save('-v7', 'capture.mat', 'NAME')",
+                Wanted::Values => "dlmwrite('values.csv', NAME, 'precision', 17)",
+            };
+            Err(Error::in_file(
+                path,
+                format!("is in Octave's own format, which is not read: in Octave, use {fix}"),
+            ))
+        }
         _ if head.starts_with(b"\x89HDF\r\n") => {
             python("HDF5", "h5py", "h5py.File(FILE)[\"DATASET\"][()]")
         }

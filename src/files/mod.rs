@@ -5,6 +5,7 @@ pub mod centroids;
 pub mod channels;
 pub mod config;
 pub mod foreign;
+mod growing_zip;
 pub mod npy;
 pub mod numbers;
 pub mod output;

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
-use super::output::{self, Overwrite};
+use super::output::{self, OutputFile, Overwrite};
 use super::{npy, text};
 use crate::error::InFile;
 use crate::report::outcome::Outcome;
@@ -12,13 +12,20 @@ use crate::{Error, Result};
 
 const FIRST_COLUMNS: &str = "round,status,devices,reason";
 
+/// What a simulation adds to the table.
+#[derive(Clone)]
+pub struct Simulated {
+    pub air: String,
+    /// Only the user's own values can be clamped.
+    pub has_own_values: bool,
+}
+
 pub struct ResultsFile {
     path: PathBuf,
-    table: File,
+    table: OutputFile,
     /// Beside the table, if that is what was asked for.
-    array: Option<File>,
-    /// Of a simulation.
-    air: Option<String>,
+    array: Option<OutputFile>,
+    simulated: Option<Simulated>,
     /// The first round with an answer. It settles the columns.
     model: Option<Outcome>,
     /// Lost rounds that came before it.
@@ -50,7 +57,7 @@ impl ResultsFile {
         }
     }
 
-    pub fn create(path: &Path, overwrite: Overwrite, air: Option<String>) -> Result<Self> {
+    pub fn create(path: &Path, overwrite: Overwrite, simulated: Option<Simulated>) -> Result<Self> {
         let (table, asked) = (
             Self::check(path, overwrite)?,
             output::create(path, overwrite)?,
@@ -64,7 +71,7 @@ impl ResultsFile {
             path: path.into(),
             table,
             array,
-            air,
+            simulated,
             model: None,
             waiting: Vec::new(),
             rows: 0,
@@ -104,7 +111,7 @@ impl ResultsFile {
     }
 
     fn start(&mut self, model: Outcome) -> io::Result<()> {
-        let names = cells(&model, &model, self.air.as_deref())
+        let names = cells(&model, &model, self.simulated.as_ref())
             .into_iter()
             .flat_map(Group::names);
         self.write_line(names)?;
@@ -116,10 +123,19 @@ impl ResultsFile {
 
     fn append(&mut self, outcome: &Outcome) -> io::Result<()> {
         let (model, columns) = (self.model.as_ref().unwrap_or(outcome), self.columns());
-        let groups = cells(outcome, model, self.air.as_deref());
+        let groups = cells(outcome, model, self.simulated.as_ref());
+        let table_bytes = self.table.metadata()?.len();
         self.write_line(groups.into_iter().flat_map(|group| group.cells))?;
+        self.append_to_array(outcome, columns).inspect_err(|_| {
+            // The two files keep the same rounds. The first error is the one to report.
+            let _ = self.table.set_len(table_bytes);
+        })?;
         self.rows += 1;
-        let Some(array) = &mut self.array else {
+        Ok(())
+    }
+
+    fn append_to_array(&self, outcome: &Outcome, columns: usize) -> io::Result<()> {
+        let Some(array) = &self.array else {
             return Ok(());
         };
         let means = outcome
@@ -127,25 +143,22 @@ impl ResultsFile {
             .mean
             .clone()
             .unwrap_or_else(|| vec![f64::NAN; columns]);
-        let header = npy::header(self.rows, columns);
-        array.seek(SeekFrom::Start(
-            (header.len() + 8 * (self.rows - 1) * columns) as u64,
-        ))?;
-        array.write_all(
-            means
-                .iter()
-                .map(|mean| mean.to_le_bytes())
-                .collect::<Vec<_>>()
-                .as_flattened(),
-        )?;
-        array.rewind()?;
-        array.write_all(&header)
+        let mut file: &File = array;
+        if self.rows == 0 {
+            array.append(&npy::header(0, columns))?;
+        }
+        file.seek(SeekFrom::End(0))?;
+        let bytes: Vec<_> = means.iter().map(|mean| mean.to_le_bytes()).collect();
+        array.append(bytes.as_flattened())?;
+        file.rewind()?;
+        file.write_all(&npy::header(self.rows + 1, columns))
     }
 
     fn write_line(&self, cells: impl Iterator<Item = String>) -> io::Result<()> {
-        let mut line = csv::Writer::from_writer(&self.table);
+        let mut line = csv::Writer::from_writer(Vec::new());
         line.write_record(cells)?;
-        line.flush()
+        line.flush()?;
+        self.table.append(line.get_ref())
     }
 }
 
@@ -185,7 +198,7 @@ impl Group {
 }
 
 /// The columns are those that `model` has. New ones go last, since programs count on the places of the others.
-fn cells(outcome: &Outcome, model: &Outcome, air: Option<&str>) -> Vec<Group> {
+fn cells(outcome: &Outcome, model: &Outcome, simulated: Option<&Simulated>) -> Vec<Group> {
     let (round, count) = (
         &outcome.round,
         model.round.mean.as_ref().map_or(0, Vec::len),
@@ -229,7 +242,7 @@ fn cells(outcome: &Outcome, model: &Outcome, air: Option<&str>) -> Vec<Group> {
             slots,
         ));
     }
-    if air.is_some() {
+    if let Some(simulated) = simulated {
         let truth = round.truth.as_ref();
         groups.extend([
             Group::one("true_devices", truth.map(|truth| truth.devices)),
@@ -238,8 +251,13 @@ fn cells(outcome: &Outcome, model: &Outcome, air: Option<&str>) -> Vec<Group> {
                 count,
                 truth.iter().flat_map(|truth| &truth.mean),
             ),
-            Group::one("air", air),
+            Group::one("air", Some(&simulated.air)),
         ]);
+        groups.extend(
+            simulated
+                .has_own_values
+                .then(|| Group::one("clamped", round.clamped)),
+        );
     }
     groups
 }

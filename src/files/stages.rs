@@ -1,15 +1,13 @@
-//! Each round's stages as a NumPy `.npz` file, under keys such as `round_7/channel`.
+//! Each round's stages as a NumPy `.npz` file, under keys such as `round_7/channel`. It is whole after every round.
 
 use std::collections::HashMap;
-use std::fs::File;
-use std::io::{self, BufWriter, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 
 use ndarray::{ArrayRef, Dimension, arr0, aview1};
 use npyz::{AutoSerialize, WriteOptions, WriterBuilder};
-use zip::ZipWriter;
-use zip::write::SimpleFileOptions;
 
+use super::growing_zip::GrowingZip;
 use super::output::{self, Overwrite};
 use crate::Result;
 use crate::error::InFile;
@@ -17,7 +15,7 @@ use crate::report::round::{Round, Status};
 
 pub struct StagesFile {
     path: PathBuf,
-    archive: ZipWriter<BufWriter<File>>,
+    archive: GrowingZip,
     /// A server that starts again counts from 0 again.
     times_seen: HashMap<u32, usize>,
 }
@@ -26,7 +24,7 @@ impl StagesFile {
     pub fn create(path: &Path, overwrite: Overwrite) -> Result<Self> {
         Ok(Self {
             path: path.into(),
-            archive: ZipWriter::new(BufWriter::new(output::create(path, overwrite)?)),
+            archive: GrowingZip::new(output::create(path, overwrite)?).in_file(path)?,
             times_seen: HashMap::new(),
         })
     }
@@ -46,44 +44,37 @@ impl StagesFile {
             String::new()
         };
         *seen += 1;
-        let key = |name: &str| format!("round_{}{again}/{name}.npy", round.round);
-        self.write(key("codebook"), &stages.codebook)?;
-        self.write(key("channel"), &stages.channel)?;
-        self.write(key("combined"), &stages.combined)?;
-        self.write(key("noise"), &stages.noise)?;
-        self.write(key("counts"), &stages.counts)?;
-        self.write(
-            key("mean"),
-            &aview1(round.mean.as_deref().unwrap_or_default()),
-        )?;
-        self.write(key("devices"), &arr0(round.devices as i64))?;
-        self.write(key("ok"), &arr0(round.status == Status::Ok))
-    }
-
-    fn write<T: AutoSerialize, D: Dimension>(
-        &mut self,
-        key: String,
-        array: &ArrayRef<T, D>,
-    ) -> io::Result<()> {
-        let is_large = array.len() * size_of::<T>() > 1 << 31;
-        let options =
-            SimpleFileOptions::default().compression_method(zip::CompressionMethod::Stored);
-        self.archive.start_file(key, options.large_file(is_large))?;
-        let shape: Vec<u64> = array.shape().iter().map(|&length| length as u64).collect();
-        let mut writer = WriteOptions::<T>::new()
-            .default_dtype()
-            .shape(&shape)
-            .writer(&mut self.archive)
-            .begin_nd()?;
-        array.iter().try_for_each(|element| writer.push(element))?;
-        writer.finish()
+        let members = [
+            ("codebook", npy(&stages.codebook)?),
+            ("channel", npy(&stages.channel)?),
+            ("combined", npy(&stages.combined)?),
+            ("noise", npy(&stages.noise)?),
+            ("counts", npy(&stages.counts)?),
+            (
+                "mean",
+                npy(&aview1(round.mean.as_deref().unwrap_or_default()))?,
+            ),
+            ("devices", npy(&arr0(round.devices as i64))?),
+            ("ok", npy(&arr0(round.status == Status::Ok))?),
+        ];
+        let named = |(name, bytes)| (format!("round_{}{again}/{name}.npy", round.round), bytes);
+        self.archive.add(&members.map(named))
     }
 
     pub fn finish(self) -> Result<()> {
-        self.archive
-            .finish()
-            .in_file(&self.path)?
-            .flush()
-            .in_file(&self.path)
+        self.archive.finish().in_file(&self.path)
     }
+}
+
+fn npy<T: AutoSerialize, D: Dimension>(array: &ArrayRef<T, D>) -> io::Result<Vec<u8>> {
+    let shape: Vec<u64> = array.shape().iter().map(|&length| length as u64).collect();
+    let mut bytes = Vec::new();
+    let mut writer = WriteOptions::<T>::new()
+        .default_dtype()
+        .shape(&shape)
+        .writer(&mut bytes)
+        .begin_nd()?;
+    array.iter().try_for_each(|element| writer.push(element))?;
+    writer.finish()?;
+    Ok(bytes)
 }

@@ -2,6 +2,8 @@
 
 use std::collections::VecDeque;
 
+use serde::{Deserialize, Serialize};
+
 use crate::channel::air::Air;
 use crate::dsp::median;
 use crate::{HeardDevice, Round};
@@ -26,6 +28,7 @@ pub struct Conditions {
 }
 
 /// What one round showed.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Sighting {
     snr_db: Option<f32>,
     /// Over the devices, if two or more were told apart.

@@ -7,7 +7,7 @@ use crate::channel::downlink::Downlink;
 use crate::channel::purpose::Purpose;
 use crate::channel::values::Values;
 use crate::phy::beacon::{Beacon, BeaconSync, Turn};
-use crate::phy::device::{Contribution, Device, Transmission};
+use crate::phy::device::{Contribution, Device, Modulator};
 use crate::stage::{Chain, Stage};
 use crate::{Error, Result, Settings};
 
@@ -22,15 +22,16 @@ pub struct SimulatedDevice {
 
 impl Stage for SimulatedDevice {
     type Input = Option<Turn>;
-    type Output = Option<(Contribution, Transmission)>;
+    type Output = Option<(Contribution, Modulator)>;
 
     fn process(&mut self, turn: Option<Turn>, output: &mut Vec<Self::Output>) -> Result<()> {
-        let row = turn.and_then(|Turn { header, .. }| {
-            (self.values)(header.round, self.index, &header.format)
-        });
+        let row = match turn {
+            Some(Turn { header, .. }) => (self.values)(header.round, self.index, &header.format)?,
+            None => None,
+        };
         output.push(
             turn.zip(row)
-                .map(|(turn, row)| self.device.transmit(&turn, row))
+                .map(|(turn, row)| self.device.modulate(&turn, row))
                 .transpose()?,
         );
         Ok(())
@@ -62,7 +63,7 @@ impl DeviceGroup {
 
 impl Stage for DeviceGroup {
     type Input = Beacon;
-    type Output = Vec<Option<(Contribution, Transmission)>>;
+    type Output = Vec<Option<(Contribution, Modulator)>>;
 
     fn process(&mut self, beacon: Beacon, output: &mut Vec<Self::Output>) -> Result<()> {
         let mut turns = Vec::with_capacity(self.0.len());
@@ -104,27 +105,12 @@ pub fn simulated_device(
     }
 }
 
-pub fn warn_of_clamping(count: usize) {
-    if count > 0 {
-        tracing::warn!(
-            "{count} values lay outside the range and were clamped: widen --range, and keep weights from 0 to 1"
-        );
-    }
-}
-
-/// Each row must be empty, which sits its round out, or of `length` finite values.
-pub fn check_rows(rows: &[Vec<f64>], length: usize) -> Result<()> {
-    let is_sound =
-        |row: &Vec<f64>| row.len() == length && row.iter().all(|value| value.is_finite());
-    match rows
-        .iter()
-        .position(|row| !row.is_empty() && !is_sound(row))
-    {
-        Some(row) => Err(Error::setting(format!(
-            "row {} has {} finite values, but the dimension takes {length}",
-            row + 1,
-            rows[row].iter().filter(|value| value.is_finite()).count()
-        ))),
-        None => Ok(()),
-    }
+/// Each row must be empty, which sits its round out, or pass `check`.
+pub fn check_rows(rows: &[Vec<f64>], check: impl Fn(&[f64]) -> Result<()>) -> Result<()> {
+    (1..)
+        .zip(rows)
+        .filter(|(_, row)| !row.is_empty())
+        .try_for_each(|(number, row)| {
+            check(row).map_err(|cause| Error::setting(format!("row {number} {cause}")))
+        })
 }

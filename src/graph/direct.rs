@@ -41,7 +41,7 @@ impl DirectRun {
                 .collect(),
             scene,
             format,
-            ledger: Ledger::new(settings.held_centroids.clone()),
+            ledger: settings.ledger(),
             decoder: Box::new(decoder(settings, &settings.receiver_factory()?)),
         })
     }
@@ -61,10 +61,9 @@ impl DirectRun {
         // A study has no user to tell of an antenna, and each of its rounds stands alone.
         reports.retain(|report| !matches!(report, Report::DeadAntennas(_)));
         let answer = RoundSequence::new(Some(round)).process_all(reports)?.pop();
-        Ok(Round {
-            truth: self.ledger.take(round),
-            ..answer.unwrap_or_else(|| Round::lost(round, "no answer".into()))
-        })
+        let mut answer = answer.unwrap_or_else(|| Round::lost(round, "no answer".into()));
+        self.ledger.complete(&mut answer);
+        Ok(answer)
     }
 
     /// Each device's level in each slot.
@@ -85,10 +84,13 @@ impl DirectRun {
     }
 
     fn encode(&mut self, header: &Header) -> Result<Vec<(Contribution, Vec<Row>)>> {
-        let encode = |own: &mut SimulatedDevice| {
-            (own.values)(header.round, own.index, &header.format)
-                .map(|row| own.device.encode(header, row))
-        };
-        self.devices.iter_mut().filter_map(encode).collect()
+        let mut encoded = Vec::new();
+        for own in &mut self.devices {
+            if let Some(row) = (own.values)(header.round, own.index, &header.format)? {
+                let (contribution, symbols) = own.device.encode(header, row)?;
+                encoded.push((contribution, symbols.collect()));
+            }
+        }
+        Ok(encoded)
     }
 }

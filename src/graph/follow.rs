@@ -17,6 +17,7 @@ use crate::radio::power::{Backoff, BeaconMeter, PowerControl};
 use crate::radio::setup::Setup;
 use crate::radio::unit::Role;
 use crate::radio::{Fate, Rig, Sender};
+use crate::scheme::overload::OverloadWarning;
 use crate::scheme::row_order::RowOrder;
 use crate::stage::Stage;
 use crate::{Result, Settings};
@@ -38,7 +39,7 @@ pub struct Delivery {
     pub levels: usize,
     /// The server's carrier, as this device hears it.
     pub offset_hz: f32,
-    /// Values that lay outside the range.
+    /// Values that lay outside the range, or far from every centroid.
     pub clamped: usize,
     /// The beacon's power over this device's noise, per subcarrier.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -115,6 +116,7 @@ impl Device {
             meter: BeaconMeter::default(),
             power_control,
             rows,
+            warning: OverloadWarning::default(),
             waiting: None,
             in_the_air: VecDeque::new(),
             last_beacon: Some(0),
@@ -139,6 +141,7 @@ struct Follower {
     meter: BeaconMeter,
     power_control: Option<PowerControl>,
     rows: Rows,
+    warning: OverloadWarning,
     /// A turn that waits until the latency has been measured or checked, and its beacon's SNR.
     waiting: Option<(Turn, Option<f32>)>,
     in_the_air: VecDeque<Delivery>,
@@ -227,7 +230,7 @@ impl Follower {
             .for_each(|sample| *sample *= backoff.samples_scale());
         self.in_the_air.push_back(Delivery {
             row,
-            clamped: contribution.clamped,
+            clamped: contribution.overload.clamped,
             ..delivery
         });
         self.sender.send(
@@ -235,7 +238,10 @@ impl Follower {
             &burst.samples,
             PREAMBLE_SAMPLES,
             header.format.training_symbols > 0,
-        )
+        )?;
+        // Only now, since the burst has a deadline and the log has none.
+        self.warning.add(header.round, &contribution.overload);
+        Ok(())
     }
 
     fn report(&mut self, fates: impl IntoIterator<Item = Fate>, output: &mut Vec<Delivery>) {

@@ -9,7 +9,7 @@ pub mod beacons;
 pub mod burst_planner;
 mod conditions;
 pub mod device;
-mod diagnose;
+pub mod diagnose;
 pub mod direct;
 mod file_sync;
 mod first_bursts;

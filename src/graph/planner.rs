@@ -101,6 +101,17 @@ pub fn calibrate(settings: &Settings, seed: u64, most_rounds: u32) -> Result<Vec
     Ok(candidates)
 }
 
+/// In the pool that it is called from, or else in a new one. Rayon's global pool has no threads in a forked child.
+fn on_all_cores<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+    if rayon::current_thread_index().is_some() {
+        return work();
+    }
+    rayon::ThreadPoolBuilder::new()
+        .build()
+        .map_err(|cause| crate::Error::failure(format!("could not start a thread: {cause}")))?
+        .install(work)
+}
+
 /// Simulates further rounds of the format of `settings`, until there are so many in all.
 pub fn extend(score: &mut Score, settings: &Settings, seed: u64, rounds: u32) -> Result<()> {
     let mut settings = settings.clone();
@@ -122,12 +133,8 @@ pub fn extend(score: &mut Score, settings: &Settings, seed: u64, rounds: u32) ->
     let firsts: Vec<u32> = (score.rounds() as u32..rounds)
         .step_by(JOB_ROUNDS as usize)
         .collect();
-    for (error, perfect_error, status) in firsts
-        .into_par_iter()
-        .map(job)
-        .collect::<Result<Vec<_>>>()?
-        .concat()
-    {
+    let jobs = || firsts.into_par_iter().map(job).collect::<Result<Vec<_>>>();
+    for (error, perfect_error, status) in on_all_cores(jobs)?.concat() {
         score.errors.push(error);
         score.perfect_errors += perfect_error;
         score.doubted += usize::from(status != Status::Ok);

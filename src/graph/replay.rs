@@ -7,7 +7,7 @@ use futuresdr::prelude::{Flowgraph, connect};
 use ndarray::ArrayView2;
 use num_complex::Complex32;
 
-use super::diagnose::misreading;
+use super::diagnose::{misreading, wrong_sign};
 use super::file_sync::FileSync;
 use super::receive::{add_receive_chain, add_workers};
 use super::tap::Tap;
@@ -116,6 +116,11 @@ impl Replay {
             .next()
             .filter(|track| track.length().is_some())
             .cloned();
+        let is_bare = capture.parts.iter().all(|part| part.is_bare);
+        let sign_advice = capture.tracks().next().and_then(wrong_sign);
+        sign_advice
+            .iter()
+            .for_each(|advice| tracing::warn!("{advice}"));
         let (mut chunks, mut head) = (
             Reader::new(capture.tracks().cloned().collect(), swap_iq),
             Vec::new(),
@@ -166,10 +171,17 @@ impl Replay {
             };
         let running = Running::start(flowgraph, results, stop.clone())?;
         Ok(Rounds::new(running, move |round| match round {
-            Some(round) => drop(first_track.take_if(|_| round.status == Status::Ok)),
+            Some(round) if round.status == Status::Ok => first_track = None,
+            // What the receiver blames would only follow from it.
+            Some(round) if sign_advice.is_some() => round.reason.clone_from(&sign_advice),
+            Some(_) => {}
             None => {
-                let track = first_track.take().filter(|_| !stop.is_requested());
-                if let Some(advice) = track.and_then(|track| misreading(&track, swap_iq, tuning)) {
+                let track = first_track
+                    .take()
+                    .filter(|_| !stop.is_requested() && sign_advice.is_none());
+                if let Some(advice) = track.and_then(|track| {
+                    misreading(&track, is_bare, swap_iq, tuning, settings.sample_rate)
+                }) {
                     tracing::warn!("{advice}");
                 }
             }

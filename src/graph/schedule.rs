@@ -139,3 +139,18 @@ fn calibrate(mut settings: Settings, conditions: Conditions) -> Result<Format> {
             .format,
     )
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::stages::MatchedFilter;
+
+    #[test]
+    fn a_detector_of_ones_own_is_planned_for_the_papers_air() {
+        let mut settings = Settings::default();
+        let air = |settings: &Settings| FormatChooser::new(settings, 256).unwrap().settings.air;
+        assert_eq!(air(&settings), Air::impaired());
+        settings.use_detector("own", || MatchedFilter);
+        assert_eq!(air(&settings), Air::default());
+    }
+}

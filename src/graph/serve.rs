@@ -69,6 +69,7 @@ impl Server {
         let (settings, setup) = (settings.checked()?, Setup::load(&setup)?);
         let (antennas, frequency_hz) = (setup.antennas(), setup.frequency_for_transmission()?);
         let beacons = Beacons::new(&settings, &setup)?;
+        settings.link().format()?.note_missing_zero();
         recording.iter().try_for_each(Recording::check)?;
 
         let rig = Rig::open(setup, settings.sample_rate, Role::Server)?;

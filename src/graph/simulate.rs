@@ -7,7 +7,7 @@ use futuresdr::prelude::{Flowgraph, connect};
 
 use super::air_loader::AirLoader;
 use super::conditions::Sighting;
-use super::device::{DeviceGroup, check_rows, default_values, warn_of_clamping};
+use super::device::{DeviceGroup, check_rows, default_values};
 use super::receive::add_receive_chain;
 use super::recording::Recording;
 use super::schedule::FormatChooser;
@@ -15,21 +15,21 @@ use super::tap::Tap;
 use crate::blocks::runtime::{Rounds, Running, Stop};
 use crate::blocks::{Broadcast, Gather, Source, StageBlock};
 use crate::channel::outside::links;
-use crate::channel::truth::Ledger;
 use crate::channel::uplink::UplinkAir;
-use crate::channel::values::Values;
+use crate::channel::values::{Values, with_scaled_weights};
 use crate::files::output::Overwrite;
+use crate::files::values::Table;
 use crate::phy::beacon::{BeaconModulator, SHORTEST_TURNAROUND, Slot};
-use crate::phy::preamble::burst_samples;
-use crate::scheme::format::Header;
+use crate::scheme::format::{Header, check_values};
+use crate::scheme::overload::OverloadWarning;
 use crate::stage::Stage;
 use crate::{Error, Result, Settings};
 
 pub const DEFAULT_ROUNDS: u32 = 20;
 /// An adaptive round's format rests on the round this long before it, whatever the threads' timing.
 const FEEDBACK_ROUNDS: u32 = 2;
-/// The air holds every device's burst at once, and the flowgraph a few rounds of them.
-const MOST_SAMPLES_IN_THE_AIR: usize = 1 << 26;
+/// The flowgraph holds every device's values for a few rounds.
+const MAX_VALUES_IN_A_ROUND: usize = 1 << 25;
 
 /// Runs devices, simulated air and server, sample by sample.
 ///
@@ -47,6 +47,8 @@ pub struct Simulation {
     settings: Settings,
     values: Option<Values>,
     recording: Option<Recording>,
+    /// What each round that is to be skipped showed.
+    past: Vec<Sighting>,
 }
 
 impl Simulation {
@@ -56,51 +58,77 @@ impl Simulation {
             settings,
             values: None,
             recording: None,
+            past: Vec::new(),
         }
     }
 
     /// Takes each device's row from `values(round, device)` instead. `None` keeps it silent.
+    /// Weights may have any scale, since each round's are divided by their largest.
     pub fn values(
         self,
         values: impl Fn(u32, usize) -> Option<Vec<f64>> + Send + Sync + 'static,
     ) -> Self {
         Self {
-            values: Some(Arc::new(move |round, device, _| values(round, device))),
+            values: Some(Arc::new(move |round, device, _| Ok(values(round, device)))),
             ..self
         }
     }
 
     /// A device for each table, which has a row for each round. An empty row sits its round out.
     pub(crate) fn of_tables(mut settings: Settings, tables: Vec<Vec<Vec<f64>>>) -> Result<Self> {
-        settings.fit_rows(tables.iter().flatten())?;
-        let row_length = settings.clone().checked()?.link().format()?.row_length();
-        for (device, table) in tables.iter().enumerate() {
-            check_rows(table, row_length)
-                .map_err(|cause| Error::setting(format!("device {device}: {cause}")))?;
-        }
-        let longest = tables.iter().map(Vec::len).max().unwrap_or(0) as u32;
+        fit_tables(&mut settings, &tables)?;
+        let lengths: Vec<usize> = tables.iter().map(Vec::len).collect();
+        Ok(Self::of_rows(settings, lengths, move |round, device| {
+            Ok(tables[device][round].clone())
+        }))
+    }
+
+    /// The same for files, whose rows are read as they are needed.
+    pub(crate) fn of_files(mut settings: Settings, tables: Vec<Table>) -> Result<Self> {
+        // The rows of one file are all alike, so one of each settles the dimension and shows a mismatch.
+        let samples = tables.iter().map(|table| Ok(vec![table.first_values()?]));
+        fit_tables(&mut settings, &samples.collect::<Result<Vec<_>>>()?)?;
+        let lengths = tables.iter().map(Table::rounds).collect();
+        Ok(Self::of_rows(settings, lengths, move |round, device| {
+            tables[device].row(round)
+        }))
+    }
+
+    /// `row(round, device)` is asked only for the first of that device's `lengths`.
+    fn of_rows(
+        mut settings: Settings,
+        lengths: Vec<usize>,
+        row: impl Fn(usize, usize) -> Result<Vec<f64>> + Send + Sync + 'static,
+    ) -> Self {
+        let longest = lengths.iter().copied().max().unwrap_or(0) as u32;
         let rounds = settings
             .rounds
             .map_or(longest, |rounds| rounds.min(longest));
         if settings.rounds > Some(longest) {
             tracing::warn!("the values last for only {longest} rounds");
         }
-        if let Some(device) = tables
-            .iter()
-            .position(|table| table.len() < rounds as usize)
-        {
+        if let Some(device) = lengths.iter().position(|&length| length < rounds as usize) {
             tracing::warn!(
                 "device {device} has values for only {} of {rounds} rounds, and is silent after them",
-                tables[device].len()
+                lengths[device]
             );
         }
-        (settings.rounds, settings.senders) = (Some(rounds), Some(tables.len()));
-        Ok(Self::new(settings).values(move |round, device| {
-            tables[device]
-                .get(round as usize)
-                .filter(|row| !row.is_empty())
-                .cloned()
-        }))
+        settings.rounds = Some(rounds);
+        settings.senders = Some(lengths.len());
+        let values: Values = Arc::new(move |round, device, _| {
+            let round = round as usize;
+            let row = (round < lengths[device]).then(|| row(round, device));
+            Ok(row.transpose()?.filter(|row| !row.is_empty()))
+        });
+        Self {
+            values: Some(values),
+            ..Self::new(settings)
+        }
+    }
+
+    /// Starts after as many rounds as `past` has, as if they had been run and had shown that.
+    pub(super) fn after(self, past: Vec<Sighting>) -> Self {
+        Self { past, ..self }
     }
 
     pub(crate) fn settings(&self) -> &Settings {
@@ -132,12 +160,15 @@ impl Simulation {
         let mut settings = self.settings.checked()?;
         AirLoader::default().load(&mut settings)?;
         let seed = settings.fix_seed();
-        let (scene, values) = (
-            settings.scene(seed),
-            self.values
-                .unwrap_or_else(|| default_values(&settings, seed)),
-        );
-        if scene.senders * burst_samples(&settings.link().format()?) > MOST_SAMPLES_IN_THE_AIR {
+        let scene = settings.scene(seed);
+        let values = match self.values {
+            Some(values) if settings.weighted => with_scaled_weights(values, scene.senders),
+            Some(values) => values,
+            None => default_values(&settings, seed),
+        };
+        let format = settings.link().format()?;
+        format.note_missing_zero();
+        if scene.senders * format.row_length() > MAX_VALUES_IN_A_ROUND {
             return Err(Error::setting(
                 "so many devices with so large a dimension do not fit in memory: spread the values over more rounds",
             ));
@@ -158,11 +189,13 @@ impl Simulation {
                 recording.create(&settings, scene.antennas, scene.air.carrier_hz, description)
             })
             .transpose()?;
-        let (ledger, stop, (report, sightings)) = (
-            Ledger::new(settings.held_centroids.clone()),
-            Stop::default(),
-            mpsc::channel(),
-        );
+        let ledger = settings.ledger();
+        let stop = Stop::default();
+        let (report, sightings) = mpsc::channel();
+        let first_round = self.past.len();
+        for sighting in self.past {
+            let _ = report.send(sighting);
+        }
 
         let mut flowgraph = Flowgraph::new();
         let slots = slots(
@@ -170,7 +203,8 @@ impl Simulation {
             sightings,
             settings.rounds.unwrap_or(DEFAULT_ROUNDS),
         );
-        let schedule = Source::new(stop.guard(slots.zip(cues).map(|(slot, ())| slot)));
+        let cued = slots.skip(first_round).zip(cues).map(|(slot, ())| slot);
+        let schedule = Source::new(stop.guard(cued));
         let beacon = StageBlock::of(BeaconModulator::default());
         let groups = DeviceGroup::all(&settings, &scene, &values);
         let (count, broadcast, gather) = (
@@ -182,8 +216,12 @@ impl Simulation {
             StageBlock::of(UplinkAir::new(scene.clone(), ledger.clone())),
             StageBlock::of(writer.then(tap)),
         );
-        let (sync, results) =
-            add_receive_chain(&mut flowgraph, &settings, scene.antennas, Some(0))?;
+        let (sync, results) = add_receive_chain(
+            &mut flowgraph,
+            &settings,
+            scene.antennas,
+            Some(first_round as u32),
+        )?;
         connect!(flowgraph,
             schedule > beacon > broadcast;
             gather > air > recorder > sync;
@@ -210,18 +248,32 @@ impl Simulation {
             )?;
         }
 
+        let air_name = settings.air_name();
+        let mut warning = OverloadWarning::default();
         Ok(Rounds::new(
             Running::start(flowgraph, results, stop)?,
             move |round| match round {
                 Some(round) => {
-                    round.truth = ledger.take(round.round);
+                    round.air = Some(air_name.clone());
+                    let overload = ledger.complete(round);
+                    warning.add(round.round, &overload);
                     // After its last round the schedule no longer listens.
                     let _ = report.send(Sighting::of(round));
                 }
-                None => warn_of_clamping(ledger.clamped()),
+                None => drop(std::mem::take(&mut warning)),
             },
         ))
     }
+}
+
+/// Takes the dimension from the first row unless it is set, and refuses any row that differs.
+fn fit_tables(settings: &mut Settings, tables: &[Vec<Vec<f64>>]) -> Result<()> {
+    settings.fit_rows(tables.iter().flatten())?;
+    let row_length = settings.clone().checked()?.link().format()?.row_length();
+    tables.iter().enumerate().try_for_each(|(device, table)| {
+        check_rows(table, |row| check_values(row, row_length))
+            .map_err(|cause| Error::setting(format!("device {device}: {cause}")))
+    })
 }
 
 /// Refuses outside channels that cannot carry the first round, before any work is done.

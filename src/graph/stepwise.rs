@@ -2,9 +2,34 @@
 
 use std::sync::{Arc, Mutex, PoisonError, mpsc};
 
+use serde::{Deserialize, Serialize};
+
+use super::conditions::Sighting;
 use super::device::check_rows;
 use super::tap::Tap;
+use crate::scheme::format::check_values;
 use crate::{Error, Result, Round, Rounds, Simulation, Stop};
+
+/// Where a run stands. All that is random in a round follows from the seed and the round's number, so this is enough to go on from.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Checkpoint {
+    pub seed: u64,
+    /// Those that send, and the values of each, once a first round has settled them.
+    pub devices: usize,
+    pub dimension: Option<usize>,
+    rounds: u32,
+    /// Of the latest rounds, where the server adapts to them.
+    sightings: Vec<Sighting>,
+}
+
+impl Checkpoint {
+    pub fn first(seed: u64) -> Self {
+        Self {
+            seed,
+            ..Self::default()
+        }
+    }
+}
 
 /// Its rounds are those that [`Simulation::run`] gives for the same values.
 pub struct Stepwise {
@@ -12,17 +37,26 @@ pub struct Stepwise {
     cue: mpsc::Sender<()>,
     rounds: Rounds,
     rows: Arc<Mutex<Vec<Vec<f64>>>>,
-    devices: usize,
     row_length: usize,
-    next_round: u32,
+    is_adaptive: bool,
+    checkpoint: Checkpoint,
 }
 
 impl Stepwise {
-    pub fn start(simulation: Simulation) -> Result<Self> {
+    /// It goes on after the rounds of `checkpoint`.
+    pub fn start(simulation: Simulation, mut checkpoint: Checkpoint) -> Result<Self> {
         let settings = simulation.settings().clone().checked()?;
         let (rows, (cue, cues)) = (Arc::<Mutex<Vec<Vec<f64>>>>::default(), mpsc::channel());
         let shared = rows.clone();
-        let simulation = simulation.values(move |_, device| {
+        checkpoint.devices = settings.senders.unwrap_or(settings.devices);
+        checkpoint.dimension = settings.dimension;
+        let unseen = (checkpoint.rounds as usize).saturating_sub(checkpoint.sightings.len());
+        let past = [
+            vec![Sighting::default(); unseen],
+            checkpoint.sightings.clone(),
+        ]
+        .concat();
+        let simulation = simulation.after(past).values(move |_, device| {
             let rows = shared.lock().unwrap_or_else(PoisonError::into_inner);
             rows.get(device).filter(|row| !row.is_empty()).cloned()
         });
@@ -30,10 +64,14 @@ impl Stepwise {
             cue,
             rounds: simulation.run_watched(Tap::default(), cues.into_iter())?,
             rows,
-            devices: settings.senders.unwrap_or(settings.devices),
             row_length: settings.link().format()?.row_length(),
-            next_round: 0,
+            is_adaptive: settings.is_adaptive(),
+            checkpoint,
         })
+    }
+
+    pub fn checkpoint(&self) -> &Checkpoint {
+        &self.checkpoint
     }
 
     pub fn stops(&self) -> [Stop; 2] {
@@ -42,21 +80,26 @@ impl Stepwise {
 
     /// `rows` has one for each device. An empty one sits the round out.
     pub fn round(&mut self, rows: Vec<Vec<f64>>) -> Result<Round> {
-        if rows.len() > self.devices {
+        if rows.len() > self.checkpoint.devices {
             return Err(Error::setting(format!(
                 "there are values for {} devices, but the run has {}: raise devices",
                 rows.len(),
-                self.devices
+                self.checkpoint.devices
             )));
         }
-        check_rows(&rows, self.row_length)?;
+        check_rows(&rows, |row| check_values(row, self.row_length))?;
         *self.rows.lock().unwrap_or_else(PoisonError::into_inner) = rows;
         // If the flowgraph has ended, its rounds say why.
         let _ = self.cue.send(());
-        let wanted = self.next_round;
-        self.next_round += 1;
-        self.rounds
+        let wanted = self.checkpoint.rounds;
+        let round = self
+            .rounds
             .find(|round| !round.as_ref().is_ok_and(|round| round.round < wanted))
-            .unwrap_or_else(|| Err(Error::failure("the run has ended: start another")))
+            .unwrap_or_else(|| Err(Error::failure("the run has ended: start another")))?;
+        self.checkpoint.rounds += 1;
+        if self.is_adaptive {
+            self.checkpoint.sightings.push(Sighting::of(&round));
+        }
+        Ok(round)
     }
 }

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use num_complex::Complex32;
 
-use super::device::{check_rows, warn_of_clamping};
+use super::device::check_rows;
 use crate::capture::Writer;
 use crate::capture::metadata::{Global, ONE_DEVICE};
 use crate::dsp::stream::Chunk;
@@ -13,6 +13,7 @@ use crate::phy::beacon::{GUARD_SAMPLES, Lock, Turn};
 use crate::phy::device::Device;
 use crate::phy::preamble::burst_samples;
 use crate::scheme::format::{Format, Header};
+use crate::scheme::overload::OverloadWarning;
 use crate::{Result, Settings};
 
 /// Writes one device's uplink as single-channel SigMF: a burst for each of `rows`, with silence
@@ -62,7 +63,8 @@ fn checked(settings: &Settings, rows: &[Vec<f64>]) -> Result<(Settings, Format)>
     settings.fit_rows(rows)?;
     let settings = settings.checked()?;
     let format = settings.fixed_format()?;
-    check_rows(rows, format.row_length())?;
+    check_rows(rows, |row| format.check_row(row))?;
+    format.note_missing_zero();
     if settings.seed.is_some() {
         tracing::info!(
             "give each device a seed of its own: with one seed and equal values, two devices are heard as one"
@@ -85,11 +87,13 @@ fn modulate(
     );
     let silence =
         |from: i64, to: i64| Chunk::new(from, vec![Complex32::ZERO; (to - from) as usize]);
-    let (mut end, mut clamped) = (0, 0);
+    let mut end = 0;
+    let mut warning = OverloadWarning::default();
     for (round, row) in (0..).zip(rows) {
-        emit(silence(end, start_of(round)))?;
-        end = start_of(round);
         if row.is_empty() {
+            let quiet_until = start_of(round + 1) - GUARD_SAMPLES as i64;
+            emit(silence(end, quiet_until))?;
+            end = quiet_until;
             continue;
         }
         let turn = Turn {
@@ -98,14 +102,14 @@ fn modulate(
                 format,
                 turnaround_samples: 0,
             },
-            lock: Lock::exact(end),
+            lock: Lock::exact(start_of(round)),
         };
         let (contribution, burst) = device.transmit(&turn, row)?;
-        end += burst.samples.len() as i64;
+        warning.add(round, &contribution.overload);
+        emit(silence(end, burst.start_sample))?;
+        end = burst.start_sample + burst.samples.len() as i64;
         emit(Chunk::new(burst.start_sample, burst.samples))?;
-        clamped += contribution.clamped;
     }
     emit(silence(end, start_of(rounds)))?;
-    warn_of_clamping(clamped);
     Ok(start_of(rounds) as u64)
 }

@@ -64,7 +64,8 @@ struct Avx(V3);
 
 /// Fills `rows`. `None` without AVX2.
 pub fn transform(workspace: &mut Workspace, group: &Group, rows: &mut [Row; GROUP]) -> Option<()> {
-    let Arch::V3(simd) = arch() else { return None };
+    // A build with AVX-512 turned on has AVX2 too.
+    let simd = V3::try_new().filter(|_| !matches!(arch(), Arch::Scalar))?;
     vectorized! { Avx(simd).transform(workspace, group, rows) };
     Some(())
 }

@@ -6,8 +6,8 @@ use num_complex::Complex32;
 
 use super::beacon::{Lock, Turn};
 use super::header::symbol_signs;
-use super::ofdm::{Synthesizer, rotate};
-use super::preamble::Link;
+use super::ofdm::{SYMBOL, Synthesizer, rotate};
+use super::preamble::{Link, burst_samples};
 use crate::dsp::Row;
 use crate::dsp::interpolator::{REACH, interpolate};
 use crate::dsp::random::{seeded, stable_hash};
@@ -15,19 +15,21 @@ use crate::scheme::centroids::Centroids;
 use crate::scheme::codebook::{Codebook, PerCodebook};
 use crate::scheme::encoder::encode;
 use crate::scheme::format::Header;
+use crate::scheme::overload::Overload;
 use crate::scheme::quantizer::Quantizer;
 use crate::{Error, Result};
 
 /// The highest power of a sample. Some converters wrap around at 1.
 const PEAK_POWER: f32 = 0.98;
+/// Made at once, which takes 128 kB.
+const PIECE_SAMPLES: usize = 1 << 14;
 
 /// What a device puts into a round. It never reaches the receiver.
 #[derive(Debug, Clone, Default)]
 pub struct Contribution {
     pub row: Vec<f64>,
     pub levels: Vec<usize>,
-    /// Values that lay outside the range.
-    pub clamped: usize,
+    pub overload: Overload,
 }
 
 /// Samples to send at a given time on the device's clock.
@@ -40,7 +42,7 @@ pub struct Transmission {
 pub struct Device {
     centroids: Option<Arc<Centroids>>,
     seed: u64,
-    codebook: PerCodebook<Codebook>,
+    codebook: PerCodebook<Arc<Codebook>>,
     synthesizer: Synthesizer,
 }
 
@@ -55,16 +57,15 @@ impl Device {
     }
 
     /// The symbols after the header that carry `row`.
-    pub fn encode(&mut self, header: &Header, row: Vec<f64>) -> Result<(Contribution, Vec<Row>)> {
+    pub fn encode(
+        &mut self,
+        header: &Header,
+        row: Vec<f64>,
+    ) -> Result<(Contribution, impl Iterator<Item = Row> + Send + use<>)> {
         let format = header.format;
-        if row.len() != format.row_length() || !row.iter().all(|value| value.is_finite()) {
-            return Err(Error::setting(format!(
-                "round {} takes {} finite values from each device, but a row has {}: the dimension and the rows must match",
-                header.round,
-                format.row_length(),
-                row.iter().filter(|value| value.is_finite()).count()
-            )));
-        }
+        format
+            .check_row(&row)
+            .map_err(|cause| Error::setting(format!("a row for round {} {cause}", header.round)))?;
         // The values enter the seed so that devices started with one seed still draw apart.
         let mut rng = seeded(&[
             self.seed,
@@ -75,58 +76,132 @@ impl Device {
         let levels = quantizer.levels(&row, &mut rng);
         let codebook = self
             .codebook
-            .get(format.codebook, || Codebook::of(format.codebook));
-        let symbols = encode(&format, codebook, &levels, &mut rng);
-        Ok((
-            Contribution {
-                levels,
-                clamped: quantizer.clamped(&row),
-                row,
-            },
-            symbols,
-        ))
+            .get(format.codebook, || Codebook::of(format.codebook).into());
+        let symbols = encode(&format, codebook.clone(), levels.clone(), &mut rng);
+        let contribution = Contribution {
+            overload: Overload::of(&quantizer, &row, &levels),
+            levels,
+            row,
+        };
+        Ok((contribution, symbols))
     }
 
     /// The burst that carries `row`, on the server's time, sample clock and carrier.
-    pub fn transmit(
-        &mut self,
-        Turn { header, lock }: &Turn,
-        row: Vec<f64>,
-    ) -> Result<(Contribution, Transmission)> {
-        let ((contribution, symbols), sign) = (self.encode(header, row)?, symbol_signs(header));
-        let signed = symbols
-            .iter()
-            .enumerate()
-            .map(|(index, &symbol)| symbol * sign(index));
-        Ok((
-            contribution,
-            correct(
-                &Link::Uplink.modulate(header, signed, &mut self.synthesizer),
-                lock,
-            ),
-        ))
+    pub fn modulate(&mut self, turn: &Turn, row: Vec<f64>) -> Result<(Contribution, Modulator)> {
+        let Turn { header, lock } = turn;
+        let (contribution, symbols) = self.encode(header, row)?;
+        let sign = symbol_signs(header);
+        let signed = (0..)
+            .zip(symbols)
+            .map(move |(index, symbol)| symbol * sign(index));
+        let modulator = Modulator {
+            start_sample: lock.start_sample.floor() as i64 - REACH as i64,
+            length: (burst_samples(&header.format) as f64 * lock.clock_ratio) as usize + 2 * REACH,
+            done: 0,
+            lock: *lock,
+            symbols: Box::new(signed),
+            nominal: Link::Uplink.modulate(header, std::iter::empty(), &mut self.synthesizer),
+            first_nominal: 0,
+            synthesizer: self.synthesizer.clone(),
+        };
+        Ok((contribution, modulator))
+    }
+
+    /// The same, all at once.
+    pub fn transmit(&mut self, turn: &Turn, row: Vec<f64>) -> Result<(Contribution, Transmission)> {
+        let (contribution, modulator) = self.modulate(turn, row)?;
+        let mut transmission = Transmission {
+            start_sample: modulator.start_sample,
+            samples: Vec::with_capacity(modulator.length),
+        };
+        modulator.for_each(|piece| transmission.samples.extend(piece));
+        Ok((contribution, transmission))
     }
 }
 
-fn correct(samples: &[Complex32], lock: &Lock) -> Transmission {
-    let start_sample = lock.start_sample.floor() as i64 - REACH as i64;
-    let count = (samples.len() as f64 * lock.clock_ratio) as usize + 2 * REACH;
-    let step = lock.clock_ratio.recip();
-    let mut samples = interpolate(
-        samples,
-        (start_sample as f64 - lock.start_sample) * step,
-        step,
-        count,
-    );
-    rotate(&mut samples, 1, 0.0, lock.offset_cycles);
-    for sample in samples
-        .iter_mut()
-        .filter(|sample| sample.norm_sqr() > PEAK_POWER)
-    {
-        *sample *= (PEAK_POWER / sample.norm_sqr()).sqrt();
+/// A burst's samples, piece by piece.
+pub struct Modulator {
+    /// On the device's clock. The interpolator's first taps come before the burst's own start.
+    pub start_sample: i64,
+    pub length: usize,
+    done: usize,
+    lock: Lock,
+    symbols: Box<dyn Iterator<Item = Row> + Send>,
+    synthesizer: Synthesizer,
+    /// The burst on the server's clock and carrier, from `first_nominal` on.
+    nominal: Vec<Complex32>,
+    first_nominal: usize,
+}
+
+impl Iterator for Modulator {
+    type Item = Vec<Complex32>;
+
+    fn next(&mut self) -> Option<Vec<Complex32>> {
+        let count = Some(PIECE_SAMPLES.min(self.length - self.done)).filter(|&count| count > 0)?;
+        let step = self.lock.clock_ratio.recip();
+        let first = (self.start_sample as f64 - self.lock.start_sample + self.done as f64) * step;
+        let oldest = (first as usize).saturating_sub(REACH);
+        self.nominal.drain(..oldest - self.first_nominal);
+        self.first_nominal = oldest;
+        let end = (first + count as f64 * step) as usize + 2 * REACH;
+        while oldest + self.nominal.len() < end
+            && let Some(symbol) = self.symbols.next()
+        {
+            self.synthesizer.append(symbol, SYMBOL, &mut self.nominal);
+        }
+
+        let mut samples = interpolate(&self.nominal, first - oldest as f64, step, count);
+        let offset_cycles = self.lock.offset_cycles;
+        rotate(
+            &mut samples,
+            1,
+            offset_cycles * self.done as f64,
+            offset_cycles,
+        );
+        for sample in samples
+            .iter_mut()
+            .filter(|sample| sample.norm_sqr() > PEAK_POWER)
+        {
+            *sample *= (PEAK_POWER / sample.norm_sqr()).sqrt();
+        }
+        self.done += count;
+        Some(samples)
     }
-    Transmission {
-        start_sample,
-        samples,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::scheme::format::tests::header;
+
+    #[test]
+    fn pieces_join_into_the_burst_that_one_interpolation_gives() {
+        let mut header = header(3, 0);
+        header.format.dimension = 1000;
+        let lock = Lock {
+            start_sample: 500.37,
+            offset_cycles: 0.0123,
+            clock_ratio: 1.00004,
+        };
+        let mut device = Device::new(None, 1);
+        let row = vec![0.4; 1000];
+        let (_, burst) = device
+            .transmit(&Turn { header, lock }, row.clone())
+            .unwrap();
+        assert!(burst.samples.len() > 2 * PIECE_SAMPLES);
+
+        let sign = symbol_signs(&header);
+        let symbols = (0..).zip(device.encode(&header, row).unwrap().1);
+        let signed = symbols.map(|(index, symbol)| symbol * sign(index));
+        let nominal = Link::Uplink.modulate(&header, signed, &mut Synthesizer::default());
+        let step = lock.clock_ratio.recip();
+        let mut whole = interpolate(&nominal, -8.37 * step, step, burst.samples.len());
+        rotate(&mut whole, 1, 0.0, lock.offset_cycles);
+        assert!(
+            whole
+                .iter()
+                .zip(&burst.samples)
+                .all(|(a, b)| (a - b).norm() < 1e-3)
+        );
     }
 }

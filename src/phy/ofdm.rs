@@ -69,6 +69,7 @@ pub fn scrambled(symbol: Row) -> Row {
     symbol * *SCRAMBLE
 }
 
+#[derive(Clone)]
 pub struct Synthesizer {
     fft: Arc<dyn Fft<f32>>,
     scratch: Vec<Complex32>,

@@ -2,7 +2,7 @@
 
 use super::advice::{self, Circumstances};
 use super::interference;
-use super::round::{HeardDevice, Round, Status};
+use super::round::{HeardDevice, Round, Status, root_mean_square};
 use super::stages::Stages;
 use super::tally::Tally;
 use crate::Result;
@@ -18,8 +18,8 @@ use crate::scheme::link::LinkSettings;
 use crate::scheme::quantizer::Quantizer;
 use crate::stage::Stage;
 
-/// Dividing by a smaller mean weight raises the error past ten times the floor.
-const SMALLEST_MEAN_WEIGHT: f64 = 0.3;
+/// If even the largest weight is smaller, the error is ten times what it would be with the weights scaled up.
+const MIN_LARGEST_WEIGHT: f64 = 0.3;
 /// Further from its time than any radio's latency, a burst is one device's that slipped.
 const MOST_LATENESS_SAMPLES: i64 = 1024;
 
@@ -105,11 +105,7 @@ impl Aggregator {
             tally
                 .quantizer
                 .std_errors(&tally.averages, &tally.variances, tally.devices);
-        let reason = self.doubt(
-            &tally,
-            (std_error.iter().map(|error| error * error).sum::<f64>() / std_error.len() as f64)
-                .sqrt(),
-        );
+        let reason = self.doubt(&tally, root_mean_square(&std_error));
         let mean = match tally.quantizer.means(std::mem::take(&mut tally.averages)) {
             Some(mean) if mean.iter().all(|value| value.is_finite()) => mean,
             Some(_) => return self.lost(&tally, "the samples are too far out of scale to decode"),
@@ -153,7 +149,6 @@ impl Aggregator {
         let lateness = tally.opening.arrival.lateness_samples;
         let has_quorum = min_devices > 0 && devices >= min_devices && !tally.is_assumed;
         let is_tolerable = tally.risk / format.slots() as f32 <= format.tolerable_risk(devices);
-        let mean_weight = tally.quantizer.mean_weight(&tally.averages);
         let round = || self.circumstances(tally);
         let loss = || advice::on_loss(tally.riskiest.limit, &round());
         Some(match (tally.misfit, self.settings.tolerance) {
@@ -167,7 +162,11 @@ impl Aggregator {
                 advice::on_tolerance(rms_error, tolerance, (!is_tolerable).then(loss))
             }
             (_, None) if !is_tolerable => loss(),
-            (_, None) if mean_weight.is_some_and(|weight| weight < SMALLEST_MEAN_WEIGHT) => {
+            (_, None)
+                if tally
+                    .largest_weight
+                    .is_some_and(|weight| weight < MIN_LARGEST_WEIGHT) =>
+            {
                 advice::SMALL_WEIGHTS.into()
             }
             _ if min_devices > 1 && !has_quorum => {

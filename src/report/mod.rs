@@ -5,6 +5,7 @@ pub mod aggregator;
 pub mod format_check;
 pub mod interference;
 pub mod outcome;
+pub mod overload;
 pub mod round;
 pub mod sequence;
 pub mod stages;

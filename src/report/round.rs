@@ -50,6 +50,9 @@ pub struct Round {
     /// Each mean's standard error against the true mean of the devices heard, quantization included.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub std_error: Option<Vec<f64>>,
+    /// How many of the devices' values lay outside the range, or far from every centroid. Only a simulation knows it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub clamped: Option<usize>,
     /// Why the round is suspect or lost, and what to do about it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
@@ -89,6 +92,9 @@ pub struct Round {
     /// The steps to the counts, as arrays. Only on request, and only with an answer.
     #[serde(skip)]
     pub stages: Option<Box<Stages>>,
+    /// The simulated air, as [`Summary::air`] names it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub air: Option<String>,
     /// What the devices really sent. Only a simulation knows it.
     #[serde(flatten)]
     pub truth: Option<Truth>,
@@ -140,6 +146,7 @@ impl Round {
             devices_assumed: false,
             mean: None,
             std_error: None,
+            clamped: None,
             reason: Some(reason),
             receiver: None,
             receivers: Vec::new(),
@@ -153,8 +160,14 @@ impl Round {
             tones: Vec::new(),
             bursts: Vec::new(),
             stages: None,
+            air: None,
             truth: None,
         }
+    }
+
+    /// Over its standard errors.
+    pub(crate) fn rms_error(&self) -> f64 {
+        root_mean_square(self.std_error.as_deref().unwrap_or_default())
     }
 
     /// The mean squared error of [`Self::mean`], where there is both an answer and a truth.
@@ -164,6 +177,10 @@ impl Round {
             &self.truth.as_ref()?.mean,
         ))
     }
+}
+
+pub(super) fn root_mean_square(values: &[f64]) -> f64 {
+    (values.iter().map(|value| value * value).sum::<f64>() / values.len() as f64).sqrt()
 }
 
 fn mean_squared_difference(a: &[f64], b: &[f64]) -> f64 {

@@ -18,6 +18,8 @@ pub struct Tally {
     pub receivers: Vec<&'static str>,
     /// Each slot's sums over the devices, divided by their number.
     pub averages: Vec<f64>,
+    /// Where rows have weights.
+    pub largest_weight: Option<f64>,
     pub counts: Vec<Vec<u16>>,
     pub shares: Vec<Vec<f32>>,
     pub stages: Vec<(Arc<BlockStages>, Vec<Lanes>)>,
@@ -58,6 +60,7 @@ impl Tally {
             devices: 0,
             receivers: Vec::new(),
             averages: Vec::new(),
+            largest_weight: None,
             counts: Vec::new(),
             shares: Vec::new(),
             stages: Vec::new(),
@@ -97,6 +100,8 @@ impl Tally {
     pub fn add(&mut self, place: &Place, block: &Counts, keeps_counts: bool) {
         if place.index == 0 {
             self.devices = block.devices;
+            let highest_level = block.counts.iter().rposition(|count| count[0] >= 0.5);
+            self.largest_weight = highest_level.and_then(|level| self.quantizer.weight(level));
             self.findings.heard = block.findings.heard.clone();
             self.findings.noise = block.findings.noise;
         }

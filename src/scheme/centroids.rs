@@ -16,6 +16,7 @@ const WIDTHS: std::ops::RangeInclusive<usize> = 1..=4096;
 pub struct Centroids {
     points: Vec<Vec<f64>>,
     fingerprint: u64,
+    distortion: f64,
 }
 
 impl Centroids {
@@ -30,10 +31,22 @@ impl Centroids {
             ));
         }
         let fingerprint = stable_hash(points.iter().flatten().map(|value| value.to_bits())) >> 16;
-        Ok(Self {
+        let mut centroids = Self {
             points,
             fingerprint,
-        })
+            distortion: 0.0,
+        };
+        // Gaussian vectors leave at least the share d = Q^(−2/n) of their variance (Shannon's rate-distortion
+        // bound), and the centroids hold the rest. In many dimensions that is far more than their spacing tells.
+        let (cell, spread) = centroids.variances();
+        let share = (centroids.len() as f64).powf(-2.0 / centroids.width() as f64);
+        centroids.distortion = cell.max(spread * share / (1.0 - share));
+        Ok(centroids)
+    }
+
+    /// Per coordinate: about the squared error of the vectors that they were trained on.
+    pub fn distortion(&self) -> f64 {
+        self.distortion
     }
 
     /// Per coordinate: the variance within a centroid's cell, and that of the centroids themselves.
@@ -101,6 +114,10 @@ impl Centroids {
 
     pub fn points(&self) -> &[Vec<f64>] {
         &self.points
+    }
+
+    pub fn fingerprint(&self) -> u64 {
+        self.fingerprint
     }
 
     pub fn len(&self) -> usize {

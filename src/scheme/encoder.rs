@@ -1,5 +1,7 @@
 //! A device's symbols: training, then blocks of a common pilot and one codeword per subcarrier.
 
+use std::sync::Arc;
+
 use num_complex::Complex32;
 use rand::RngExt;
 
@@ -9,28 +11,25 @@ use super::training::Sequence;
 use crate::dsp::random::Random;
 use crate::dsp::{CARRIERS, Row};
 
-/// Every symbol after the header, at unit mean power. `levels` holds one level per slot.
+/// Every symbol after the header, at unit mean power, made a block at a time. `levels` holds one level per slot.
 pub fn encode(
     format: &Format,
-    codebook: &Codebook,
-    levels: &[usize],
+    codebook: Arc<Codebook>,
+    mut levels: Vec<usize>,
     rng: &mut Random,
-) -> Vec<Row> {
-    let mut symbols = Sequence::draw(rng).symbols(format.training_symbols);
-    symbols.reserve(format.blocks() * format.block_symbols());
+) -> impl Iterator<Item = Row> + Send + use<> {
+    let training = Sequence::draw(rng).symbols(format.training_symbols);
+    // Spare subcarriers carry random codewords, which keep channel estimates whole.
+    levels.resize_with(format.blocks() * CARRIERS, || {
+        rng.random_range(0..codebook.levels())
+    });
     let amplitude = (codebook.length() as f32).sqrt();
-    for block in levels.chunks(CARRIERS) {
-        // Spare subcarriers carry random codewords, which keep channel estimates whole.
-        let levels: [usize; CARRIERS] = std::array::from_fn(|lane| {
-            block
-                .get(lane)
-                .copied()
-                .unwrap_or_else(|| rng.random_range(0..codebook.levels()))
-        });
-        symbols.push(Row::splat(Complex32::ONE));
-        symbols.extend((0..codebook.length()).map(|position| {
+    let blocks = (0..format.blocks()).flat_map(move |block| {
+        let levels = &levels[block * CARRIERS..][..CARRIERS];
+        let data = (0..codebook.length()).map(|position| {
             Row::from_fn(|lane| codebook.codeword(levels[lane])[position] * amplitude)
-        }));
-    }
-    symbols
+        });
+        Vec::from_iter([Row::splat(Complex32::ONE)].into_iter().chain(data))
+    });
+    training.into_iter().chain(blocks)
 }

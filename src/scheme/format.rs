@@ -102,6 +102,40 @@ impl Format {
         self.dimension + usize::from(matches!(self.alphabet, Alphabet::Weighted(_)))
     }
 
+    /// Refuses a row that a device cannot send as it was meant.
+    pub fn check_row(&self, row: &[f64]) -> Result<()> {
+        check_values(row, self.row_length())?;
+        // Weights that were scaled in single precision may pass 1 by a rounding error.
+        let weights = 0.0..=1.0 + f64::from(f32::EPSILON);
+        match (self.alphabet, row[0]) {
+            (Alphabet::Weighted(_), weight) if weight < 0.0 => Err(Error::setting(format!(
+                "has the weight {weight}, and a weight cannot be negative"
+            ))),
+            (Alphabet::Weighted(_), weight) if !weights.contains(&weight) => {
+                Err(Error::setting(format!(
+                    "has the weight {weight}, and one device alone cannot scale it: \
+                     divide every device's weights by the largest of them all"
+                )))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Tells the user if a value of 0 cannot be sent exactly, though the range is centred on it.
+    pub fn note_missing_zero(&self) {
+        let levels = self.codebook.levels;
+        if let Alphabet::Scalar(range) | Alphabet::Weighted(range) = self.alphabet
+            && range.low() == -range.high()
+            && levels.is_multiple_of(2)
+        {
+            tracing::info!(
+                "an even Q has no level at zero in the range {range}, so each 0 is rounded up or down at random: \
+                 for sparse values, give an odd number such as --levels {}",
+                (levels - 1).max(3)
+            );
+        }
+    }
+
     pub fn blocks(&self) -> usize {
         self.slots().div_ceil(CARRIERS)
     }
@@ -160,6 +194,17 @@ pub struct Header {
     pub format: Format,
     /// From the start of the beacon to the start of the uplink. Zero where there is no beacon.
     pub turnaround_samples: usize,
+}
+
+/// The error is worded to follow the row's name.
+pub fn check_values(row: &[f64], length: usize) -> Result<()> {
+    let finite = row.iter().filter(|value| value.is_finite()).count();
+    if row.len() == length && finite == length {
+        return Ok(());
+    }
+    Err(Error::setting(format!(
+        "has {finite} finite values, but the dimension takes {length}"
+    )))
 }
 
 #[cfg(test)]

@@ -20,6 +20,9 @@ pub struct LinkSettings {
     pub devices: usize,
     pub preamble_length: Option<usize>,
     pub levels: Option<usize>,
+    /// Whether the server chooses Q, and L. It then starts from what suits the other settings.
+    pub adapts_levels: bool,
+    pub adapts_length: bool,
     pub dimension: Option<usize>,
     pub range: Option<Range>,
     pub training_symbols: Option<usize>,
@@ -39,14 +42,23 @@ impl LinkSettings {
             .as_ref()
             .map(|centroids| centroids.len())
             .or(self.levels);
-        self.format_with(levels.unwrap_or(DEFAULT_LEVELS))
+        let format = self.format_with(levels.unwrap_or(DEFAULT_LEVELS));
+        if format.is_err() && self.adapts_levels {
+            let mut fewer = (1..DEFAULT_LEVELS.ilog2()).rev().map(|bits| 1 << bits);
+            return fewer
+                .find_map(|levels| self.format_with(levels).ok())
+                .map_or(format, Ok);
+        }
+        format
     }
 
     pub fn format_with(&self, levels: usize) -> Result<Format> {
-        let (preamble_length, range) = (
-            self.preamble_length.unwrap_or(DEFAULT_PREAMBLE_LENGTH),
-            self.range.unwrap_or_default(),
-        );
+        let default_length = match self.codewords {
+            Some(Codewords::Dft) if self.adapts_length => levels.max(DEFAULT_PREAMBLE_LENGTH),
+            _ => DEFAULT_PREAMBLE_LENGTH,
+        };
+        let preamble_length = self.preamble_length.unwrap_or(default_length);
+        let range = self.range.unwrap_or_default();
         let (alphabet, block_values) = match &self.centroids {
             Some(centroids) => (
                 centroids.alphabet(),

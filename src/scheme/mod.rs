@@ -6,6 +6,7 @@ pub mod encoder;
 pub mod format;
 pub mod histogram;
 pub mod link;
+pub mod overload;
 pub mod quantizer;
 pub mod range;
 pub mod row_order;

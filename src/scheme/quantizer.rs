@@ -61,20 +61,13 @@ impl Quantizer {
         }
     }
 
-    /// How many numbers of `row` lie outside their range.
-    pub fn clamped(&self, row: &[f64]) -> usize {
-        let outside = |range: Range, values: &[f64]| {
-            values
-                .iter()
-                .filter(|&&value| !range.contains(value))
-                .count()
-        };
+    /// The MSE that quantization is expected to leave in a mean over `devices` of equal weight.
+    pub fn floor_mse(&self, devices: usize) -> f64 {
         match *self {
-            Self::Scalar { range, .. } => outside(range, row),
-            Self::Weighted { range, .. } => {
-                outside(Range::default(), &row[..1]) + outside(range, &row[1..])
+            Self::Scalar { range, levels } | Self::Weighted { range, levels } => {
+                range.floor_mse(levels, devices)
             }
-            Self::Vector(_) => 0,
+            Self::Vector(ref centroids) => centroids.distortion() / devices as f64,
         }
     }
 
@@ -112,10 +105,10 @@ impl Quantizer {
         }
     }
 
-    /// From the same averages as [`Self::means`], where there are weights.
-    pub fn mean_weight(&self, averages: &[f64]) -> Option<f64> {
-        if let Self::Weighted { levels, .. } = self {
-            Some(averages[0] / (levels - 1) as f64)
+    /// What the level in a row's first slot stands for, where rows have weights.
+    pub fn weight(&self, level: usize) -> Option<f64> {
+        if let Self::Weighted { levels, .. } = *self {
+            Some(Range::default().level_value(level, levels))
         } else {
             None
         }

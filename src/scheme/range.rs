@@ -38,6 +38,23 @@ impl Range {
         Ok(range)
     }
 
+    /// A range with short numbers for ends that holds `low` to `high`, if the header can carry one.
+    pub(crate) fn around(low: f64, high: f64) -> Option<Self> {
+        let (low, high) = if low < high {
+            (low, high)
+        } else {
+            (low.min(0.0), high.max(0.0))
+        };
+        let step = 10f64.powf((high - low).log10().floor() - 1.0);
+        // A quotient such as −0.4/0.1 may miss its whole number by a rounding error.
+        let steps = |value: f64| (value / step * 1e9).round() / 1e9;
+        Self::new(
+            steps(low).floor() * step + 0.0,
+            steps(high).ceil() * step + 0.0,
+        )
+        .ok()
+    }
+
     /// The lower end.
     pub fn low(self) -> f64 {
         self.low

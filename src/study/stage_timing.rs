@@ -13,6 +13,7 @@ use crate::graph::air_loader::AirLoader;
 use crate::graph::device::{default_values, simulated_device};
 use crate::phy::beacon::{BeaconModulator, BeaconSync, SHORTEST_TURNAROUND, Slot};
 use crate::phy::demodulator::Demodulator;
+use crate::phy::device::Modulator;
 use crate::phy::symbols::Frame;
 use crate::phy::uplink_sync::UplinkSync;
 use crate::receiver::choice::Trait;
@@ -68,7 +69,7 @@ pub fn time_stages(settings: &Settings, visit: Visitor) -> Result<()> {
             start_sample: 0,
         }],
     )?;
-    let mut turns = Vec::new();
+    let mut senders = Vec::new();
     for device in 0..scene.senders {
         let visit: Visitor = if device == 0 {
             &mut *visit
@@ -86,20 +87,26 @@ pub fn time_stages(settings: &Settings, visit: Visitor) -> Result<()> {
             BeaconSync::new(scene.air.carrier_hz / scene.sample_rate_hz),
             heard,
         )?;
-        turns.extend(timed(
-            visit,
-            "device",
-            simulated_device(&settings, seed, &values, device),
-            turn,
-        )?);
+        let mut sender = simulated_device(&settings, seed, &values, device);
+        visit("device", &mut || {
+            let samples = |frames: Vec<Option<(_, Modulator)>>| {
+                Vec::from_iter(frames.into_iter().flatten().flat_map(|(_, pieces)| pieces))
+            };
+            elapsed(|| sender.process_all(turn.clone()).map(samples))
+        });
+        senders.push((sender, turn));
     }
-    let air = UplinkAir::new(scene.clone(), Ledger::default());
-    let chunks = timed(
-        visit,
-        "simulated air",
-        air,
-        vec![(beacons[0].clone(), vec![turns])],
-    )?;
+    // The air draws each device's samples as it needs them, so its time includes theirs.
+    let mut air = UplinkAir::new(scene.clone(), Ledger::default());
+    let mut on_air = || {
+        let mut frames = Vec::new();
+        for (sender, turn) in &mut senders {
+            frames.extend(sender.process_all(turn.clone())?);
+        }
+        air.process_all(vec![(beacons[0].clone(), vec![frames])])
+    };
+    let chunks = on_air()?;
+    visit("devices and simulated air", &mut || elapsed(&mut on_air));
     let pieces = timed(
         visit,
         "uplink sync",

@@ -208,3 +208,27 @@ fn a_receiver_of_ones_own_is_run_and_a_round_names_every_blocks_receiver() -> Ou
     );
     Ok(())
 }
+
+#[test]
+fn a_stop_waits_for_a_round_however_long_it_takes() -> Outcome {
+    struct Slow(std::sync::mpsc::Sender<()>);
+
+    impl Detector for Slow {
+        fn detect(&mut self, observation: &Observation) -> aircomp::Result<Array2<f32>> {
+            self.0.send(()).unwrap();
+            // Longer than an idle flowgraph is waited for.
+            std::thread::sleep(std::time::Duration::from_secs(10));
+            MatchedFilter.detect(observation)
+        }
+    }
+
+    let mut settings = Settings::default();
+    settings.rounds = Some(1);
+    let (begun, has_begun) = std::sync::mpsc::channel();
+    settings.use_detector("slow", move || Slow(begun.clone()));
+    let rounds = Simulation::new(settings).run()?;
+    has_begun.recv()?;
+    rounds.stop_handle().request();
+    assert_eq!(rounds.collect::<aircomp::Result<Vec<_>>>()?.len(), 1);
+    Ok(())
+}

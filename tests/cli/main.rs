@@ -13,6 +13,7 @@ mod inspect;
 mod library;
 mod outputs;
 mod outside_air;
+mod own_values;
 #[cfg(feature = "soapy")]
 mod radio;
 #[cfg(feature = "soapy")]

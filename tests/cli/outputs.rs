@@ -232,3 +232,67 @@ fn planning_does_not_speak_of_a_capture() {
         .expect(0, "Q*");
     assert!(!ran.stderr.contains("capture"), "{}", ran.stderr);
 }
+
+#[test]
+fn a_full_disk_leaves_whole_rows_and_whole_stages() {
+    let scratch = Scratch::new();
+    let limited = |kib: usize, flags: &str| {
+        let line = format!(
+            "trap '' XFSZ; ulimit -f {kib}; $AIRCOMP simulate --seed 1 --rounds 99 --json {flags}"
+        );
+        scratch
+            .shell(&line)
+            .expect(1, "File too large")
+            .rounds()
+            .len()
+    };
+    let rounds = limited(21, "--output means.npy");
+    let table = scratch.text("means.npy.csv");
+    let columns: Vec<usize> = table.lines().map(|line| line.split(',').count()).collect();
+    assert!(rounds > 2 && table.ends_with('\n') && columns == vec![columns[0]; 1 + rounds]);
+    assert_eq!(scratch.read("means.npy").len(), 128 + 8 * 48 * rounds);
+    let rounds = limited(300, "--stages stages.npz");
+    assert!(rounds > 2 && members(&scratch, "stages.npz") == 8 * rounds);
+}
+
+/// Each is read to its end, which checks its CRC.
+fn members(scratch: &Scratch, name: &str) -> usize {
+    let mut archive = zip::ZipArchive::new(std::io::Cursor::new(scratch.read(name))).unwrap();
+    for index in 0..archive.len() {
+        std::io::copy(&mut archive.by_index(index).unwrap(), &mut std::io::sink()).unwrap();
+    }
+    archive.len()
+}
+
+#[test]
+fn no_run_replaces_the_files_of_one_that_is_going_on_and_stages_open_after_a_kill() {
+    let scratch = Scratch::new();
+    let outputs = ["--output means.csv", "--record run", "--stages stages.npz"];
+    let mut child = scratch
+        .command(&format!(
+            "simulate --rounds 100000 --seed 1 --json {}",
+            outputs.join(" ")
+        ))
+        .spawn()
+        .unwrap();
+    let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
+    assert_eq!(lines.by_ref().take(3).count(), 3);
+    for output in outputs {
+        scratch
+            .run(&format!("simulate --rounds 1 --force {output}"))
+            .expect(1, "is being written by another run");
+    }
+    // With nobody reading, it soon waits in a print, between two rounds' writes.
+    let length = || scratch.path("means.csv").metadata().unwrap().len();
+    let mut last = 0;
+    while std::mem::replace(&mut last, length()) != last {
+        std::thread::sleep(std::time::Duration::from_millis(300));
+    }
+    child.kill().unwrap();
+    child.wait().unwrap();
+    assert!(members(&scratch, "stages.npz") >= 8 * (3 + lines.count()));
+    scratch.json(&format!(
+        "simulate --rounds 1 --force {}",
+        outputs.join(" ")
+    ));
+}

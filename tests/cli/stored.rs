@@ -136,3 +136,32 @@ fn version_1_journals_merge_but_are_never_mixed_with_this_releases_results() {
         .run("sweep study.toml --output . --merge")
         .expect(1, "other settings");
 }
+
+#[test]
+fn transmit_writes_the_samples_that_the_first_release_wrote() {
+    let scratch = Scratch::new();
+    scratch.write("values.csv", "0,1,1\n1,0,1\n");
+    scratch.json("transmit --values values.csv --seed 7 --levels 2 --preamble-length 2 --training-symbols 12 --output device");
+    let stored = std::fs::read(concat!(
+        env!("CARGO_MANIFEST_DIR"),
+        "/tests/data/0.1.0/device.cf32"
+    ))
+    .unwrap();
+    let [now, then] = [scratch.read("device.sigmf-data"), stored]
+        .map(|bytes| bytemuck::pod_collect_to_vec::<u8, f32>(&bytes));
+    assert_eq!(then.iter().position(|&part| part != 0.0), Some(2 * 320));
+    assert!(
+        now.len() == then.len()
+            && now
+                .iter()
+                .zip(then)
+                .all(|(now, then)| (now - then).abs() < 1e-5)
+    );
+    assert_eq!(
+        scratch
+            .text("device.sigmf-meta")
+            .matches("core:sample_start")
+            .count(),
+        1
+    );
+}

@@ -88,15 +88,17 @@ pub fn open(
         Track::new(Default::default(), datatype, channels),
         None::<Header>,
     );
+    let mut count = 0;
     while let Some(header) = Header::parse(&headers.head(MOST_HEADER_BYTES)?) {
         if (header.rate_hz, header.item_bytes) != (first.rate_hz, first.item_bytes)
-            || track.segments.len() == MOST_BUFFERS
+            || count == MOST_BUFFERS
         {
             return Err(Error::in_file(
                 path,
                 format!("changes its rate, or has over {MOST_BUFFERS} segments: cut it in two"),
             ));
         }
+        count += 1;
         headers = headers.part(header.header_bytes, u64::MAX);
         if is_inline {
             data = headers.clone();
@@ -113,14 +115,11 @@ pub fn open(
             header.time.seconds_after(last.time) * first.rate_hz
                 - (last.sample_bytes / last.item_bytes.max(1) as u64) as f64
         });
-        track.append_after(
-            if items_lost > 1.5 {
-                items_lost.round().min(1e12) as i64
-            } else {
-                0
-            },
-            data.part(0, bytes),
-        );
+        if items_lost > 1.5 {
+            track.append_after(items_lost.round().min(1e12) as i64, data.part(0, bytes));
+        } else {
+            track.continue_with(data.part(0, bytes))?;
+        }
         data.warn_if_short(header.sample_bytes);
         (data, last) = (data.part(bytes, u64::MAX), Some(header));
         if is_inline {

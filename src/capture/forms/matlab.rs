@@ -11,6 +11,7 @@ use crate::capture::options::CaptureOptions;
 use crate::capture::part::Part;
 use crate::capture::region::Region;
 use crate::error::InFile;
+use crate::files::foreign::JOINED_ARCHIVES;
 use crate::files::numbers::{Kind, Number};
 use crate::{Error, Result};
 
@@ -30,6 +31,9 @@ pub fn open(file: &Region, options: &CaptureOptions, antennas: Option<usize>) ->
     };
     let (mut variables, mut budget) = (Vec::new(), Budget::of(file));
     for _ in 0..MOST_VARIABLES {
+        if elements.rest.head(MAGIC.len() as u64)? == MAGIC {
+            return Err(Error::in_file(&file.name, JOINED_ARCHIVES));
+        }
         let Some(mut element) = elements.next() else {
             break;
         };

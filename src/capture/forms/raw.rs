@@ -25,15 +25,25 @@ pub fn open(file: Region, options: &CaptureOptions, sources: usize) -> Result<Pa
         Some(_) => options.stated_channels(sources).unwrap_or(1),
         None => options.channels_in_each(&path, sources)?,
     };
+    let file = file.after_header(options.header_bytes.unwrap_or(0))?;
     let tracks = match options.planar {
         true => planes(&file, datatype, channels)?,
         false => vec![Track::whole(file, datatype, channels)],
     };
-    Ok(Part::new(path, tracks, rate_hz))
+    Ok(Part {
+        is_bare: true,
+        ..Part::new(path, tracks, rate_hz)
+    })
 }
 
 /// One channel after another.
 pub fn planes(file: &Region, datatype: Datatype, channels: usize) -> Result<Vec<Track>> {
+    if file.length.is_none() {
+        tracing::warn!(
+            "with --planar, {} is read to its end before anything is decoded",
+            file.name.display()
+        );
+    }
     let file = file.clone().seekable()?;
     let length = file.length.unwrap_or(0);
     if !length.is_multiple_of((channels * datatype.bytes()) as u64) {

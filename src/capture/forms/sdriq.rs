@@ -1,6 +1,7 @@
 //! SDRangel's `.sdriq`: a header of 32 bytes that ends in its CRC, and then one antenna's samples.
 
 use crate::capture::datatype::Datatype;
+use crate::capture::joined::{self, Header};
 use crate::capture::part::Part;
 use crate::capture::region::Region;
 use crate::capture::track::Track;
@@ -17,7 +18,21 @@ pub fn is_one(head: &[u8]) -> bool {
     header.is_some_and(|(fields, checksum)| checksum == CRC.checksum(fields).to_le_bytes())
 }
 
-pub fn open(file: &Region, head: &[u8]) -> Result<Part> {
+pub fn open(file: &Region) -> Result<Part> {
+    let header = Header {
+        // The sample rate.
+        mark: file.head(4)?,
+        bytes: HEADER_BYTES,
+        is_one,
+    };
+    joined::open(joined::pieces(file, &header)?, open_one)
+}
+
+fn open_one(file: &Region) -> Result<Part> {
+    let head = file.head(HEADER_BYTES as u64)?;
+    if head.len() < HEADER_BYTES {
+        return Err(Error::in_file(&file.name, "is cut short in its header"));
+    }
     let datatype = match little_endian(&head[20..24]) {
         16 => Datatype::CI16,
         24 => Datatype::CI32.with_full_scale((1 << 23) as f32),

@@ -1,5 +1,6 @@
 //! WAV and RF64, with I and Q as a pair of channels for each antenna.
 
+use crate::capture::joined::{self, Header};
 use crate::capture::part::Part;
 use crate::capture::region::Region;
 use crate::capture::track::Track;
@@ -42,6 +43,21 @@ fn leftover(mut rest: Region) -> Region {
 }
 
 pub fn open(file: &Region) -> Result<Part> {
+    let header = Header {
+        // RIFF and RF64 share no more.
+        mark: file.head(1)?,
+        bytes: 12,
+        is_one,
+    };
+    let stated_bytes = file.head(8)?.get(4..).map(|size| little_endian(size) + 8);
+    let pieces = match stated_bytes == file.length {
+        true => vec![file.clone()],
+        false => joined::pieces(file, &header)?,
+    };
+    joined::open(pieces, open_one)
+}
+
+fn open_one(file: &Region) -> Result<Part> {
     let (mut rest, mut format, mut long_size) = (file.part(12, u64::MAX), Vec::new(), None);
     for _ in 0..MOST_CHUNKS {
         let Some((name, size)) = next_chunk(&mut rest) else {

@@ -5,6 +5,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
 
 use super::metadata::{CaptureSegment, Global, Metadata};
+use crate::units::with_whole_numbers;
 
 /// Without these the samples would be misread.
 const NEEDED: [&str; 10] = [
@@ -23,9 +24,12 @@ const NEEDED: [&str; 10] = [
 /// Annotations can be many, and are passed over unread.
 #[derive(Deserialize)]
 struct Unchecked {
-    global: Map<String, Value>,
+    global: Option<Map<String, Value>>,
     #[serde(default)]
     captures: Value,
+    /// Some published data sets hold the whole Python object, of which this is a field.
+    #[serde(rename = "_metadata")]
+    wrapped: Option<Box<Unchecked>>,
 }
 
 pub fn json<T: DeserializeOwned>(text: &str, flaws: &mut Vec<String>) -> Result<T, String> {
@@ -60,7 +64,15 @@ fn mended(text: &str) -> String {
 }
 
 pub fn metadata(text: &str, flaws: &mut Vec<String>) -> Result<Metadata, String> {
-    let Unchecked { global, captures } = json(text, flaws)?;
+    let mut file: Unchecked = json(text, flaws)?;
+    if let Some(wrapped) = file.wrapped.take_if(|_| file.global.is_none()) {
+        flaws.push("has its contents under _metadata".into());
+        file = *wrapped;
+    }
+    let Unchecked {
+        global, captures, ..
+    } = file;
+    let global = global.ok_or("is not valid SigMF metadata: missing field `global`")?;
     let captures = match captures {
         Value::Array(captures) => captures,
         Value::Null => Vec::new(),
@@ -110,6 +122,12 @@ fn sound<T: DeserializeOwned>(
 ) -> Result<T, String> {
     let mut kept = Map::new();
     for (key, value) in fields {
+        // Centroids are kept as they are, since −0.0 is part of their fingerprint.
+        let value = if key == "aircomp:centroids" {
+            value
+        } else {
+            with_whole_numbers(value)
+        };
         let fits = |value: &Value| T::deserialize(json!({ &key: value })).map(drop);
         let Err(cause) = fits(&value) else {
             kept.insert(key, value);

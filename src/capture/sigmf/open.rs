@@ -78,7 +78,7 @@ pub fn is_description(path: &Path, head: &[u8]) -> bool {
         .is_some_and(|rest| rest.trim_start().starts_with('"'));
     matches!(ending(path).as_str(), "sigmf-meta" | "sigmf-collection")
         || (is_json
-            && ["core:", "\"global\"", "\"annotations\""]
+            && ["core:", "\"global\"", "\"annotations\"", "\"_metadata\""]
                 .iter()
                 .any(|word| text.contains(word)))
 }
@@ -170,8 +170,13 @@ fn streams(
     flaws: &mut Vec<String>,
 ) -> std::result::Result<Vec<(PathBuf, Option<String>)>, String> {
     let collection: Value = lenient::json(text, flaws)?;
+    let misplaced = || {
+        flaws.push("has core:streams outside its collection object".into());
+        collection["core:streams"].as_array()
+    };
     let streams = collection["collection"]["core:streams"]
         .as_array()
+        .or_else(misplaced)
         .filter(|streams| ANTENNAS.contains(&streams.len()))
         .ok_or_else(|| {
             format!(
@@ -273,6 +278,7 @@ fn open_recording(
         },
         first_time: first.and_then(segments::time),
         metadata: Some(metadata.clone()),
+        is_bare: true,
         ..Part::new(meta_path, tracks, global.sample_rate)
     })
 }

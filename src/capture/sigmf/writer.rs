@@ -3,7 +3,6 @@
 //! The metadata is on disk before the samples that it describes, is replaced only as a whole, and
 //! holds no length or checksum that a sudden end would make wrong.
 
-use std::fs::File;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
@@ -13,7 +12,7 @@ use super::metadata::{CaptureSegment, EXTENSION_VERSION, Global, Metadata};
 use super::open::{DATA, META, base_name, with_suffix};
 use crate::dsp::stream::Chunk;
 use crate::error::InFile;
-use crate::files::output::{self, Overwrite};
+use crate::files::output::{self, OutputFile, Overwrite};
 use crate::stage::Stage;
 use crate::{Error, Result};
 
@@ -21,7 +20,7 @@ pub struct Writer {
     metadata: Metadata,
     meta_path: PathBuf,
     data_path: PathBuf,
-    data: File,
+    data: OutputFile,
     antennas: usize,
     carrier_hz: Option<f64>,
     samples_written: u64,
@@ -102,7 +101,7 @@ impl Writer {
             });
             self.save_metadata()?;
         }
-        if let Err(cause) = self.data.write_all(bytemuck::cast_slice(&chunk.samples)) {
+        if let Err(cause) = (&*self.data).write_all(bytemuck::cast_slice(&chunk.samples)) {
             // Other tools refuse a file that ends mid-sample. If this fails too, ours still reads it.
             let stride = 8 * self.antennas as u64;
             let _ = self

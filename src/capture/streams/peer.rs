@@ -119,10 +119,7 @@ impl Read for Peer {
                 outcome => return outcome.map_err(|(_, cause)| cause),
             }
             if start.elapsed() > self.patience.timeout {
-                return Err(io::Error::other(format!(
-                    "the sender has stalled: nothing came for {} s; check that it is running, or raise --timeout",
-                    self.patience.timeout.as_secs_f64()
-                )));
+                return Err(stalled(self.patience.timeout));
             }
             if start.elapsed() > NOTICEABLE && !std::mem::replace(&mut is_told, true) {
                 tracing::warn!("{} is silent: still waiting for samples", self.name);
@@ -140,6 +137,13 @@ impl Write for Peer {
     fn flush(&mut self) -> io::Result<()> {
         self.socket.flush()
     }
+}
+
+pub fn stalled(timeout: Duration) -> io::Error {
+    io::Error::other(format!(
+        "the sender has stalled: nothing came for {} s; check that it is running, or raise --timeout",
+        timeout.as_secs_f64()
+    ))
 }
 
 /// Up to `count` bytes. Memory grows with what arrives, and not with what was announced.

@@ -32,7 +32,7 @@ pub fn open<S: Read + Write + Send + 'static>(
         channels: channels as u64,
         is_tagged: None,
         ahead: None,
-        item_bytes: datatype.bytes() as u64,
+        item_bytes: None,
         last: None,
         end_byte: None,
         carried: Vec::new(),
@@ -41,7 +41,7 @@ pub fn open<S: Read + Write + Send + 'static>(
 }
 
 struct Message {
-    /// The number of its first item, which is one sample or a vector of them.
+    /// The number of its first item, which is I or Q alone, one sample, or a vector of samples.
     first_item: Option<u64>,
     payload: Vec<u8>,
 }
@@ -54,7 +54,8 @@ struct Stream<S> {
     channels: u64,
     is_tagged: Option<bool>,
     ahead: Option<io::Result<Option<Message>>>,
-    item_bytes: u64,
+    /// Once two messages have shown it. Until then an item is taken to be a sample.
+    item_bytes: Option<u64>,
     /// The last message's first item and its bytes.
     last: Option<(u64, u64)>,
     /// Where the last message ended.
@@ -65,7 +66,7 @@ struct Stream<S> {
 
 impl<S: Read + Write> Stream<S> {
     fn receive(&mut self) -> io::Result<Option<Message>> {
-        let Some(mut payload) = self.socket.message()? else {
+        let Some(mut payload) = self.socket.message(self.patience.timeout)? else {
             return Ok(None);
         };
         if self.is_tagged.is_none() && self.socket.may_drop && !payload.starts_with(&TAG_HEADER) {
@@ -85,7 +86,8 @@ impl<S: Read + Write> Stream<S> {
             payload.drain(..header_bytes);
             first_item = Some(item);
         }
-        if !(payload.len() as u64).is_multiple_of(self.sample_bytes) {
+        let part_bytes = self.sample_bytes / 2;
+        if !(payload.len() as u64).is_multiple_of(part_bytes) {
             return Err(io::Error::other(format!(
                 "a message of {} bytes is ragged, since a sample takes {}: check --format, and use a stream sink, not a message sink",
                 payload.len(),
@@ -94,10 +96,10 @@ impl<S: Read + Write> Stream<S> {
         }
         if let Some(item) = first_item {
             // Items are as large as the bytes of the last message make them, or larger if some were lost since.
-            if let Some((last_item, bytes)) = self.last.filter(|last| last.0 < item)
-                && bytes.is_multiple_of((item - last_item).saturating_mul(self.sample_bytes))
+            if let Some((last_item, bytes)) = self.last.filter(|last| last.0 < item && last.1 > 0)
+                && bytes.is_multiple_of((item - last_item).saturating_mul(part_bytes))
             {
-                self.item_bytes = self.item_bytes.max(bytes / (item - last_item));
+                self.item_bytes = self.item_bytes.max(Some(bytes / (item - last_item)));
             }
             self.last = Some((item, payload.len() as u64));
         }
@@ -139,7 +141,7 @@ impl<S: Read + Write> Stream<S> {
         let start_byte = message
             .first_item
             .map_or(self.end_byte.or(Some(0)), |item| {
-                item.checked_mul(self.item_bytes)
+                item.checked_mul(self.item_bytes.unwrap_or(self.sample_bytes))
             })
             .filter(|&start| start < 1 << 60 && start >= self.end_byte.unwrap_or(0))
             .ok_or_else(|| io::Error::other("the samples' numbers go backwards or are absurd"))?;

@@ -3,12 +3,14 @@
 //! The `zeromq` crate reserves whatever length a peer announces, and libzmq hides a peer that vanishes.
 
 use std::io::{self, BufReader, Read, Write};
+use std::time::{Duration, Instant};
 
-use super::peer::read_up_to;
+use super::peer::{read_up_to, stalled};
 use crate::files::numbers::big_endian;
 
 pub const MOST_MESSAGE_BYTES: u64 = 64 << 20;
 const GREETING_BYTES: usize = 64;
+const MAX_CONTEXT_BYTES: usize = 16;
 const MORE: u8 = 1;
 const LONG: u8 = 2;
 const COMMAND: u8 = 4;
@@ -68,12 +70,36 @@ impl<S: Read + Write> Socket<S> {
     }
 
     /// The last part of the next message, since a key may come before it. `None` once the peer has closed.
-    pub fn message(&mut self) -> io::Result<Option<Vec<u8>>> {
+    pub fn message(&mut self, timeout: Duration) -> io::Result<Option<Vec<u8>>> {
+        let start = Instant::now();
         loop {
             match self.frame()? {
-                Some((flags, _)) if flags & (MORE | COMMAND) != 0 => {}
+                // Heartbeats are no samples.
+                Some((flags, _)) if flags & COMMAND != 0 && start.elapsed() > timeout => {
+                    return Err(stalled(timeout));
+                }
+                Some((flags, body)) if flags & COMMAND != 0 => self.answer(&body),
+                Some((flags, _)) if flags & MORE != 0 => {}
                 frame => return Ok(frame.map(|(_, body)| body)),
             }
+        }
+    }
+
+    /// A sender with heartbeats on hangs up unless each PING gets a PONG (ZMTP 3.1, RFC 37).
+    fn answer(&mut self, command: &[u8]) {
+        // A time to live of two bytes comes first.
+        let context = command
+            .strip_prefix(b"\x04PING")
+            .and_then(|rest| rest.get(2..));
+        if let Some(context) = context.filter(|context| context.len() <= MAX_CONTEXT_BYTES) {
+            let pong = [
+                &[COMMAND, 5 + context.len() as u8],
+                &b"\x04PONG"[..],
+                context,
+            ]
+            .concat();
+            // A peer that has gone may still have samples on their way.
+            let _ = self.stream.get_mut().write_all(&pong);
         }
     }
 

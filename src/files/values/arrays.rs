@@ -5,8 +5,9 @@ use std::io::{Cursor, Read};
 use safetensors::tensor::TensorView;
 use safetensors::{Dtype, SafeTensors};
 
+use super::labels::{Field, Labels};
 use super::options::{
-    EmptyRows, MOST_BYTES, MOST_ROWS, Parsed, ValueOptions, cell_error, check_size,
+    Emit, EmptyRows, MOST_BYTES, MOST_ROWS, Parsed, ValueOptions, cell_error, check_size,
 };
 use crate::files::npy::{Layout, MAGIC};
 use crate::files::numbers::{Kind, Number};
@@ -26,12 +27,31 @@ impl Array<'_> {
     }
 
     /// With the last axis changing fastest.
-    fn elements(&self) -> Vec<f64> {
-        let stored: Vec<f64> = self.number.decode(self.data).collect();
-        let reversed: Vec<usize> = self.shape.iter().rev().copied().collect();
-        match ndarray::ArrayViewD::from_shape(reversed, &stored) {
-            Ok(view) if self.is_column_major => view.t().iter().copied().collect(),
-            _ => stored,
+    fn elements(&self) -> impl Iterator<Item = f64> {
+        (0..self.len()).flat_map(|index| {
+            let place = if self.is_column_major {
+                let axes = self.shape.iter().rev();
+                axes.fold((0, index), |(place, rest), length| {
+                    (place * length + rest % length, rest / length)
+                })
+                .0
+            } else {
+                index
+            };
+            self.number
+                .decode(&self.data[place * self.number.bytes..][..self.number.bytes])
+        })
+    }
+
+    fn field(&self, name: &str) -> Field {
+        Field {
+            name: name.into(),
+            shape: self
+                .shape
+                .iter()
+                .copied()
+                .filter(|&length| length != 1)
+                .collect(),
         }
     }
 }
@@ -82,6 +102,9 @@ pub fn in_npy<'a>(
 pub fn unzipped(bytes: &[u8]) -> Parsed<Vec<(String, Vec<u8>)>> {
     let damaged = |cause: &dyn std::fmt::Display| format!("is not a whole zip archive ({cause})");
     let mut archive = zip::ZipArchive::new(Cursor::new(bytes)).map_err(|cause| damaged(&cause))?;
+    if archive.offset() > 0 {
+        return Err(crate::files::foreign::JOINED_ARCHIVES.into());
+    }
     let (mut members, mut budget) = (Vec::new(), MOST_BYTES);
     for index in 0..archive.len() {
         let (entry, mut bytes) = (
@@ -165,11 +188,12 @@ pub fn in_safetensors<'a>(bytes: &'a [u8]) -> Parsed<Vec<Array<'a>>> {
 }
 
 /// Several arrays with names are a model's layers if together they fill one row. Otherwise one has to be the values.
-pub fn rows_of_named(
+pub fn read_named(
     mut arrays: Vec<Array>,
     options: &ValueOptions,
     notes: &mut Vec<String>,
-) -> Parsed<Vec<Vec<f64>>> {
+    emit: Emit,
+) -> Parsed<Labels> {
     let names = arrays
         .iter()
         .take(20)
@@ -179,14 +203,24 @@ pub fn rows_of_named(
     let (all, total) = (arrays.len(), arrays.iter().map(Array::len).sum());
     if let Some(wanted) = &options.array {
         arrays.retain(|array| array.name == *wanted);
-    } else if all > 1 && options.row_length == Some(total) {
-        notes.push(format!(
-            "its arrays are sent as one round, in this order: {names}"
-        ));
-        return finished(
-            vec![arrays.iter().flat_map(Array::elements).collect()],
-            options,
+    } else if all > 1 && (options.row_length == Some(total) || options.joins_arrays) {
+        // The order of a later file is not the one that counts.
+        notes.extend(
+            (!options.joins_arrays)
+                .then(|| format!("its arrays are sent as one round, in this order: {names}")),
         );
+        check_size(1, total)?;
+        emit_row(
+            1,
+            arrays.iter().flat_map(Array::elements).collect(),
+            options,
+            emit,
+        )?;
+        let layers = arrays.iter().map(|array| array.field(&array.name));
+        return Ok(Labels {
+            fields: layers.filter(|_| options.columns.is_none()).collect(),
+            keys: None,
+        });
     } else if all > 1 {
         arrays.retain(|array| !array.shape.is_empty());
     }
@@ -196,7 +230,7 @@ pub fn rows_of_named(
                 (all > 1 && options.array.is_none())
                     .then(|| format!("only {} is sent, of {names}", only.name)),
             );
-            rows_of_appended(&arrays, options, notes)
+            read_appended(&arrays, options, notes, emit)
         }
         _ => Err(format!(
             "holds the arrays {names}: name one with --array, or send all as one round with --dimension {total}"
@@ -205,12 +239,15 @@ pub fn rows_of_named(
 }
 
 /// A matrix has a row for each round, and a vector a value for each. Vectors that were appended are a round each.
-pub fn rows_of_appended(
+pub fn read_appended(
     arrays: &[Array],
     options: &ValueOptions,
     notes: &mut Vec<String>,
-) -> Parsed<Vec<Vec<f64>>> {
-    let mut rows: Vec<Vec<f64>> = Vec::new();
+    emit: Emit,
+) -> Parsed<Labels> {
+    let mut rows = 0;
+    let mut first_width = None;
+    let mut labels = Labels::default();
     for array in arrays.iter().filter(|array| array.len() > 0) {
         let width = match array.shape[..] {
             [_, width] if options.row_length == Some(width) || options.columns.is_some() => width,
@@ -226,44 +263,44 @@ pub fn rows_of_appended(
                 ));
             }
         };
-        check_size((rows.len() + array.len() / width).min(MOST_ROWS + 1), width)?;
-        if rows.first().is_some_and(|first| first.len() != width) {
+        check_size((rows + array.len() / width).min(MOST_ROWS + 1), width)?;
+        let first_width = *first_width.get_or_insert(width);
+        if first_width != width {
             return Err(format!(
-                "holds arrays with rows of {} values and of {width}: save them apart",
-                rows[0].len()
+                "holds arrays with rows of {first_width} values and of {width}: save them apart"
             ));
         }
-        rows.extend(array.elements().chunks(width).map(<[f64]>::to_vec));
+        // A matrix that is sent as one round must not meet its transpose.
+        let whole = array.field("its array");
+        if width == array.len() && whole.shape.len() > 1 && options.columns.is_none() {
+            labels.fields = vec![whole];
+        }
+        let mut elements = array.elements();
+        for _ in 0..array.len() / width {
+            rows += 1;
+            emit_row(rows, elements.by_ref().take(width).collect(), options, emit)?;
+        }
     }
     notes.extend((arrays.len() > 1).then(|| {
         format!(
-            "its {} arrays follow each other, and make {} rounds",
-            arrays.len(),
-            rows.len()
+            "its {} arrays follow each other, and make {rows} rounds",
+            arrays.len()
         )
     }));
-    finished(rows, options)
+    Ok(labels)
 }
 
-fn finished(mut rows: Vec<Vec<f64>>, options: &ValueOptions) -> Parsed<Vec<Vec<f64>>> {
-    let width = rows.first().map_or(0, Vec::len);
-    let places = options
-        .columns
-        .as_ref()
-        .map(|columns| columns.places(&[], width))
-        .transpose()?;
-    for (row, values) in (1..).zip(&mut rows) {
-        if let Some(places) = &places {
-            *values = places.iter().map(|&place| values[place]).collect();
-        }
-        if options.empty_rows == Some(EmptyRows::SitOut)
-            && values.iter().all(|value| value.is_nan())
-        {
-            values.clear();
-        }
-        if let Some((column, value)) = (1..).zip(values).find(|(_, value)| !value.is_finite()) {
-            return Err(cell_error(row, column, format!("{value} is not finite")));
-        }
+/// `number` counts from 1.
+fn emit_row(number: usize, mut values: Vec<f64>, options: &ValueOptions, emit: Emit) -> Parsed<()> {
+    if let Some(columns) = &options.columns {
+        let places = columns.places(&[], values.len())?;
+        values = places.iter().map(|&place| values[place]).collect();
     }
-    Ok(rows)
+    if options.empty_rows == Some(EmptyRows::SitOut) && values.iter().all(|value| value.is_nan()) {
+        values.clear();
+    }
+    match (1..).zip(&values).find(|(_, value)| !value.is_finite()) {
+        Some((column, value)) => Err(cell_error(number, column, format!("{value} is not finite"))),
+        None => emit(&values),
+    }
 }

@@ -1,6 +1,7 @@
 //! Which lines of a table are its heading, and which columns are values.
 
 use super::cells::{Line, is_data, is_missing, number};
+use super::labels::{KeyColumns, KeyKind};
 use super::options::{Header, Parsed, ValueOptions};
 
 /// Words that stand for a row's place or time, and those that go with them without changing that.
@@ -8,6 +9,11 @@ const INDEX_WORDS: &str = "index idx id row record frame seq sequence counter ro
                            time timestamp date datetime elapsed seconds millis micros utc";
 const SIDE_WORDS: &str =
     "relative absolute unix local system stamp of in number no nr s sec second ms us ns min h";
+/// The same for a round's number.
+const ROUND_WORDS: &str = "round step epoch iteration iter";
+const ROUND_SIDE_WORDS: &str = "global trainer train server number no nr id idx index";
+/// An "epoch" beyond this is a Unix time.
+const MAX_ROUND_NUMBER: f64 = 1e9;
 /// These may as well be a temperature or a nitrogen level, so only lower case counts.
 const SHORT_NAMES: [&str; 5] = ["t", "ts", "n", "i", "#"];
 /// So many cells do not count up by chance, unless the rows are rankings.
@@ -109,16 +115,15 @@ fn is_numbered_heading(first: &Line, rest: &[Line], notes: &mut Vec<String>) -> 
 
 /// The places of the columns that are sent. `data` is the first rows of values.
 pub fn chosen(
-    heading: &[Line],
+    names: &[&str],
     data: &[Line],
     width: usize,
     options: &ValueOptions,
     notes: &mut Vec<String>,
 ) -> Parsed<Vec<usize>> {
     let column = |place: usize| data.iter().map(|line| line.cell(place)).collect::<Vec<_>>();
-    let names = names(heading, data, width);
     if let Some(columns) = &options.columns {
-        return columns.places(&names, width);
+        return columns.places(names, width);
     }
     let mut places = Vec::new();
     for place in 0..width {
@@ -149,8 +154,51 @@ pub fn chosen(
         .ok_or_else(|| "has only an index and a time: --columns sends them".into())
 }
 
+/// The columns that say which row is which, if any do. `sent` are those with the values.
+pub fn key_columns(names: &[&str], data: &[Line], sent: &[usize]) -> Option<KeyColumns> {
+    let column = |place: usize| Vec::from_iter(data.iter().map(|line| line.cell(place)));
+    let counts_rounds =
+        |&place: &usize| is_round_name(names[place]) && round_numbers(&column(place)).is_some();
+    let places: Vec<usize> = (0..names.len()).filter(counts_rounds).take(2).collect();
+    let kind = match names {
+        _ if !places.is_empty() => {
+            return Some(KeyColumns {
+                places,
+                kind: KeyKind::Round,
+            });
+        }
+        _ if sent.contains(&0) => return None,
+        ["" | "Unnamed: 0", second, ..] if !second.is_empty() => KeyKind::Index,
+        _ if is_words(&column(0)) => KeyKind::Words,
+        _ => return None,
+    };
+    Some(KeyColumns {
+        places: vec![0],
+        kind,
+    })
+}
+
+fn is_round_name(name: &str) -> bool {
+    let words = words(name);
+    words.iter().any(|word| is_in(ROUND_WORDS, word))
+        && words
+            .iter()
+            .all(|word| is_in(ROUND_WORDS, word) || is_in(ROUND_SIDE_WORDS, word))
+}
+
+/// The cells, if they can all count rounds.
+fn round_numbers(cells: &[&str]) -> Option<Vec<f64>> {
+    let round =
+        |cell: &&str| number(cell).filter(|number| (0.0..MAX_ROUND_NUMBER).contains(number));
+    cells.iter().map(round).collect()
+}
+
+fn is_in(list: &str, word: &str) -> bool {
+    list.split_whitespace().any(|own| own == word)
+}
+
 /// Empty if there is no header.
-fn names<'a>(heading: &'a [Line], data: &[Line], width: usize) -> Vec<&'a str> {
+pub fn names<'a>(heading: &'a [Line], data: &[Line], width: usize) -> Vec<&'a str> {
     let own = |line: &'a Line| line.cells.iter().map(AsRef::as_ref);
     if let Some(line) = heading.iter().find(|line| line.cells.len() >= width) {
         return own(line).collect();
@@ -184,10 +232,17 @@ enum Role {
     Index,
 }
 
-/// An index is named so, and is in order. Either alone is only a doubt.
+/// An index is named so, and is in order. Either alone is only a doubt, but rounds that all differ may come in any order.
 fn role<'a>(name: Option<&str>, place: usize, cells: impl Fn() -> Vec<&'a str>) -> Role {
+    let is_numbering = |mut numbers: Vec<f64>| {
+        numbers.sort_by(f64::total_cmp);
+        numbers.iter().all(|number| number.fract() == 0.0)
+            && numbers.windows(2).all(|pair| pair[0] < pair[1])
+    };
+    if name.is_some_and(is_round_name) && round_numbers(&cells()).is_some_and(is_numbering) {
+        return Role::Index;
+    }
     let words = words(name.unwrap_or_default());
-    let is_in = |list: &str, word: &String| list.split_whitespace().any(|own| own == word);
     let has_index_word = words.iter().any(|word| is_in(INDEX_WORDS, word));
     let is_named_so = name
         .is_some_and(|name| SHORT_NAMES.contains(&name) || name.starts_with("Unnamed: "))

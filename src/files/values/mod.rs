@@ -3,13 +3,17 @@
 mod arrays;
 mod cells;
 mod columns;
+mod labels;
 #[cfg(feature = "soapy")]
 mod live;
+mod matching;
 mod options;
 mod read;
+mod rows;
 mod table;
 
+pub use matching::read_all;
 pub use options::{Columns, EmptyRows, Header, ValueOptions};
-pub use read::read;
 #[cfg(feature = "soapy")]
 pub use read::read_live;
+pub use read::{Table, read};

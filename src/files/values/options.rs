@@ -13,6 +13,9 @@ pub const MOST_COLUMNS: usize = *DIMENSIONS.end() + 16;
 /// Whoever reads the file adds its name.
 pub type Parsed<T> = Result<T, String>;
 
+/// Takes each row as it is parsed. An empty one sits its round out.
+pub type Emit<'a> = &'a mut dyn FnMut(&[f64]) -> Parsed<()>;
+
 /// Rows and columns count from 1, as in a spreadsheet.
 pub fn cell_error(row: usize, column: usize, problem: impl std::fmt::Display) -> String {
     format!("row {row}, column {column}: {problem}")
@@ -61,6 +64,8 @@ pub struct ValueOptions {
     pub empty_rows: Option<EmptyRows>,
     /// In a file of several.
     pub array: Option<String>,
+    /// Whether several arrays are one round whatever their length.
+    pub joins_arrays: bool,
 }
 
 /// Names, numbers from 1, and ranges such as `2-5` or `2-`.

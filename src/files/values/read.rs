@@ -1,66 +1,151 @@
 //! Reads values from a file, whose content tells its form, or line by line from standard input.
 
 use std::io::{self, Read};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
+use super::labels::{KeyKind, Keys, Labels};
 use super::options::{MOST_BYTES, ValueOptions};
+use super::rows::{RowWriter, Rows};
 use super::{arrays, table};
 use crate::error::InFile;
 use crate::files::foreign::{self, Wanted};
 use crate::files::{npy, text};
 use crate::{Error, Result};
 
-/// At least one row with values, and all of those of one length. `-` is standard input, read to its end.
-pub fn read(path: &Path, options: &ValueOptions) -> Result<Vec<Vec<f64>>> {
-    let source: Box<dyn Read> = if path == Path::new("-") {
-        Box::new(io::stdin())
-    } else {
-        Box::new(std::fs::File::open(path).in_file(path)?)
-    };
-    let length = path.metadata().ok().map(|facts| facts.len());
-    let (bytes, notes) = (
-        text::bytes_limited(length, source, MOST_BYTES).in_file(path)?,
-        &mut Vec::new(),
-    );
-    let rows = if arrays::is_safetensors(&bytes) {
-        arrays::in_safetensors(&bytes)
-            .and_then(|arrays| arrays::rows_of_named(arrays, options, notes))
-    } else if bytes.starts_with(npy::MAGIC) {
-        arrays::in_npy("", &bytes, notes)
-            .and_then(|arrays| arrays::rows_of_appended(&arrays, options, notes))
-    } else if bytes.starts_with(b"PK\x03\x04") {
-        let members = arrays::unzipped(&bytes).in_file(path)?;
-        foreign::refuse_archive(
-            path,
-            members.iter().map(|(name, _)| name.as_str()),
-            Wanted::Values,
-        )?;
-        arrays::in_npz(&members, options.array.as_deref(), notes)
-            .and_then(|arrays| arrays::rows_of_named(arrays, options, notes))
-    } else {
-        foreign::refuse(path, &bytes, Wanted::Values)?;
-        table::parse((1..).zip(text::decode(&bytes).lines()), options, notes).map(|rows| {
-            // np.savetxt writes a vector as a column.
-            let is_one_round =
-                options.row_length == Some(rows.len()) && rows.iter().all(|row| row.len() == 1);
-            if is_one_round {
-                vec![rows.concat()]
-            } else {
-                rows
-            }
-        })
-    };
-    for note in notes {
-        tracing::warn!("{}: {note}", path.display());
-    }
-    Some(rows.in_file(path)?)
-        .filter(|rows| rows.iter().any(|row| !row.is_empty()))
-        .ok_or_else(|| {
-            Error::in_file(
+/// A file that has been checked from end to end. It has a row with values, and all of those are of one length.
+pub struct Table {
+    pub(super) path: PathBuf,
+    rows: Rows,
+    pub(super) labels: Labels,
+    /// For each value that is sent, its place in a row of the file, where that is another.
+    pub(super) order: Option<Vec<usize>>,
+    pub(super) row_of_round: Option<Vec<Option<u32>>>,
+}
+
+impl Table {
+    /// `-` is standard input, read to its end.
+    pub(super) fn read(path: &Path, options: &ValueOptions) -> Result<Self> {
+        let source: Box<dyn Read> = if path == Path::new("-") {
+            Box::new(io::stdin())
+        } else {
+            Box::new(std::fs::File::open(path).in_file(path)?)
+        };
+        let length = path.metadata().ok().map(|facts| facts.len());
+        let bytes = text::bytes_limited(length, source, MOST_BYTES).in_file(path)?;
+        let notes = &mut Vec::new();
+        let mut writer = RowWriter::default();
+        let emit = &mut |row: &[f64]| writer.push(row);
+        let mut is_text = false;
+        let labels = if arrays::is_safetensors(&bytes) {
+            arrays::in_safetensors(&bytes)
+                .and_then(|arrays| arrays::read_named(arrays, options, notes, emit))
+        } else if bytes.starts_with(npy::MAGIC) {
+            arrays::in_npy("", &bytes, notes)
+                .and_then(|arrays| arrays::read_appended(&arrays, options, notes, emit))
+        } else if bytes.starts_with(b"PK\x03\x04") {
+            let members = arrays::unzipped(&bytes).in_file(path)?;
+            foreign::refuse_archive(
                 path,
-                "holds no values: give one row of numbers for each round",
+                members.iter().map(|(name, _)| name.as_str()),
+                Wanted::Values,
+            )?;
+            arrays::in_npz(&members, options.array.as_deref(), notes)
+                .and_then(|arrays| arrays::read_named(arrays, options, notes, emit))
+        } else {
+            foreign::refuse(path, &bytes, Wanted::Values)?;
+            is_text = true;
+            table::read(
+                (1..).zip(text::decode(&bytes).lines()),
+                options,
+                notes,
+                emit,
             )
+        };
+        for note in notes {
+            tracing::warn!("{}: {note}", path.display());
+        }
+        let mut labels = labels.in_file(path)?;
+        let mut rows = writer.finish().in_file(path)?;
+        if rows.width == 0 {
+            let cause = "holds no values: give one row of numbers for each round";
+            return Err(Error::in_file(path, cause));
+        }
+        // np.savetxt and pandas write a vector as a column.
+        let is_column = is_text && rows.width == 1 && rows.count > 1 && !rows.has_empty;
+        if is_column && options.row_length == Some(rows.count) {
+            (rows.width, rows.count) = (rows.count, 1);
+            labels.fields = labels
+                .keys
+                .take()
+                .map_or_else(Vec::new, |own| own.keys.fields());
+        }
+        Ok(Self {
+            path: path.into(),
+            rows,
+            labels,
+            order: None,
+            row_of_round: None,
         })
+    }
+
+    /// For a device that is alone with its file, and so sends the rows as they stand.
+    pub fn read_alone(path: &Path, options: &ValueOptions) -> Result<Self> {
+        let table = Self::read(path, options)?;
+        if let Some(own) = table
+            .labels
+            .keys
+            .as_ref()
+            .filter(|own| own.kind == KeyKind::Round)
+            && let Keys::Numbers(keys) = &own.keys
+        {
+            let mut steps = keys
+                .windows(2)
+                .filter(|pair| pair[1][1] == 0.0)
+                .map(|pair| pair[1][0] - pair[0][0]);
+            if let Some(first) = steps.next()
+                && (first < 0.0 || steps.any(|step| (step - first).abs() > 0.0))
+            {
+                tracing::warn!(
+                    "{}: its rounds do not rise evenly, but each row is sent right after the one before: \
+                     sort them, and give a round that is missing an empty row, with --empty-rows sit-out",
+                    path.display()
+                );
+            }
+        }
+        Ok(table)
+    }
+
+    pub fn rounds(&self) -> usize {
+        self.row_of_round.as_ref().map_or(self.rows.count, Vec::len)
+    }
+
+    /// Empty if the device sits that round out.
+    pub fn row(&self, round: usize) -> Result<Vec<f64>> {
+        let index = match &self.row_of_round {
+            Some(map) => map[round].map(|row| row as usize),
+            None => Some(round),
+        };
+        let row = index.map_or(Ok(Vec::new()), |index| self.rows.get(index));
+        let row = row.in_file(&self.path)?;
+        Ok(match &self.order {
+            Some(order) if !row.is_empty() => order.iter().map(|&place| row[place]).collect(),
+            _ => row,
+        })
+    }
+
+    /// A row that is not empty.
+    pub fn first_values(&self) -> Result<Vec<f64>> {
+        self.rows.get(self.rows.leading_empty).in_file(&self.path)
+    }
+
+    pub fn into_rows(self) -> impl Iterator<Item = Result<Vec<f64>>> + Send {
+        (0..self.rounds()).map(move |round| self.row(round))
+    }
+}
+
+/// All rows of one file at once.
+pub fn read(path: &Path, options: &ValueOptions) -> Result<Vec<Vec<f64>>> {
+    Table::read_alone(path, options)?.into_rows().collect()
 }
 
 /// The rows on standard input, each as soon as its line is whole.

@@ -2,7 +2,8 @@
 
 use super::cells::{self, Line, is_comment, is_empty, is_missing, number};
 use super::columns::{self, TELLING_ROWS};
-use super::options::{EmptyRows, Parsed, ValueOptions, cell_error, check_size};
+use super::labels::{Field, KeyReader, Labels};
+use super::options::{Emit, EmptyRows, Parsed, ValueOptions, cell_error, check_size};
 
 /// Rows after these are not looked at for a heading.
 const MOST_HEADING_ROWS: usize = 1000;
@@ -40,12 +41,28 @@ impl<'a> Sheet<'a> {
     }
 }
 
-/// The rows of numbers under any title and header. `notes` gets what the user should know of how they were read.
+/// As [`read`], for a few lines.
+#[cfg(any(test, feature = "soapy"))]
 pub fn parse<'a>(
     numbered: impl Iterator<Item = (usize, &'a str)>,
     options: &ValueOptions,
     notes: &mut Vec<String>,
 ) -> Parsed<Vec<Vec<f64>>> {
+    let mut rows = Vec::new();
+    read(numbered, options, notes, &mut |row| {
+        rows.push(row.to_vec());
+        Ok(())
+    })?;
+    Ok(rows)
+}
+
+/// The rows of numbers under any title and header. `notes` gets what the user should know of how they were read.
+pub fn read<'a>(
+    numbered: impl Iterator<Item = (usize, &'a str)>,
+    options: &ValueOptions,
+    notes: &mut Vec<String>,
+    emit: Emit,
+) -> Parsed<Labels> {
     let (mut lines, mut empty, mut comment) = (Vec::new(), Vec::new(), None);
     for (number, text) in numbered {
         if is_comment(text) {
@@ -60,7 +77,7 @@ pub fn parse<'a>(
         check_size(lines.len().max(empty.len() / 2), 0)?;
     }
     let Some(&(_, last)) = lines.last() else {
-        return Ok(Vec::new());
+        return Ok(Labels::default());
     };
     let mut sheet = Sheet {
         delimiter: cells::delimiter(last),
@@ -79,7 +96,7 @@ pub fn parse<'a>(
     let [heading, top] = sheet.top(options, notes);
     let data = sheet.from(heading.len());
     let Some(width) = data.clone().map(|line| line.cells.len().max(1)).max() else {
-        return Ok(Vec::new());
+        return Ok(Labels::default());
     };
     // np.savetxt writes its header as a comment.
     let comment = comment.filter(|(_, text)| heading.is_empty() && text.len() < MOST_COMMENT_BYTES);
@@ -87,38 +104,43 @@ pub fn parse<'a>(
     let names = names
         .filter(|names| names.cells.len() == width)
         .map(|names| [names]);
-    let places = columns::chosen(
+    let names = columns::names(
         names.as_ref().map_or(&heading[..], |names| names),
         &top,
         width,
-        options,
-        notes,
-    )?;
+    );
+    let places = columns::chosen(&names, &top, width, options, notes)?;
+    let key_columns = columns::key_columns(&names, &top, &places);
+    let mut keys = key_columns
+        .zip(top.first())
+        .map(|(columns, first)| KeyReader::new(columns, first));
     check_decimal_marks(data.clone(), &places, sheet.delimiter)?;
     let sits_out = options.empty_rows == Some(EmptyRows::SitOut);
     let mut gaps = gaps(&sheet.lines, heading.len(), &empty)
         .into_iter()
         .peekable();
-    let (mut rows, mut skipped) = (Vec::new(), Vec::new());
+    let mut skipped = Vec::new();
     for line in data {
         while let Some(row) = gaps.next_if(|&row| row < line.number) {
             if sits_out {
-                rows.push(Vec::new())
+                keys.iter_mut().for_each(|keys| keys.push(None));
+                emit(&[])?;
             } else {
-                skipped.push(row)
+                skipped.push(row);
             }
         }
         let is_silent = places.iter().all(|&place| is_missing(line.cell(place)));
         let values = places
             .iter()
             .map(|&place| value(&line, place, places.len()));
-        rows.push(match is_silent {
+        keys.iter_mut().for_each(|keys| keys.push(Some(&line)));
+        emit(&match is_silent {
             true if sits_out => Vec::new(),
             true => values
                 .collect::<Parsed<_>>()
                 .map_err(|cause| format!("{cause}; {SIT_OUT}"))?,
             false => values.collect::<Parsed<_>>()?,
-        });
+        })?;
     }
     if options.empty_rows.is_none() {
         notes.extend(
@@ -128,7 +150,14 @@ pub fn parse<'a>(
                 .map(|&row| on_empty_row(row)),
         );
     }
-    Ok(rows)
+    // A comment that only happens to have as many words, such as "device 1", names nothing.
+    let has_names = !names.is_empty()
+        && (!heading.is_empty() || names.iter().all(|name| number(name).is_none()));
+    let name_of = |&place: &usize| Field::column(names.get(place).copied().unwrap_or_default());
+    Ok(Labels {
+        fields: places.iter().filter(|_| has_names).map(name_of).collect(),
+        keys: keys.and_then(KeyReader::finish),
+    })
 }
 
 pub fn on_empty_row(row: usize) -> String {

@@ -8,6 +8,7 @@ use super::samples::{Antenna, SampleSurvey, SyncSurvey};
 use super::tally::RoundTally;
 use crate::dsp::median;
 use crate::dsp::stream::Chunk;
+use crate::graph::diagnose::wrong_sign;
 use crate::graph::tap::Tap;
 use crate::{Replay, Result, Settings, Stop};
 
@@ -68,6 +69,7 @@ pub fn inspect(
         settings.sample_rate = sample_rate_hz;
     }
     settings.histogram = true;
+    let sign_advice = replay.capture.tracks().next().and_then(wrong_sign);
 
     let surveys = Arc::new((
         Mutex::new(SampleSurvey::new(antennas)),
@@ -110,7 +112,10 @@ pub fn inspect(
         SyncSurvey::new(1),
     );
     let antennas = survey.antennas();
-    advice.extend(advise_on_antennas(&antennas));
+    match sign_advice {
+        Some(sign_advice) => advice.push(format!("Check the sample type: {sign_advice}.")),
+        None => advice.extend(advise_on_antennas(&antennas)),
+    }
     advice.extend(tally.interference.describe(tally.summary.rounds));
     advice.extend(
         tally.reasons.iter().map(|(reason, count)| {

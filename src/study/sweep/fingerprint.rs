@@ -106,10 +106,20 @@ pub fn of_version_1(description: &Description, points: &[Point]) -> Option<u64> 
                 Some(air) => air.keys().all(|key| air_keys.contains(&key.as_str())),
                 None => keys.contains(&key.as_str()),
             });
-        let (centroids, weights) = (&settings.held_centroids, weights(point));
+        let centroids = settings
+            .held_centroids
+            .as_deref()
+            .map_or("None".into(), |own| {
+                format!(
+                    "Some(Centroids {{ points: {:?}, fingerprint: {} }})",
+                    own.points(),
+                    own.fingerprint()
+                )
+            });
+        let weights = weights(point);
         is_old.then(|| {
             format!(
-                "Settings {{ {own}, air: Air {{ {air} }}, held_centroids: {centroids:?} }}{extras:?}{trials}{weights}"
+                "Settings {{ {own}, air: Air {{ {air} }}, held_centroids: {centroids} }}{extras:?}{trials}{weights}"
             )
         })
     };

@@ -1,0 +1,112 @@
+"""Devices' values as rows of floats. pandas' labels and the keys of a dict meet by name."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._results import SettingError
+
+MAX_LISTED = 8
+
+
+def array(values: Any) -> Any:
+    if "bfloat16" in str(getattr(values, "dtype", "")):
+        raise SettingError(
+            "NumPy has no bfloat16: convert the values first, which loses nothing, "
+            "with .float() in PyTorch or .astype(np.float32) elsewhere"
+        )
+    # A PyTorch tensor converts only once it is off the graph and the GPU.
+    return np.asanyarray(values.detach().cpu() if hasattr(values, "detach") else values)
+
+
+def each_row(table: Any, axes: str) -> Iterable[Any]:
+    """Iterating over a DataFrame would give its columns' names."""
+    if hasattr(table, "iloc") and table.ndim == 2:
+        return (table.iloc[index] for index in range(len(table)))
+    if not np.iterable(table):
+        raise SettingError(f"the values must be {axes}, but have too few axes")
+    rows: Iterable[Any] = table
+    return rows
+
+
+def _listed(items: Iterable[str]) -> str:
+    all_items = list(items)
+    return ", ".join(all_items[:MAX_LISTED]) + (", …" if len(all_items) > MAX_LISTED else "")
+
+
+def _finite(values: Any, place: str) -> NDArray[np.float64]:
+    filled: NDArray[np.float64] = np.asarray(np.ma.filled(values.astype(np.float64), np.nan))
+    if not np.isfinite(filled).all():
+        index = tuple(np.argwhere(~np.isfinite(filled))[0])
+        what = "masked" if np.ma.getmaskarray(values)[index] else filled[index]
+        raise SettingError(
+            f"{place}{''.join(f'[{own}]' for own in index)} is {what}, but every value must be finite: "
+            "give None for a device that is to sit the round out"
+        )
+    return filled
+
+
+class RowReader:
+    """Puts every row that has names in the order of the first such row."""
+
+    def __init__(self, axes: str) -> None:
+        self.axes = axes
+        self.fields: list[tuple[Hashable, tuple[int, ...]]] | None = None
+        """Each name, with the shape of its values."""
+
+    def rows(self, table: Any, place: str = "values") -> list[NDArray[np.float64]]:
+        return [self.row(own, f"{place}[{index}]") for index, own in enumerate(each_row(table, self.axes))]
+
+    def row(self, values: Any, place: str) -> NDArray[np.float64]:
+        """None, or a row that is all masked, is empty: it sits its round out.
+
+        `place` is the row as the user would index it.
+        """
+        if values is None:
+            return np.empty(0)
+        if isinstance(values, Mapping) and values:
+            layers = [self._layer(own, f"{place}[{name!r}]") for name, own in values.items()]
+            order = self._order([(name, own.shape) for name, own in zip(values, layers, strict=True)], place)
+            return np.concatenate([layers[index].ravel() for index in order])
+        row = self._real(values, place)
+        if row.ndim != 1 or row.size == 0:
+            raise SettingError(f"the values must be real numbers, {self.axes}, but {place} is {row.dtype} {row.shape}")
+        if np.ma.getmaskarray(row).all():
+            return np.empty(0)
+        if hasattr(values, "iloc"):
+            return _finite(row, f"{place}.iloc")[self._order([(name, ()) for name in values.index], place)]
+        return _finite(row, place)
+
+    def _layer(self, values: Any, place: str) -> NDArray[np.float64]:
+        return _finite(self._real(values, place), place)
+
+    def _real(self, values: Any, place: str) -> Any:
+        own = array(values)
+        if own.dtype.kind not in "biuf":
+            raise SettingError(f"the values must be real numbers, {self.axes}, but {place} is {own.dtype} {own.shape}")
+        return own
+
+    def _order(self, own: list[tuple[Hashable, tuple[int, ...]]], place: str) -> list[int]:
+        """For each field of the first row, its place among `own`."""
+        if self.fields is None or own == self.fields:
+            self.fields = own
+            return list(range(len(own)))
+        wanted = dict(self.fields)
+        shapes = dict(own)
+        differences = {
+            "it lacks": [repr(name) for name in wanted if name not in shapes],
+            "it alone has": [repr(name) for name in shapes if name not in wanted],
+            "it has": [
+                f"{name!r} as {shape} and not {wanted[name]}" for name, shape in own if wanted.get(name, shape) != shape
+            ],
+            "names occur": ["twice"] if len(shapes) < len(own) or len(wanted) < len(self.fields) else [],
+        }
+        if told := [f"{verb} {_listed(names)}" for verb, names in differences.items() if names]:
+            raise SettingError(
+                f"{place} does not match the first row that had names: {', and '.join(told)}; "
+                "plain arrays meet by position"
+            )
+        places = {name: index for index, name in enumerate(shapes)}
+        return [places[name] for name in wanted]
