@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from . import _arguments, _native
+from . import _arguments
 from ._arguments import Path
 from ._results import Rounds, SettingError, Stream, collect
 from ._values import RowReader, each_row

@@ -50,13 +50,16 @@ pub enum KeyKind {
     Words,
 }
 
-/// NaN for a row that has none.
 pub type Key = [f64; 2];
+/// That of a row that has none.
+pub const NO_KEY: Key = [f64::NEG_INFINITY; 2];
 
 #[derive(Clone)]
 pub struct RowKeys {
     pub kind: KeyKind,
     pub keys: Keys,
+    /// The first row that has cells, but no key among them.
+    pub unkeyed_row: Option<usize>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -72,6 +75,7 @@ pub struct KeyReader {
     numbers: Vec<Key>,
     words: Vec<String>,
     is_words: bool,
+    unkeyed_row: Option<usize>,
 }
 
 impl KeyReader {
@@ -81,19 +85,32 @@ impl KeyReader {
             columns,
             numbers: Vec::new(),
             words: Vec::new(),
+            unkeyed_row: None,
         }
     }
 
     /// `None` is an empty row.
     pub fn push(&mut self, line: Option<&Line>) {
         let cell = |index: usize| Some(line?.cell(*self.columns.places.get(index)?));
-        if !self.is_words {
-            let [major, minor] = [0, 1].map(|index| cell(index).and_then(number));
-            self.numbers
-                .push([major.unwrap_or(f64::NAN), minor.unwrap_or(0.0)]);
-        } else if self.words.len() <= MOST_COLUMNS {
-            self.words.push(cell(0).unwrap_or_default().into());
-        }
+        let has_key = if self.is_words {
+            let word = cell(0).unwrap_or_default();
+            self.words
+                .extend((self.words.len() <= MOST_COLUMNS).then(|| word.into()));
+            !word.is_empty()
+        } else {
+            let part = |index: usize| number(cell(index)?).filter(|part| part.is_finite());
+            let minor = if self.columns.places.len() > 1 {
+                part(1)
+            } else {
+                Some(0.0)
+            };
+            let key = part(0).zip(minor).map_or(NO_KEY, Key::from);
+            self.numbers.push(key);
+            key != NO_KEY
+        };
+        self.unkeyed_row = self
+            .unkeyed_row
+            .or(line.filter(|_| !has_key).map(|line| line.number));
     }
 
     /// `None` for more words than could be names: those are times.
@@ -106,6 +123,7 @@ impl KeyReader {
         Some(RowKeys {
             kind: self.columns.kind,
             keys,
+            unkeyed_row: self.unkeyed_row,
         })
     }
 }

@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::path::Path;
 use std::sync::Arc;
 
-use super::labels::{Field, Key, KeyKind, Keys};
+use super::labels::{Field, Key, KeyKind, Keys, NO_KEY};
 use super::options::{Parsed, ValueOptions, check_size};
 use super::read::Table;
 use crate::{Error, Result};
@@ -163,7 +163,7 @@ fn compare(a: &Occurrence, b: &Occurrence) -> std::cmp::Ordering {
 
 /// Each row that has a key, in the keys' order.
 fn sorted(keys: &[Key]) -> Vec<(Occurrence, usize)> {
-    let keyed = keys.iter().enumerate().filter(|(_, key)| !key[0].is_nan());
+    let keyed = keys.iter().enumerate().filter(|(_, key)| **key != NO_KEY);
     let mut rows: Vec<(Occurrence, usize)> = keyed.map(|(row, &key)| ((key, 0), row)).collect();
     rows.sort_by(|a, b| compare(&a.0, &b.0));
     for index in 1..rows.len() {
@@ -180,14 +180,11 @@ fn numbered(keys: &Keys, words: &mut HashMap<String, usize>) -> Arc<Vec<Key>> {
     let mut number = |word: &String| {
         let next = words.len();
         let number = *words.entry(word.clone()).or_insert(next);
-        [
-            if word.is_empty() {
-                f64::NAN
-            } else {
-                number as f64
-            },
-            f64::INFINITY,
-        ]
+        if word.is_empty() {
+            NO_KEY
+        } else {
+            [number as f64, f64::INFINITY]
+        }
     };
     match keys {
         Keys::Numbers(keys) => keys.clone(),
@@ -206,6 +203,14 @@ fn match_rounds(tables: &mut [Table]) -> Result<()> {
         return Ok(());
     }
 
+    for table in &keyed {
+        if let Some(row) = table.labels.keys.as_ref().and_then(|own| own.unkeyed_row) {
+            let name = table.path.display();
+            return Err(Error::setting(format!(
+                "{name}: row {row} does not say which round it is, and the files' rounds differ; {BY_POSITION}"
+            )));
+        }
+    }
     let mut rounds: Vec<Occurrence> = Vec::new();
     for own in &keys {
         rounds.extend(sorted(own).into_iter().map(|(occurrence, _)| occurrence));
@@ -341,6 +346,8 @@ mod tests {
             second("time,x\n1,.1\n2,.2\n", "time,x\n2,.4\n3,.5\n"),
             [[0.4], [0.5]]
         );
+        let error = met(&[",x\n0,.1\n1,.2\n", ",x\n0,.4\n,.5\n"], None).unwrap_err();
+        assert!(error.to_string().contains("row 3 does not say"), "{error}");
         let error = met(&["round,x\n0,.1\n1,.2\n", "round,x\n2,.4\n3,.5\n"], None).unwrap_err();
         assert!(error.to_string().contains("it has 0 to 1, and"), "{error}");
     }

@@ -8,7 +8,7 @@ use std::sync::LazyLock;
 use num_complex::{Complex32, Complex64};
 
 use super::model::time;
-use crate::dsp::hermitian::{Hermitian, loaded_inverse, to_single};
+use crate::dsp::hermitian::{Hermitian, loaded_inverse, to_double, to_single};
 use crate::dsp::kernels::add_scaled;
 use crate::dsp::simd::vectorized;
 use crate::dsp::smoother::neighbour_products;
@@ -74,9 +74,7 @@ pub fn candidates(
     };
     let mut ranked = Vec::new();
     for offset in (-reach..=reach).map(|index| index as f32 * step) {
-        let drift: Vec<Complex64> = drift(weights, offset)
-            .map(|turn| Complex64::new(turn.re.into(), turn.im.into()))
-            .collect();
+        let drift: Vec<Complex64> = drift(weights, offset).map(to_double).collect();
         let forms = training::quadratic_forms(
             &inverse
                 .map_with_location(|row, column, entry| drift[row].conj() * entry * drift[column]),
