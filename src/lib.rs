@@ -15,51 +15,48 @@
 #![deny(unsafe_code)]
 #![warn(missing_docs)]
 
+mod base;
 #[doc(hidden)]
 pub mod binding;
 pub mod blocks;
 mod capture;
+mod chain;
 mod channel;
-mod choices;
 mod cli;
 mod dsp;
-mod error;
 mod files;
 #[cfg(fuzzing)]
 #[doc(hidden)]
 pub mod fuzzing;
 mod graph;
-mod keywords;
 #[cfg(feature = "soapy")]
 pub mod live;
 mod phy;
-mod progress;
+mod planning;
 #[cfg(feature = "soapy")]
 mod radio;
 mod receiver;
 mod report;
-mod request;
 mod scheme;
 mod settings;
-mod stage;
 pub mod stages;
 mod study;
-mod units;
+mod survey;
 
+pub use base::error::{Error, ErrorKind, Result};
 pub use blocks::runtime::{Rounds, Stop};
 pub use capture::CaptureOptions;
+pub use chain::transmit::{transmit_to_file, transmit_to_samples};
 pub use channel::air::{Air, BurstKind};
 pub use channel::interferer::setting::{Interferer, InterfererSource};
 pub use channel::outside::channels::Channels;
 pub use channel::values::Distribution;
 #[doc(hidden)]
 pub use cli::main as run_command_line;
-pub use error::{Error, ErrorKind, Result};
 pub use files::output::Overwrite;
 pub use graph::receive::add_receiver;
 pub use graph::replay::Replay;
 pub use graph::simulate::Simulation;
-pub use graph::transmit::{transmit_to_file, transmit_to_samples};
 pub use receiver::choice::Receiver;
 pub use receiver::estimate::Estimator;
 pub use report::interference::{InterferingBurst, InterferingTone};

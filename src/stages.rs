@@ -24,10 +24,10 @@ use std::path::Path;
 use ndarray::{Array1, Array2, ArrayView1, ArrayView2, ArrayView3, Axis, aview1, s};
 use num_complex::Complex32;
 
+use crate::base::error::check_range;
 use crate::dsp::CARRIERS;
 use crate::dsp::arrays::{complex_array, rows_from};
 use crate::dsp::random::seeded;
-use crate::error::check_range;
 use crate::files::weights;
 pub use crate::phy::symbols::{Opening, Symbols};
 use crate::receiver::combine::Shares;

@@ -6,11 +6,11 @@ use serde_json::Value;
 use super::panics::contained;
 use super::queue::Inlet;
 use super::runtime::{Rounds, Running, Stop};
+use crate::base::stage::{Chain, Stage};
 use crate::phy::symbols::Frame;
 use crate::receiver::counts::Decided;
 use crate::report::aggregator;
 use crate::report::sequence::RoundSequence;
-use crate::stage::{Chain, Stage};
 use crate::{Round, Settings};
 
 /// Turns the counts on `input` into rounds, with a `lost` one for each that never came.

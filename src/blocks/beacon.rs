@@ -4,7 +4,7 @@ use futuresdr::runtime::dev::prelude::*;
 
 use super::samples::Spool;
 use crate::Settings;
-use crate::error::check_range;
+use crate::base::error::check_range;
 use crate::phy::beacon::{BeaconModulator, GUARD_SAMPLES, SHORTEST_TURNAROUND, Slot};
 use crate::phy::header::{LONGEST_TURNAROUND, TURNAROUND_STEP};
 use crate::scheme::format::Header;

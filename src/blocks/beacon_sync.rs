@@ -1,10 +1,10 @@
 //! A device's sync.
 
 use super::samples::FromSamples;
+use crate::base::error::check_range;
+use crate::base::stage::Stage;
 use crate::dsp::stream::Chunk;
-use crate::error::check_range;
 use crate::phy::beacon::{self, BEACON_SAMPLES, Turn};
-use crate::stage::Stage;
 use crate::{Result, Settings};
 
 /// Finds the beacons in one antenna's samples on `input`, and tells a [`Device`](super::Device) when and how to answer.

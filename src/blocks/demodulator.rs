@@ -1,9 +1,9 @@
 //! From samples to symbols.
 
 use super::stage::StageBlock;
+use crate::base::stage::{Chain, Stage};
 use crate::phy::demodulator;
 use crate::report::format_check::FormatCheck;
-use crate::stage::{Chain, Stage};
 use crate::{Result, Settings};
 
 /// Turns each burst into OFDM symbols, and turns away one whose header contradicts the settings.

@@ -6,11 +6,11 @@ use futuresdr::runtime::dev::prelude::*;
 
 use super::queue::{Inlet, Outlet};
 use super::stage::StageBlock;
+use crate::base::stage::Stage;
 use crate::phy::ofdm::SYMBOL;
 use crate::phy::preamble::burst_samples;
 use crate::phy::uplink_sync::Piece;
 use crate::scheme::format::Format;
-use crate::stage::Stage;
 
 /// The samples that may wait for one worker. The next can start only once a whole burst has been handed over.
 const MOST_WAITING_BYTES: usize = 16 << 20;

@@ -7,9 +7,9 @@ use futuresdr::runtime::dev::prelude::*;
 use super::queue::Outlet;
 use super::runtime::Stop;
 use super::stage::{Next, Runner};
+use crate::base::stage::Stage;
 use crate::dsp::interleaved::interleave;
 use crate::dsp::stream::{Chunk, spare_buffer};
-use crate::stage::Stage;
 
 type Reader = DefaultCpuReader<Complex32>;
 

@@ -4,7 +4,7 @@ use futuresdr::runtime::dev::prelude::*;
 
 use super::panics::contained;
 use super::queue::{Inlet, Outlet};
-use crate::stage::Stage;
+use crate::base::stage::Stage;
 
 /// What a block finds on its input.
 pub enum Next<T> {

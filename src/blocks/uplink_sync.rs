@@ -2,8 +2,8 @@
 
 use super::samples::{FromAntennas, FromSamples};
 use crate::Result;
+use crate::base::error::check_range;
 use crate::dsp::stream::chunk_samples;
-use crate::error::check_range;
 use crate::phy::uplink_sync;
 use crate::scheme::format::ANTENNAS;
 

@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use std::path::{Component, Path, PathBuf};
 
 use super::region::Region;
-use crate::error::InFile;
+use crate::base::error::InFile;
 use crate::files::foreign::JOINED_ARCHIVES;
 use crate::{Error, Result};
 

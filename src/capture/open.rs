@@ -18,7 +18,7 @@ use super::sigmf::open as sigmf;
 use super::streams::peer::{Patience, Peer};
 use super::streams::{kraken, zeromq};
 use super::track::Track;
-use crate::error::{InFile, check_range};
+use crate::base::error::{InFile, check_range};
 use crate::files::{foreign, npy};
 use crate::scheme::format::ANTENNAS;
 use crate::{Error, Result};

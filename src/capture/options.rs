@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::datatype::Datatype;
 use super::streams::peer::Patience;
-use crate::error::check_range;
+use crate::base::error::check_range;
 use crate::scheme::format::ANTENNAS;
 use crate::{Error, Result};
 

@@ -6,7 +6,7 @@ use std::io::{self, BufWriter, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
-use crate::error::InFile;
+use crate::base::error::InFile;
 use crate::{Error, Result};
 
 /// What has been looked at but not read, and the rest.

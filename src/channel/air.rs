@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 use super::interferer::setting::{Interferer, one_or_many};
 use super::loaded::Loaded;
 use super::outside::channels::Channels;
-use crate::choices::choices;
-use crate::error::check_range;
+use crate::base::choices::choices;
+use crate::base::error::check_range;
 use crate::{Error, Result};
 
 choices! {
@@ -40,7 +40,7 @@ pub struct Air {
     /// Each device's oscillator is within ± this. It must correct carrier and clock from the beacon.
     pub oscillator_ppm: f64,
     /// The carrier frequency.
-    #[serde(deserialize_with = "crate::units::hertz")]
+    #[serde(deserialize_with = "crate::base::units::hertz")]
     pub carrier_hz: f64,
     /// The beacon's SNR at each device. Without it the beacon is noiseless.
     pub beacon_snr_db: Option<f64>,

@@ -7,7 +7,7 @@ use serde::de::{Error, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
 use super::air::Air;
-use crate::choices::{Choices, choices};
+use crate::base::choices::{Choices, choices};
 
 choices! {
     /// A simulated air that can be asked for by name.

@@ -8,12 +8,12 @@ use super::paths::Clock;
 use super::purpose::Purpose;
 use super::uplink::noise_amplitude;
 use crate::Result;
+use crate::base::stage::Stage;
 use crate::dsp::interpolator::interpolate;
 use crate::dsp::random::complex_normal;
 use crate::dsp::stream::Chunk;
 use crate::phy::beacon::{BEACON_SAMPLES, Beacon};
 use crate::phy::ofdm::rotate;
-use crate::stage::Stage;
 
 /// The least that the device listens before and after the beacon. It is not told where that starts.
 const MARGIN_SAMPLES: usize = 128;

@@ -18,6 +18,7 @@ use super::purpose::Purpose;
 use super::transmitter::Flaws;
 use super::truth::Ledger;
 use crate::Result;
+use crate::base::stage::Stage;
 use crate::dsp::interpolator::{REACH, interpolate};
 use crate::dsp::random::{Random, complex_normal};
 use crate::dsp::stream::{Chunk, chunk_samples};
@@ -26,7 +27,6 @@ use crate::phy::beacon::{Beacon, Slot};
 use crate::phy::device::{Contribution, Modulator};
 use crate::phy::ofdm::{AMPLITUDE, FFT_SIZE, SYMBOL, rotate};
 use crate::phy::preamble::{PREAMBLE_SAMPLES, burst_samples};
-use crate::stage::Stage;
 
 /// How far past a burst's ends delays and interpolation can carry it.
 const TAIL_SAMPLES: f64 = 256.0;

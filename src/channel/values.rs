@@ -8,7 +8,7 @@ use rand_distr::StandardNormal;
 
 use super::purpose::Purpose;
 use crate::Result;
-use crate::choices::choices;
+use crate::base::choices::choices;
 use crate::dsp::random::Random;
 use crate::scheme::centroids::simplex_point;
 use crate::scheme::format::{Alphabet, Format};

@@ -12,8 +12,9 @@ use tracing_subscriber::Layer;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::{Context, SubscriberExt};
 
+use crate::base::progress;
 use crate::files::text;
-use crate::{Error, Result, Stop, progress};
+use crate::{Error, Result, Stop};
 
 static WRITES_FILES: AtomicBool = AtomicBool::new(false);
 static WARNINGS: Mutex<Vec<String>> = Mutex::new(Vec::new());

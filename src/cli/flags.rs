@@ -6,15 +6,15 @@ use clap::builder::PossibleValue;
 use clap::{Args, ValueEnum};
 use serde::Serialize;
 
+use crate::base::choices::Choices;
+use crate::base::units::{parse_hertz, whole};
 use crate::channel::air_name::AirName;
-use crate::choices::Choices;
 use crate::files::config::{self, Layer, layer_of};
 pub use crate::files::output::refuse_same_file;
 use crate::files::values::{Columns, EmptyRows, Header, ValueOptions};
-use crate::request::Request;
 use crate::scheme::row_order::RowOrder;
 use crate::settings::length_or_auto;
-use crate::units::{parse_hertz, whole};
+use crate::settings::request::Request;
 use crate::{
     CaptureOptions, Codewords, Distribution, Error, Estimator, Interferer, Levels, Overwrite,
     Range, Receiver, Result, Settings,

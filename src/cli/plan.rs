@@ -6,15 +6,15 @@ use serde_json::json;
 
 use super::console::{print, print_json};
 use super::flags::{Common, Reception, Scenery, finite, refuse_same_file};
+use crate::base::error::check_range;
+use crate::base::units::whole;
+use crate::chain::air_loader::AirLoader;
 use crate::channel::symbol_level;
-use crate::error::check_range;
 use crate::files::output;
-use crate::graph::air_loader::AirLoader;
-use crate::graph::burst_planner::{self, BurstPlan};
-use crate::graph::planner::{SERVER_EFFORT, SERVER_SEED};
-use crate::study::burst_plan::{self, Burst};
-use crate::study::plan::{FITTED_C0, Plan, Prospect, plan};
-use crate::units::whole;
+use crate::planning::frame::{self, BurstPlan};
+use crate::planning::levels::{SERVER_EFFORT, SERVER_SEED};
+use crate::planning::prospects::{FITTED_C0, Plan, Prospect, plan};
+use crate::study::plan_chart::{self, Burst};
 use crate::{Error, Result, Settings};
 
 /// Choose Q, or the shortest burst, and predict the MSE and the air time
@@ -102,13 +102,13 @@ pub fn run(
     }
     let format = if is_whole {
         let best_levels = || Ok(plan(&settings, c0, Some((seed, rounds)))?.1.levels);
-        let burst = burst_planner::shortest(&settings, best_levels, seed, rounds)?;
+        let burst = frame::shortest(&settings, best_levels, seed, rounds)?;
         print_bursts(&common, &settings, &burst, c0)?;
         plot.iter().try_for_each(|path| {
             output::write(
                 path,
                 common.overwrite(),
-                burst_plan::plot(&settings, &burst)?.as_bytes(),
+                plan_chart::plot(&settings, &burst)?.as_bytes(),
             )
         })?;
         burst.chosen.format
@@ -121,7 +121,7 @@ pub fn run(
         output::write(
             path,
             common.overwrite(),
-            burst_plan::config(&given, &format)?.as_bytes(),
+            plan_chart::config(&given, &format)?.as_bytes(),
         )
     })
 }

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use crate::Result;
-use crate::units::parse_hertz;
+use crate::base::units::parse_hertz;
 
 /// List radios, or check a set-up against them. Only --self-test transmits
 #[derive(clap::Args)]
@@ -61,7 +61,7 @@ pub fn run(
             }
         });
     };
-    crate::error::check_range("sample-rate", sample_rate, crate::settings::SAMPLE_RATES_HZ)?;
+    crate::base::error::check_range("sample-rate", sample_rate, crate::settings::SAMPLE_RATES_HZ)?;
     let (setup, failures) = (Setup::load(&hw)?, Cell::new(0));
     let mut show = |radio: usize, Check { subject, outcome }: Check| {
         let passed = outcome.is_ok();

@@ -2,9 +2,10 @@
 
 use super::flags::{CaptureFlags, Common, Reception};
 use super::report::Report;
+use crate::base::progress;
+use crate::chain::tap::Tap;
 use crate::files::config::layer_of;
-use crate::graph::tap::Tap;
-use crate::{Replay, Result, Settings, progress};
+use crate::{Replay, Result, Settings};
 
 /// Run the receiver on a recording or a live stream
 #[derive(clap::Args)]

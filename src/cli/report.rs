@@ -8,12 +8,11 @@ use serde_json::json;
 use super::console::{self, print, print_json};
 use super::flags::{Common, refuse_same_file};
 use super::web::{LiveView, WebFlags};
+use crate::base::progress;
 use crate::files::results::{ResultsFile, Simulated};
 use crate::files::stages::StagesFile;
 use crate::report::outcome::{Extras, Outcome};
-use crate::{
-    Error, Function, Overwrite, Result, Round, Rounds, Settings, Status, Summary, progress,
-};
+use crate::{Error, Function, Overwrite, Result, Round, Rounds, Settings, Status, Summary};
 
 /// Values of each round that the table shows.
 const SHOWN_VALUES: usize = 3;

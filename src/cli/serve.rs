@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use super::flags::{Common, Reception};
 use super::report::Report;
 use crate::Result;
-use crate::units::whole;
+use crate::base::units::whole;
 
 /// Send beacons and receive on an array of radios
 #[derive(clap::Args)]

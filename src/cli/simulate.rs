@@ -5,11 +5,11 @@ use std::path::PathBuf;
 use super::console::outlast_a_closed_pipe;
 use super::flags::{Common, Reception, Scenery, ValueFlags, refuse_same_file};
 use super::report::Report;
+use crate::base::units::whole;
 use crate::capture::Writer;
+use crate::chain::air_loader::AirLoader;
 use crate::files::values;
-use crate::graph::air_loader::AirLoader;
 use crate::graph::simulate::DEFAULT_ROUNDS;
-use crate::units::whole;
 use crate::{Result, Settings, Simulation};
 
 /// Run devices, simulated air and server, sample by sample

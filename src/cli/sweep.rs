@@ -4,10 +4,10 @@ use std::path::PathBuf;
 
 use super::console::{print, stop_on_signals};
 use super::flags::overwrite;
+use crate::base::units::whole;
 use crate::blocks::runtime::HURRIED_WAIT;
 use crate::files::config::READY_SWEEPS;
 use crate::study::sweep::{INTERRUPTED, Shard, Sweep};
-use crate::units::whole;
 use crate::{Result, Stop};
 
 /// Run Monte Carlo sweeps, and write each as CSV and SVG

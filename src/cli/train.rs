@@ -6,14 +6,14 @@ use serde_json::json;
 
 use super::console::{print, print_json};
 use super::flags::{Common, ValueFlags, finite, refuse_same_file};
+use crate::base::error::check_range;
+use crate::base::units::whole;
 use crate::channel::air::DECIBELS;
-use crate::error::check_range;
 use crate::files::config::Layer;
 use crate::files::{centroids, values, weights};
 use crate::receiver::detect::lista::Curriculum;
 use crate::scheme::centroids::{Centroids, squared_distance};
 use crate::scheme::format::ANTENNAS;
-use crate::units::whole;
 use crate::{Error, Levels, Overwrite, Result, Settings};
 
 /// Train LISTA weights, or a vector codebook

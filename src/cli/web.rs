@@ -3,7 +3,7 @@
 use std::io::IsTerminal;
 use std::time::Duration;
 
-use crate::graph::tap::Tap;
+use crate::chain::tap::Tap;
 use crate::study::live::{Monitor, WebServer};
 use crate::{Result, Stop};
 

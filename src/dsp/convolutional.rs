@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use crate::dsp::simd::vectorized;
+use super::simd::vectorized;
 
 pub const TAIL_BITS: usize = 6;
 const STATES: usize = 1 << TAIL_BITS;

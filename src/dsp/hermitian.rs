@@ -116,7 +116,7 @@ pub fn eigenvalues_above(matrix: &Hermitian, threshold: f64) -> usize {
     positive
 }
 
-/// The real matrix that acts on [`super::as_lanes`] as the complex one acts on rows.
+/// The real matrix that acts on [`crate::dsp::as_lanes`] as the complex one acts on rows.
 pub fn real_form(
     rows: usize,
     columns: usize,

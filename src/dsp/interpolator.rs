@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use num_complex::Complex32;
 
-use crate::dsp::simd::vectorized;
+use super::simd::vectorized;
 
 /// The waveform fills three quarters of its band, which leaves 16 taps an error below −40 dB.
 const TAPS: usize = 16;

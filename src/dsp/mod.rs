@@ -1,7 +1,6 @@
 //! Arithmetic on all subcarriers at once, and on streams of samples. It knows nothing of the scheme.
 
 pub mod arrays;
-pub mod backlog;
 pub mod convolutional;
 pub mod gaussian;
 mod grid;
@@ -12,6 +11,7 @@ pub mod kernels;
 mod lanes;
 pub mod polynomial;
 pub mod random;
+pub mod sample_buffer;
 pub mod simd;
 pub mod smoother;
 mod statistics;

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::output::Overwrite;
 use super::versioned::Versioned;
 use crate::Result;
-use crate::error::InFile;
+use crate::base::error::InFile;
 use crate::scheme::centroids::Centroids;
 
 #[derive(Serialize, Deserialize)]

@@ -11,8 +11,8 @@ use zip::result::ZipError;
 
 use super::npy::Layout;
 use super::numbers::Number;
+use crate::base::error::InFile;
 use crate::channel::outside::cir::Cir;
-use crate::error::InFile;
 
 /// Of one array, unpacked.
 const MAX_BYTES: u64 = 1 << 30;

@@ -6,8 +6,8 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
 use super::text;
+use crate::base::units::{as_whole, parse_hertz, with_whole_numbers};
 use crate::channel::air::Air;
-use crate::units::{as_whole, parse_hertz, with_whole_numbers};
 use crate::{Error, Result};
 
 /// The version of every TOML format that this release reads.

@@ -4,7 +4,7 @@ use std::fs::{self, File, TryLockError};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use crate::error::InFile;
+use crate::base::error::InFile;
 use crate::{Error, Result};
 
 /// Whether an existing file may be replaced.

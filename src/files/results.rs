@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use super::output::{self, OutputFile, Overwrite};
 use super::{npy, text};
-use crate::error::InFile;
+use crate::base::error::InFile;
 use crate::report::outcome::Outcome;
 use crate::{Error, Result};
 

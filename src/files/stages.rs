@@ -10,7 +10,7 @@ use npyz::{AutoSerialize, WriteOptions, WriterBuilder};
 use super::growing_zip::GrowingZip;
 use super::output::{self, Overwrite};
 use crate::Result;
-use crate::error::InFile;
+use crate::base::error::InFile;
 use crate::report::round::{Round, Status};
 
 pub struct StagesFile {

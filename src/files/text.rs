@@ -7,7 +7,7 @@ use std::path::Path;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 use crate::Result;
-use crate::error::InFile;
+use crate::base::error::InFile;
 
 /// With every kind of line ending turned into `\n`.
 pub fn decode(bytes: &[u8]) -> String {

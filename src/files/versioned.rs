@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::output::{self, Overwrite};
 use super::text;
-use crate::error::InFile;
+use crate::base::error::InFile;
 use crate::{Error, Result};
 
 const MOST_BYTES: u64 = 256 << 20;

@@ -9,10 +9,11 @@ use serde::{Deserialize, Serialize};
 
 use super::output::Overwrite;
 use super::versioned::Versioned;
-use crate::error::InFile;
+use crate::base::error::InFile;
+use crate::base::progress;
 use crate::receiver::detect::lista::{self, Curriculum, Network, WeightSource};
 use crate::scheme::codebook::{Codebook, CodebookId};
-use crate::{Error, Result, progress};
+use crate::{Error, Result};
 
 /// Weights and the codebook that they belong to. The matrices are lists of rows.
 #[derive(Serialize, Deserialize)]

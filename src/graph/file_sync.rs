@@ -1,11 +1,11 @@
 //! The sync on a recording that can be read at any place. It leaves most samples for the workers to read.
 
 use crate::Result;
+use crate::base::stage::Stage;
 use crate::blocks::runtime::Stop;
 use crate::capture::Reader;
 use crate::dsp::stream::Chunk;
 use crate::phy::uplink_sync::{Piece, UplinkSync};
-use crate::stage::Stage;
 
 /// Leaps are so quick that handing each on by itself would show.
 const LEAPS_AT_ONCE: usize = 8;
@@ -80,8 +80,8 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::chain::tap::Tap;
     use crate::dsp::random::{complex_normal, seeded};
-    use crate::graph::tap::Tap;
     use crate::{CaptureOptions, Replay, Settings, transmit_to_samples};
 
     const ROUNDS: usize = 12;

@@ -2,16 +2,14 @@
 
 use futuresdr::prelude::{BlockId, BlockRef, Flowgraph, connect};
 
+use crate::base::stage::Stage;
 use crate::blocks::runtime::{Rounds, Running};
 use crate::blocks::{self, Dispatch, Merge, Relay, Sink, StageBlock};
+use crate::chain::decoder::decoder;
 use crate::phy::demodulator::Demodulator;
-use crate::phy::symbols::{Frame, Symbols};
 use crate::phy::uplink_sync::UplinkSync;
-use crate::report::aggregator::Report;
 use crate::report::round::Round;
 use crate::report::sequence::RoundSequence;
-use crate::settings::ReceiverFactory;
-use crate::stage::Stage;
 use crate::{Result, Settings};
 
 /// More workers than this would wait for the sync.
@@ -22,17 +20,6 @@ const WAITING_ROUNDS: usize = 8;
 
 /// Where rounds come out of a flowgraph.
 pub type Results = async_channel::Receiver<Result<Round>>;
-
-/// The stages from a burst's symbols to its round. Nothing in them outlasts a burst.
-pub fn decoder(
-    settings: &Settings,
-    receiver: &ReceiverFactory,
-) -> impl Stage<Input = Frame<Symbols>, Output = Report> + use<> {
-    settings
-        .format_check()
-        .then(receiver())
-        .then(settings.aggregator())
-}
 
 /// Adds all that follows the sync. Bursts are independent, so each core takes one from its samples to its round.
 pub fn add_workers(

@@ -7,20 +7,20 @@ use futuresdr::prelude::{Flowgraph, connect};
 use ndarray::ArrayView2;
 use num_complex::Complex32;
 
-use super::diagnose::{misreading, wrong_sign};
 use super::file_sync::FileSync;
 use super::receive::{add_receive_chain, add_workers};
-use super::tap::Tap;
-use super::tuning;
+use crate::base::error::check_range;
 use crate::blocks::runtime::{Rounds, Running, Stop};
 use crate::blocks::{BatchSource, Source, StageBlock};
 use crate::capture::{Capture, CaptureOptions, Reader};
+use crate::chain::tap::Tap;
 use crate::dsp::stream::Chunk;
-use crate::error::check_range;
 use crate::files::config::{self, Layer};
 use crate::phy::resampler::Resampler;
 use crate::scheme::centroids::Centroids;
 use crate::settings::SAMPLE_RATES_HZ;
+use crate::survey::diagnose::{misreading, wrong_sign};
+use crate::survey::tuning;
 use crate::{Error, Result, Settings, Status};
 
 /// Metadata that claims more rounds than fit at this length is not believed.
@@ -76,7 +76,7 @@ impl Replay {
     /// Settles how many antennas there are, which takes a look at the bursts.
     pub(crate) fn arrange(&mut self, settings: &Settings) -> Result<()> {
         check_range("sample-rate", settings.sample_rate, SAMPLE_RATES_HZ)?;
-        super::arrange::arrange(&mut self.capture, settings.sample_rate)
+        crate::survey::arrange::arrange(&mut self.capture, settings.sample_rate)
     }
 
     /// Starts the flowgraph.

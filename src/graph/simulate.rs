@@ -5,24 +5,24 @@ use std::sync::{Arc, mpsc};
 
 use futuresdr::prelude::{Flowgraph, connect};
 
-use super::air_loader::AirLoader;
-use super::conditions::Sighting;
-use super::device::{DeviceGroup, check_rows, default_values};
 use super::receive::add_receive_chain;
-use super::recording::Recording;
-use super::schedule::FormatChooser;
-use super::tap::Tap;
+use crate::base::stage::Stage;
 use crate::blocks::runtime::{Rounds, Running, Stop};
 use crate::blocks::{Broadcast, Gather, Source, StageBlock};
+use crate::chain::air_loader::AirLoader;
+use crate::chain::device::{DeviceGroup, check_rows, default_values};
+use crate::chain::recording::Recording;
+use crate::chain::tap::Tap;
 use crate::channel::outside::links;
 use crate::channel::uplink::UplinkAir;
 use crate::channel::values::{Values, with_scaled_weights};
 use crate::files::output::Overwrite;
 use crate::files::values::Table;
 use crate::phy::beacon::{BeaconModulator, SHORTEST_TURNAROUND, Slot};
+use crate::planning::chooser::FormatChooser;
+use crate::planning::conditions::Sighting;
 use crate::scheme::format::{Header, check_values};
 use crate::scheme::overload::OverloadWarning;
-use crate::stage::Stage;
 use crate::{Error, Result, Settings};
 
 pub const DEFAULT_ROUNDS: u32 = 20;

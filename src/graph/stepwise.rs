@@ -4,9 +4,9 @@ use std::sync::{Arc, Mutex, PoisonError, mpsc};
 
 use serde::{Deserialize, Serialize};
 
-use super::conditions::Sighting;
-use super::device::check_rows;
-use super::tap::Tap;
+use crate::chain::device::check_rows;
+use crate::chain::tap::Tap;
+use crate::planning::conditions::Sighting;
 use crate::scheme::format::check_values;
 use crate::{Error, Result, Round, Rounds, Simulation, Stop};
 

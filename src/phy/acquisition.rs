@@ -10,11 +10,11 @@ use super::FEW_ANTENNAS;
 use super::activity::Activity;
 use super::dc_offsets::means;
 use super::events::Unreadable;
-use super::finder::{Finder, Finding};
 use super::preamble::Link;
+use super::preamble_detector::{Finder, Finding};
 use super::tones::ToneCanceller;
-use crate::dsp::backlog::Backlog;
 use crate::dsp::interleaved::{add_source, centred, sum_over_time, total_energy};
+use crate::dsp::sample_buffer::Backlog;
 
 /// Windows overlap by more than a preamble and the hops that the search needs around it.
 const WINDOW_SAMPLES: i64 = 2048;

@@ -6,10 +6,10 @@
 use num_complex::Complex32;
 
 use super::ofdm::FFT_SIZE;
-use super::repetition::{HOP, Repetition, correlation_and_energy};
-use crate::dsp::backlog::Backlog;
+use super::schmidl_cox::{HOP, Repetition, correlation_and_energy};
 use crate::dsp::hermitian::noise_ceiling;
 use crate::dsp::interleaved::{centred, principal_direction, project_out, total_energy};
+use crate::dsp::sample_buffer::Backlog;
 
 /// Anything weaker than this over the quiet level does not hide a sync.
 const MIN_RISE: f64 = 1.2;

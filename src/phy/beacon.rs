@@ -4,19 +4,19 @@ use std::f64::consts::TAU;
 
 use num_complex::Complex32;
 
-use super::analyzer::{Analyzer, Span};
 use super::events::Arrival;
-use super::finder::{Finder, Finding};
 use super::header::TURNAROUND_STEP;
 use super::ofdm::{FFT_SIZE, SYMBOL, Synthesizer, WINDOW_START};
+use super::ofdm_demodulator::{Analyzer, Span};
 use super::preamble::{self, Link, PREAMBLE_SAMPLES};
+use super::preamble_detector::{Finder, Finding};
 use crate::Result;
+use crate::base::stage::Stage;
 use crate::dsp::Row;
-use crate::dsp::backlog::Backlog;
+use crate::dsp::sample_buffer::Backlog;
 use crate::dsp::smoother::neighbour_products;
 use crate::dsp::stream::Chunk;
 use crate::scheme::format::Header;
-use crate::stage::Stage;
 
 /// Known symbols after the header. The error in frequency falls as the beacon's length to the power 1.5.
 const REFERENCE_SYMBOLS: usize = 8;

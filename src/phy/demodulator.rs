@@ -6,23 +6,23 @@ use std::sync::Arc;
 use num_complex::Complex32;
 
 use super::FEW_ANTENNAS;
-use super::analyzer::{Analyzer, Span};
 use super::clipping::is_clipped;
 use super::events::Arrival;
 use super::header::{HEADER_SYMBOLS, symbol_signs};
 use super::noise;
 use super::ofdm::{PREFIX, SYMBOL, WINDOW_START};
+use super::ofdm_demodulator::{Analyzer, Span};
 use super::preamble::{self, Link, PREAMBLE_SAMPLES};
 use super::prefix::Differences;
 use super::symbols::{Frame, Opening, Symbols, Symptoms};
 use super::tones::{self, Tone, ToneCanceller};
 use super::uplink_sync::{Piece, PieceSamples, stretch_of};
 use crate::Result;
-use crate::dsp::backlog::Backlog;
+use crate::base::stage::Stage;
 use crate::dsp::interleaved::centred;
 use crate::dsp::kernels::energy;
+use crate::dsp::sample_buffer::Backlog;
 use crate::dsp::{CARRIERS, Grid};
-use crate::stage::Stage;
 
 /// The samples are searched for tones if a subcarrier has this times the power of those around it: in
 /// an opening, and in a block, whose power varies more. A tone 20 dB below the signal gives 1.5.

@@ -2,7 +2,6 @@
 
 mod acquisition;
 mod activity;
-pub mod analyzer;
 #[cfg(target_arch = "x86_64")]
 mod array_fft;
 pub mod beacon;
@@ -11,15 +10,16 @@ mod dc_offsets;
 pub mod demodulator;
 pub mod device;
 pub mod events;
-pub mod finder;
 pub mod header;
 pub mod interference;
 pub mod noise;
 pub mod ofdm;
+pub mod ofdm_demodulator;
 pub mod preamble;
+pub mod preamble_detector;
 pub mod prefix;
-pub mod repetition;
 pub mod resampler;
+pub mod schmidl_cox;
 pub mod symbols;
 pub mod tones;
 pub mod uplink_sync;

@@ -5,16 +5,16 @@ use std::ops::Range;
 
 use num_complex::{Complex32, Complex64};
 
-use super::analyzer::{Analyzer, Span};
 use super::header::{self, HEADER_SYMBOLS};
 use super::interference::Interference;
 use super::ofdm::{FFT_SIZE, PREFIX_TAPS, SYMBOL, Synthesizer};
+use super::ofdm_demodulator::{Analyzer, Span};
 use super::prefix::Differences;
-use crate::dsp::backlog::Backlog;
 use crate::dsp::hermitian::to_double;
 use crate::dsp::interleaved::total_energy;
 use crate::dsp::kernels::{correlate, energy};
 use crate::dsp::random::Shared;
+use crate::dsp::sample_buffer::Backlog;
 use crate::dsp::{CARRIERS, Grid, Row};
 use crate::scheme::format::{Format, Header};
 

@@ -6,10 +6,10 @@
 
 use num_complex::Complex32;
 
-use super::analyzer::Span;
 use super::interference::MAX_BEAMS;
 use super::noise::NOISE_MARGIN;
 use super::ofdm::{FFT_SIZE, PREFIX_TAPS, phasor};
+use super::ofdm_demodulator::Span;
 use crate::dsp::hermitian::noise_ceiling;
 use crate::dsp::interleaved::{principal_direction, project_out, total_energy};
 use crate::dsp::kernels::{add_scaled, correlate};
@@ -177,9 +177,9 @@ impl PrefixNoise {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::dsp::backlog::Backlog;
     use crate::dsp::interleaved::add_source;
     use crate::dsp::random::{complex_normal, seeded};
+    use crate::dsp::sample_buffer::Backlog;
     use crate::phy::ofdm::{AMPLITUDE, SYMBOL, Synthesizer, WINDOW_START};
 
     const SYMBOLS: usize = 24;

@@ -5,11 +5,11 @@ use num_complex::Complex32;
 use super::dc_offsets::DcOffsets;
 use super::ofdm::rotate;
 use crate::Result;
-use crate::dsp::backlog::Backlog;
+use crate::base::stage::Stage;
 use crate::dsp::interpolator::windowed_sinc;
+use crate::dsp::sample_buffer::Backlog;
 use crate::dsp::simd::vectorized;
 use crate::dsp::stream::Chunk;
-use crate::stage::Stage;
 
 /// The filter's half-length in output samples. Aliases fall in the waveform's empty edges, so the
 /// transition band can be a quarter of the rate wide.

@@ -10,7 +10,7 @@ use rustfft::FftPlanner;
 use super::echo::mean_power;
 use super::unit::Unit;
 use crate::Result;
-use crate::dsp::backlog::Backlog;
+use crate::dsp::sample_buffer::Backlog;
 use crate::dsp::{CARRIERS, db_from_power, median, power_from_db};
 use crate::phy::beacon::BEACON_SAMPLES;
 use crate::phy::ofdm::{FFT_SIZE, PREFIX};

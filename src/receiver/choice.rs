@@ -8,7 +8,7 @@ use super::paper::PaperReceiver;
 use super::receive::Receive;
 use super::settings::ReceiverSettings;
 use super::signature::SignatureReceiver;
-use crate::choices::choices;
+use crate::base::choices::choices;
 
 /// What the rest of the program has to know of a receiver.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -33,7 +33,7 @@ macro_rules! receivers {
             }
 
             pub(crate) fn build(self, $settings: &ReceiverSettings) -> Box<dyn Receive> {
-                let $name = crate::choices::Choices::words(self).0;
+                let $name = crate::base::choices::Choices::words(self).0;
                 match self { $(Self::$variant => Box::new($build),)+ }
             }
         }

@@ -1,7 +1,7 @@
 //! Estimates of h̄, the sum of the devices' channels, from the common pilot.
 
 use super::device_count::DeviceCount;
-use crate::choices::choices;
+use crate::base::choices::choices;
 use crate::dsp::kernels::energy;
 use crate::dsp::smoother::Smoother;
 use crate::dsp::{Lanes, Row};

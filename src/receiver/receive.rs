@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::counts::{Counts, Decided};
 use crate::Result;
+use crate::base::stage::Stage;
 use crate::phy::symbols::{Frame, Opening, Symbols};
-use crate::stage::Stage;
 
 /// A whole receiver: from a block's symbols on every antenna to how many devices sent each codeword.
 ///

@@ -6,7 +6,8 @@ use super::round::{HeardDevice, Round, Status, root_mean_square};
 use super::stages::Stages;
 use super::tally::Tally;
 use crate::Result;
-use crate::choices::Choices;
+use crate::base::choices::Choices;
+use crate::base::stage::Stage;
 use crate::dsp::db_from_power;
 use crate::phy::events::Event;
 use crate::phy::symbols::Frame;
@@ -16,7 +17,6 @@ use crate::scheme::format::Alphabet;
 use crate::scheme::histogram::Histogram;
 use crate::scheme::link::LinkSettings;
 use crate::scheme::quantizer::Quantizer;
-use crate::stage::Stage;
 
 /// If even the largest weight is smaller, the error is ten times what it would be with the weights scaled up.
 const MIN_LARGEST_WEIGHT: f64 = 0.3;

@@ -3,11 +3,11 @@
 use std::fmt::Display;
 
 use crate::Result;
+use crate::base::stage::Stage;
 use crate::phy::events::Event;
 use crate::phy::symbols::{Frame, Symbols};
 use crate::scheme::format::{Alphabet, Format};
 use crate::scheme::link::LinkSettings;
-use crate::stage::Stage;
 
 pub struct FormatCheck {
     link: LinkSettings,

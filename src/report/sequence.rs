@@ -6,8 +6,8 @@ use super::advice;
 use super::aggregator::Report;
 use super::round::Round;
 use crate::Result;
+use crate::base::stage::Stage;
 use crate::phy::events::Event;
-use crate::stage::Stage;
 
 /// A longer jump in the round numbers is a new run rather than so many lost rounds.
 const LONGEST_GAP: usize = 10_000;

@@ -5,8 +5,8 @@ use rand_distr::Exp1;
 
 use super::codebook::LEVELS;
 use super::format::Alphabet;
+use crate::base::error::check_range;
 use crate::dsp::random::{Random, seeded, stable_hash};
-use crate::error::check_range;
 use crate::{Error, Result};
 
 const MOST_ITERATIONS: usize = 50;

@@ -9,12 +9,12 @@ use num_complex::{Complex32, Complex64};
 use serde::{Deserialize, Serialize};
 
 use super::spread;
-use crate::choices::choices;
+use crate::base::choices::choices;
+use crate::base::error::check_range;
 use crate::dsp::hermitian::to_single;
 use crate::dsp::kernels::{multiply, row_major};
 use crate::dsp::random::Shared;
 use crate::dsp::{Lanes, Row, as_lanes, as_lanes_mut};
-use crate::error::check_range;
 use crate::{Error, Result};
 
 choices! {

@@ -4,8 +4,8 @@ use std::ops::RangeInclusive;
 
 use super::codebook::CodebookId;
 use super::range::Range;
+use crate::base::error::check_range;
 use crate::dsp::CARRIERS;
-use crate::error::check_range;
 use crate::{Error, Result};
 
 pub const DEVICES: RangeInclusive<usize> = 1..=1024;

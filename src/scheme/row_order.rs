@@ -1,6 +1,6 @@
 //! How a device's rows meet the rounds.
 
-use crate::choices::choices;
+use crate::base::choices::choices;
 
 choices! {
     /// How a device's rows are dealt out to the rounds.

@@ -5,12 +5,13 @@ use std::time::{Duration, Instant};
 
 use ndarray::aview1;
 
+use crate::base::stage::Stage;
+use crate::chain::air_loader::AirLoader;
+use crate::chain::device::{default_values, simulated_device};
 use crate::channel::downlink::Downlink;
 use crate::channel::truth::Ledger;
 use crate::channel::uplink::UplinkAir;
 use crate::dsp::arrays::complex_array;
-use crate::graph::air_loader::AirLoader;
-use crate::graph::device::{default_values, simulated_device};
 use crate::phy::beacon::{BeaconModulator, BeaconSync, SHORTEST_TURNAROUND, Slot};
 use crate::phy::demodulator::Demodulator;
 use crate::phy::device::Modulator;
@@ -21,7 +22,6 @@ use crate::receiver::combine::Combiner;
 use crate::receiver::detect::{Detector, Ista, Lista, Observation};
 use crate::receiver::estimate::ChannelEstimator;
 use crate::scheme::format::Header;
-use crate::stage::Stage;
 use crate::{Result, Settings};
 
 /// Takes a stage's name, and a function that runs it on one round and tells how long that took.

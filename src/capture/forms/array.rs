@@ -2,11 +2,11 @@
 
 use std::path::Path;
 
+use crate::base::error::{InFile, check_range};
 use crate::capture::datatype::Datatype;
 use crate::capture::options::CaptureOptions;
 use crate::capture::region::Region;
 use crate::capture::track::Track;
-use crate::error::{InFile, check_range};
 use crate::scheme::format::ANTENNAS;
 use crate::{Error, Result};
 

@@ -1,13 +1,13 @@
 //! What GNU Radio's File Meta Sink writes: a dictionary for each segment, before its samples or in a `.hdr` file.
 
 use super::array::MOST_BUFFERS;
+use crate::base::error::InFile;
 use crate::capture::datatype::Datatype;
 use crate::capture::options::CaptureOptions;
 use crate::capture::part::{Part, Time};
 use crate::capture::pmt::Pmt;
 use crate::capture::region::Region;
 use crate::capture::track::Track;
-use crate::error::InFile;
 use crate::{Error, Result};
 
 /// The fixed fields take 149. Extra ones follow them.

@@ -5,12 +5,12 @@
 use std::io::{self, BufReader, Read, Write};
 
 use super::array::{self, Array};
+use crate::base::error::InFile;
 use crate::capture::archive::Budget;
 use crate::capture::datatype::Datatype;
 use crate::capture::options::CaptureOptions;
 use crate::capture::part::Part;
 use crate::capture::region::Region;
-use crate::error::InFile;
 use crate::files::foreign::JOINED_ARCHIVES;
 use crate::files::numbers::{Kind, Number};
 use crate::{Error, Result};

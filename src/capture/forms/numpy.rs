@@ -3,12 +3,12 @@
 use std::path::Path;
 
 use super::array::{self, Array, MOST_BUFFERS};
+use crate::base::error::InFile;
 use crate::capture::archive::Folder;
 use crate::capture::datatype::Datatype;
 use crate::capture::options::CaptureOptions;
 use crate::capture::part::Part;
 use crate::capture::region::Region;
-use crate::error::InFile;
 use crate::files::npy::{Layout, MAGIC};
 use crate::files::numbers::Number;
 use crate::{Error, Result};

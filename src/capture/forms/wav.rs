@@ -1,10 +1,10 @@
 //! WAV and RF64, with I and Q as a pair of channels for each antenna.
 
+use crate::base::error::InFile;
 use crate::capture::joined::{self, Header};
 use crate::capture::part::Part;
 use crate::capture::region::Region;
 use crate::capture::track::Track;
-use crate::error::InFile;
 use crate::files::numbers::little_endian;
 use crate::{Error, Result};
 

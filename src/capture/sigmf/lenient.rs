@@ -5,7 +5,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
 
 use super::metadata::{CaptureSegment, Global, Metadata};
-use crate::units::with_whole_numbers;
+use crate::base::units::with_whole_numbers;
 
 /// Without these the samples would be misread.
 const NEEDED: [&str; 10] = [

@@ -7,6 +7,7 @@ use serde_json::Value;
 use sha2::{Digest, Sha512};
 
 use super::{lenient, segments};
+use crate::base::error::{InFile, check_range};
 use crate::capture::archive::{Folder, decompressed};
 use crate::capture::datatype::Datatype;
 use crate::capture::forms::raw;
@@ -14,7 +15,6 @@ use crate::capture::options::CaptureOptions;
 use crate::capture::part::Part;
 use crate::capture::region::{Region, ending};
 use crate::capture::track::Track;
-use crate::error::{InFile, check_range};
 use crate::files::text;
 use crate::scheme::format::ANTENNAS;
 use crate::{Error, Result};

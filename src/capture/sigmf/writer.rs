@@ -10,10 +10,10 @@ use serde_json::json;
 
 use super::metadata::{CaptureSegment, EXTENSION_VERSION, Global, Metadata};
 use super::open::{DATA, META, base_name, with_suffix};
+use crate::base::error::InFile;
+use crate::base::stage::Stage;
 use crate::dsp::stream::Chunk;
-use crate::error::InFile;
 use crate::files::output::{self, OutputFile, Overwrite};
-use crate::stage::Stage;
 use crate::{Error, Result};
 
 pub struct Writer {

@@ -4,11 +4,11 @@ use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
 use super::peer::{Patience, Peer, read_up_to};
+use crate::base::error::InFile;
 use crate::capture::datatype::Datatype;
 use crate::capture::part::Part;
 use crate::capture::region::Region;
 use crate::capture::track::{Feed, Segment, Track};
-use crate::error::InFile;
 use crate::files::numbers::little_endian;
 use crate::{Error, Result};
 

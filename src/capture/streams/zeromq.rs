@@ -6,11 +6,11 @@ use std::path::PathBuf;
 use super::peer::Patience;
 use super::zmtp::Socket;
 use crate::Result;
+use crate::base::error::InFile;
 use crate::capture::datatype::Datatype;
 use crate::capture::pmt::Pmt;
 use crate::capture::region::Region;
 use crate::capture::track::{Feed, Segment, Track};
-use crate::error::InFile;
 
 /// The magic number 0x5FF0, and version 1.
 const TAG_HEADER: [u8; 3] = [0xf0, 0x5f, 0x01];

@@ -80,10 +80,10 @@ pub struct Interferer {
     #[serde(default)]
     pub level_db: f64,
     /// Its centre less the signal's. What then lies outside the simulated band is filtered out.
-    #[serde(default, deserialize_with = "crate::units::hertz")]
+    #[serde(default, deserialize_with = "crate::base::units::hertz")]
     pub offset_hz: f64,
     /// The rate of the capture or the samples, in Hz. By default the capture's own, or else the waveform's.
-    #[serde(default, deserialize_with = "crate::units::hertz")]
+    #[serde(default, deserialize_with = "crate::base::units::hertz")]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub capture_rate: Option<f64>,
     /// The sample type of raw IQ, where the file's ending does not tell.

@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use crate::choices::choices;
+use crate::base::choices::choices;
 use crate::scheme::format::DIMENSIONS;
 
 pub const MOST_BYTES: u64 = 64 << 20;

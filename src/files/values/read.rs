@@ -7,7 +7,7 @@ use super::labels::{KeyKind, Keys, Labels};
 use super::options::{MOST_BYTES, ValueOptions};
 use super::rows::{RowWriter, Rows};
 use super::{arrays, table};
-use crate::error::InFile;
+use crate::base::error::InFile;
 use crate::files::foreign::{self, Wanted};
 use crate::files::{npy, text};
 use crate::{Error, Result};

@@ -1,25 +1,25 @@
 //! Finds the uplink bursts and cuts them into an opening and blocks.
 
-mod leap;
 mod samples;
+mod seek;
 
 use std::ops::Range;
 
 use num_complex::Complex32;
 
-use self::leap::Rhythm;
 pub use self::samples::{PieceSamples, Unread};
+use self::seek::Rhythm;
+use super::acquisition::Acquisition;
+use super::beacon::BEACON_SAMPLES;
+use super::events::{Arrival, Event};
+use super::ofdm::{PREFIX, PREFIX_TAPS, SYMBOL, WINDOW_START};
+use super::preamble::{PREAMBLE_SAMPLES, burst_samples};
+use super::preamble_detector::Finding;
+use super::tones::STRETCH_SAMPLES;
 use crate::Result;
-use crate::dsp::backlog::Backlog;
+use crate::base::stage::Stage;
+use crate::dsp::sample_buffer::Backlog;
 use crate::dsp::stream::Chunk;
-use crate::phy::acquisition::Acquisition;
-use crate::phy::beacon::BEACON_SAMPLES;
-use crate::phy::events::{Arrival, Event};
-use crate::phy::finder::Finding;
-use crate::phy::ofdm::{PREFIX, PREFIX_TAPS, SYMBOL, WINDOW_START};
-use crate::phy::preamble::{PREAMBLE_SAMPLES, burst_samples};
-use crate::phy::tones::STRETCH_SAMPLES;
-use crate::stage::Stage;
 
 const ENDED: &str = "the samples end in the middle of the burst";
 

@@ -8,7 +8,7 @@ use num_complex::Complex32;
 
 use super::piece_extent;
 use crate::Result;
-use crate::dsp::backlog::Backlog;
+use crate::dsp::sample_buffer::Backlog;
 use crate::dsp::stream::Store;
 use crate::phy::events::Arrival;
 use crate::phy::ofdm::{PREFIX, PREFIX_TAPS, SYMBOL};

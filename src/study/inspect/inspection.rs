@@ -6,10 +6,10 @@ use serde::Serialize;
 
 use super::samples::{Antenna, SampleSurvey, SyncSurvey};
 use super::tally::RoundTally;
+use crate::chain::tap::Tap;
 use crate::dsp::median;
 use crate::dsp::stream::Chunk;
-use crate::graph::diagnose::wrong_sign;
-use crate::graph::tap::Tap;
+use crate::survey::diagnose::wrong_sign;
 use crate::{Replay, Result, Settings, Stop};
 
 #[derive(Serialize)]

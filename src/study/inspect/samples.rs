@@ -7,10 +7,10 @@ use num_complex::{Complex32, Complex64};
 use rustfft::{Fft, FftPlanner};
 use serde::Serialize;
 
-use crate::dsp::backlog::Backlog;
 use crate::dsp::db_from_power;
+use crate::dsp::sample_buffer::Backlog;
 use crate::dsp::stream::Chunk;
-use crate::phy::repetition::Repetition;
+use crate::phy::schmidl_cox::Repetition;
 
 const SPECTRUM_BINS: usize = 256;
 /// Bins of the histogram of sample magnitudes: 1 dB each, upwards from the lowest.

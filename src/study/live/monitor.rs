@@ -5,8 +5,8 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use crate::chain::tap::Tap;
 use crate::dsp::stream::Chunk;
-use crate::graph::tap::Tap;
 use crate::study::inspect::{SampleSurvey, abridged};
 use crate::{Round, Summary};
 

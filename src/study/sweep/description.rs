@@ -6,13 +6,13 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::base::choices::choices;
+use crate::base::error::check_range;
+use crate::chain::air_loader::AirLoader;
 use crate::channel::air::DECIBELS;
 use crate::channel::symbol_level;
-use crate::choices::choices;
-use crate::error::check_range;
 use crate::files::air_paths;
 use crate::files::config::{self, Config, Layer, READY_SWEEPS};
-use crate::graph::air_loader::AirLoader;
 use crate::graph::simulate::check_channels_fit;
 use crate::scheme::centroids::Centroids;
 use crate::{Error, Levels, Result, Settings};

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::description::Sweep;
 use super::fingerprint;
 use super::trials::Totals;
-use crate::error::InFile;
+use crate::base::error::InFile;
 use crate::files::output;
 use crate::{Error, Overwrite, Result};
 

@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::description::{Measure, Plot, Point, Sweep};
 use super::trials::Totals;
-use crate::error::InFile;
+use crate::base::error::InFile;
 use crate::files::output;
 use crate::files::text::spreadsheet_cell;
 use crate::study::heat_map::HeatMap;

@@ -4,15 +4,15 @@ use num_complex::Complex32;
 use serde::{Deserialize, Serialize};
 
 use super::description::{BATCH, Link, Measure, Mode, Point, Sweep};
+use crate::chain::symbol_level::DirectRun;
 use crate::channel::air::Scene;
 use crate::channel::paths::Paths;
 use crate::channel::purpose::Purpose;
 use crate::dsp::power_from_db;
 use crate::dsp::random::{complex_normal, stable_hash};
-use crate::graph::burst_planner::{shortest, with_burst};
-use crate::graph::direct::DirectRun;
-use crate::graph::planner::{SERVER_EFFORT, SERVER_SEED};
-use crate::study::air_time::{one_at_a_time_s, over_the_air_s};
+use crate::planning::air_time::{one_at_a_time_s, over_the_air_s};
+use crate::planning::frame::{shortest, with_burst};
+use crate::planning::levels::{SERVER_EFFORT, SERVER_SEED};
 use crate::{Result, Round, Settings, Simulation, Status, Truth};
 
 /// An `ok` round whose MSE exceeds the floor by this much counts as wrong.

@@ -1,0 +1,7 @@
+//! What every layer uses: the error, the shape of a stage, named choices, units and progress bars.
+
+pub mod choices;
+pub mod error;
+pub mod progress;
+pub mod stage;
+pub mod units;

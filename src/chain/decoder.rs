@@ -1,0 +1,18 @@
+//! From a frame's symbols to its round.
+
+use crate::Settings;
+use crate::base::stage::Stage;
+use crate::phy::symbols::{Frame, Symbols};
+use crate::report::aggregator::Report;
+use crate::settings::ReceiverFactory;
+
+/// Nothing in these stages outlasts a burst.
+pub fn decoder(
+    settings: &Settings,
+    receiver: &ReceiverFactory,
+) -> impl Stage<Input = Frame<Symbols>, Output = Report> + use<> {
+    settings
+        .format_check()
+        .then(receiver())
+        .then(settings.aggregator())
+}

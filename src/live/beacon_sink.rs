@@ -1,0 +1,69 @@
+//! The stage that puts the beacons on the air.
+
+use crate::Result;
+use crate::base::stage::Stage;
+use crate::dsp::stream::Chunk;
+use crate::phy::beacon::{BeaconModulator, Slot};
+use crate::phy::preamble::SYNC_SAMPLES;
+use crate::radio::{Fate, Sender};
+
+/// Sends each slot's beacon, and passes the received samples on.
+pub struct BeaconSink {
+    sender: Sender,
+    antennas: usize,
+    modulator: BeaconModulator,
+    last_round: Option<u32>,
+}
+
+impl BeaconSink {
+    pub fn new(sender: Sender, antennas: usize) -> Self {
+        Self {
+            sender,
+            antennas,
+            modulator: BeaconModulator::default(),
+            last_round: None,
+        }
+    }
+
+    fn serve(&mut self, chunk: &Chunk, slot: Option<Slot>) -> Result<()> {
+        if self
+            .sender
+            .hear(chunk, self.antennas)?
+            .iter()
+            .any(|verdict| verdict.fate != Fate::Sent)
+        {
+            tracing::warn!(
+                "a beacon was late, so its round is lost: raise turnaround_ms if this goes on"
+            );
+        }
+        let Some(slot) = slot else { return Ok(()) };
+        self.last_round = Some(slot.header.round);
+        self.sender.send(
+            slot.start_sample,
+            &self.modulator.beacon(slot).samples,
+            SYNC_SAMPLES,
+            true,
+        )
+    }
+}
+
+impl Stage for BeaconSink {
+    type Input = (Chunk, Option<Slot>);
+    type Output = Chunk;
+
+    fn process(&mut self, (chunk, slot): Self::Input, output: &mut Vec<Chunk>) -> Result<()> {
+        let outcome = self.serve(&chunk, slot);
+        output.push(chunk);
+        outcome.or_else(|error| self.finish(output).and(Err(error)))
+    }
+
+    /// Rounds that were announced but never ended still get their line.
+    fn finish(&mut self, output: &mut Vec<Chunk>) -> Result<()> {
+        let gap_reason = Some("the radio stopped delivering samples".into());
+        output.extend(self.last_round.map(|round| Chunk {
+            gap_reason,
+            ..Chunk::closing(round)
+        }));
+        Ok(())
+    }
+}

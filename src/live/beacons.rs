@@ -1,0 +1,104 @@
+//! Beacons on a radio: the front of a server, or all of a sender whose array is elsewhere.
+
+use std::path::Path;
+use std::sync::mpsc;
+use std::time::Duration;
+
+use futuresdr::prelude::{BlockRef, Flowgraph, connect};
+
+use super::beacon_sink::BeaconSink;
+use super::pacer::{Pacer, Plan};
+use crate::base::stage::Stage;
+use crate::blocks::runtime::{Running, Stop};
+use crate::blocks::{Sink, Source, StageBlock};
+use crate::dsp::stream::Chunk;
+use crate::planning::chooser::FormatChooser;
+use crate::planning::conditions::Sighting;
+use crate::radio::Rig;
+use crate::radio::setup::Setup;
+use crate::radio::unit::Role;
+use crate::{Result, Settings};
+
+/// After a stop, how long a silent radio is waited for so that the round in the air can end.
+const LAST_WAIT: Duration = Duration::from_millis(500);
+
+pub struct Beacons {
+    plan: Plan,
+    chooser: FormatChooser,
+}
+
+impl Beacons {
+    /// Refuses what cannot work, before any radio is opened.
+    pub fn new(settings: &Settings, setup: &Setup) -> Result<Self> {
+        let (antennas, rate_hz) = (setup.antennas(), settings.sample_rate);
+        let plan = Plan {
+            antennas,
+            rate_hz,
+            turnaround_samples: setup.turnaround_samples(rate_hz)?,
+            interval_samples: setup.interval_samples(rate_hz),
+            rounds: settings.rounds.unwrap_or(u32::MAX),
+        };
+        let chooser = FormatChooser::new(settings, antennas)?;
+        Ok(Self { plan, chooser })
+    }
+
+    /// Starts the radios. Gives the block that passes their samples on, and the carrier in Hz.
+    pub fn start(
+        self,
+        mut flowgraph: &mut Flowgraph,
+        rig: &Rig,
+        sightings: mpsc::Receiver<Sighting>,
+        stop: &Stop,
+    ) -> Result<(BlockRef<StageBlock<BeaconSink>>, f64)> {
+        let ((receiver, sender), done, stop) = (rig.start()?, Stop::default(), stop.clone());
+        let (timeline, antennas) = (receiver.timeline(), self.plan.antennas);
+        let frequency_hz = timeline.frequency_hz;
+        let pacer = StageBlock::of(Pacer::new(
+            self.plan,
+            timeline,
+            self.chooser,
+            sightings,
+            stop.clone(),
+            done.clone(),
+        ));
+        let radios = Source::new(receiver.chunks(move |waited| {
+            done.is_requested() || (stop.is_requested() && waited > LAST_WAIT)
+        }));
+        let beacon = StageBlock::of(BeaconSink::new(sender, antennas));
+        connect!(flowgraph, radios > pacer > beacon);
+        Ok((beacon, frequency_hz))
+    }
+}
+
+/// Sends beacons alone, and gives each round's number once its time is over.
+/// The radio receives too, since that is how it keeps time.
+pub fn send_beacons(settings: Settings, setup: &Path, stop: Stop) -> Result<Running<u32>> {
+    let settings = settings.checked()?;
+    settings.fixed_format()?;
+    let setup = Setup::load(setup)?.transmitting_radio()?.1;
+    let beacons = Beacons::new(&settings, &setup)?;
+    let (mut flowgraph, rig) = (
+        Flowgraph::new(),
+        Rig::open(setup, settings.sample_rate, Role::Server)?,
+    );
+    let (beacon, frequency_hz) = beacons.start(&mut flowgraph, &rig, mpsc::channel().1, &stop)?;
+    tracing::info!("sending beacons at {frequency_hz} Hz");
+    let (rounds, (sink, results)) = (StageBlock::of(ClosedRounds(0)), Sink::new());
+    connect!(flowgraph, beacon > rounds > sink);
+    Running::start(flowgraph, results, stop)
+}
+
+/// Holds the next round that is to close.
+struct ClosedRounds(u32);
+
+impl Stage for ClosedRounds {
+    type Input = Chunk;
+    type Output = u32;
+
+    fn process(&mut self, chunk: Chunk, output: &mut Vec<u32>) -> Result<()> {
+        let end = chunk.closes_round.map_or(0, |round| round + 1);
+        output.extend(self.0..end);
+        self.0 = self.0.max(end);
+        Ok(())
+    }
+}

@@ -1,0 +1,307 @@
+//! Finds the shortest burst that is as good as a generous one, by simulating the candidates.
+
+use super::levels::{self, BATCH, CANDIDATES, Score};
+use crate::base::progress;
+use crate::dsp::CARRIERS;
+use crate::phy::preamble::burst_samples;
+use crate::receiver::choice::{Receiver, Trait};
+use crate::scheme::codebook::Codewords;
+use crate::scheme::format::{Format, TRAINING_SYMBOLS, default_training_symbols, is_crowd};
+use crate::scheme::spread;
+use crate::settings::Levels;
+use crate::{Result, Settings};
+
+const LENGTHS: [usize; 20] = [
+    1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 25, 32, 40, 50, 64, 80, 100,
+];
+/// The default L, and longer ones that are tried while each takes [`WORTHWHILE_GAIN`] off the MSE.
+const GENEROUS_LENGTHS: [usize; 3] = [25, 50, 100];
+const WORTHWHILE_GAIN: f64 = 0.25;
+/// Each shorter training that is tried has this share of the last one's symbols.
+const TRAINING_STEP: f64 = 0.85;
+/// Against a perfect link in the same rounds, or against the generous burst where that falls short too.
+const FLOOR_MARGIN: f64 = 1.04;
+const GENEROUS_MARGIN: f64 = 1.08;
+/// The share of rounds that may fail to be `ok`, beyond the generous burst's.
+const MOST_DOUBTED: f64 = 0.012;
+/// A Q is tried for a tolerance if quantization takes no more than this share of its square.
+const MOST_FLOOR_SHARE: f64 = 0.9;
+/// Later blocks fare as these do.
+const SIMULATED_BLOCKS: usize = 4;
+/// The effort is given in rounds of one block from this many devices. Larger rounds get fewer, down to the second.
+const EFFORT_DEVICES: f64 = 10.0;
+const FEWEST_ROUNDS: u32 = 32;
+
+#[derive(Debug, Clone)]
+pub struct Trial {
+    pub format: Format,
+    pub score: Score,
+}
+
+pub struct BurstPlan {
+    pub chosen: Trial,
+    /// Whether it is at the floor, or within the tolerance. If not, no burst that was tried did much better.
+    pub reaches_target: bool,
+    pub trials: Vec<Trial>,
+}
+
+/// What a burst has to achieve.
+#[derive(Clone, Copy)]
+struct Bar {
+    mse: f64,
+    doubted_share: f64,
+    /// What a perfect link leaves over all of the rounds.
+    perfect_mse: f64,
+}
+
+/// For the Q of `settings`, or else for those that suit its tolerance, or else for `default_levels`.
+pub fn shortest(
+    settings: &Settings,
+    default_levels: impl FnOnce() -> Result<usize>,
+    seed: u64,
+    effort: u32,
+) -> Result<BurstPlan> {
+    let (link, range) = (settings.link(), settings.range.unwrap_or_default());
+    let suits = |levels: &usize| {
+        settings.tolerance.is_some_and(|error| {
+            range.floor_mse(*levels, settings.devices) <= MOST_FLOOR_SHARE * error * error
+        })
+    };
+    let fixed = link
+        .centroids
+        .as_ref()
+        .map(|centroids| centroids.len())
+        .or(link.levels);
+    let mut levels = fixed.into_iter().chain(
+        CANDIDATES
+            .into_iter()
+            .filter(|levels| fixed.is_none() && suits(levels))
+            .take(2),
+    );
+    let bar = progress::bar(
+        format!("planning the burst at {} dB", settings.snr_db),
+        None,
+    );
+    let mut search = Search {
+        settings,
+        seed,
+        effort,
+        trials: Vec::new(),
+        bar,
+    };
+    let mut best = search.for_levels(levels.next().map_or_else(default_levels, Ok)?)?;
+    for levels in levels {
+        let next = search.for_levels(levels)?;
+        let is_better = if next.1 && best.1 {
+            burst_samples(&next.0.format) < burst_samples(&best.0.format)
+        } else {
+            next.0.score.mse() < best.0.score.mse() && !best.1
+        };
+        best = if is_better { next } else { best };
+    }
+    Ok(BurstPlan {
+        chosen: best.0,
+        reaches_target: best.1,
+        trials: search.trials,
+    })
+}
+
+/// `settings` with the burst of `format` fixed.
+pub fn with_burst(settings: &Settings, format: &Format) -> Settings {
+    let mut settings = settings.clone();
+    (settings.preamble_length, settings.levels) = (
+        Some(format.codebook.preamble_length),
+        Some(Levels::Fixed(format.codebook.levels)),
+    );
+    (settings.codewords, settings.training_symbols) = (
+        Some(format.codebook.codewords),
+        Some(format.training_symbols),
+    );
+    settings
+}
+
+/// The tolerance's, or else the floor as it was in the rounds of `score`.
+fn target_mse(settings: &Settings, score: &Score) -> f64 {
+    settings
+        .tolerance
+        .map_or(FLOOR_MARGIN * score.perfect_mse(), |error| error * error)
+}
+
+struct Search<'a> {
+    settings: &'a Settings,
+    seed: u64,
+    effort: u32,
+    trials: Vec<Trial>,
+    bar: indicatif::ProgressBar,
+}
+
+impl Search<'_> {
+    /// The shortest, and whether it reaches the target.
+    fn for_levels(&mut self, levels: usize) -> Result<(Trial, bool)> {
+        let mut best = self.generous(levels)?;
+        let target = target_mse(self.settings, &best.score);
+        let is_reached = best.score.mse() <= target;
+        let bar = Bar {
+            mse: if is_reached {
+                target
+            } else {
+                GENEROUS_MARGIN * best.score.mse()
+            },
+            doubted_share: best.score.doubted_share() + MOST_DOUBTED,
+            perfect_mse: best.score.perfect_mse(),
+        };
+        let (mut training, mut shortest_length) = (best.format.training_symbols, 1);
+        loop {
+            // Less training never makes a shorter codeword work.
+            let formats = LENGTHS
+                .into_iter()
+                .filter(|&length| length >= shortest_length)
+                .flat_map(|length| self.format(length, levels, training));
+            let shorter: Vec<Format> = formats
+                .filter(|format| burst_samples(format) < burst_samples(&best.format))
+                .collect();
+            let passed = shorter
+                .into_iter()
+                .map(|format| self.run(format, Some(bar)))
+                .find_map(Result::transpose)
+                .transpose()?;
+            let next_training =
+                ((training as f64 * TRAINING_STEP) as usize).max(*TRAINING_SYMBOLS.start());
+            let is_stuck = passed.is_none() && training < best.format.training_symbols;
+            best = passed.unwrap_or(best);
+            if is_stuck || next_training >= training || self.settings.training_symbols.is_some() {
+                return Ok((best, is_reached));
+            }
+            (training, shortest_length) = (next_training, best.format.codebook.preamble_length);
+        }
+    }
+
+    /// The best of a few long bursts. A crowd's has no training, and orthogonal codewords.
+    fn generous(&mut self, levels: usize) -> Result<Trial> {
+        let Settings {
+            devices,
+            antennas,
+            training_symbols,
+            codewords,
+            receiver,
+            ..
+        } = *self.settings;
+        let training = training_symbols.unwrap_or(if receiver == Receiver::Energy {
+            0
+        } else {
+            default_training_symbols(devices)
+        });
+        let least_length = if training == 0
+            && codewords.is_none_or(|family| family == Codewords::Dft)
+            || codewords == Some(Codewords::Dft)
+        {
+            levels
+        } else {
+            1
+        };
+        let mut best = self.run_whole(self.format(
+            GENEROUS_LENGTHS[0].max(least_length),
+            levels,
+            training,
+        )?)?;
+        let settings = self.settings;
+        let is_enough = |trial: &Trial| trial.score.mse() <= target_mse(settings, &trial.score);
+        if training > 0
+            && training_symbols.is_none()
+            && is_crowd(devices, antennas)
+            && receiver == Receiver::Auto
+        {
+            let crowd = self
+                .format(levels, levels, 0)
+                .and_then(|format| self.run_whole(format))?;
+            if is_enough(&crowd) || crowd.score.mse() < best.score.mse() {
+                return Ok(crowd);
+            }
+        }
+        let longer: Vec<Format> = GENEROUS_LENGTHS[1..]
+            .iter()
+            .filter(|&&length| length > least_length)
+            .flat_map(|&length| self.format(length, levels, training))
+            .collect();
+        for format in longer {
+            let bar = Bar {
+                mse: (1.0 - WORTHWHILE_GAIN) * best.score.mse(),
+                doubted_share: 1.0,
+                perfect_mse: best.score.perfect_mse(),
+            };
+            // No gain is worthwhile that even a perfect link would not give.
+            match (!is_enough(&best) && best.score.perfect_mse() < bar.mse)
+                .then(|| self.run(format, Some(bar)))
+                .transpose()?
+                .flatten()
+            {
+                Some(trial) => best = trial,
+                None => break,
+            }
+        }
+        Ok(best)
+    }
+
+    fn format(&self, length: usize, levels: usize, training: usize) -> Result<Format> {
+        let separates_devices = training > 0
+            && [Receiver::Auto, Receiver::Signature]
+                .into_iter()
+                .any(|named| self.settings.uses(named));
+        let family = match length {
+            _ if separates_devices && length * levels <= spread::MOST_ENTRIES => Codewords::Spread,
+            _ if length >= levels || self.settings.receiver_has(Trait::PrefersDft) => {
+                Codewords::Dft
+            }
+            _ => Codewords::Gaussian,
+        };
+        let mut link = self.settings.link();
+        (link.preamble_length, link.training_symbols, link.codewords) = (
+            Some(length),
+            Some(training),
+            link.codewords.or(Some(family)),
+        );
+        link.format_with(levels).and_then(|format| {
+            format
+                .validate_for_array(self.settings.antennas)
+                .map(|()| format)
+        })
+    }
+
+    fn run_whole(&mut self, format: Format) -> Result<Trial> {
+        self.run(format, None)?;
+        Ok(self.trials[self.trials.len() - 1].clone())
+    }
+
+    /// In heats of doubling length, until it can no longer clear the `bar`. All bursts meet the same rounds.
+    fn run(&mut self, format: Format, bar: Option<Bar>) -> Result<Option<Trial>> {
+        let (mut settings, blocks) = (
+            with_burst(self.settings, &format),
+            format.blocks().min(SIMULATED_BLOCKS),
+        );
+        settings.dimension = Some(
+            format
+                .dimension
+                .min(format.dimension.div_ceil(format.slots()) * blocks * CARRIERS),
+        );
+        let size = settings.devices as f64 / EFFORT_DEVICES * (blocks as f64).sqrt();
+        let rounds = ((f64::from(self.effort) / size) as u32)
+            .max(FEWEST_ROUNDS)
+            .min(self.effort)
+            .next_multiple_of(BATCH);
+        let (mut score, mut is_clear) = (Score::default(), true);
+        while is_clear && score.rounds() < rounds as usize {
+            let heat = (2 * score.rounds() as u32).clamp(BATCH, rounds);
+            levels::extend(&mut score, &settings, self.seed, heat)?;
+            // The rounds to come are taken to be as good as a perfect link's, unless this is plainly hopeless.
+            let done = score.rounds() as f64 / f64::from(rounds);
+            is_clear = bar.is_none_or(|bar| {
+                bar.perfect_mse + done * (score.mse() - score.perfect_mse()) <= bar.mse
+                    && done * score.doubted_share() <= bar.doubted_share
+                    && score.hopeful_mse() < 2.0 * bar.mse
+            });
+        }
+        self.bar.inc(1);
+        self.trials.push(Trial { format, score });
+        Ok(self.trials.last().filter(|_| is_clear).cloned())
+    }
+}

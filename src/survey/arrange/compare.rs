@@ -1,0 +1,85 @@
+//! Whether two files heard the same bursts, and at what lag.
+
+use num_complex::Complex32;
+
+use crate::survey::first_frames::FoundBurst;
+
+/// Single antennas place a burst this differently, each by its strongest device.
+pub const SYNC_SCATTER_SAMPLES: i64 = 12;
+/// Between unrelated bursts the best lag has up to about twice the correlation of the average one.
+const RELATED: f32 = 3.0;
+
+pub struct Comparison {
+    /// How much later than the reference a part starts, at the waveform's rate.
+    pub late_samples: i64,
+    /// Whether the training settled that to the sample.
+    pub is_exact: bool,
+    /// The pairs of antennas that were compared, if they have no device in common.
+    pub unrelated_pairs: usize,
+}
+
+/// Each device draws its training afresh, so that correlates only between antennas that heard the same burst, and only at their lag.
+pub fn compare(own: &[FoundBurst], reference: &[FoundBurst]) -> Option<Comparison> {
+    let pairs: Vec<(&FoundBurst, &FoundBurst)> = own
+        .iter()
+        .filter_map(|own| {
+            Some((
+                own,
+                reference
+                    .iter()
+                    .find(|other| other.header.round == own.header.round)?,
+            ))
+        })
+        .collect();
+    let lead = |(own, other): &(&FoundBurst, &FoundBurst)| other.start_sample - own.start_sample;
+    let (coarse, (first, first_reference)) = (lead(pairs.first()?), pairs[0]);
+    let antenna_pairs = first.training.len() * first_reference.training.len();
+    let lags = -SYNC_SCATTER_SAMPLES..=SYNC_SCATTER_SAMPLES;
+    let strength = |lag: i64| {
+        let of_burst = |pair: &(&FoundBurst, &FoundBurst)| {
+            let antennas = pair
+                .0
+                .training
+                .iter()
+                .flat_map(|own| pair.1.training.iter().map(move |other| (own, other)));
+            antennas
+                .map(|(own, other)| correlation(own, other, coarse + lag - lead(pair)))
+                .sum::<f32>()
+        };
+        (pairs.iter().map(of_burst).sum::<f32>(), lag)
+    };
+    let mut strengths: Vec<(f32, i64)> = lags.map(strength).collect();
+    strengths.sort_by(|a, b| a.0.total_cmp(&b.0));
+    let (typical, (best, lag)) = (
+        strengths[strengths.len() / 2].0,
+        strengths[strengths.len() - 1],
+    );
+    let is_exact = best > RELATED * typical;
+    let is_telling =
+        first.header.format != first_reference.header.format || (!is_exact && best > 0.0);
+    Some(Comparison {
+        late_samples: coarse + if is_exact { lag } else { 0 },
+        is_exact,
+        unrelated_pairs: if is_telling { antenna_pairs } else { 0 },
+    })
+}
+
+/// The squared correlation coefficient of `own` with `other` from `lag` on.
+fn correlation(own: &[Complex32], other: &[Complex32], lag: i64) -> f32 {
+    let pairs = own
+        .iter()
+        .skip((-lag).max(0) as usize)
+        .zip(other.iter().skip(lag.max(0) as usize));
+    let (product, energies) = pairs.fold(
+        (Complex32::ZERO, [0.0; 2]),
+        |(product, [first, second]), (own, other)| {
+            (
+                product + own * other.conj(),
+                [first + own.norm_sqr(), second + other.norm_sqr()],
+            )
+        },
+    );
+    Some((product / energies[0].sqrt() / energies[1].sqrt()).norm_sqr())
+        .filter(|share| share.is_finite())
+        .unwrap_or(0.0)
+}

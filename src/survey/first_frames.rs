@@ -1,0 +1,119 @@
+//! The first bursts in some of a capture's antennas, found without decoding them.
+
+use num_complex::Complex32;
+
+use crate::base::stage::Stage;
+use crate::capture::Reader;
+use crate::capture::track::Track;
+use crate::phy::ofdm::SYMBOL;
+use crate::phy::preamble::PREAMBLE_SAMPLES;
+use crate::phy::resampler::{Resampler, Tuning};
+use crate::phy::uplink_sync::{Piece, UplinkSync, piece_extent};
+use crate::scheme::format::Header;
+
+/// Those whose training is kept.
+const MOST_ANTENNAS: usize = 4;
+
+pub struct FoundBurst {
+    pub header: Header,
+    /// At the waveform's rate, from the tracks' first sample.
+    pub start_sample: i64,
+    /// For each antenna. It is empty for a burst without training.
+    pub training: Vec<Vec<Complex32>>,
+}
+
+/// What was found before the samples ended, or the patience.
+pub struct FoundBursts {
+    pub bursts: Vec<FoundBurst>,
+    pub has_seen_all: bool,
+}
+
+/// What a look at a capture would warn of is said when it is read.
+pub fn quietly<T>(look: impl FnOnce() -> T) -> T {
+    tracing::subscriber::with_default(tracing::subscriber::NoSubscriber::new(), look)
+}
+
+/// Reads up to `most_samples` of all antennas together, and keeps up to `count` bursts: the last ones
+/// before `first_round`, until there are some from it on.
+pub fn look(
+    tracks: &[Track],
+    swap_iq: bool,
+    tuning: Tuning,
+    first_round: u32,
+    count: usize,
+    most_samples: usize,
+) -> FoundBursts {
+    let (antennas, origin) = (
+        tracks.iter().map(|track| track.channels).sum(),
+        tracks[0].span().start,
+    );
+    let (mut sync, mut left) = (
+        Resampler::new(antennas, tuning).then(UplinkSync::new(antennas)),
+        most_samples,
+    );
+    let (mut bursts, mut chunks) = (
+        Vec::<FoundBurst>::new(),
+        Reader::new(tracks.to_vec(), swap_iq).counting_from(origin),
+    );
+    let is_wanted = |burst: &FoundBurst| burst.header.round >= first_round;
+    while left > 0 && bursts.iter().filter(|burst| is_wanted(burst)).count() < count {
+        let Some(Ok(chunk)) = chunks.next() else {
+            return FoundBursts {
+                bursts,
+                has_seen_all: true,
+            };
+        };
+        left = left.saturating_sub(chunk.samples.len());
+        for piece in sync.process_all(vec![chunk]).unwrap_or_default() {
+            let Piece::Opening {
+                arrival,
+                samples,
+                dc_offsets,
+            } = piece
+            else {
+                continue;
+            };
+            let (start, length) = piece_extent(&arrival, 0);
+            let from = arrival.start_sample + PREAMBLE_SAMPLES as i64;
+            let instants = if length > PREAMBLE_SAMPLES + SYMBOL {
+                (start + length as i64 - from) as usize
+            } else {
+                0
+            };
+            let samples = if instants > 0 {
+                samples.slice(from, instants).into_owned()
+            } else {
+                Vec::new()
+            };
+            let antenna = |(index, dc): (usize, &Complex32)| {
+                samples
+                    .iter()
+                    .skip(index)
+                    .step_by(antennas)
+                    .map(|sample| sample - dc)
+                    .collect()
+            };
+            bursts.push(FoundBurst {
+                header: arrival.header,
+                start_sample: arrival.start_sample,
+                training: dc_offsets
+                    .iter()
+                    .enumerate()
+                    .take(MOST_ANTENNAS)
+                    .map(antenna)
+                    .collect(),
+            });
+        }
+        let surplus = bursts.len().saturating_sub(count);
+        bursts.drain(
+            ..bursts[..surplus]
+                .iter()
+                .take_while(|burst| !is_wanted(burst))
+                .count(),
+        );
+    }
+    FoundBursts {
+        bursts,
+        has_seen_all: false,
+    }
+}
