@@ -11,7 +11,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::{Context, SubscriberExt};
 
 /// While nobody waits, later lines than these are dropped.
-const MOST_WAITING: usize = 1000;
+const MAX_WAITING: usize = 1000;
 
 /// Each line, and the name of the method that logs it.
 static WAITING: Mutex<Vec<(&str, String)>> = Mutex::new(Vec::new());
@@ -27,7 +27,7 @@ impl<S: Subscriber> Layer<S> for Queue {
         };
         event.record(&mut |_: &Field, message: &dyn fmt::Debug| {
             let mut waiting = WAITING.lock().unwrap_or_else(PoisonError::into_inner);
-            if waiting.len() < MOST_WAITING {
+            if waiting.len() < MAX_WAITING {
                 waiting.push((
                     method,
                     format!("{message:?}").replace(char::is_control, " "),

@@ -206,7 +206,7 @@ impl Call {
         ))
     }
 
-    /// A burst's seconds, and those of the devices taking turns.
+    /// A frame's seconds, and those of the devices taking turns.
     pub fn air_times_s(&self) -> Result<(f64, f64)> {
         let settings = self.settings()?.checked()?;
         let format = settings.fixed_format()?;

@@ -7,7 +7,7 @@ use super::panics::contained;
 use super::queue::Inlet;
 use super::runtime::{Rounds, Running, Stop};
 use crate::base::stage::{Chain, Stage};
-use crate::phy::symbols::Frame;
+use crate::phy::symbols::FramePart;
 use crate::receiver::counts::Decided;
 use crate::report::aggregator;
 use crate::report::sequence::RoundSequence;
@@ -20,7 +20,7 @@ use crate::{Round, Settings};
 #[message_outputs(rounds)]
 pub struct Aggregator {
     #[input]
-    input: Inlet<Frame<Decided>>,
+    input: Inlet<FramePart<Decided>>,
     stage: Chain<aggregator::Aggregator, RoundSequence>,
     reader: Option<async_channel::Sender<crate::Result<Round>>>,
 }

@@ -5,8 +5,8 @@ use futuresdr::runtime::dev::prelude::*;
 use super::samples::Spool;
 use crate::Settings;
 use crate::base::error::check_range;
-use crate::phy::beacon::{BeaconModulator, GUARD_SAMPLES, SHORTEST_TURNAROUND, Slot};
-use crate::phy::header::{LONGEST_TURNAROUND, TURNAROUND_STEP};
+use crate::phy::beacon::{BeaconModulator, GUARD_SAMPLES, MIN_TURNAROUND, Slot};
+use crate::phy::header::{MAX_TURNAROUND, TURNAROUND_STEP};
 use crate::scheme::format::Header;
 
 /// Gives the server's transmit samples on `output`: a beacon, then silence while the devices answer, round after round.
@@ -27,7 +27,7 @@ impl Beacon {
         check_range(
             "the turnaround, in samples,",
             turnaround_samples,
-            SHORTEST_TURNAROUND..=LONGEST_TURNAROUND,
+            MIN_TURNAROUND..=MAX_TURNAROUND,
         )?;
         let (format, turnaround_samples) = (
             settings.clone().checked()?.fixed_format()?,

@@ -4,7 +4,7 @@ use super::samples::FromSamples;
 use crate::base::error::check_range;
 use crate::base::stage::Stage;
 use crate::dsp::stream::Chunk;
-use crate::phy::beacon::{self, BEACON_SAMPLES, Turn};
+use crate::phy::beacon::{self, BEACON_SAMPLES, Grant};
 use crate::{Result, Settings};
 
 /// Finds the beacons in one antenna's samples on `input`, and tells a [`Device`](super::Device) when and how to answer.
@@ -28,7 +28,7 @@ pub struct Listener(beacon::BeaconSync);
 
 pub struct Heard {
     pub until_sample: i64,
-    pub turn: Option<Turn>,
+    pub grant: Option<Grant>,
 }
 
 impl Stage for Listener {
@@ -38,7 +38,7 @@ impl Stage for Listener {
     fn process(&mut self, chunk: Chunk, output: &mut Vec<Heard>) -> Result<()> {
         output.push(Heard {
             until_sample: chunk.start + chunk.samples.len() as i64,
-            turn: self.0.listen(chunk),
+            grant: self.0.listen(chunk),
         });
         Ok(())
     }

@@ -6,11 +6,11 @@ use crate::phy::demodulator;
 use crate::report::format_check::FormatCheck;
 use crate::{Result, Settings};
 
-/// Turns each burst into OFDM symbols, and turns away one whose header contradicts the settings.
+/// Turns each frame into OFDM symbols, and turns away one whose header contradicts the settings.
 pub type Demodulator = StageBlock<Chain<demodulator::Demodulator, FormatCheck>>;
 
 impl Demodulator {
-    /// Follows each burst's header in all that `settings` leave open.
+    /// Follows each frame's header in all that `settings` leave open.
     pub fn new(settings: &Settings) -> Result<Self> {
         Ok(Self::of(
             demodulator::Demodulator::default().then(settings.clone().checked()?.format_check()),

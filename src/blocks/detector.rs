@@ -20,7 +20,7 @@ impl Detector {
     ) -> Result<Self> {
         let mut detection = Detection::new(name, detector, settings.clone().checked()?.devices);
         Ok(Self::of(Step::new(move |combined| {
-            Decided::new(Some(detection.detect(&combined)?), combined.place)
+            Decided::new(Some(detection.detect(&combined)?), combined.context)
         })))
     }
 }

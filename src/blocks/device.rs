@@ -11,7 +11,7 @@ use crate::phy::device;
 use crate::scheme::overload::OverloadWarning;
 
 /// Answers each beacon that a [`BeaconSync`](super::BeaconSync) finds. Sample n on `output` is to be
-/// sent when sample n of that block's input is received; between bursts they are zero.
+/// sent when sample n of that block's input is received; between frames they are zero.
 #[derive(Block)]
 pub struct Device {
     #[input]
@@ -57,13 +57,17 @@ impl Kernel for Device {
         _meta: &mut BlockMeta,
     ) -> Result<()> {
         while self.spool.write(&mut self.output) && !io.finished {
-            if let Some(Heard { until_sample, turn }) = self.input.pop() {
-                if let Some(turn) = turn
-                    && let Some(row) = contained(|| Ok((self.values)(turn.header.round)))?
+            if let Some(Heard {
+                until_sample,
+                grant,
+            }) = self.input.pop()
+            {
+                if let Some(grant) = grant
+                    && let Some(row) = contained(|| Ok((self.values)(grant.header.round)))?
                 {
-                    let (contribution, burst) = self.device.transmit(&turn, row)?;
-                    self.warning.add(turn.header.round, &contribution.overload);
-                    self.spool.add(burst.start_sample, burst.samples);
+                    let (contribution, frame) = self.device.transmit(&grant, row)?;
+                    self.warning.add(grant.header.round, &contribution.overload);
+                    self.spool.add(frame.start_sample, frame.samples);
                 }
                 self.spool.known_until = until_sample;
             } else if self.input.has_ended() {

@@ -8,7 +8,7 @@
 //! ```
 //!
 //! Samples are `Complex32` streams in FutureSDR's default buffers, at the waveform's rate, so they
-//! connect to stock blocks. The other links carry whole bursts and blocks, each step in a type of
+//! connect to stock blocks. The other links carry whole frames and blocks, each step in a type of
 //! its own: blocks in the wrong order do not compile. `examples/own_detector.rs` wires a receiver.
 
 mod aggregator;

@@ -1,4 +1,4 @@
-//! The blocks that deal bursts out to several workers, and put the results back in order.
+//! The blocks that deal frames out to several workers, and put the results back in order.
 //!
 //! `None` on a link means that the next worker's turn has come.
 
@@ -8,32 +8,32 @@ use super::queue::{Inlet, Outlet};
 use super::stage::StageBlock;
 use crate::base::stage::Stage;
 use crate::phy::ofdm::SYMBOL;
-use crate::phy::preamble::burst_samples;
-use crate::phy::uplink_sync::Piece;
+use crate::phy::preamble::frame_samples;
+use crate::phy::uplink_sync::Segment;
 use crate::scheme::format::Format;
 
-/// The samples that may wait for one worker. The next can start only once a whole burst has been handed over.
-const MOST_WAITING_BYTES: usize = 16 << 20;
-const WAITING_PIECES: std::ops::RangeInclusive<usize> = 2..=32;
-/// Unread bursts go out together up to either of these, since a change of turn wakes every block after it.
+/// The samples that may wait for one worker. The next can start only once a whole frame has been handed over.
+const MAX_WAITING_BYTES: usize = 16 << 20;
+const WAITING_SEGMENTS: std::ops::RangeInclusive<usize> = 2..=32;
+/// Unread frames go out together up to either of these, since a change of turn wakes every block after it.
 const TURN_BYTES: usize = 4 << 20;
-const TURN_BURSTS: usize = 8;
-const MOST_BATCHED_PIECES: usize = 64;
+const TURN_FRAMES: usize = 8;
+const MAX_BATCHED_SEGMENTS: usize = 64;
 /// Two turns, each with its handover, so that a quick worker does not wait for a slow one.
 const WAITING_OUTPUTS: usize = 4;
 
 #[derive(Block)]
 pub struct Dispatch {
     #[input]
-    input: Inlet<Piece>,
+    input: Inlet<Segment>,
     #[output]
-    outputs: Vec<Outlet<Option<Vec<Piece>>>>,
+    outputs: Vec<Outlet<Option<Vec<Segment>>>>,
     turn: usize,
     /// What this turn has had.
-    turn_bursts: usize,
+    turn_frames: usize,
     turn_bytes: usize,
-    batch: Vec<Piece>,
-    most_waiting: usize,
+    batch: Vec<Segment>,
+    max_waiting: usize,
 }
 
 impl Dispatch {
@@ -43,10 +43,10 @@ impl Dispatch {
             input: Inlet::default(),
             outputs,
             turn: 0,
-            turn_bursts: 0,
+            turn_frames: 0,
             turn_bytes: 0,
             batch: Vec::new(),
-            most_waiting: *WAITING_PIECES.start(),
+            max_waiting: *WAITING_SEGMENTS.start(),
         }
     }
 
@@ -56,24 +56,24 @@ impl Dispatch {
         }
     }
 
-    fn open_burst(&mut self, format: Format, antennas: usize, is_unread: bool) {
+    fn open_frame(&mut self, format: Format, antennas: usize, is_unread: bool) {
         let bytes = |samples: usize| samples * antennas * size_of::<Complex32>();
-        if !is_unread || self.turn_bursts >= TURN_BURSTS || self.turn_bytes >= TURN_BYTES {
+        if !is_unread || self.turn_frames >= TURN_FRAMES || self.turn_bytes >= TURN_BYTES {
             self.flush();
             self.outputs[self.turn].push([None]);
             self.turn = (self.turn + 1) % self.outputs.len();
-            (self.turn_bursts, self.turn_bytes) = (0, 0);
+            (self.turn_frames, self.turn_bytes) = (0, 0);
         }
-        self.turn_bursts += 1;
-        self.turn_bytes += bytes(burst_samples(&format));
-        // Two bursts, so that a worker never waits between them, each with its opening and its handover.
+        self.turn_frames += 1;
+        self.turn_bytes += bytes(frame_samples(&format));
+        // Two frames, so that a worker never waits between them, each with its opening and its handover.
         let waiting = if is_unread {
-            2 * (format.blocks() / MOST_BATCHED_PIECES + 2)
+            2 * (format.blocks() / MAX_BATCHED_SEGMENTS + 2)
         } else {
-            (MOST_WAITING_BYTES / bytes(format.block_symbols() * SYMBOL))
+            (MAX_WAITING_BYTES / bytes(format.block_symbols() * SYMBOL))
                 .min(2 * (format.blocks() + 2))
         };
-        self.most_waiting = waiting.clamp(*WAITING_PIECES.start(), *WAITING_PIECES.end());
+        self.max_waiting = waiting.clamp(*WAITING_SEGMENTS.start(), *WAITING_SEGMENTS.end());
     }
 }
 
@@ -84,22 +84,22 @@ impl Kernel for Dispatch {
         _messages: &mut MessageOutputs,
         _meta: &mut BlockMeta,
     ) -> Result<()> {
-        while self.outputs[self.turn].waiting() < self.most_waiting
-            && let Some(piece) = self.input.pop()
+        while self.outputs[self.turn].waiting() < self.max_waiting
+            && let Some(segment) = self.input.pop()
         {
-            match &piece {
-                Piece::Opening {
+            match &segment {
+                Segment::Opening {
                     arrival, samples, ..
-                } => self.open_burst(arrival.header.format, samples.antennas(), false),
-                Piece::Unread(unread) if unread.index == 0 => {
-                    self.open_burst(unread.arrival.header.format, unread.antennas(), true)
+                } => self.open_frame(arrival.header.format, samples.antennas(), false),
+                Segment::Unread(unread) if unread.index == 0 => {
+                    self.open_frame(unread.arrival.header.format, unread.antennas(), true)
                 }
                 _ => {}
             }
             // Samples in memory may be live, and must not wait.
-            let can_wait = matches!(piece, Piece::Unread(_));
-            self.batch.push(piece);
-            if !can_wait || self.batch.len() == MOST_BATCHED_PIECES {
+            let can_wait = matches!(segment, Segment::Unread(_));
+            self.batch.push(segment);
+            if !can_wait || self.batch.len() == MAX_BATCHED_SEGMENTS {
                 self.flush();
             }
         }

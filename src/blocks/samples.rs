@@ -155,11 +155,11 @@ impl<S: Stage<Input = Chunk>> Kernel for FromAntennas<S> {
     }
 }
 
-/// Bursts on their way into an unbroken stream, with zeros between them.
+/// Frames on their way into an unbroken stream, with zeros between them.
 #[derive(Default)]
 pub struct Spool {
     /// Each with its first sample, in order.
-    bursts: std::collections::VecDeque<(i64, Vec<Complex32>)>,
+    frames: std::collections::VecDeque<(i64, Vec<Complex32>)>,
     written: i64,
     /// The stream is known up to here.
     pub known_until: i64,
@@ -167,13 +167,13 @@ pub struct Spool {
 
 impl Spool {
     pub fn add(&mut self, start: i64, samples: Vec<Complex32>) {
-        self.bursts.push_back((start, samples));
+        self.frames.push_back((start, samples));
     }
 
-    /// Lets the stream run to the end of its last burst.
+    /// Lets the stream run to the end of its last frame.
     pub fn flush(&mut self) {
         let end = self
-            .bursts
+            .frames
             .back()
             .map_or(0, |(start, samples)| start + samples.len() as i64);
         self.known_until = self.known_until.max(end);
@@ -184,7 +184,7 @@ impl Spool {
         let room = output.slice();
         let count = room.len().min((self.known_until - self.written) as usize);
         room[..count].fill(Complex32::ZERO);
-        for (start, samples) in &self.bursts {
+        for (start, samples) in &self.frames {
             let rest = samples.iter().skip((self.written - start).max(0) as usize);
             room[..count]
                 .iter_mut()
@@ -194,7 +194,7 @@ impl Spool {
         }
         output.produce(count);
         self.written += count as i64;
-        self.bursts
+        self.frames
             .retain(|(start, samples)| start + samples.len() as i64 > self.written);
         self.written == self.known_until
     }

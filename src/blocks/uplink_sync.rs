@@ -8,9 +8,9 @@ use crate::phy::uplink_sync;
 use crate::scheme::format::ANTENNAS;
 
 /// Each port has a buffer of its own, which a large array cannot afford.
-const MOST_PORTS: usize = 64;
+const MAX_PORTS: usize = 64;
 
-/// Finds the bursts in interleaved samples on `input`, and cuts them up for a [`Demodulator`](super::Demodulator).
+/// Finds the frames in interleaved samples on `input`, and cuts them up for a [`Demodulator`](super::Demodulator).
 pub type UplinkSync = FromSamples<uplink_sync::UplinkSync>;
 
 impl UplinkSync {
@@ -34,7 +34,7 @@ impl UplinkSyncPerAntenna {
         check_range(
             "antennas (M), with a port for each,",
             antennas,
-            1..=MOST_PORTS,
+            1..=MAX_PORTS,
         )?;
         Ok(Self::of(
             uplink_sync::UplinkSync::new(antennas),

@@ -9,12 +9,12 @@ use crate::base::error::InFile;
 use crate::files::foreign::JOINED_ARCHIVES;
 use crate::{Error, Result};
 
-const MOST_MEMBERS: usize = 100_000;
+const MAX_MEMBERS: usize = 100_000;
 /// What a file may unpack to: this many times its size, within these bounds. Noise hardly compresses.
-const MOST_GROWTH: u64 = 200;
+const MAX_GROWTH: u64 = 200;
 const UNPACKED_BYTES: (u64, u64) = (256 << 20, 64 << 30);
 /// Four times what `xz -9` needs.
-const MOST_XZ_KIB: u32 = 256 << 10;
+const MAX_XZ_KIB: u32 = 256 << 10;
 
 const TAR_BLOCK_BYTES: u64 = 512;
 /// Tools pad to 10 KiB, unless they are told otherwise.
@@ -31,7 +31,7 @@ impl Budget {
     pub fn of(packed: &Region) -> Self {
         let allowed = packed
             .length
-            .map_or(u64::MAX, |length| length.saturating_mul(MOST_GROWTH));
+            .map_or(u64::MAX, |length| length.saturating_mul(MAX_GROWTH));
         Self(allowed.clamp(UNPACKED_BYTES.0, UNPACKED_BYTES.1))
     }
 
@@ -49,7 +49,7 @@ impl Budget {
             Error::in_file(
                 name,
                 format!(
-                    "unpacks to more than the limit, which is {MOST_GROWTH} times its size, from {} MiB to {} GiB: unpack it yourself",
+                    "unpacks to more than the limit, which is {MAX_GROWTH} times its size, from {} MiB to {} GiB: unpack it yourself",
                     UNPACKED_BYTES.0 >> 20,
                     UNPACKED_BYTES.1 >> 30
                 ),
@@ -65,9 +65,7 @@ pub fn decompressed(packed: &Region, head: &[u8]) -> Result<Option<Region>> {
     let source: Box<dyn Read> = match head {
         [0x1f, 0x8b, 8, 0..32, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(source)),
         [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => Box::new(lzma_rust2::XzReader::new_mem_limit(
-            source,
-            true,
-            MOST_XZ_KIB,
+            source, true, MAX_XZ_KIB,
         )),
         _ => return Ok(None),
     };
@@ -171,10 +169,10 @@ fn add(
     name: &Path,
     mut member: Region,
 ) -> Result<()> {
-    if members.len() == MOST_MEMBERS {
+    if members.len() == MAX_MEMBERS {
         return Err(Error::in_file(
             &whole.name,
-            format!("holds more than the limit of {MOST_MEMBERS} files"),
+            format!("holds more than the limit of {MAX_MEMBERS} files"),
         ));
     }
     // macOS adds a shadow of each file.

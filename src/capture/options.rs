@@ -35,7 +35,7 @@ pub struct CaptureOptions {
     pub header_bytes: Option<u64>,
     /// In a file of several arrays, the one that is the capture, or one for each antenna.
     pub arrays: Vec<String>,
-    /// Whether several files are antennas that start together, whatever their times and bursts say.
+    /// Whether several files are antennas that start together, whatever their times and frames say.
     pub as_antennas: bool,
 }
 

@@ -11,7 +11,7 @@ use crate::dsp::stream::{Chunk, Store, chunk_samples, spare_buffer};
 use crate::{Error, Result};
 
 /// No converter gives more. Squares of larger numbers would overflow the receiver's sums.
-const LARGEST_SAMPLE: f32 = 1e15;
+const MAX_SAMPLE: f32 = 1e15;
 
 pub struct Reader {
     tracks: Vec<Track>,
@@ -204,12 +204,12 @@ impl InvalidSamples {
     pub fn silence(samples: &mut [Complex32], antennas: usize, mut found: impl FnMut(i64)) {
         let parts: &[u32] = bytemuck::cast_slice(samples);
         if vectorized! { parts.iter().fold(0, |peak, part| peak.max(part << 1)) }
-            < LARGEST_SAMPLE.to_bits() << 1
+            < MAX_SAMPLE.to_bits() << 1
         {
             return;
         }
         for (index, sample) in samples.iter_mut().enumerate() {
-            if !(sample.re.abs() < LARGEST_SAMPLE && sample.im.abs() < LARGEST_SAMPLE) {
+            if !(sample.re.abs() < MAX_SAMPLE && sample.im.abs() < MAX_SAMPLE) {
                 *sample = Complex32::ZERO;
                 found((index / antennas) as i64);
             }

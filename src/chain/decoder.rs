@@ -2,15 +2,15 @@
 
 use crate::Settings;
 use crate::base::stage::Stage;
-use crate::phy::symbols::{Frame, Symbols};
+use crate::phy::symbols::{FramePart, Symbols};
 use crate::report::aggregator::Report;
 use crate::settings::ReceiverFactory;
 
-/// Nothing in these stages outlasts a burst.
+/// Nothing in these stages outlasts a frame.
 pub fn decoder(
     settings: &Settings,
     receiver: &ReceiverFactory,
-) -> impl Stage<Input = Frame<Symbols>, Output = Report> + use<> {
+) -> impl Stage<Input = FramePart<Symbols>, Output = Report> + use<> {
     settings
         .format_check()
         .then(receiver())

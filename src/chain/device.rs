@@ -7,11 +7,11 @@ use crate::channel::air::Scene;
 use crate::channel::downlink::Downlink;
 use crate::channel::purpose::Purpose;
 use crate::channel::values::Values;
-use crate::phy::beacon::{Beacon, BeaconSync, Turn};
+use crate::phy::beacon::{Beacon, BeaconSync, Grant};
 use crate::phy::device::{Contribution, Device, Modulator};
 use crate::{Error, Result, Settings};
 
-const MOST_GROUPS: usize = 16;
+const MAX_GROUPS: usize = 16;
 
 /// Silence is passed on too, so that the air knows when every device has made up its mind.
 pub struct SimulatedDevice {
@@ -21,24 +21,25 @@ pub struct SimulatedDevice {
 }
 
 impl Stage for SimulatedDevice {
-    type Input = Option<Turn>;
+    type Input = Option<Grant>;
     type Output = Option<(Contribution, Modulator)>;
 
-    fn process(&mut self, turn: Option<Turn>, output: &mut Vec<Self::Output>) -> Result<()> {
-        let row = match turn {
-            Some(Turn { header, .. }) => (self.values)(header.round, self.index, &header.format)?,
+    fn process(&mut self, grant: Option<Grant>, output: &mut Vec<Self::Output>) -> Result<()> {
+        let row = match grant {
+            Some(Grant { header, .. }) => (self.values)(header.round, self.index, &header.format)?,
             None => None,
         };
         output.push(
-            turn.zip(row)
-                .map(|(turn, row)| self.device.modulate(&turn, row))
+            grant
+                .zip(row)
+                .map(|(grant, row)| self.device.modulate(&grant, row))
                 .transpose()?,
         );
         Ok(())
     }
 }
 
-/// Devices that share a block, each from the beacon to its burst. A block costs megabytes, and a device far less.
+/// Devices that share a block, each from the beacon to its frame. A block costs megabytes, and a device far less.
 pub struct DeviceGroup(Vec<Chain<Chain<Downlink, BeaconSync>, SimulatedDevice>>);
 
 impl DeviceGroup {
@@ -55,7 +56,7 @@ impl DeviceGroup {
         };
         let numbers: Vec<usize> = (0..scene.senders).collect();
         numbers
-            .chunks(scene.senders.div_ceil(MOST_GROUPS).max(1))
+            .chunks(scene.senders.div_ceil(MAX_GROUPS).max(1))
             .map(|group| Self(group.iter().map(device).collect()))
             .collect()
     }
@@ -66,11 +67,11 @@ impl Stage for DeviceGroup {
     type Output = Vec<Option<(Contribution, Modulator)>>;
 
     fn process(&mut self, beacon: Beacon, output: &mut Vec<Self::Output>) -> Result<()> {
-        let mut turns = Vec::with_capacity(self.0.len());
+        let mut grants = Vec::with_capacity(self.0.len());
         self.0
             .iter_mut()
-            .try_for_each(|device| device.process(beacon.clone(), &mut turns))?;
-        output.push(turns);
+            .try_for_each(|device| device.process(beacon.clone(), &mut grants))?;
+        output.push(grants);
         Ok(())
     }
 }

@@ -10,7 +10,7 @@ use crate::channel::symbol_level;
 use crate::channel::truth::Ledger;
 use crate::dsp::Row;
 use crate::phy::device::Contribution;
-use crate::phy::symbols::{Frame, Symbols};
+use crate::phy::symbols::{FramePart, Symbols};
 use crate::report::aggregator::Report;
 use crate::report::round::Round;
 use crate::report::sequence::RoundSequence;
@@ -22,7 +22,7 @@ pub struct DirectRun {
     format: Format,
     devices: Vec<SimulatedDevice>,
     ledger: Ledger,
-    decoder: Box<dyn Stage<Input = Frame<Symbols>, Output = Report>>,
+    decoder: Box<dyn Stage<Input = FramePart<Symbols>, Output = Report>>,
 }
 
 impl DirectRun {

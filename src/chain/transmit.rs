@@ -9,14 +9,14 @@ use crate::capture::Writer;
 use crate::capture::metadata::{Global, ONE_DEVICE};
 use crate::dsp::stream::Chunk;
 use crate::files::output::Overwrite;
-use crate::phy::beacon::{GUARD_SAMPLES, Lock, Turn};
+use crate::phy::beacon::{GUARD_SAMPLES, Grant, Lock};
 use crate::phy::device::Device;
-use crate::phy::preamble::burst_samples;
+use crate::phy::preamble::frame_samples;
 use crate::scheme::format::{Format, Header};
 use crate::scheme::overload::OverloadWarning;
 use crate::{Result, Settings};
 
-/// Writes one device's uplink as single-channel SigMF: a burst for each of `rows`, with silence
+/// Writes one device's uplink as single-channel SigMF: a frame for each of `rows`, with silence
 /// between. An empty row sits its round out. With the same settings and as many rows, every
 /// device's file has the same timing. Returns the samples written.
 pub fn transmit_to_file(
@@ -79,7 +79,7 @@ fn modulate(
     rows: Vec<Vec<f64>>,
     mut emit: impl FnMut(Chunk) -> Result<()>,
 ) -> Result<u64> {
-    let period = (burst_samples(&format) + GUARD_SAMPLES) as i64;
+    let period = (frame_samples(&format) + GUARD_SAMPLES) as i64;
     let start_of = move |round: u32| GUARD_SAMPLES as i64 + i64::from(round) * period;
     let (rounds, mut device) = (
         rows.len() as u32,
@@ -96,7 +96,7 @@ fn modulate(
             end = quiet_until;
             continue;
         }
-        let turn = Turn {
+        let grant = Grant {
             header: Header {
                 round,
                 format,
@@ -104,11 +104,11 @@ fn modulate(
             },
             lock: Lock::exact(start_of(round)),
         };
-        let (contribution, burst) = device.transmit(&turn, row)?;
+        let (contribution, frame) = device.transmit(&grant, row)?;
         warning.add(round, &contribution.overload);
-        emit(silence(end, burst.start_sample))?;
-        end = burst.start_sample + burst.samples.len() as i64;
-        emit(Chunk::new(burst.start_sample, burst.samples))?;
+        emit(silence(end, frame.start_sample))?;
+        end = frame.start_sample + frame.samples.len() as i64;
+        emit(Chunk::new(frame.start_sample, frame.samples))?;
     }
     emit(silence(end, start_of(rounds)))?;
     Ok(start_of(rounds) as u64)

@@ -29,7 +29,7 @@ impl AirName {
 }
 
 /// More changes than this make too long a name.
-const MOST_CHANGES: usize = 3;
+const MAX_CHANGES: usize = 3;
 
 /// The nearest named air, and the keys in which `air` differs from it: `impaired+doppler_hz`.
 pub fn name_of(air: &Air) -> Option<String> {
@@ -49,7 +49,7 @@ pub fn name_of(air: &Air) -> Option<String> {
         .map(described)
         .min_by_key(Vec::<String>::len);
     nearest
-        .filter(|words| words.len() <= 1 + MOST_CHANGES)
+        .filter(|words| words.len() <= 1 + MAX_CHANGES)
         .map(|words| words.join("+"))
 }
 

@@ -77,7 +77,7 @@ impl Stage for Downlink {
             &mut heard,
             1,
             rng.random(),
-            -clock.offset_cycles / clock.ratio(),
+            -clock.cfo_cycles / clock.ratio(),
         );
         if let Some(snr_db) = scene.air.beacon_snr_db {
             heard

@@ -19,7 +19,7 @@ pub struct Clock {
     phase_samples: f64,
     round_start: f64,
     /// Its carrier less the server's, in cycles per sample.
-    pub offset_cycles: f64,
+    pub cfo_cycles: f64,
 }
 
 impl Clock {
@@ -35,7 +35,7 @@ impl Clock {
             error,
             phase_samples,
             round_start: round_start as f64,
-            offset_cycles: error * scene.air.carrier_hz / scene.sample_rate_hz,
+            cfo_cycles: error * scene.air.carrier_hz / scene.sample_rate_hz,
         }
     }
 

@@ -20,7 +20,7 @@ use crate::phy::events::Arrival;
 use crate::phy::header::HEADER_SYMBOLS;
 use crate::phy::ofdm::{FFT_SIZE, SYMBOL, phasor};
 use crate::phy::preamble::SYNC_WINDOWS;
-use crate::phy::symbols::{Frame, Opening, Symbols, Symptoms};
+use crate::phy::symbols::{FramePart, Opening, Symbols, Symptoms};
 use crate::scheme::format::Header;
 use crate::{Error, Result};
 
@@ -130,7 +130,7 @@ pub fn frames(
     paths: &Paths,
     header: Header,
     sent: &[Vec<Row>],
-) -> Vec<Frame<Symbols>> {
+) -> Vec<FramePart<Symbols>> {
     let rays = Rays::new(scene, paths, sent);
     let mut noise = GaussianRows::new(&mut Purpose::Noise.rng(scene.seed, header.round, 0));
     let noise_amplitude = power_from_db(-scene.snr_db_at(header.round)).sqrt() as f32;
@@ -157,14 +157,14 @@ pub fn frames(
         header,
         start_sample: 0,
         lateness_samples: 0,
-        offset_cycles: 0.0,
+        cfo_cycles: 0.0,
     };
     let opening = Arc::new(Opening::new(arrival, Symptoms::default(), known, training));
     let block = |index: usize| {
         let grid = receive(format.block_symbols());
-        Frame::Block(Symbols::new(&opening, index, Symptoms::default(), grid))
+        FramePart::Block(Symbols::new(&opening, index, Symptoms::default(), grid))
     };
-    std::iter::once(Frame::Opening(opening.clone()))
+    std::iter::once(FramePart::Opening(opening.clone()))
         .chain((0..format.blocks()).map(block))
         .collect()
 }

@@ -57,7 +57,7 @@ impl Flaws {
         }
     }
 
-    /// To the next `samples` of the burst, which start at its sample `first`.
+    /// To the next `samples` of the frame, which start at its sample `first`.
     pub fn apply(&mut self, samples: &mut [Complex32], first: usize) {
         let is_distorted = self.image.is_some()
             || self.leakage.is_some()

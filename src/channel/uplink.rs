@@ -1,4 +1,4 @@
-//! The devices' bursts as the array receives them, sample by sample.
+//! The devices' frames as the array receives them, sample by sample.
 
 use std::ops::Range;
 
@@ -26,9 +26,9 @@ use crate::dsp::{CARRIERS, power_from_db};
 use crate::phy::beacon::{Beacon, Slot};
 use crate::phy::device::{Contribution, Modulator};
 use crate::phy::ofdm::{AMPLITUDE, FFT_SIZE, SYMBOL, rotate};
-use crate::phy::preamble::{PREAMBLE_SAMPLES, burst_samples};
+use crate::phy::preamble::{PREAMBLE_SAMPLES, frame_samples};
 
-/// How far past a burst's ends delays and interpolation can carry it.
+/// How far past a frame's ends delays and interpolation can carry it.
 const TAIL_SAMPLES: f64 = 256.0;
 
 /// The noise that gives `snr_db` on each subcarrier in use. It fills the empty ones too.
@@ -69,7 +69,7 @@ impl UplinkAir {
         }
     }
 
-    /// Applies what befalls one device's burst on its way out.
+    /// Applies what befalls one device's frame on its way out.
     fn launch(
         &self,
         slot: &Slot,
@@ -82,7 +82,7 @@ impl UplinkAir {
         let mut emission = Emission::new(modulator, flaws);
         if rng.random_bool(self.scene.air.cutoff_chance) {
             let data_start = PREAMBLE_SAMPLES + format.training_symbols * SYMBOL;
-            let end = rng.random_range(data_start..burst_samples(format));
+            let end = rng.random_range(data_start..frame_samples(format));
             emission.length = emission.length.min(end);
         }
         emission
@@ -113,15 +113,16 @@ impl Stage for UplinkAir {
 
     fn process(
         &mut self,
-        (Beacon { slot, .. }, turns): Self::Input,
+        (Beacon { slot, .. }, grants): Self::Input,
         _output: &mut Vec<Chunk>,
     ) -> Result<()> {
         let (scene, round) = (&self.scene, slot.header.round);
         let mut rng = Purpose::Events.rng(scene.seed, round, 0);
         let (mut senders, mut contributions) = (Vec::new(), Vec::new());
-        for (device, turn) in turns.into_iter().flatten().enumerate() {
+        for (device, grant) in grants.into_iter().flatten().enumerate() {
             senders.push(
-                turn.filter(|_| !rng.random_bool(scene.air.dropout_chance))
+                grant
+                    .filter(|_| !rng.random_bool(scene.air.dropout_chance))
                     .map(|(contribution, modulator)| {
                         contributions.push(contribution);
                         (
@@ -207,7 +208,7 @@ impl RoundInAir {
             {
                 continue;
             }
-            let offset_cycles = clock.offset_cycles + self.residual_cycles[device];
+            let cfo_cycles = clock.cfo_cycles + self.residual_cycles[device];
             let delays = tap_delays.iter().map(|delay| delay.abs());
             let reach = delays.fold(0.0, f64::max) + 2.0 * REACH as f64;
             let end = position + count as f64 * clock.ratio();
@@ -219,8 +220,8 @@ impl RoundInAir {
                 rotate(
                     &mut delayed,
                     1,
-                    offset_cycles * (elapsed - delay_samples),
-                    offset_cycles,
+                    cfo_cycles * (elapsed - delay_samples),
+                    cfo_cycles,
                 );
                 arriving.row_mut(row).assign(&aview1(&delayed));
             }

@@ -18,7 +18,7 @@ use crate::{Error, Result, Stop};
 
 static WRITES_FILES: AtomicBool = AtomicBool::new(false);
 static WARNINGS: Mutex<Vec<String>> = Mutex::new(Vec::new());
-const MOST_WARNINGS_KEPT: usize = 30;
+const MAX_WARNINGS_KEPT: usize = 30;
 
 const CLOSED_PIPE: &str = "standard output was closed";
 
@@ -104,7 +104,7 @@ impl<S: Subscriber> Layer<S> for Logger {
             line += &printable(&format!("{message:?}"))
         });
         let mut warnings = WARNINGS.lock().unwrap_or_else(PoisonError::into_inner);
-        if *event.metadata().level() == Level::WARN && warnings.len() < MOST_WARNINGS_KEPT {
+        if *event.metadata().level() == Level::WARN && warnings.len() < MAX_WARNINGS_KEPT {
             warnings.push(line.clone());
         }
         tell(line);

@@ -61,7 +61,7 @@ pub struct Common {
     /// The most devices that may send [default: 10]
     #[arg(long, value_name = "K", value_parser = whole::<usize>)]
     devices: Option<usize>,
-    /// The length of a codeword, or auto for the shortest burst that will do [default: 25]
+    /// The length of a codeword, or auto for the shortest frame that will do [default: 25]
     #[arg(long, value_name = "L", value_parser = length_or_auto::parse)]
     #[serde(with = "length_or_auto")]
     preamble_length: Option<usize>,
@@ -77,7 +77,7 @@ pub struct Common {
     /// The waveform's rate, such as 1e6 or 1MHz [default: 1e6]
     #[arg(long, value_name = "HZ", value_parser = parse_hertz)]
     sample_rate: Option<f64>,
-    /// Training symbols in each burst, or 0 for none [default: 24, more above 13 devices]
+    /// Training symbols in each frame, or 0 for none [default: 24, more above 13 devices]
     #[arg(long, value_name = "T", value_parser = whole::<usize>)]
     training_symbols: Option<usize>,
     /// The family of codewords
@@ -284,7 +284,7 @@ pub struct CaptureFlags {
     /// In a .npz or .mat file, the array that is the capture, or one for each antenna
     #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
     array: Vec<String>,
-    /// Take the files as antennas that start together, whatever their times and bursts say
+    /// Take the files as antennas that start together, whatever their times and frames say
     #[arg(long)]
     as_antennas: bool,
     /// The rate at which it was sampled [default: from its metadata]

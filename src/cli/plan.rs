@@ -11,13 +11,13 @@ use crate::base::units::whole;
 use crate::chain::air_loader::AirLoader;
 use crate::channel::symbol_level;
 use crate::files::output;
-use crate::planning::frame::{self, BurstPlan};
+use crate::planning::frame::{self, FramePlan};
 use crate::planning::levels::{SERVER_EFFORT, SERVER_SEED};
 use crate::planning::prospects::{FITTED_C0, Plan, Prospect, plan};
-use crate::study::plan_chart::{self, Burst};
+use crate::study::plan_chart::{self, Frame};
 use crate::{Error, Result, Settings};
 
-/// Choose Q, or the shortest burst, and predict the MSE and the air time
+/// Choose Q, or the shortest frame, and predict the MSE and the air time
 #[derive(clap::Args)]
 #[group(skip)]
 #[command(after_help = "Examples:
@@ -31,10 +31,10 @@ pub struct Arguments {
     /// The constant in the paper's bound
     #[arg(long, default_value_t = FITTED_C0, value_parser = finite)]
     c0: f64,
-    /// Write the choice as a config. Unless --preamble-length is given, the whole burst is planned
+    /// Write the choice as a config. Unless --preamble-length is given, the whole frame is planned
     #[arg(long, value_name = "FILE.toml")]
     output: Option<PathBuf>,
-    /// Plot error against air time, beside taking turns. This plans the whole burst
+    /// Plot error against air time, beside taking turns. This plans the whole frame
     #[arg(long, value_name = "FILE.svg")]
     plot: Option<PathBuf>,
     #[command(flatten)]
@@ -78,12 +78,12 @@ pub fn run(
     match (is_whole, rounds) {
         (true, 0) => {
             return Err(Error::setting(
-                "a burst can only be planned by simulation: drop --rounds 0",
+                "a frame can only be planned by simulation: drop --rounds 0",
             ));
         }
         (false, _) if plot.is_some() => {
             return Err(Error::setting(
-                "--plot compares bursts of many lengths: use --preamble-length auto",
+                "--plot compares frames of many lengths: use --preamble-length auto",
             ));
         }
         (false, _) if settings.held_centroids.is_some() => {
@@ -102,16 +102,16 @@ pub fn run(
     }
     let format = if is_whole {
         let best_levels = || Ok(plan(&settings, c0, Some((seed, rounds)))?.1.levels);
-        let burst = frame::shortest(&settings, best_levels, seed, rounds)?;
-        print_bursts(&common, &settings, &burst, c0)?;
+        let frame = frame::shortest(&settings, best_levels, seed, rounds)?;
+        print_frames(&common, &settings, &frame, c0)?;
         plot.iter().try_for_each(|path| {
             output::write(
                 path,
                 common.overwrite(),
-                plan_chart::plot(&settings, &burst)?.as_bytes(),
+                plan_chart::plot(&settings, &frame)?.as_bytes(),
             )
         })?;
-        burst.chosen.format
+        frame.chosen.format
     } else {
         let (prospects, plan) = plan(&settings, c0, (rounds > 0).then_some((seed, rounds)))?;
         print_levels(&common, &prospects, &plan, rounds)?;
@@ -126,31 +126,31 @@ pub fn run(
     })
 }
 
-fn print_bursts(common: &Common, settings: &Settings, burst: &BurstPlan, c0: f64) -> Result<()> {
+fn print_frames(common: &Common, settings: &Settings, frame: &FramePlan, c0: f64) -> Result<()> {
     let (by_bound, chosen) = (
         plan(settings, c0, None)?.1,
-        Burst::new(settings, &burst.chosen),
+        Frame::new(settings, &frame.chosen),
     );
     let plan = Plan::new(
         settings,
-        &burst.chosen.format,
+        &frame.chosen.format,
         chosen.simulated_mse,
         (by_bound.bound_levels, by_bound.bound_mse),
     );
-    let mut tried: Vec<Burst> = burst
+    let mut tried: Vec<Frame> = frame
         .trials
         .iter()
-        .map(|trial| Burst::new(settings, trial))
+        .map(|trial| Frame::new(settings, trial))
         .collect();
     tried.sort_by(|a, b| a.air_time_s.total_cmp(&b.air_time_s));
     if common.json {
         tried.iter().try_for_each(print_json)?;
         return print_json(
-            &json!({ "summary": Plan { ok_share: Some(chosen.ok_share), reaches_target: Some(burst.reaches_target), ..plan } }),
+            &json!({ "summary": Plan { ok_share: Some(chosen.ok_share), reaches_target: Some(frame.reaches_target), ..plan } }),
         );
     }
     print("    L    T    Q  codewords       ms        MSE   ok %  rounds")?;
-    for Burst {
+    for Frame {
         codebook,
         training_symbols,
         air_time_s,
@@ -176,10 +176,10 @@ fn print_bursts(common: &Common, settings: &Settings, burst: &BurstPlan, c0: f64
     };
     print(format!(
         "{} has L = {}, T = {}, Q = {} and {} codewords, with an MSE of {:.2e} and {:.1}% of rounds ok.",
-        if burst.reaches_target {
-            format!("The shortest burst {target}")
+        if frame.reaches_target {
+            format!("The shortest frame {target}")
         } else {
-            format!("No burst is {target}. The shortest that is near the best")
+            format!("No frame is {target}. The shortest that is near the best")
         },
         plan.preamble_length,
         plan.training_symbols,

@@ -6,16 +6,16 @@ use num_complex::Complex32;
 const SIGNIFICANCE: f32 = 6.0;
 
 /// The weighted least-squares polynomial at each of the values' places. It has the first `sure_terms`
-/// terms, and further ones up to `most_terms` as far as they stand above the scatter.
+/// terms, and further ones up to `max_terms` as far as they stand above the scatter.
 pub fn fit(
     values: &[Complex32],
     weights: &[f32],
     sure_terms: usize,
-    most_terms: usize,
+    max_terms: usize,
 ) -> Vec<Complex32> {
     let count = values.len();
-    let most_terms = most_terms.min(count / 2).max(sure_terms.min(count));
-    let basis = orthonormal_basis(weights, most_terms);
+    let max_terms = max_terms.min(count / 2).max(sure_terms.min(count));
+    let basis = orthonormal_basis(weights, max_terms);
     let terms = || basis.chunks_exact(count.max(1));
     let weighted = Vec::from_iter(
         values
@@ -34,12 +34,12 @@ pub fn fit(
         }
         curve
     };
-    let errors = values.iter().zip(curve(most_terms)).zip(weights);
+    let errors = values.iter().zip(curve(max_terms)).zip(weights);
     let left: f32 = errors
         .map(|((value, fitted), weight)| weight * (value - fitted).norm_sqr())
         .sum();
-    let scatter = left / (count - most_terms).max(1) as f32;
-    let last = (sure_terms..most_terms)
+    let scatter = left / (count - max_terms).max(1) as f32;
+    let last = (sure_terms..max_terms)
         .rfind(|&term| coefficients[term].norm_sqr() > SIGNIFICANCE * scatter);
     curve(last.map_or(sure_terms.min(count), |last| last + 1))
 }

@@ -23,16 +23,16 @@ impl Drop for Stretch {
     }
 }
 
-/// A clone shares the samples, so a burst can be handed on without being copied.
+/// A clone shares the samples, so a frame can be handed on without being copied.
 #[derive(Clone, Default)]
-pub struct Backlog {
+pub struct SampleBuffer {
     antennas: usize,
     start: i64,
     end: i64,
     stretches: VecDeque<Arc<Stretch>>,
 }
 
-impl Backlog {
+impl SampleBuffer {
     pub fn new(antennas: usize) -> Self {
         Self {
             antennas,
@@ -43,9 +43,9 @@ impl Backlog {
     }
 
     pub fn of(antennas: usize, start: i64, samples: Vec<Complex32>) -> Self {
-        let mut backlog = Self::new(antennas);
-        backlog.push(start, samples);
-        backlog
+        let mut buffer = Self::new(antennas);
+        buffer.push(start, samples);
+        buffer
     }
 
     pub fn antennas(&self) -> usize {
@@ -156,11 +156,11 @@ mod tests {
         #[test]
         fn a_slice_is_the_same_however_the_samples_were_chunked(lengths in prop::collection::vec(0i64..9, 1..20), from in 0i64..60, count in 0usize..30) {
             let samples = |from: i64, count: i64| (2 * from..2 * (from + count)).map(|index| Complex32::from(index as f32)).collect::<Vec<_>>();
-            let mut backlog = Backlog::new(2);
-            lengths.iter().for_each(|&length| backlog.push(backlog.end(), samples(backlog.end(), length)));
-            backlog.discard_before(from / 2);
-            prop_assume!(backlog.holds(from, count));
-            prop_assert_eq!(backlog.slice(from, count).into_owned(), samples(from, count as i64));
+            let mut buffer = SampleBuffer::new(2);
+            lengths.iter().for_each(|&length| buffer.push(buffer.end(), samples(buffer.end(), length)));
+            buffer.discard_before(from / 2);
+            prop_assume!(buffer.holds(from, count));
+            prop_assert_eq!(buffer.slice(from, count).into_owned(), samples(from, count as i64));
         }
     }
 }

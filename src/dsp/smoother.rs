@@ -12,16 +12,16 @@ use super::lanes::{CARRIERS, Lanes, Row, as_lanes, as_lanes_mut, carrier_number}
 use super::simd::vectorized;
 
 /// Enough for paths that fill the cyclic prefix. What lies beyond this order is taken as noise.
-const MOST_TERMS: usize = 32;
+const MAX_TERMS: usize = 32;
 
 /// The order is chosen from this many antennas at most.
-const MOST_ANTENNAS: usize = 16;
+const MAX_ANTENNAS: usize = 16;
 
 /// Orthonormal polynomials on the subcarriers, by Gram–Schmidt.
 static BASIS: LazyLock<Vec<Lanes>> = LazyLock::new(|| {
     let frequency = Lanes::from_fn(|lane| carrier_number(lane) as f32);
     let mut basis: Vec<Lanes> = Vec::new();
-    while basis.len() < MOST_TERMS {
+    while basis.len() < MAX_TERMS {
         let mut next = basis
             .last()
             .map_or(Lanes::splat(1.0), |&last| last * frequency);
@@ -99,14 +99,14 @@ impl Smoother {
         let ramp = Row::ramp(slope_radians);
         let mut flat: Vec<Row> = channel
             .iter()
-            .step_by(channel.len().div_ceil(MOST_ANTENNAS))
+            .step_by(channel.len().div_ceil(MAX_ANTENNAS))
             .copied()
             .collect();
         turn(&mut flat, &ramp.conj());
         let (energies, total) = (energy(&expand(&flat)), energy(&flat).sum());
-        let energies = &energies.0[..MOST_TERMS];
+        let energies = &energies.0[..MAX_TERMS];
         let beyond = (total - energies.iter().sum::<f32>()).max(1e-6 * total);
-        let noise = beyond / (CARRIERS - MOST_TERMS) as f32;
+        let noise = beyond / (CARRIERS - MAX_TERMS) as f32;
         // Mallows' rule keeps a term that holds twice the noise; few antennas need a margin.
         let price = noise * (2.0 + 2.0 / channel.len() as f32);
         let (mut terms, mut best, mut profit) = (1, 0.0, 0.0);

@@ -57,7 +57,7 @@ pub fn chunk_samples(antennas: usize) -> usize {
 /// Buffers of chunks that have been used. Clearing a new one costs a third as much as reading into it.
 /// Nobody waits for them, since a forked child may find them locked for good.
 static SPARE_BUFFERS: Mutex<Vec<Vec<Complex32>>> = Mutex::new(Vec::new());
-const MOST_SPARE_BUFFERS: usize = 32;
+const MAX_SPARE_BUFFERS: usize = 32;
 
 /// A buffer to be written over: it may hold old samples.
 pub fn spare_buffer(length: usize) -> Vec<Complex32> {
@@ -72,7 +72,7 @@ pub fn spare_buffer(length: usize) -> Vec<Complex32> {
 
 pub fn recycle(buffer: Vec<Complex32>) {
     if let Ok(mut spares) = SPARE_BUFFERS.try_lock()
-        && spares.len() < MOST_SPARE_BUFFERS
+        && spares.len() < MAX_SPARE_BUFFERS
         && !buffer.is_empty()
     {
         spares.push(buffer);

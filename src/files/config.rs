@@ -12,8 +12,8 @@ use crate::{Error, Result};
 
 /// The version of every TOML format that this release reads.
 pub const VERSION: u64 = 1;
-const MOST_BYTES: u64 = 1 << 20;
-const MOST_RESPELT: usize = 100;
+const MAX_BYTES: u64 = 1 << 20;
+const MAX_RESPELT: usize = 100;
 
 /// Files that are built into the binary, by name.
 pub type Ready = &'static [(&'static str, &'static str)];
@@ -45,7 +45,7 @@ impl Config {
     /// The file at `path`, or else the ready one of that name.
     pub fn load(path: &Path, ready: Ready) -> Result<Self> {
         if path.exists() && !path.is_dir() {
-            return Ok(Self::from_text(path, &text::read(path, MOST_BYTES)?));
+            return Ok(Self::from_text(path, &text::read(path, MAX_BYTES)?));
         }
         let found = ready.iter().find(|(name, _)| {
             path.to_str()
@@ -85,7 +85,7 @@ impl Config {
     /// A driver's own names keep their case.
     fn respelt<T: DeserializeOwned>(&self) -> Self {
         let mut text = self.text.clone();
-        for _ in 0..MOST_RESPELT {
+        for _ in 0..MAX_RESPELT {
             let refusal = toml::from_str::<T>(&text).err();
             if let Some(span) = refusal.as_ref().and_then(toml::de::Error::span)
                 && let Some(written) = text

@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use npyz::{DType, NpyHeader, Order};
 
 pub const MAGIC: &[u8] = b"\x93NUMPY";
-const MOST_HEADER_BYTES: usize = 4096;
+const MAX_HEADER_BYTES: usize = 4096;
 
 pub struct Layout {
     /// Such as `<f8`.
@@ -43,7 +43,7 @@ impl Layout {
             ] => 12 + usize::from(u16::from_le_bytes([low, high])),
             _ => return Err(invalid("it does not start as .npy files do")),
         };
-        header.resize(length.clamp(12, MOST_HEADER_BYTES), 0);
+        header.resize(length.clamp(12, MAX_HEADER_BYTES), 0);
         reader
             .read_exact(&mut header[12..])
             .map_err(|_| invalid("its header is cut short"))?;
@@ -56,7 +56,7 @@ impl Layout {
             .iter()
             .filter(|byte| byte.is_ascii_digit())
             .count();
-        if length > MOST_HEADER_BYTES || brackets > 3 || digits > 18 {
+        if length > MAX_HEADER_BYTES || brackets > 3 || digits > 18 {
             return Err(invalid(
                 "it is not a plain array of numbers of a usable size",
             ));

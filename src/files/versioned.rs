@@ -10,7 +10,7 @@ use super::text;
 use crate::base::error::InFile;
 use crate::{Error, Result};
 
-const MOST_BYTES: u64 = 256 << 20;
+const MAX_BYTES: u64 = 256 << 20;
 
 #[derive(Serialize, Deserialize, Default)]
 #[serde(default)]
@@ -47,7 +47,7 @@ pub trait Versioned: Serialize + DeserializeOwned {
     }
 
     fn load(path: &Path) -> Result<Self> {
-        let text = text::read(path, MOST_BYTES)?;
+        let text = text::read(path, MAX_BYTES)?;
         let damaged = |cause: serde_json::Error| {
             Error::in_file(
                 path,

@@ -5,10 +5,10 @@ use crate::base::stage::Stage;
 use crate::blocks::runtime::Stop;
 use crate::capture::Reader;
 use crate::dsp::stream::Chunk;
-use crate::phy::uplink_sync::{Piece, UplinkSync};
+use crate::phy::uplink_sync::{Segment, UplinkSync};
 
-/// Leaps are so quick that handing each on by itself would show.
-const LEAPS_AT_ONCE: usize = 8;
+/// Seeks are so quick that handing each on by itself would show.
+const SEEKS_AT_ONCE: usize = 8;
 
 pub struct FileSync<P> {
     reader: Reader,
@@ -33,43 +33,47 @@ impl<P: FnMut(u64)> FileSync<P> {
         }
     }
 
-    fn leap(&mut self, pieces: &mut Vec<Piece>) -> Option<()> {
-        let end = self.sync.leap(&self.reader.store()?, pieces)?;
+    fn seek(&mut self, segments: &mut Vec<Segment>) -> Option<()> {
+        let end = self.sync.seek(&self.reader.store()?, segments)?;
         (self.progress)(self.reader.skip_to(end));
         Some(())
     }
 
     /// Tells whether there may be more.
-    fn step(&mut self, pieces: &mut Vec<Piece>) -> Result<bool> {
+    fn step(&mut self, segments: &mut Vec<Segment>) -> Result<bool> {
         if !self.stop.is_requested() {
-            if (0..LEAPS_AT_ONCE).map_while(|_| self.leap(pieces)).count() > 0 {
+            if (0..SEEKS_AT_ONCE)
+                .map_while(|_| self.seek(segments))
+                .count()
+                > 0
+            {
                 return Ok(true);
             }
             if let Some(chunk) = self.reader.next().transpose()? {
                 (self.progress)((chunk.samples.len() / self.reader.antennas()) as u64);
-                return self.sync.process(chunk, pieces).map(|()| true);
+                return self.sync.process(chunk, segments).map(|()| true);
             }
-            pieces.extend(self.sync.process_all(Vec::from_iter(self.closing.take()))?);
+            segments.extend(self.sync.process_all(Vec::from_iter(self.closing.take()))?);
         }
         Ok(false)
     }
 }
 
-/// After an error come no pieces, but those before it are all there.
+/// After an error come no segments, but those before it are all there.
 impl<P: FnMut(u64)> Iterator for FileSync<P> {
-    type Item = (Vec<Piece>, Result<()>);
+    type Item = (Vec<Segment>, Result<()>);
 
     fn next(&mut self) -> Option<Self::Item> {
-        let mut pieces = Vec::new();
-        let outcome = (!self.has_ended).then(|| self.step(&mut pieces))?;
+        let mut segments = Vec::new();
+        let outcome = (!self.has_ended).then(|| self.step(&mut segments))?;
         self.has_ended = !matches!(outcome, Ok(true));
-        // That names a burst that was cut.
+        // That names a frame that was cut.
         let ending = if self.has_ended {
-            self.sync.finish(&mut pieces)
+            self.sync.finish(&mut segments)
         } else {
             Ok(())
         };
-        Some((pieces, outcome.and(ending)))
+        Some((segments, outcome.and(ending)))
     }
 }
 
@@ -108,7 +112,7 @@ mod tests {
     }
 
     #[test]
-    fn steady_bursts_are_left_for_the_workers_to_read() {
+    fn steady_frames_are_left_for_the_workers_to_read() {
         let tracks = replay(&air(&settings()))
             .capture
             .tracks()
@@ -116,9 +120,9 @@ mod tests {
             .collect();
         let sync = FileSync::new(Reader::new(tracks, false), None, |_| {}, Stop::default());
         let last_blocks = sync
-            .flat_map(|(pieces, _)| pieces)
-            .filter(|piece| matches!(piece, Piece::Unread(unread) if unread.index == 2));
-        // The first shows no rhythm, and the last has none after it.
+            .flat_map(|(segments, _)| segments)
+            .filter(|segment| matches!(segment, Segment::Unread(unread) if unread.index == 2));
+        // The first shows no frame period, and the last has none after it.
         assert_eq!(last_blocks.count(), ROUNDS - 2);
     }
 
@@ -126,16 +130,16 @@ mod tests {
         #![proptest_config(crate::seeded_cases(24))]
 
         #[test]
-        fn leaps_change_no_result_whatever_is_missing(from in 0usize..70_000, missing in 0usize..9000, invalid in 0usize..70_000) {
+        fn seeks_change_no_result_whatever_is_missing(from in 0usize..70_000, missing in 0usize..9000, invalid in 0usize..70_000) {
             let (settings, mut air) = (settings(), air(&settings()));
             air.drain(from..from + missing);
             air[invalid][1].re = f32::NAN;
-            let [leaping, reading] = [Tap::default(), Tap::new(|_| {})].map(|tap| {
+            let [seeking, reading] = [Tap::default(), Tap::new(|_| {})].map(|tap| {
                 let rounds = replay(&air).run_watched(&settings, |_| {}, tap, Tap::default());
                 serde_json::to_string(&rounds.unwrap().collect::<Result<Vec<_>>>().unwrap()).unwrap()
             });
-            prop_assert!(leaping.matches("\"ok\"").count() >= ROUNDS - 4);
-            prop_assert_eq!(leaping, reading);
+            prop_assert!(seeking.matches("\"ok\"").count() >= ROUNDS - 4);
+            prop_assert_eq!(seeking, reading);
         }
     }
 }

@@ -13,7 +13,7 @@ use crate::report::sequence::RoundSequence;
 use crate::{Result, Settings};
 
 /// More workers than this would wait for the sync.
-const MOST_WORKERS: usize = 8;
+const MAX_WORKERS: usize = 8;
 
 /// A turn's rounds reach the sink together.
 const WAITING_ROUNDS: usize = 8;
@@ -21,7 +21,7 @@ const WAITING_ROUNDS: usize = 8;
 /// Where rounds come out of a flowgraph.
 pub type Results = async_channel::Receiver<Result<Round>>;
 
-/// Adds all that follows the sync. Bursts are independent, so each core takes one from its samples to its round.
+/// Adds all that follows the sync. Frames are independent, so each core takes one from its samples to its round.
 pub fn add_workers(
     mut flowgraph: &mut Flowgraph,
     settings: &Settings,
@@ -31,7 +31,7 @@ pub fn add_workers(
         settings.receiver_factory()?,
         std::thread::available_parallelism()
             .map_or(1, usize::from)
-            .min(MOST_WORKERS),
+            .min(MAX_WORKERS),
     );
     let (dispatch, merge) = (flowgraph.add(Dispatch::new(workers)), Merge::new(workers));
     let (sequence, (sink, results)) = (

@@ -24,9 +24,9 @@ use crate::survey::tuning;
 use crate::{Error, Result, Settings, Status};
 
 /// Metadata that claims more rounds than fit at this length is not believed.
-const SMALLEST_ROUND_SAMPLES: u64 = 1000;
+const MIN_ROUND_SAMPLES: u64 = 1000;
 
-/// Decodes a recording. It finds the bursts itself, and needs no beacon and no annotations.
+/// Decodes a recording. It finds the frames itself, and needs no beacon and no annotations.
 pub struct Replay {
     pub(crate) capture: Capture,
 }
@@ -73,7 +73,7 @@ impl Replay {
         })
     }
 
-    /// Settles how many antennas there are, which takes a look at the bursts.
+    /// Settles how many antennas there are, which takes a look at the frames.
     pub(crate) fn arrange(&mut self, settings: &Settings) -> Result<()> {
         check_range("sample-rate", settings.sample_rate, SAMPLE_RATES_HZ)?;
         crate::survey::arrange::arrange(&mut self.capture, settings.sample_rate)
@@ -104,7 +104,7 @@ impl Replay {
         }
         let settings = settings.checked()?;
         let rounds = global.and_then(|global| global.rounds).filter(|&rounds| {
-            u64::from(rounds) <= capture.length().unwrap_or(0) / SMALLEST_ROUND_SAMPLES
+            u64::from(rounds) <= capture.length().unwrap_or(0) / MIN_ROUND_SAMPLES
         });
         let (antennas, mut tuning) = (
             capture.antennas(),

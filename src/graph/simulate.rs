@@ -18,7 +18,7 @@ use crate::channel::uplink::UplinkAir;
 use crate::channel::values::{Values, with_scaled_weights};
 use crate::files::output::Overwrite;
 use crate::files::values::Table;
-use crate::phy::beacon::{BeaconModulator, SHORTEST_TURNAROUND, Slot};
+use crate::phy::beacon::{BeaconModulator, MIN_TURNAROUND, Slot};
 use crate::planning::chooser::FormatChooser;
 use crate::planning::conditions::Sighting;
 use crate::scheme::format::{Header, check_values};
@@ -282,7 +282,7 @@ pub fn check_channels_fit(settings: &Settings) -> Result<()> {
         header: Header {
             round: 0,
             format: settings.link().format()?,
-            turnaround_samples: SHORTEST_TURNAROUND,
+            turnaround_samples: MIN_TURNAROUND,
         },
         start_sample: 0,
     };
@@ -305,7 +305,7 @@ fn slots(
                 header: Header {
                     round,
                     format,
-                    turnaround_samples: SHORTEST_TURNAROUND,
+                    turnaround_samples: MIN_TURNAROUND,
                 },
                 start_sample,
             };

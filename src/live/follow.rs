@@ -11,7 +11,7 @@ use crate::base::stage::Stage;
 use crate::blocks::runtime::{Running, Stop};
 use crate::blocks::{Sink, Source, StageBlock};
 use crate::dsp::stream::Chunk;
-use crate::phy::beacon::{BEACON_SAMPLES, BeaconSync, Turn};
+use crate::phy::beacon::{BEACON_SAMPLES, BeaconSync, Grant};
 use crate::phy::device;
 use crate::phy::preamble::PREAMBLE_SAMPLES;
 use crate::radio::power::{Backoff, BeaconMeter, PowerControl};
@@ -44,7 +44,7 @@ pub struct Delivery {
     /// The beacon's power over this device's noise, per subcarrier.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub beacon_snr_db: Option<f32>,
-    /// How far power control lowered the burst.
+    /// How far power control lowered the frame.
     pub backoff_db: f32,
 }
 
@@ -142,8 +142,8 @@ struct Follower {
     power_control: Option<PowerControl>,
     rows: Rows,
     warning: OverloadWarning,
-    /// A turn that waits until the latency has been measured or checked, and its beacon's SNR.
-    waiting: Option<(Turn, Option<f32>)>,
+    /// A grant that waits until the latency has been measured or checked, and its beacon's SNR.
+    waiting: Option<(Grant, Option<f32>)>,
     in_the_air: VecDeque<Delivery>,
     /// Where the last beacon was heard, unless its absence has been reported.
     last_beacon: Option<i64>,
@@ -153,15 +153,15 @@ struct Follower {
 }
 
 impl Follower {
-    fn on_beacon(&mut self, turn: Turn, output: &mut Vec<Delivery>) -> Result<()> {
-        let uplink_start = turn.lock.start_sample as i64;
-        let beacon_start = (turn.lock.start_sample
-            - turn.header.turnaround_samples as f64 * turn.lock.clock_ratio)
+    fn on_beacon(&mut self, grant: Grant, output: &mut Vec<Delivery>) -> Result<()> {
+        let uplink_start = grant.lock.start_sample as i64;
+        let beacon_start = (grant.lock.start_sample
+            - grant.header.turnaround_samples as f64 * grant.lock.clock_ratio)
             as i64;
         let snr_db = self.meter.snr_db(self.sender.history(), beacon_start);
         self.last_beacon = Some(beacon_start);
         match (self.sender.is_idle(), self.sender.needs_probe()) {
-            (true, false) => return self.answer(turn, snr_db, output),
+            (true, false) => return self.answer(grant, snr_db, output),
             (true, true) if self.rows.has_one() => {
                 self.adjust_power(Some(f32::NEG_INFINITY))?;
                 self.sender
@@ -169,19 +169,19 @@ impl Follower {
             }
             _ => {}
         }
-        self.waiting = Some((turn, snr_db));
+        self.waiting = Some((grant, snr_db));
         Ok(())
     }
 
     /// After a wait, a round is sat out rather than entered in a hurry.
-    fn is_within_reach(&self, turn: &Turn) -> bool {
+    fn is_within_reach(&self, grant: &Grant) -> bool {
         let spare = if self.sender.is_counted() {
             0
         } else {
-            turn.header.turnaround_samples as i64 / 4
+            grant.header.turnaround_samples as i64 / 4
         };
         !self.sender.needs_probe()
-            && self.sender.earliest_start() + spare < turn.lock.start_sample as i64
+            && self.sender.earliest_start() + spare < grant.lock.start_sample as i64
     }
 
     fn adjust_power(&mut self, beacon_snr_db: Option<f32>) -> Result<Backoff> {
@@ -195,17 +195,17 @@ impl Follower {
 
     fn answer(
         &mut self,
-        turn: Turn,
+        grant: Grant,
         beacon_snr_db: Option<f32>,
         output: &mut Vec<Delivery>,
     ) -> Result<()> {
-        let (header, backoff) = (turn.header, self.adjust_power(beacon_snr_db)?);
+        let (header, backoff) = (grant.header, self.adjust_power(beacon_snr_db)?);
         let delivery = Delivery {
             row: 0,
             round: header.round,
             status: Fate::Missed,
             levels: header.format.codebook.levels,
-            offset_hz: (turn.lock.offset_cycles * self.sender.timeline().rate_hz) as f32,
+            offset_hz: (grant.lock.cfo_cycles * self.sender.timeline().rate_hz) as f32,
             clamped: 0,
             beacon_snr_db,
             backoff_db: (backoff.gain_db + backoff.samples_db) as f32,
@@ -223,8 +223,8 @@ impl Follower {
         if values.is_empty() {
             return Ok(());
         }
-        let (contribution, mut burst) = self.device.transmit(&turn, values)?;
-        burst
+        let (contribution, mut frame) = self.device.transmit(&grant, values)?;
+        frame
             .samples
             .iter_mut()
             .for_each(|sample| *sample *= backoff.samples_scale());
@@ -234,12 +234,12 @@ impl Follower {
             ..delivery
         });
         self.sender.send(
-            burst.start_sample,
-            &burst.samples,
+            frame.start_sample,
+            &frame.samples,
             PREAMBLE_SAMPLES,
             header.format.training_symbols > 0,
         )?;
-        // Only now, since the burst has a deadline and the log has none.
+        // Only now, since the frame has a deadline and the log has none.
         self.warning.add(header.round, &contribution.overload);
         Ok(())
     }
@@ -283,12 +283,12 @@ impl Stage for Follower {
         if self.stop.is_requested() {
             return Ok(());
         }
-        if let Some((turn, snr_db)) = self.waiting.take_if(|_| self.sender.is_idle())
-            && self.is_within_reach(&turn)
+        if let Some((grant, snr_db)) = self.waiting.take_if(|_| self.sender.is_idle())
+            && self.is_within_reach(&grant)
         {
-            self.answer(turn, snr_db, output)?;
+            self.answer(grant, snr_db, output)?;
         }
-        beacon.map_or(Ok(()), |turn| self.on_beacon(turn, output))?;
+        beacon.map_or(Ok(()), |grant| self.on_beacon(grant, output))?;
         if self.in_the_air.is_empty() && self.rows.are_over() {
             self.done.request();
         }

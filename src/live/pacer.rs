@@ -9,14 +9,14 @@ use crate::base::stage::Stage;
 use crate::blocks::runtime::Stop;
 use crate::dsp::stream::Chunk;
 use crate::phy::beacon::Slot;
-use crate::phy::header::{LONGEST_TURNAROUND, TURNAROUND_STEP};
+use crate::phy::header::{MAX_TURNAROUND, TURNAROUND_STEP};
 use crate::planning::chooser::FormatChooser;
 use crate::planning::conditions::Sighting;
 use crate::radio::Timeline;
 use crate::scheme::format::Header;
 
 /// Samples older than this when they are read mean that the receiver is not keeping up.
-const LONGEST_LAG_SECONDS: f64 = 0.25;
+const MAX_LAG_SECONDS: f64 = 0.25;
 /// Between rounds, for the radios' own latencies.
 const PAUSE_SECONDS: f64 = 1e-3;
 /// The least that the first round's turnaround is lengthened by. Devices measure their latency in it.
@@ -83,7 +83,7 @@ impl Pacer {
             return Ok(None);
         };
         let now = self.timeline.now();
-        if (now - received) as f64 > LONGEST_LAG_SECONDS * rate_hz {
+        if (now - received) as f64 > MAX_LAG_SECONDS * rate_hz {
             tracing::warn!(
                 "the receiver is {:.2} s behind the air, and drops rounds to catch up",
                 (now - received) as f64 / rate_hz
@@ -100,7 +100,7 @@ impl Pacer {
         } else {
             0
         };
-        let turnaround_samples = (turnaround_samples + probing_samples).min(LONGEST_TURNAROUND);
+        let turnaround_samples = (turnaround_samples + probing_samples).min(MAX_TURNAROUND);
         let slot = Slot {
             header: Header {
                 round: self.next_round,

@@ -1,6 +1,6 @@
-//! The search for bursts in air that may be disturbed.
+//! The search for frames in air that may be disturbed.
 //!
-//! The plain search runs all the time. Where something was on the air and it found no burst, that
+//! The plain search runs all the time. Where something was on the air and it found no frame, that
 //! window is searched again, with its tones cancelled and its strong directions weighted down.
 
 use nalgebra::{Cholesky, DMatrix, Dyn};
@@ -11,10 +11,10 @@ use super::activity::Activity;
 use super::dc_offsets::means;
 use super::events::Unreadable;
 use super::preamble::Link;
-use super::preamble_detector::{Finder, Finding};
+use super::preamble_detector::{Finding, PreambleDetector};
 use super::tones::ToneCanceller;
 use crate::dsp::interleaved::{add_source, centred, sum_over_time, total_energy};
-use crate::dsp::sample_buffer::Backlog;
+use crate::dsp::sample_buffer::SampleBuffer;
 
 /// Windows overlap by more than a preamble and the hops that the search needs around it.
 const WINDOW_SAMPLES: i64 = 2048;
@@ -28,14 +28,14 @@ const STRETCH_SAMPLES: usize = 128;
 
 pub struct Acquisition {
     state: State,
-    second_finder: Finder,
+    second_detector: PreambleDetector,
     canceller: ToneCanceller,
 }
 
 /// Where a search stands.
 #[derive(Clone)]
 pub struct State {
-    finder: Finder,
+    detector: PreambleDetector,
     activity: Activity,
     /// The latest hop, outside any known frame, that held something new.
     last_activity: Option<i64>,
@@ -43,9 +43,9 @@ pub struct State {
     window: Option<i64>,
     /// Held back until the second search has failed too.
     unreadable: Option<Unreadable>,
-    /// No burst that is still to be found starts before this.
+    /// No frame that is still to be found starts before this.
     earliest_start: i64,
-    /// The start of a window on the burst that is expected next. It goes ahead of any earlier ones.
+    /// The start of a window on the frame that is expected next. It goes ahead of any earlier ones.
     expected_window: i64,
 }
 
@@ -62,7 +62,7 @@ impl State {
     fn give_up(&mut self) -> Option<Finding> {
         let is_behind = self
             .window
-            .is_some_and(|start| start + WINDOW_SAMPLES <= self.finder.reach());
+            .is_some_and(|start| start + WINDOW_SAMPLES <= self.detector.reach());
         self.unreadable
             .take_if(|_| !is_behind)
             .map(Finding::Unreadable)
@@ -71,9 +71,9 @@ impl State {
 
 impl Default for Acquisition {
     fn default() -> Self {
-        let [finder, second_finder] = [Link::Uplink; 2].map(Finder::new);
+        let [detector, second_detector] = [Link::Uplink; 2].map(PreambleDetector::new);
         let state = State {
-            finder,
+            detector,
             activity: Activity::default(),
             last_activity: None,
             window: None,
@@ -83,7 +83,7 @@ impl Default for Acquisition {
         };
         Self {
             state,
-            second_finder,
+            second_detector,
             canceller: ToneCanceller::default(),
         }
     }
@@ -92,25 +92,25 @@ impl Default for Acquisition {
 impl Acquisition {
     /// Starts afresh, as after a gap.
     pub fn restart_at(&mut self, sample: i64) {
-        self.state.finder.restart_at(sample);
+        self.state.detector.restart_at(sample);
         (self.state.window, self.state.earliest_start) = (None, sample);
         self.state.last_activity = None;
         self.state.expected_window = i64::MIN;
     }
 
-    /// Puts off the second search, which a burst that is found at `sample` makes needless.
-    pub fn expect_burst_at(&mut self, sample: i64) {
+    /// Puts off the second search, which a frame that is found at `sample` makes needless.
+    pub fn expect_frame_at(&mut self, sample: i64) {
         self.state.expected_window = sample - LEAD_SAMPLES;
     }
 
-    /// Goes on from `sample`, inside a burst that lasts until `end`.
-    pub fn pass_burst(&mut self, sample: i64, end: i64) {
+    /// Goes on from `sample`, inside a frame that lasts until `end`.
+    pub fn pass_frame(&mut self, sample: i64, end: i64) {
         self.restart_at(sample);
-        self.state.finder.expect_traffic_until(end);
+        self.state.detector.expect_traffic_until(end);
         self.state.unreadable = None;
     }
 
-    /// Where the search stands, for a leap that has to be taken back.
+    /// Where the search stands, for a seek that has to be taken back.
     pub fn mark(&self) -> State {
         self.state.clone()
     }
@@ -120,49 +120,49 @@ impl Acquisition {
     }
 
     pub fn dc_offsets(&self) -> &[Complex32] {
-        self.state.finder.dc_offsets()
+        self.state.detector.dc_offsets()
     }
 
     pub fn oldest_needed(&self) -> i64 {
         self.state
             .window
             .unwrap_or(i64::MAX)
-            .min(self.state.finder.oldest_needed() - LEAD_SAMPLES)
+            .min(self.state.detector.oldest_needed() - LEAD_SAMPLES)
     }
 
     /// Searches as far as a header would still end before `limit`. With `is_last`, no more samples will follow.
-    pub fn search(&mut self, backlog: &Backlog, limit: i64, is_last: bool) -> Option<Finding> {
+    pub fn search(&mut self, buffer: &SampleBuffer, limit: i64, is_last: bool) -> Option<Finding> {
         loop {
             let next = self
                 .state
                 .window
                 .map(|start| start.max(self.state.expected_window));
             let is_due =
-                next.is_some_and(|start| start + WINDOW_SAMPLES <= self.state.finder.reach());
-            if is_due || !self.state.finder.advance(backlog, limit) {
-                let is_ending = is_last && limit >= backlog.end();
+                next.is_some_and(|start| start + WINDOW_SAMPLES <= self.state.detector.reach());
+            if is_due || !self.state.detector.advance(buffer, limit) {
+                let is_ending = is_last && limit >= buffer.end();
                 let start = next.filter(|start| {
-                    is_ending || (is_due && start + WINDOW_SAMPLES <= limit.min(backlog.end()))
+                    is_ending || (is_due && start + WINDOW_SAMPLES <= limit.min(buffer.end()))
                 })?;
                 self.state.pass_window(start);
                 match self
-                    .search_again(backlog, start)
+                    .search_again(buffer, start)
                     .or_else(|| self.state.give_up())
                 {
                     None => continue,
                     finding => return finding,
                 }
             }
-            let finding = self.state.finder.examine_newest(backlog);
-            let active = self.state.finder.newest_hop();
+            let finding = self.state.detector.examine_newest(buffer);
+            let active = self.state.detector.newest_hop();
             let is_damaged = matches!(finding, Some(Finding::Unreadable(Unreadable::Damaged)));
             // Activity that the open window covers changes nothing.
             if self
                 .state
                 .window
                 .is_none_or(|start| active >= start + WINDOW_STEP)
-                && let Some(repetition) = self.state.finder.idle_repetition()
-                && (self.state.activity.observe(backlog, repetition) || is_damaged)
+                && let Some(repetition) = self.state.detector.idle_repetition()
+                && (self.state.activity.observe(buffer, repetition) || is_damaged)
             {
                 self.state.last_activity = Some(active);
                 self.state
@@ -179,18 +179,15 @@ impl Acquisition {
         }
     }
 
-    fn search_again(&mut self, backlog: &Backlog, start: i64) -> Option<Finding> {
-        let start = start.max(backlog.start());
-        let count = usize::try_from(WINDOW_SAMPLES.min(backlog.end() - start))
+    fn search_again(&mut self, buffer: &SampleBuffer, start: i64) -> Option<Finding> {
+        let start = start.max(buffer.start());
+        let count = usize::try_from(WINDOW_SAMPLES.min(buffer.end() - start))
             .ok()
             .filter(|&count| count >= 512)?
             / 4
             * 4;
-        let (all, step) = (
-            backlog.antennas(),
-            backlog.antennas().div_ceil(FEW_ANTENNAS),
-        );
-        let (antennas, mut samples) = (all.div_ceil(step), backlog.slice(start, count));
+        let (all, step) = (buffer.antennas(), buffer.antennas().div_ceil(FEW_ANTENNAS));
+        let (antennas, mut samples) = (all.div_ceil(step), buffer.slice(start, count));
         if step > 1 {
             let instants = samples.chunks_exact(all);
             samples = instants
@@ -238,9 +235,9 @@ impl Acquisition {
         samples: Vec<Complex32>,
         antennas: usize,
     ) -> Option<Finding> {
-        let window = Backlog::of(antennas, start, samples);
-        self.second_finder.forget_and_restart_at(start);
-        let mut findings = std::iter::from_fn(|| self.second_finder.search(&window, i64::MAX));
+        let window = SampleBuffer::of(antennas, start, samples);
+        self.second_detector.forget_and_restart_at(start);
+        let mut findings = std::iter::from_fn(|| self.second_detector.search(&window, i64::MAX));
         findings.find(|finding| !matches!(finding, Finding::Unreadable(Unreadable::Damaged)))
     }
 }

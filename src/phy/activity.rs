@@ -6,10 +6,10 @@
 use num_complex::Complex32;
 
 use super::ofdm::FFT_SIZE;
-use super::schmidl_cox::{HOP, Repetition, correlation_and_energy};
+use super::schmidl_cox::{HOP, SchmidlCox, correlation_and_energy};
 use crate::dsp::hermitian::noise_ceiling;
 use crate::dsp::interleaved::{centred, principal_direction, project_out, total_energy};
-use crate::dsp::sample_buffer::Backlog;
+use crate::dsp::sample_buffer::SampleBuffer;
 
 /// Anything weaker than this over the quiet level does not hide a sync.
 const MIN_RISE: f64 = 1.2;
@@ -43,15 +43,15 @@ impl Activity {
     }
 
     /// Whether the newest hop of `repetition` holds something new.
-    pub fn observe(&mut self, backlog: &Backlog, repetition: &Repetition) -> bool {
-        let samples = FFT_SIZE * (backlog.antennas() - 1).max(1);
+    pub fn observe(&mut self, buffer: &SampleBuffer, repetition: &SchmidlCox) -> bool {
+        let samples = FFT_SIZE * (buffer.antennas() - 1).max(1);
         // Both the quiet level and this hop may be at the ends of their scatter.
         let ceiling = f64::from(noise_ceiling(1, samples));
         let limit = self.quiet_power * MIN_RISE * ceiling * ceiling;
         let start = repetition.first_sample(0) + 2 * HOP;
         let mut power = repetition.energy();
-        if (power > limit || limit.is_infinite()) && backlog.holds(start, 2 * FFT_SIZE) {
-            power = innovation(backlog, start, repetition.dc_offsets.get());
+        if (power > limit || limit.is_infinite()) && buffer.holds(start, 2 * FFT_SIZE) {
+            power = innovation(buffer, start, repetition.dc_offsets.get());
         } else if limit.is_infinite() {
             return false;
         }
@@ -64,11 +64,11 @@ impl Activity {
 }
 
 /// Over all antennas, of the second of the two hops from `start`.
-fn innovation(backlog: &Backlog, start: i64, dc_offsets: &[Complex32]) -> f64 {
-    let antennas = backlog.antennas();
+fn innovation(buffer: &SampleBuffer, start: i64, dc_offsets: &[Complex32]) -> f64 {
+    let antennas = buffer.antennas();
     let mut dc_offsets = dc_offsets.to_vec();
     dc_offsets.resize(antennas, Complex32::ZERO);
-    let mut samples = centred(&backlog.slice(start, 2 * FFT_SIZE), &dc_offsets, 1.0);
+    let mut samples = centred(&buffer.slice(start, 2 * FFT_SIZE), &dc_offsets, 1.0);
     if antennas > 1 {
         let direction = principal_direction(&samples[..FFT_SIZE * antennas], antennas);
         project_out(&mut samples, &direction);
@@ -102,14 +102,14 @@ mod tests {
                     samples.push(interferer + signal * sign + complex_normal(&mut rng));
                 }
             }
-            let backlog = Backlog::of(antennas, 0, samples);
-            let mut repetition = Repetition::default();
+            let buffer = SampleBuffer::of(antennas, 0, samples);
+            let mut repetition = SchmidlCox::default();
             let mut activity = Activity::default();
             activity.calibrate(antennas as f64);
             let observe = || {
                 repetition
-                    .advance(&backlog, false)
-                    .then(|| activity.observe(&backlog, &repetition))
+                    .advance(&buffer, false)
+                    .then(|| activity.observe(&buffer, &repetition))
             };
             let first_active = std::iter::from_fn(observe)
                 .skip(20)

@@ -7,13 +7,13 @@ use num_complex::Complex32;
 use super::events::Arrival;
 use super::header::TURNAROUND_STEP;
 use super::ofdm::{FFT_SIZE, SYMBOL, Synthesizer, WINDOW_START};
-use super::ofdm_demodulator::{Analyzer, Span};
+use super::ofdm_demodulator::{OfdmDemodulator, Span};
 use super::preamble::{self, Link, PREAMBLE_SAMPLES};
-use super::preamble_detector::{Finder, Finding};
+use super::preamble_detector::{Finding, PreambleDetector};
 use crate::Result;
 use crate::base::stage::Stage;
 use crate::dsp::Row;
-use crate::dsp::sample_buffer::Backlog;
+use crate::dsp::sample_buffer::SampleBuffer;
 use crate::dsp::smoother::neighbour_products;
 use crate::dsp::stream::Chunk;
 use crate::scheme::format::Header;
@@ -22,8 +22,8 @@ use crate::scheme::format::Header;
 const REFERENCE_SYMBOLS: usize = 8;
 pub const BEACON_SAMPLES: usize = PREAMBLE_SAMPLES + REFERENCE_SYMBOLS * SYMBOL;
 /// The first step of the turnaround that clears the beacon.
-pub const SHORTEST_TURNAROUND: usize = BEACON_SAMPLES.next_multiple_of(TURNAROUND_STEP);
-/// Silence after a burst, before the next beacon or the next burst.
+pub const MIN_TURNAROUND: usize = BEACON_SAMPLES.next_multiple_of(TURNAROUND_STEP);
+/// Silence after a frame, before the next beacon or the next frame.
 pub const GUARD_SAMPLES: usize = 320;
 
 /// One round on the server's clock.
@@ -38,7 +38,7 @@ impl Slot {
     pub fn end_sample(&self) -> i64 {
         self.start_sample
             + (self.header.turnaround_samples
-                + preamble::burst_samples(&self.header.format)
+                + preamble::frame_samples(&self.header.format)
                 + GUARD_SAMPLES) as i64
     }
 }
@@ -52,10 +52,10 @@ pub struct Beacon {
 /// When and how to send so as to arrive on the server's time and frequency.
 #[derive(Debug, Clone, Copy)]
 pub struct Lock {
-    /// Where the burst starts, on the device's own clock.
+    /// Where the frame starts, on the device's own clock.
     pub start_sample: f64,
     /// Where the device hears the server's carrier, in cycles per sample.
-    pub offset_cycles: f64,
+    pub cfo_cycles: f64,
     /// The device's samples per sample of the server.
     pub clock_ratio: f64,
 }
@@ -65,7 +65,7 @@ impl Lock {
     pub fn exact(start_sample: i64) -> Self {
         Self {
             start_sample: start_sample as f64,
-            offset_cycles: 0.0,
+            cfo_cycles: 0.0,
             clock_ratio: 1.0,
         }
     }
@@ -73,7 +73,7 @@ impl Lock {
 
 /// A device's chance to send.
 #[derive(Debug, Clone, Copy)]
-pub struct Turn {
+pub struct Grant {
     pub header: Header,
     pub lock: Lock,
 }
@@ -107,9 +107,9 @@ impl Stage for BeaconModulator {
 
 /// A device's ear.
 pub struct BeaconSync {
-    backlog: Backlog,
-    finder: Finder,
-    analyzer: Analyzer,
+    buffer: SampleBuffer,
+    detector: PreambleDetector,
+    ofdm_demodulator: OfdmDemodulator,
     /// A beacon whose header has been read, but whose end has not yet come.
     arriving: Option<Arrival>,
     /// The carrier over the sample rate. One oscillator drives both, so one offset gives the other.
@@ -119,9 +119,9 @@ pub struct BeaconSync {
 impl BeaconSync {
     pub fn new(carrier_cycles: f64) -> Self {
         Self {
-            backlog: Backlog::new(1),
-            finder: Finder::new(Link::Beacon),
-            analyzer: Analyzer::default(),
+            buffer: SampleBuffer::new(1),
+            detector: PreambleDetector::new(Link::Beacon),
+            ofdm_demodulator: OfdmDemodulator::default(),
             arriving: None,
             carrier_cycles,
         }
@@ -136,73 +136,73 @@ impl BeaconSync {
             .collect();
         let (origin, dc_offsets) = (
             arrival.start_sample + WINDOW_START as i64,
-            self.finder.dc_offsets(),
+            self.detector.dc_offsets(),
         );
         let span = Span {
-            samples: &self.backlog,
+            samples: &self.buffer,
             origin,
             used_antennas: 1,
             dc_offsets,
-            offset_cycles: arrival.offset_cycles,
+            cfo_cycles: arrival.cfo_cycles,
         };
-        let stripped = preamble::is_held(&self.backlog, origin, sent.len())
-            .then(|| preamble::strip_and_whiten(&mut self.analyzer, &span, &sent))?;
-        let offset_cycles = arrival.offset_cycles + preamble::residual_offset(&stripped);
+        let stripped = preamble::is_held(&self.buffer, origin, sent.len())
+            .then(|| preamble::strip_and_whiten(&mut self.ofdm_demodulator, &span, &sent))?;
+        let cfo_cycles = arrival.cfo_cycles + preamble::residual_offset(&stripped);
         let slope = neighbour_products(&stripped.mean_of_first(sent.len()))
             .sum()
             .arg();
         // A device whose oscillator is fast hears the beacon low, and counts more samples than the server.
-        let clock_ratio = 1.0 - offset_cycles / self.carrier_cycles;
+        let clock_ratio = 1.0 - cfo_cycles / self.carrier_cycles;
         let half = BEACON_SAMPLES as f64 / 2.0;
         let centre = arrival.start_sample as f64 + half - f64::from(slope) / TAU * FFT_SIZE as f64;
         Some(Lock {
             start_sample: centre + (arrival.header.turnaround_samples as f64 - half) * clock_ratio,
-            offset_cycles,
+            cfo_cycles,
             clock_ratio,
         })
     }
 
-    /// The turn of the newest beacon that ends in `chunk`.
-    pub fn listen(&mut self, chunk: Chunk) -> Option<Turn> {
-        if chunk.start != self.backlog.end() {
+    /// The grant of the newest beacon that ends in `chunk`.
+    pub fn listen(&mut self, chunk: Chunk) -> Option<Grant> {
+        if chunk.start != self.buffer.end() {
             self.arriving = None;
-            self.finder.restart_at(chunk.start);
+            self.detector.restart_at(chunk.start);
         }
-        self.backlog.push(chunk.start, chunk.samples);
-        let mut turn = None;
+        self.buffer.push(chunk.start, chunk.samples);
+        let mut grant = None;
         let oldest_needed = loop {
             if let Some(arrival) = self.arriving {
                 let Some(lock) = self.lock(arrival) else {
                     break arrival.start_sample;
                 };
-                turn = Some(Turn {
+                grant = Some(Grant {
                     header: arrival.header,
                     lock,
                 });
                 self.arriving = None;
-                self.finder
+                self.detector
                     .restart_at(arrival.start_sample + (BEACON_SAMPLES - SYMBOL) as i64);
             }
-            match self.finder.search(&self.backlog, self.backlog.end()) {
+            match self.detector.search(&self.buffer, self.buffer.end()) {
                 Some(Finding::Preamble(arrival) | Finding::Beacon(arrival)) => {
                     self.arriving = Some(arrival)
                 }
                 Some(Finding::Unreadable(why)) => {
                     tracing::debug!("a beacon was unreadable: {why:?}")
                 }
-                None => break self.finder.oldest_needed(),
+                None => break self.detector.oldest_needed(),
             }
         };
-        self.backlog.discard_before(oldest_needed);
-        turn
+        self.buffer.discard_before(oldest_needed);
+        grant
     }
 }
 
 impl Stage for BeaconSync {
     type Input = Chunk;
-    type Output = Option<Turn>;
+    type Output = Option<Grant>;
 
-    fn process(&mut self, chunk: Chunk, output: &mut Vec<Option<Turn>>) -> Result<()> {
+    fn process(&mut self, chunk: Chunk, output: &mut Vec<Option<Grant>>) -> Result<()> {
         output.push(self.listen(chunk));
         Ok(())
     }
@@ -224,17 +224,17 @@ mod tests {
             start_sample: 0,
         });
         for ppm in [-45.0, 0.0, 12.0] {
-            let (ratio, offset_cycles) = (1.0 + ppm * 1e-6, -ppm * 1e-6 * carrier_cycles);
+            let (ratio, cfo_cycles) = (1.0 + ppm * 1e-6, -ppm * 1e-6 * carrier_cycles);
             let mut heard = interpolate(&beacon.samples, -500.3, 1.0 / ratio, 2500);
-            rotate(&mut heard, 1, 0.2, offset_cycles);
+            rotate(&mut heard, 1, 0.2, cfo_cycles);
             heard
                 .iter_mut()
                 .for_each(|sample| *sample += complex_normal(&mut rng) * 0.02);
-            let Turn { header: read, lock } = BeaconSync::new(carrier_cycles)
+            let Grant { header: read, lock } = BeaconSync::new(carrier_cycles)
                 .listen(Chunk::new(0, heard))
                 .unwrap();
             assert!(
-                read == header && (lock.offset_cycles - offset_cycles).abs() < 1e-5,
+                read == header && (lock.cfo_cycles - cfo_cycles).abs() < 1e-5,
                 "{lock:?}"
             );
             assert!(

@@ -5,20 +5,20 @@ use std::ops::Range;
 
 use num_complex::Complex32;
 
-use super::uplink_sync::PieceSamples;
+use super::uplink_sync::SegmentSamples;
 use crate::Result;
 use crate::dsp::simd::vectorized;
 
 /// Samples within this of the highest count as being at a rail. Gaussian ones hardly ever come so near.
 const RAIL_SHARE: f32 = 0.999;
 /// So many at a rail is clipping. Noise alone puts one or two there.
-const LEAST_CLIPPED: usize = 16;
+const MIN_CLIPPED: usize = 16;
 /// Antenna samples that are looked at, in each of a few stretches of a piece.
 const STRETCH_SAMPLES: usize = 1024;
 const STRETCHES: usize = 4;
 
 /// From a few stretches of `extent`.
-pub fn is_clipped(samples: &PieceSamples, extent: Range<i64>) -> Result<bool> {
+pub fn is_clipped(samples: &SegmentSamples, extent: Range<i64>) -> Result<bool> {
     let spacing = (extent.end - extent.start) as usize / STRETCHES;
     let length = (STRETCH_SAMPLES / samples.antennas()).clamp(1, spacing);
     let stretch =
@@ -46,5 +46,5 @@ fn has_rails(stretches: &[Cow<[Complex32]>]) -> bool {
             at_peak += parts.iter().map(|part| u32::from(part << 1 >= near_peak)).sum::<u32>();
         }
     }
-    at_peak as usize > LEAST_CLIPPED
+    at_peak as usize > MIN_CLIPPED
 }

@@ -1,4 +1,4 @@
-//! Each antenna's DC offset, measured mostly in the silence between bursts.
+//! Each antenna's DC offset, measured mostly in the silence between frames.
 //!
 //! A plain mean would take for DC whichever subcarrier lies on it, as one does when the carrier is
 //! off. So each stretch counts in inverse proportion to its power.

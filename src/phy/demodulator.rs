@@ -1,4 +1,4 @@
-//! Turns the pieces of a burst into symbols, free of the common carrier offset and the radio's gain.
+//! Turns the segments of a frame into symbols, free of the common carrier offset and the radio's gain.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -11,17 +11,17 @@ use super::events::Arrival;
 use super::header::{HEADER_SYMBOLS, symbol_signs};
 use super::noise;
 use super::ofdm::{PREFIX, SYMBOL, WINDOW_START};
-use super::ofdm_demodulator::{Analyzer, Span};
+use super::ofdm_demodulator::{OfdmDemodulator, Span};
 use super::preamble::{self, Link, PREAMBLE_SAMPLES};
 use super::prefix::Differences;
-use super::symbols::{Frame, Opening, Symbols, Symptoms};
+use super::symbols::{FramePart, Opening, Symbols, Symptoms};
 use super::tones::{self, Tone, ToneCanceller};
-use super::uplink_sync::{Piece, PieceSamples, stretch_of};
+use super::uplink_sync::{Segment, SegmentSamples, stretch_of};
 use crate::Result;
 use crate::base::stage::Stage;
 use crate::dsp::interleaved::centred;
 use crate::dsp::kernels::energy;
-use crate::dsp::sample_buffer::Backlog;
+use crate::dsp::sample_buffer::SampleBuffer;
 use crate::dsp::{CARRIERS, Grid};
 
 /// The samples are searched for tones if a subcarrier has this times the power of those around it: in
@@ -30,30 +30,30 @@ const OPENING_PEAK: f32 = 1.4;
 const BLOCK_PEAK: f32 = 3.0;
 #[derive(Default)]
 pub struct Demodulator {
-    analyzer: Analyzer,
+    ofdm_demodulator: OfdmDemodulator,
     canceller: ToneCanceller,
-    burst: Option<(Burst, Arc<Opening>)>,
+    frame: Option<(Frame, Arc<Opening>)>,
     /// What was last read here, for its memory.
-    scratch: Backlog,
+    scratch: SampleBuffer,
 }
 
 #[derive(Clone)]
-struct Burst {
+struct Frame {
     arrival: Arrival,
     gain: f32,
     dc_offsets: Vec<Complex32>,
     /// Symbols after the header that have been demodulated.
     symbols_done: usize,
     blocks_done: usize,
-    /// Those of the latest piece.
+    /// Those of the latest segment.
     tones: Vec<Tone>,
 }
 
-/// A piece's samples.
+/// A segment's samples.
 enum Samples<'a> {
-    Raw(&'a mut PieceSamples),
+    Raw(&'a mut SegmentSamples),
     /// Without tones or DC offsets.
-    Cleaned(&'a Backlog),
+    Cleaned(&'a SampleBuffer),
 }
 
 impl Demodulator {
@@ -61,9 +61,9 @@ impl Demodulator {
         &mut self,
         arrival: Arrival,
         dc_offsets: Vec<Complex32>,
-        raw: &mut PieceSamples,
-    ) -> Result<Frame<Symbols>> {
-        let fresh = Burst {
+        raw: &mut SegmentSamples,
+    ) -> Result<FramePart<Symbols>> {
+        let fresh = Frame {
             arrival,
             gain: 1.0,
             dc_offsets,
@@ -71,35 +71,36 @@ impl Demodulator {
             blocks_done: 0,
             tones: Vec::new(),
         };
-        let mut burst = fresh.clone();
-        let mut opening = burst.opening(&mut self.analyzer, raw, None)?;
+        let mut frame = fresh.clone();
+        let mut opening = frame.opening(&mut self.ofdm_demodulator, raw, None)?;
         let grid = opening.training.as_ref().unwrap_or(&opening.known);
         if has_peak(&grid.raw, OPENING_PEAK)
             && let Some((cleaned, tones)) = fresh.without_tones(&mut self.canceller, raw)?
         {
             let (other, mended) =
-                fresh.opening_without(&mut self.analyzer, raw, &cleaned, tones)?;
+                fresh.opening_without(&mut self.ofdm_demodulator, raw, &cleaned, tones)?;
             // The training of one or two devices can have lines of its own. Cancelling those puts tones into the
             // sync and the header, which then fit worse. Real tones make them fit better.
-            if other.misfit(&mended) < burst.misfit(&opening) {
-                (burst, opening) = (other, mended);
+            if other.misfit(&mended) < frame.misfit(&opening) {
+                (frame, opening) = (other, mended);
             }
         }
         let opening = Arc::new(opening);
-        self.burst = Some((burst, opening.clone()));
-        Ok(Frame::Opening(opening))
+        self.frame = Some((frame, opening.clone()));
+        Ok(FramePart::Opening(opening))
     }
 
-    /// `None` outside a burst.
-    fn block(&mut self, raw: &mut PieceSamples) -> Result<Option<Frame<Symbols>>> {
-        let Some((burst, opening)) = &mut self.burst else {
+    /// `None` outside a frame.
+    fn block(&mut self, raw: &mut SegmentSamples) -> Result<Option<FramePart<Symbols>>> {
+        let Some((frame, opening)) = &mut self.frame else {
             return Ok(None);
         };
-        let (grid, differences) = burst.block(&mut self.analyzer, &mut self.canceller, raw)?;
+        let (grid, differences) =
+            frame.block(&mut self.ofdm_demodulator, &mut self.canceller, raw)?;
         let symptoms =
-            burst.symptoms(raw, grid.symbol_count(), differences, opening.mean_noise())?;
-        let index = burst.blocks_done - 1;
-        Ok(Some(Frame::Block(Symbols::new(
+            frame.symptoms(raw, grid.symbol_count(), differences, opening.mean_noise())?;
+        let index = frame.blocks_done - 1;
+        Ok(Some(FramePart::Block(Symbols::new(
             opening, index, symptoms, grid,
         ))))
     }
@@ -124,18 +125,18 @@ fn has_peak(grid: &Grid, ratio: f32) -> bool {
     })
 }
 
-impl Burst {
+impl Frame {
     fn opening(
         &mut self,
-        analyzer: &mut Analyzer,
-        raw: &mut PieceSamples,
-        cleaned: Option<&Backlog>,
+        ofdm_demodulator: &mut OfdmDemodulator,
+        raw: &mut SegmentSamples,
+        cleaned: Option<&SampleBuffer>,
     ) -> Result<Opening> {
         let mut samples = cleaned.map_or(Samples::Raw(raw), Samples::Cleaned);
-        let (known, mut differences) = self.known_symbols(analyzer, &mut samples)?;
+        let (known, mut differences) = self.known_symbols(ofdm_demodulator, &mut samples)?;
         let count = self.arrival.header.format.training_symbols;
         let training = (count > 0)
-            .then(|| self.next_symbols(analyzer, samples, count, &mut differences))
+            .then(|| self.next_symbols(ofdm_demodulator, samples, count, &mut differences))
             .transpose()?;
         self.symbols_done = count;
         let symptoms = self.symptoms(raw, count.max(HEADER_SYMBOLS), differences, 0.0)?;
@@ -145,19 +146,19 @@ impl Burst {
     /// The opening in `cleaned`, from which `tones` were cancelled.
     fn opening_without(
         mut self,
-        analyzer: &mut Analyzer,
-        raw: &mut PieceSamples,
-        cleaned: &Backlog,
+        ofdm_demodulator: &mut OfdmDemodulator,
+        raw: &mut SegmentSamples,
+        cleaned: &SampleBuffer,
         tones: Vec<Tone>,
     ) -> Result<(Self, Opening)> {
         // The tones will have pulled the estimate of the carrier.
         let sent = Link::Uplink.known_symbols(&self.arrival.header);
         let mut samples = Samples::Cleaned(cleaned);
         let span = self.span(&mut samples, preamble::window_extent(sent.len()))?;
-        let known = preamble::strip_and_whiten(analyzer, &span, &sent);
-        self.arrival.offset_cycles += preamble::residual_offset(&known);
+        let known = preamble::strip_and_whiten(ofdm_demodulator, &span, &sent);
+        self.arrival.cfo_cycles += preamble::residual_offset(&known);
         self.tones = tones;
-        let opening = self.opening(analyzer, raw, Some(cleaned))?;
+        let opening = self.opening(ofdm_demodulator, raw, Some(cleaned))?;
         Ok((self, opening))
     }
 
@@ -166,31 +167,31 @@ impl Burst {
         f64::from(noise::misfit(&opening.known.raw)) / f64::from(self.gain).powi(2)
     }
 
-    /// The sync and the header, which set the burst's gain.
+    /// The sync and the header, which set the frame's gain.
     fn known_symbols(
         &mut self,
-        analyzer: &mut Analyzer,
+        ofdm_demodulator: &mut OfdmDemodulator,
         samples: &mut Samples,
     ) -> Result<(Grid, Differences)> {
         let sent = Link::Uplink.known_symbols(&self.arrival.header);
         let span = self.span(samples, preamble::window_extent(sent.len()))?;
-        let stripped = preamble::strip(analyzer, &span, &sent);
+        let stripped = preamble::strip(ofdm_demodulator, &span, &sent);
         self.gain = preamble::span_gain(&span);
         Ok(stripped)
     }
 
-    /// It searches for tones only where those of the piece before do not explain the block.
+    /// It searches for tones only where those of the segment before do not explain the block.
     fn block(
         &mut self,
-        analyzer: &mut Analyzer,
+        ofdm_demodulator: &mut OfdmDemodulator,
         canceller: &mut ToneCanceller,
-        raw: &mut PieceSamples,
+        raw: &mut SegmentSamples,
     ) -> Result<(Grid, Differences)> {
         let count = self.arrival.header.format.block_symbols();
         self.blocks_done += 1;
-        let mut demodulate = |burst: &Self, samples: Samples| -> Result<_> {
+        let mut demodulate = |frame: &Self, samples: Samples| -> Result<_> {
             let mut differences = Differences::default();
-            let grid = burst.next_symbols(analyzer, samples, count, &mut differences)?;
+            let grid = frame.next_symbols(ofdm_demodulator, samples, count, &mut differences)?;
             Ok((grid, differences))
         };
         let had_tones = !self.tones.is_empty();
@@ -211,19 +212,19 @@ impl Burst {
         Ok(block)
     }
 
-    /// The piece in hand with its tones cancelled, if it has any.
+    /// The segment in hand with its tones cancelled, if it has any.
     fn without_tones(
         &self,
         canceller: &mut ToneCanceller,
-        raw: &mut PieceSamples,
-    ) -> Result<Option<(Backlog, Vec<Tone>)>> {
+        raw: &mut SegmentSamples,
+    ) -> Result<Option<(SampleBuffer, Vec<Tone>)>> {
         let (start, mut copy) = self.centred(raw)?;
         let tones = canceller.cancel(&mut copy, raw.antennas());
-        Ok((!tones.is_empty()).then(|| (Backlog::of(raw.antennas(), start, copy), tones)))
+        Ok((!tones.is_empty()).then(|| (SampleBuffer::of(raw.antennas(), start, copy), tones)))
     }
 
-    /// The same, if the tones of the piece before are all still there.
-    fn without_known_tones(&mut self, raw: &mut PieceSamples) -> Result<Option<Backlog>> {
+    /// The same, if the tones of the segment before are all still there.
+    fn without_known_tones(&mut self, raw: &mut SegmentSamples) -> Result<Option<SampleBuffer>> {
         let mut known = std::mem::take(&mut self.tones);
         if known.is_empty() {
             return Ok(None);
@@ -232,13 +233,13 @@ impl Burst {
         Ok(
             tones::follow(&mut copy, raw.antennas(), &mut known).map(|()| {
                 self.tones = known;
-                Backlog::of(raw.antennas(), start, copy)
+                SampleBuffer::of(raw.antennas(), start, copy)
             }),
         )
     }
 
-    /// Where the stretch of the piece in hand starts, and its samples less their DC offsets.
-    fn centred(&self, raw: &mut PieceSamples) -> Result<(i64, Vec<Complex32>)> {
+    /// Where the stretch of the segment in hand starts, and its samples less their DC offsets.
+    fn centred(&self, raw: &mut SegmentSamples) -> Result<(i64, Vec<Complex32>)> {
         let (Range { start, end }, mut dc_offsets) = (
             stretch_of(&self.arrival, self.blocks_done),
             self.dc_offsets.clone(),
@@ -263,14 +264,14 @@ impl Burst {
             origin,
             used_antennas: samples.antennas(),
             dc_offsets,
-            offset_cycles: self.arrival.offset_cycles,
+            cfo_cycles: self.arrival.cfo_cycles,
         })
     }
 
     /// Those that follow the symbols done. Their prefixes go into `differences`.
     fn next_symbols(
         &self,
-        analyzer: &mut Analyzer,
+        ofdm_demodulator: &mut OfdmDemodulator,
         mut samples: Samples,
         count: usize,
         differences: &mut Differences,
@@ -285,7 +286,7 @@ impl Burst {
                 at as i64 + extent.start..at as i64 + extent.end,
             )?;
             rows.reserve_exact((count - done) * span.used_antennas);
-            analyzer.append(&span, at, self.gain * sign(symbol), None, &mut rows);
+            ofdm_demodulator.append(&span, at, self.gain * sign(symbol), None, &mut rows);
             differences.append(&span, at, self.gain);
         }
         Ok(Grid::new(rows.len() / count, rows))
@@ -294,7 +295,7 @@ impl Burst {
     /// Clipping is looked for in the last `count` symbols.
     fn symptoms(
         &self,
-        raw: &PieceSamples,
+        raw: &SegmentSamples,
         count: usize,
         differences: Differences,
         known_noise: f32,
@@ -303,7 +304,7 @@ impl Burst {
             + (PREAMBLE_SAMPLES + self.symbols_done * SYMBOL - PREFIX) as i64;
         let start = end - (count * SYMBOL - PREFIX - WINDOW_START) as i64;
         let in_symbols = |tone: &Tone| Tone {
-            cycles: tone.cycles - self.arrival.offset_cycles,
+            cycles: tone.cycles - self.arrival.cfo_cycles,
             power: tone.power * self.gain * self.gain,
         };
         Ok(Symptoms {
@@ -315,12 +316,12 @@ impl Burst {
 }
 
 impl Stage for Demodulator {
-    type Input = Piece;
-    type Output = Frame<Symbols>;
+    type Input = Segment;
+    type Output = FramePart<Symbols>;
 
-    fn process(&mut self, piece: Piece, output: &mut Vec<Self::Output>) -> Result<()> {
-        match piece {
-            Piece::Opening {
+    fn process(&mut self, segment: Segment, output: &mut Vec<Self::Output>) -> Result<()> {
+        match segment {
+            Segment::Opening {
                 arrival,
                 dc_offsets,
                 samples,
@@ -328,23 +329,23 @@ impl Stage for Demodulator {
                 output.push(self.open(
                     arrival,
                     dc_offsets,
-                    &mut PieceSamples::in_memory(samples),
+                    &mut SegmentSamples::in_memory(samples),
                 )?);
             }
-            Piece::Block(samples) => {
-                output.extend(self.block(&mut PieceSamples::in_memory(samples))?)
+            Segment::Block(samples) => {
+                output.extend(self.block(&mut SegmentSamples::in_memory(samples))?)
             }
-            Piece::Unread(mut unread) => {
+            Segment::Unread(mut unread) => {
                 let opening = (unread.index == 0)
                     .then(|| (unread.arrival, std::mem::take(&mut unread.dc_offsets)));
-                let mut raw = PieceSamples::in_file(unread, std::mem::take(&mut self.scratch));
+                let mut raw = SegmentSamples::in_file(unread, std::mem::take(&mut self.scratch));
                 output.extend(match opening {
                     Some((arrival, dc_offsets)) => Some(self.open(arrival, dc_offsets, &mut raw)?),
                     None => self.block(&mut raw)?,
                 });
                 self.scratch = raw.into_scratch();
             }
-            Piece::Event(event) => output.push(Frame::Event(event)),
+            Segment::Event(event) => output.push(FramePart::Event(event)),
         }
         Ok(())
     }

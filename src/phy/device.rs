@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use num_complex::Complex32;
 
-use super::beacon::{Lock, Turn};
+use super::beacon::{Grant, Lock};
 use super::header::symbol_signs;
 use super::ofdm::{SYMBOL, Synthesizer, rotate};
-use super::preamble::{Link, burst_samples};
+use super::preamble::{Link, frame_samples};
 use crate::dsp::Row;
 use crate::dsp::interpolator::{REACH, interpolate};
 use crate::dsp::random::{seeded, stable_hash};
@@ -86,9 +86,9 @@ impl Device {
         Ok((contribution, symbols))
     }
 
-    /// The burst that carries `row`, on the server's time, sample clock and carrier.
-    pub fn modulate(&mut self, turn: &Turn, row: Vec<f64>) -> Result<(Contribution, Modulator)> {
-        let Turn { header, lock } = turn;
+    /// The frame that carries `row`, on the server's time, sample clock and carrier.
+    pub fn modulate(&mut self, grant: &Grant, row: Vec<f64>) -> Result<(Contribution, Modulator)> {
+        let Grant { header, lock } = grant;
         let (contribution, symbols) = self.encode(header, row)?;
         let sign = symbol_signs(header);
         let signed = (0..)
@@ -96,7 +96,7 @@ impl Device {
             .map(move |(index, symbol)| symbol * sign(index));
         let modulator = Modulator {
             start_sample: lock.start_sample.floor() as i64 - REACH as i64,
-            length: (burst_samples(&header.format) as f64 * lock.clock_ratio) as usize + 2 * REACH,
+            length: (frame_samples(&header.format) as f64 * lock.clock_ratio) as usize + 2 * REACH,
             done: 0,
             lock: *lock,
             symbols: Box::new(signed),
@@ -108,8 +108,12 @@ impl Device {
     }
 
     /// The same, all at once.
-    pub fn transmit(&mut self, turn: &Turn, row: Vec<f64>) -> Result<(Contribution, Transmission)> {
-        let (contribution, modulator) = self.modulate(turn, row)?;
+    pub fn transmit(
+        &mut self,
+        grant: &Grant,
+        row: Vec<f64>,
+    ) -> Result<(Contribution, Transmission)> {
+        let (contribution, modulator) = self.modulate(grant, row)?;
         let mut transmission = Transmission {
             start_sample: modulator.start_sample,
             samples: Vec::with_capacity(modulator.length),
@@ -119,16 +123,16 @@ impl Device {
     }
 }
 
-/// A burst's samples, piece by piece.
+/// A frame's samples, piece by piece.
 pub struct Modulator {
-    /// On the device's clock. The interpolator's first taps come before the burst's own start.
+    /// On the device's clock. The interpolator's first taps come before the frame's own start.
     pub start_sample: i64,
     pub length: usize,
     done: usize,
     lock: Lock,
     symbols: Box<dyn Iterator<Item = Row> + Send>,
     synthesizer: Synthesizer,
-    /// The burst on the server's clock and carrier, from `first_nominal` on.
+    /// The frame on the server's clock and carrier, from `first_nominal` on.
     nominal: Vec<Complex32>,
     first_nominal: usize,
 }
@@ -151,13 +155,8 @@ impl Iterator for Modulator {
         }
 
         let mut samples = interpolate(&self.nominal, first - oldest as f64, step, count);
-        let offset_cycles = self.lock.offset_cycles;
-        rotate(
-            &mut samples,
-            1,
-            offset_cycles * self.done as f64,
-            offset_cycles,
-        );
+        let cfo_cycles = self.lock.cfo_cycles;
+        rotate(&mut samples, 1, cfo_cycles * self.done as f64, cfo_cycles);
         for sample in samples
             .iter_mut()
             .filter(|sample| sample.norm_sqr() > PEAK_POWER)
@@ -175,32 +174,32 @@ mod tests {
     use crate::scheme::format::tests::header;
 
     #[test]
-    fn pieces_join_into_the_burst_that_one_interpolation_gives() {
+    fn pieces_join_into_the_frame_that_one_interpolation_gives() {
         let mut header = header(3, 0);
         header.format.dimension = 1000;
         let lock = Lock {
             start_sample: 500.37,
-            offset_cycles: 0.0123,
+            cfo_cycles: 0.0123,
             clock_ratio: 1.00004,
         };
         let mut device = Device::new(None, 1);
         let row = vec![0.4; 1000];
-        let (_, burst) = device
-            .transmit(&Turn { header, lock }, row.clone())
+        let (_, frame) = device
+            .transmit(&Grant { header, lock }, row.clone())
             .unwrap();
-        assert!(burst.samples.len() > 2 * PIECE_SAMPLES);
+        assert!(frame.samples.len() > 2 * PIECE_SAMPLES);
 
         let sign = symbol_signs(&header);
         let symbols = (0..).zip(device.encode(&header, row).unwrap().1);
         let signed = symbols.map(|(index, symbol)| symbol * sign(index));
         let nominal = Link::Uplink.modulate(&header, signed, &mut Synthesizer::default());
         let step = lock.clock_ratio.recip();
-        let mut whole = interpolate(&nominal, -8.37 * step, step, burst.samples.len());
-        rotate(&mut whole, 1, 0.0, lock.offset_cycles);
+        let mut whole = interpolate(&nominal, -8.37 * step, step, frame.samples.len());
+        rotate(&mut whole, 1, 0.0, lock.cfo_cycles);
         assert!(
             whole
                 .iter()
-                .zip(&burst.samples)
+                .zip(&frame.samples)
                 .all(|(a, b)| (a - b).norm() < 1e-3)
         );
     }

@@ -1,8 +1,8 @@
-//! News from the front of the receive chain, which travels in order with the bursts.
+//! News from the front of the receive chain, which travels in order with the frames.
 
 use crate::scheme::format::Header;
 
-/// How a burst was found.
+/// How a frame was found.
 #[derive(Debug, Clone, Copy)]
 pub struct Arrival {
     pub header: Header,
@@ -10,12 +10,12 @@ pub struct Arrival {
     /// Against the time that its beacon appointed; 0 where the beacon was not heard.
     pub lateness_samples: i64,
     /// The carrier offset common to all devices, in cycles per sample.
-    pub offset_cycles: f64,
+    pub cfo_cycles: f64,
 }
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Event {
-    /// The burst in progress is given up, for this reason.
+    /// The frame in progress is given up, for this reason.
     Cut {
         round: u32,
         reason: String,

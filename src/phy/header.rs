@@ -17,7 +17,7 @@ use crate::scheme::range::Range;
 pub const VERSION: u64 = 1;
 pub const HEADER_SYMBOLS: usize = 4;
 pub const TURNAROUND_STEP: usize = 1024;
-pub const LONGEST_TURNAROUND: usize = 2047 * TURNAROUND_STEP;
+pub const MAX_TURNAROUND: usize = 2047 * TURNAROUND_STEP;
 
 /// Version, round, turnaround, L − 1, Q − 1, W − 1, training, codewords, alphabet, its parameters.
 const FIELD_BITS: [usize; 10] = [4, 32, 11, 10, 12, 16, 9, 2, 2, 64];

@@ -8,14 +8,14 @@ use rustfft::{Fft, FftDirection};
 
 use super::ofdm::{FFT_SIZE, PREFIX, WINDOW_START, phasor, plan, rotate, scrambled};
 use super::window::{GROUP, Group};
-use crate::dsp::sample_buffer::Backlog;
+use crate::dsp::sample_buffer::SampleBuffer;
 use crate::dsp::simd::vectorized;
 use crate::dsp::{CARRIERS, Row};
 
-/// A burst's samples, and what to do to them before the FFT.
+/// A frame's samples, and what to do to them before the FFT.
 #[derive(Clone, Copy)]
 pub struct Span<'a> {
-    pub samples: &'a Backlog,
+    pub samples: &'a SampleBuffer,
     /// Where its first FFT window starts. Phases refer to this instant.
     pub origin: i64,
     /// How many of the antennas to transform.
@@ -23,42 +23,42 @@ pub struct Span<'a> {
     /// What to subtract from each antenna; nothing if empty.
     pub dc_offsets: &'a [Complex32],
     /// The carrier offset to remove, in cycles per sample.
-    pub offset_cycles: f64,
+    pub cfo_cycles: f64,
 }
 
 #[derive(Clone)]
-pub struct Analyzer {
+pub struct OfdmDemodulator {
     fft: Arc<dyn Fft<f32>>,
     #[cfg(target_arch = "x86_64")]
     workspace: Box<super::array_fft::Workspace>,
-    offset_cycles: f64,
+    cfo_cycles: f64,
     derotation: [Complex32; FFT_SIZE],
     /// Undoes the scrambling, the early window and the FFT's gain.
     correction: Row,
 }
 
-impl Default for Analyzer {
+impl Default for OfdmDemodulator {
     fn default() -> Self {
         let early = Row::ramp(TAU * (PREFIX - WINDOW_START) as f32 / FFT_SIZE as f32);
         let correction =
             scrambled(early.conj()).conj() * ((CARRIERS as f32).sqrt() / FFT_SIZE as f32);
-        let mut analyzer = Self {
+        let mut ofdm_demodulator = Self {
             fft: plan(FftDirection::Forward),
             #[cfg(target_arch = "x86_64")]
             workspace: bytemuck::zeroed_box(),
-            offset_cycles: 0.0,
+            cfo_cycles: 0.0,
             derotation: [Complex32::ONE; FFT_SIZE],
             correction,
         };
-        analyzer.tune(0.0);
-        analyzer
+        ofdm_demodulator.tune(0.0);
+        ofdm_demodulator
     }
 }
 
-impl Analyzer {
-    fn tune(&mut self, offset_cycles: f64) {
-        (self.offset_cycles, self.derotation) = (offset_cycles, [Complex32::ONE; FFT_SIZE]);
-        rotate(&mut self.derotation, 1, 0.0, -offset_cycles);
+impl OfdmDemodulator {
+    fn tune(&mut self, cfo_cycles: f64) {
+        (self.cfo_cycles, self.derotation) = (cfo_cycles, [Complex32::ONE; FFT_SIZE]);
+        rotate(&mut self.derotation, 1, 0.0, -cfo_cycles);
         #[cfg(target_arch = "x86_64")]
         self.workspace.tune(&self.derotation);
     }
@@ -73,12 +73,12 @@ impl Analyzer {
         known: Option<&Row>,
         rows: &mut Vec<Row>,
     ) {
-        if span.offset_cycles != self.offset_cycles {
-            self.tune(span.offset_cycles);
+        if span.cfo_cycles != self.cfo_cycles {
+            self.tune(span.cfo_cycles);
         }
         let (window, turn) = (
             span.samples.slice(span.origin + at as i64, FFT_SIZE),
-            phasor(-span.offset_cycles * at as f64) * gain,
+            phasor(-span.cfo_cycles * at as f64) * gain,
         );
         let mut factor = Row::ZERO;
         vectorized! {
@@ -161,17 +161,17 @@ mod tests {
             .flat_map(|sample| (1..=11).map(move |gain| sample * gain as f32))
             .collect();
         rotate(&mut samples, 11, 0.0, 0.031);
-        let mut backlog = Backlog::new(11);
-        backlog.push(0, samples);
+        let mut buffer = SampleBuffer::new(11);
+        buffer.push(0, samples);
         let span = Span {
-            samples: &backlog,
+            samples: &buffer,
             origin: 0,
             used_antennas: 11,
             dc_offsets: &[],
-            offset_cycles: 0.031,
+            cfo_cycles: 0.031,
         };
         let mut rows = Vec::new();
-        Analyzer::default().append(&span, WINDOW_START, AMPLITUDE.recip(), None, &mut rows);
+        OfdmDemodulator::default().append(&span, WINDOW_START, AMPLITUDE.recip(), None, &mut rows);
         for (gain, &row) in (1..).zip(&rows) {
             assert!((row - symbol * gain as f32).power().mean() < 1e-8);
         }
@@ -190,11 +190,14 @@ mod tests {
             dc_offsets,
             factor: &Row::from_fn(|_| complex_normal(&mut rng)),
         };
-        let (mut analyzer, mut together, mut apart) =
-            (Analyzer::default(), [Row::ZERO; GROUP], [Row::ZERO; GROUP]);
-        analyzer.tune(0.0731);
-        analyzer.transform(&group, &mut together);
-        analyzer.transform_one_by_one(&group, &mut apart);
+        let (mut ofdm_demodulator, mut together, mut apart) = (
+            OfdmDemodulator::default(),
+            [Row::ZERO; GROUP],
+            [Row::ZERO; GROUP],
+        );
+        ofdm_demodulator.tune(0.0731);
+        ofdm_demodulator.transform(&group, &mut together);
+        ofdm_demodulator.transform_one_by_one(&group, &mut apart);
         assert!(
             together
                 .iter()

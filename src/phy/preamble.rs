@@ -8,13 +8,13 @@ use num_complex::{Complex32, Complex64};
 use super::header::{self, HEADER_SYMBOLS};
 use super::interference::Interference;
 use super::ofdm::{FFT_SIZE, PREFIX_TAPS, SYMBOL, Synthesizer};
-use super::ofdm_demodulator::{Analyzer, Span};
+use super::ofdm_demodulator::{OfdmDemodulator, Span};
 use super::prefix::Differences;
 use crate::dsp::hermitian::to_double;
 use crate::dsp::interleaved::total_energy;
 use crate::dsp::kernels::{correlate, energy};
 use crate::dsp::random::Shared;
-use crate::dsp::sample_buffer::Backlog;
+use crate::dsp::sample_buffer::SampleBuffer;
 use crate::dsp::{CARRIERS, Grid, Row};
 use crate::scheme::format::{Format, Header};
 
@@ -63,7 +63,7 @@ impl Link {
     }
 }
 
-pub fn burst_samples(format: &Format) -> usize {
+pub fn frame_samples(format: &Format) -> usize {
     PREAMBLE_SAMPLES + format.payload_symbols() * SYMBOL
 }
 
@@ -83,32 +83,40 @@ pub fn window_extent(windows: usize) -> Range<i64> {
 }
 
 /// Whether `samples` hold them, where the first window starts at `origin`.
-pub fn is_held(samples: &Backlog, origin: i64, windows: usize) -> bool {
+pub fn is_held(samples: &SampleBuffer, origin: i64, windows: usize) -> bool {
     let Range { start, end } = window_extent(windows);
     samples.holds(origin + start, (end - start) as usize)
 }
 
-/// The gain that brings a burst to unit power, so that nothing later overflows or underflows.
+/// The gain that brings a frame to unit power, so that nothing later overflows or underflows.
 pub fn span_gain(span: &Span) -> f32 {
     let samples = span.samples.slice(span.origin, FFT_SIZE);
     (samples.len() as f64 / total_energy(&samples)).sqrt() as f32
 }
 
 /// The first windows of `span`, each divided by the unit-modulus symbol that it holds; and their prefixes.
-pub fn strip(analyzer: &mut Analyzer, span: &Span, symbols: &[Row]) -> (Grid, Differences) {
+pub fn strip(
+    ofdm_demodulator: &mut OfdmDemodulator,
+    span: &Span,
+    symbols: &[Row],
+) -> (Grid, Differences) {
     let gain = span_gain(span);
     let mut differences = Differences::default();
     let mut rows = Vec::with_capacity(symbols.len() * span.used_antennas);
     for (index, symbol) in symbols.iter().enumerate() {
-        analyzer.append(span, window_position(index), gain, Some(symbol), &mut rows);
+        ofdm_demodulator.append(span, window_position(index), gain, Some(symbol), &mut rows);
         differences.append(span, window_position(index), gain);
     }
     (Grid::new(span.used_antennas, rows), differences)
 }
 
 /// The same, whitened against the interference that the prefixes show.
-pub fn strip_and_whiten(analyzer: &mut Analyzer, span: &Span, symbols: &[Row]) -> Grid {
-    let (grid, differences) = strip(analyzer, span, symbols);
+pub fn strip_and_whiten(
+    ofdm_demodulator: &mut OfdmDemodulator,
+    span: &Span,
+    symbols: &[Row],
+) -> Grid {
+    let (grid, differences) = strip(ofdm_demodulator, span, symbols);
     let prefix = differences.analyze(0.0);
     if prefix.interferers.is_empty() {
         return grid;

@@ -16,13 +16,13 @@ use rustfft::{Fft, FftDirection};
 use super::events::{Arrival, Unreadable};
 use super::header::{self, HEADER_SYMBOLS};
 use super::ofdm::{self, FFT_SIZE, PREFIX, WINDOW_START, bin};
-use super::ofdm_demodulator::{Analyzer, Span, gather};
+use super::ofdm_demodulator::{OfdmDemodulator, Span, gather};
 use super::preamble::{self, Link, SYNC_WINDOWS};
-use super::schmidl_cox::{HOP, Repetition};
+use super::schmidl_cox::{HOP, SchmidlCox};
 use super::{AMPLE_SNR, FEW_ANTENNAS, MANY_ANTENNAS};
 use crate::dsp::hermitian::{to_double, to_single};
 use crate::dsp::kernels::correlate;
-use crate::dsp::sample_buffer::Backlog;
+use crate::dsp::sample_buffer::SampleBuffer;
 use crate::dsp::simd::vectorized;
 use crate::dsp::smoother::Smoother;
 use crate::dsp::{CARRIERS, Grid, Row, carrier_number, median};
@@ -30,10 +30,10 @@ use crate::dsp::{CARRIERS, Grid, Row, carrier_number, median};
 const WINDOWS: usize = SYNC_WINDOWS + HEADER_SYMBOLS;
 /// Noise repeats this many deviations above zero once in 500 hops, and test 2 then turns it away cheaply.
 const NOISE_DEVIATIONS: f64 = 2.5;
-/// During a burst the prefixes repeat at 0.2, and equal values at up to 0.5.
+/// During a frame the prefixes repeat at 0.2, and equal values at up to 0.5.
 const BUSY_REPETITION: f64 = 0.6;
 /// The carrier offset searched, in subcarriers: ±20% of the sample rate.
-const MOST_SHIFT: i32 = 13;
+const MAX_SHIFT: i32 = 13;
 /// Of at most 46. Noise scores about 1: its best of 27 shifts passes the first once in 6,000 tries, and never the second.
 const WORTH_DECODING: f32 = 12.0;
 const CERTAINLY_SYNC: f32 = 26.0;
@@ -53,82 +53,85 @@ pub enum Finding {
 /// Test 2's result.
 struct Match {
     score: f32,
-    offset_cycles: f64,
+    cfo_cycles: f64,
     /// Where in the first hop a period of the sync symbol starts.
     body_position: f64,
 }
 
 #[derive(Clone)]
-pub struct Finder {
+pub struct PreambleDetector {
     link: Link,
     /// For the sync as sent, with I and Q swapped, and for the beacon's.
     patterns: [Pattern; 3],
     fft: Arc<dyn Fft<f32>>,
-    analyzer: Analyzer,
-    repetition: Repetition,
+    ofdm_demodulator: OfdmDemodulator,
+    schmidl_cox: SchmidlCox,
     busy_until: i64,
 }
 
-impl Finder {
+impl PreambleDetector {
     pub fn new(link: Link) -> Self {
         let upright = pattern_of(link);
         let swapped = upright
             .iter()
             .map(|&(carrier, step)| (-carrier - 1, step))
             .collect();
-        let (fft, analyzer) = (ofdm::plan(FftDirection::Forward), Analyzer::default());
+        let (fft, ofdm_demodulator) = (
+            ofdm::plan(FftDirection::Forward),
+            OfdmDemodulator::default(),
+        );
         Self {
             link,
             patterns: [upright, swapped, pattern_of(Link::Beacon)],
             fft,
-            analyzer,
-            repetition: Repetition::default(),
+            ofdm_demodulator,
+            schmidl_cox: SchmidlCox::default(),
             busy_until: i64::MIN,
         }
     }
 
     pub fn restart_at(&mut self, sample: i64) {
-        self.repetition.restart_at(sample);
+        self.schmidl_cox.restart_at(sample);
         self.busy_until = i64::MIN;
     }
 
     /// For samples that have nothing to do with the earlier ones.
     pub fn forget_and_restart_at(&mut self, sample: i64) {
-        self.repetition = Repetition::default();
+        self.schmidl_cox = SchmidlCox::default();
         self.restart_at(sample);
     }
 
     pub fn newest_hop(&self) -> i64 {
-        self.repetition.first_sample(0) + 3 * HOP
+        self.schmidl_cox.first_sample(0) + 3 * HOP
     }
 
     /// Where a header would end that the next hop could lead to.
     pub fn reach(&self) -> i64 {
-        self.repetition.first_sample(0) + 12 * HOP
+        self.schmidl_cox.first_sample(0) + 12 * HOP
     }
 
     /// `None` while a known frame is on the air.
-    pub fn idle_repetition(&self) -> Option<&Repetition> {
-        Some(&self.repetition).filter(|_| !self.is_busy(1))
+    pub fn idle_repetition(&self) -> Option<&SchmidlCox> {
+        Some(&self.schmidl_cox).filter(|_| !self.is_busy(1))
     }
 
     pub fn dc_offsets(&self) -> &[Complex32] {
-        self.repetition.dc_offsets.get()
+        self.schmidl_cox.dc_offsets.get()
     }
 
     pub fn oldest_needed(&self) -> i64 {
-        self.repetition.first_sample(3)
+        self.schmidl_cox.first_sample(3)
     }
 
-    /// Another burst is on the air until `sample`. Its prefixes repeat too, so a sync has to stand out more.
+    /// Another frame is on the air until `sample`. Its prefixes repeat too, so a sync has to stand out more.
     pub fn expect_traffic_until(&mut self, sample: i64) {
         self.busy_until = sample;
     }
 
-    /// Searches as far as a header would still end before `limit`, or within the backlog.
-    pub fn search(&mut self, backlog: &Backlog, limit: i64) -> Option<Finding> {
-        while self.advance(backlog, limit) {
-            if let Some(finding) = self.examine_newest(backlog) {
+    /// Searches as far as a header would still end before `limit`, or within the buffer.
+    pub fn search(&mut self, buffer: &SampleBuffer, limit: i64) -> Option<Finding> {
+        while self.advance(buffer, limit) {
+            if let Some(finding) = self.examine_newest(buffer) {
                 return Some(finding);
             }
         }
@@ -136,45 +139,45 @@ impl Finder {
     }
 
     /// Takes in the next hop, if its header would end before `limit`.
-    pub fn advance(&mut self, backlog: &Backlog, limit: i64) -> bool {
-        self.reach() <= limit && self.repetition.advance(backlog, self.is_busy(4))
+    pub fn advance(&mut self, buffer: &SampleBuffer, limit: i64) -> bool {
+        self.reach() <= limit && self.schmidl_cox.advance(buffer, self.is_busy(4))
     }
 
     /// Looks for a sync that ended just before the newest hop.
-    pub fn examine_newest(&mut self, backlog: &Backlog) -> Option<Finding> {
-        let repetition = self.peak(backlog.antennas())?;
+    pub fn examine_newest(&mut self, buffer: &SampleBuffer) -> Option<Finding> {
+        let repetition = self.peak(buffer.antennas())?;
         let (most, fraction_cycles) = (
-            backlog.antennas().min(MANY_ANTENNAS),
+            buffer.antennas().min(MANY_ANTENNAS),
             repetition.arg() / TAU / HOP as f64,
         );
         let few = (most > FEW_ANTENNAS
             && repetition.norm() > f64::from(AMPLE_SNR / (1.0 + AMPLE_SNR)))
         .then_some(FEW_ANTENNAS);
-        let found = few.and_then(|antennas| self.examine(backlog, antennas, fraction_cycles));
+        let found = few.and_then(|antennas| self.examine(buffer, antennas, fraction_cycles));
         found
             .filter(|found| !matches!(found, Finding::Unreadable(_)))
-            .or_else(|| self.examine(backlog, most, fraction_cycles))
+            .or_else(|| self.examine(buffer, most, fraction_cycles))
     }
 
-    /// Whether another burst is on the air so many hops after the newest four begin.
+    /// Whether another frame is on the air so many hops after the newest four begin.
     fn is_busy(&self, hops: i64) -> bool {
-        self.repetition.first_sample(0) + hops * HOP < self.busy_until
+        self.schmidl_cox.first_sample(0) + hops * HOP < self.busy_until
     }
 
     /// Tests 2 and 3 on the first `antennas`.
     fn examine(
         &mut self,
-        backlog: &Backlog,
+        buffer: &SampleBuffer,
         antennas: usize,
         fraction_cycles: f64,
     ) -> Option<Finding> {
-        let steps = self.bin_steps(backlog, antennas, fraction_cycles);
+        let steps = self.bin_steps(buffer, antennas, fraction_cycles);
         let found = best_match(&steps, &self.patterns[0], fraction_cycles);
         if found.score <= WORTH_DECODING {
             let beacon = best_match(&steps, &self.patterns[2], fraction_cycles);
             if beacon.score > CERTAINLY_SYNC {
                 return self
-                    .read_header(Link::Beacon, backlog, antennas, &beacon)
+                    .read_header(Link::Beacon, buffer, antennas, &beacon)
                     .ok()
                     .map(Finding::Beacon);
             }
@@ -182,7 +185,7 @@ impl Finder {
                 best_match(&steps, &self.patterns[1], fraction_cycles).score > CERTAINLY_SYNC;
             return is_swapped.then_some(Finding::Unreadable(Unreadable::SwappedIq));
         }
-        match self.read_header(self.link, backlog, antennas, &found) {
+        match self.read_header(self.link, buffer, antennas, &found) {
             Ok(arrival) => Some(Finding::Preamble(arrival)),
             Err(Unreadable::Damaged) if found.score <= CERTAINLY_SYNC => None,
             Err(why) => Some(Finding::Unreadable(why)),
@@ -191,7 +194,7 @@ impl Finder {
 
     /// Test 1: the repetition one hop ago, if it peaked there and stands above noise.
     fn peak(&self, antennas: usize) -> Option<Complex64> {
-        let [newer, strength, older] = [0, 1, 2].map(|age| self.repetition.strength(age));
+        let [newer, strength, older] = [0, 1, 2].map(|age| self.schmidl_cox.strength(age));
         let samples = 3 * FFT_SIZE * antennas.min(MANY_ANTENNAS);
         let least = if self.is_busy(0) {
             BUSY_REPETITION
@@ -199,13 +202,13 @@ impl Finder {
             0.0
         };
         let threshold = (NOISE_DEVIATIONS / (samples as f64).sqrt()).max(least);
-        self.repetition
+        self.schmidl_cox
             .correlation(1)
             .filter(|_| strength > threshold && strength >= newer && strength > older)
     }
 
     /// For test 2: each bin's upper neighbour times its conjugate, over the four hops that peaked.
-    fn bin_steps(&self, backlog: &Backlog, antennas: usize, fraction_cycles: f64) -> Steps {
+    fn bin_steps(&self, buffer: &SampleBuffer, antennas: usize, fraction_cycles: f64) -> Steps {
         let (mut window, mut folded) = (
             [Complex32::ZERO; FFT_SIZE],
             vec![[Complex32::ZERO; FFT_SIZE]; antennas],
@@ -213,10 +216,10 @@ impl Finder {
         let mut steps = [Complex64::ZERO; FFT_SIZE];
         vectorized! {
             for hop in 0..SYNC_WINDOWS as i64 {
-                let samples = backlog.slice(self.repetition.first_sample(1) + hop * HOP, FFT_SIZE);
+                let samples = buffer.slice(self.schmidl_cox.first_sample(1) + hop * HOP, FFT_SIZE);
                 let turn = ofdm::phasor(-fraction_cycles * (hop * HOP) as f64);
                 for (antenna, sums) in folded.iter_mut().enumerate() {
-                    gather(&samples[antenna..], backlog.antennas(), &mut window);
+                    gather(&samples[antenna..], buffer.antennas(), &mut window);
                     let dc_offset = self.dc_offsets().get(antenna).copied().unwrap_or_default();
                     sums.iter_mut().zip(window).for_each(|(sum, sample)| *sum += (sample - dc_offset) * turn);
                 }
@@ -247,12 +250,12 @@ impl Finder {
     fn read_header(
         &mut self,
         link: Link,
-        backlog: &Backlog,
+        buffer: &SampleBuffer,
         antennas: usize,
         found: &Match,
     ) -> Result<Arrival, Unreadable> {
         let (first_hop, lead) = (
-            self.repetition.first_sample(1),
+            self.schmidl_cox.first_sample(1),
             (PREFIX as i64 - found.body_position.round() as i64).rem_euclid(HOP),
         );
         let periods = if lead < HOP / 2 {
@@ -265,19 +268,19 @@ impl Finder {
         for start_sample in periods.map(|period| first_hop - lead + period * HOP) {
             let (origin, dc_offsets) = (
                 start_sample + WINDOW_START as i64,
-                self.repetition.dc_offsets.get(),
+                self.schmidl_cox.dc_offsets.get(),
             );
-            if !preamble::is_held(backlog, origin, WINDOWS) {
+            if !preamble::is_held(buffer, origin, WINDOWS) {
                 continue;
             }
             let span = Span {
-                samples: backlog,
+                samples: buffer,
                 origin,
                 used_antennas: antennas,
                 dc_offsets,
-                offset_cycles: found.offset_cycles,
+                cfo_cycles: found.cfo_cycles,
             };
-            let mut grid = preamble::strip_and_whiten(&mut self.analyzer, &span, &sent);
+            let mut grid = preamble::strip_and_whiten(&mut self.ofdm_demodulator, &span, &sent);
             let header = match header::decode(&equalized_header(&grid)) {
                 Err(Unreadable::Damaged) => continue,
                 header => header?,
@@ -293,7 +296,7 @@ impl Finder {
                 header,
                 start_sample,
                 lateness_samples: 0,
-                offset_cycles: found.offset_cycles + preamble::residual_offset(&grid),
+                cfo_cycles: found.cfo_cycles + preamble::residual_offset(&grid),
             });
         }
         Err(Unreadable::Damaged)
@@ -315,11 +318,11 @@ fn pattern_of(link: Link) -> Pattern {
 
 /// The shift by whole subcarriers at which `steps` are most like `pattern`.
 fn best_match(steps: &Steps, pattern: &Pattern, fraction_cycles: f64) -> Match {
-    const SHIFTS: usize = 2 * MOST_SHIFT as usize + 1;
+    const SHIFTS: usize = 2 * MAX_SHIFT as usize + 1;
     let (mut sums, mut energies) = ([Complex32::ZERO; SHIFTS], [0.0; SHIFTS]);
     vectorized! {
         for &(carrier, expected) in pattern {
-            for ((sum, energy), step) in sums.iter_mut().zip(&mut energies).zip(&steps[bin(carrier - MOST_SHIFT)..][..SHIFTS]) {
+            for ((sum, energy), step) in sums.iter_mut().zip(&mut energies).zip(&steps[bin(carrier - MAX_SHIFT)..][..SHIFTS]) {
                 (*sum, *energy) = (*sum + step * expected, *energy + step.norm_sqr());
             }
         }
@@ -336,7 +339,7 @@ fn best_match(steps: &Steps, pattern: &Pattern, fraction_cycles: f64) -> Match {
     });
     Match {
         score: scores[best],
-        offset_cycles: fraction_cycles + f64::from(best as i32 - MOST_SHIFT) / HOP as f64,
+        cfo_cycles: fraction_cycles + f64::from(best as i32 - MAX_SHIFT) / HOP as f64,
         body_position: -f64::from(sums[best].arg()) / TAU * HOP as f64,
     }
 }

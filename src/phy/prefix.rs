@@ -60,7 +60,7 @@ impl Differences {
         let first = span.origin + at as i64 - PREFIX_TAPS as i64 / 2;
         let prefix = span.samples.slice(first, PREFIX_TAPS);
         let tail = span.samples.slice(first + FFT_SIZE as i64, PREFIX_TAPS);
-        let turn = phasor(-span.offset_cycles * FFT_SIZE as f64);
+        let turn = phasor(-span.cfo_cycles * FFT_SIZE as f64);
         let scale = gain * (CARRIERS as f32 / FFT_SIZE as f32 / 2.0).sqrt();
         let antennas = span.used_antennas;
         let stride = span.samples.antennas();
@@ -179,7 +179,7 @@ mod tests {
     use super::*;
     use crate::dsp::interleaved::add_source;
     use crate::dsp::random::{complex_normal, seeded};
-    use crate::dsp::sample_buffer::Backlog;
+    use crate::dsp::sample_buffer::SampleBuffer;
     use crate::phy::ofdm::{AMPLITUDE, SYMBOL, Synthesizer, WINDOW_START};
 
     const SYMBOLS: usize = 24;
@@ -208,11 +208,11 @@ mod tests {
         );
         add_source(&mut samples, &burst, &INTERFERER);
         let span = Span {
-            samples: &Backlog::of(4, 0, samples),
+            samples: &SampleBuffer::of(4, 0, samples),
             origin: WINDOW_START as i64,
             used_antennas: 4,
             dc_offsets: &[],
-            offset_cycles: 0.0,
+            cfo_cycles: 0.0,
         };
         let mut differences = Differences::default();
         (0..SYMBOLS)

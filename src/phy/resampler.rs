@@ -7,7 +7,7 @@ use super::ofdm::rotate;
 use crate::Result;
 use crate::base::stage::Stage;
 use crate::dsp::interpolator::windowed_sinc;
-use crate::dsp::sample_buffer::Backlog;
+use crate::dsp::sample_buffer::SampleBuffer;
 use crate::dsp::simd::vectorized;
 use crate::dsp::stream::Chunk;
 
@@ -31,7 +31,7 @@ pub struct Resampler {
     /// For each fraction of an input sample, the taps from the oldest input to the newest.
     taps: Vec<Vec<f32>>,
     reach: i64,
-    backlog: Backlog,
+    buffer: SampleBuffer,
     next_output: i64,
     dc_offsets: DcOffsets,
 }
@@ -51,7 +51,7 @@ impl Resampler {
             tuning,
             taps,
             reach,
-            backlog: Backlog::new(antennas),
+            buffer: SampleBuffer::new(antennas),
             next_output: 0,
             dc_offsets: DcOffsets::default(),
         }
@@ -59,7 +59,7 @@ impl Resampler {
 
     /// The recorder's DC spike has to go first, since the shift would move it onto a subcarrier.
     fn shift(&mut self, chunk: &mut Chunk) {
-        let (antennas, offset_cycles) = (self.backlog.antennas(), self.tuning.offset_cycles);
+        let (antennas, offset_cycles) = (self.buffer.antennas(), self.tuning.offset_cycles);
         self.dc_offsets.add_samples(&chunk.samples, antennas);
         chunk
             .samples
@@ -74,9 +74,9 @@ impl Resampler {
         );
     }
 
-    /// Every output whose inputs are in the backlog.
+    /// Every output whose inputs are in the buffer.
     fn drain(&mut self) -> Chunk {
-        let (antennas, phases) = (self.backlog.antennas(), self.taps.len());
+        let (antennas, phases) = (self.buffer.antennas(), self.taps.len());
         let mut chunk = Chunk::new(self.next_output, Vec::new());
         loop {
             let position = self.next_output as f64 * self.tuning.ratio + 0.5 / phases as f64;
@@ -84,12 +84,12 @@ impl Resampler {
                 position.floor() as i64 + 1 - self.reach,
                 ((position - position.floor()) * phases as f64) as usize,
             );
-            if !self.backlog.holds(oldest, 2 * self.reach as usize) {
-                self.backlog.discard_before(oldest);
+            if !self.buffer.holds(oldest, 2 * self.reach as usize) {
+                self.buffer.discard_before(oldest);
                 return chunk;
             }
             let (inputs, written) = (
-                self.backlog.slice(oldest, 2 * self.reach as usize),
+                self.buffer.slice(oldest, 2 * self.reach as usize),
                 chunk.samples.len(),
             );
             chunk.samples.resize(written + antennas, Complex32::ZERO);
@@ -104,18 +104,18 @@ impl Resampler {
 
     /// Silence either side of a stretch lets the filter reach its very ends.
     fn pad(&mut self, start: i64) {
-        self.backlog.push(
+        self.buffer.push(
             start,
-            vec![Complex32::ZERO; self.reach as usize * self.backlog.antennas()],
+            vec![Complex32::ZERO; self.reach as usize * self.buffer.antennas()],
         );
     }
 
     fn flush(&mut self, output: &mut Vec<Chunk>) {
-        if !self.backlog.is_empty() {
-            self.pad(self.backlog.end());
+        if !self.buffer.is_empty() {
+            self.pad(self.buffer.end());
             output.push(self.drain());
         }
-        self.backlog = Backlog::new(self.backlog.antennas());
+        self.buffer = SampleBuffer::new(self.buffer.antennas());
     }
 }
 
@@ -131,12 +131,12 @@ impl Stage for Resampler {
             output.push(chunk);
             return Ok(());
         }
-        if chunk.start != self.backlog.end() || self.backlog.is_empty() {
+        if chunk.start != self.buffer.end() || self.buffer.is_empty() {
             self.flush(output);
             self.pad(chunk.start - self.reach);
             self.next_output = (chunk.start as f64 / self.tuning.ratio).ceil() as i64;
         }
-        self.backlog.push(chunk.start, chunk.samples);
+        self.buffer.push(chunk.start, chunk.samples);
         output.push(Chunk {
             gap_reason: chunk.gap_reason,
             closes_round: chunk.closes_round,

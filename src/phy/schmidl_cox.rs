@@ -7,7 +7,7 @@ use num_complex::{Complex32, Complex64};
 use super::dc_offsets::{DcOffsets, means};
 use super::ofdm::FFT_SIZE;
 use crate::dsp::hermitian::to_double;
-use crate::dsp::sample_buffer::Backlog;
+use crate::dsp::sample_buffer::SampleBuffer;
 use crate::dsp::simd::vectorized;
 
 pub const HOP: i64 = FFT_SIZE as i64;
@@ -24,39 +24,39 @@ struct Hop {
 }
 
 #[derive(Clone, Default)]
-pub struct Repetition {
+pub struct SchmidlCox {
     /// The newest three.
     hops: VecDeque<Hop>,
     next_hop: i64,
     pub dc_offsets: DcOffsets,
 }
 
-impl Repetition {
+impl SchmidlCox {
     pub fn restart_at(&mut self, sample: i64) {
         self.hops.clear();
         self.next_hop = sample;
     }
 
-    /// Takes in the next hop, if the backlog holds it. Where only a strong sync is of interest,
+    /// Takes in the next hop, if the buffer holds it. Where only a strong sync is of interest,
     /// `skim` looks at a quarter of the samples.
-    pub fn advance(&mut self, backlog: &Backlog, skim: bool) -> bool {
-        if !backlog.holds(self.next_hop, FFT_SIZE) {
+    pub fn advance(&mut self, buffer: &SampleBuffer, skim: bool) -> bool {
+        if !buffer.holds(self.next_hop, FFT_SIZE) {
             return false;
         }
-        let count = if skim && backlog.antennas() >= 4 {
+        let count = if skim && buffer.antennas() >= 4 {
             FFT_SIZE / 4
         } else {
             FFT_SIZE
         };
-        let (samples, earlier) = (backlog.slice(self.next_hop, count), self.hops.back());
-        let previous = backlog.slice(
+        let (samples, earlier) = (buffer.slice(self.next_hop, count), self.hops.back());
+        let previous = buffer.slice(
             self.next_hop - if earlier.is_some() { HOP } else { 0 },
             count,
         );
         let means = if skim && !self.dc_offsets.get().is_empty() {
             self.dc_offsets.get().to_vec()
         } else {
-            means(&samples, backlog.antennas())
+            means(&samples, buffer.antennas())
         };
         let (correlation, energy) = correlation_and_energy(&samples, &previous);
         let (mut correlation, mut energy) = (correlation / count as f64, energy / count as f64);

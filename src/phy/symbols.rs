@@ -1,4 +1,4 @@
-//! A burst as OFDM symbols: what the demodulator gives and a receiver takes.
+//! A frame as OFDM symbols: what the demodulator gives and a receiver takes.
 
 use std::sync::Arc;
 
@@ -14,10 +14,10 @@ use crate::dsp::arrays::grid_array;
 use crate::scheme::codebook::Codebook;
 use crate::scheme::format::Format;
 
-/// A burst is an opening and then its blocks, so that memory does not grow with W. `B` is a block
+/// A frame is an opening and then its blocks, so that memory does not grow with W. `B` is a block
 /// after some step: symbols, estimated, combined, or decided.
 #[derive(Clone)]
-pub enum Frame<B> {
+pub enum FramePart<B> {
     Opening(Arc<Opening>),
     Block(B),
     Event(Event),
@@ -64,7 +64,7 @@ impl Received {
     }
 }
 
-/// The start of a burst, up to its first block. Dead antennas have been left out of it, and of its blocks.
+/// The start of a frame, up to its first block. Dead antennas have been left out of it, and of its blocks.
 pub struct Opening {
     pub(crate) arrival: Arrival,
     pub(crate) symptoms: Symptoms,
@@ -128,26 +128,26 @@ impl Opening {
         self.noise.clone().into()
     }
 
-    /// The training, T × M × 48, if the burst has any.
+    /// The training, T × M × 48, if the frame has any.
     pub fn training(&self) -> Option<Array3<Complex32>> {
         self.nulled_training().map(grid_array)
     }
 
-    /// Builds the codebook that the burst's header names.
+    /// Builds the codebook that the frame's header names.
     pub fn codebook(&self) -> Codebook {
         Codebook::of(self.format().codebook)
     }
 }
 
-/// Which block of which burst.
+/// Which block of which frame.
 #[derive(Clone)]
-pub struct Place {
+pub struct BlockContext {
     pub opening: Arc<Opening>,
     pub index: usize,
     pub symptoms: Arc<Symptoms>,
 }
 
-impl Place {
+impl BlockContext {
     pub fn format(&self) -> Format {
         self.opening.format()
     }
@@ -170,7 +170,7 @@ impl Place {
 /// One block: a common pilot, and then a codeword on each of 48 subcarriers. Clones share the symbols.
 #[derive(Clone)]
 pub struct Symbols {
-    pub(crate) place: Place,
+    pub(crate) context: BlockContext,
     pub(crate) grid: Received,
 }
 
@@ -185,22 +185,22 @@ impl Symbols {
         symptoms.prefix = symptoms.prefix.without(&opening.dead_antennas);
         let prefixes = [&opening.symptoms.prefix, &symptoms.prefix];
         let grid = Received::new(grid.without(&opening.dead_antennas), &prefixes);
-        let place = Place {
+        let context = BlockContext {
             opening: opening.clone(),
             index,
             symptoms: Arc::new(symptoms),
         };
-        Self { place, grid }
+        Self { context, grid }
     }
 
-    /// The start of its burst.
+    /// The start of its frame.
     pub fn opening(&self) -> &Arc<Opening> {
-        &self.place.opening
+        &self.context.opening
     }
 
-    /// Its number within the burst, from 0.
+    /// Its number within the frame, from 0.
     pub fn index(&self) -> usize {
-        self.place.index
+        self.context.index
     }
 
     /// (1 + L) × M × 48: the pilot, which is h̄ plus noise, and then √L times the codewords through the channels.
@@ -210,16 +210,16 @@ impl Symbols {
     }
 }
 
-/// Whatever a stage derives from an opening, kept for the rest of its burst.
-pub struct PerBurst<T>(Option<(Arc<Opening>, T)>);
+/// Whatever a stage derives from an opening, kept for the rest of its frame.
+pub struct PerFrame<T>(Option<(Arc<Opening>, T)>);
 
-impl<T> Default for PerBurst<T> {
+impl<T> Default for PerFrame<T> {
     fn default() -> Self {
         Self(None)
     }
 }
 
-impl<T> PerBurst<T> {
+impl<T> PerFrame<T> {
     pub fn get(&mut self, opening: &Arc<Opening>, derive: impl FnOnce() -> T) -> &mut T {
         self.0.take_if(|(held, _)| !Arc::ptr_eq(held, opening));
         &mut self.0.get_or_insert_with(|| (opening.clone(), derive())).1
@@ -237,15 +237,15 @@ pub mod tests {
             header: header(0, 0),
             start_sample: 0,
             lateness_samples: 0,
-            offset_cycles: 0.0,
+            cfo_cycles: 0.0,
         }
     }
 
-    /// The first block of a burst in the default format.
-    pub fn place(antennas: usize) -> Place {
+    /// The first block of a frame in the default format.
+    pub fn context(antennas: usize) -> BlockContext {
         let known = Grid::new(antennas, vec![Row::splat(Complex32::ONE); 8 * antennas]);
         let opening = Arc::new(Opening::new(arrival(), Symptoms::default(), known, None));
-        Place {
+        BlockContext {
             opening,
             index: 0,
             symptoms: Arc::default(),

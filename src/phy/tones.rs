@@ -19,15 +19,15 @@ const HOP: usize = 64;
 pub const STRETCH_SAMPLES: std::ops::RangeInclusive<usize> = 1024..=4096;
 /// A peak over the spectrum around it. One device's signal passes that once in 500 stretches. It
 /// finds tones down to 18 dB below the signal.
-const LEAST_PEAK: f32 = 20.0;
+const MIN_PEAK: f32 = 20.0;
 /// The spectrum around a peak is the median of this share of the band.
 const FLOOR_PARTS: usize = 32;
 /// A tone has at least this share of its mean amplitude in each third of the stretch. The sync's lines do not.
-const LEAST_STEADINESS: f32 = 0.3;
-const MOST_TERMS: usize = 8;
-const MOST_TONES: usize = 12;
+const MIN_STEADINESS: f32 = 0.3;
+const MAX_TERMS: usize = 8;
+const MAX_TONES: usize = 12;
 /// Past this over a stretch it is tuned afresh, since each further term of its envelope takes signal along.
-const MOST_MISTUNING_TURNS: f64 = 0.02;
+const MAX_MISTUNING_TURNS: f64 = 0.02;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Tone {
@@ -69,11 +69,11 @@ impl ToneCanceller {
         }
         let mut tried: Vec<f64> = Vec::new();
         // A strong tone's skirts hide weak ones until it is gone.
-        while tried.len() < MOST_TONES {
+        while tried.len() < MAX_TONES {
             let weights = hop_weights(samples, antennas);
             let known = fits.len();
             let peaks = self.peaks(samples, antennas, &weights);
-            for &(cycles, _) in peaks.iter().take(MOST_TONES - tried.len()) {
+            for &(cycles, _) in peaks.iter().take(MAX_TONES - tried.len()) {
                 // Lines within half a subcarrier are a modulated carrier's. Cancelling them all would take
                 // the signal along, so an array leaves them to its noise model.
                 let is_near =
@@ -88,7 +88,7 @@ impl ToneCanceller {
                     tried.push(cycles);
                 }
             }
-            if fits.len() <= known || peaks[0].1 < LEAST_PEAK.powi(2) {
+            if fits.len() <= known || peaks[0].1 < MIN_PEAK.powi(2) {
                 break;
             }
         }
@@ -149,7 +149,7 @@ impl ToneCanceller {
             size / FLOOR_PARTS,
         );
         let mut peaks: Vec<(f64, f32)> = (0..size)
-            .filter(|&bin| powers[bin] > LEAST_PEAK * floors[bin / part])
+            .filter(|&bin| powers[bin] > MIN_PEAK * floors[bin / part])
             .filter_map(|bin| {
                 // At the band's edge the higher side counts.
                 let floor = [FLOOR_PARTS - 1, 0, 1]
@@ -161,7 +161,7 @@ impl ToneCanceller {
                 let cycles = (bin as f64
                     + f64::from(0.5 * (after - before) / (2.0 * peak - before - after)))
                     / size as f64;
-                (peak > before && peak >= after && powers[bin] > LEAST_PEAK * floor)
+                (peak > before && peak >= after && powers[bin] > MIN_PEAK * floor)
                     .then(|| (cycles - cycles.round(), powers[bin] / floor))
             })
             .collect();
@@ -180,7 +180,7 @@ pub fn follow(samples: &mut [Complex32], antennas: usize, tones: &mut [Tone]) ->
         for tone in &mut *tones {
             let weights = hop_weights(stretch, antennas);
             let mut fit = Fit::new(stretch, antennas, &weights, tone.cycles)?;
-            if fit.drift_cycles().abs() * (weights.len() * HOP) as f64 > MOST_MISTUNING_TURNS {
+            if fit.drift_cycles().abs() * (weights.len() * HOP) as f64 > MAX_MISTUNING_TURNS {
                 fit = Fit::new(
                     stretch,
                     antennas,
@@ -188,7 +188,7 @@ pub fn follow(samples: &mut [Complex32], antennas: usize, tones: &mut [Tone]) ->
                     tone.cycles + fit.drift_cycles(),
                 )?;
             }
-            if fit.tone.power < LEAST_STEADINESS.powi(2) * tone.power {
+            if fit.tone.power < MIN_STEADINESS.powi(2) * tone.power {
                 return None;
             }
             fit.add_to(stretch, -1.0);
@@ -279,7 +279,7 @@ impl Fit {
                         .sum()
                 })
                 .collect();
-            envelope = polynomial::fit(&along, weights, 1, MOST_TERMS);
+            envelope = polynomial::fit(&along, weights, 1, MAX_TERMS);
         }
         let amplitude = |hops: std::ops::Range<usize>| {
             let matched = hops
@@ -288,8 +288,8 @@ impl Fit {
             matched.sum::<f32>() / weights[hops].iter().sum::<f32>()
         };
         let (whole, third) = (amplitude(0..weights.len()), weights.len() / 3);
-        let is_steady = (0..3)
-            .all(|part| amplitude(part * third..(part + 1) * third) > LEAST_STEADINESS * whole);
+        let is_steady =
+            (0..3).all(|part| amplitude(part * third..(part + 1) * third) > MIN_STEADINESS * whole);
         let power = whole * whole / antennas as f32;
         is_steady.then_some(Self {
             tone: Tone { cycles, power },

@@ -131,7 +131,7 @@ fn calibrate(mut settings: Settings, conditions: Conditions) -> Result<Format> {
     if !settings.has_auto_length() {
         return settings.link().format_with(levels(&settings)?);
     }
-    // The shortest burst has no margin, and the SNR may sink by a step before it is chosen anew.
+    // The shortest frame has no margin, and the SNR may sink by a step before it is chosen anew.
     settings.snr_db -= f64::from(SNR_STEP_DB);
     Ok(
         frame::shortest(&settings, || levels(&settings), SERVER_SEED, SERVER_EFFORT)?

@@ -14,7 +14,7 @@ const SNR_ROUNDS: usize = 3;
 const SCATTER_ROUNDS: usize = 16;
 pub const SNR_STEP_DB: f32 = 2.5;
 /// Above this, the format is limited by the array or by L rather than by noise.
-const HIGHEST_SNR_DB: f32 = 25.0;
+const MAX_SNR_DB: f32 = 25.0;
 /// For the devices' powers in dB, their delays in samples and their offsets in Hz: a step, and the most that is planned for.
 const SCATTER_STEPS: [(f32, f32); 3] = [(3.0, 15.0), (1.0, 6.0), (60.0, 480.0)];
 /// The variance of a Rayleigh channel's power on M antennas is about this over M − ½, in dB².
@@ -84,7 +84,7 @@ impl Survey {
                 .unwrap_or(steps.round() as i32)
         };
         let snr_db = (!self.snrs_db.is_empty())
-            .then(|| median(&Vec::from(self.snrs_db.clone())).clamp(-20.0, HIGHEST_SNR_DB))?;
+            .then(|| median(&Vec::from(self.snrs_db.clone())).clamp(-20.0, MAX_SNR_DB))?;
         let scatter = |index: usize| {
             let variance = self
                 .variances

@@ -1,9 +1,9 @@
-//! Finds the shortest burst that is as good as a generous one, by simulating the candidates.
+//! Finds the shortest frame that is as good as a generous one, by simulating the candidates.
 
 use super::levels::{self, BATCH, CANDIDATES, Score};
 use crate::base::progress;
 use crate::dsp::CARRIERS;
-use crate::phy::preamble::burst_samples;
+use crate::phy::preamble::frame_samples;
 use crate::receiver::choice::{Receiver, Trait};
 use crate::scheme::codebook::Codewords;
 use crate::scheme::format::{Format, TRAINING_SYMBOLS, default_training_symbols, is_crowd};
@@ -19,18 +19,18 @@ const GENEROUS_LENGTHS: [usize; 3] = [25, 50, 100];
 const WORTHWHILE_GAIN: f64 = 0.25;
 /// Each shorter training that is tried has this share of the last one's symbols.
 const TRAINING_STEP: f64 = 0.85;
-/// Against a perfect link in the same rounds, or against the generous burst where that falls short too.
+/// Against a perfect link in the same rounds, or against the generous frame where that falls short too.
 const FLOOR_MARGIN: f64 = 1.04;
 const GENEROUS_MARGIN: f64 = 1.08;
-/// The share of rounds that may fail to be `ok`, beyond the generous burst's.
-const MOST_DOUBTED: f64 = 0.012;
+/// The share of rounds that may fail to be `ok`, beyond the generous frame's.
+const MAX_DOUBTED: f64 = 0.012;
 /// A Q is tried for a tolerance if quantization takes no more than this share of its square.
-const MOST_FLOOR_SHARE: f64 = 0.9;
+const MAX_FLOOR_SHARE: f64 = 0.9;
 /// Later blocks fare as these do.
 const SIMULATED_BLOCKS: usize = 4;
 /// The effort is given in rounds of one block from this many devices. Larger rounds get fewer, down to the second.
 const EFFORT_DEVICES: f64 = 10.0;
-const FEWEST_ROUNDS: u32 = 32;
+const MIN_ROUNDS: u32 = 32;
 
 #[derive(Debug, Clone)]
 pub struct Trial {
@@ -38,14 +38,14 @@ pub struct Trial {
     pub score: Score,
 }
 
-pub struct BurstPlan {
+pub struct FramePlan {
     pub chosen: Trial,
-    /// Whether it is at the floor, or within the tolerance. If not, no burst that was tried did much better.
+    /// Whether it is at the floor, or within the tolerance. If not, no frame that was tried did much better.
     pub reaches_target: bool,
     pub trials: Vec<Trial>,
 }
 
-/// What a burst has to achieve.
+/// What a frame has to achieve.
 #[derive(Clone, Copy)]
 struct Bar {
     mse: f64,
@@ -60,11 +60,11 @@ pub fn shortest(
     default_levels: impl FnOnce() -> Result<usize>,
     seed: u64,
     effort: u32,
-) -> Result<BurstPlan> {
+) -> Result<FramePlan> {
     let (link, range) = (settings.link(), settings.range.unwrap_or_default());
     let suits = |levels: &usize| {
         settings.tolerance.is_some_and(|error| {
-            range.floor_mse(*levels, settings.devices) <= MOST_FLOOR_SHARE * error * error
+            range.floor_mse(*levels, settings.devices) <= MAX_FLOOR_SHARE * error * error
         })
     };
     let fixed = link
@@ -79,7 +79,7 @@ pub fn shortest(
             .take(2),
     );
     let bar = progress::bar(
-        format!("planning the burst at {} dB", settings.snr_db),
+        format!("planning the frame at {} dB", settings.snr_db),
         None,
     );
     let mut search = Search {
@@ -93,21 +93,21 @@ pub fn shortest(
     for levels in levels {
         let next = search.for_levels(levels)?;
         let is_better = if next.1 && best.1 {
-            burst_samples(&next.0.format) < burst_samples(&best.0.format)
+            frame_samples(&next.0.format) < frame_samples(&best.0.format)
         } else {
             next.0.score.mse() < best.0.score.mse() && !best.1
         };
         best = if is_better { next } else { best };
     }
-    Ok(BurstPlan {
+    Ok(FramePlan {
         chosen: best.0,
         reaches_target: best.1,
         trials: search.trials,
     })
 }
 
-/// `settings` with the burst of `format` fixed.
-pub fn with_burst(settings: &Settings, format: &Format) -> Settings {
+/// `settings` with the frame of `format` fixed.
+pub fn with_frame(settings: &Settings, format: &Format) -> Settings {
     let mut settings = settings.clone();
     (settings.preamble_length, settings.levels) = (
         Some(format.codebook.preamble_length),
@@ -147,7 +147,7 @@ impl Search<'_> {
             } else {
                 GENEROUS_MARGIN * best.score.mse()
             },
-            doubted_share: best.score.doubted_share() + MOST_DOUBTED,
+            doubted_share: best.score.doubted_share() + MAX_DOUBTED,
             perfect_mse: best.score.perfect_mse(),
         };
         let (mut training, mut shortest_length) = (best.format.training_symbols, 1);
@@ -158,7 +158,7 @@ impl Search<'_> {
                 .filter(|&length| length >= shortest_length)
                 .flat_map(|length| self.format(length, levels, training));
             let shorter: Vec<Format> = formats
-                .filter(|format| burst_samples(format) < burst_samples(&best.format))
+                .filter(|format| frame_samples(format) < frame_samples(&best.format))
                 .collect();
             let passed = shorter
                 .into_iter()
@@ -176,7 +176,7 @@ impl Search<'_> {
         }
     }
 
-    /// The best of a few long bursts. A crowd's has no training, and orthogonal codewords.
+    /// The best of a few long frames. A crowd's has no training, and orthogonal codewords.
     fn generous(&mut self, levels: usize) -> Result<Trial> {
         let Settings {
             devices,
@@ -191,19 +191,15 @@ impl Search<'_> {
         } else {
             default_training_symbols(devices)
         });
-        let least_length = if training == 0
-            && codewords.is_none_or(|family| family == Codewords::Dft)
+        let min_length = if training == 0 && codewords.is_none_or(|family| family == Codewords::Dft)
             || codewords == Some(Codewords::Dft)
         {
             levels
         } else {
             1
         };
-        let mut best = self.run_whole(self.format(
-            GENEROUS_LENGTHS[0].max(least_length),
-            levels,
-            training,
-        )?)?;
+        let mut best =
+            self.run_whole(self.format(GENEROUS_LENGTHS[0].max(min_length), levels, training)?)?;
         let settings = self.settings;
         let is_enough = |trial: &Trial| trial.score.mse() <= target_mse(settings, &trial.score);
         if training > 0
@@ -220,7 +216,7 @@ impl Search<'_> {
         }
         let longer: Vec<Format> = GENEROUS_LENGTHS[1..]
             .iter()
-            .filter(|&&length| length > least_length)
+            .filter(|&&length| length > min_length)
             .flat_map(|&length| self.format(length, levels, training))
             .collect();
         for format in longer {
@@ -248,7 +244,7 @@ impl Search<'_> {
                 .into_iter()
                 .any(|named| self.settings.uses(named));
         let family = match length {
-            _ if separates_devices && length * levels <= spread::MOST_ENTRIES => Codewords::Spread,
+            _ if separates_devices && length * levels <= spread::MAX_ENTRIES => Codewords::Spread,
             _ if length >= levels || self.settings.receiver_has(Trait::PrefersDft) => {
                 Codewords::Dft
             }
@@ -272,10 +268,10 @@ impl Search<'_> {
         Ok(self.trials[self.trials.len() - 1].clone())
     }
 
-    /// In heats of doubling length, until it can no longer clear the `bar`. All bursts meet the same rounds.
+    /// In heats of doubling length, until it can no longer clear the `bar`. All frames meet the same rounds.
     fn run(&mut self, format: Format, bar: Option<Bar>) -> Result<Option<Trial>> {
         let (mut settings, blocks) = (
-            with_burst(self.settings, &format),
+            with_frame(self.settings, &format),
             format.blocks().min(SIMULATED_BLOCKS),
         );
         settings.dimension = Some(
@@ -285,7 +281,7 @@ impl Search<'_> {
         );
         let size = settings.devices as f64 / EFFORT_DEVICES * (blocks as f64).sqrt();
         let rounds = ((f64::from(self.effort) / size) as u32)
-            .max(FEWEST_ROUNDS)
+            .max(MIN_ROUNDS)
             .min(self.effort)
             .next_multiple_of(BATCH);
         let (mut score, mut is_clear) = (Score::default(), true);

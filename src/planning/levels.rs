@@ -66,9 +66,9 @@ pub fn best(candidates: &[Candidate]) -> usize {
         .map_or(CANDIDATES[0], |best| best.levels)
 }
 
-/// Runs heats of doubling length, up to `most_rounds`, among the candidates still in the race.
+/// Runs heats of doubling length, up to `max_rounds`, among the candidates still in the race.
 /// Rare errors decide the MSE at large Q, so a leader has to keep its lead through every heat.
-pub fn calibrate(settings: &Settings, seed: u64, most_rounds: u32) -> Result<Vec<Candidate>> {
+pub fn calibrate(settings: &Settings, seed: u64, max_rounds: u32) -> Result<Vec<Candidate>> {
     let mut settings = settings.clone();
     (settings.dimension, settings.weighted) = (None, false);
     let fits = |&levels: &usize| settings.link().format_with(levels).is_ok();
@@ -82,10 +82,10 @@ pub fn calibrate(settings: &Settings, seed: u64, most_rounds: u32) -> Result<Vec
         .collect();
     let bar = progress::bar(
         format!("calibrating Q at {} dB", settings.snr_db),
-        Some(u64::from((most_rounds / BATCH).max(1).ilog2() + 1)),
+        Some(u64::from((max_rounds / BATCH).max(1).ilog2() + 1)),
     );
     for rounds in std::iter::successors(Some(BATCH), |rounds| Some(2 * rounds))
-        .take_while(|&rounds| rounds <= most_rounds.max(BATCH))
+        .take_while(|&rounds| rounds <= max_rounds.max(BATCH))
     {
         let lead = candidates
             .iter()

@@ -37,7 +37,7 @@ pub struct Plan {
     pub training_time_s: f64,
     /// The same values at the same Q, sent by one device after another.
     pub one_at_a_time_s: f64,
-    /// Where the whole burst was planned: the share of `ok` rounds, and whether it is at the floor or within the tolerance.
+    /// Where the whole frame was planned: the share of `ok` rounds, and whether it is at the floor or within the tolerance.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ok_share: Option<f64>,
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -24,9 +24,9 @@ pub struct Driver {
     pub stamps_every_write: bool,
     pub calls_silence_an_underflow: bool,
     /// A LimeSDR joins packets across a gap, so only a read of one packet is sure of its time.
-    pub most_read_samples: usize,
+    pub max_read_samples: usize,
     /// The radio discards a block that comes more than this many ahead of its time.
-    pub most_blocks_ahead: Option<usize>,
+    pub max_blocks_ahead: Option<usize>,
 }
 
 impl Driver {
@@ -48,8 +48,8 @@ impl Driver {
             pairs_transmit_channels: is_b2xx || is_lime,
             stamps_every_write: is_usrp || is_lime || is_pluto,
             calls_silence_an_underflow: is_lime,
-            most_read_samples: if is_lime { 510 } else { usize::MAX },
-            most_blocks_ahead: is_pluto.then_some(8),
+            max_read_samples: if is_lime { 510 } else { usize::MAX },
+            max_blocks_ahead: is_pluto.then_some(8),
         })
     }
 }

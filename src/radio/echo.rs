@@ -4,7 +4,7 @@ use num_complex::Complex32;
 use rustfft::FftPlanner;
 
 /// Noise scores 1 on average, and its best in 30,000 places about 15.
-pub const LEAST_SCORE: f32 = 40.0;
+pub const MIN_SCORE: f32 = 40.0;
 
 /// The place where a stretch of sent samples fits best.
 #[derive(Debug, Clone, Copy)]
@@ -51,7 +51,7 @@ impl EchoFinder {
         let fraction = (0.5 * (after - before)
             / (2.0 * peak - before - after).max(f32::MIN_POSITIVE))
         .clamp(-0.5, 0.5);
-        (share(best) * sent.len() as f32 > LEAST_SCORE).then(|| Echo {
+        (share(best) * sent.len() as f32 > MIN_SCORE).then(|| Echo {
             position: best as f32 + fraction,
             gain: products[best] / sent_energy,
             share: share(best),

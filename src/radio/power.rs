@@ -10,7 +10,7 @@ use rustfft::FftPlanner;
 use super::echo::mean_power;
 use super::unit::Unit;
 use crate::Result;
-use crate::dsp::sample_buffer::Backlog;
+use crate::dsp::sample_buffer::SampleBuffer;
 use crate::dsp::{CARRIERS, db_from_power, median, power_from_db};
 use crate::phy::beacon::BEACON_SAMPLES;
 use crate::phy::ofdm::{FFT_SIZE, PREFIX};
@@ -31,7 +31,7 @@ pub struct BeaconMeter {
 
 impl BeaconMeter {
     /// Per subcarrier in use, for the beacon at `start`.
-    pub fn snr_db(&mut self, history: &Backlog, start: i64) -> Option<f32> {
+    pub fn snr_db(&mut self, history: &SampleBuffer, start: i64) -> Option<f32> {
         let quiet_start = start - (QUIET_SAMPLES + PREFIX) as i64;
         if history.holds(quiet_start, QUIET_SAMPLES) {
             self.noise_powers

@@ -48,7 +48,7 @@ impl Feed {
         let read_samples = stream
             .mtu()
             .map_err(|cause| unit.error(cause))?
-            .clamp(1, unit.driver.most_read_samples);
+            .clamp(1, unit.driver.max_read_samples);
         let continuity = (unit.driver.clock != Clock::Counted).then(|| Continuity::new(rate_hz));
         Ok(Self {
             name: unit.setup.args.clone(),

@@ -190,7 +190,7 @@ impl Bench {
             offsets.extend(beacons.map(|beacon| {
                 (
                     beacon.lock.start_sample / self.rate_hz,
-                    beacon.lock.offset_cycles * self.rate_hz,
+                    beacon.lock.cfo_cycles * self.rate_hz,
                 )
             }));
         }

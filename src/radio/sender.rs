@@ -9,12 +9,12 @@ use std::sync::Arc;
 use num_complex::Complex32;
 use serde::Serialize;
 
-use super::echo::{Echo, EchoFinder, LEAST_SCORE, mean_power};
+use super::echo::{Echo, EchoFinder, MIN_SCORE, mean_power};
 use super::timeline::Timeline;
 use super::transmitter::{COUNTED_QUEUE_SAMPLES, PADDING_SAMPLES, Transmitter};
 use crate::dsp::Row;
 use crate::dsp::random::{Random, complex_normal, seeded};
-use crate::dsp::sample_buffer::Backlog;
+use crate::dsp::sample_buffer::SampleBuffer;
 use crate::dsp::stream::Chunk;
 use crate::phy::beacon::GUARD_SAMPLES;
 use crate::phy::ofdm::{SYMBOL, Synthesizer};
@@ -33,12 +33,12 @@ const SEARCH_SAMPLES: i64 = 1024;
 /// An echo within this is on time. The waveform allows 8.
 const TOLERANCE_SAMPLES: i64 = 2;
 /// An echo with less than this share of the power that was expected may be a likeness in another device's burst.
-const LEAST_POWER_SHARE: f32 = 0.25;
+const MIN_POWER_SHARE: f32 = 0.25;
 /// One that explains this share of all that was received cannot be. Half a sample of delay alone leaves 0.6.
 const DOMINANT_SHARE: f32 = 0.45;
 /// Half of the shortest packet that a driver drops, which is a bladeRF's.
 const HOLE_SAMPLES: usize = 254;
-const MOST_PROBES: usize = 5;
+const MAX_PROBES: usize = 5;
 
 /// What became of a row of values.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -86,7 +86,7 @@ struct Watch {
 pub struct Sender {
     transmitter: Transmitter,
     /// The first antenna's latest samples.
-    history: Backlog,
+    history: SampleBuffer,
     finder: EchoFinder,
     watches: VecDeque<Watch>,
     rng: Random,
@@ -106,12 +106,12 @@ impl Sender {
         Self {
             measures_latency: measures_latency || transmitter.is_counted(),
             transmitter,
-            history: Backlog::new(1),
+            history: SampleBuffer::new(1),
             finder: EchoFinder::default(),
             watches: VecDeque::new(),
             rng: seeded(&[rand::random()]),
             loop_gain: None,
-            probes_left: MOST_PROBES,
+            probes_left: MAX_PROBES,
             last_shift: None,
             drained_at: 0,
             power_scale: 1.0,
@@ -122,7 +122,7 @@ impl Sender {
         self.transmitter.timeline()
     }
 
-    pub fn history(&self) -> &Backlog {
+    pub fn history(&self) -> &SampleBuffer {
         &self.history
     }
 
@@ -337,7 +337,7 @@ impl Sender {
             return false;
         };
         let energy = loop_gain * power_scale * mean_power(&mark.samples) * count as f32;
-        energy > 4.0 * LEAST_SCORE * mean_power(&self.history.slice(mark.due, count))
+        energy > 4.0 * MIN_SCORE * mean_power(&self.history.slice(mark.due, count))
     }
 
     fn adopt(&mut self, echo: Echo, watch: &Watch) {
@@ -358,7 +358,7 @@ impl Sender {
             .filter(|_| was_heard_out)
         {
             self.adopt(echo, watch);
-            self.probes_left = MOST_PROBES;
+            self.probes_left = MAX_PROBES;
             tracing::info!(
                 "the radio hears itself {} samples late, and sends as much early",
                 self.transmitter.latency_samples
@@ -397,11 +397,11 @@ impl Sender {
 
     /// As [`Self::find`], for an echo that is as strong as the radio's own should be.
     fn find_own(&mut self, mark: &Mark, reach: i64, power_scale: f32) -> Option<Echo> {
-        let least_gain = self
+        let min_gain = self
             .loop_gain
-            .map_or(f32::INFINITY, |gain| LEAST_POWER_SHARE * gain * power_scale);
+            .map_or(f32::INFINITY, |gain| MIN_POWER_SHARE * gain * power_scale);
         self.find(mark, reach)
-            .filter(|echo| echo.gain.norm_sqr() > least_gain || echo.share > DOMINANT_SHARE)
+            .filter(|echo| echo.gain.norm_sqr() > min_gain || echo.share > DOMINANT_SHARE)
     }
 
     /// Whether the air fell quiet somewhere in a burst that otherwise drowned everything else.

@@ -9,7 +9,7 @@ use crate::base::error::check_range;
 use crate::base::units::hertz;
 use crate::files::config::{Config, READY_RADIOS};
 use crate::phy::beacon::BEACON_SAMPLES;
-use crate::phy::header::{LONGEST_TURNAROUND, TURNAROUND_STEP};
+use crate::phy::header::{MAX_TURNAROUND, TURNAROUND_STEP};
 use crate::scheme::format::ANTENNAS;
 use crate::{Error, Result};
 
@@ -234,7 +234,7 @@ impl Setup {
         let samples = ((turnaround_ms / 1e3 * rate_hz) as usize)
             .max(BEACON_SAMPLES)
             .next_multiple_of(TURNAROUND_STEP);
-        let longest_ms = (LONGEST_TURNAROUND as f64 / rate_hz * 1e3).floor();
+        let longest_ms = (MAX_TURNAROUND as f64 / rate_hz * 1e3).floor();
         check_range(
             "turnaround_ms, at this sample rate,",
             turnaround_ms,

@@ -6,7 +6,7 @@ use super::unit::Unit;
 use crate::Result;
 
 const PPS: Option<&str> = Some("PPS");
-const LONGEST_WAIT: Duration = Duration::from_millis(2500);
+const MAX_WAIT: Duration = Duration::from_millis(2500);
 /// Some drivers refuse to transmit at times that are not positive.
 const START_NS: i64 = 10_000_000_000;
 
@@ -52,7 +52,7 @@ fn wait_for_pulse(unit: &Unit, is_awaited: impl Fn(i64) -> bool) -> Result<()> {
     while !is_awaited(unit.time_ns(PPS)?) {
         polls += 1;
         // A busy host is no reason to blame the cable.
-        if started.elapsed() > LONGEST_WAIT && polls > 100 {
+        if started.elapsed() > MAX_WAIT && polls > 100 {
             return Err(unit.error("no PPS arrives: check the cable and time_source"));
         }
         std::thread::sleep(Duration::from_millis(10));

@@ -20,7 +20,7 @@ pub const PADDING_SAMPLES: usize = 256;
 pub const COUNTED_QUEUE_SAMPLES: i64 = 16_384;
 const WRITE_TIMEOUT_US: i64 = 100_000;
 /// A late burst gives one report for each of its packets.
-const MOST_REPORTS: usize = 10_000;
+const MAX_REPORTS: usize = 10_000;
 /// SoapySDR's flag for a report that has a time.
 const HAS_TIME: i32 = 1 << 2;
 
@@ -142,7 +142,7 @@ impl Transmitter {
     }
 
     fn pump_timed(&mut self) -> Result<()> {
-        let (piece_samples, horizon) = match self.driver.most_blocks_ahead {
+        let (piece_samples, horizon) = match self.driver.max_blocks_ahead {
             Some(blocks) => (
                 self.block_samples,
                 self.timeline.received() + (blocks * self.block_samples) as i64,
@@ -243,7 +243,7 @@ impl Transmitter {
     pub fn take_complaints(&mut self, start_sample: i64) -> bool {
         let mut has_complained = std::mem::take(&mut self.was_refused);
         let start = start_sample - self.latency_samples - 2 * PADDING_SAMPLES as i64;
-        for _ in 0..MOST_REPORTS {
+        for _ in 0..MAX_REPORTS {
             let (mut flags, mut time_ns) = (0, 0);
             let status = self
                 .stream

@@ -12,22 +12,22 @@ use super::settings::ReceiverSettings;
 use super::signature::SignatureReceiver;
 use super::verdict::Membership;
 use crate::Result;
-use crate::phy::symbols::{Opening, PerBurst, Symbols};
+use crate::phy::symbols::{Opening, PerFrame, Symbols};
 use crate::scheme::format::is_crowd;
 
 /// With fewer antennas for each device, channels are far from hardened and the paper's combiner never passes.
-const LEAST_ANTENNAS_A_DEVICE: usize = 4;
+const MIN_ANTENNAS_A_DEVICE: usize = 4;
 /// Past this, inverting the covariance costs more than a second opinion is worth.
-const MOST_MMSE_ANTENNAS: usize = 256;
+const MAX_MMSE_ANTENNAS: usize = 256;
 
 pub struct Auto {
     signature: SignatureReceiver,
     paper: PaperReceiver,
     mmse: BlindMmse,
     energy: Energy,
-    /// Whether the burst's first block went to the energy receiver. The rest then go there at once.
-    is_crowded: PerBurst<bool>,
-    most_devices: usize,
+    /// Whether the frame's first block went to the energy receiver. The rest then go there at once.
+    is_crowded: PerFrame<bool>,
+    max_devices: usize,
 }
 
 impl Auto {
@@ -37,19 +37,19 @@ impl Auto {
             paper: PaperReceiver::new("constrained", Constrained::default(), settings),
             mmse: BlindMmse::new(settings),
             energy: Energy::new(settings),
-            is_crowded: PerBurst::default(),
-            most_devices: settings.devices,
+            is_crowded: PerFrame::default(),
+            max_devices: settings.devices,
         }
     }
 
     /// The energy receiver's answer, unless the signature receiver's is expected to be nearer the truth.
     fn by_energy(&mut self, block: &Symbols, separated: Option<&Counts>) -> Option<Counts> {
-        let is_first = block.place.index == 0;
-        let is_suited = is_crowd(self.most_devices, block.opening().antennas())
-            && Energy::can_decode(block.place.format().codebook);
+        let is_first = block.context.index == 0;
+        let is_suited = is_crowd(self.max_devices, block.opening().antennas())
+            && Energy::can_decode(block.context.format().codebook);
         let devices = separated
             .filter(|counts| !is_first || counts.verdict.membership == Membership::Counted)
-            .map_or(self.most_devices, |counts| counts.devices);
+            .map_or(self.max_devices, |counts| counts.devices);
         let expected_error = |counts: &Counts| {
             // A device that is left out costs half of one on a random level.
             (counts.verdict.loss.variance.mean()
@@ -62,7 +62,7 @@ impl Auto {
         let counts = counts.filter(|counts| {
             separated.is_none_or(|separated| expected_error(counts) < expected_error(separated))
         })?;
-        *self.is_crowded.get(block.opening(), || false) = is_first && devices == self.most_devices;
+        *self.is_crowded.get(block.opening(), || false) = is_first && devices == self.max_devices;
         Some(counts)
     }
 }
@@ -79,7 +79,7 @@ impl Receive for Auto {
         let separated = self.signature.decode(block)?;
         if separated
             .as_ref()
-            .is_some_and(|counts| counts.is_settled(&block.place))
+            .is_some_and(|counts| counts.is_settled(&block.context))
         {
             return Ok(separated);
         }
@@ -88,11 +88,11 @@ impl Receive for Auto {
         let verdict = separated.as_ref().map(|counts| counts.verdict);
         let is_settled = |counts: &Option<Counts>| {
             counts.as_ref().is_some_and(|counts| {
-                counts.is_settled(&block.place)
+                counts.is_settled(&block.context)
                     && verdict.is_none_or(|verdict| {
                         let is_counted = verdict.membership == Membership::Counted;
                         verdict.misfit.is_none()
-                            && (is_counted || counts.devices >= self.most_devices)
+                            && (is_counted || counts.devices >= self.max_devices)
                     })
             })
         };
@@ -100,7 +100,7 @@ impl Receive for Auto {
             block.opening().antennas(),
             self.signature.device_count(block.opening()),
         );
-        let may_harden = separated.is_none() || antennas >= LEAST_ANTENNAS_A_DEVICE * count.heard;
+        let may_harden = separated.is_none() || antennas >= MIN_ANTENNAS_A_DEVICE * count.heard;
         let combined = may_harden
             .then(|| self.paper.decode_counted(block, count))
             .transpose()?;
@@ -108,7 +108,7 @@ impl Receive for Auto {
             return Ok(combined);
         }
         let can_equalize =
-            antennas > count.sure_or(self.most_devices) && antennas <= MOST_MMSE_ANTENNAS;
+            antennas > count.sure_or(self.max_devices) && antennas <= MAX_MMSE_ANTENNAS;
         let equalized = can_equalize
             .then(|| self.mmse.decode_counted(block, count))
             .flatten();

@@ -19,23 +19,23 @@ use crate::dsp::kernels::{add_scaled, correlate, multiply};
 use crate::dsp::smoother::Smoother;
 use crate::dsp::{CARRIERS, Lanes, Row, as_lanes, as_lanes_mut};
 use crate::phy::noise::NOISE_MARGIN;
-use crate::phy::symbols::{PerBurst, Symbols};
+use crate::phy::symbols::{PerFrame, Symbols};
 
 /// With R⁻¹ as the preconditioner, more steps change no count.
 const GRADIENT_STEPS: usize = 4;
 /// At low SNR, taking the bias off would leave nothing to divide by.
-const LEAST_GAIN_SHARE: f32 = 0.2;
+const MIN_GAIN_SHARE: f32 = 0.2;
 
 pub struct BlindMmse {
-    most_devices: usize,
-    device_count: PerBurst<DeviceCount>,
+    max_devices: usize,
+    device_count: PerFrame<DeviceCount>,
     test: CountTest,
 }
 
 impl Receive for BlindMmse {
     fn decode(&mut self, block: &Symbols) -> Result<Option<Counts>> {
         let count = *self.device_count.get(block.opening(), || {
-            DeviceCount::from_rank(block.opening(), self.most_devices)
+            DeviceCount::from_rank(block.opening(), self.max_devices)
         });
         Ok(self.decode_counted(block, count))
     }
@@ -43,11 +43,11 @@ impl Receive for BlindMmse {
 
 impl BlindMmse {
     pub fn new(settings: &ReceiverSettings) -> Self {
-        let most_devices = settings.devices;
+        let max_devices = settings.devices;
         Self {
-            most_devices,
-            device_count: PerBurst::default(),
-            test: CountTest::after_equalizer(most_devices),
+            max_devices,
+            device_count: PerFrame::default(),
+            test: CountTest::after_equalizer(max_devices),
         }
     }
 
@@ -64,7 +64,7 @@ impl BlindMmse {
         let fitter = Fitter::new(
             &snapshots,
             noise,
-            device_count.sure_or(self.most_devices),
+            device_count.sure_or(self.max_devices),
             Smoother::least_squares(&channel),
         )?;
         fitter.smoother.apply(&mut channel);
@@ -74,19 +74,19 @@ impl BlindMmse {
             * fitter.inverse.diag().sum()
             / 2.0;
         let gain = correlate(&channel, &weights).re.mean();
-        let gain = Lanes::splat((gain - bias).max(LEAST_GAIN_SHARE * gain));
+        let gain = Lanes::splat((gain - bias).max(MIN_GAIN_SHARE * gain));
 
         // A refit bends towards its own decisions, right or wrong, so they are tested without it.
         let shares = |weights: &[Row]| Shares::new(grid.after_first(), weights, gain, noise);
         let share_energy = training.map(|training| share_energy(training, &weights, gain, noise));
         let combined = Combined {
-            place: block.place.clone(),
+            context: block.context.clone(),
             shares: shares(&weights),
             device_count,
             share_energy,
         };
         let devices = self.test.devices(&combined);
-        let (codebook, solver) = self.test.solver(block.place.format().codebook);
+        let (codebook, solver) = self.test.solver(block.context.format().codebook);
         let amplitude = gain[0] / devices as f32 * (codebook.length() as f32).sqrt();
         let mut counts = solver.counts(&combined.shares.signal, devices);
         for _ in 0..MAX_SWEEPS {
@@ -123,12 +123,7 @@ struct Fitter {
 }
 
 impl Fitter {
-    fn new(
-        symbols: &[&[Row]],
-        noise: f32,
-        most_senders: usize,
-        smoother: Smoother,
-    ) -> Option<Self> {
+    fn new(symbols: &[&[Row]], noise: f32, max_senders: usize, smoother: Smoother) -> Option<Self> {
         let antennas = symbols[0].len();
         let by_antenna: Vec<Vec<Row>> = (0..antennas)
             .map(|antenna| symbols.iter().map(|symbol| symbol[antenna]).collect())
@@ -137,7 +132,7 @@ impl Fitter {
         // Directions that hold only noise or faint echoes would get the largest weights, so they get none.
         let inverse = principal_inverse(
             matrix,
-            most_senders,
+            max_senders,
             f64::from(NOISE_MARGIN * noise * noise_ceiling(antennas, symbols.len() * CARRIERS)),
         )?;
         Some(Self {

@@ -4,7 +4,7 @@ use super::device_count::DeviceCount;
 use super::estimate::{Channel, Estimated, Estimator};
 use crate::dsp::kernels::{correlate, energy};
 use crate::dsp::{Grid, Lanes, Row};
-use crate::phy::symbols::{Opening, PerBurst, Place};
+use crate::phy::symbols::{BlockContext, Opening, PerFrame};
 
 /// The array reduced to one signal: `P · z / K` plus noise.
 #[derive(Clone)]
@@ -33,7 +33,7 @@ impl Shares {
 /// A block after a combiner.
 #[derive(Clone)]
 pub struct Combined {
-    pub place: Place,
+    pub context: BlockContext,
     pub shares: Shares,
     pub device_count: DeviceCount,
     /// `Σ|share|²` over the devices, where there is training to show it: 1/K if all count equally.
@@ -42,7 +42,7 @@ pub struct Combined {
 
 #[derive(Default)]
 pub struct Combiner {
-    share_energy: PerBurst<Option<f32>>,
+    share_energy: PerFrame<Option<f32>>,
 }
 
 impl Combiner {
@@ -65,7 +65,7 @@ impl Combiner {
             opening.mean_noise(),
         );
         Combined {
-            place: symbols.place,
+            context: symbols.context,
             shares,
             device_count,
             share_energy,

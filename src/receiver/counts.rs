@@ -7,7 +7,7 @@ use ndarray::{ArrayView1, ArrayView2};
 use super::verdict::{ExpectedLoss, Limit, Membership, Verdict};
 use crate::dsp::arrays::lanes_from;
 use crate::dsp::{CARRIERS, Lanes, Row};
-use crate::phy::symbols::Place;
+use crate::phy::symbols::BlockContext;
 use crate::{Error, Result};
 
 /// How many devices sent each codeword in each slot of a block: the paper's ẑ.
@@ -21,7 +21,7 @@ pub struct Counts {
     pub(crate) findings: Findings,
 }
 
-/// What a receiver learned of the air. Powers are on the scale of the burst's symbols.
+/// What a receiver learned of the air. Powers are on the scale of the frame's symbols.
 #[derive(Clone, Default)]
 pub struct Findings {
     /// The devices that were told apart, strongest first.
@@ -54,7 +54,7 @@ pub struct DeviceEstimate {
     /// Per antenna and subcarrier.
     pub snr: f32,
     pub delay_samples: f32,
-    pub offset_cycles: f32,
+    pub cfo_cycles: f32,
 }
 
 impl Counts {
@@ -97,35 +97,35 @@ impl Counts {
     }
 
     /// Whether the block's loss and fit, taken alone, would let it be `ok`.
-    pub(crate) fn is_decoded(&self, place: &Place) -> bool {
-        self.verdict.misfit.is_none() && self.verdict.loss.is_tolerable(place, self.devices)
+    pub(crate) fn is_decoded(&self, context: &BlockContext) -> bool {
+        self.verdict.misfit.is_none() && self.verdict.loss.is_tolerable(context, self.devices)
     }
 
     /// Whether it would be `ok`.
-    pub(crate) fn is_settled(&self, place: &Place) -> bool {
-        self.is_decoded(place) && self.verdict.membership.is_accepted(false)
+    pub(crate) fn is_settled(&self, context: &BlockContext) -> bool {
+        self.is_decoded(context) && self.verdict.membership.is_accepted(false)
     }
 }
 
 /// A block after its receiver.
 #[derive(Clone)]
 pub struct Decided {
-    pub place: Place,
+    pub context: BlockContext,
     pub counts: Option<Counts>,
 }
 
 impl Decided {
-    pub fn new(counts: Option<Counts>, place: Place) -> Result<Self> {
+    pub fn new(counts: Option<Counts>, context: BlockContext) -> Result<Self> {
         match counts {
             Some(Counts {
                 receiver, counts, ..
-            }) if counts.len() != place.format().codebook.levels => {
-                let (given, levels) = (counts.len(), place.format().codebook.levels);
+            }) if counts.len() != context.format().codebook.levels => {
+                let (given, levels) = (counts.len(), context.format().codebook.levels);
                 Err(Error::setting(format!(
                     "the {receiver} receiver gave counts for {given} levels, but Q is {levels}"
                 )))
             }
-            counts => Ok(Self { place, counts }),
+            counts => Ok(Self { context, counts }),
         }
     }
 }

@@ -20,11 +20,11 @@ pub struct DeviceCount {
 
 impl DeviceCount {
     /// Each device's training spans one dimension in time, so the rank of its covariance counts them.
-    pub fn from_rank(opening: &Opening, most_devices: usize) -> Self {
+    pub fn from_rank(opening: &Opening, max_devices: usize) -> Self {
         let Some(training) = opening.nulled_training() else {
             return Self::default();
         };
-        let is_ample = opening.snr > AMPLE_SNR * most_devices as f32;
+        let is_ample = opening.snr > AMPLE_SNR * max_devices as f32;
         let (antennas, symbols) = (
             opening.antennas().min(if is_ample {
                 FEW_ANTENNAS
@@ -42,7 +42,7 @@ impl DeviceCount {
         let noise = opening.noise[..antennas].iter().sum::<f32>() / antennas as f32;
         let threshold =
             f64::from(NOISE_MARGIN * noise * noise_ceiling(symbols, antennas * CARRIERS))
-                + f64::from(TX_DISTORTION) * matrix.trace().re / most_devices as f64;
+                + f64::from(TX_DISTORTION) * matrix.trace().re / max_devices as f64;
         let heard = eigenvalues_above(&matrix, threshold);
         if heard + SPARE_SYMBOLS > symbols {
             return Self::default();
@@ -50,7 +50,7 @@ impl DeviceCount {
         let is_clear = || heard > 0 && eigenvalues_above(&matrix, CLEAR_GAP * threshold) == heard;
         Self {
             heard,
-            is_complete: heard >= most_devices || is_clear(),
+            is_complete: heard >= max_devices || is_clear(),
         }
     }
 

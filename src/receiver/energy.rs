@@ -21,16 +21,16 @@ use crate::{Error, Result};
 /// The fit has no test of convergence, and its error stops falling here.
 const SWEEPS: usize = 8;
 /// A sweep takes Q·L² steps. With more than this, a block would take seconds.
-const MOST_SWEEP_STEPS: usize = 1 << 20;
+const MAX_SWEEP_STEPS: usize = 1 << 20;
 /// The fit is told of no less noise than this share of the signal, which keeps it within single precision.
-const LEAST_NOISE_SHARE: f32 = 0.01;
+const MIN_NOISE_SHARE: f32 = 0.01;
 /// An energy within so many deviations of the noise counts as none. Far levels would otherwise pull at the mean.
 const EMPTY_DEVIATIONS: f32 = 3.0;
 /// The emptiest level's energy is about two thirds of an even floor's.
 const FLOOR_OVER_EMPTIEST: f32 = 1.5;
 
 pub struct Energy {
-    most_devices: usize,
+    max_devices: usize,
     codebook: PerCodebook<Codebook>,
 }
 
@@ -45,23 +45,23 @@ struct Level {
 impl Energy {
     pub fn new(settings: &ReceiverSettings) -> Self {
         Self {
-            most_devices: settings.devices,
+            max_devices: settings.devices,
             codebook: PerCodebook::default(),
         }
     }
 
     pub fn can_decode(id: CodebookId) -> bool {
-        id.codewords == Codewords::Dft || id.levels * id.preamble_length.pow(2) <= MOST_SWEEP_STEPS
+        id.codewords == Codewords::Dft || id.levels * id.preamble_length.pow(2) <= MAX_SWEEP_STEPS
     }
 
     /// It cannot count the devices, so it shares out the number that it is given. `None` if a slot holds only noise.
     pub fn decode_for(&mut self, block: &Symbols, devices: usize) -> Option<Counts> {
-        let (format, opening) = (block.place.format(), block.opening());
+        let (format, opening) = (block.context.format(), block.opening());
         let codebook = self
             .codebook
             .get(format.codebook, || Codebook::of(format.codebook));
         let over_time = |(antenna, noise): (usize, &f32)| {
-            let gain = (noise * (LEAST_NOISE_SHARE * opening.snr).max(1.0))
+            let gain = (noise * (MIN_NOISE_SHARE * opening.snr).max(1.0))
                 .sqrt()
                 .recip();
             block
@@ -79,7 +79,7 @@ impl Energy {
             fitted(codebook, &antennas)
         };
         let total = Lanes::total(levels.iter().map(|level| level.energy));
-        if !total.0[..block.place.slots()]
+        if !total.0[..block.context.slots()]
             .iter()
             .all(|total| total.is_normal())
         {
@@ -116,13 +116,13 @@ impl Energy {
 
 impl Receive for Energy {
     fn decode(&mut self, block: &Symbols) -> Result<Option<Counts>> {
-        let id = block.place.format().codebook;
+        let id = block.context.format().codebook;
         if !Self::can_decode(id) {
             return Err(Error::setting(format!(
                 "the energy receiver would take too long for {id}: use DFT codewords, or lower L or Q"
             )));
         }
-        Ok(self.decode_for(block, self.most_devices))
+        Ok(self.decode_for(block, self.max_devices))
     }
 }
 
@@ -200,17 +200,17 @@ fn fitted(codebook: &Codebook, antennas: &[Vec<Row>]) -> Vec<Level> {
 /// Of each slot's mean, as a share of the range. It has three parts: each level's energy fades, devices
 /// differ in power, and interference may lie evenly under all levels.
 fn squared_error(shares: &[Level], is_ordered: bool, antennas: usize, devices: usize) -> Lanes {
-    let place = |level: usize| level as f32 / (shares.len() - 1) as f32;
+    let context = |level: usize| level as f32 / (shares.len() - 1) as f32;
     let mean = Lanes::total(
         shares
             .iter()
             .enumerate()
-            .map(|(level, share)| share.energy * place(level)),
+            .map(|(level, share)| share.energy * context(level)),
     );
     // A centroid is taken to lie as far from the mean as a random level does.
-    let distance = |place: f32| {
+    let distance = |context: f32| {
         if is_ordered {
-            mean.map(|mean| (place - mean).powi(2))
+            mean.map(|mean| (context - mean).powi(2))
         } else {
             Lanes::splat(1.0 / 12.0)
         }
@@ -220,7 +220,7 @@ fn squared_error(shares: &[Level], is_ordered: bool, antennas: usize, devices: u
             shares
                 .iter()
                 .enumerate()
-                .map(|(level, share)| weight(share) * distance(place(level))),
+                .map(|(level, share)| weight(share) * distance(context(level))),
         )
     };
     let (spread, fading) = (

@@ -5,10 +5,10 @@ use crate::base::choices::choices;
 use crate::dsp::kernels::energy;
 use crate::dsp::smoother::Smoother;
 use crate::dsp::{Lanes, Row};
-use crate::phy::symbols::{PerBurst, Symbols};
+use crate::phy::symbols::{PerFrame, Symbols};
 
 /// In a deep fade, taking the noise off would leave nothing to divide by.
-const LEAST_ENERGY_SHARE: f32 = 0.05;
+const MIN_ENERGY_SHARE: f32 = 0.05;
 
 choices! {
     /// How h̄, the sum of the devices' channels, is estimated from the common pilot.
@@ -33,9 +33,8 @@ impl Channel {
     pub fn estimate(estimator: Estimator, pilot: &[Row], noise: f32) -> Self {
         let mut rows = pilot.to_vec();
         let energy = match estimator {
-            Estimator::Ls => energy(&rows).map(|energy| {
-                (energy - noise * rows.len() as f32).max(LEAST_ENERGY_SHARE * energy)
-            }),
+            Estimator::Ls => energy(&rows)
+                .map(|energy| (energy - noise * rows.len() as f32).max(MIN_ENERGY_SHARE * energy)),
             Estimator::Lmmse => {
                 Smoother::lmmse(&rows).apply(&mut rows);
                 energy(&rows)
@@ -55,23 +54,23 @@ pub struct Estimated {
 
 pub struct ChannelEstimator {
     estimator: Estimator,
-    most_devices: usize,
-    device_count: PerBurst<DeviceCount>,
+    max_devices: usize,
+    device_count: PerFrame<DeviceCount>,
 }
 
 impl ChannelEstimator {
-    pub fn new(estimator: Estimator, most_devices: usize) -> Self {
+    pub fn new(estimator: Estimator, max_devices: usize) -> Self {
         Self {
             estimator,
-            most_devices,
-            device_count: PerBurst::default(),
+            max_devices,
+            device_count: PerFrame::default(),
         }
     }
 
     /// Counts the devices too, unless that has been done in some better way.
     pub fn estimate(&mut self, symbols: Symbols, device_count: Option<DeviceCount>) -> Estimated {
         let opening = symbols.opening();
-        let from_rank = || DeviceCount::from_rank(opening, self.most_devices);
+        let from_rank = || DeviceCount::from_rank(opening, self.max_devices);
         let device_count =
             device_count.unwrap_or_else(|| *self.device_count.get(opening, from_rank));
         let channel = Channel::estimate(

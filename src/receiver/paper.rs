@@ -57,18 +57,18 @@ pub struct Detection {
 }
 
 impl Detection {
-    pub fn new(name: &'static str, detector: impl Detector, most_devices: usize) -> Self {
+    pub fn new(name: &'static str, detector: impl Detector, max_devices: usize) -> Self {
         Self {
             name,
             detector: Box::new(detector),
-            test: CountTest::new(most_devices),
+            test: CountTest::new(max_devices),
         }
     }
 
     pub fn detect(&mut self, combined: &Combined) -> Result<Counts> {
         let (devices, id) = (
             self.test.devices(combined),
-            combined.place.format().codebook,
+            combined.context.format().codebook,
         );
         let mut signal = complex_array(&combined.shares.signal);
         signal.map_inplace(|value| *value *= devices as f32);

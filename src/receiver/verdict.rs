@@ -2,7 +2,7 @@
 //! one cause cannot mask another, and a tolerance waives only the first.
 
 use crate::dsp::Lanes;
-use crate::phy::symbols::Place;
+use crate::phy::symbols::BlockContext;
 
 /// For one block.
 #[derive(Debug, Clone, Copy)]
@@ -48,12 +48,12 @@ impl ExpectedLoss {
     }
 
     /// Per slot in use.
-    pub fn mean_risk(&self, place: &Place) -> f32 {
-        self.risk.0[..place.slots()].iter().sum::<f32>() / place.slots() as f32
+    pub fn mean_risk(&self, context: &BlockContext) -> f32 {
+        self.risk.0[..context.slots()].iter().sum::<f32>() / context.slots() as f32
     }
 
-    pub fn is_tolerable(&self, place: &Place, devices: usize) -> bool {
-        self.mean_risk(place) <= place.format().tolerable_risk(devices)
+    pub fn is_tolerable(&self, context: &BlockContext, devices: usize) -> bool {
+        self.mean_risk(context) <= context.format().tolerable_risk(devices)
     }
 }
 

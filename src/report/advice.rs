@@ -3,7 +3,7 @@
 use super::interference::InterferingTone;
 use crate::phy::events::Unreadable;
 use crate::receiver::verdict::{Limit, Membership, Misfit};
-use crate::scheme::format::{MOST_TRAINED_DEVICES, is_crowd};
+use crate::scheme::format::{MAX_TRAINED_DEVICES, is_crowd};
 
 pub const SMALL_WEIGHTS: &str = "the weights are so small that quantization swamps them: scale them so that the largest is near 1";
 
@@ -17,7 +17,7 @@ const LOW_DEVICE_SNR_DB: f32 = 3.0;
 pub struct Circumstances {
     pub receiver: &'static str,
     pub devices: usize,
-    pub most_devices: usize,
+    pub max_devices: usize,
     pub antennas: usize,
     pub snr_db: f32,
     pub has_training: bool,
@@ -61,7 +61,7 @@ impl Circumstances {
     }
 
     fn is_overrun(&self) -> bool {
-        is_crowd(self.most_devices, self.antennas) && self.devices > 2 * self.antennas
+        is_crowd(self.max_devices, self.antennas) && self.devices > 2 * self.antennas
     }
 
     fn is_faint(&self) -> bool {
@@ -87,10 +87,7 @@ pub fn on_loss(limit: Limit, round: &Circumstances) -> String {
         snr_db,
         ..
     } = *round;
-    let separation = match (
-        round.has_training,
-        round.most_devices > MOST_TRAINED_DEVICES,
-    ) {
+    let separation = match (round.has_training, round.max_devices > MAX_TRAINED_DEVICES) {
         (true, _) => "use the signature receiver",
         (false, false) => "send training, which --training-symbols 0 turns off, and use auto",
         (false, true) => "use auto, or add antennas",
@@ -171,7 +168,7 @@ pub fn on_membership(membership: Membership, round: &Circumstances) -> String {
 pub fn on_surplus(is_decoded: bool, round: &Circumstances) -> String {
     let Circumstances {
         devices,
-        most_devices,
+        max_devices,
         ..
     } = *round;
     round
@@ -179,7 +176,7 @@ pub fn on_surplus(is_decoded: bool, round: &Circumstances) -> String {
         .filter(|_| !is_decoded)
         .unwrap_or_else(|| {
             format!(
-                "{devices} devices were heard, but at most {most_devices} may send: raise --devices"
+                "{devices} devices were heard, but at most {max_devices} may send: raise --devices"
             )
         })
 }
@@ -197,7 +194,7 @@ pub fn on_quorum(min_devices: usize, is_assumed: bool, round: &Circumstances) ->
 
 pub fn on_lateness(samples: i64) -> String {
     format!(
-        "the burst came {samples:+} samples from its time: a device slipped, or samples are missing"
+        "the frame came {samples:+} samples from its time: a device slipped, or samples are missing"
     )
 }
 
@@ -212,9 +209,9 @@ pub fn on_tolerance(rms_error: f64, tolerance: f64, cause: Option<String>) -> St
 pub fn on_header(why: Unreadable) -> &'static str {
     match why {
         Unreadable::Damaged => {
-            "a burst's header was unreadable: low SNR, interference, or devices whose settings differ"
+            "a frame's header was unreadable: low SNR, interference, or devices whose settings differ"
         }
-        Unreadable::Unknown => "a burst uses a newer air interface: upgrade aircomp",
+        Unreadable::Unknown => "a frame uses a newer air interface: upgrade aircomp",
         Unreadable::SwappedIq => "I and Q are swapped, or the spectrum is inverted: pass --swap-iq",
     }
 }

@@ -1,4 +1,4 @@
-//! Turns a burst's counts into the round's means and status.
+//! Turns a frame's counts into the round's means and status.
 
 use super::advice::{self, Circumstances};
 use super::interference;
@@ -10,7 +10,7 @@ use crate::base::choices::Choices;
 use crate::base::stage::Stage;
 use crate::dsp::db_from_power;
 use crate::phy::events::Event;
-use crate::phy::symbols::Frame;
+use crate::phy::symbols::FramePart;
 use crate::receiver::choice::Receiver;
 use crate::receiver::counts::Decided;
 use crate::scheme::format::Alphabet;
@@ -20,8 +20,8 @@ use crate::scheme::quantizer::Quantizer;
 
 /// If even the largest weight is smaller, the error is ten times what it would be with the weights scaled up.
 const MIN_LARGEST_WEIGHT: f64 = 0.3;
-/// Further from its time than any radio's latency, a burst is one device's that slipped.
-const MOST_LATENESS_SAMPLES: i64 = 1024;
+/// Further from its time than any radio's latency, a frame is one device's that slipped.
+const MAX_LATENESS_SAMPLES: i64 = 1024;
 
 #[derive(Clone)]
 pub enum Report {
@@ -61,7 +61,7 @@ impl Aggregator {
         let heard = tally.findings.heard.iter().map(|device| HeardDevice {
             snr_db: decibels(device.snr),
             delay_samples: device.delay_samples,
-            offset_hz: device.offset_cycles * rate_hz,
+            offset_hz: device.cfo_cycles * rate_hz,
         });
         // Unlike a setting, a user's own "LISTA" is not ours.
         let built_in = |name: &str| Receiver::named(name).filter(|own| own.words().0 == name);
@@ -87,7 +87,7 @@ impl Aggregator {
             levels: Some(opening.format().codebook.levels),
             snr_db: Some(decibels(tally.snr())),
             start_sample: Some(opening.arrival.start_sample),
-            offset_hz: Some(opening.arrival.offset_cycles as f32 * rate_hz),
+            offset_hz: Some(opening.arrival.cfo_cycles as f32 * rate_hz),
             heard: heard.collect(),
             tones: interference::tones(
                 opening,
@@ -152,7 +152,7 @@ impl Aggregator {
         let round = || self.circumstances(tally);
         let loss = || advice::on_loss(tally.riskiest.limit, &round());
         Some(match (tally.misfit, self.settings.tolerance) {
-            _ if lateness.abs() > MOST_LATENESS_SAMPLES => advice::on_lateness(lateness),
+            _ if lateness.abs() > MAX_LATENESS_SAMPLES => advice::on_lateness(lateness),
             _ if devices > self.link.devices => advice::on_surplus(is_tolerable, &round()),
             _ if !tally.membership.is_accepted(has_quorum) => {
                 advice::on_membership(tally.membership, &round())
@@ -181,7 +181,7 @@ impl Aggregator {
         Circumstances {
             receiver: tally.riskiest.receiver,
             devices: tally.devices,
-            most_devices: self.link.devices,
+            max_devices: self.link.devices,
             antennas: tally.opening.antennas(),
             snr_db: round.snr_db.unwrap_or_default(),
             has_training: tally.opening.training.is_some(),
@@ -194,12 +194,12 @@ impl Aggregator {
 }
 
 impl Stage for Aggregator {
-    type Input = Frame<Decided>;
+    type Input = FramePart<Decided>;
     type Output = Report;
 
     fn process(&mut self, frame: Self::Input, output: &mut Vec<Report>) -> Result<()> {
         let round = match (frame, self.tally.take()) {
-            (Frame::Opening(opening), _) => {
+            (FramePart::Opening(opening), _) => {
                 output.extend(
                     (!opening.dead_antennas.is_empty())
                         .then(|| Report::DeadAntennas(opening.dead_antennas.clone())),
@@ -210,29 +210,29 @@ impl Stage for Aggregator {
                 ));
                 None
             }
-            (Frame::Event(Event::Cut { reason, .. }), Some(tally)) => {
+            (FramePart::Event(Event::Cut { reason, .. }), Some(tally)) => {
                 Some(self.lost(&tally, &reason))
             }
-            (Frame::Event(Event::Superseded), _) => None,
-            (Frame::Event(event), tally) => {
+            (FramePart::Event(Event::Superseded), _) => None,
+            (FramePart::Event(event), tally) => {
                 output.push(Report::Event(event));
                 self.tally = tally;
                 None
             }
-            (Frame::Block(Decided { counts: None, .. }), tally) => tally.map(|tally| {
-                self.lost(&tally, "low SNR: no device could be made out in the burst")
+            (FramePart::Block(Decided { counts: None, .. }), tally) => tally.map(|tally| {
+                self.lost(&tally, "low SNR: no device could be made out in the frame")
             }),
             (
-                Frame::Block(Decided {
-                    place,
+                FramePart::Block(Decided {
+                    context,
                     counts: Some(counts),
                 }),
                 mut tally,
             ) => {
                 tally
                     .iter_mut()
-                    .for_each(|tally| tally.add(&place, &counts, self.settings.histograms));
-                let finished = tally.take_if(|_| place.is_last());
+                    .for_each(|tally| tally.add(&context, &counts, self.settings.histograms));
+                let finished = tally.take_if(|_| context.is_last());
                 self.tally = tally;
                 finished.map(|tally| self.close(tally))
             }
@@ -251,8 +251,8 @@ mod tests {
     use super::*;
     use crate::Settings;
     use crate::dsp::Grid;
-    use crate::phy::symbols::tests::{arrival, place};
-    use crate::phy::symbols::{Opening, Place, Symptoms};
+    use crate::phy::symbols::tests::{arrival, context};
+    use crate::phy::symbols::{BlockContext, Opening, Symptoms};
     use crate::receiver::counts::Counts;
     use crate::receiver::verdict::{ExpectedLoss, Limit, Membership, Misfit, Verdict};
 
@@ -264,20 +264,22 @@ mod tests {
     ) -> Round {
         let mut arrival = arrival();
         arrival.header.format.dimension = 96;
-        let known = Grid::clone(&place(8).opening.known.raw);
+        let known = Grid::clone(&context(8).opening.known.raw);
         let opening = Arc::new(Opening::new(arrival, Symptoms::default(), known, None));
-        let mut frames = vec![Frame::Opening(opening.clone())];
+        let mut frames = vec![FramePart::Opening(opening.clone())];
         for (index, change) in changes.into_iter().enumerate() {
             let levels = Array2::from_shape_fn((32, 48), |(level, _)| f32::from(level < 6));
             let mut counts =
                 Counts::new("test", levels.view(), 6, Array1::zeros(48).view()).unwrap();
             change(&mut counts.verdict);
-            let place = Place {
+            let context = BlockContext {
                 opening: opening.clone(),
                 index,
                 symptoms: Arc::default(),
             };
-            frames.push(Frame::Block(Decided::new(Some(counts), place).unwrap()));
+            frames.push(FramePart::Block(
+                Decided::new(Some(counts), context).unwrap(),
+            ));
         }
         let mut settings = Settings::default();
         settings.tolerance = tolerance;

@@ -1,11 +1,11 @@
-//! Turns away bursts whose header contradicts a setting that the user gave.
+//! Turns away frames whose header contradicts a setting that the user gave.
 
 use std::fmt::Display;
 
 use crate::Result;
 use crate::base::stage::Stage;
 use crate::phy::events::Event;
-use crate::phy::symbols::{Frame, Symbols};
+use crate::phy::symbols::{FramePart, Symbols};
 use crate::scheme::format::{Alphabet, Format};
 use crate::scheme::link::LinkSettings;
 
@@ -78,21 +78,21 @@ fn mismatch<T: PartialEq + Display>(name: &str, expected: Option<T>, sent: T) ->
 }
 
 impl Stage for FormatCheck {
-    type Input = Frame<Symbols>;
-    type Output = Frame<Symbols>;
+    type Input = FramePart<Symbols>;
+    type Output = FramePart<Symbols>;
 
     fn process(&mut self, frame: Self::Input, output: &mut Vec<Self::Output>) -> Result<()> {
         match &frame {
-            Frame::Opening(opening) => {
+            FramePart::Opening(opening) => {
                 let objection = self.objection(&opening.format());
                 let round = opening.arrival.header.round;
                 self.refused = objection.is_some().then_some(round);
-                output.push(
-                    objection.map_or(frame, |reason| Frame::Event(Event::Cut { round, reason })),
-                );
+                output.push(objection.map_or(frame, |reason| {
+                    FramePart::Event(Event::Cut { round, reason })
+                }));
             }
-            Frame::Block(_) if self.refused.is_some() => {}
-            Frame::Event(Event::Cut { round, .. }) if self.refused == Some(*round) => {}
+            FramePart::Block(_) if self.refused.is_some() => {}
+            FramePart::Event(Event::Cut { round, .. }) if self.refused == Some(*round) => {}
             _ => output.push(frame),
         }
         Ok(())

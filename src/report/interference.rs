@@ -12,9 +12,9 @@ use crate::receiver::counts::Hit;
 /// Sightings this close, as a share of the sample rate, are one tone: about the resolution of a block.
 const SAME_TONE_CYCLES: f64 = 1e-3;
 /// The weakest that are listed, in dB against the signal. Below that they are as often the fit's own errors.
-const FAINTEST_TONE_DB: f32 = -36.0;
-const FAINTEST_BURST_DB: f32 = -18.0;
-const MOST_LISTED: usize = 32;
+const MIN_TONE_DB: f32 = -36.0;
+const MIN_BURST_DB: f32 = -18.0;
+const MAX_LISTED: usize = 32;
 
 /// A tone that was found, and taken out.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize)]
@@ -53,7 +53,7 @@ pub fn tones(
     sightings.sort_by(|a, b| b.power.total_cmp(&a.power));
     for tone in sightings
         .into_iter()
-        .filter(|tone| level_db(tone.power, signal_power) > FAINTEST_TONE_DB)
+        .filter(|tone| level_db(tone.power, signal_power) > MIN_TONE_DB)
     {
         // What is left of a strong tone shows again in the symbols, a little to the side.
         let is_same = |known: &Tone| {
@@ -65,11 +65,11 @@ pub fn tones(
                         1.0
                     }
         };
-        if distinct.len() < MOST_LISTED && !distinct.iter().any(is_same) {
+        if distinct.len() < MAX_LISTED && !distinct.iter().any(is_same) {
             distinct.push(tone);
         }
     }
-    let offset_hz = |tone: &Tone| ((tone.cycles + opening.arrival.offset_cycles) * rate_hz) as f32;
+    let offset_hz = |tone: &Tone| ((tone.cycles + opening.arrival.cfo_cycles) * rate_hz) as f32;
     distinct
         .iter()
         .map(|tone| InterferingTone {
@@ -92,7 +92,7 @@ pub fn bursts(opening: &Opening, signal_power: f32, hits: &[Hit]) -> Vec<Interfe
                 signal_power,
             ),
         });
-    runs.filter(|burst| burst.level_db > FAINTEST_BURST_DB)
-        .take(MOST_LISTED)
+    runs.filter(|burst| burst.level_db > MIN_BURST_DB)
+        .take(MAX_LISTED)
         .collect()
 }

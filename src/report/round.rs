@@ -68,7 +68,7 @@ pub struct Round {
     /// All devices' power over the noise, per antenna and subcarrier.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub snr_db: Option<f32>,
-    /// Where the burst starts, in samples at the waveform's rate.
+    /// Where the frame starts, in samples at the waveform's rate.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub start_sample: Option<i64>,
     /// The carrier offset that all devices share.

@@ -10,12 +10,12 @@ use crate::base::stage::Stage;
 use crate::phy::events::Event;
 
 /// A longer jump in the round numbers is a new run rather than so many lost rounds.
-const LONGEST_GAP: usize = 10_000;
+const MAX_GAP: usize = 10_000;
 /// The same where the samples are known to be of one run: seven hours of rounds.
-const LONGEST_GAP_IN_A_RUN: usize = 1_000_000;
+const MAX_GAP_IN_A_RUN: usize = 1_000_000;
 
 pub struct RoundSequence {
-    /// Unknown before the first burst of a capture that does not say where it starts.
+    /// Unknown before the first frame of a capture that does not say where it starts.
     next_round: Option<u32>,
     longest_gap: usize,
     /// What went wrong since the last round that was heard, and whether a lost round has said so.
@@ -27,7 +27,7 @@ impl RoundSequence {
     pub fn new(first_round: Option<u32>) -> Self {
         Self {
             next_round: first_round,
-            longest_gap: first_round.map_or(LONGEST_GAP, |_| LONGEST_GAP_IN_A_RUN),
+            longest_gap: first_round.map_or(MAX_GAP, |_| MAX_GAP_IN_A_RUN),
             trouble: None,
             dead_antennas: BTreeSet::new(),
         }
@@ -69,7 +69,7 @@ impl RoundSequence {
             );
         } else if self.next_round.is_none() && round.round > 0 {
             tracing::info!(
-                "the capture starts at round {}: of earlier ones it holds no whole, readable burst",
+                "the capture starts at round {}: of earlier ones it holds no whole, readable frame",
                 round.round
             );
         }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::dsp::Lanes;
-use crate::phy::symbols::{Opening, Place, Symptoms};
+use crate::phy::symbols::{BlockContext, Opening, Symptoms};
 use crate::phy::tones::Tone;
 use crate::receiver::counts::{BlockStages, Counts, Findings};
 use crate::receiver::detect::round_to_total;
@@ -97,20 +97,20 @@ impl Tally {
         self.snr() * self.findings.noise.unwrap_or(self.opening.mean_noise())
     }
 
-    pub fn add(&mut self, place: &Place, block: &Counts, keeps_counts: bool) {
-        if place.index == 0 {
+    pub fn add(&mut self, context: &BlockContext, block: &Counts, keeps_counts: bool) {
+        if context.index == 0 {
             self.devices = block.devices;
             let highest_level = block.counts.iter().rposition(|count| count[0] >= 0.5);
             self.largest_weight = highest_level.and_then(|level| self.quantizer.weight(level));
             self.findings.heard = block.findings.heard.clone();
             self.findings.noise = block.findings.noise;
         }
-        self.add_averages(place, block);
+        self.add_averages(context, block);
         if keeps_counts {
-            self.add_counts(place, block);
+            self.add_counts(context, block);
         }
-        self.add_verdict(place, block);
-        self.add_symptoms(&place.symptoms);
+        self.add_verdict(context, block);
+        self.add_symptoms(&context.symptoms);
         self.findings.hits.extend(&block.findings.hits);
         let stages = block.findings.stages.clone();
         self.stages
@@ -120,10 +120,10 @@ impl Tally {
         }
     }
 
-    fn add_averages(&mut self, place: &Place, block: &Counts) {
+    fn add_averages(&mut self, context: &BlockContext, block: &Counts) {
         let start = self.averages.len();
         self.averages
-            .resize(start + place.slots() * self.quantizer.width(), 0.0);
+            .resize(start + context.slots() * self.quantizer.width(), 0.0);
         let sums = &mut self.averages[start..];
         for (level, count) in block.counts.iter().enumerate() {
             self.quantizer
@@ -132,7 +132,7 @@ impl Tally {
         sums.iter_mut().for_each(|sum| *sum /= block.devices as f64);
     }
 
-    fn add_counts(&mut self, place: &Place, block: &Counts) {
+    fn add_counts(&mut self, context: &BlockContext, block: &Counts) {
         let is_whole = |count: &Lanes| count.0.iter().all(|count| count.fract() == 0.0);
         let counts = if block.counts.iter().all(is_whole) {
             block.counts.clone()
@@ -144,7 +144,7 @@ impl Tally {
                 .collect();
             round_to_total(&positive, block.devices)
         };
-        for lane in 0..place.slots() {
+        for lane in 0..context.slots() {
             let share = |count: &Lanes| count[lane] / block.devices as f32;
             self.counts
                 .push(counts.iter().map(|count| count[lane] as u16).collect());
@@ -152,10 +152,10 @@ impl Tally {
         }
     }
 
-    fn add_verdict(&mut self, place: &Place, block: &Counts) {
+    fn add_verdict(&mut self, context: &BlockContext, block: &Counts) {
         let verdict = &block.verdict;
-        let risk = verdict.loss.mean_risk(place);
-        self.risk += risk * place.slots() as f32;
+        let risk = verdict.loss.mean_risk(context);
+        self.risk += risk * context.slots() as f32;
         if risk >= self.riskiest.risk {
             self.riskiest = Riskiest {
                 risk,
@@ -165,7 +165,7 @@ impl Tally {
         }
         // A device that this block lacks costs as much as one on a random level.
         let lacking = self.devices.abs_diff(block.devices) as f32;
-        let variances = verdict.loss.variance.0[..place.slots()].iter();
+        let variances = verdict.loss.variance.0[..context.slots()].iter();
         self.variances
             .extend(variances.map(|variance| variance + lacking));
         self.misfit = self.misfit.or(verdict.misfit);

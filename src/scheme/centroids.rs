@@ -9,7 +9,7 @@ use crate::base::error::check_range;
 use crate::dsp::random::{Random, seeded, stable_hash};
 use crate::{Error, Result};
 
-const MOST_ITERATIONS: usize = 50;
+const MAX_ITERATIONS: usize = 50;
 const WIDTHS: std::ops::RangeInclusive<usize> = 1..=4096;
 
 #[derive(Debug, Clone, PartialEq)]
@@ -79,7 +79,7 @@ impl Centroids {
     pub fn train(samples: &[Vec<f64>], levels: usize, seed: u64) -> Result<Self> {
         check_range("levels (Q)", levels, LEVELS)?;
         let mut centroids = Self::new(spread_out(samples, levels, &mut seeded(&[seed]))?)?;
-        for _ in 0..MOST_ITERATIONS {
+        for _ in 0..MAX_ITERATIONS {
             let mut members = vec![Vec::new(); levels];
             for sample in samples {
                 members[centroids.nearest(sample)].push(sample);

@@ -57,10 +57,10 @@ impl CodebookId {
                  raise preamble-length or use Gaussian codewords"
             )));
         }
-        if codewords == Codewords::Spread && levels * preamble_length > spread::MOST_ENTRIES {
+        if codewords == Codewords::Spread && levels * preamble_length > spread::MAX_ENTRIES {
             return Err(Error::setting(format!(
                 "spread codewords need preamble-length times levels to be at most {}: lower one, or use Gaussian codewords",
-                spread::MOST_ENTRIES
+                spread::MAX_ENTRIES
             )));
         }
         Ok(())

@@ -13,17 +13,17 @@ pub const ANTENNAS: RangeInclusive<usize> = 1..=4096;
 pub const DIMENSIONS: RangeInclusive<usize> = 1..=65_536;
 /// Shorter sequences are too alike to be told apart. Zero, for no training, is allowed too.
 pub const TRAINING_SYMBOLS: RangeInclusive<usize> = 12..=511;
-/// A device holds its whole burst in memory.
-const MOST_DATA_SYMBOLS: usize = 200_000;
+/// A device holds its whole frame in memory.
+const MAX_DATA_SYMBOLS: usize = 200_000;
 /// The receiver holds a few blocks, and the training, on every antenna.
-const MOST_SYMBOLS_TIMES_ANTENNAS: usize = 1 << 19;
+const MAX_SYMBOLS_TIMES_ANTENNAS: usize = 1 << 19;
 
 /// What wrong codewords may be expected to add to an `ok` round's error, against quantization's own.
 const TOLERABLE_FLOORS: f32 = 2.0;
 /// With few levels or with centroids the floor is so high that it would let a wrong histogram pass.
-const MOST_MISPLACED_SHARE: f32 = 0.005;
+const MAX_MISPLACED_SHARE: f32 = 0.005;
 /// For more, the training would take ten blocks' time.
-pub const MOST_TRAINED_DEVICES: usize = 200;
+pub const MAX_TRAINED_DEVICES: usize = 200;
 
 /// What the Q codewords stand for.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -64,10 +64,10 @@ impl Format {
                 self.dimension
             )));
         }
-        if self.data_symbols() > MOST_DATA_SYMBOLS {
+        if self.data_symbols() > MAX_DATA_SYMBOLS {
             return Err(Error::setting(format!(
                 "dimension {} at preamble-length {} takes {} symbols, past the limit of \
-                 {MOST_DATA_SYMBOLS} a round: spread the values over several rounds",
+                 {MAX_DATA_SYMBOLS} a round: spread the values over several rounds",
                 self.dimension,
                 self.codebook.preamble_length,
                 self.data_symbols()
@@ -79,9 +79,9 @@ impl Format {
     /// Refuses a format whose blocks would not fit in memory on an array of this size.
     pub fn validate_for_array(&self, antennas: usize) -> Result<()> {
         let symbols = self.block_symbols().max(self.training_symbols);
-        if symbols * antennas > MOST_SYMBOLS_TIMES_ANTENNAS {
+        if symbols * antennas > MAX_SYMBOLS_TIMES_ANTENNAS {
             return Err(Error::setting(format!(
-                "{symbols} symbols on {antennas} antennas are past the limit of {MOST_SYMBOLS_TIMES_ANTENNAS} \
+                "{symbols} symbols on {antennas} antennas are past the limit of {MAX_SYMBOLS_TIMES_ANTENNAS} \
                  for their product: lower preamble-length, training-symbols or antennas"
             )));
         }
@@ -166,8 +166,8 @@ impl Format {
     pub fn tolerable_risk(&self, senders: usize) -> f32 {
         let steps = (self.codebook.levels - 1) as f32;
         let share = match self.alphabet {
-            Alphabet::Vector { .. } => MOST_MISPLACED_SHARE,
-            _ => (TOLERABLE_FLOORS / (steps * steps)).min(MOST_MISPLACED_SHARE),
+            Alphabet::Vector { .. } => MAX_MISPLACED_SHARE,
+            _ => (TOLERABLE_FLOORS / (steps * steps)).min(MAX_MISPLACED_SHARE),
         };
         share * senders as f32
     }
@@ -175,7 +175,7 @@ impl Format {
 
 /// Enough training to tell `devices` apart with room to spare, or none where that outgrows the data.
 pub fn default_training_symbols(devices: usize) -> usize {
-    if devices > MOST_TRAINED_DEVICES {
+    if devices > MAX_TRAINED_DEVICES {
         0
     } else {
         (devices + devices / 4 + 8).max(24)
@@ -184,10 +184,10 @@ pub fn default_training_symbols(devices: usize) -> usize {
 
 /// Whether so many devices may be more than the array can tell apart, at any SNR.
 pub fn is_crowd(devices: usize, antennas: usize) -> bool {
-    devices > (4 * antennas).clamp(16, MOST_TRAINED_DEVICES)
+    devices > (4 * antennas).clamp(16, MAX_TRAINED_DEVICES)
 }
 
-/// What the beacon announces, and what every device repeats at the start of its burst.
+/// What the beacon announces, and what every device repeats at the start of its frame.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Header {
     pub round: u32,

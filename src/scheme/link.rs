@@ -1,5 +1,5 @@
 //! The settings that both ends of the link have. Where one is not fixed, a sender uses its default
-//! and a receiver follows each burst's header.
+//! and a receiver follows each frame's header.
 
 use std::sync::Arc;
 

@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use crate::dsp::random::Shared;
 
 /// The work grows with L·Q², and past this L·Q Gaussian codewords are nearly as good.
-pub const MOST_ENTRIES: usize = 4096;
+pub const MAX_ENTRIES: usize = 4096;
 const STEPS: usize = 200;
 /// Twice this oscillates.
 const STEP_SIZE: f64 = 0.2;

@@ -158,7 +158,7 @@ pub mod length_or_auto {
 /// Everything that describes a run. The field names are the keys of a config file.
 ///
 /// Where a field of the round's format is `None`, a sender uses the default and a receiver follows
-/// each burst's header. Where it is set, a receiver refuses bursts that differ.
+/// each frame's header. Where it is set, a receiver refuses frames that differ.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
@@ -180,7 +180,7 @@ pub struct Settings {
     pub dimension: Option<usize>,
     /// The interval that the values lie in. 0 to 1 by default.
     pub range: Option<Range>,
-    /// Training symbols in each burst, or 0 for none. By default enough for `devices`.
+    /// Training symbols in each frame, or 0 for none. By default enough for `devices`.
     pub training_symbols: Option<usize>,
     /// Gaussian by default, or DFT under vector quantization when L ≥ Q.
     pub codewords: Option<Codewords>,
@@ -268,7 +268,7 @@ impl Default for Settings {
 }
 
 impl Settings {
-    /// As [`Self::preamble_length`], it has the server choose the shortest burst for the air that it measures.
+    /// As [`Self::preamble_length`], it has the server choose the shortest frame for the air that it measures.
     pub const AUTO_PREAMBLE_LENGTH: usize = usize::MAX;
 
     /// What a replay needs in order to decode as the recording run did. The headers carry the rest.

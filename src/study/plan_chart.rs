@@ -1,4 +1,4 @@
-//! The plan of a whole burst, as figures, as a plot and as a config.
+//! The plan of a whole frame, as figures, as a plot and as a config.
 
 use serde::Serialize;
 
@@ -6,15 +6,15 @@ use super::plot::{Chart, Scale, Style, Trace};
 use crate::files::air_paths;
 use crate::files::config::{self, Layer, layer_of};
 use crate::planning::air_time::{one_at_a_time_s, over_the_air_s};
-use crate::planning::frame::{BurstPlan, Trial, with_burst};
+use crate::planning::frame::{FramePlan, Trial, with_frame};
 use crate::planning::levels::CANDIDATES;
 use crate::scheme::codebook::CodebookId;
 use crate::scheme::format::Format;
 use crate::{Air, Error, Result, Settings};
 
-/// A burst that was simulated.
+/// A frame that was simulated.
 #[derive(Debug, Serialize)]
-pub struct Burst {
+pub struct Frame {
     #[serde(flatten)]
     pub codebook: CodebookId,
     pub training_symbols: usize,
@@ -24,7 +24,7 @@ pub struct Burst {
     pub simulated_rounds: usize,
 }
 
-impl Burst {
+impl Frame {
     pub fn new(settings: &Settings, Trial { format, score }: &Trial) -> Self {
         Self {
             codebook: format.codebook,
@@ -37,8 +37,8 @@ impl Burst {
     }
 }
 
-/// Error against air time, for each burst that was tried and for taking turns at each Q.
-pub fn plot(settings: &Settings, plan: &BurstPlan) -> Result<String> {
+/// Error against air time, for each frame that was tried and for taking turns at each Q.
+pub fn plot(settings: &Settings, plan: &FramePlan) -> Result<String> {
     let point = |trial: &Trial| {
         (
             1e3 * over_the_air_s(settings, &trial.format),
@@ -83,7 +83,7 @@ pub fn plot(settings: &Settings, plan: &BurstPlan) -> Result<String> {
         chosen.codebook.preamble_length, chosen.training_symbols, chosen.codebook.levels
     );
     let traces = vec![
-        Trace::new("bursts that were tried", Style::Points, tried),
+        Trace::new("frames that were tried", Style::Points, tried),
         Trace::new(label, Style::Points, [point(&plan.chosen)]),
         Trace::new(turns_label, Style::LineAndPoints, turns),
         Trace::new(name, Style::Reference, [(0.0, limit), (longest, limit)]),
@@ -106,7 +106,7 @@ pub fn plot(settings: &Settings, plan: &BurstPlan) -> Result<String> {
 
 /// A config that fixes `format`, and holds whatever else differs from the defaults but the seed.
 pub fn config(settings: &Settings, format: &Format) -> Result<String> {
-    let mut settings = with_burst(settings, format);
+    let mut settings = with_frame(settings, format);
     let absolute = |path: Option<std::path::PathBuf>| {
         path.map(|path| std::path::absolute(&path).unwrap_or(path))
     };

@@ -12,10 +12,10 @@ use crate::channel::downlink::Downlink;
 use crate::channel::truth::Ledger;
 use crate::channel::uplink::UplinkAir;
 use crate::dsp::arrays::complex_array;
-use crate::phy::beacon::{BeaconModulator, BeaconSync, SHORTEST_TURNAROUND, Slot};
+use crate::phy::beacon::{BeaconModulator, BeaconSync, MIN_TURNAROUND, Slot};
 use crate::phy::demodulator::Demodulator;
 use crate::phy::device::Modulator;
-use crate::phy::symbols::Frame;
+use crate::phy::symbols::FramePart;
 use crate::phy::uplink_sync::UplinkSync;
 use crate::receiver::choice::Trait;
 use crate::receiver::combine::Combiner;
@@ -58,7 +58,7 @@ pub fn time_stages(settings: &Settings, visit: Visitor) -> Result<()> {
     let header = Header {
         round: 0,
         format: settings.link().format()?,
-        turnaround_samples: SHORTEST_TURNAROUND,
+        turnaround_samples: MIN_TURNAROUND,
     };
     let beacons = timed(
         visit,
@@ -81,7 +81,7 @@ pub fn time_stages(settings: &Settings, visit: Visitor) -> Result<()> {
             device,
         }
         .process_all(beacons.clone())?;
-        let turn = timed(
+        let grant = timed(
             visit,
             "beacon sync",
             BeaconSync::new(scene.air.carrier_hz / scene.sample_rate_hz),
@@ -90,39 +90,49 @@ pub fn time_stages(settings: &Settings, visit: Visitor) -> Result<()> {
         let mut sender = simulated_device(&settings, seed, &values, device);
         visit("device", &mut || {
             let samples = |frames: Vec<Option<(_, Modulator)>>| {
-                Vec::from_iter(frames.into_iter().flatten().flat_map(|(_, pieces)| pieces))
+                Vec::from_iter(
+                    frames
+                        .into_iter()
+                        .flatten()
+                        .flat_map(|(_, segments)| segments),
+                )
             };
-            elapsed(|| sender.process_all(turn.clone()).map(samples))
+            elapsed(|| sender.process_all(grant.clone()).map(samples))
         });
-        senders.push((sender, turn));
+        senders.push((sender, grant));
     }
     // The air draws each device's samples as it needs them, so its time includes theirs.
     let mut air = UplinkAir::new(scene.clone(), Ledger::default());
     let mut on_air = || {
         let mut frames = Vec::new();
-        for (sender, turn) in &mut senders {
-            frames.extend(sender.process_all(turn.clone())?);
+        for (sender, grant) in &mut senders {
+            frames.extend(sender.process_all(grant.clone())?);
         }
         air.process_all(vec![(beacons[0].clone(), vec![frames])])
     };
     let chunks = on_air()?;
     visit("devices and simulated air", &mut || elapsed(&mut on_air));
-    let pieces = timed(
+    let segments = timed(
         visit,
         "uplink sync",
         UplinkSync::new(scene.antennas),
         chunks,
     )?;
-    let frames = timed(visit, "demodulator", Demodulator::default(), pieces.clone())?;
+    let frames = timed(
+        visit,
+        "demodulator",
+        Demodulator::default(),
+        segments.clone(),
+    )?;
     let mut receiver = settings.receiver_factory()?();
     // A receiver would remember an opening that it has seen, so it gets a fresh one each time.
     visit("receiver", &mut || {
         let frames = Demodulator::default()
-            .process_all(pieces.clone())
+            .process_all(segments.clone())
             .unwrap_or_default();
         elapsed(|| receiver.process_all(frames))
     });
-    if let (Some(Frame::Block(block)), true) =
+    if let (Some(FramePart::Block(block)), true) =
         (frames.get(1), settings.receiver.has(Trait::NeedsWeights))
     {
         let estimated = ChannelEstimator::new(settings.estimator, settings.devices)

@@ -11,8 +11,8 @@ use crate::phy::resampler::Tuning;
 const OTHER_DATATYPES: [&str; 7] = [
     "ci16_le", "cf64_le", "ci32_le", "ci8", "cu8", "cf32_be", "ci16_be",
 ];
-const MOST_CHANNELS: usize = 16;
-const MOST_SAMPLES: usize = 1 << 21;
+const MAX_CHANNELS: usize = 16;
+const MAX_SAMPLES: usize = 1 << 21;
 
 /// Enough to tell the sign by, and little for a live pipe to wait for.
 const SIGN_BYTES: u64 = 1 << 14;
@@ -43,7 +43,7 @@ pub fn wrong_sign(track: &Track) -> Option<String> {
     })
 }
 
-/// Advice, if another rate, sample type or number of channels shows a burst in the start of `track`.
+/// Advice, if another rate, sample type or number of channels shows a frame in the start of `track`.
 /// The last two are in doubt only if it `is_bare`.
 pub fn misreading(
     track: &Track,
@@ -52,21 +52,21 @@ pub fn misreading(
     tuning: Tuning,
     waveform_rate_hz: f64,
 ) -> Option<String> {
-    let shows_a_burst = |datatype: Datatype, channels: usize, tuning: Tuning| {
+    let shows_a_frame = |datatype: Datatype, channels: usize, tuning: Tuning| {
         track.reread_as(datatype, channels).is_some_and(|track| {
-            !quietly(|| look(&[track], swap_iq, tuning, 0, 1, MOST_SAMPLES))
-                .bursts
+            !quietly(|| look(&[track], swap_iq, tuning, 0, 1, MAX_SAMPLES))
+                .frames
                 .is_empty()
         })
     };
     let layout = || {
         other_layout(track, |datatype, channels| {
-            shows_a_burst(datatype, channels, tuning)
+            shows_a_frame(datatype, channels, tuning)
         })
     };
     let layout = is_bare.then(layout).flatten();
     let at_ratio =
-        |ratio: f64| shows_a_burst(track.datatype, track.channels, Tuning { ratio, ..tuning });
+        |ratio: f64| shows_a_frame(track.datatype, track.channels, Tuning { ratio, ..tuning });
     if at_ratio(tuning.ratio) {
         return layout;
     }
@@ -76,7 +76,7 @@ pub fn misreading(
         .chain([1.0]);
     let rate = ratios.find(|&ratio| ratio >= 1.0 && at_ratio(ratio)).map(|ratio| {
         let [taken_hz, found_hz] = [tuning.ratio, ratio].map(|ratio| ratio * waveform_rate_hz);
-        format!("the capture's rate is taken as {taken_hz} Hz, but it holds a burst at {found_hz} Hz: pass --capture-rate {found_hz}")
+        format!("the capture's rate is taken as {taken_hz} Hz, but it holds a frame at {found_hz} Hz: pass --capture-rate {found_hz}")
     });
     match (rate, layout) {
         // One channel at twice the rate looks just like two.
@@ -87,23 +87,23 @@ pub fn misreading(
     }
 }
 
-fn other_layout(track: &Track, has_a_burst: impl Fn(Datatype, usize) -> bool) -> Option<String> {
+fn other_layout(track: &Track, has_a_frame: impl Fn(Datatype, usize) -> bool) -> Option<String> {
     let (own, channels) = (track.datatype, track.channels);
     let as_type = |datatype| {
         format!(
-            "the samples are taken as {own}, but hold a burst as {datatype}: pass --format {datatype}"
+            "the samples are taken as {own}, but hold a frame as {datatype}: pass --format {datatype}"
         )
     };
-    // Floats that are taken for whole numbers keep their signs, and so may show a burst too. The reverse never does.
-    if own != Datatype::CF32 && has_a_burst(Datatype::CF32, channels) {
+    // Floats that are taken for whole numbers keep their signs, and so may show a frame too. The reverse never does.
+    if own != Datatype::CF32 && has_a_frame(Datatype::CF32, channels) {
         return Some(as_type(Datatype::CF32));
-    } else if has_a_burst(own, channels) {
+    } else if has_a_frame(own, channels) {
         return None;
     }
-    let Some(found) = (1..=MOST_CHANNELS).find(|&channels| has_a_burst(own, channels)) else {
+    let Some(found) = (1..=MAX_CHANNELS).find(|&channels| has_a_frame(own, channels)) else {
         let mut datatypes = OTHER_DATATYPES.iter().filter_map(|name| name.parse().ok());
         return datatypes
-            .find(|&datatype| has_a_burst(datatype, channels))
+            .find(|&datatype| has_a_frame(datatype, channels))
             .map(as_type);
     };
     let advice = match found {
@@ -111,6 +111,6 @@ fn other_layout(track: &Track, has_a_burst: impl Fn(Datatype, usize) -> bool) ->
         _ => format!("pass --antennas {found} for such a file, or mend its core:num_channels"),
     };
     Some(format!(
-        "the samples are taken as {channels} interleaved channels, but hold a burst as {found}: {advice}"
+        "the samples are taken as {channels} interleaved channels, but hold a frame as {found}: {advice}"
     ))
 }

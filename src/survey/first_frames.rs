@@ -1,4 +1,4 @@
-//! The first bursts in some of a capture's antennas, found without decoding them.
+//! The first frames in some of a capture's antennas, found without decoding them.
 
 use num_complex::Complex32;
 
@@ -8,23 +8,23 @@ use crate::capture::track::Track;
 use crate::phy::ofdm::SYMBOL;
 use crate::phy::preamble::PREAMBLE_SAMPLES;
 use crate::phy::resampler::{Resampler, Tuning};
-use crate::phy::uplink_sync::{Piece, UplinkSync, piece_extent};
+use crate::phy::uplink_sync::{Segment, UplinkSync, segment_extent};
 use crate::scheme::format::Header;
 
 /// Those whose training is kept.
-const MOST_ANTENNAS: usize = 4;
+const MAX_ANTENNAS: usize = 4;
 
-pub struct FoundBurst {
+pub struct FoundFrame {
     pub header: Header,
     /// At the waveform's rate, from the tracks' first sample.
     pub start_sample: i64,
-    /// For each antenna. It is empty for a burst without training.
+    /// For each antenna. It is empty for a frame without training.
     pub training: Vec<Vec<Complex32>>,
 }
 
 /// What was found before the samples ended, or the patience.
-pub struct FoundBursts {
-    pub bursts: Vec<FoundBurst>,
+pub struct FoundFrames {
+    pub frames: Vec<FoundFrame>,
     pub has_seen_all: bool,
 }
 
@@ -33,7 +33,7 @@ pub fn quietly<T>(look: impl FnOnce() -> T) -> T {
     tracing::subscriber::with_default(tracing::subscriber::NoSubscriber::new(), look)
 }
 
-/// Reads up to `most_samples` of all antennas together, and keeps up to `count` bursts: the last ones
+/// Reads up to `max_samples` of all antennas together, and keeps up to `count` frames: the last ones
 /// before `first_round`, until there are some from it on.
 pub fn look(
     tracks: &[Track],
@@ -41,39 +41,39 @@ pub fn look(
     tuning: Tuning,
     first_round: u32,
     count: usize,
-    most_samples: usize,
-) -> FoundBursts {
+    max_samples: usize,
+) -> FoundFrames {
     let (antennas, origin) = (
         tracks.iter().map(|track| track.channels).sum(),
         tracks[0].span().start,
     );
     let (mut sync, mut left) = (
         Resampler::new(antennas, tuning).then(UplinkSync::new(antennas)),
-        most_samples,
+        max_samples,
     );
-    let (mut bursts, mut chunks) = (
-        Vec::<FoundBurst>::new(),
+    let (mut frames, mut chunks) = (
+        Vec::<FoundFrame>::new(),
         Reader::new(tracks.to_vec(), swap_iq).counting_from(origin),
     );
-    let is_wanted = |burst: &FoundBurst| burst.header.round >= first_round;
-    while left > 0 && bursts.iter().filter(|burst| is_wanted(burst)).count() < count {
+    let is_wanted = |frame: &FoundFrame| frame.header.round >= first_round;
+    while left > 0 && frames.iter().filter(|frame| is_wanted(frame)).count() < count {
         let Some(Ok(chunk)) = chunks.next() else {
-            return FoundBursts {
-                bursts,
+            return FoundFrames {
+                frames,
                 has_seen_all: true,
             };
         };
         left = left.saturating_sub(chunk.samples.len());
-        for piece in sync.process_all(vec![chunk]).unwrap_or_default() {
-            let Piece::Opening {
+        for segment in sync.process_all(vec![chunk]).unwrap_or_default() {
+            let Segment::Opening {
                 arrival,
                 samples,
                 dc_offsets,
-            } = piece
+            } = segment
             else {
                 continue;
             };
-            let (start, length) = piece_extent(&arrival, 0);
+            let (start, length) = segment_extent(&arrival, 0);
             let from = arrival.start_sample + PREAMBLE_SAMPLES as i64;
             let instants = if length > PREAMBLE_SAMPLES + SYMBOL {
                 (start + length as i64 - from) as usize
@@ -93,27 +93,27 @@ pub fn look(
                     .map(|sample| sample - dc)
                     .collect()
             };
-            bursts.push(FoundBurst {
+            frames.push(FoundFrame {
                 header: arrival.header,
                 start_sample: arrival.start_sample,
                 training: dc_offsets
                     .iter()
                     .enumerate()
-                    .take(MOST_ANTENNAS)
+                    .take(MAX_ANTENNAS)
                     .map(antenna)
                     .collect(),
             });
         }
-        let surplus = bursts.len().saturating_sub(count);
-        bursts.drain(
-            ..bursts[..surplus]
+        let surplus = frames.len().saturating_sub(count);
+        frames.drain(
+            ..frames[..surplus]
                 .iter()
-                .take_while(|burst| !is_wanted(burst))
+                .take_while(|frame| !is_wanted(frame))
                 .count(),
         );
     }
-    FoundBursts {
-        bursts,
+    FoundFrames {
+        frames,
         has_seen_all: false,
     }
 }

@@ -9,19 +9,19 @@ use crate::base::error::check_range;
 use crate::base::stage::Stage;
 use crate::capture::{Capture, CaptureOptions};
 use crate::dsp::CARRIERS;
-use crate::dsp::sample_buffer::Backlog;
+use crate::dsp::sample_buffer::SampleBuffer;
 use crate::dsp::stream::Chunk;
 use crate::phy::ofdm::FFT_SIZE;
 use crate::phy::preamble::Link;
-use crate::phy::preamble_detector::{Finder, Finding};
+use crate::phy::preamble_detector::{Finding, PreambleDetector};
 use crate::phy::resampler::{Resampler, Tuning};
 use crate::{Error, Result};
 
-const HIGHEST_RATIO: f64 = 1000.0;
+const MAX_RATIO: f64 = 1000.0;
 /// Antenna samples held back while the signal is looked for: 32 MB.
-const MOST_HEAD_SAMPLES: usize = 1 << 22;
+const MAX_HEAD_SAMPLES: usize = 1 << 22;
 /// Places in the spectrum that are tried, after the centre.
-const MOST_GUESSES: usize = 6;
+const MAX_GUESSES: usize = 6;
 
 /// The tuning as far as the recording and the user tell it.
 pub fn stated(capture: &Capture, waveform_rate_hz: f64) -> Result<Tuning> {
@@ -34,10 +34,10 @@ pub fn stated(capture: &Capture, waveform_rate_hz: f64) -> Result<Tuning> {
         capture.options.offset_hz.unwrap_or(0.0),
     );
     // Radios miss a requested rate by a few parts per million.
-    if !(0.999..=HIGHEST_RATIO).contains(&ratio) {
+    if !(0.999..=MAX_RATIO).contains(&ratio) {
         return Err(Error::failure(format!(
             "the capture was sampled at {rate_hz} Hz, but the waveform's rate is {waveform_rate_hz} Hz, and it takes from 1 to \
-             {HIGHEST_RATIO} times that: pass the transmitters' --sample-rate"
+             {MAX_RATIO} times that: pass the transmitters' --sample-rate"
         )));
     }
     check_range("offset", offset_hz, -rate_hz / 2.0..=rate_hz / 2.0)?;
@@ -52,7 +52,7 @@ pub fn is_offset_open(options: &CaptureOptions, stated: Tuning) -> bool {
     options.offset_hz.is_none() && stated.ratio > 1.001
 }
 
-/// Reads the start of `chunks` until it finds a burst somewhere in the band. Returns that burst's
+/// Reads the start of `chunks` until it finds a frame somewhere in the band. Returns that frame's
 /// offset in cycles per recorded sample, and the chunks that it took.
 pub fn search(
     chunks: &mut impl Iterator<Item = Result<Chunk>>,
@@ -67,7 +67,7 @@ pub fn search(
             .flatten()
             .map(|chunk| chunk.samples.len())
             .sum::<usize>();
-        let is_last = !matches!(next, Some(Ok(_))) || held >= MOST_HEAD_SAMPLES;
+        let is_last = !matches!(next, Some(Ok(_))) || held >= MAX_HEAD_SAMPLES;
         head.extend(next);
         if held >= wanted || is_last {
             let few = few_antennas(&head, antennas);
@@ -140,7 +140,7 @@ fn guesses(chunks: &[Chunk], antennas: usize, ratio: f64) -> Vec<f64> {
         .map(|centre| centre as f64 / bins as f64)
         .map(|cycles| cycles - cycles.round())
     {
-        if guesses.len() <= MOST_GUESSES
+        if guesses.len() <= MAX_GUESSES
             && guesses
                 .iter()
                 .all(|guess| (cycles - guess).abs() * ratio > 0.12)
@@ -151,7 +151,7 @@ fn guesses(chunks: &[Chunk], antennas: usize, ratio: f64) -> Vec<f64> {
     guesses
 }
 
-/// The exact offset, if a burst's header can be read near `guess`.
+/// The exact offset, if a frame's header can be read near `guess`.
 fn confirm(chunks: &[Chunk], antennas: usize, ratio: f64, guess: f64) -> Option<f64> {
     let mut resampler = Resampler::new(
         antennas,
@@ -160,18 +160,21 @@ fn confirm(chunks: &[Chunk], antennas: usize, ratio: f64, guess: f64) -> Option<
             offset_cycles: guess,
         },
     );
-    let (mut backlog, mut finder) = (Backlog::new(antennas), Finder::new(Link::Uplink));
+    let (mut buffer, mut finder) = (
+        SampleBuffer::new(antennas),
+        PreambleDetector::new(Link::Uplink),
+    );
     for chunk in resampler.process_to_end(chunks.to_vec()).ok()? {
-        if chunk.start != backlog.end() {
+        if chunk.start != buffer.end() {
             finder.restart_at(chunk.start);
         }
-        backlog.push(chunk.start, chunk.samples);
-        while let Some(finding) = finder.search(&backlog, backlog.end()) {
+        buffer.push(chunk.start, chunk.samples);
+        while let Some(finding) = finder.search(&buffer, buffer.end()) {
             if let Finding::Preamble(arrival) = finding {
-                return Some(guess + arrival.offset_cycles / ratio);
+                return Some(guess + arrival.cfo_cycles / ratio);
             }
         }
-        backlog.discard_before(finder.oldest_needed());
+        buffer.discard_before(finder.oldest_needed());
     }
     None
 }

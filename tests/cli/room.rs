@@ -297,7 +297,7 @@ fn a_tone_that_starts_in_a_later_block_is_listed_at_its_level() {
 
 #[test]
 fn leakage_on_a_large_array_and_tones_at_a_low_snr_cost_few_rounds() {
-    for (flags, least_ok, most_lost) in [
+    for (flags, min_ok, max_lost) in [
         ("--snr-db 5 --set air.leakage_db=-25", 12.0, 0.0),
         ("--snr-db 0 --set air.tones_db=[0,-15]", 3.0, 1.0),
     ] {
@@ -305,7 +305,7 @@ fn leakage_on_a_large_array_and_tones_at_a_low_snr_cost_few_rounds() {
             "--air impaired --antennas 32 --rounds 12 --seed 7 {flags}"
         ));
         assert!(
-            ran.figure("ok") >= least_ok && ran.figure("lost") <= most_lost,
+            ran.figure("ok") >= min_ok && ran.figure("lost") <= max_lost,
             "{}",
             ran.summary()
         );

@@ -108,7 +108,7 @@ fn each_devices_delay_and_offset_are_measured() {
 #[test]
 fn a_device_that_cannot_be_counted_is_never_left_out_of_an_ok_round() {
     // The least count of `ok` rounds, so that rejecting every round cannot pass.
-    for (flags, least_ok) in [
+    for (flags, min_ok) in [
         (
             "--devices 3 --set air.residual_offset_hz=3000 --rounds 100",
             8,
@@ -137,7 +137,7 @@ fn a_device_that_cannot_be_counted_is_never_left_out_of_an_ok_round() {
                 .all(|round| round["devices"] == round["true_devices"]),
             "{flags}"
         );
-        assert!(trusted.len() >= least_ok, "{flags}: {}", trusted.len());
+        assert!(trusted.len() >= min_ok, "{flags}: {}", trusted.len());
     }
 }
 

@@ -21,9 +21,9 @@ const RATE_NAMES: [&str; 8] = [
     "sampling_rate",
     "sample_rate_hz",
 ];
-/// A smaller complex array is a channel estimate or a calibration, since no burst fits in it.
-const FEWEST_SAMPLES: u64 = 1000;
-pub const MOST_BUFFERS: usize = 1 << 20;
+/// A smaller complex array is a channel estimate or a calibration, since no frame fits in it.
+const MIN_SAMPLES: u64 = 1000;
+pub const MAX_BUFFERS: usize = 1 << 20;
 
 pub struct Array {
     /// The last axis changes fastest.
@@ -60,7 +60,7 @@ pub fn choose(
             })
     };
     let large: Vec<usize> = (0..complex.len())
-        .filter(|&index| complex[index].1 >= FEWEST_SAMPLES)
+        .filter(|&index| complex[index].1 >= MIN_SAMPLES)
         .collect();
     match large.len() {
         _ if !options.arrays.is_empty() => options.arrays.iter().map(place).collect(),
@@ -122,10 +122,10 @@ pub fn tracks(path: &Path, arrays: &[Array], antennas: Option<usize>) -> Result<
             shape.split_at(axis.filter(|_| !is_interleaved).map_or(0, |axis| axis + 1));
         let run_bytes = inner.iter().product::<u64>() * datatype.bytes() as u64;
         let runs = outer.iter().product::<u64>();
-        if runs as usize + tracks[0].segments.len() * tracks.len() > MOST_BUFFERS {
+        if runs as usize + tracks[0].segments.len() * tracks.len() > MAX_BUFFERS {
             return Err(Error::in_file(
                 path,
-                format!("holds more than the limit of {MOST_BUFFERS} buffers: join them"),
+                format!("holds more than the limit of {MAX_BUFFERS} buffers: join them"),
             ));
         }
         for (run, antenna) in (0..runs).zip((0..tracks.len()).cycle()) {

@@ -1,6 +1,6 @@
 //! What GNU Radio's File Meta Sink writes: a dictionary for each segment, before its samples or in a `.hdr` file.
 
-use super::array::MOST_BUFFERS;
+use super::array::MAX_BUFFERS;
 use crate::base::error::InFile;
 use crate::capture::datatype::Datatype;
 use crate::capture::options::CaptureOptions;
@@ -11,7 +11,7 @@ use crate::capture::track::Track;
 use crate::{Error, Result};
 
 /// The fixed fields take 149. Extra ones follow them.
-const MOST_HEADER_BYTES: u64 = 256;
+const MAX_HEADER_BYTES: u64 = 256;
 
 pub fn is_header(head: &[u8]) -> bool {
     matches!(head, [0x07 | 0x09, 0x07, 0x02, 0, ..])
@@ -71,7 +71,7 @@ pub fn open(
     let (is_inline, path) = (detached.is_none(), &file.name);
     let (mut headers, mut data) = (detached.unwrap_or_else(|| file.clone()), file.clone());
     let damaged = "has a File Meta header that is damaged or lacks a field";
-    let first = Header::parse(&headers.head(MOST_HEADER_BYTES)?)
+    let first = Header::parse(&headers.head(MAX_HEADER_BYTES)?)
         .ok_or(damaged)
         .in_file(&headers.name)?;
     let datatype = first.datatype.or(options.datatype()?).ok_or_else(|| {
@@ -89,13 +89,13 @@ pub fn open(
         None::<Header>,
     );
     let mut count = 0;
-    while let Some(header) = Header::parse(&headers.head(MOST_HEADER_BYTES)?) {
+    while let Some(header) = Header::parse(&headers.head(MAX_HEADER_BYTES)?) {
         if (header.rate_hz, header.item_bytes) != (first.rate_hz, first.item_bytes)
-            || count == MOST_BUFFERS
+            || count == MAX_BUFFERS
         {
             return Err(Error::in_file(
                 path,
-                format!("changes its rate, or has over {MOST_BUFFERS} segments: cut it in two"),
+                format!("changes its rate, or has over {MAX_BUFFERS} segments: cut it in two"),
             ));
         }
         count += 1;
@@ -104,7 +104,7 @@ pub fn open(
             data = headers.clone();
         }
         // The length is written when the segment is over, so a flowgraph that was killed leaves none.
-        let is_last = !is_header(&headers.head(MOST_HEADER_BYTES)?);
+        let is_last = !is_header(&headers.head(MAX_HEADER_BYTES)?);
         let bytes = if header.sample_bytes == 0 && is_last {
             u64::MAX
         } else {

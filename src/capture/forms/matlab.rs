@@ -17,7 +17,7 @@ use crate::{Error, Result};
 
 pub const MAGIC: &[u8] = b"MATLAB 5.0 MAT-file";
 const HEADER_BYTES: u64 = 128;
-const MOST_VARIABLES: usize = 10_000;
+const MAX_VARIABLES: usize = 10_000;
 const MATRIX: u32 = 14;
 const COMPRESSED: u32 = 15;
 const NUMERIC_CLASSES: std::ops::RangeInclusive<u32> = 6..=15;
@@ -30,7 +30,7 @@ pub fn open(file: &Region, options: &CaptureOptions, antennas: Option<usize>) ->
         is_big_endian,
     };
     let (mut variables, mut budget) = (Vec::new(), Budget::of(file));
-    for _ in 0..MOST_VARIABLES {
+    for _ in 0..MAX_VARIABLES {
         if elements.rest.head(MAGIC.len() as u64)? == MAGIC {
             return Err(Error::in_file(&file.name, JOINED_ARCHIVES));
         }

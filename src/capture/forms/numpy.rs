@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::array::{self, Array, MOST_BUFFERS};
+use super::array::{self, Array, MAX_BUFFERS};
 use crate::base::error::InFile;
 use crate::capture::archive::Folder;
 use crate::capture::datatype::Datatype;
@@ -71,7 +71,7 @@ fn datatype(layout: &Layout) -> Option<Datatype> {
 
 fn arrays(file: &Region) -> Result<Vec<Array>> {
     let (mut rest, mut arrays) = (file.clone(), Vec::new());
-    while arrays.len() <= MOST_BUFFERS && rest.head(MAGIC.len() as u64)? == MAGIC {
+    while arrays.len() <= MAX_BUFFERS && rest.head(MAGIC.len() as u64)? == MAGIC {
         let before = rest.clone();
         let layout = match Layout::read(&mut rest) {
             Err(_) if !arrays.is_empty() => {

@@ -8,7 +8,7 @@ use crate::capture::part::Part;
 use crate::capture::region::Region;
 use crate::capture::track::Track;
 
-const LONGEST_LINE_BYTES: u64 = 1 << 20;
+const MAX_LINE_BYTES: u64 = 1 << 20;
 /// Of a bladeRF's whole numbers.
 const FULL_SCALE: f32 = 2048.0;
 
@@ -29,7 +29,7 @@ pub fn open(file: &Region) -> Result<Part> {
             bytes.clear();
             if source
                 .by_ref()
-                .take(LONGEST_LINE_BYTES)
+                .take(MAX_LINE_BYTES)
                 .read_until(b'\n', &mut bytes)?
                 == 0
             {
@@ -41,7 +41,7 @@ pub fn open(file: &Region) -> Result<Part> {
             });
             let parts: Option<Vec<f32>> = cells.iter().copied().collect();
             match parts {
-                _ if bytes.len() as u64 == LONGEST_LINE_BYTES => {
+                _ if bytes.len() as u64 == MAX_LINE_BYTES => {
                     return Err(refuse("is over the limit of 1 MiB"));
                 }
                 _ if cells.is_empty()

@@ -8,7 +8,7 @@ use crate::capture::track::Track;
 use crate::files::numbers::little_endian;
 use crate::{Error, Result};
 
-const MOST_CHUNKS: usize = 1000;
+const MAX_CHUNKS: usize = 1000;
 const PCM: u64 = 1;
 const FLOAT: u64 = 3;
 const EXTENSIBLE: u64 = 0xfffe;
@@ -30,7 +30,7 @@ fn next_chunk(rest: &mut Region) -> Option<([u8; 4], u64)> {
 
 /// What follows the samples, if it is not whole chunks.
 fn leftover(mut rest: Region) -> Region {
-    for _ in 0..MOST_CHUNKS {
+    for _ in 0..MAX_CHUNKS {
         let mut after = rest.clone();
         match next_chunk(&mut after) {
             Some((_, size)) if after.length >= Some(size) => {
@@ -59,7 +59,7 @@ pub fn open(file: &Region) -> Result<Part> {
 
 fn open_one(file: &Region) -> Result<Part> {
     let (mut rest, mut format, mut long_size) = (file.part(12, u64::MAX), Vec::new(), None);
-    for _ in 0..MOST_CHUNKS {
+    for _ in 0..MAX_CHUNKS {
         let Some((name, size)) = next_chunk(&mut rest) else {
             break;
         };

@@ -23,8 +23,8 @@ pub const META: &str = ".sigmf-meta";
 pub const DATA: &str = ".sigmf-data";
 const COLLECTION: &str = ".sigmf-collection";
 const ARCHIVES: [&str; 4] = [".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip"];
-const MOST_METADATA_BYTES: u64 = 64 << 20;
-const MOST_FLAWS_TOLD: usize = 8;
+const MAX_METADATA_BYTES: u64 = 64 << 20;
+const MAX_FLAWS_TOLD: usize = 8;
 /// Those that the specification ships. None changes how the samples are stored.
 const HARMLESS_EXTENSIONS: [&str; 8] = [
     "core",
@@ -139,7 +139,7 @@ pub fn open(
 fn read_text(file: Region) -> Result<String> {
     let name = file.name.clone();
     Ok(text::decode(
-        &text::bytes_limited(file.length, file, MOST_METADATA_BYTES).in_file(&name)?,
+        &text::bytes_limited(file.length, file, MAX_METADATA_BYTES).in_file(&name)?,
     ))
 }
 
@@ -152,7 +152,7 @@ fn tolerating<T>(
     let value = read(&mut flaws).in_file(path)?;
     flaws.sort();
     flaws.dedup();
-    for flaw in flaws.iter().take(MOST_FLAWS_TOLD) {
+    for flaw in flaws.iter().take(MAX_FLAWS_TOLD) {
         tracing::warn!("{} {flaw}", path.display());
     }
     Ok(value)

@@ -16,8 +16,8 @@ pub const SYNC_WORD: [u8; 4] = 0x2bf7_b95a_u32.to_le_bytes();
 const PORT: u16 = 5000;
 const HEADER_BYTES: u64 = 1024;
 /// Six times the default frame.
-const MOST_FRAME_BYTES: u64 = 256 << 20;
-const MOST_CHANNELS: u64 = 32;
+const MAX_FRAME_BYTES: u64 = 256 << 20;
+const MAX_CHANNELS: u64 = 32;
 const DATA_FRAME: u64 = 0;
 const LOST: &str = "samples were lost: the KrakenSDR dropped frames that were not fetched in time; decimate in its configuration";
 const CALIBRATING: &str = "the KrakenSDR was calibrating, and heard nothing of the air";
@@ -238,12 +238,11 @@ impl Header {
             is_aligned: field(236, 4) != 0,
         };
         if samples > 0
-            && (!(1..=MOST_CHANNELS).contains(&channels)
-                || header.payload_bytes() > MOST_FRAME_BYTES)
+            && (!(1..=MAX_CHANNELS).contains(&channels) || header.payload_bytes() > MAX_FRAME_BYTES)
         {
             return Err(io::Error::other(format!(
-                "a frame of {channels} channels and {samples} samples is over the limit of {MOST_CHANNELS} channels and {} MiB: lower cpi_size",
-                MOST_FRAME_BYTES >> 20
+                "a frame of {channels} channels and {samples} samples is over the limit of {MAX_CHANNELS} channels and {} MiB: lower cpi_size",
+                MAX_FRAME_BYTES >> 20
             )));
         }
         Ok(header)

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::peer::{read_up_to, stalled};
 use crate::files::numbers::big_endian;
 
-pub const MOST_MESSAGE_BYTES: u64 = 64 << 20;
+pub const MAX_MESSAGE_BYTES: u64 = 64 << 20;
 const GREETING_BYTES: usize = 64;
 const MAX_CONTEXT_BYTES: usize = 16;
 const MORE: u8 = 1;
@@ -109,10 +109,10 @@ impl<S: Read + Write> Socket<S> {
         };
         let size = self.exactly(if flags & LONG == 0 { 1 } else { 8 })?;
         let size = big_endian(&size);
-        if size > MOST_MESSAGE_BYTES {
+        if size > MAX_MESSAGE_BYTES {
             return Err(io::Error::other(format!(
                 "a message of {size} bytes is over the limit of {} MiB: send shorter ones",
-                MOST_MESSAGE_BYTES >> 20
+                MAX_MESSAGE_BYTES >> 20
             )));
         }
         Ok(Some((flags, self.exactly(size)?)))

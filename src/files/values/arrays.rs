@@ -7,7 +7,7 @@ use safetensors::{Dtype, SafeTensors};
 
 use super::labels::{Field, Labels};
 use super::options::{
-    Emit, EmptyRows, MOST_BYTES, MOST_ROWS, Parsed, ValueOptions, cell_error, check_size,
+    Emit, EmptyRows, MAX_BYTES, MAX_ROWS, Parsed, ValueOptions, cell_error, check_size,
 };
 use crate::files::npy::{Layout, MAGIC};
 use crate::files::numbers::{Kind, Number};
@@ -105,7 +105,7 @@ pub fn unzipped(bytes: &[u8]) -> Parsed<Vec<(String, Vec<u8>)>> {
     if archive.offset() > 0 {
         return Err(crate::files::foreign::JOINED_ARCHIVES.into());
     }
-    let (mut members, mut budget) = (Vec::new(), MOST_BYTES);
+    let (mut members, mut budget) = (Vec::new(), MAX_BYTES);
     for index in 0..archive.len() {
         let (entry, mut bytes) = (
             archive.by_index(index).map_err(|cause| damaged(&cause))?,
@@ -120,7 +120,7 @@ pub fn unzipped(bytes: &[u8]) -> Parsed<Vec<(String, Vec<u8>)>> {
         }
         budget = budget.checked_sub(bytes.len() as u64).ok_or(format!(
             "unpacks to more than the limit of {} MiB",
-            MOST_BYTES >> 20
+            MAX_BYTES >> 20
         ))?;
         members.push((name, bytes));
     }
@@ -263,7 +263,7 @@ pub fn read_appended(
                 ));
             }
         };
-        check_size((rows + array.len() / width).min(MOST_ROWS + 1), width)?;
+        check_size((rows + array.len() / width).min(MAX_ROWS + 1), width)?;
         let first_width = *first_width.get_or_insert(width);
         if first_width != width {
             return Err(format!(

@@ -18,7 +18,7 @@ const MAX_ROUND_NUMBER: f64 = 1e9;
 const SHORT_NAMES: [&str; 5] = ["t", "ts", "n", "i", "#"];
 /// So many cells do not count up by chance, unless the rows are rankings.
 const TELLING_COUNT: usize = 6;
-const MOST_NOTES: usize = 8;
+const MAX_NOTES: usize = 8;
 /// Rows that are enough to tell a heading or an index by.
 pub const TELLING_ROWS: usize = 50;
 
@@ -140,7 +140,7 @@ pub fn chosen(
                 ));
                 continue;
             }
-            Role::Doubtful if notes.len() < MOST_NOTES => {
+            Role::Doubtful if notes.len() < MAX_NOTES => {
                 notes.push(format!(
                     "{label} may be an index or a time, but is sent as values; --columns chooses"
                 ));

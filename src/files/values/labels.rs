@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::cells::{Line, number};
-use super::options::MOST_COLUMNS;
+use super::options::MAX_COLUMNS;
 
 #[derive(Default)]
 pub struct Labels {
@@ -95,7 +95,7 @@ impl KeyReader {
         let has_key = if self.is_words {
             let word = cell(0).unwrap_or_default();
             self.words
-                .extend((self.words.len() <= MOST_COLUMNS).then(|| word.into()));
+                .extend((self.words.len() <= MAX_COLUMNS).then(|| word.into()));
             !word.is_empty()
         } else {
             let part = |index: usize| number(cell(index)?).filter(|part| part.is_finite());
@@ -116,7 +116,7 @@ impl KeyReader {
     /// `None` for more words than could be names: those are times.
     pub fn finish(self) -> Option<RowKeys> {
         let keys = match self.is_words {
-            true if self.words.len() > MOST_COLUMNS => return None,
+            true if self.words.len() > MAX_COLUMNS => return None,
             true => Keys::Words(self.words),
             false => Keys::Numbers(Arc::new(self.numbers)),
         };

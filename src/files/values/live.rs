@@ -4,7 +4,7 @@ use super::cells::{is_comment, is_empty};
 use super::options::{EmptyRows, Parsed, ValueOptions, cell_error};
 use super::table;
 
-const MOST_HEADING_ROWS: usize = 100;
+const MAX_HEADING_ROWS: usize = 100;
 
 pub struct LiveTable {
     options: ValueOptions,
@@ -49,7 +49,7 @@ impl LiveTable {
                 .map(Some)
                 .ok_or_else(|| cell_error(number, 1, "this is not a row of numbers"));
         }
-        if row.is_none() && self.top.len() == MOST_HEADING_ROWS {
+        if row.is_none() && self.top.len() == MAX_HEADING_ROWS {
             return Err(format!("its first {number} rows hold no numbers"));
         }
         self.top.push((number, line.into()));

@@ -5,10 +5,10 @@ use std::str::FromStr;
 use crate::base::choices::choices;
 use crate::scheme::format::DIMENSIONS;
 
-pub const MOST_BYTES: u64 = 64 << 20;
-pub const MOST_ROWS: usize = 10_000_000;
+pub const MAX_BYTES: u64 = 64 << 20;
+pub const MAX_ROWS: usize = 10_000_000;
 /// The largest dimension, with a weight and a few columns that are left out.
-pub const MOST_COLUMNS: usize = *DIMENSIONS.end() + 16;
+pub const MAX_COLUMNS: usize = *DIMENSIONS.end() + 16;
 
 /// Whoever reads the file adds its name.
 pub type Parsed<T> = Result<T, String>;
@@ -22,14 +22,14 @@ pub fn cell_error(row: usize, column: usize, problem: impl std::fmt::Display) ->
 }
 
 pub fn check_size(rows: usize, columns: usize) -> Parsed<()> {
-    if columns > MOST_COLUMNS {
+    if columns > MAX_COLUMNS {
         let most = DIMENSIONS.end();
         return Err(format!(
             "a row is over the limit of {most} values: spread them over more rounds"
         ));
     }
-    if rows > MOST_ROWS {
-        return Err(format!("has more than the limit of {MOST_ROWS} rows"));
+    if rows > MAX_ROWS {
+        return Err(format!("has more than the limit of {MAX_ROWS} rows"));
     }
     Ok(())
 }

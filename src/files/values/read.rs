@@ -4,7 +4,7 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use super::labels::{KeyKind, Keys, Labels};
-use super::options::{MOST_BYTES, ValueOptions};
+use super::options::{MAX_BYTES, ValueOptions};
 use super::rows::{RowWriter, Rows};
 use super::{arrays, table};
 use crate::base::error::InFile;
@@ -31,7 +31,7 @@ impl Table {
             Box::new(std::fs::File::open(path).in_file(path)?)
         };
         let length = path.metadata().ok().map(|facts| facts.len());
-        let bytes = text::bytes_limited(length, source, MOST_BYTES).in_file(path)?;
+        let bytes = text::bytes_limited(length, source, MAX_BYTES).in_file(path)?;
         let notes = &mut Vec::new();
         let mut writer = RowWriter::default();
         let emit = &mut |row: &[f64]| writer.push(row);
@@ -152,7 +152,7 @@ pub fn read(path: &Path, options: &ValueOptions) -> Result<Vec<Vec<f64>>> {
 #[cfg(feature = "soapy")]
 pub fn read_live(options: ValueOptions) -> impl Iterator<Item = Result<Vec<f64>>> + Send {
     use std::io::BufRead;
-    const LONGEST_LINE_BYTES: usize = 8 << 20;
+    const MAX_LINE_BYTES: usize = 8 << 20;
     let (name, mut table) = (
         Path::new("standard input"),
         super::live::LiveTable::new(options),
@@ -161,11 +161,11 @@ pub fn read_live(options: ValueOptions) -> impl Iterator<Item = Result<Vec<f64>>
         let mut line = Vec::new();
         match io::stdin()
             .lock()
-            .take(LONGEST_LINE_BYTES as u64)
+            .take(MAX_LINE_BYTES as u64)
             .read_until(b'\n', &mut line)
         {
             Ok(0) => None,
-            Ok(LONGEST_LINE_BYTES) => Some(Err(format!("row {number} is over the limit of 8 MiB"))),
+            Ok(MAX_LINE_BYTES) => Some(Err(format!("row {number} is over the limit of 8 MiB"))),
             Ok(_) => Some(Ok((number, text::decode(&line)))),
             Err(cause) => Some(Err(cause.to_string())),
         }

@@ -6,9 +6,9 @@ use super::labels::{Field, KeyReader, Labels};
 use super::options::{Emit, EmptyRows, Parsed, ValueOptions, cell_error, check_size};
 
 /// Rows after these are not looked at for a heading.
-const MOST_HEADING_ROWS: usize = 1000;
-const MOST_COMMENT_BYTES: usize = 1 << 21;
-const MOST_EMPTY_ROWS_TOLD: usize = 5;
+const MAX_HEADING_ROWS: usize = 1000;
+const MAX_COMMENT_BYTES: usize = 1 << 21;
+const MAX_EMPTY_ROWS_TOLD: usize = 5;
 const SIT_OUT: &str = "--empty-rows sit-out keeps the device silent in such a round";
 
 /// Lines are split anew for each pass over them, since a file's cells take many times its size.
@@ -30,7 +30,7 @@ impl<'a> Sheet<'a> {
         let is_wordy = |line: &Line| !line.cells.iter().all(|cell| number(cell).is_some());
         let wordy = self
             .from(0)
-            .take(MOST_HEADING_ROWS)
+            .take(MAX_HEADING_ROWS)
             .take_while(is_wordy)
             .count();
         let mut heading: Vec<Line> = self.from(0).take(wordy + 1 + TELLING_ROWS).collect();
@@ -99,7 +99,7 @@ pub fn read<'a>(
         return Ok(Labels::default());
     };
     // np.savetxt writes its header as a comment.
-    let comment = comment.filter(|(_, text)| heading.is_empty() && text.len() < MOST_COMMENT_BYTES);
+    let comment = comment.filter(|(_, text)| heading.is_empty() && text.len() < MAX_COMMENT_BYTES);
     let names = comment.map(|(number, text)| Line::split(number, text, cells::delimiter(text)));
     let names = names
         .filter(|names| names.cells.len() == width)
@@ -146,7 +146,7 @@ pub fn read<'a>(
         notes.extend(
             skipped
                 .iter()
-                .take(MOST_EMPTY_ROWS_TOLD)
+                .take(MAX_EMPTY_ROWS_TOLD)
                 .map(|&row| on_empty_row(row)),
         );
     }

@@ -1,4 +1,4 @@
-//! Finds the uplink bursts and cuts them into an opening and blocks.
+//! Finds the uplink frames and cuts them into an opening and blocks.
 
 mod samples;
 mod seek;
@@ -7,85 +7,81 @@ use std::ops::Range;
 
 use num_complex::Complex32;
 
-pub use self::samples::{PieceSamples, Unread};
-use self::seek::Rhythm;
+pub use self::samples::{SegmentSamples, Unread};
+use self::seek::FramePeriod;
 use super::acquisition::Acquisition;
 use super::beacon::BEACON_SAMPLES;
 use super::events::{Arrival, Event};
 use super::ofdm::{PREFIX, PREFIX_TAPS, SYMBOL, WINDOW_START};
-use super::preamble::{PREAMBLE_SAMPLES, burst_samples};
+use super::preamble::{PREAMBLE_SAMPLES, frame_samples};
 use super::preamble_detector::Finding;
 use super::tones::STRETCH_SAMPLES;
 use crate::Result;
 use crate::base::stage::Stage;
-use crate::dsp::sample_buffer::Backlog;
+use crate::dsp::sample_buffer::SampleBuffer;
 use crate::dsp::stream::Chunk;
 
-const ENDED: &str = "the samples end in the middle of the burst";
+const ENDED: &str = "the samples end in the middle of the frame";
 
-/// Samples that hold the next part of a burst.
+/// Samples that hold the next part of a frame.
 #[derive(Clone)]
-pub enum Piece {
+pub enum Segment {
     Opening {
         arrival: Arrival,
         dc_offsets: Vec<Complex32>,
-        samples: Backlog,
+        samples: SampleBuffer,
     },
-    Block(Backlog),
+    Block(SampleBuffer),
     Unread(Unread),
     Event(Event),
 }
 
 pub struct UplinkSync {
-    backlog: Backlog,
+    buffer: SampleBuffer,
     acquisition: Acquisition,
-    /// The burst in progress, and how many of its pieces have gone out.
-    burst: Option<(Arrival, usize)>,
+    /// The frame in progress, and how many of its segments have gone out.
+    frame: Option<(Arrival, usize)>,
     /// The latest of each since the last gap.
     last_beacon: Option<Arrival>,
-    last_burst: Option<Arrival>,
-    rhythm: Rhythm,
+    last_frame: Option<Arrival>,
+    frame_period: FramePeriod,
     /// Those two as they were before the latest frame, which may yet be superseded.
-    before_last: (Option<Arrival>, Rhythm),
+    before_last: (Option<Arrival>, FramePeriod),
 }
 
 impl UplinkSync {
     pub fn new(antennas: usize) -> Self {
         Self {
-            backlog: Backlog::new(antennas),
+            buffer: SampleBuffer::new(antennas),
             acquisition: Acquisition::default(),
-            burst: None,
+            frame: None,
             last_beacon: None,
-            last_burst: None,
-            rhythm: Rhythm::default(),
+            last_frame: None,
+            frame_period: FramePeriod::default(),
             before_last: Default::default(),
         }
     }
 
-    fn take_in(&mut self, start: i64, samples: Vec<Complex32>, output: &mut Vec<Piece>) {
-        self.backlog.push(start, samples);
+    fn take_in(&mut self, start: i64, samples: Vec<Complex32>, output: &mut Vec<Segment>) {
+        self.buffer.push(start, samples);
         let oldest_needed = self.advance(false, output);
-        self.backlog.discard_before(oldest_needed);
+        self.buffer.discard_before(oldest_needed);
     }
 
-    /// Emits all that the backlog allows, and returns the oldest sample still needed.
+    /// Emits all that the buffer allows, and returns the oldest sample still needed.
     ///
-    /// The search goes on during a burst, since samples may be missing from it without a word. It
-    /// keeps in step with the pieces, so that the outcome does not depend on the sizes of the chunks.
-    fn advance(&mut self, is_last: bool, output: &mut Vec<Piece>) -> i64 {
+    /// The search goes on during a frame, since samples may be missing from it without a word. It
+    /// keeps in step with the segments, so that the outcome does not depend on the sizes of the chunks.
+    fn advance(&mut self, is_last: bool, output: &mut Vec<Segment>) -> i64 {
         loop {
-            let next_piece = self
-                .burst
-                .map(|(arrival, done)| piece_extent(&arrival, done));
-            let piece_end = next_piece.map_or(i64::MAX, |(start, count)| start + count as i64);
-            let limit = piece_end.min(if is_last {
-                i64::MAX
-            } else {
-                self.backlog.end()
-            });
+            let next_segment = self
+                .frame
+                .map(|(arrival, done)| segment_extent(&arrival, done));
+            let segment_end = next_segment.map_or(i64::MAX, |(start, count)| start + count as i64);
+            let limit = segment_end.min(if is_last { i64::MAX } else { self.buffer.end() });
             match (
-                self.acquisition.search(&self.backlog, limit, is_last),
-                self.burst.zip(next_piece),
+                self.acquisition.search(&self.buffer, limit, is_last),
+                self.frame.zip(next_segment),
             ) {
                 (Some(Finding::Preamble(arrival)), Some(((early, _), _)))
                     if self.supersedes(&arrival, &early) =>
@@ -94,9 +90,9 @@ impl UplinkSync {
                         "a device sent round {} before the others, and is left out",
                         arrival.header.round
                     );
-                    output.push(Piece::Event(Event::Superseded));
-                    self.burst = None;
-                    (self.last_burst, self.rhythm) = self.before_last;
+                    output.push(Segment::Event(Event::Superseded));
+                    self.frame = None;
+                    (self.last_frame, self.frame_period) = self.before_last;
                     self.begin(arrival, output);
                 }
                 (Some(Finding::Preamble(arrival)), _) if self.is_straggler(&arrival) => {
@@ -104,7 +100,7 @@ impl UplinkSync {
                         "a device sent round {} after the others, and is left out",
                         arrival.header.round
                     );
-                    self.pass(&arrival, burst_samples(&arrival.header.format));
+                    self.pass(&arrival, frame_samples(&arrival.header.format));
                 }
                 (Some(Finding::Preamble(arrival)), _) => self.begin(arrival, output),
                 (Some(Finding::Beacon(beacon)), _) => {
@@ -112,25 +108,25 @@ impl UplinkSync {
                     self.pass(&beacon, BEACON_SAMPLES);
                 }
                 (Some(Finding::Unreadable(why)), _) => {
-                    output.push(Piece::Event(Event::Unreadable(why)))
+                    output.push(Segment::Event(Event::Unreadable(why)))
                 }
                 (None, Some(((arrival, done), (start, count))))
-                    if self.backlog.holds(start, count) =>
+                    if self.buffer.holds(start, count) =>
                 {
-                    let samples = self.backlog.clone();
+                    let samples = self.buffer.clone();
                     output.push(match done {
-                        0 => Piece::Opening {
+                        0 => Segment::Opening {
                             arrival,
                             dc_offsets: self.acquisition.dc_offsets().to_vec(),
                             samples,
                         },
-                        _ => Piece::Block(samples),
+                        _ => Segment::Block(samples),
                     });
-                    self.burst =
+                    self.frame =
                         (done < arrival.header.format.blocks()).then_some((arrival, done + 1));
                 }
                 (None, _) => {
-                    return next_piece
+                    return next_segment
                         .map_or(i64::MAX, |(start, _)| {
                             start - *STRETCH_SAMPLES.start() as i64
                         })
@@ -142,7 +138,7 @@ impl UplinkSync {
 
     fn pass(&mut self, arrival: &Arrival, samples: usize) {
         let start = arrival.start_sample;
-        self.acquisition.pass_burst(
+        self.acquisition.pass_frame(
             start + (PREAMBLE_SAMPLES - SYMBOL) as i64,
             start + samples as i64,
         );
@@ -151,8 +147,8 @@ impl UplinkSync {
     /// Whether `arrival` is of the same round as the `early` frame in progress, and nearer to the time that
     /// the beacon appointed. Where no beacon is heard, that time follows from the frames before.
     fn supersedes(&self, arrival: &Arrival, early: &Arrival) -> bool {
-        let (previous, rhythm) = self.before_last;
-        let by_period = || Some(previous?.start_sample + rhythm.steady_period()?);
+        let (previous, frame_period) = self.before_last;
+        let by_period = || Some(previous?.start_sample + frame_period.steady_period()?);
         let is_nearer =
             |due: i64| (arrival.start_sample - due).abs() < (early.start_sample - due).abs();
         arrival.header == early.header
@@ -170,15 +166,15 @@ impl UplinkSync {
         Some(beacon.start_sample + beacon.header.turnaround_samples as i64)
     }
 
-    /// Whether a burst answers a beacon whose round has had its burst, or is over. A radio that
+    /// Whether a frame answers a beacon whose round has had its frame, or is over. A radio that
     /// has slipped sends such a one, and alone it would pass for the whole round.
     fn is_straggler(&self, arrival: &Arrival) -> bool {
         let header = arrival.header;
-        let round_samples = (header.turnaround_samples + burst_samples(&header.format)) as i64;
+        let round_samples = (header.turnaround_samples + frame_samples(&header.format)) as i64;
         let is_soon_after =
             |earlier: &Arrival| arrival.start_sample - earlier.start_sample < round_samples;
         let is_repeated = self
-            .last_burst
+            .last_frame
             .filter(is_soon_after)
             .is_some_and(|last| last.header == header);
         let is_overtaken = self
@@ -188,63 +184,64 @@ impl UplinkSync {
         header.turnaround_samples > 0 && (is_repeated || is_overtaken)
     }
 
-    fn begin(&mut self, mut arrival: Arrival, output: &mut Vec<Piece>) {
+    fn begin(&mut self, mut arrival: Arrival, output: &mut Vec<Segment>) {
         arrival.lateness_samples = self
             .appointed(&arrival)
             .map_or(0, |due| arrival.start_sample - due);
-        self.before_last = (self.last_burst, self.rhythm);
-        if let Some(last) = self.last_burst.replace(arrival) {
-            self.rhythm.add(arrival.start_sample - last.start_sample);
+        self.before_last = (self.last_frame, self.frame_period);
+        if let Some(last) = self.last_frame.replace(arrival) {
+            self.frame_period
+                .add(arrival.start_sample - last.start_sample);
         }
         self.cut(
-            "the next burst began before this one had ended: samples are missing",
+            "the next frame began before this one had ended: samples are missing",
             output,
         );
         match arrival
             .header
             .format
-            .validate_for_array(self.backlog.antennas())
+            .validate_for_array(self.buffer.antennas())
         {
-            Ok(()) => self.burst = Some((arrival, 0)),
-            Err(error) => output.push(Piece::Event(Event::Cut {
+            Ok(()) => self.frame = Some((arrival, 0)),
+            Err(error) => output.push(Segment::Event(Event::Cut {
                 round: arrival.header.round,
                 reason: error.to_string(),
             })),
         }
-        self.pass(&arrival, burst_samples(&arrival.header.format));
+        self.pass(&arrival, frame_samples(&arrival.header.format));
         self.expect_next(&arrival);
     }
 
-    /// With no beacons heard and no room for another burst, there is nothing to find until the next is due.
+    /// With no beacons heard and no room for another frame, there is nothing to find until the next is due.
     fn expect_next(&mut self, arrival: &Arrival) {
-        if let Some(period) = self.rhythm.steady_period()
-            && period < 2 * burst_samples(&arrival.header.format) as i64
+        if let Some(period) = self.frame_period.steady_period()
+            && period < 2 * frame_samples(&arrival.header.format) as i64
             && self.last_beacon.is_none()
         {
             self.acquisition
-                .expect_burst_at(arrival.start_sample + period);
+                .expect_frame_at(arrival.start_sample + period);
         }
     }
 
-    fn cut(&mut self, reason: &str, output: &mut Vec<Piece>) {
-        if let Some((arrival, _)) = self.burst.take() {
-            output.push(Piece::Event(Event::Cut {
+    fn cut(&mut self, reason: &str, output: &mut Vec<Segment>) {
+        if let Some((arrival, _)) = self.frame.take() {
+            output.push(Segment::Event(Event::Cut {
                 round: arrival.header.round,
                 reason: reason.into(),
             }));
         }
     }
 
-    /// Ends the unbroken stretch of samples, and with it any burst in progress.
-    fn break_off(&mut self, reason: &str, output: &mut Vec<Piece>) {
+    /// Ends the unbroken stretch of samples, and with it any frame in progress.
+    fn break_off(&mut self, reason: &str, output: &mut Vec<Segment>) {
         self.advance(true, output);
         self.cut(reason, output);
-        (self.last_beacon, self.last_burst) = (None, None);
+        (self.last_beacon, self.last_frame) = (None, None);
     }
 }
 
-/// The first sample and the length of a burst's piece number `index`; the opening is piece 0.
-pub fn piece_extent(arrival: &Arrival, index: usize) -> (i64, usize) {
+/// The first sample and the length of a frame's segment number `index`; the opening is segment 0.
+pub fn segment_extent(arrival: &Arrival, index: usize) -> (i64, usize) {
     let format = arrival.header.format;
     let boundary = |blocks: usize| {
         PREAMBLE_SAMPLES + (format.training_symbols + blocks * format.block_symbols()) * SYMBOL
@@ -256,20 +253,20 @@ pub fn piece_extent(arrival: &Arrival, index: usize) -> (i64, usize) {
     )
 }
 
-/// All samples that a piece needs. A short one takes earlier samples along, for the tone canceller.
+/// All samples that a segment needs. A short one takes earlier samples along, for the tone canceller.
 pub fn stretch_of(arrival: &Arrival, index: usize) -> Range<i64> {
-    let (start, count) = piece_extent(arrival, index);
+    let (start, count) = segment_extent(arrival, index);
     let end = start + count as i64;
     let early = start.min(end - *STRETCH_SAMPLES.start() as i64);
-    early.max(piece_extent(arrival, 0).0)..end
+    early.max(segment_extent(arrival, 0).0)..end
 }
 
 impl Stage for UplinkSync {
     type Input = Chunk;
-    type Output = Piece;
+    type Output = Segment;
 
-    fn process(&mut self, chunk: Chunk, output: &mut Vec<Piece>) -> Result<()> {
-        if chunk.start != self.backlog.end() {
+    fn process(&mut self, chunk: Chunk, output: &mut Vec<Segment>) -> Result<()> {
+        if chunk.start != self.buffer.end() {
             let reason = chunk
                 .gap_reason
                 .as_deref()
@@ -283,18 +280,18 @@ impl Stage for UplinkSync {
                 chunk
                     .gap_reason
                     .clone()
-                    .map(|reason| Piece::Event(Event::Gap(reason))),
+                    .map(|reason| Segment::Event(Event::Gap(reason))),
             );
             self.acquisition.restart_at(chunk.start);
         }
         self.take_in(chunk.start, chunk.samples, output);
         if let Some(round) = chunk.closes_round {
-            output.push(Piece::Event(Event::Closed(round)));
+            output.push(Segment::Event(Event::Closed(round)));
         }
         Ok(())
     }
 
-    fn finish(&mut self, output: &mut Vec<Piece>) -> Result<()> {
+    fn finish(&mut self, output: &mut Vec<Segment>) -> Result<()> {
         self.break_off(ENDED, output);
         Ok(())
     }
@@ -304,16 +301,16 @@ impl Stage for UplinkSync {
 mod tests {
     use super::*;
     use crate::dsp::random::{complex_normal, seeded};
-    use crate::phy::beacon::{BeaconModulator, Lock, Slot, Turn};
+    use crate::phy::beacon::{BeaconModulator, Grant, Lock, Slot};
     use crate::phy::device::Device;
     use crate::scheme::format::tests::header;
 
     const TURNAROUND: usize = 10_240;
 
-    /// The round, start and lateness of each burst that is found among beacons and bursts, given by round and start.
+    /// The round, start and lateness of each frame that is found among beacons and frames, given by round and start.
     fn arrivals(
         beacons: &[(u32, i64)],
-        bursts: &[(u32, i64)],
+        frames: &[(u32, i64)],
         chunk_samples: usize,
     ) -> Vec<(u32, i64, i64)> {
         let mut rng = seeded(&[31]);
@@ -337,24 +334,26 @@ mod tests {
                     .samples,
             );
         }
-        for &(round, start) in bursts {
-            let turn = Turn {
+        for &(round, start) in frames {
+            let grant = Grant {
                 header: header(round, TURNAROUND),
                 lock: Lock::exact(start),
             };
-            let (_, burst) = Device::new(None, 1).transmit(&turn, vec![0.5; 48]).unwrap();
-            add(burst.start_sample, burst.samples);
+            let (_, frame) = Device::new(None, 1)
+                .transmit(&grant, vec![0.5; 48])
+                .unwrap();
+            add(frame.start_sample, frame.samples);
         }
         let chunks = (0..)
             .step_by(chunk_samples)
             .zip(air.chunks(chunk_samples))
             .map(|(start, samples)| Chunk::new(start, samples.to_vec()));
-        let pieces = UplinkSync::new(1)
+        let segments = UplinkSync::new(1)
             .process_to_end(chunks.collect())
             .unwrap()
             .into_iter();
-        let arrivals = pieces.filter_map(|piece| {
-            if let Piece::Opening { arrival, .. } = piece {
+        let arrivals = segments.filter_map(|segment| {
+            if let Segment::Opening { arrival, .. } = segment {
                 Some(arrival)
             } else {
                 None
@@ -372,7 +371,7 @@ mod tests {
     }
 
     #[test]
-    fn bursts_are_found_to_the_sample_however_the_samples_are_chunked() {
+    fn frames_are_found_to_the_sample_however_the_samples_are_chunked() {
         for chunk_samples in [37, 500, 40_000] {
             assert_eq!(
                 arrivals(&[], &[(4, 777), (5, 5777)], chunk_samples),
@@ -392,7 +391,7 @@ mod tests {
     }
 
     #[test]
-    fn a_burst_is_timed_against_its_beacon_and_a_straggler_is_left_out() {
+    fn a_frame_is_timed_against_its_beacon_and_a_straggler_is_left_out() {
         assert_eq!(
             arrivals(&[(0, 1000)], &[(0, 9000), (0, 15_000)], 500),
             [(0, 9000, -2240)]

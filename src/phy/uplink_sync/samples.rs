@@ -1,4 +1,4 @@
-//! A piece's samples, whether they are in memory or still in their file.
+//! A segment's samples, whether they are in memory or still in their file.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use num_complex::Complex32;
 
-use super::piece_extent;
+use super::segment_extent;
 use crate::Result;
-use crate::dsp::sample_buffer::Backlog;
+use crate::dsp::sample_buffer::SampleBuffer;
 use crate::dsp::stream::Store;
 use crate::phy::events::Arrival;
 use crate::phy::ofdm::{PREFIX, PREFIX_TAPS, SYMBOL};
@@ -16,17 +16,17 @@ use crate::phy::ofdm::{PREFIX, PREFIX_TAPS, SYMBOL};
 /// Antenna samples that are read at once, so that they are still in the second-level cache for the FFT.
 const PART_SAMPLES: usize = 22_000;
 
-/// A piece whose samples are still in their file.
+/// A segment whose samples are still in their file.
 #[derive(Clone)]
 pub struct Unread {
     pub arrival: Arrival,
-    /// The opening is piece 0.
+    /// The opening is segment 0.
     pub index: usize,
     /// For the opening.
     pub dc_offsets: Vec<Complex32>,
     pub(super) store: Arc<dyn Store>,
     /// What the sync has not read.
-    pub(super) leapt: Range<i64>,
+    pub(super) skipped: Range<i64>,
 }
 
 impl Unread {
@@ -35,20 +35,20 @@ impl Unread {
     }
 }
 
-pub struct PieceSamples {
-    held: Backlog,
+pub struct SegmentSamples {
+    held: SampleBuffer,
     /// With the part of it that has not been read yet.
     unread: Option<(Unread, Range<i64>)>,
 }
 
-impl PieceSamples {
-    pub fn in_memory(held: Backlog) -> Self {
+impl SegmentSamples {
+    pub fn in_memory(held: SampleBuffer) -> Self {
         Self { held, unread: None }
     }
 
     /// It is read into the memory of `scratch`.
-    pub fn in_file(unread: Unread, mut scratch: Backlog) -> Self {
-        let (start, count) = piece_extent(&unread.arrival, unread.index);
+    pub fn in_file(unread: Unread, mut scratch: SampleBuffer) -> Self {
+        let (start, count) = segment_extent(&unread.arrival, unread.index);
         // With the prefix before it, so that each invalid sample is counted.
         let first = (start - (PREFIX - PREFIX_TAPS) as i64).max(unread.store.extent().start);
         scratch.forget();
@@ -58,7 +58,7 @@ impl PieceSamples {
         }
     }
 
-    pub fn into_scratch(self) -> Backlog {
+    pub fn into_scratch(self) -> SampleBuffer {
         self.held
     }
 
@@ -69,7 +69,7 @@ impl PieceSamples {
     }
 
     /// Samples that include `wanted`, and often some that follow.
-    pub fn hold(&mut self, wanted: Range<i64>) -> Result<&Backlog> {
+    pub fn hold(&mut self, wanted: Range<i64>) -> Result<&SampleBuffer> {
         if let Some((unread, left)) = &mut self.unread
             && !self
                 .held
@@ -78,7 +78,7 @@ impl PieceSamples {
             let part = (PART_SAMPLES / unread.antennas() / SYMBOL).max(1) * SYMBOL;
             let extent = wanted.start.min(left.start)
                 ..wanted.end.max(left.end.min(left.start + part as i64));
-            let unseen = left.start.max(unread.leapt.start)..unread.leapt.end;
+            let unseen = left.start.max(unread.skipped.start)..unread.skipped.end;
             left.start = left.start.max(extent.end);
             self.held
                 .refill(unread.antennas(), extent.clone(), |samples| {

@@ -1,34 +1,34 @@
-//! Leaps over a stored burst, so that the core which decodes it is the first to read it.
+//! Seeks over a stored frame, so that the core which decodes it is the first to read it.
 //!
-//! The sync searches inside a burst only to notice missing samples. If the next round's burst comes
-//! where it is due, none are missing. If it does not, the leap is taken back.
+//! The sync searches inside a frame only to notice missing samples. If the next round's frame comes
+//! where it is due, none are missing. If it does not, the seek is taken back.
 
 use std::sync::Arc;
 
-use super::{Piece, Unread, UplinkSync, stretch_of};
+use super::{Segment, Unread, UplinkSync, stretch_of};
 use crate::dsp::stream::{Store, chunk_samples, spare_buffer};
 use crate::phy::events::Arrival;
 use crate::phy::ofdm::{PREFIX, SYMBOL};
-use crate::phy::preamble::{PREAMBLE_SAMPLES, burst_samples};
+use crate::phy::preamble::{PREAMBLE_SAMPLES, frame_samples};
 use crate::phy::schmidl_cox::HOP;
 
 /// Devices arrive anywhere within the prefix, so the first of them wanders by as much.
 const JITTER_SAMPLES: i64 = PREFIX as i64;
-/// The search needs this much of a burst's end to go on as if it had read it all.
+/// The search needs this much of a frame's end to go on as if it had read it all.
 const RUN_UP_SAMPLES: i64 = 5 * HOP;
-/// How far past a burst's start it has been found: by the plain search, and by the second.
+/// How far past a frame's start it has been found: by the plain search, and by the second.
 const FOUND_WITHIN_SAMPLES: [i64; 2] = [14 * HOP, 48 * HOP];
-/// A leap that is taken back reads the whole period twice. That is worth it for this share of it.
-const LEAST_SHARE_ONE_IN: i64 = 4;
+/// A seek that is taken back reads the whole period twice. That is worth it for this share of it.
+const MIN_SHARE_ONE_IN: i64 = 4;
 
-/// The spacing of the latest bursts.
+/// The spacing of the latest frames.
 #[derive(Clone, Copy, Default)]
-pub struct Rhythm {
+pub struct FramePeriod {
     period_samples: Option<i64>,
     has_changed: bool,
 }
 
-impl Rhythm {
+impl FramePeriod {
     pub fn add(&mut self, period_samples: i64) {
         let earlier = self.period_samples.replace(period_samples);
         self.has_changed =
@@ -41,67 +41,67 @@ impl Rhythm {
 }
 
 impl UplinkSync {
-    /// Passes the rest of the burst in progress unread, and finds the next. `store` must go on from the
+    /// Passes the rest of the frame in progress unread, and finds the next. `store` must go on from the
     /// samples so far. Returns the next sample that is wanted, or `None` if all is as it was.
-    pub fn leap(&mut self, store: &Arc<dyn Store>, output: &mut Vec<Piece>) -> Option<i64> {
-        let (arrival, done) = self.burst?;
-        let period = self.rhythm.steady_period()?;
+    pub fn seek(&mut self, store: &Arc<dyn Store>, output: &mut Vec<Segment>) -> Option<i64> {
+        let (arrival, done) = self.frame?;
+        let period = self.frame_period.steady_period()?;
         let (start, format) = (arrival.start_sample, arrival.header.format);
-        let (end, due) = (start + burst_samples(&format) as i64, start + period);
+        let (end, due) = (start + frame_samples(&format) as i64, start + period);
         // The search keeps its hops where they would have been.
         let first_hop = start + (PREAMBLE_SAMPLES - SYMBOL) as i64;
-        let leapt = self.backlog.end()..first_hop + (end - RUN_UP_SAMPLES - first_hop) / HOP * HOP;
+        let skipped = self.buffer.end()..first_hop + (end - RUN_UP_SAMPLES - first_hop) / HOP * HOP;
         let is_stored = [
             stretch_of(&arrival, done).start,
             due + FOUND_WITHIN_SAMPLES[0],
         ]
         .iter()
         .all(|sample| store.extent().contains(sample));
-        let is_worth_it = (leapt.end - leapt.start) * LEAST_SHARE_ONE_IN >= period;
+        let is_worth_it = (skipped.end - skipped.start) * MIN_SHARE_ONE_IN >= period;
         if due < end || !is_stored || !is_worth_it {
             return None;
         }
-        let (search, earlier_pieces) = (self.acquisition.mark(), output.len());
+        let (search, earlier_segments) = (self.acquisition.mark(), output.len());
         let before = (
-            self.backlog.clone(),
-            self.burst.take(),
+            self.buffer.clone(),
+            self.frame.take(),
             self.last_beacon,
-            self.last_burst,
-            self.rhythm,
+            self.last_frame,
+            self.frame_period,
             self.before_last,
         );
         output.extend((done..=format.blocks()).map(|index| {
             let dc_offsets = self.acquisition.dc_offsets();
-            Piece::Unread(Unread {
+            Segment::Unread(Unread {
                 arrival,
                 index,
                 dc_offsets: if index == 0 { dc_offsets } else { &[] }.to_vec(),
                 store: store.clone(),
-                leapt: leapt.clone(),
+                skipped: skipped.clone(),
             })
         }));
-        self.acquisition.pass_burst(leapt.end, end);
+        self.acquisition.pass_frame(skipped.end, end);
         self.expect_next(&arrival);
-        self.backlog.push(leapt.end, Vec::new());
+        self.buffer.push(skipped.end, Vec::new());
         let next = self.find_next(store.as_ref(), due, output);
         if next.is_some_and(|next| {
             (next.start_sample - due).abs() <= JITTER_SAMPLES
                 && next.header.round == arrival.header.round.wrapping_add(1)
         }) {
-            return Some(self.backlog.end());
+            return Some(self.buffer.end());
         }
-        output.truncate(earlier_pieces);
+        output.truncate(earlier_segments);
         self.acquisition.return_to(search);
         (
-            self.backlog,
-            self.burst,
+            self.buffer,
+            self.frame,
             self.last_beacon,
-            self.last_burst,
-            self.rhythm,
+            self.last_frame,
+            self.frame_period,
             self.before_last,
         ) = before;
-        // So that this burst is not tried again.
-        self.rhythm.has_changed = true;
+        // So that this frame is not tried again.
+        self.frame_period.has_changed = true;
         None
     }
 
@@ -110,13 +110,13 @@ impl UplinkSync {
         &mut self,
         store: &dyn Store,
         due: i64,
-        output: &mut Vec<Piece>,
+        output: &mut Vec<Segment>,
     ) -> Option<Arrival> {
         let antennas = store.antennas();
         for reach in FOUND_WITHIN_SAMPLES {
             let end = (due + reach).min(store.extent().end);
-            while self.burst.is_none() && self.backlog.end() < end {
-                let start = self.backlog.end();
+            while self.frame.is_none() && self.buffer.end() < end {
+                let start = self.buffer.end();
                 let count = chunk_samples(antennas).min((end - start) as usize);
                 let mut samples = spare_buffer(count * antennas);
                 if !store.read(start, &mut samples, 0..0).ok()? {
@@ -125,6 +125,6 @@ impl UplinkSync {
                 self.take_in(start, samples, output);
             }
         }
-        self.burst.map(|(arrival, _)| arrival)
+        self.frame.map(|(arrival, _)| arrival)
     }
 }

@@ -16,13 +16,13 @@ use crate::dsp::{Grid, Lanes, Row};
 use crate::scheme::training::{self, Sequence, VARIANTS};
 
 /// The widest offset from the common carrier that is searched, in radians a symbol: 840 Hz at 1 MS/s.
-const WIDEST_OFFSET: f32 = 0.42;
+const MAX_OFFSET: f32 = 0.42;
 /// From one offset tried to the next, the phase over the whole training changes by this. Halfway, 0.5 dB is lost.
 const OFFSET_STEP_RADIANS: f32 = 2.4;
 /// It keeps a device from cancelling itself when its carrier is between two of those.
 const LOADING: f64 = 0.05;
-/// Candidates come best first, so after this many duds in a row, for each offset, the rest are not tried.
-const MOST_DUDS: usize = 5;
+/// Candidates come best first, so after this many false alarms in a row, for each offset, the rest are not tried.
+const MAX_FALSE_ALARMS: usize = 5;
 /// Of at most 46. A wrong sign pattern scores about 1, and the best of 64 passes this once in 10,000 tries.
 const PATTERN_THRESHOLD: f32 = 13.0;
 
@@ -62,13 +62,13 @@ pub fn candidates(
     reach: Reach,
 ) -> Vec<Candidate> {
     let is_wide = reach == Reach::AnyCarrier;
-    let tries = 2 * missing + MOST_DUDS;
+    let tries = 2 * missing + MAX_FALSE_ALARMS;
     let Some(inverse) = loaded_inverse(covariance, LOADING) else {
         return Vec::new();
     };
     let step = OFFSET_STEP_RADIANS / weights.len() as f32;
     let reach = if is_wide {
-        (WIDEST_OFFSET / step).round() as i32
+        (MAX_OFFSET / step).round() as i32
     } else {
         0
     };
@@ -86,7 +86,7 @@ pub fn candidates(
         );
     }
     ranked.sort_by(|a, b| a.0.total_cmp(&b.0));
-    let (mut accepted, mut duds): (Vec<Candidate>, usize) = (Vec::new(), 0);
+    let (mut accepted, mut false_alarms): (Vec<Candidate>, usize) = (Vec::new(), 0);
     for (_, codeword, offset) in ranked {
         if accepted
             .iter()
@@ -110,13 +110,13 @@ pub fn candidates(
                 channel: separated.iter().map(|&row| row * signs).collect(),
             };
             accepted.push(candidate);
-            duds = 0;
+            false_alarms = 0;
         } else if accepted.len() >= missing.max(1)
-            || duds >= MOST_DUDS * (1 + reach.min(4) as usize)
+            || false_alarms >= MAX_FALSE_ALARMS * (1 + reach.min(4) as usize)
         {
             break;
         } else {
-            duds += 1;
+            false_alarms += 1;
         }
     }
     accepted

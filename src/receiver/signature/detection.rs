@@ -6,7 +6,7 @@ use super::slots::{Slots, typical_power};
 use crate::dsp::hermitian::noise_ceiling;
 use crate::dsp::{CARRIERS, Lanes, lower_quartile, max_power, median};
 use crate::phy::noise::NOISE_MARGIN;
-use crate::phy::symbols::Place;
+use crate::phy::symbols::BlockContext;
 use crate::receiver::trust::loss::Loss;
 use crate::receiver::verdict::ExpectedLoss;
 
@@ -31,18 +31,18 @@ impl Detection {
     /// `previous` answer too, and search further where they are in doubt.
     pub fn new(
         problem: &Problem,
-        place: &Place,
+        context: &BlockContext,
         max_residual: f32,
         previous: Option<Assignment>,
     ) -> Self {
-        let loss = Loss::new(&place.format(), problem.devices());
+        let loss = Loss::new(&context.format(), problem.devices());
         let mut slots = Slots::detect(problem, max_residual);
         if let Some(previous) = previous {
             slots.try_from(problem, problem.adopt(previous));
             slots.search_further(problem, max_residual, |slots| {
                 let risk = slots.conclude(problem, max_residual, &loss).1.risk;
                 Lanes::from_fn(|lane| {
-                    f32::from(lane < place.slots() && risk[lane] > loss.negligible_risk())
+                    f32::from(lane < context.slots() && risk[lane] > loss.negligible_risk())
                 })
             });
         }
@@ -62,8 +62,11 @@ impl Detection {
         self.loss.variance.mean() > HOPELESS_SHARE * self.assignment.levels.len() as f32
     }
 
-    pub fn is_sure(&self, place: &Place) -> bool {
-        self.is_white && self.loss.is_tolerable(place, self.assignment.levels.len())
+    pub fn is_sure(&self, context: &BlockContext) -> bool {
+        self.is_white
+            && self
+                .loss
+                .is_tolerable(context, self.assignment.levels.len())
     }
 }
 

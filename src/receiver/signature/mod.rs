@@ -34,14 +34,14 @@ use super::device_count::DeviceCount;
 use super::receive::Receive;
 use super::settings::ReceiverSettings;
 use crate::Result;
-use crate::phy::symbols::{Opening, PerBurst, Symbols};
+use crate::phy::symbols::{Opening, PerFrame, Symbols};
 use crate::scheme::codebook::{Codebook, PerCodebook};
 
 pub struct SignatureReceiver {
     max_devices: usize,
     codebook: PerCodebook<Codebook>,
     /// `None` for a frame in which no device was found.
-    tracker: PerBurst<Option<Tracker>>,
+    tracker: PerFrame<Option<Tracker>>,
 }
 
 impl SignatureReceiver {
@@ -49,7 +49,7 @@ impl SignatureReceiver {
         Self {
             max_devices: settings.devices,
             codebook: PerCodebook::default(),
-            tracker: PerBurst::default(),
+            tracker: PerFrame::default(),
         }
     }
 
@@ -70,7 +70,7 @@ impl Receive for SignatureReceiver {
     }
 
     fn decode(&mut self, block: &Symbols) -> Result<Option<Counts>> {
-        let id = block.place.format().codebook;
+        let id = block.context.format().codebook;
         let opening = block.opening();
         let tracker = self
             .tracker

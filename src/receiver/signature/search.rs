@@ -437,7 +437,7 @@ mod tests {
     }
 
     #[test]
-    fn devices_far_apart_in_power_and_carrier_are_found_and_a_stranger_is_noticed() {
+    fn devices_far_apart_in_power_and_carrier_are_found_and_an_unknown_device_is_noticed() {
         let mut rng = seeded(&[45]);
         let mut grid = unit_noise(4, 24, &mut rng);
         let devices = [(10.0, 0.0), (4.0, 0.25), (1.0, -0.15)];

@@ -2,7 +2,7 @@
 
 use super::assignment::{Assignment, Fit, Problem, Scores};
 use super::propagation::{Beliefs, propagate, softmax};
-use super::successive::Canceller;
+use super::successive::MmseSic;
 use super::tree::{Path, Tree};
 use crate::dsp::hermitian::noise_ceiling;
 use crate::dsp::simd::vectorized;
@@ -39,8 +39,8 @@ pub fn typical_power(problem: &Problem, fit: &Fit) -> f32 {
 impl Slots {
     /// By MMSE-SIC. Slots in which that had a close call, or which it leaves unexplained, get a tree search.
     pub fn detect(problem: &Problem, max_residual: f32) -> Self {
-        let canceller = Canceller::new(problem);
-        let (assignment, margin) = canceller.decide(problem);
+        let sic = MmseSic::new(problem);
+        let (assignment, margin) = sic.decide(problem);
         let mut slots = Self {
             fit: problem.fit(&assignment),
             assignment,
@@ -56,7 +56,7 @@ impl Slots {
             return slots;
         }
         if problem.devices() <= MAX_QUICK_DEVICES {
-            slots.search_tree(problem, &canceller, in_doubt);
+            slots.search_tree(problem, &sic, in_doubt);
         }
         Self {
             lists: slots.lists,
@@ -85,7 +85,7 @@ impl Slots {
             && (1.0..CARRIERS as f32 / 2.0).contains(&lanes.sum())
         {
             let before = self.assignment.clone();
-            self.search_tree(problem, &Canceller::new(problem), lanes);
+            self.search_tree(problem, &MmseSic::new(problem), lanes);
             let found = std::mem::replace(&mut self.assignment, before);
             self.try_from(problem, found);
         }
@@ -100,8 +100,8 @@ impl Slots {
     }
 
     /// Lists the answers for the slots that are `wanted`, and takes the best. The fit is left as it was.
-    fn search_tree(&mut self, problem: &Problem, canceller: &Canceller, wanted: Lanes) {
-        let tree = Tree::new(problem, canceller);
+    fn search_tree(&mut self, problem: &Problem, sic: &MmseSic, wanted: Lanes) {
+        let tree = Tree::new(problem, sic);
         let reach = self.reach(problem);
         let lanes = (0..CARRIERS).filter(|&lane| wanted[lane] > 0.0);
         self.lists = lanes

@@ -13,14 +13,14 @@ use crate::dsp::{Lanes, Row};
 /// Added to a Gram matrix's diagonal, as a share of it, to keep the pivots positive in single precision.
 pub const GRAM_LOADING: f32 = 1e-4;
 
-pub struct Canceller {
+pub struct MmseSic {
     /// K × K for each span: the feedback left of the diagonal, and on it the pivot d, which is the device's SINR plus 1.
     pub factors: Vec<Vec<Row>>,
     /// Each device's signal after the forward filter.
     pub signals: Vec<Vec<Row>>,
 }
 
-impl Canceller {
+impl MmseSic {
     pub fn new(problem: &Problem) -> Self {
         let count = problem.devices();
         let factors: Vec<Vec<Row>> = problem

@@ -17,7 +17,7 @@ use crate::dsp::{Grid, Lanes, Row, median};
 use crate::phy::interference::Interference;
 use crate::phy::noise::{NOISE_MARGIN, TX_DISTORTION};
 use crate::phy::ofdm::{FFT_SIZE, SYMBOL};
-use crate::phy::symbols::{Opening, Place, Symbols};
+use crate::phy::symbols::{BlockContext, Opening, Symbols};
 use crate::receiver::MAX_SWEEPS;
 use crate::receiver::counts::{Counts, DeviceEstimate, Findings, Hit};
 use crate::receiver::device_count::DeviceCount;
@@ -34,7 +34,7 @@ pub struct Tracker {
 
 /// One block in progress.
 struct Block<'a> {
-    place: &'a Place,
+    context: &'a BlockContext,
     /// Scaled to unit noise.
     received: Grid,
     noise: Interference,
@@ -51,7 +51,7 @@ impl Tracker {
             DeviceEstimate {
                 snr: signature.snr(),
                 delay_samples: -signature.smoother.slope_radians() / TAU * FFT_SIZE as f32,
-                offset_cycles: radians_per_symbol / TAU / SYMBOL as f32,
+                cfo_cycles: radians_per_symbol / TAU / SYMBOL as f32,
             }
         };
         let mut heard: Vec<DeviceEstimate> = training.signatures.iter().map(estimate).collect();
@@ -71,33 +71,33 @@ impl Tracker {
     }
 
     pub fn decode(&mut self, codebook: &Codebook, symbols: &Symbols) -> Counts {
-        let place = &symbols.place;
+        let context = &symbols.context;
         let Training {
             signatures, gains, ..
         } = &mut self.training;
         let devices = signatures.len();
-        let count = place.format().block_symbols();
+        let count = context.format().block_symbols();
         signatures
             .iter_mut()
             .for_each(|signature| signature.advance(count));
         let mut block = Block {
-            place,
+            context,
             received: symbols.grid.raw.scaled(gains),
-            noise: Interference::from_prefix(&place.symptoms.prefix, gains, count),
+            noise: Interference::from_prefix(&context.symptoms.prefix, gains, count),
             priors: Vec::new(),
         };
 
         let mut detection = self.detect(codebook, &block, None);
         for iteration in 1..MAX_SWEEPS {
-            if detection.is_sure(place) {
+            if detection.is_sure(context) {
                 break;
             }
             self.estimate(&mut block, &detection.assignment);
             let levels = detection.assignment.levels.clone();
-            let risk = detection.loss.mean_risk(place);
+            let risk = detection.loss.mean_risk(context);
             detection = self.detect(codebook, &block, Some(detection.assignment));
             let is_stuck = detection.assignment.levels == levels
-                && detection.loss.mean_risk(place) > risk / 2.0;
+                && detection.loss.mean_risk(context) > risk / 2.0;
             // The first refit went by a quick answer, so a second is tried unless the model holds already.
             if (is_stuck || detection.is_hopeless()) && (iteration > 1 || detection.is_white) {
                 break;
@@ -106,7 +106,7 @@ impl Tracker {
 
         let verdict = self.judge(&block, &detection);
         let findings = self.findings(&block);
-        if !place.is_last() && devices == self.training.signatures.len() {
+        if !context.is_last() && devices == self.training.signatures.len() {
             self.carry_over(&mut block, &detection);
         }
         Counts {
@@ -126,7 +126,7 @@ impl Tracker {
     ) -> Detection {
         let signatures = &self.training.signatures;
         let problem = Problem::new(codebook, &block.received, signatures, &block.noise);
-        Detection::new(&problem, block.place, max_residual(signatures), previous)
+        Detection::new(&problem, block.context, max_residual(signatures), previous)
     }
 
     /// Estimates the noise from what `assignment` leaves, and the channels under that noise, until the two agree.
@@ -137,7 +137,7 @@ impl Tracker {
             steady_power,
             ..
         } = &mut self.training;
-        let symptoms = &block.place.symptoms;
+        let symptoms = &block.context.symptoms;
         let signal: f32 = signatures.iter().map(Signature::snr).sum();
         let notches = Lanes::total(symptoms.tones.iter().map(|tone| tone.notch()));
         let expected = *steady_power + notches * signal;
@@ -199,7 +199,7 @@ impl Tracker {
         if self.heard.len() < self.max_devices {
             let source = steady_source(
                 &block.noise,
-                &block.place.symptoms.prefix,
+                &block.context.symptoms.prefix,
                 gains,
                 signatures,
             );
@@ -238,7 +238,8 @@ impl Tracker {
         };
 
         let mut loss = detection.loss;
-        if detection.level > max_residual(&*signatures) && !loss.is_tolerable(block.place, devices)
+        if detection.level > max_residual(&*signatures)
+            && !loss.is_tolerable(block.context, devices)
         {
             // The posterior takes what is left for noise. It may as well be the signals of misplaced devices.
             loss.variance = loss.variance.max(detection.unexplained_devices);
@@ -286,14 +287,14 @@ impl Tracker {
             powers.map(hit).filter(|hit| hit.power > 0.0)
         };
         let mut findings = Findings::default();
-        if block.place.index == 0 {
+        if block.context.index == 0 {
             findings.heard = self.heard.clone();
             findings.noise = Some(unit);
             findings.hits.extend(hits(0, &self.training.noise));
         }
         findings
             .hits
-            .extend(hits(block.place.first_symbol(), &block.noise));
+            .extend(hits(block.context.first_symbol(), &block.noise));
         findings
     }
 }

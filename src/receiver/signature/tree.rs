@@ -7,7 +7,7 @@
 use num_complex::Complex32;
 
 use super::assignment::Problem;
-use super::successive::Canceller;
+use super::successive::MmseSic;
 use crate::dsp::Lanes;
 use crate::dsp::simd::vectorized;
 
@@ -59,19 +59,19 @@ struct Stage {
 
 pub struct Tree<'a> {
     problem: &'a Problem<'a>,
-    canceller: &'a Canceller,
+    sic: &'a MmseSic,
     codewords: Vec<Series>,
     /// For each device and codeword, Σ d · |x|² in every slot.
     energies: Vec<Vec<Lanes>>,
 }
 
 impl<'a> Tree<'a> {
-    pub fn new(problem: &'a Problem<'a>, canceller: &'a Canceller) -> Self {
+    pub fn new(problem: &'a Problem<'a>, sic: &'a MmseSic) -> Self {
         let codeword = |level: usize| problem.codebook.codeword(level).iter().copied().collect();
-        let energies = |device: usize| problem.codeword_energies(&canceller.pivots(device));
+        let energies = |device: usize| problem.codeword_energies(&sic.pivots(device));
         Self {
             problem,
-            canceller,
+            sic,
             codewords: (0..problem.codebook.levels()).map(codeword).collect(),
             energies: (0..problem.devices()).map(energies).collect(),
         }
@@ -83,7 +83,7 @@ impl<'a> Tree<'a> {
         // Every span but the last is as long as the first.
         let step = problem.spans[0].symbols.len();
         let factor = |symbol: usize, other: usize| {
-            self.canceller.factors[symbol / step][device * problem.devices() + other].get(lane)
+            self.sic.factors[symbol / step][device * problem.devices() + other].get(lane)
         };
         let symbols = || 0..drift.len();
         let feedback = |other: usize| {
@@ -92,7 +92,7 @@ impl<'a> Tree<'a> {
             };
             symbols().map(entry).collect()
         };
-        let signal = self.canceller.signals[device].iter().zip(drift);
+        let signal = self.sic.signals[device].iter().zip(drift);
         Stage {
             signal: signal
                 .map(|(row, drift)| row.get(lane) * drift.conj())
@@ -222,7 +222,7 @@ mod tests {
             }
             let problem = Problem::new(&codebook, &grid, &signatures, &noise);
             assert_eq!(problem.spans.len(), if has_burst { 5 } else { 1 });
-            let canceller = Canceller::new(&problem);
+            let sic = MmseSic::new(&problem);
             for lane in (0..CARRIERS).step_by(11) {
                 let cost = |path: &Path| {
                     let mut assignment = problem.empty_assignment();
@@ -231,7 +231,7 @@ mod tests {
                     }
                     problem.fit(&assignment).cost[lane]
                 };
-                let paths = Tree::new(&problem, &canceller).search(lane, f32::MAX);
+                let paths = Tree::new(&problem, &sic).search(lane, f32::MAX);
                 assert_eq!(paths.len(), 4 * 4 * 4);
                 let offset = cost(&paths[0]) - paths[0].metric;
                 assert!(

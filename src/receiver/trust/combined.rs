@@ -4,7 +4,7 @@ use crate::dsp::kernels::energy;
 use crate::dsp::simd::vectorized;
 use crate::dsp::{CARRIERS, Lanes, Row};
 use crate::phy::noise::{NOISE_MARGIN, TX_DISTORTION};
-use crate::phy::symbols::PerBurst;
+use crate::phy::symbols::PerFrame;
 use crate::receiver::combine::{Combined, Shares};
 use crate::receiver::counts::{Counts, Findings};
 use crate::receiver::detect::{Solver, round_to_total, whole};
@@ -34,19 +34,19 @@ const LEVELS_A_DEVICE: usize = 3;
 const PARTED_DEVICES: usize = 6;
 
 pub struct CountTest {
-    most_devices: usize,
+    max_devices: usize,
     /// Whether the combiner relies on hardening for equal weights.
     needs_hardening: bool,
     codebook: PerCodebook<Codebook>,
     solver: PerCodebook<Solver>,
-    devices: PerBurst<usize>,
+    devices: PerFrame<usize>,
 }
 
 impl CountTest {
-    pub fn new(most_devices: usize) -> Self {
+    pub fn new(max_devices: usize) -> Self {
         let (codebook, solver, devices) = Default::default();
         Self {
-            most_devices,
+            max_devices,
             needs_hardening: true,
             codebook,
             solver,
@@ -55,10 +55,10 @@ impl CountTest {
     }
 
     /// For a combiner that makes the weights equal by itself.
-    pub fn after_equalizer(most_devices: usize) -> Self {
+    pub fn after_equalizer(max_devices: usize) -> Self {
         Self {
             needs_hardening: false,
-            ..Self::new(most_devices)
+            ..Self::new(max_devices)
         }
     }
 
@@ -76,7 +76,7 @@ impl CountTest {
     pub fn devices(
         &mut self,
         Combined {
-            place,
+            context,
             shares,
             device_count,
             ..
@@ -86,12 +86,12 @@ impl CountTest {
             return device_count.heard;
         }
         let (id, fewest, most) = (
-            place.format().codebook,
-            device_count.heard.clamp(1, self.most_devices),
-            self.most_devices,
+            context.format().codebook,
+            device_count.heard.clamp(1, self.max_devices),
+            self.max_devices,
         );
         let codebook = self.codebook.get(id, || Codebook::of(id));
-        *self.devices.get(&place.opening, || {
+        *self.devices.get(&context.opening, || {
             let solved = self
                 .solver
                 .get(id, || Solver::new(codebook))
@@ -127,9 +127,12 @@ impl CountTest {
         counts: Vec<Lanes>,
         devices: usize,
     ) -> Counts {
-        let (format, antennas) = (combined.place.format(), combined.place.opening.antennas());
-        let (most_devices, needs_hardening, codebook) = (
-            self.most_devices,
+        let (format, antennas) = (
+            combined.context.format(),
+            combined.context.opening.antennas(),
+        );
+        let (max_devices, needs_hardening, codebook) = (
+            self.max_devices,
             self.needs_hardening,
             self.codebook(format.codebook),
         );
@@ -160,7 +163,7 @@ impl CountTest {
         };
         let is_whole = !is_unequal && risk.mean() <= format.tolerable_risk(devices);
         let has_interferer = combined
-            .place
+            .context
             .opening
             .symptoms
             .prefix
@@ -168,13 +171,13 @@ impl CountTest {
         // Without the training's count, only counts that are whole and fit show how many sent.
         let membership = match is_uncounted {
             true if !is_whole => Membership::Assumed,
-            true if devices < most_devices && !shows_each_device(&whole, devices) => {
+            true if devices < max_devices && !shows_each_device(&whole, devices) => {
                 Membership::Uncountable
             }
             true if hides_a_device(codebook, left, &whole, noise, devices) => {
                 Membership::UnknownDevice
             }
-            _ if devices < most_devices && has_interferer => Membership::MayHideBehindInterferer,
+            _ if devices < max_devices && has_interferer => Membership::MayHideBehindInterferer,
             _ => Membership::Counted,
         };
         // The counts absorb much of the weights' scatter, which without hardening is (K − 1)/2M.
@@ -334,7 +337,7 @@ fn hides_a_device(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::phy::symbols::tests::place;
+    use crate::phy::symbols::tests::context;
     use crate::receiver::device_count::DeviceCount;
 
     /// Counts of three devices in each slot, the first of which is on `first_level`.
@@ -355,15 +358,15 @@ mod tests {
         device_count: DeviceCount,
         share_energy: Option<f32>,
     ) -> Combined {
-        let place = place(antennas);
+        let context = context(antennas);
         let signal = test
-            .codebook(place.format().codebook)
+            .codebook(context.format().codebook)
             .synthesize(&counts(5))
             .iter()
             .map(|&row| row * (1.0 / 3.0))
             .collect();
         Combined {
-            place,
+            context,
             shares: Shares {
                 signal,
                 noise: Lanes::splat(1e-5),
@@ -388,17 +391,17 @@ mod tests {
         );
         assert!(
             test.assess("", &equal, counts(5), 3)
-                .is_settled(&equal.place)
+                .is_settled(&equal.context)
         );
         assert!(
             !test
                 .assess("", &equal, counts(6), 3)
-                .is_settled(&equal.place)
+                .is_settled(&equal.context)
         );
         assert!(
             !test
                 .assess("", &unequal, counts(5), 3)
-                .is_decoded(&unequal.place)
+                .is_decoded(&unequal.context)
         );
     }
 
@@ -410,7 +413,7 @@ mod tests {
             assert_eq!(test.devices(&combined), 3);
             assert_eq!(
                 test.assess("", &combined, counts(5), 3)
-                    .is_settled(&combined.place),
+                    .is_settled(&combined.context),
                 is_believed
             );
         }

@@ -15,7 +15,7 @@ const TOLERABLE_RUIN_CHANCE: f32 = 0.005;
 /// A slot's risk is not worth more work below this share of what is tolerable.
 const NEGLIGIBLE_SHARE: f32 = 0.25;
 /// Past this, undoing the shrinkage would divide by next to nothing.
-const MOST_UNKNOWN_SHARE: f32 = 0.9;
+const MAX_UNKNOWN_SHARE: f32 = 0.9;
 
 pub struct Loss {
     /// Per squared level, where levels have an order.
@@ -103,7 +103,7 @@ impl Loss {
         let middle = devices as f32 * (6.0 / scale).sqrt() / 2.0;
         // Knowing nothing of a device loses half a unit.
         let unknown_share =
-            variance.map(|variance| (2.0 * variance / devices as f32).min(MOST_UNKNOWN_SHARE));
+            variance.map(|variance| (2.0 * variance / devices as f32).min(MAX_UNKNOWN_SHARE));
         sum.zip(unknown_share, |sum, unknown| {
             scale * ((sum - middle) * unknown / (1.0 - unknown)).powi(2)
         })

@@ -5,7 +5,7 @@ use super::samples::{Antenna, SampleSurvey};
 use crate::study::plot::{Chart, Scale, Style, Trace};
 use crate::{HeardDevice, Round, Status};
 
-const MOST_POINTS: usize = 1500;
+const MAX_POINTS: usize = 1500;
 
 fn chart(title: &str, x: &str, y: &str, traces: Vec<Trace>) -> Chart {
     Chart {
@@ -21,7 +21,7 @@ fn scatter(title: &str, x: &str, y: &str, points: impl Iterator<Item = (f64, f64
         title,
         x,
         y,
-        vec![Trace::new("", Style::Points, points.take(MOST_POINTS))],
+        vec![Trace::new("", Style::Points, points.take(MAX_POINTS))],
     )
 }
 
@@ -145,7 +145,7 @@ pub fn all(inspection: &Inspection) -> Vec<Chart> {
             vec![Trace::new("", Style::Line, survey.levels())],
         ),
         chart(
-            "Sync metric, and the bursts found",
+            "Sync metric, and the frames found",
             "ms",
             "repetition after 64 samples",
             sync,

@@ -147,7 +147,7 @@ pub fn inspect(
 }
 
 const SOMETHING_REPEATS: &str = "No round was found, but something repeats as a sync does: a beacon that no device answers, a tone, or \
-                                 bursts that are garbled. Check the devices, --swap-iq and --offset.";
+                                 frames that are garbled. Check the devices, --swap-iq and --offset.";
 const NOTHING_REPEATS: &str = "No round was found, and nothing looks like a sync. If the spectrum shows no signal, check the frequency, gains \
                                and cables. If it does, the signal should be 0.75 of --sample-rate wide; for raw IQ check --format and --antennas.";
 

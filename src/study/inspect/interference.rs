@@ -6,7 +6,7 @@ use crate::Round;
 
 /// Sightings this close are one tone, which may drift.
 const SAME_TONE_HZ: f32 = 2e3;
-const MOST_TONES: usize = 256;
+const MAX_TONES: usize = 256;
 const SHOWN_TONES: usize = 8;
 
 #[derive(Default, Serialize)]
@@ -34,7 +34,7 @@ struct BurstTally {
 impl InterferenceTally {
     pub fn add(&mut self, round: &Round) {
         for tone in &round.tones {
-            let has_room = self.tones.len() < MOST_TONES;
+            let has_room = self.tones.len() < MAX_TONES;
             match self
                 .tones
                 .iter_mut()

@@ -1,7 +1,7 @@
 //! An inspection as one HTML page that loads nothing and runs nothing.
 
 use super::inspection::Inspection;
-use super::tally::MOST_KEPT;
+use super::tally::MAX_KEPT;
 use super::{charts, html};
 use crate::Result;
 
@@ -39,7 +39,7 @@ pub fn page(name: &str, inspection: &Inspection, warnings: &[String]) -> Result<
         page += "<h2>Rounds</h2>\n";
         if rounds.kept.len() < rounds.summary.rounds {
             page += &html::paragraph(&format!(
-                "The first {MOST_KEPT} of each status are shown, here and above. `aircomp replay` lists all."
+                "The first {MAX_KEPT} of each status are shown, here and above. `aircomp replay` lists all."
             ));
         }
         page += &html::rounds(rounds.kept.iter());

@@ -8,15 +8,15 @@ use rustfft::{Fft, FftPlanner};
 use serde::Serialize;
 
 use crate::dsp::db_from_power;
-use crate::dsp::sample_buffer::Backlog;
+use crate::dsp::sample_buffer::SampleBuffer;
 use crate::dsp::stream::Chunk;
-use crate::phy::schmidl_cox::Repetition;
+use crate::phy::schmidl_cox::SchmidlCox;
 
 const SPECTRUM_BINS: usize = 256;
 /// Bins of the histogram of sample magnitudes: 1 dB each, upwards from the lowest.
-const LOWEST_LEVEL_DB: i32 = -200;
+const MIN_LEVEL_DB: i32 = -200;
 const LEVELS: usize = 400;
-const MOST_POINTS: usize = 2000;
+const MAX_POINTS: usize = 2000;
 /// More samples than this at a converter's rails distort the signal noticeably.
 const CLIPPED_SHARE: f64 = 1e-3;
 
@@ -101,8 +101,8 @@ impl SampleSurvey {
         if sample != Complex32::ZERO {
             let level = db_from_power(sample.norm_sqr().into())
                 .floor()
-                .max(LOWEST_LEVEL_DB.into()) as i32
-                - LOWEST_LEVEL_DB;
+                .max(MIN_LEVEL_DB.into()) as i32
+                - MIN_LEVEL_DB;
             self.levels[(level as usize).min(LEVELS - 1)] += 1;
         }
         self.frame.push(
@@ -154,7 +154,7 @@ impl SampleSurvey {
 
     /// Magnitude in dB, and the percentage of samples that have it.
     pub fn levels(&self) -> impl Iterator<Item = (f64, f64)> {
-        let shares = (LOWEST_LEVEL_DB..)
+        let shares = (MIN_LEVEL_DB..)
             .zip(&self.levels)
             .map(|(level_db, &count)| {
                 (
@@ -168,8 +168,8 @@ impl SampleSurvey {
 
 /// The measure that the sync searches, reduced to its peaks over ever longer stretches.
 pub struct SyncSurvey {
-    backlog: Backlog,
-    repetition: Repetition,
+    buffer: SampleBuffer,
+    repetition: SchmidlCox,
     hops_per_point: usize,
     hops_in_last_point: usize,
     /// The sample and the strength of each stretch's peak.
@@ -179,8 +179,8 @@ pub struct SyncSurvey {
 impl SyncSurvey {
     pub fn new(antennas: usize) -> Self {
         Self {
-            backlog: Backlog::new(antennas),
-            repetition: Repetition::default(),
+            buffer: SampleBuffer::new(antennas),
+            repetition: SchmidlCox::default(),
             hops_per_point: 1,
             hops_in_last_point: 0,
             peaks: Vec::new(),
@@ -188,11 +188,11 @@ impl SyncSurvey {
     }
 
     pub fn add(&mut self, chunk: &Chunk) {
-        if chunk.start != self.backlog.end() {
+        if chunk.start != self.buffer.end() {
             self.repetition.restart_at(chunk.start);
         }
-        self.backlog.push(chunk.start, chunk.samples.clone());
-        while self.repetition.advance(&self.backlog, false) {
+        self.buffer.push(chunk.start, chunk.samples.clone());
+        while self.repetition.advance(&self.buffer, false) {
             let point = (self.repetition.first_sample(0), self.repetition.strength(0));
             match self
                 .peaks
@@ -203,7 +203,7 @@ impl SyncSurvey {
                 None => self.peaks.push(point),
             }
             self.hops_in_last_point = (self.hops_in_last_point + 1) % self.hops_per_point;
-            if self.peaks.len() == MOST_POINTS && self.hops_in_last_point == 0 {
+            if self.peaks.len() == MAX_POINTS && self.hops_in_last_point == 0 {
                 self.peaks = self
                     .peaks
                     .chunks_exact(2)
@@ -212,7 +212,7 @@ impl SyncSurvey {
                 self.hops_per_point *= 2;
             }
         }
-        self.backlog.discard_before(self.repetition.first_sample(0));
+        self.buffer.discard_before(self.repetition.first_sample(0));
     }
 
     pub fn is_repetitive(&self) -> bool {

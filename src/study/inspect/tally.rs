@@ -6,8 +6,8 @@ use super::interference::InterferenceTally;
 use crate::{Histogram, Round, Status, Summary};
 
 /// Rounds of each status that are kept in detail. The totals cover them all.
-pub const MOST_KEPT: usize = 500;
-const MOST_REASONS: usize = 12;
+pub const MAX_KEPT: usize = 500;
+const MAX_REASONS: usize = 12;
 const KEPT_VALUES: usize = 4;
 
 #[derive(Default, Serialize)]
@@ -41,7 +41,7 @@ impl RoundTally {
                 .position(|(held, _)| kind(held) == kind(reason))
             {
                 Some(index) => self.reasons[index].1 += 1,
-                None if self.reasons.len() < MOST_REASONS => self.reasons.push((reason.clone(), 1)),
+                None if self.reasons.len() < MAX_REASONS => self.reasons.push((reason.clone(), 1)),
                 None => {}
             }
         }
@@ -68,7 +68,7 @@ impl RoundTally {
             Status::Suspect => suspect,
             Status::Lost => lost,
         };
-        if alike <= MOST_KEPT {
+        if alike <= MAX_KEPT {
             self.kept.push(abridged(round, KEPT_VALUES));
         }
     }

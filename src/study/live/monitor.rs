@@ -15,9 +15,9 @@ const RECENT_ROUNDS: usize = 100;
 const SHOWN_VALUES: usize = 48;
 /// Chunks past these are left out of the levels and the spectrum.
 const WAITING_CHUNKS: usize = 64;
-/// Levels are over a stretch that holds a burst and is at least this long, or else over the longest.
-const SHORTEST_STRETCH: Duration = Duration::from_millis(500);
-const LONGEST_STRETCH: Duration = Duration::from_secs(3);
+/// Levels are over a stretch that holds a frame and is at least this long, or else over the longest.
+const MIN_STRETCH: Duration = Duration::from_millis(500);
+const MAX_STRETCH: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Default)]
 pub(super) struct View {
@@ -72,19 +72,19 @@ impl Monitor {
     fn survey_a_stretch(&self, antennas: usize, chunks: &mpsc::Receiver<Chunk>) -> bool {
         let (start, rounds_before) = (Instant::now(), self.lock().summary.rounds);
         // The first round to end may have been in the air before the stretch began.
-        let holds_a_burst = || self.lock().summary.rounds > rounds_before + 1;
+        let holds_a_frame = || self.lock().summary.rounds > rounds_before + 1;
         let (mut survey, mut goes_on) = (SampleSurvey::new(antennas), true);
         while goes_on
-            && start.elapsed() < LONGEST_STRETCH
-            && !(start.elapsed() > SHORTEST_STRETCH && holds_a_burst())
+            && start.elapsed() < MAX_STRETCH
+            && !(start.elapsed() > MIN_STRETCH && holds_a_frame())
         {
-            match chunks.recv_timeout(SHORTEST_STRETCH) {
+            match chunks.recv_timeout(MIN_STRETCH) {
                 Ok(chunk) => survey.add(&chunk),
                 Err(RecvTimeoutError::Timeout) => break,
                 Err(RecvTimeoutError::Disconnected) => goes_on = false,
             }
         }
-        let is_a_scrap = !goes_on && !holds_a_burst() && self.lock().survey.is_some();
+        let is_a_scrap = !goes_on && !holds_a_frame() && self.lock().survey.is_some();
         if survey.samples > 0 && !is_a_scrap {
             self.lock().survey = Some(Arc::new(survey));
         }

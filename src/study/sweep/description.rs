@@ -19,7 +19,7 @@ use crate::{Error, Levels, Result, Settings};
 
 /// Trials in one job.
 pub const BATCH: u32 = 20;
-const MOST_POINTS: usize = 100_000;
+const MAX_POINTS: usize = 100_000;
 
 #[derive(Debug, Clone, Copy, PartialEq, Default, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -106,7 +106,7 @@ pub struct Extras {
 pub struct Point {
     pub series: String,
     /// Each axis and its value here. The first is the plot's x.
-    pub place: Vec<(String, Value)>,
+    pub context: Vec<(String, Value)>,
     pub settings: Settings,
     pub extras: Extras,
     pub trials: u32,
@@ -176,9 +176,9 @@ impl Description {
             [&self.settings, &series.settings]
                 .into_iter()
                 .for_each(|layer| lay_over(&mut base, layer.clone()));
-            for place in places(series.axes.as_ref().unwrap_or(&self.axes))? {
+            for context in places(series.axes.as_ref().unwrap_or(&self.axes))? {
                 let mut layer = base.clone();
-                for (key, value) in &place {
+                for (key, value) in &context {
                     lay_over(&mut layer, config::nested(key, value.clone()));
                 }
                 let extras: Extras = config::from_layer(layer.clone())?;
@@ -191,7 +191,7 @@ impl Description {
                 check_channels_fit(&settings)?;
                 points.push(Point {
                     series: series.label.clone(),
-                    place,
+                    context,
                     settings,
                     extras,
                     trials,
@@ -273,13 +273,13 @@ fn places(axes: &Layer) -> Result<Vec<Vec<(String, Value)>>> {
         ));
     }
     flat.into_iter().try_fold(vec![Vec::new()], |places, (key, values)| {
-        let values = values.as_array().filter(|values| (1..=MOST_POINTS / places.len()).contains(&values.len()));
+        let values = values.as_array().filter(|values| (1..=MAX_POINTS / places.len()).contains(&values.len()));
         let values = values.ok_or_else(|| {
-            Error::setting(format!("axis `{key}` must list its values, and all axes make at most {MOST_POINTS} points"))
+            Error::setting(format!("axis `{key}` must list its values, and all axes make at most {MAX_POINTS} points"))
         })?;
         Ok(values
             .iter()
-            .flat_map(|value| places.iter().map(|place| [&place[..], &[(key.clone(), value.clone())]].concat()))
+            .flat_map(|value| places.iter().map(|context| [&context[..], &[(key.clone(), value.clone())]].concat()))
             .collect())
     })
 }

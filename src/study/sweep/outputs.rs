@@ -69,7 +69,7 @@ fn text(value: &Value) -> String {
 
 fn table(sweep: &Sweep, rows: &[Row]) -> csv::Result<Vec<u8>> {
     let mut keys: Vec<&str> = Vec::new();
-    for (key, _) in rows.iter().flat_map(|(point, _)| &point.place) {
+    for (key, _) in rows.iter().flat_map(|(point, _)| &point.context) {
         if !keys.contains(&key.as_str()) {
             keys.push(key);
         }
@@ -108,9 +108,9 @@ fn table(sweep: &Sweep, rows: &[Row]) -> csv::Result<Vec<u8>> {
             .chain(&air),
     )?;
     for (point, totals) in rows {
-        let place = keys.iter().map(|key| {
+        let context = keys.iter().map(|key| {
             point
-                .place
+                .context
                 .iter()
                 .find(|(own, _)| own == key)
                 .map(|(_, value)| spreadsheet_cell(&text(value)))
@@ -170,7 +170,7 @@ fn table(sweep: &Sweep, rows: &[Row]) -> csv::Result<Vec<u8>> {
         writer.write_record(
             [spreadsheet_cell(&point.series)]
                 .into_iter()
-                .chain(place)
+                .chain(context)
                 .chain(results)
                 .chain(air.map(|_| point.settings.air_name())),
         )?;
@@ -186,13 +186,13 @@ fn axis_name(key: &str) -> String {
         .into()
 }
 
-fn describe(place: &[(String, Value)]) -> Vec<String> {
+fn describe(context: &[(String, Value)]) -> Vec<String> {
     let one = |(key, value): &(String, Value)| match NAMES.iter().find(|name| name.0 == key) {
         Some((_, _, before, after)) => format!("{before}{}{after}", text(value)),
         None if value.is_string() => text(value),
         None => format!("{key} = {}", text(value)),
     };
-    place.iter().map(one).collect()
+    context.iter().map(one).collect()
 }
 
 /// Groups `rows` by `key`, in the order of first appearance.
@@ -251,25 +251,28 @@ fn scale(key: &str, values: &[&Value]) -> (Scale, impl Fn(&Value) -> f64 + use<>
 
 fn chart(sweep: &Sweep, rows: &[Row]) -> Chart {
     let (description, is_best) = (&sweep.description, sweep.description.plot == Plot::Best);
-    let last = |point: &Point| point.place.len() - 1;
+    let last = |point: &Point| point.context.len() - 1;
     let (x, x_of) = scale(
-        &rows[0].0.place[0].0,
-        &rows.iter().map(|row| &row.0.place[0].1).collect::<Vec<_>>(),
-    );
-    let (best_scale, best_of) = scale(
-        &rows[0].0.place[last(rows[0].0)].0,
+        &rows[0].0.context[0].0,
         &rows
             .iter()
-            .map(|row| &row.0.place[last(row.0)].1)
+            .map(|row| &row.0.context[0].1)
+            .collect::<Vec<_>>(),
+    );
+    let (best_scale, best_of) = scale(
+        &rows[0].0.context[last(rows[0].0)].0,
+        &rows
+            .iter()
+            .map(|row| &row.0.context[last(row.0)].1)
             .collect::<Vec<_>>(),
     );
     let lines = grouped(rows, |point| {
-        line_label(point, point.place.len() - usize::from(is_best))
+        line_label(point, point.context.len() - usize::from(is_best))
     });
     let mut traces = Vec::new();
     for (label, line) in &lines {
         traces.push(if is_best {
-            let columns = grouped(line, |point| point.place[0].1.clone());
+            let columns = grouped(line, |point| point.context[0].1.clone());
             let best = columns.iter().filter_map(|(_, rivals)| {
                 rivals
                     .iter()
@@ -281,15 +284,15 @@ fn chart(sweep: &Sweep, rows: &[Row]) -> Chart {
                 Style::LineAndPoints,
                 best.map(|(point, _)| {
                     (
-                        x_of(&point.place[0].1),
-                        best_of(&point.place[last(point)].1),
+                        x_of(&point.context[0].1),
+                        best_of(&point.context[last(point)].1),
                     )
                 }),
             )
         } else {
             let points = line
                 .iter()
-                .map(|(point, totals)| (x_of(&point.place[0].1), totals.mean()));
+                .map(|(point, totals)| (x_of(&point.context[0].1), totals.mean()));
             Trace {
                 intervals: line.iter().map(|row| row.1.interval()).collect(),
                 ..Trace::new(label, Style::LineAndPoints, points)
@@ -309,7 +312,7 @@ fn chart(sweep: &Sweep, rows: &[Row]) -> Chart {
                     .filter(|row| row.1.measured > 0)
                     .copied()
                     .collect::<Vec<_>>(),
-                |point| x_of(&point.place[0].1),
+                |point| x_of(&point.context[0].1),
             );
             if columns.iter().all(|(_, column)| {
                 column
@@ -344,19 +347,22 @@ fn chart(sweep: &Sweep, rows: &[Row]) -> Chart {
 
 fn air_time_chart(rows: &[Row]) -> Chart {
     let (x, x_of) = scale(
-        &rows[0].0.place[0].0,
-        &rows.iter().map(|row| &row.0.place[0].1).collect::<Vec<_>>(),
+        &rows[0].0.context[0].0,
+        &rows
+            .iter()
+            .map(|row| &row.0.context[0].1)
+            .collect::<Vec<_>>(),
     );
     let trace = |label: &str, style: Style, line: &[Row], which: usize| {
         Trace::new(
             label,
             style,
             line.iter().filter_map(|(point, totals)| {
-                Some((x_of(&point.place[0].1), 1e3 * totals.air_times_s?[which]))
+                Some((x_of(&point.context[0].1), 1e3 * totals.air_times_s?[which]))
             }),
         )
     };
-    let lines = grouped(rows, |point| line_label(point, point.place.len()));
+    let lines = grouped(rows, |point| line_label(point, point.context.len()));
     let mut traces: Vec<Trace> = lines
         .iter()
         .map(|(label, line)| trace(label, Style::LineAndPoints, line, 0))
@@ -375,7 +381,7 @@ fn air_time_chart(rows: &[Row]) -> Chart {
 
 /// The series, and the axes after the first and before `end`.
 fn line_label(point: &Point, end: usize) -> String {
-    let others = describe(&point.place[1..end.max(1)]);
+    let others = describe(&point.context[1..end.max(1)]);
     [point.series.clone()]
         .into_iter()
         .chain(others)
@@ -386,7 +392,10 @@ fn line_label(point: &Point, end: usize) -> String {
 
 fn heat_map(sweep: &Sweep, rows: &[Row]) -> HeatMap {
     let lines = grouped(rows, |point| {
-        (point.series.clone(), describe(&point.place[1..]).join(", "))
+        (
+            point.series.clone(),
+            describe(&point.context[1..]).join(", "),
+        )
     });
     let ratios = |line: &[Row]| {
         line.iter()
@@ -395,11 +404,11 @@ fn heat_map(sweep: &Sweep, rows: &[Row]) -> HeatMap {
     };
     HeatMap {
         title: sweep.description.title.clone(),
-        column_title: axis_name(&rows[0].0.place[0].0),
+        column_title: axis_name(&rows[0].0.context[0].0),
         columns: lines[0]
             .1
             .iter()
-            .map(|(point, _)| text(&point.place[0].1))
+            .map(|(point, _)| text(&point.context[0].1))
             .collect(),
         rows: lines
             .iter()

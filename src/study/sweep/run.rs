@@ -100,8 +100,8 @@ impl Sweep {
         // Each plan uses all cores, so they are made before the jobs.
         let mut planned = BTreeMap::new();
         for &&(_, (point, _)) in left.iter().take_while(|_| !stop.is_requested()) {
-            if let Entry::Vacant(place) = planned.entry(point) {
-                place.insert(trials::planned_settings(self, &self.points[point])?);
+            if let Entry::Vacant(context) = planned.entry(point) {
+                context.insert(trials::planned_settings(self, &self.points[point])?);
             }
         }
         let journal = Mutex::new(Journal::open(self, folder, shard.index, shard.count)?);

@@ -11,7 +11,7 @@ use crate::channel::purpose::Purpose;
 use crate::dsp::power_from_db;
 use crate::dsp::random::{complex_normal, stable_hash};
 use crate::planning::air_time::{one_at_a_time_s, over_the_air_s};
-use crate::planning::frame::{shortest, with_burst};
+use crate::planning::frame::{shortest, with_frame};
 use crate::planning::levels::{SERVER_EFFORT, SERVER_SEED};
 use crate::{Result, Round, Settings, Simulation, Status, Truth};
 
@@ -20,7 +20,7 @@ const WRONG: f64 = 10.0;
 /// One within this is good.
 const GOOD: f64 = 3.0;
 /// A pre-equalizing device in a deeper fade than this would stay silent. It is given another channel.
-const WEAKEST_INVERTED: f32 = 0.14;
+const MIN_INVERTED: f32 = 0.14;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct Totals {
@@ -174,13 +174,13 @@ impl Totals {
     }
 }
 
-/// At symbol level there is no beacon to adapt, so `auto` is the burst that `plan` gives.
+/// At symbol level there is no beacon to adapt, so `auto` is the frame that `plan` gives.
 pub fn planned_settings(sweep: &Sweep, Point { settings, .. }: &Point) -> Result<Settings> {
     if sweep.description.mode == Mode::Samples || !settings.has_auto_length() {
         return Ok(settings.clone());
     }
     let levels = || Ok(settings.link().format()?.codebook.levels);
-    Ok(with_burst(
+    Ok(with_frame(
         settings,
         &shortest(settings, levels, SERVER_SEED, SERVER_EFFORT)?
             .chosen
@@ -254,7 +254,7 @@ fn paths(scene: &Scene, point: &Point, round: u32) -> Paths {
     );
     for (index, mut gains) in paths.gains.outer_iter_mut().enumerate() {
         let estimate = std::iter::repeat_with(|| complex_normal(&mut rng))
-            .find(|estimate| estimate.norm() > WEAKEST_INVERTED);
+            .find(|estimate| estimate.norm() > MIN_INVERTED);
         gains.fill(match point.extras.link {
             _ if index % scene.air.paths.len() > 0 => Complex32::ZERO,
             // Together they make an h̄ of the usual strength.

@@ -1,12 +1,12 @@
-//! Whether two files heard the same bursts, and at what lag.
+//! Whether two files heard the same frames, and at what lag.
 
 use num_complex::Complex32;
 
-use crate::survey::first_frames::FoundBurst;
+use crate::survey::first_frames::FoundFrame;
 
-/// Single antennas place a burst this differently, each by its strongest device.
+/// Single antennas place a frame this differently, each by its strongest device.
 pub const SYNC_SCATTER_SAMPLES: i64 = 12;
-/// Between unrelated bursts the best lag has up to about twice the correlation of the average one.
+/// Between unrelated frames the best lag has up to about twice the correlation of the average one.
 const RELATED: f32 = 3.0;
 
 pub struct Comparison {
@@ -18,9 +18,9 @@ pub struct Comparison {
     pub unrelated_pairs: usize,
 }
 
-/// Each device draws its training afresh, so that correlates only between antennas that heard the same burst, and only at their lag.
-pub fn compare(own: &[FoundBurst], reference: &[FoundBurst]) -> Option<Comparison> {
-    let pairs: Vec<(&FoundBurst, &FoundBurst)> = own
+/// Each device draws its training afresh, so that correlates only between antennas that heard the same frame, and only at their lag.
+pub fn compare(own: &[FoundFrame], reference: &[FoundFrame]) -> Option<Comparison> {
+    let pairs: Vec<(&FoundFrame, &FoundFrame)> = own
         .iter()
         .filter_map(|own| {
             Some((
@@ -31,12 +31,12 @@ pub fn compare(own: &[FoundBurst], reference: &[FoundBurst]) -> Option<Compariso
             ))
         })
         .collect();
-    let lead = |(own, other): &(&FoundBurst, &FoundBurst)| other.start_sample - own.start_sample;
+    let lead = |(own, other): &(&FoundFrame, &FoundFrame)| other.start_sample - own.start_sample;
     let (coarse, (first, first_reference)) = (lead(pairs.first()?), pairs[0]);
     let antenna_pairs = first.training.len() * first_reference.training.len();
     let lags = -SYNC_SCATTER_SAMPLES..=SYNC_SCATTER_SAMPLES;
     let strength = |lag: i64| {
-        let of_burst = |pair: &(&FoundBurst, &FoundBurst)| {
+        let of_frame = |pair: &(&FoundFrame, &FoundFrame)| {
             let antennas = pair
                 .0
                 .training
@@ -46,7 +46,7 @@ pub fn compare(own: &[FoundBurst], reference: &[FoundBurst]) -> Option<Compariso
                 .map(|(own, other)| correlation(own, other, coarse + lag - lead(pair)))
                 .sum::<f32>()
         };
-        (pairs.iter().map(of_burst).sum::<f32>(), lag)
+        (pairs.iter().map(of_frame).sum::<f32>(), lag)
     };
     let mut strengths: Vec<(f32, i64)> = lags.map(strength).collect();
     strengths.sort_by(|a, b| a.0.total_cmp(&b.0));

@@ -2,7 +2,7 @@
 
 use super::compare::compare;
 use super::placed::Placed;
-use super::scout::{self, COMPARED_BURSTS, OVERRIDE, Scout};
+use super::scout::{self, COMPARED_FRAMES, OVERRIDE, Scout};
 use crate::capture::datatype::Datatype;
 use crate::capture::part::Part;
 use crate::{Error, Result};
@@ -45,7 +45,7 @@ fn is_beside(scout: &Scout, period: &[(usize, Placed)], next: &Placed) -> bool {
     }
     // A script may stamp each antenna's file when it saves it.
     let [own, other] =
-        [next, first].map(|placed| scout.look(&placed.part.tracks, 0, COMPARED_BURSTS).bursts);
+        [next, first].map(|placed| scout.look(&placed.part.tracks, 0, COMPARED_FRAMES).frames);
     compare(&own, &other).is_some_and(|found| found.unrelated_pairs == 0)
 }
 
@@ -64,13 +64,13 @@ fn repeats_the_end_of(next: &Placed, earlier: &Placed) -> bool {
     }
 }
 
-/// Antennas too weak to show their bursts one by one cannot contradict their stamps. But they make no sense as parts either.
+/// Antennas too weak to show their frames one by one cannot contradict their stamps. But they make no sense as parts either.
 fn are_only_stamped_apart(scout: &Scout, periods: &[Vec<(usize, Placed)>]) -> bool {
     let rolls_over = |pair: &[Vec<(usize, Placed)>]| {
         let (earlier, later) = (&pair[0][0].1, &pair[1][0].1);
         later.error == 0 || (later.start - earlier.end()).abs() <= later.error / ROLLOVER_SHARE
     };
-    let has_bursts = |period: &Vec<(usize, Placed)>| {
+    let has_frames = |period: &Vec<(usize, Placed)>| {
         period
             .iter()
             .any(|(_, own)| scout.first_round(&own.part.tracks).is_some())
@@ -84,7 +84,7 @@ fn are_only_stamped_apart(scout: &Scout, periods: &[Vec<(usize, Placed)>]) -> bo
         && (periods
             .iter()
             .any(|period| period.len() != periods[0].len())
-            || !periods.iter().all(has_bursts))
+            || !periods.iter().all(has_frames))
 }
 
 fn layout(placed: &Placed) -> Vec<(usize, Datatype)> {
@@ -139,10 +139,10 @@ pub fn join(scout: &Scout, periods: Vec<Vec<Placed>>) -> Result<Vec<Part>> {
 /// A short gap looks like a clock's jitter. It is real if the next round would otherwise come too soon.
 fn skips_a_round(scout: &Scout, earlier: &Part, later: &Part) -> bool {
     let ((seen, span), next) = (
-        scout.last_bursts(&earlier.tracks),
+        scout.last_frames(&earlier.tracks),
         scout.look(&later.tracks, 0, 1),
     );
-    next.bursts.first().is_some_and(|next| {
+    next.frames.first().is_some_and(|next| {
         let due = scout.due_after(&seen, span, next.header.round);
         due.is_some_and(|(due, period)| {
             due - next.start_sample as f64 * scout.ratio() > period / 2.0

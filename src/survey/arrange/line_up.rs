@@ -2,8 +2,8 @@
 
 use super::compare::{Comparison, SYNC_SCATTER_SAMPLES, compare};
 use super::placed::Placed;
-use super::scout::{COMPARED_BURSTS, OVERRIDE, Scout};
-use crate::survey::first_frames::FoundBursts;
+use super::scout::{COMPARED_FRAMES, OVERRIDE, Scout};
+use crate::survey::first_frames::FoundFrames;
 use crate::{Error, Result};
 
 /// Echoes can make antennas look this far apart, and the receiver allows for it.
@@ -11,13 +11,13 @@ const ECHO_SAMPLES: f64 = 3.0;
 /// A pair of antennas can be uncorrelated by chance, but so many cannot.
 const TELLING_PAIRS: usize = 4;
 /// Files that a doubtful one is compared with.
-const MOST_WITNESSES: usize = 8;
+const MAX_WITNESSES: usize = 8;
 
 pub fn line_up(scout: &Scout, lanes: &mut [Placed]) -> Result<()> {
     if lanes.len() < 2 {
         return Ok(());
     }
-    let seen = common_bursts(scout, lanes)?;
+    let seen = common_frames(scout, lanes)?;
     let reference = seen.iter().position(Option::is_some).unwrap_or(0);
     let found: Vec<Option<Comparison>> = (0..lanes.len())
         .map(|index| compared(&seen, index, reference))
@@ -33,22 +33,22 @@ pub fn line_up(scout: &Scout, lanes: &mut [Placed]) -> Result<()> {
             ]
         })
         .collect();
-    let by_bursts: Vec<Option<i64>> = found
+    let by_frames: Vec<Option<i64>> = found
         .iter()
         .zip(&guesses)
         .map(|(found, &guesses)| Some(nearest(scout, found.as_ref()?, guesses)))
         .collect();
-    let is_stated_right = are_stamps_right(scout, lanes, &guesses, &by_bursts);
+    let is_stated_right = are_stamps_right(scout, lanes, &guesses, &by_frames);
     let other = lanes[reference].part.name.clone();
-    for ((lane, [stated, given]), by_bursts) in lanes.iter_mut().zip(guesses).zip(by_bursts) {
-        let late = by_bursts.unwrap_or(if is_stated_right { stated } else { given });
+    for ((lane, [stated, given]), by_frames) in lanes.iter_mut().zip(guesses).zip(by_frames) {
+        let late = by_frames.unwrap_or(if is_stated_right { stated } else { given });
         if late != given {
             let (name, by) = (
                 lane.part.name.display(),
                 if late == stated {
                     "its stated time"
                 } else {
-                    "its bursts"
+                    "its frames"
                 },
             );
             tracing::warn!(
@@ -70,8 +70,8 @@ pub fn line_up(scout: &Scout, lanes: &mut [Placed]) -> Result<()> {
     Ok(())
 }
 
-/// Each file's bursts from the first round that all should have. `None` for one that shows no burst.
-fn common_bursts(scout: &Scout, lanes: &[Placed]) -> Result<Vec<Option<FoundBursts>>> {
+/// Each file's frames from the first round that all should have. `None` for one that shows no frame.
+fn common_frames(scout: &Scout, lanes: &[Placed]) -> Result<Vec<Option<FoundFrames>>> {
     let firsts: Vec<_> = lanes
         .iter()
         .map(|lane| scout.first_round(&lane.part.tracks))
@@ -81,7 +81,7 @@ fn common_bursts(scout: &Scout, lanes: &[Placed]) -> Result<Vec<Option<FoundBurs
         .unwrap_or(0);
     let round = firsts[latest].unwrap_or(0);
     let sight = |(lane, first): (&Placed, &Option<u32>)| {
-        let seen = first.map(|_| scout.look(&lane.part.tracks, round, COMPARED_BURSTS));
+        let seen = first.map(|_| scout.look(&lane.part.tracks, round, COMPARED_FRAMES));
         if seen
             .as_ref()
             .is_some_and(|seen| scout.ends_before(seen, lane.part.span(), round))
@@ -98,24 +98,24 @@ fn common_bursts(scout: &Scout, lanes: &[Placed]) -> Result<Vec<Option<FoundBurs
     lanes.iter().zip(&firsts).map(sight).collect()
 }
 
-fn compared(seen: &[Option<FoundBursts>], own: usize, other: usize) -> Option<Comparison> {
+fn compared(seen: &[Option<FoundFrames>], own: usize, other: usize) -> Option<Comparison> {
     compare(
-        &seen[own].as_ref().filter(|_| own != other)?.bursts,
-        &seen[other].as_ref()?.bursts,
+        &seen[own].as_ref().filter(|_| own != other)?.frames,
+        &seen[other].as_ref()?.frames,
     )
 }
 
 /// A file is a stranger if it has no device in common with the reference, nor with any that has.
 fn check_related(
     lanes: &[Placed],
-    seen: &[Option<FoundBursts>],
+    seen: &[Option<FoundFrames>],
     found: &[Option<Comparison>],
     reference: usize,
 ) -> Result<()> {
     let unrelated = |found: &Option<Comparison>| found.as_ref().map(|found| found.unrelated_pairs);
     let kin: Vec<usize> = (0..lanes.len())
         .filter(|&index| index == reference || unrelated(&found[index]) == Some(0))
-        .take(MOST_WITNESSES)
+        .take(MAX_WITNESSES)
         .collect();
     let (mut pairs, mut stranger) = (0, None);
     for index in (0..lanes.len()).filter(|&index| unrelated(&found[index]) > Some(0)) {
@@ -133,7 +133,7 @@ fn check_related(
         return Ok(());
     };
     let doubt = format!(
-        "{name} and {other} hold bursts of different devices, and do not seem to be one array's antennas"
+        "{name} and {other} hold frames of different devices, and do not seem to be one array's antennas"
     );
     if pairs >= TELLING_PAIRS {
         return Err(Error::failure(format!(
@@ -144,7 +144,7 @@ fn check_related(
     Ok(())
 }
 
-/// The lag that the bursts show, or a guess that agrees with it.
+/// The lag that the frames show, or a guess that agrees with it.
 fn nearest(scout: &Scout, found: &Comparison, [stated, given]: [i64; 2]) -> i64 {
     let measured = found.late_samples as f64 * scout.ratio();
     let miss = |guess: i64| (guess as f64 - measured).abs();
@@ -165,14 +165,14 @@ fn nearest(scout: &Scout, found: &Comparison, [stated, given]: [i64; 2]) -> i64 
     }
 }
 
-/// For files whose own bursts say nothing. A host's clock is believed only if it does no harm to the others or to the whole.
+/// For files whose own frames say nothing. A host's clock is believed only if it does no harm to the others or to the whole.
 fn are_stamps_right(
     scout: &Scout,
     lanes: &[Placed],
     guesses: &[[i64; 2]],
-    by_bursts: &[Option<i64>],
+    by_frames: &[Option<i64>],
 ) -> bool {
-    let pairs = || guesses.iter().zip(by_bursts);
+    let pairs = || guesses.iter().zip(by_frames);
     let moved = pairs()
         .filter(|([stated, given], late)| late.is_none() && stated != given)
         .count();
@@ -182,7 +182,7 @@ fn are_stamps_right(
     if pairs().any(|([stated, _], late)| late.is_some_and(|late| late != *stated)) {
         return false;
     }
-    let bursts = |is_stated: bool| {
+    let frames = |is_stated: bool| {
         let shifted = lanes
             .iter()
             .zip(guesses)
@@ -192,10 +192,10 @@ fn are_stamps_right(
                 part.tracks
             });
         scout
-            .look(&shifted.collect::<Vec<_>>(), 0, COMPARED_BURSTS)
-            .bursts
+            .look(&shifted.collect::<Vec<_>>(), 0, COMPARED_FRAMES)
+            .frames
             .len()
     };
-    let (stated, given) = (bursts(true), bursts(false));
+    let (stated, given) = (frames(true), frames(false));
     stated > given || (stated == given && moved == 1)
 }

@@ -1,6 +1,6 @@
 //! Makes one array of a capture's files: those that follow each other are joined, and antennas are lined up.
 //!
-//! What the files say of their times is a first guess. Their bursts have the last word.
+//! What the files say of their times is a first guess. Their frames have the last word.
 
 mod compare;
 mod join;

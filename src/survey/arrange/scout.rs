@@ -6,19 +6,19 @@ use num_complex::Complex32;
 
 use crate::capture::Reader;
 use crate::capture::track::Track;
-use crate::phy::preamble::burst_samples;
+use crate::phy::preamble::frame_samples;
 use crate::phy::resampler::Tuning;
-use crate::survey::first_frames::{FoundBursts, look, quietly};
+use crate::survey::first_frames::{FoundFrames, look, quietly};
 
 pub const OVERRIDE: &str = "--as-antennas reads them as one array all the same";
-pub const COMPARED_BURSTS: usize = 6;
-/// Antenna samples that are searched for bursts, over all files.
-const MOST_SAMPLES: usize = 1 << 27;
+pub const COMPARED_FRAMES: usize = 6;
+/// Antenna samples that are searched for frames, over all files.
+const MAX_SAMPLES: usize = 1 << 27;
 
 pub struct Scout {
     tuning: Tuning,
     swap_iq: bool,
-    most_samples: usize,
+    max_samples: usize,
 }
 
 impl Scout {
@@ -26,7 +26,7 @@ impl Scout {
         Self {
             tuning,
             swap_iq,
-            most_samples: MOST_SAMPLES / files.max(8),
+            max_samples: MAX_SAMPLES / files.max(8),
         }
     }
 
@@ -35,7 +35,7 @@ impl Scout {
         self.tuning.ratio
     }
 
-    pub fn look(&self, tracks: &[Track], first_round: u32, count: usize) -> FoundBursts {
+    pub fn look(&self, tracks: &[Track], first_round: u32, count: usize) -> FoundFrames {
         quietly(|| {
             look(
                 tracks,
@@ -43,42 +43,42 @@ impl Scout {
                 self.tuning,
                 first_round,
                 count,
-                self.most_samples,
+                self.max_samples,
             )
         })
     }
 
     pub fn first_round(&self, tracks: &[Track]) -> Option<u32> {
-        Some(self.look(tracks, 0, 1).bursts.first()?.header.round)
+        Some(self.look(tracks, 0, 1).frames.first()?.header.round)
     }
 
-    /// The last bursts, and the stretch in which they were looked for.
-    pub fn last_bursts(&self, tracks: &[Track]) -> (FoundBursts, Range<i64>) {
+    /// The last frames, and the stretch in which they were looked for.
+    pub fn last_frames(&self, tracks: &[Track]) -> (FoundFrames, Range<i64>) {
         let antennas: usize = tracks.iter().map(|track| track.channels).sum();
         let tail = from(
             tracks,
-            tracks[0].span().end - (self.most_samples / antennas / 2) as i64,
+            tracks[0].span().end - (self.max_samples / antennas / 2) as i64,
         );
         (self.look(&tail, u32::MAX, 2), tail[0].span())
     }
 
-    /// How long after the end of `span`, in which they were `seen`, the burst of `round` is due; and the rounds' period.
+    /// How long after the end of `span`, in which they were `seen`, the frame of `round` is due; and the rounds' period.
     pub fn due_after(
         &self,
-        seen: &FoundBursts,
+        seen: &FoundFrames,
         span: Range<i64>,
         round: u32,
     ) -> Option<(f64, f64)> {
         let last = seen
-            .bursts
+            .frames
             .last()
             .filter(|last| seen.has_seen_all && last.header.round < round)?;
-        let first = &seen.bursts[0];
+        let first = &seen.frames[0];
         let period = match last.header.round.checked_sub(first.header.round) {
             Some(rounds @ 1..) => {
                 (last.start_sample - first.start_sample) as f64 / f64::from(rounds)
             }
-            _ => (burst_samples(&last.header.format) + last.header.turnaround_samples) as f64,
+            _ => (frame_samples(&last.header.format) + last.header.turnaround_samples) as f64,
         };
         let due = last.start_sample as f64 + f64::from(round - last.header.round) * period;
         Some((
@@ -88,12 +88,12 @@ impl Scout {
     }
 
     /// Whether `round` cannot have fitted before the last sample. A weak antenna may simply have missed it.
-    pub fn ends_before(&self, seen: &FoundBursts, span: Range<i64>, round: u32) -> bool {
-        let half_a_burst = |seen: &FoundBursts| {
-            burst_samples(&seen.bursts[0].header.format) as f64 * self.ratio() / 2.0
+    pub fn ends_before(&self, seen: &FoundFrames, span: Range<i64>, round: u32) -> bool {
+        let half_a_frame = |seen: &FoundFrames| {
+            frame_samples(&seen.frames[0].header.format) as f64 * self.ratio() / 2.0
         };
         self.due_after(seen, span, round)
-            .is_some_and(|(due, _)| due + half_a_burst(seen) > 0.0)
+            .is_some_and(|(due, _)| due + half_a_frame(seen) > 0.0)
     }
 }
 
