@@ -24,13 +24,13 @@ fn fastest(repeats: usize, mut run: impl FnMut() -> Duration) -> f64 {
 /// Antenna samples a second for reading the file and running an FFT for each symbol's worth, and nothing else.
 fn read_and_transform_rate(path: &str) -> std::io::Result<f64> {
     let fft = rustfft::FftPlanner::new().plan_fft_forward(FFT_SIZE);
-    let (mut samples, mut spectra) = (
-        vec![Complex32::ZERO; 256 * SYMBOL_SAMPLES],
-        vec![Complex32::ZERO; 256 * FFT_SIZE],
-    );
+    let mut samples = vec![Complex32::ZERO; 256 * SYMBOL_SAMPLES];
+    let mut spectra = vec![Complex32::ZERO; 256 * FFT_SIZE];
     let mut best = 0.0f64;
     for _ in 0..3 {
-        let (mut file, mut count, started) = (File::open(path)?, 0, Instant::now());
+        let mut file = File::open(path)?;
+        let mut count = 0;
+        let started = Instant::now();
         while file
             .read_exact(bytemuck::cast_slice_mut(&mut samples))
             .is_ok()
@@ -87,7 +87,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         );
     }
     let mut settings = Settings::default();
-    (settings.receiver, settings.antennas) = (Receiver::Lista, 256);
+    settings.receiver = Receiver::Lista;
+    settings.antennas = 256;
     aircomp::time_stages(&settings, &mut |stage, run| {
         if let Some(detector) = stage.strip_suffix(" alone") {
             figures.insert(

@@ -13,8 +13,9 @@ fn stages(criterion: &mut Criterion) {
     ];
     for (receiver, antennas) in cases {
         let mut settings = Settings::default();
-        (settings.receiver, settings.antennas, settings.air) =
-            (receiver, antennas, Air::impaired());
+        settings.receiver = receiver;
+        settings.antennas = antennas;
+        settings.air = Air::impaired();
         let mut group = criterion.benchmark_group(format!("{receiver}, M={antennas}"));
         aircomp::time_stages(&settings, &mut |stage, run| {
             group.bench_function(stage, |bencher| {

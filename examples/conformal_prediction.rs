@@ -24,12 +24,10 @@ fn scores(rng: &mut Xoshiro256PlusPlus) -> [f64; CLASSES] {
 
 fn main() -> aircomp::Result<()> {
     let mut settings = Settings::from_config("small-array")?;
-    (
-        settings.rounds,
-        settings.dimension,
-        settings.histogram,
-        settings.seed,
-    ) = (Some(CALIBRATIONS), Some(EXAMPLES_PER_SITE), true, Some(1));
+    settings.rounds = Some(CALIBRATIONS);
+    settings.dimension = Some(EXAMPLES_PER_SITE);
+    settings.histogram = true;
+    settings.seed = Some(1);
     let steps = (LEVELS - 1) as f64;
     let calibrations = Simulation::new(settings).values(move |round, site| {
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(u64::from(round) << 32 | site as u64);
@@ -41,8 +39,10 @@ fn main() -> aircomp::Result<()> {
         )
     });
 
-    let (mut rng, mut tests, mut covered, mut set_sizes) =
-        (Xoshiro256PlusPlus::seed_from_u64(u64::MAX), 0, 0, 0);
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(u64::MAX);
+    let mut tests = 0;
+    let mut covered = 0;
+    let mut set_sizes = 0;
     for round in calibrations.run()? {
         let round = round?;
         let Some(histogram) = round.histogram.filter(|_| round.status == Status::Ok) else {
@@ -68,10 +68,8 @@ fn main() -> aircomp::Result<()> {
         }
     }
 
-    let (coverage, set_size) = (
-        covered as f64 / tests as f64,
-        set_sizes as f64 / tests as f64,
-    );
+    let coverage = covered as f64 / tests as f64;
+    let set_size = set_sizes as f64 / tests as f64;
     println!(
         "coverage {coverage:.3} for a nominal {NOMINAL_COVERAGE}, with sets of {set_size:.2} of {CLASSES} classes"
     );

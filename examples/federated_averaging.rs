@@ -65,8 +65,9 @@ fn train(
 
 fn over_the_air(round: u64, updates: Vec<Vec<f64>>) -> aircomp::Result<Option<Vec<f64>>> {
     let mut settings = Settings::from_config("small-array")?;
-    (settings.rounds, settings.seed, settings.dimension) =
-        (Some(1), Some(round), Some(CLASSES * FEATURES));
+    settings.rounds = Some(1);
+    settings.seed = Some(round);
+    settings.dimension = Some(CLASSES * FEATURES);
     settings.range = Some(Range::new(-LARGEST_UPDATE, LARGEST_UPDATE)?);
     let result = Simulation::new(settings)
         .values(move |_, device| Some(updates[device].clone()))
@@ -98,10 +99,8 @@ fn main() -> aircomp::Result<()> {
                 .collect(),
         ))
     };
-    let (perfect, aired) = (
-        train(&shards, &test, exact_mean)?,
-        train(&shards, &test, over_the_air)?,
-    );
+    let perfect = train(&shards, &test, exact_mean)?;
+    let aired = train(&shards, &test, over_the_air)?;
     println!("accuracy {aired:.2}% over the air, {perfect:.2}% over a perfect link");
     assert!(perfect > 70.0 && (aired - perfect).abs() < 1.0);
     Ok(())

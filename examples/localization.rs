@@ -55,13 +55,13 @@ fn best_cell(map: &[f64]) -> Point {
 
 fn main() -> aircomp::Result<()> {
     let mut settings = Settings::from_config("small-array")?;
-    (
-        settings.devices,
-        settings.rounds,
-        settings.dimension,
-        settings.seed,
-    ) = (SENSORS, Some(TARGETS), Some(CELLS_PER_SIDE.pow(2)), Some(1));
-    let (mut located, mut over_the_air_m, mut perfect_link_m) = (0, 0.0, 0.0);
+    settings.devices = SENSORS;
+    settings.rounds = Some(TARGETS);
+    settings.dimension = Some(CELLS_PER_SIDE.pow(2));
+    settings.seed = Some(1);
+    let mut located = 0;
+    let mut over_the_air_m = 0.0;
+    let mut perfect_link_m = 0.0;
     for round in Simulation::new(settings)
         .values(|round, sensor| Some(misfit_map(round, sensor)))
         .run()?

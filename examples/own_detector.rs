@@ -22,10 +22,8 @@ impl Detector for MatchingPursuit {
         let codebook = observation.codebook.matrix();
         let adjoint = codebook.t().mapv(|entry| entry.conj());
         // Counts are real, so only the real parts matter.
-        let (gram, matched) = (
-            adjoint.dot(&codebook).mapv(|x| x.re),
-            adjoint.dot(&observation.signal).mapv(|x| x.re),
-        );
+        let gram = adjoint.dot(&codebook).mapv(|x| x.re);
+        let matched = adjoint.dot(&observation.signal).mapv(|x| x.re);
         let mut counts = Array2::zeros(matched.dim());
         for (mut counts, matched) in counts.columns_mut().into_iter().zip(matched.columns()) {
             counts.assign(&pursue(&gram, matched, observation.devices));
@@ -35,7 +33,8 @@ impl Detector for MatchingPursuit {
 }
 
 fn pursue(gram: &Array2<f32>, matched: ArrayView1<f32>, devices: usize) -> Array1<f32> {
-    let (mut counts, mut taken) = (Array1::zeros(matched.len()), Vec::new());
+    let mut counts = Array1::zeros(matched.len());
+    let mut taken = Vec::new();
     for _ in 0..devices {
         let likeness = &matched - &gram.dot(&counts);
         taken.extend((0..likeness.len()).max_by(|&a, &b| likeness[a].total_cmp(&likeness[b])));
@@ -54,19 +53,13 @@ fn decode(
     detector: impl Detector,
 ) -> Result<Vec<Round>> {
     let mut flowgraph = Flowgraph::new();
-    let (source, sync) = (
-        FileSource::<Complex32>::new(capture, false),
-        UplinkSync::new(settings.antennas)?,
-    );
-    let (demodulator, estimator, combiner) = (
-        Demodulator::new(settings)?,
-        Estimator::new(settings)?,
-        Combiner::new(),
-    );
-    let (detector, mut aggregator) = (
-        blocks::Detector::new(name, detector, settings)?,
-        Aggregator::new(settings)?,
-    );
+    let source = FileSource::<Complex32>::new(capture, false);
+    let sync = UplinkSync::new(settings.antennas)?;
+    let demodulator = Demodulator::new(settings)?;
+    let estimator = Estimator::new(settings)?;
+    let combiner = Combiner::new();
+    let detector = blocks::Detector::new(name, detector, settings)?;
+    let mut aggregator = Aggregator::new(settings)?;
     let rounds = aggregator.rounds(sync.stop_handle());
     connect!(flowgraph, source > sync > demodulator > estimator > combiner > detector > aggregator);
 
@@ -81,7 +74,8 @@ fn decode(
 
 fn main() -> Result<()> {
     let mut settings = Settings::from_config("paper")?;
-    (settings.rounds, settings.seed) = (Some(6), Some(1));
+    settings.rounds = Some(6);
+    settings.seed = Some(1);
     let folder = tempfile::tempdir()?;
     let capture = folder.path().join("paper.sigmf-data").display().to_string();
     let sent = Simulation::new(settings.clone())
@@ -100,13 +94,11 @@ fn main() -> Result<()> {
             round.truth = sent.truth.clone();
             summary.add(&round);
         }
-        let (mse, trusted) = (
-            summary.mse.unwrap_or(f64::NAN),
-            rounds
-                .iter()
-                .filter(|round| round.status == Status::Ok)
-                .count(),
-        );
+        let mse = summary.mse.unwrap_or(f64::NAN);
+        let trusted = rounds
+            .iter()
+            .filter(|round| round.status == Status::Ok)
+            .count();
         println!(
             "{:8} {mse:8.2e}   {trusted} of {}",
             rounds[0].receivers[0],

@@ -144,9 +144,11 @@ pub fn combine(
             data.dim()
         )));
     }
-    let (mut signal, mut noise) = (Array2::zeros((length, slots)), Array1::zeros(slots));
+    let mut signal = Array2::zeros((length, slots));
+    let mut noise = Array1::zeros(slots);
     for (first, part) in (0..).step_by(CARRIERS).zip(&channel.parts) {
-        let (end, scale) = (slots.min(first + CARRIERS), devices as f32);
+        let end = slots.min(first + CARRIERS);
+        let scale = devices as f32;
         let rows: Vec<_> = data
             .slice(s![.., .., first..end])
             .outer_iter()

@@ -48,7 +48,8 @@ pub fn round(
         functions,
     }: Outcome,
 ) -> PyResult<Bound<'_, PyAny>> {
-    let (arrays, by_name) = (PyDict::new(py), PyDict::new(py));
+    let arrays = PyDict::new(py);
+    let by_name = PyDict::new(py);
     let vector = |values: Option<Vec<f64>>| values.map(|values| values.into_pyarray(py));
     arrays.set_item("mse", round.mse())?;
     arrays.set_item("mean", vector(round.mean.take()))?;

@@ -27,7 +27,8 @@ type Job<S> = Box<dyn FnOnce(&mut S) + Send>;
 impl<S: Send + 'static> Worker<S> {
     /// `stops` cut the object's work short.
     pub fn new(mut object: S, stops: Vec<Stop>) -> Self {
-        let ((jobs, queue), (alive, ended)) = (mpsc::channel::<Job<S>>(), mpsc::channel());
+        let (jobs, queue) = mpsc::channel::<Job<S>>();
+        let (alive, ended) = mpsc::channel();
         std::thread::spawn(move || {
             queue.into_iter().for_each(|job| job(&mut object));
             drop((object, alive));

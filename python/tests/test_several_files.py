@@ -47,10 +47,10 @@ def test_a_missing_part_is_a_gap(start, recorded):
     ("late", "stated_s", "words"),
     [
         (300, 300e-6, "by its stated time"),
-        (300, None, "by its bursts"),
-        (7, None, "by its bursts"),
-        (300, 0.004, "by its bursts"),
-        (13_000, None, "by its bursts"),
+        (300, None, "by its frames"),
+        (7, None, "by its frames"),
+        (300, 0.004, "by its frames"),
+        (13_000, None, "by its frames"),
         (0, 0.004, ""),
         (0, 3.0, ""),
     ],
@@ -114,11 +114,11 @@ def test_files_that_are_not_one_array_get_a_message(start, recorded):
     halves = [save_sigmf(name, own) for name, own in zip("ab", np.array_split(samples, 2), strict=True)]
     replay(start, halves, 1, "not one array's antennas")
     start("simulate --antennas 2 --air impaired --devices 2 --rounds 6 --seed 4 --record other").finish()
-    replay(start, ["run", "other"], 1, "bursts of different devices")
+    replay(start, ["run", "other"], 1, "frames of different devices")
     other = np.fromfile("other.sigmf-data", np.complex64)[::2]
-    replay(start, [save_sigmf("a", samples[:, 0]), save_sigmf("b", other)], 0, "bursts of different devices")
+    replay(start, [save_sigmf("a", samples[:, 0]), save_sigmf("b", other)], 0, "frames of different devices")
     both = np.c_[samples, np.fromfile("other.sigmf-data", np.complex64).reshape(-1, 2)]
-    replay(start, [save_sigmf(f"{own}", both[:, own]) for own in range(4)], 1, "bursts of different devices")
+    replay(start, [save_sigmf(f"{own}", both[:, own]) for own in range(4)], 1, "frames of different devices")
     np.save("values.npy", np.full((2, 48), 0.5))
     for seed in (1, 2):
         start(f"transmit --values values.npy --seed {seed} --output device{seed}").finish()

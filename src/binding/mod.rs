@@ -92,8 +92,8 @@ impl Call {
         );
         settings.stages = self.stages;
         if let Some(points) = self.centroids.clone() {
-            (settings.centroids, settings.held_centroids) =
-                (None, Some(Arc::new(Centroids::new(points)?)));
+            settings.centroids = None;
+            settings.held_centroids = Some(Arc::new(Centroids::new(points)?));
         }
         if let Some(channels) = &self.channels {
             settings.air.channels = Some(channels.clone());

@@ -29,10 +29,8 @@ impl Beacon {
             turnaround_samples,
             MIN_TURNAROUND..=MAX_TURNAROUND,
         )?;
-        let (format, turnaround_samples) = (
-            settings.clone().checked()?.fixed_format()?,
-            turnaround_samples.next_multiple_of(TURNAROUND_STEP),
-        );
+        let format = settings.clone().checked()?.fixed_format()?;
+        let turnaround_samples = turnaround_samples.next_multiple_of(TURNAROUND_STEP);
         let next = Slot {
             header: Header {
                 round: 0,

@@ -62,7 +62,8 @@ impl Dispatch {
             self.flush();
             self.outputs[self.turn].push([None]);
             self.turn = (self.turn + 1) % self.outputs.len();
-            (self.turn_frames, self.turn_bytes) = (0, 0);
+            self.turn_frames = 0;
+            self.turn_bytes = 0;
         }
         self.turn_frames += 1;
         self.turn_bytes += bytes(frame_samples(&format));

@@ -123,7 +123,8 @@ impl<T: Send + 'static> BufferWriter for Outlet<T> {
     }
 
     fn connect(&mut self, inlet: &mut Inlet<T>) {
-        (self.port.peer, inlet.port.peer) = (inlet.port.endpoint(), self.port.endpoint());
+        self.port.peer = inlet.port.endpoint();
+        inlet.port.peer = self.port.endpoint();
         inlet.port.shared = self.port.shared.clone();
     }
 

@@ -225,7 +225,8 @@ impl Rounds {
         mut running: Running<Round>,
         mut annotate: impl FnMut(Option<&mut Round>) + Send + 'static,
     ) -> Self {
-        let (stop, hurry) = (running.stop_handle(), running.hurry.clone());
+        let stop = running.stop_handle();
+        let hurry = running.hurry.clone();
         let rounds = std::iter::from_fn(move || {
             let mut next = running.next();
             match &mut next {

@@ -161,12 +161,11 @@ mod tests {
     #[test]
     fn a_stage_is_finished_once_whether_its_input_ends_or_its_consumer_stops() -> Result<()> {
         for (first, length) in [(0, 3), (8, u32::MAX)] {
-            let (mut flowgraph, (witness, finishes), (sink, results)) =
-                (Flowgraph::new(), mpsc::channel(), Sink::new());
-            let (source, stage) = (
-                Source::new((first..length).map(Ok)),
-                StageBlock::of(Witness(witness)),
-            );
+            let mut flowgraph = Flowgraph::new();
+            let (witness, finishes) = mpsc::channel();
+            let (sink, results) = Sink::new();
+            let source = Source::new((first..length).map(Ok));
+            let stage = StageBlock::of(Witness(witness));
             connect!(flowgraph, source > stage > sink);
             assert_eq!(
                 Running::start(flowgraph, results, Stop::default())?
@@ -235,9 +234,11 @@ mod tests {
 
     #[test]
     fn a_panic_ends_the_run_with_an_error() -> Result<()> {
-        let (mut flowgraph, (witness, _finishes), (sink, results)) =
-            (Flowgraph::new(), mpsc::channel(), Sink::new());
-        let (source, stage) = (Source::new((5..).map(Ok)), StageBlock::of(Witness(witness)));
+        let mut flowgraph = Flowgraph::new();
+        let (witness, _finishes) = mpsc::channel();
+        let (sink, results) = Sink::new();
+        let source = Source::new((5..).map(Ok));
+        let stage = StageBlock::of(Witness(witness));
         connect!(flowgraph, source > stage > sink);
         let results: Vec<_> = Running::start(flowgraph, results, Stop::default())?
             .map(|number| number.ok())

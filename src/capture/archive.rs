@@ -91,7 +91,8 @@ impl Folder {
                 format!("is not a whole tar archive ({cause}): {advice}"),
             )
         };
-        let (mut archive, mut members) = (tar::Archive::new(whole.cursor()), BTreeMap::new());
+        let mut archive = tar::Archive::new(whole.cursor());
+        let mut members = BTreeMap::new();
         let mut end = 0;
         for entry in archive.entries_with_seek().map_err(damaged)? {
             let entry = entry.map_err(damaged)?;
@@ -116,7 +117,8 @@ impl Folder {
         if archive.offset() > 0 {
             return Err(Error::in_file(&whole.name, JOINED_ARCHIVES));
         }
-        let (mut members, mut budget) = (BTreeMap::new(), Budget::of(whole));
+        let mut members = BTreeMap::new();
+        let mut budget = Budget::of(whole);
         for index in 0..archive.len() {
             let entry = archive.by_index(index).map_err(damaged)?;
             let name = PathBuf::from(String::from_utf8_lossy(entry.name_raw()).as_ref());

@@ -225,11 +225,10 @@ impl Opener<'_> {
                 )));
             }
         };
-        let (datatype, channels) = (
-            self.options.datatype()?.unwrap_or(Datatype::CF32),
-            self.options
-                .channels_in_each(Path::new(name), self.sources)?,
-        );
+        let datatype = self.options.datatype()?.unwrap_or(Datatype::CF32);
+        let channels = self
+            .options
+            .channels_in_each(Path::new(name), self.sources)?;
         let peer = connect(name, address, &self.patience)?;
         Ok(Part::new(
             name,
@@ -245,14 +244,11 @@ impl Opener<'_> {
     }
 
     fn open_file(&self, file: Region) -> Result<Vec<Part>> {
-        let (options, path, head) = (
-            self.options,
-            &file.name.clone(),
-            &file.head(HEAD_BYTES)?[..],
-        );
-        let (antennas, whole) = (options.stated_channels(self.sources), || {
-            file.clone().seekable()
-        });
+        let options = self.options;
+        let path = &file.name.clone();
+        let head = &file.head(HEAD_BYTES)?[..];
+        let antennas = options.stated_channels(self.sources);
+        let whole = || file.clone().seekable();
         foreign::refuse(path, head, foreign::Wanted::Samples)?;
         if sigmf::is_description(path, head) {
             return sigmf::open(&Folder::Disk, path, file, options, self.sources);

@@ -73,7 +73,8 @@ impl Pmt {
             0x0a => {
                 const ELEMENT_BYTES: [u64; 12] = [1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16];
                 let element = ELEMENT_BYTES.get(big_endian(bytes, 1)? as usize)?;
-                let (count, padding) = (big_endian(bytes, 4)?, big_endian(bytes, 1)?);
+                let count = big_endian(bytes, 4)?;
+                let padding = big_endian(bytes, 1)?;
                 bytes.split_off(..usize::try_from(padding + count * element).ok()?)?;
                 Self::Other
             }

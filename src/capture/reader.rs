@@ -72,7 +72,8 @@ impl Reader {
 
     /// For one that is stored: an unbroken stretch that holds the next sample.
     pub fn store(&mut self) -> Option<Arc<dyn Store>> {
-        let (end, origin) = (self.end?, self.origin?);
+        let end = self.end?;
+        let origin = self.origin?;
         if self
             .store
             .as_ref()
@@ -99,13 +100,15 @@ impl Reader {
     fn align(&mut self) -> Result<Option<(i64, usize)>> {
         let mut start = i64::MIN;
         loop {
-            let (mut latest, mut earliest) = (start, i64::MAX);
+            let mut latest = start;
+            let mut earliest = i64::MAX;
             let mut count = chunk_samples(self.antennas) as u64;
             for track in &mut self.tracks {
                 let Some((position, available)) = track.advance_to(start)? else {
                     return Ok(None);
                 };
-                (latest, earliest) = (latest.max(position), earliest.min(position));
+                latest = latest.max(position);
+                earliest = earliest.min(position);
                 count = count.min(available);
             }
             if earliest == latest {
@@ -177,7 +180,9 @@ fn interleave(
 ) -> Result<usize> {
     let antennas: usize = tracks.iter().map(|track| track.channels).sum();
     let wanted = samples.len() / antennas;
-    let (mut part, mut count, mut antenna) = (Vec::new(), wanted, 0);
+    let mut part = Vec::new();
+    let mut count = wanted;
+    let mut antenna = 0;
     for track in tracks {
         part.resize(wanted * track.channels, Complex32::ZERO);
         count = count.min(track.read(&mut part, bytes)? / track.channels);

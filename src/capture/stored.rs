@@ -41,11 +41,14 @@ impl Store for Stored {
 
     fn read(&self, from: i64, samples: &mut [Complex32], unseen: Range<i64>) -> Result<bool> {
         // Each reader needs places of its own in the files.
-        let (mut tracks, antennas) = (self.tracks.clone(), self.antennas());
+        let mut tracks = self.tracks.clone();
+        let antennas = self.antennas();
         for track in &mut tracks {
             track.advance_to(from)?;
         }
-        let (instants, mut bytes, mut is_valid) = (chunk_samples(antennas), Vec::new(), true);
+        let instants = chunk_samples(antennas);
+        let mut bytes = Vec::new();
+        let mut is_valid = true;
         // A chunk at a time, so that it is converted and checked while it is in the cache.
         for (start, samples) in (from..)
             .step_by(instants)

@@ -177,7 +177,8 @@ impl Track {
 
     /// Returns how many of `samples` it filled: fewer at the end, or from a pipe.
     pub fn read(&mut self, samples: &mut [Complex32], bytes: &mut Vec<u8>) -> Result<usize> {
-        let (stride, count) = (self.stride() as usize, samples.len() / self.channels);
+        let stride = self.stride() as usize;
+        let count = samples.len() / self.channels;
         let Some(segment) = self.segments.front_mut() else {
             return Ok(0);
         };

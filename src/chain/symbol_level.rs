@@ -28,11 +28,9 @@ pub struct DirectRun {
 impl DirectRun {
     /// `settings` have been checked. A seed gives the same values and channels as at sample level.
     pub fn new(settings: &Settings, seed: u64) -> Result<Self> {
-        let (scene, format, values) = (
-            settings.scene(seed),
-            settings.link().format()?,
-            default_values(settings, seed),
-        );
+        let scene = settings.scene(seed);
+        let format = settings.link().format()?;
+        let values = default_values(settings, seed);
         symbol_level::check_supported(&scene.air)?;
         format.validate_for_array(scene.antennas)?;
         Ok(Self {

@@ -50,7 +50,8 @@ pub fn transmit_to_file(
 
 /// The samples that [`transmit_to_file`] would write.
 pub fn transmit_to_samples(settings: &Settings, rows: Vec<Vec<f64>>) -> Result<Vec<Complex32>> {
-    let ((settings, format), mut samples) = (checked(settings, &rows)?, Vec::new());
+    let (settings, format) = checked(settings, &rows)?;
+    let mut samples = Vec::new();
     modulate(settings, format, rows, |chunk| {
         samples.extend(chunk.samples);
         Ok(())
@@ -81,10 +82,8 @@ fn modulate(
 ) -> Result<u64> {
     let period = (frame_samples(&format) + GUARD_SAMPLES) as i64;
     let start_of = move |round: u32| GUARD_SAMPLES as i64 + i64::from(round) * period;
-    let (rounds, mut device) = (
-        rows.len() as u32,
-        Device::new(settings.held_centroids.clone(), settings.fix_seed()),
-    );
+    let rounds = rows.len() as u32;
+    let mut device = Device::new(settings.held_centroids.clone(), settings.fix_seed());
     let silence =
         |from: i64, to: i64| Chunk::new(from, vec![Complex32::ZERO; (to - from) as usize]);
     let mut end = 0;

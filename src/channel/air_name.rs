@@ -35,10 +35,8 @@ const MAX_CHANGES: usize = 3;
 pub fn name_of(air: &Air) -> Option<String> {
     let own = serde_json::json!(air);
     let described = |name: &AirName| {
-        let (named, keys) = (
-            serde_json::json!(name.air()),
-            own.as_object().into_iter().flatten(),
-        );
+        let named = serde_json::json!(name.air());
+        let keys = own.as_object().into_iter().flatten();
         let changed = keys.filter(|(key, value)| named[key.as_str()] != **value);
         std::iter::once(name.to_string())
             .chain(changed.map(|(key, _)| key.clone()))

@@ -26,10 +26,9 @@ pub struct Downlink {
 impl Downlink {
     /// Each path's delay and gain.
     fn paths(&self, round: u32) -> Vec<(f64, Complex32)> {
-        let (air, mut rng) = (
-            &self.scene.air,
-            Purpose::DownlinkFading.rng(self.scene.seed, self.scene.draw_of(round), self.device),
-        );
+        let air = &self.scene.air;
+        let mut rng =
+            Purpose::DownlinkFading.rng(self.scene.seed, self.scene.draw_of(round), self.device);
         if !air.downlink_fading {
             return vec![(0.0, Complex32::ONE)];
         }
@@ -54,7 +53,8 @@ impl Stage for Downlink {
     type Output = Chunk;
 
     fn process(&mut self, Beacon { slot, samples }: Beacon, output: &mut Vec<Chunk>) -> Result<()> {
-        let (scene, round) = (&self.scene, slot.header.round);
+        let scene = &self.scene;
+        let round = slot.header.round;
         let clock = Clock::draw(scene, self.device, round, slot.start_sample);
         let mut rng = Purpose::Downlink.rng(scene.seed, round, self.device);
         let start = clock.device_time(slot.start_sample as f64) as i64

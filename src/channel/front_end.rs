@@ -24,14 +24,13 @@ pub struct FrontEnd {
 impl FrontEnd {
     /// `None` if the chains are perfect.
     pub fn draw(scene: &Scene) -> Option<Self> {
-        let (air, mut rng) = (&scene.air, Purpose::FrontEnd.rng(scene.seed, 0, 0));
+        let air = &scene.air;
+        let mut rng = Purpose::FrontEnd.rng(scene.seed, 0, 0);
         let amplitude = |decibels: f64| power_from_db(decibels).sqrt() as f32;
         let chain = |antenna: usize| {
             let is_live = f32::from(antenna >= air.dead_antennas);
-            let (gain_db, degrees) = (
-                within(&mut rng, air.antenna_gain_db),
-                within(&mut rng, air.antenna_phase_degrees),
-            );
+            let gain_db = within(&mut rng, air.antenna_gain_db);
+            let degrees = within(&mut rng, air.antenna_phase_degrees);
             let mut flaw = |decibels: Option<f64>| {
                 Complex32::from_polar(decibels.map_or(0.0, amplitude), within(&mut rng, PI) as f32)
             };

@@ -34,7 +34,8 @@ pub struct Interference(Vec<Source>);
 
 impl Interference {
     pub fn draw(scene: &Scene, round: u32, round_samples: i64) -> Self {
-        let (air, mut sources) = (&scene.air, Vec::new());
+        let air = &scene.air;
+        let mut sources = Vec::new();
         let gains = |level_db: f64, rng: &mut Random| {
             let amplitude = AMPLITUDE * power_from_db(level_db).sqrt() as f32;
             correlated_fading(air.antenna_correlation as f32, rng)
@@ -56,10 +57,8 @@ impl Interference {
                 gains: gains(level_db, &mut rng),
             });
         }
-        let (mut rng, period) = (
-            Purpose::Bursts.rng(scene.seed, round, 0),
-            air.burst_period_samples,
-        );
+        let mut rng = Purpose::Bursts.rng(scene.seed, round, 0);
+        let period = air.burst_period_samples;
         let first = -(rng.random_range(0..period) as i64);
         for (start, level_db) in (first..round_samples)
             .step_by(period)
@@ -111,7 +110,8 @@ fn burst(kind: BurstKind, length: usize, rng: &mut Random) -> Vec<Complex32> {
     if kind == BurstKind::Noise {
         return (0..length).map(|_| complex_normal(rng)).collect();
     }
-    let (mut samples, offset_cycles) = (Vec::with_capacity(length), within(rng, 0.05));
+    let mut samples = Vec::with_capacity(length);
+    let offset_cycles = within(rng, 0.05);
     while samples.len() < length {
         let (spacing, count) = if samples.is_empty() {
             (4, PREAMBLE_SAMPLES)
@@ -127,7 +127,8 @@ fn burst(kind: BurstKind, length: usize, rng: &mut Random) -> Vec<Complex32> {
                 )
             })
             .collect();
-        let (first, scale) = (samples.len(), (carriers.len() as f32).sqrt().recip());
+        let first = samples.len();
+        let scale = (carriers.len() as f32).sqrt().recip();
         samples.extend((0..count).map(|time| {
             let sum: Complex32 = carriers
                 .iter()

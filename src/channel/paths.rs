@@ -90,10 +90,8 @@ impl Paths {
         let total_share: f64 = air.paths.iter().map(|path| path.1).sum();
         let mut gains = Array2::zeros((transmitters * air.paths.len(), scene.antennas));
         for (index, mut row) in gains.rows_mut().into_iter().enumerate() {
-            let (power, path) = (
-                powers[index / air.paths.len()] / total,
-                index % air.paths.len(),
-            );
+            let power = powers[index / air.paths.len()] / total;
+            let path = index % air.paths.len();
             let scattered = (power * air.paths[path].1 / total_share).sqrt() as f32;
             let direct = if path == 0 {
                 (power * air.rician_k).sqrt() as f32
@@ -101,7 +99,8 @@ impl Paths {
                 0.0
             };
             // The direct path meets a line of antennas half a wavelength apart at a random angle.
-            let (phase, step) = (within(&mut rng, PI), PI * within(&mut rng, PI).sin());
+            let phase = within(&mut rng, PI);
+            let step = PI * within(&mut rng, PI).sin();
             for (antenna, (gain, fading)) in row
                 .iter_mut()
                 .zip(correlated_fading(air.antenna_correlation as f32, &mut rng))

@@ -39,7 +39,8 @@ pub fn supported_part(air: &Air) -> Air {
         delay_spread_us,
         ..
     } = *air;
-    let (paths, snr_steps) = (air.paths.clone(), air.snr_steps.clone());
+    let paths = air.paths.clone();
+    let snr_steps = air.snr_steps.clone();
     Air {
         rician_k,
         paths,
@@ -141,7 +142,8 @@ pub fn frames(
             let carried = rays.at(time);
             let per_antenna = 4 * carried.len();
             for first in (0..scene.antennas).step_by(CACHED_ANTENNAS) {
-                let (antennas, filled) = (CACHED_ANTENNAS.min(scene.antennas - first), rows.len());
+                let antennas = CACHED_ANTENNAS.min(scene.antennas - first);
+                let filled = rows.len();
                 rows.resize(filled + antennas, Row::ZERO);
                 let gains = &rays.gains[first * per_antenna..][..antennas * per_antenna];
                 multiply_flat(gains, as_lanes(&carried), as_lanes_mut(&mut rows[filled..]));
@@ -151,7 +153,8 @@ pub fn frames(
         next_symbol += count;
         Grid::new(scene.antennas, rows)
     };
-    let (format, known) = (header.format, receive(KNOWN_SYMBOLS));
+    let format = header.format;
+    let known = receive(KNOWN_SYMBOLS);
     let training = (format.training_symbols > 0).then(|| receive(format.training_symbols));
     let arrival = Arrival {
         header,

@@ -116,9 +116,11 @@ impl Stage for UplinkAir {
         (Beacon { slot, .. }, grants): Self::Input,
         _output: &mut Vec<Chunk>,
     ) -> Result<()> {
-        let (scene, round) = (&self.scene, slot.header.round);
+        let scene = &self.scene;
+        let round = slot.header.round;
         let mut rng = Purpose::Events.rng(scene.seed, round, 0);
-        let (mut senders, mut contributions) = (Vec::new(), Vec::new());
+        let mut senders = Vec::new();
+        let mut contributions = Vec::new();
         for (device, grant) in grants.into_iter().flatten().enumerate() {
             senders.push(
                 grant
@@ -162,11 +164,9 @@ impl Stage for UplinkAir {
 
     fn resume(&mut self) -> Option<Chunk> {
         let round = self.round.as_mut()?;
-        let (start, end, number) = (
-            round.next_sample,
-            round.slot.end_sample(),
-            round.slot.header.round,
-        );
+        let start = round.next_sample;
+        let end = round.slot.end_sample();
+        let number = round.slot.header.round;
         let count = chunk_samples(self.scene.antennas)
             .max(256)
             .min((end - start) as usize);

@@ -28,10 +28,8 @@ pub fn run(Arguments { hw, rounds, common }: Arguments) -> Result<()> {
     use super::console::{print, print_json, stop_on_signals};
     use crate::live::beacons::send_beacons;
 
-    let (mut settings, stop) = (
-        common.settings(Default::default(), [])?,
-        crate::Stop::default(),
-    );
+    let mut settings = common.settings(Default::default(), [])?;
+    let stop = crate::Stop::default();
     settings.rounds = rounds.or(settings.rounds);
     stop_on_signals(std::slice::from_ref(&stop))?;
     let bar = crate::base::progress::bar("beacons".into(), settings.rounds.map(u64::from));

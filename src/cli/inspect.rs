@@ -94,11 +94,9 @@ fn describe(inspection: &Inspection) -> String {
                     .collect::<Vec<_>>(),
             )
         };
-        let (devices, snr_db, offset_hz) = (
-            typical(|round| Some(round.devices as f32)),
-            typical(|round| round.snr_db),
-            typical(|round| round.offset_hz),
-        );
+        let devices = typical(|round| Some(round.devices as f32));
+        let snr_db = typical(|round| round.snr_db);
+        let offset_hz = typical(|round| round.offset_hz);
         lines.push(format!(
             "A typical round has {devices} devices, an SNR of {snr_db:.1} dB and a common offset of {offset_hz:+.0} Hz."
         ));

@@ -93,7 +93,8 @@ pub fn run(
         }
         _ => tracing::info!("{}", super::simulate::describe(&settings)),
     }
-    let (given, seed) = (settings.clone(), settings.seed.unwrap_or(SERVER_SEED));
+    let given = settings.clone();
+    let seed = settings.seed.unwrap_or(SERVER_SEED);
     settings.air = symbol_level::supported_part(&given.air);
     if settings.air != given.air && rounds > 0 {
         tracing::warn!(
@@ -127,10 +128,8 @@ pub fn run(
 }
 
 fn print_frames(common: &Common, settings: &Settings, frame: &FramePlan, c0: f64) -> Result<()> {
-    let (by_bound, chosen) = (
-        plan(settings, c0, None)?.1,
-        Frame::new(settings, &frame.chosen),
-    );
+    let by_bound = plan(settings, c0, None)?.1;
+    let chosen = Frame::new(settings, &frame.chosen);
     let plan = Plan::new(
         settings,
         &frame.chosen.format,
@@ -159,12 +158,11 @@ fn print_frames(common: &Common, settings: &Settings, frame: &FramePlan, c0: f64
         simulated_rounds,
     } in tried
     {
-        let (length, levels, family) = (
-            codebook.preamble_length,
-            codebook.levels,
-            codebook.codewords.to_string(),
-        );
-        let (air_time_ms, ok_percent) = (1e3 * air_time_s, 100.0 * ok_share);
+        let length = codebook.preamble_length;
+        let levels = codebook.levels;
+        let family = codebook.codewords.to_string();
+        let air_time_ms = 1e3 * air_time_s;
+        let ok_percent = 100.0 * ok_share;
         print(format!(
             "{length:5}{training_symbols:5}{levels:5}  {family:9}{air_time_ms:9.2}{simulated_mse:11.2e}{ok_percent:7.1}{simulated_rounds:8}"
         ))?;

@@ -62,7 +62,8 @@ pub fn run(
         });
     };
     crate::base::error::check_range("sample-rate", sample_rate, crate::settings::SAMPLE_RATES_HZ)?;
-    let (setup, failures) = (Setup::load(&hw)?, Cell::new(0));
+    let setup = Setup::load(&hw)?;
+    let failures = Cell::new(0);
     let mut show = |radio: usize, Check { subject, outcome }: Check| {
         let passed = outcome.is_ok();
         failures.set(failures.get() + usize::from(!passed));

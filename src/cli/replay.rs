@@ -38,10 +38,8 @@ pub fn run(
     let title = format!("aircomp replay {}", capture.names());
     let reporter = report.prepare(title, &common, &mut settings, &replay.capture.files)?;
     let rate_hz = replay.capture.rate_hz.unwrap_or(settings.sample_rate);
-    let (advance, tap) = (
-        progress_through(&replay),
-        reporter.view.tap(replay.capture.antennas(), rate_hz),
-    );
+    let advance = progress_through(&replay);
+    let tap = reporter.view.tap(replay.capture.antennas(), rate_hz);
     reporter
         .print_all(replay.run_watched(&settings, advance, tap, Tap::default())?)?
         .check_capture()

@@ -66,12 +66,10 @@ pub fn run(
             vec![path]
         }
     });
-    let (sweeps, stop) = (
-        paths
-            .map(|path| Sweep::load(&path, trials, seed))
-            .collect::<Result<Vec<_>>>()?,
-        Stop::default(),
-    );
+    let sweeps = paths
+        .map(|path| Sweep::load(&path, trials, seed))
+        .collect::<Result<Vec<_>>>()?;
+    let stop = Stop::default();
     stop_on_signals(std::slice::from_ref(&stop))?;
     // A job or a plan can take minutes. Finished jobs are in the journal already.
     let watched = stop.clone();

@@ -84,10 +84,8 @@ fn train_centroids(
     mut settings: Settings,
     output: &std::path::Path,
 ) -> Result<()> {
-    let (levels, seed) = (
-        settings.link().format()?.codebook.levels,
-        settings.fix_seed(),
-    );
+    let levels = settings.link().format()?.codebook.levels;
+    let seed = settings.fix_seed();
     let samples = match &arguments.samples {
         Some(path) => {
             let mut rows = values::read(path, &arguments.value_flags.options(settings.dimension))?;
@@ -101,10 +99,8 @@ fn train_centroids(
     let errors = samples
         .iter()
         .map(|sample| squared_distance(sample, &trained.points()[trained.nearest(sample)]));
-    let (width, mse) = (
-        trained.width(),
-        errors.sum::<f64>() / (samples.len() * trained.width()) as f64,
-    );
+    let width = trained.width();
+    let mse = errors.sum::<f64>() / (samples.len() * trained.width()) as f64;
     if arguments.common.json {
         return print_json(
             &json!({ "summary": { "output": output, "levels": levels, "width": width, "mse": mse } }),

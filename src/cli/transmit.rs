@@ -64,7 +64,8 @@ pub fn run(
         .try_for_each(|path| refuse_same_file(path, std::slice::from_ref(&values)))?;
     let rows = values::read(&values, &options)?;
     let columns = rows.iter().map(Vec::len).max().unwrap_or(1);
-    let (rounds, dimension) = (rows.len(), columns - usize::from(settings.weighted));
+    let rounds = rows.len();
+    let dimension = columns - usize::from(settings.weighted);
     let samples = transmit_to_file(&settings, rows, &output, common.overwrite())?;
     if common.json {
         return print_json(
@@ -98,7 +99,8 @@ fn on_radio(
     let mut counts = [0u64; 4];
     let outcome = device.run(rows)?.try_for_each(|delivery| {
         let delivery = delivery?;
-        let (row, round) = (delivery.row, delivery.round);
+        let row = delivery.row;
+        let round = delivery.round;
         counts[delivery.status as usize] += 1;
         if json {
             return print_json(&delivery);

@@ -20,12 +20,14 @@ pub fn lanes_from(values: ArrayView1<f32>) -> Lanes {
 
 /// At most 48 columns, padded with zeros.
 pub fn rows_from(array: ArrayView2<Complex32>) -> Vec<Row> {
-    let (mut rows, array) = (vec![Row::ZERO; array.nrows()], array.as_standard_layout());
+    let mut rows = vec![Row::ZERO; array.nrows()];
+    let array = array.as_standard_layout();
     let values = array.as_slice().unwrap_or_default();
     vectorized! {
         for (row, values) in rows.iter_mut().zip(values.chunks(array.ncols().max(1))) {
             for ((re, im), value) in row.re.0.iter_mut().zip(&mut row.im.0).zip(values) {
-                (*re, *im) = (value.re, value.im);
+                *re = value.re;
+                *im = value.im;
             }
         }
     }

@@ -17,7 +17,8 @@ static OUTPUTS: LazyLock<[[bool; 2]; 2 * STATES]> = LazyLock::new(|| {
 
 /// Two bits for each of `bits` and for each bit of the tail.
 pub fn encode(bits: &[bool]) -> Vec<bool> {
-    let (mut register, outputs) = (0, &*OUTPUTS);
+    let mut register = 0;
+    let outputs = &*OUTPUTS;
     let shifted = |&bit: &bool| {
         register = register >> 1 | usize::from(bit) << TAIL_BITS;
         outputs[register]
@@ -43,16 +44,20 @@ pub fn decode(soft_bits: &[f32]) -> Vec<bool> {
         for ([first, second], for_odd) in soft_bits.as_chunks::<2>().0.iter().zip(&mut preferences) {
             let previous = scores;
             for pair in 0..HALF {
-                let (even, odd, branch) = (previous[2 * pair], previous[2 * pair + 1], first * signs[0][pair] + second * signs[1][pair]);
+                let even = previous[2 * pair];
+                let odd = previous[2 * pair + 1];
+                let branch = first * signs[0][pair] + second * signs[1][pair];
                 for (state, branch) in [(pair, branch), (pair + HALF, -branch)] {
-                    let (from_even, from_odd) = (even + branch, odd - branch);
+                    let from_even = even + branch;
+                    let from_odd = odd - branch;
                     for_odd[state] = from_odd - from_even;
                     scores[state] = if from_odd > from_even { from_odd } else { from_even };
                 }
             }
         }
     }
-    let (mut state, mut bits) = (0, vec![false; preferences.len()]);
+    let mut state = 0;
+    let mut bits = vec![false; preferences.len()];
     for (bit, for_odd) in bits.iter_mut().zip(&preferences).rev() {
         *bit = state >= HALF;
         state = 2 * (state % HALF) + usize::from(for_odd[state] > 0.0);

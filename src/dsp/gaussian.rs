@@ -23,17 +23,20 @@ impl GaussianRows {
         let [a, b, c, d] = &mut self.0;
         vectorized! {
             for row in rows {
-                let (mut radius_bits, mut angle_bits) = ([0; CARRIERS], [0; CARRIERS]);
+                let mut radius_bits = [0; CARRIERS];
+                let mut angle_bits = [0; CARRIERS];
                 for lane in 0..CARRIERS {
                     let mut state = [a[lane], b[lane], c[lane], d[lane]];
-                    (radius_bits[lane], angle_bits[lane]) = (next_word(&mut state), next_word(&mut state));
+                    radius_bits[lane] = next_word(&mut state);
+                    angle_bits[lane] = next_word(&mut state);
                     [a[lane], b[lane], c[lane], d[lane]] = state;
                 }
                 // Each step in a loop of its own, so that the long latencies of six vectors overlap.
                 let logarithms = Lanes::from_fn(#[inline(always)] |lane| negative_log(radius_bits[lane]));
                 let sines = Lanes::from_fn(#[inline(always)] |lane| quarter_sine(angle_bits[lane]));
                 for lane in 0..CARRIERS {
-                    let (radius, (cosine, sine)) = (amplitude * logarithms[lane].sqrt(), direction(sines[lane]));
+                    let radius = amplitude * logarithms[lane].sqrt();
+                    let (cosine, sine) = direction(sines[lane]);
                     row.re[lane] += radius * cosine;
                     row.im[lane] += radius * sine;
                 }
@@ -44,7 +47,8 @@ impl GaussianRows {
 
 #[inline(always)]
 fn next_word([a, b, c, d]: &mut [u32; 4]) -> u32 {
-    let (word, shifted) = (a.wrapping_add(*d).rotate_left(7).wrapping_add(*a), *b << 9);
+    let word = a.wrapping_add(*d).rotate_left(7).wrapping_add(*a);
+    let shifted = *b << 9;
     *c ^= *a;
     *d ^= *b;
     *b ^= *c;
@@ -58,10 +62,8 @@ fn next_word([a, b, c, d]: &mut [u32; 4]) -> u32 {
 #[inline(always)]
 fn negative_log(bits: u32) -> f32 {
     let uniform = (((bits >> 1) | 1) as i32 as f32 / (1u32 << 31) as f32).to_bits();
-    let (exponent, mantissa) = (
-        (uniform >> 23) as i32 as f32 - 126.5,
-        f32::from_bits(uniform & 0x7f_ffff | 0x3f80_0000),
-    );
+    let exponent = (uniform >> 23) as i32 as f32 - 126.5;
+    let mantissa = f32::from_bits(uniform & 0x7f_ffff | 0x3f80_0000);
     let ratio = (mantissa - SQRT_2) / (mantissa + SQRT_2);
     let square = ratio * ratio;
     (-exponent * LN_2 - 2.0 * ratio * (1.0 + square * (1.0 / 3.0 + square * 0.2))).abs()
@@ -103,10 +105,8 @@ mod tests {
             (48..values.len()).map(term).sum::<Complex64>() / (values.len() - 48) as f64
         };
         for power in [0.01, 1.0, 3.0, 7.0] {
-            let (share, expected) = (
-                mean(&|at| f64::from(values[at].norm_sqr() > power).into()).re,
-                f64::exp(-power),
-            );
+            let share = mean(&|at| f64::from(values[at].norm_sqr() > power).into()).re;
+            let expected = f64::exp(-power);
             assert!(
                 (share - expected).abs() < 4.0 * (expected / 1e6).sqrt(),
                 "{power}: {share}"

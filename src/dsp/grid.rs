@@ -49,7 +49,8 @@ impl Grid {
 
     /// With the antennas in the sorted list `left_out` removed. One at least must remain.
     pub fn without(self, left_out: &[usize]) -> Self {
-        let (Self { antennas, mut rows }, mut index) = (self, 0);
+        let Self { antennas, mut rows } = self;
+        let mut index = 0;
         if !left_out.is_empty() {
             rows.retain(|_| {
                 index += 1;
@@ -77,10 +78,8 @@ impl Grid {
 
     /// Each antenna's mean over the first `count` symbols.
     pub fn mean_of_first(&self, count: usize) -> Vec<Row> {
-        let (mut mean, share) = (
-            vec![Row::ZERO; self.antennas],
-            Row::splat((count as f32).recip().into()),
-        );
+        let mut mean = vec![Row::ZERO; self.antennas];
+        let share = Row::splat((count as f32).recip().into());
         self.symbols()
             .take(count)
             .for_each(|symbol| add_scaled(&mut mean, &share, symbol));

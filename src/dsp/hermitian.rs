@@ -19,7 +19,8 @@ pub type Hermitian = DMatrix<Complex64>;
 /// The sample covariance of variables that are each observed on every lane of their rows.
 pub fn covariance(variables: &[&[Row]]) -> Hermitian {
     let mut matrix = Hermitian::zeros(variables.len(), variables.len());
-    let (last, rows) = (variables.len() - 1, variables[0].len());
+    let last = variables.len() - 1;
+    let rows = variables[0].len();
     for first_row in (0..rows).step_by(CACHED_ROWS) {
         let part = |variable: usize| {
             &variables[variable.min(last)][first_row..rows.min(first_row + CACHED_ROWS)]

@@ -43,7 +43,8 @@ fn sum_tile<const PARTS: usize>(
     sums: &mut [Complex32],
     first: usize,
 ) {
-    let (mut by_re, mut by_im) = ([0.0; PARTS], [0.0; PARTS]);
+    let mut by_re = [0.0; PARTS];
+    let mut by_im = [0.0; PARTS];
     for (instant, factor) in samples.chunks_exact(sums.len()).zip(factors) {
         let parts = &cast_slice::<_, f32>(instant)[first..first + PARTS];
         for index in 0..PARTS {
@@ -88,7 +89,8 @@ fn add_to_tile<const PARTS: usize>(
     gains: [&[f32]; 2],
     first: usize,
 ) {
-    let (mut straight, mut turned) = ([0.0; PARTS], [0.0; PARTS]);
+    let mut straight = [0.0; PARTS];
+    let mut turned = [0.0; PARTS];
     straight.copy_from_slice(&gains[0][first..first + PARTS]);
     turned.copy_from_slice(&gains[1][first..first + PARTS]);
     for (instant, &Complex32 { re, im }) in samples.chunks_exact_mut(gains[0].len()).zip(values) {
@@ -225,12 +227,17 @@ mod tests {
         fn each_product_matches_its_definition(seed: u64, antennas in 1usize..20, instants in 0usize..80) {
             let mut rng = seeded(&[seed]);
             let mut draw = |count: usize| (0..count).map(|_| complex_normal(&mut rng)).collect::<Vec<_>>();
-            let (samples, values, gains) = (draw(antennas * instants), draw(instants), draw(antennas));
-            let (mut sums, mut added, shifted) = (gains.clone(), samples.clone(), centred(&samples, &gains, 0.5));
+            let samples = draw(antennas * instants);
+            let values = draw(instants);
+            let gains = draw(antennas);
+            let mut sums = gains.clone();
+            let mut added = samples.clone();
+            let shifted = centred(&samples, &gains, 0.5);
             sum_over_time(&samples, &values, &mut sums);
             add_source(&mut added, &values, &gains);
             for (at, sample) in samples.iter().enumerate() {
-                let (value, gain) = (values[at / antennas], gains[at % antennas]);
+                let value = values[at / antennas];
+                let gain = gains[at % antennas];
                 sums[at % antennas] -= sample * value;
                 prop_assert!((added[at] - sample - value * gain).norm() < 1e-5);
                 prop_assert_eq!(shifted[at], (sample - gain) * 0.5);

@@ -54,15 +54,15 @@ pub fn interpolate(samples: &[Complex32], first: f64, step: f64, count: usize) -
         .take((count as f64 * step) as usize + TAPS + 2)
         .map(sample)
         .collect();
-    let (table, parts): (_, &[f32]) = (&TABLE[..], bytemuck::cast_slice(&padded));
-    let (first_phase, mut values) = (
-        (first - first.floor()) * PHASES as f64 + 0.5,
-        vec![Complex32::ZERO; count],
-    );
+    let table = &TABLE[..];
+    let parts: &[f32] = bytemuck::cast_slice(&padded);
+    let first_phase = (first - first.floor()) * PHASES as f64 + 0.5;
+    let mut values = vec![Complex32::ZERO; count];
     vectorized! {
         for (index, value) in (0u32..).zip(&mut values) {
             let position = (first_phase + f64::from(index) * step * PHASES as f64) as i64 as usize;
-            let (near, mut sums) = (&parts[position / PHASES * 2..][..2 * TAPS], [0.0f32; 8]);
+            let near = &parts[position / PHASES * 2..][..2 * TAPS];
+            let mut sums = [0.0f32; 8];
             for (parts, taps) in near.as_chunks::<8>().0.iter().zip(table[position % PHASES].as_chunks::<8>().0) {
                 for lane in 0..8 {
                     sums[lane] += parts[lane] * taps[lane];

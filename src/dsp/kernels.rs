@@ -163,7 +163,8 @@ impl WithSimd for Correlate<'_> {
         let mut sum = Row::ZERO;
         for (a, b) in self.a.iter().zip(self.b) {
             for index in 0..vectors::<S>(&Lanes::ZERO).len() {
-                let ([a_re, a_im], [b_re, b_im]) = (parts::<S>(a, index), parts::<S>(b, index));
+                let [a_re, a_im] = parts::<S>(a, index);
+                let [b_re, b_im] = parts::<S>(b, index);
                 let [re, im] = parts::<S>(&sum, index);
                 let re = simd.mul_add_e_f32s(a_im, b_im, simd.mul_add_e_f32s(a_re, b_re, re));
                 let im =
@@ -202,7 +203,8 @@ impl WithSimd for Highest<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> Lanes {
-        let (mut best, mut indices) = (Lanes::splat(f32::MIN), Lanes::ZERO);
+        let mut best = Lanes::splat(f32::MIN);
+        let mut indices = Lanes::ZERO;
         for (index, values) in self.0.iter().enumerate() {
             let own = simd.splat_f32s(index as f32);
             let held = vectors_mut::<S>(&mut best)
@@ -263,10 +265,8 @@ impl WithSimd for InnerProducts<'_> {
                 .enumerate()
             {
                 for (sums, a) in sums.iter_mut().zip(self.a) {
-                    let (a_re, a_im) = (
-                        vectors::<S>(&a[row].re)[index],
-                        vectors::<S>(&a[row].im)[index],
-                    );
+                    let a_re = vectors::<S>(&a[row].re)[index];
+                    let a_im = vectors::<S>(&a[row].im)[index];
                     for (sum, (a, b)) in sums.iter_mut().zip([
                         (a_re, b_re),
                         (a_im, b_im),
@@ -396,7 +396,8 @@ fn add_combination_to<S: Simd, const ROWS: usize>(
 #[inline(always)]
 fn add_product<S: Simd>(simd: S, sum: &mut Row, a: &Row, b: &Row) {
     for index in 0..vectors::<S>(&Lanes::ZERO).len() {
-        let (a, b) = (parts::<S>(a, index), parts::<S>(b, index));
+        let a = parts::<S>(a, index);
+        let b = parts::<S>(b, index);
         set_parts::<S>(sum, index, plus_product(simd, parts::<S>(sum, index), a, b));
     }
 }
@@ -460,7 +461,8 @@ mod tests {
         fn vector_and_portable_kernels_both_match_the_definitions(seed: u64, length in 1usize..60, outputs in 1usize..8) {
             let mut rng = seeded(&[seed]);
             let mut rows = || (0..length).map(|_| Row::from_fn(|_| complex_normal(&mut rng))).collect::<Vec<_>>();
-            let (a, b) = (rows(), rows());
+            let a = rows();
+            let b = rows();
             let weights: Vec<f32> = (0..outputs * 2 * length).map(|_| rng.random()).collect();
             for arch in [Width::Native, Width::One, Width::Four, Width::Sixteen] {
                 let correlation = arch.dispatch(Correlate { a: &a, b: &b });

@@ -175,7 +175,8 @@ impl Row {
     /// A phase that grows by `radians` from one subcarrier to the next.
     pub fn ramp(radians: f32) -> Self {
         let step = Complex32::cis(radians);
-        let (mut row, mut phasor) = (Self::ZERO, step);
+        let mut row = Self::ZERO;
+        let mut phasor = step;
         for away in 0..CARRIERS / 2 {
             row.set(CARRIERS / 2 + away, phasor);
             row.set(CARRIERS / 2 - 1 - away, phasor.conj());
@@ -191,7 +192,8 @@ impl Row {
 
     #[inline(always)]
     pub fn set(&mut self, lane: usize, value: Complex32) {
-        (self.re[lane], self.im[lane]) = (value.re, value.im);
+        self.re[lane] = value.re;
+        self.im[lane] = value.im;
     }
 
     #[inline(always)]

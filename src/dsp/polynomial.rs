@@ -78,9 +78,8 @@ mod tests {
 
     #[test]
     fn a_curve_is_followed_through_noise_and_past_values_of_no_weight() {
-        let (mut rng, truth) = (seeded(&[40]), |at: usize| {
-            Complex32::from((at as f32 / 10.0).powi(2))
-        });
+        let mut rng = seeded(&[40]);
+        let truth = |at: usize| Complex32::from((at as f32 / 10.0).powi(2));
         let is_spoilt = |at: usize| (12..17).contains(&at);
         let values: Vec<_> = (0..30)
             .map(|at| truth(at) + complex_normal(&mut rng) * if is_spoilt(at) { 50.0 } else { 0.1 })

@@ -97,7 +97,9 @@ impl SampleBuffer {
         samples.resize(length.max(samples.len()), Complex32::ZERO);
         self.forget();
         fill(&mut samples[..length])?;
-        (self.antennas, self.start, self.end) = (antennas, start, end);
+        self.antennas = antennas;
+        self.start = start;
+        self.end = end;
         self.stretches.push_back(Arc::new(Stretch {
             start,
             end,
@@ -112,11 +114,10 @@ impl SampleBuffer {
 
     /// Samples that it holds. They are copied only where they cross from one chunk into the next.
     pub fn slice(&self, from: i64, count: usize) -> Cow<'_, [Complex32]> {
-        let (to, first) = (
-            from + count as i64,
-            self.stretches
-                .partition_point(|stretch| stretch.end <= from),
-        );
+        let to = from + count as i64;
+        let first = self
+            .stretches
+            .partition_point(|stretch| stretch.end <= from);
         let mut parts = self
             .stretches
             .range(first..)

@@ -103,17 +103,21 @@ impl Smoother {
             .copied()
             .collect();
         turn(&mut flat, &ramp.conj());
-        let (energies, total) = (energy(&expand(&flat)), energy(&flat).sum());
+        let energies = energy(&expand(&flat));
+        let total = energy(&flat).sum();
         let energies = &energies.0[..MAX_TERMS];
         let beyond = (total - energies.iter().sum::<f32>()).max(1e-6 * total);
         let noise = beyond / (CARRIERS - MAX_TERMS) as f32;
         // Mallows' rule keeps a term that holds twice the noise; few antennas need a margin.
         let price = noise * (2.0 + 2.0 / channel.len() as f32);
-        let (mut terms, mut best, mut profit) = (1, 0.0, 0.0);
+        let mut terms = 1;
+        let mut best = 0.0;
+        let mut profit = 0.0;
         for (index, energy) in energies.iter().enumerate().skip(1) {
             profit += energy - price;
             if profit > best {
-                (terms, best) = (index + 1, profit);
+                terms = index + 1;
+                best = profit;
             }
         }
         let gains = energies[..terms]

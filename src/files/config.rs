@@ -98,7 +98,8 @@ impl Config {
             }
             let refusal = refusal.filter(|error| error.message().starts_with("unknown "));
             let place = refusal.and_then(|error| {
-                let (word, span) = (error.message().split('`').nth(1)?, error.span()?);
+                let word = error.message().split('`').nth(1)?;
+                let span = error.span()?;
                 let is_known = error
                     .message()
                     .contains(&format!("`{}`", word.to_ascii_lowercase()));

@@ -104,7 +104,9 @@ impl GrowingZip {
 
     /// Writes it from its byte `first` on, and takes the change back if the disk is full.
     fn change_directory(&mut self, first: usize, change: impl FnOnce(&mut Self)) -> io::Result<()> {
-        let (start, length, members) = (self.directory_start, self.directory.len(), self.members);
+        let start = self.directory_start;
+        let length = self.directory.len();
+        let members = self.members;
         change(self);
         self.write_directory_from(first).inspect_err(|_| {
             self.directory_start = start;

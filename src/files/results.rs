@@ -42,8 +42,8 @@ impl ResultsFile {
             Some(ending) if ending == "csv" => Ok(path.into()),
             Some(ending) if ending == "npy" => {
                 // Scripts that know only of the array remove only that between runs.
-                let (table, mut start) =
-                    (path.with_added_extension("csv"), [0; FIRST_COLUMNS.len()]);
+                let table = path.with_added_extension("csv");
+                let mut start = [0; FIRST_COLUMNS.len()];
                 let read = File::open(&table).and_then(|mut file| file.read_exact(&mut start));
                 if read.is_err() || start != FIRST_COLUMNS.as_bytes() {
                     overwrite.check(&table)?;
@@ -58,10 +58,8 @@ impl ResultsFile {
     }
 
     pub fn create(path: &Path, overwrite: Overwrite, simulated: Option<Simulated>) -> Result<Self> {
-        let (table, asked) = (
-            Self::check(path, overwrite)?,
-            output::create(path, overwrite)?,
-        );
+        let table = Self::check(path, overwrite)?;
+        let asked = output::create(path, overwrite)?;
         let (table, array) = if table == path {
             (asked, None)
         } else {
@@ -122,7 +120,8 @@ impl ResultsFile {
     }
 
     fn append(&mut self, outcome: &Outcome) -> io::Result<()> {
-        let (model, columns) = (self.model.as_ref().unwrap_or(outcome), self.columns());
+        let model = self.model.as_ref().unwrap_or(outcome);
+        let columns = self.columns();
         let groups = cells(outcome, model, self.simulated.as_ref());
         let table_bytes = self.table.metadata()?.len();
         self.write_line(groups.into_iter().flat_map(|group| group.cells))?;
@@ -199,10 +198,8 @@ impl Group {
 
 /// The columns are those that `model` has. New ones go last, since programs count on the places of the others.
 fn cells(outcome: &Outcome, model: &Outcome, simulated: Option<&Simulated>) -> Vec<Group> {
-    let (round, count) = (
-        &outcome.round,
-        model.round.mean.as_ref().map_or(0, Vec::len),
-    );
+    let round = &outcome.round;
+    let count = model.round.mean.as_ref().map_or(0, Vec::len);
     let mut groups = vec![
         Group::one("round", Some(round.round)),
         Group::one("status", Some(round.status)),

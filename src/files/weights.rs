@@ -48,7 +48,8 @@ pub fn save(
     overwrite: Overwrite,
 ) -> Result<()> {
     let rows = |matrix: &Array2<f32>| matrix.outer_iter().map(|row| row.to_vec()).collect();
-    let (a, b) = (rows(&network.input), rows(&network.feedback));
+    let a = rows(&network.input);
+    let b = rows(&network.feedback);
     WeightsFile {
         codebook,
         trained_for,
@@ -104,7 +105,8 @@ pub fn from_file(path: &Path) -> Result<WeightSource> {
             "the LISTA weights, which --weights can replace: {cause}"
         ))
     })?;
-    let (path, network) = (path.to_owned(), Arc::new(network));
+    let path = path.to_owned();
+    let network = Arc::new(network);
     Ok(Arc::new(move |codebook| {
         let cause = || {
             format!(
@@ -127,16 +129,14 @@ pub fn cache_path(codebook: CodebookId, curriculum: &Curriculum) -> Result<PathB
     let folder =
         folder.ok_or_else(|| Error::failure("there is no cache folder: set AIRCOMP_CACHE"))?;
     std::fs::create_dir_all(&folder).in_file(&folder)?;
-    let (
-        CodebookId {
-            codewords,
-            preamble_length,
-            levels,
-        },
-        Curriculum {
-            devices, layers, ..
-        },
-    ) = (codebook, curriculum);
+    let CodebookId {
+        codewords,
+        preamble_length,
+        levels,
+    } = codebook;
+    let Curriculum {
+        devices, layers, ..
+    } = curriculum;
     Ok(folder.join(
         format!(
             "lista-v{}-{codewords:?}-l{preamble_length}-q{levels}-k{devices}-{layers}.json",

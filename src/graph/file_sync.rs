@@ -93,7 +93,8 @@ mod tests {
     /// Two antennas, with a DC offset, that hear one device.
     fn air(settings: &Settings) -> Vec<[Complex32; 2]> {
         let rows = (0..ROUNDS).map(|round| vec![round as f64 / ROUNDS as f64; 96]);
-        let (sent, mut rng) = (transmit_to_samples(settings, rows.collect()), seeded(&[40]));
+        let sent = transmit_to_samples(settings, rows.collect());
+        let mut rng = seeded(&[40]);
         let hear = |sent: Complex32| {
             [1.0, -0.5].map(|gain| sent * gain + 0.02 + complex_normal(&mut rng) * 0.01)
         };
@@ -102,7 +103,8 @@ mod tests {
 
     fn settings() -> Settings {
         let mut settings = Settings::default();
-        (settings.devices, settings.seed) = (1, Some(1));
+        settings.devices = 1;
+        settings.seed = Some(1);
         settings
     }
 

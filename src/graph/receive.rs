@@ -27,17 +27,14 @@ pub fn add_workers(
     settings: &Settings,
     first_round: Option<u32>,
 ) -> Result<(BlockRef<Dispatch>, Results)> {
-    let (receiver, workers) = (
-        settings.receiver_factory()?,
-        std::thread::available_parallelism()
-            .map_or(1, usize::from)
-            .min(MAX_WORKERS),
-    );
-    let (dispatch, merge) = (flowgraph.add(Dispatch::new(workers)), Merge::new(workers));
-    let (sequence, (sink, results)) = (
-        StageBlock::of(RoundSequence::new(first_round)).running_ahead(WAITING_ROUNDS),
-        Sink::new(),
-    );
+    let receiver = settings.receiver_factory()?;
+    let workers = std::thread::available_parallelism()
+        .map_or(1, usize::from)
+        .min(MAX_WORKERS);
+    let dispatch = flowgraph.add(Dispatch::new(workers));
+    let merge = Merge::new(workers);
+    let sequence = StageBlock::of(RoundSequence::new(first_round)).running_ahead(WAITING_ROUNDS);
+    let (sink, results) = Sink::new();
     connect!(flowgraph, merge > sequence > sink);
     for index in 0..workers {
         let worker = flowgraph.add(Relay::block(
@@ -67,10 +64,8 @@ pub fn add_receive_chain(
     antennas: usize,
     first_round: Option<u32>,
 ) -> Result<(BlockRef<StageBlock<UplinkSync>>, Results)> {
-    let (sync, (dispatch, results)) = (
-        StageBlock::of(UplinkSync::new(antennas)),
-        add_workers(flowgraph, settings, first_round)?,
-    );
+    let sync = StageBlock::of(UplinkSync::new(antennas));
+    let (dispatch, results) = add_workers(flowgraph, settings, first_round)?;
     connect!(flowgraph, sync > dispatch);
     Ok((sync, results))
 }
@@ -86,10 +81,8 @@ pub fn add_receiver(
     antennas: usize,
 ) -> Result<(BlockId, Rounds)> {
     let sync = blocks::UplinkSync::new(antennas)?;
-    let (stop, (dispatch, results)) = (
-        sync.stop_handle(),
-        add_workers(flowgraph, &settings.clone().checked()?, None)?,
-    );
+    let stop = sync.stop_handle();
+    let (dispatch, results) = add_workers(flowgraph, &settings.clone().checked()?, None)?;
     connect!(flowgraph, sync > dispatch);
     Ok((
         sync.id(),

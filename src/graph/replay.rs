@@ -94,7 +94,8 @@ impl Replay {
         tuned: Tap,
     ) -> Result<Rounds> {
         self.arrange(settings)?;
-        let (capture, mut settings) = (self.capture, settings.clone());
+        let capture = self.capture;
+        let mut settings = settings.clone();
         let global = capture.metadata.as_ref().map(|metadata| &metadata.global);
         if let Some(points) = global.and_then(|global| global.centroids.clone()) {
             let centroids = Centroids::new(points).map_err(|cause| {
@@ -106,11 +107,10 @@ impl Replay {
         let rounds = global.and_then(|global| global.rounds).filter(|&rounds| {
             u64::from(rounds) <= capture.length().unwrap_or(0) / MIN_ROUND_SAMPLES
         });
-        let (antennas, mut tuning) = (
-            capture.antennas(),
-            tuning::stated(&capture, settings.sample_rate)?,
-        );
-        let (stop, swap_iq) = (Stop(capture.stop.clone()), capture.options.swap_iq);
+        let antennas = capture.antennas();
+        let mut tuning = tuning::stated(&capture, settings.sample_rate)?;
+        let stop = Stop(capture.stop.clone());
+        let swap_iq = capture.options.swap_iq;
         let mut first_track = capture
             .tracks()
             .next()
@@ -121,10 +121,8 @@ impl Replay {
         sign_advice
             .iter()
             .for_each(|advice| tracing::warn!("{advice}"));
-        let (mut chunks, mut head) = (
-            Reader::new(capture.tracks().cloned().collect(), swap_iq),
-            Vec::new(),
-        );
+        let mut chunks = Reader::new(capture.tracks().cloned().collect(), swap_iq);
+        let mut head = Vec::new();
         if tuning::is_offset_open(&capture.options, tuning) {
             let found;
             (found, head) = tuning::search(&mut chunks, antennas, tuning.ratio);
@@ -160,10 +158,8 @@ impl Replay {
                     }
                 });
                 let source = Source::new(stop.guard(chunks.chain(closing.map(Ok))));
-                let (resampler, tuned) = (
-                    StageBlock::of(Resampler::new(antennas, tuning)),
-                    StageBlock::of(tuned),
-                );
+                let resampler = StageBlock::of(Resampler::new(antennas, tuning));
+                let tuned = StageBlock::of(tuned);
                 let (sync, results) =
                     add_receive_chain(&mut flowgraph, &settings, antennas, first_round)?;
                 connect!(flowgraph, source > resampler > tuned > sync);

@@ -207,15 +207,11 @@ impl Simulation {
         let schedule = Source::new(stop.guard(cued));
         let beacon = StageBlock::of(BeaconModulator::default());
         let groups = DeviceGroup::all(&settings, &scene, &values);
-        let (count, broadcast, gather) = (
-            groups.len(),
-            Broadcast::new(groups.len() + 1),
-            Gather::new(groups.len()),
-        );
-        let (air, recorder) = (
-            StageBlock::of(UplinkAir::new(scene.clone(), ledger.clone())),
-            StageBlock::of(writer.then(tap)),
-        );
+        let count = groups.len();
+        let broadcast = Broadcast::new(groups.len() + 1);
+        let gather = Gather::new(groups.len());
+        let air = StageBlock::of(UplinkAir::new(scene.clone(), ledger.clone()));
+        let recorder = StageBlock::of(writer.then(tap));
         let (sync, results) = add_receive_chain(
             &mut flowgraph,
             &settings,
@@ -295,7 +291,8 @@ fn slots(
     sightings: mpsc::Receiver<Sighting>,
     rounds: u32,
 ) -> impl Iterator<Item = Result<Slot>> {
-    let (mut start_sample, sightings) = (0, chooser.is_adaptive().then_some(sightings));
+    let mut start_sample = 0;
+    let sightings = chooser.is_adaptive().then_some(sightings);
     (0..rounds).map_while(move |round| {
         if let Some(sightings) = sightings.as_ref().filter(|_| round >= FEEDBACK_ROUNDS) {
             chooser.observe(sightings.recv().ok()?);

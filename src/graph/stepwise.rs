@@ -46,7 +46,8 @@ impl Stepwise {
     /// It goes on after the rounds of `checkpoint`.
     pub fn start(simulation: Simulation, mut checkpoint: Checkpoint) -> Result<Self> {
         let settings = simulation.settings().clone().checked()?;
-        let (rows, (cue, cues)) = (Arc::<Mutex<Vec<Vec<f64>>>>::default(), mpsc::channel());
+        let rows = Arc::<Mutex<Vec<Vec<f64>>>>::default();
+        let (cue, cues) = mpsc::channel();
         let shared = rows.clone();
         checkpoint.devices = settings.senders.unwrap_or(settings.devices);
         checkpoint.dimension = settings.dimension;

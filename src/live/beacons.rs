@@ -30,7 +30,8 @@ pub struct Beacons {
 impl Beacons {
     /// Refuses what cannot work, before any radio is opened.
     pub fn new(settings: &Settings, setup: &Setup) -> Result<Self> {
-        let (antennas, rate_hz) = (setup.antennas(), settings.sample_rate);
+        let antennas = setup.antennas();
+        let rate_hz = settings.sample_rate;
         let plan = Plan {
             antennas,
             rate_hz,
@@ -50,8 +51,11 @@ impl Beacons {
         sightings: mpsc::Receiver<Sighting>,
         stop: &Stop,
     ) -> Result<(BlockRef<StageBlock<BeaconSink>>, f64)> {
-        let ((receiver, sender), done, stop) = (rig.start()?, Stop::default(), stop.clone());
-        let (timeline, antennas) = (receiver.timeline(), self.plan.antennas);
+        let (receiver, sender) = rig.start()?;
+        let done = Stop::default();
+        let stop = stop.clone();
+        let timeline = receiver.timeline();
+        let antennas = self.plan.antennas;
         let frequency_hz = timeline.frequency_hz;
         let pacer = StageBlock::of(Pacer::new(
             self.plan,
@@ -77,13 +81,12 @@ pub fn send_beacons(settings: Settings, setup: &Path, stop: Stop) -> Result<Runn
     settings.fixed_format()?;
     let setup = Setup::load(setup)?.transmitting_radio()?.1;
     let beacons = Beacons::new(&settings, &setup)?;
-    let (mut flowgraph, rig) = (
-        Flowgraph::new(),
-        Rig::open(setup, settings.sample_rate, Role::Server)?,
-    );
+    let mut flowgraph = Flowgraph::new();
+    let rig = Rig::open(setup, settings.sample_rate, Role::Server)?;
     let (beacon, frequency_hz) = beacons.start(&mut flowgraph, &rig, mpsc::channel().1, &stop)?;
     tracing::info!("sending beacons at {frequency_hz} Hz");
-    let (rounds, (sink, results)) = (StageBlock::of(ClosedRounds(0)), Sink::new());
+    let rounds = StageBlock::of(ClosedRounds(0));
+    let (sink, results) = Sink::new();
     connect!(flowgraph, beacon > rounds > sink);
     Running::start(flowgraph, results, stop)
 }

@@ -94,11 +94,9 @@ impl Device {
         self,
         rows: impl IntoIterator<Item = Result<Vec<f64>>, IntoIter: Send + 'static>,
     ) -> Result<Deliveries> {
-        let (settings, setup, stop) = (
-            self.settings.checked()?,
-            Setup::load(&self.setup)?.for_device()?,
-            self.stop,
-        );
+        let settings = self.settings.checked()?;
+        let setup = Setup::load(&self.setup)?.for_device()?;
+        let stop = self.stop;
         let rows = Rows::new(rows.into_iter(), self.order);
         let rig = Rig::open(setup, settings.sample_rate, Role::Device)?;
         let power_control = rig
@@ -107,7 +105,8 @@ impl Device {
             .map(|snr_db| PowerControl::new(rig.units[0].clone(), snr_db))
             .transpose()?;
         let (receiver, sender) = rig.start()?;
-        let (timeline, done) = (receiver.timeline(), Stop::default());
+        let timeline = receiver.timeline();
+        let done = Stop::default();
         let follower = Follower {
             sync: BeaconSync::new(timeline.frequency_hz / timeline.rate_hz),
             // Devices that share a config share its seed, and with equal values would then send as one.
@@ -126,8 +125,9 @@ impl Device {
         let stopping = stop.clone();
         let radio =
             Source::new(receiver.chunks(move |_| stopping.is_requested() || done.is_requested()));
-        let (mut flowgraph, follower, (sink, deliveries)) =
-            (Flowgraph::new(), StageBlock::of(follower), Sink::new());
+        let mut flowgraph = Flowgraph::new();
+        let follower = StageBlock::of(follower);
+        let (sink, deliveries) = Sink::new();
         connect!(flowgraph, radio > follower > sink);
         Running::start(flowgraph, deliveries, stop).map(Deliveries)
     }
@@ -199,7 +199,8 @@ impl Follower {
         beacon_snr_db: Option<f32>,
         output: &mut Vec<Delivery>,
     ) -> Result<()> {
-        let (header, backoff) = (grant.header, self.adjust_power(beacon_snr_db)?);
+        let header = grant.header;
+        let backoff = self.adjust_power(beacon_snr_db)?;
         let delivery = Delivery {
             row: 0,
             round: header.round,

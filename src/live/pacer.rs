@@ -73,7 +73,8 @@ impl Pacer {
     }
 
     fn announce(&mut self, received: i64) -> Result<Option<Slot>> {
-        let (turnaround_samples, rate_hz) = (self.plan.turnaround_samples, self.plan.rate_hz);
+        let turnaround_samples = self.plan.turnaround_samples;
+        let rate_hz = self.plan.rate_hz;
         let is_due = received + turnaround_samples as i64 >= self.earliest_start
             && self.shed_until.is_none();
         self.sightings
@@ -111,10 +112,8 @@ impl Pacer {
         };
         let end = slot.end_sample() + (PAUSE_SECONDS * rate_hz) as i64;
         self.open.push_back((self.next_round, end));
-        (self.next_round, self.earliest_start) = (
-            self.next_round + 1,
-            end.max(start_sample + self.plan.interval_samples),
-        );
+        self.next_round += 1;
+        self.earliest_start = end.max(start_sample + self.plan.interval_samples);
         Ok(Some(slot))
     }
 }

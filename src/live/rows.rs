@@ -95,16 +95,14 @@ mod tests {
     fn deal(order: RowOrder, rounds: &[u32]) -> (Vec<Option<u64>>, Vec<u64>) {
         let (sender, reader) = mpsc::channel();
         (0..6).for_each(|row| sender.send(Ok(vec![f64::from(row)])).unwrap());
-        let (mut rows, mut missed) = (
-            Rows {
-                order,
-                reader,
-                waiting: None,
-                next: 0,
-                due_round: Some(0),
-            },
-            Vec::new(),
-        );
+        let mut rows = Rows {
+            order,
+            reader,
+            waiting: None,
+            next: 0,
+            due_round: Some(0),
+        };
+        let mut missed = Vec::new();
         let sent = rounds.iter().map(|&round| {
             missed.extend(std::iter::from_fn(|| rows.drop_missed(round).unwrap()));
             rows.take(round)

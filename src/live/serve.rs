@@ -66,8 +66,10 @@ impl Server {
             recording,
             stop,
         } = self;
-        let (settings, setup) = (settings.checked()?, Setup::load(&setup)?);
-        let (antennas, frequency_hz) = (setup.antennas(), setup.frequency_for_transmission()?);
+        let settings = settings.checked()?;
+        let setup = Setup::load(&setup)?;
+        let antennas = setup.antennas();
+        let frequency_hz = setup.frequency_for_transmission()?;
         let beacons = Beacons::new(&settings, &setup)?;
         settings.link().format()?.note_missing_zero();
         recording.iter().try_for_each(Recording::check)?;
@@ -78,7 +80,8 @@ impl Server {
         let writer = recording
             .map(|recording| recording.create(&settings, antennas, frequency_hz, description))
             .transpose()?;
-        let (mut flowgraph, (report, sightings)) = (Flowgraph::new(), mpsc::channel());
+        let mut flowgraph = Flowgraph::new();
+        let (report, sightings) = mpsc::channel();
         let (beacon, frequency_hz) = beacons.start(&mut flowgraph, &rig, sightings, &stop)?;
         tracing::info!("serving on {antennas} antennas at {frequency_hz} Hz");
         let recorder = StageBlock::of(writer.then(tap(antennas)));

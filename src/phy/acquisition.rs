@@ -93,7 +93,8 @@ impl Acquisition {
     /// Starts afresh, as after a gap.
     pub fn restart_at(&mut self, sample: i64) {
         self.state.detector.restart_at(sample);
-        (self.state.window, self.state.earliest_start) = (None, sample);
+        self.state.window = None;
+        self.state.earliest_start = sample;
         self.state.last_activity = None;
         self.state.expected_window = i64::MIN;
     }
@@ -186,8 +187,10 @@ impl Acquisition {
             .filter(|&count| count >= 512)?
             / 4
             * 4;
-        let (all, step) = (buffer.antennas(), buffer.antennas().div_ceil(FEW_ANTENNAS));
-        let (antennas, mut samples) = (all.div_ceil(step), buffer.slice(start, count));
+        let all = buffer.antennas();
+        let step = buffer.antennas().div_ceil(FEW_ANTENNAS);
+        let antennas = all.div_ceil(step);
+        let mut samples = buffer.slice(start, count);
         if step > 1 {
             let instants = samples.chunks_exact(all);
             samples = instants
@@ -269,7 +272,8 @@ fn covariance(samples: &[Complex32], antennas: usize) -> Option<Cholesky<Complex
 
 /// Each instant's antennas times `matrix`.
 fn mixed(samples: &[Complex32], matrix: &DMatrix<Complex32>) -> Vec<Complex32> {
-    let (antennas, mut mixed) = (matrix.nrows(), vec![Complex32::ZERO; samples.len()]);
+    let antennas = matrix.nrows();
+    let mut mixed = vec![Complex32::ZERO; samples.len()];
     for (antenna, column) in matrix.as_slice().chunks_exact(antennas).enumerate() {
         let own: Vec<Complex32> = one_antenna(samples, antennas, antenna).copied().collect();
         add_source(&mut mixed, &own, column);

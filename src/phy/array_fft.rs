@@ -83,7 +83,8 @@ impl Avx {
         rows: &mut [Row; GROUP],
     ) {
         let zero = Vector::zeroed();
-        let (stride, dc_removal) = (group.stride, cast(group.dc_offsets.map(|offset| -offset)));
+        let stride = group.stride;
+        let dc_removal = cast(group.dc_offsets.map(|offset| -offset));
         let quarters = [0, 1, 2, 3].map(
             #[inline(always)]
             |quarter| {
@@ -117,7 +118,8 @@ impl Avx {
             let carriers = &bins[bin(carrier_number(8 * eighth))..][..8];
             let (mut re, mut im) = ([zero.re; 8], [zero.re; 8]);
             for index in 0..8 {
-                (re[index], im[index]) = (carriers[index].re, carriers[index].im);
+                re[index] = carriers[index].re;
+                im[index] = carriers[index].im;
             }
             let factor = Vector {
                 re: cast(group.factor.re.0.as_chunks::<8>().0[eighth]),
@@ -141,10 +143,8 @@ impl Avx {
     #[inline(always)]
     fn load(self, samples: &[Complex32], offsets: [__m256; 2]) -> Vector {
         let [low, high]: [__m256; 2] = bytemuck::pod_read_unaligned(bytemuck::cast_slice(samples));
-        let (low, high) = (
-            self.0.avx._mm256_add_ps(low, offsets[0]),
-            self.0.avx._mm256_add_ps(high, offsets[1]),
-        );
+        let low = self.0.avx._mm256_add_ps(low, offsets[0]);
+        let high = self.0.avx._mm256_add_ps(high, offsets[1]);
         Vector {
             re: self.0.avx._mm256_shuffle_ps::<0x88>(low, high),
             im: self.0.avx._mm256_shuffle_ps::<0xdd>(low, high),
@@ -177,7 +177,8 @@ impl Avx {
 
     #[inline(always)]
     fn multiply(self, a: Vector, b: Vector) -> Vector {
-        let (avx, fma) = (self.0.avx, self.0.fma);
+        let avx = self.0.avx;
+        let fma = self.0.fma;
         Vector {
             re: fma._mm256_fmsub_ps(a.re, b.re, avx._mm256_mul_ps(a.im, b.im)),
             im: fma._mm256_fmadd_ps(a.re, b.im, avx._mm256_mul_ps(a.im, b.re)),
@@ -188,7 +189,8 @@ impl Avx {
     #[inline(always)]
     fn quarter_turns(self, a: Vector, b: Vector) -> [Vector; 2] {
         let swapped = Vector { re: b.im, im: b.re };
-        let (sum, difference) = (self.add(a, swapped), self.subtract(a, swapped));
+        let sum = self.add(a, swapped);
+        let difference = self.subtract(a, swapped);
         [
             Vector {
                 re: sum.re,
@@ -204,7 +206,8 @@ impl Avx {
     /// `a + twiddle · b` and `a − twiddle · b`, in six fused operations.
     #[inline(always)]
     fn add_and_subtract(self, a: Vector, twiddle: Complex32, b: Vector) -> [Vector; 2] {
-        let (fma, twiddle) = (self.0.fma, self.splat(twiddle));
+        let fma = self.0.fma;
+        let twiddle = self.splat(twiddle);
         let sum = Vector {
             re: fma._mm256_fnmadd_ps(
                 twiddle.im,
@@ -236,7 +239,9 @@ impl Avx {
 
     #[inline(always)]
     fn transpose(self, rows: [__m256; 8]) -> [__m256; 8] {
-        let (avx, mut quarters, mut columns) = (self.0.avx, rows, rows);
+        let avx = self.0.avx;
+        let mut quarters = rows;
+        let mut columns = rows;
         for half in [0, 4] {
             let [a, b, c, d] = [rows[half], rows[half + 1], rows[half + 2], rows[half + 3]];
             let pairs = [

@@ -134,10 +134,8 @@ impl BeaconSync {
             .into_iter()
             .chain(references())
             .collect();
-        let (origin, dc_offsets) = (
-            arrival.start_sample + WINDOW_START as i64,
-            self.detector.dc_offsets(),
-        );
+        let origin = arrival.start_sample + WINDOW_START as i64;
+        let dc_offsets = self.detector.dc_offsets();
         let span = Span {
             samples: &self.buffer,
             origin,
@@ -218,13 +216,16 @@ mod tests {
 
     #[test]
     fn a_device_locks_to_a_noisy_beacon_on_another_carrier_and_clock() {
-        let (mut rng, carrier_cycles, header) = (seeded(&[30]), 2400.0, header(7, 20_480));
+        let mut rng = seeded(&[30]);
+        let carrier_cycles = 2400.0;
+        let header = header(7, 20_480);
         let beacon = BeaconModulator::default().beacon(Slot {
             header,
             start_sample: 0,
         });
         for ppm in [-45.0, 0.0, 12.0] {
-            let (ratio, cfo_cycles) = (1.0 + ppm * 1e-6, -ppm * 1e-6 * carrier_cycles);
+            let ratio = 1.0 + ppm * 1e-6;
+            let cfo_cycles = -ppm * 1e-6 * carrier_cycles;
             let mut heard = interpolate(&beacon.samples, -500.3, 1.0 / ratio, 2500);
             rotate(&mut heard, 1, 0.2, cfo_cycles);
             heard

@@ -35,7 +35,8 @@ fn has_rails(stretches: &[Cow<[Complex32]>]) -> bool {
             .iter()
             .map(|samples| bytemuck::cast_slice::<_, u32>(samples))
     };
-    let (mut peak, mut at_peak) = (0, 0);
+    let mut peak = 0;
+    let mut at_peak = 0;
     vectorized! {
         // Without its sign, a float's bits order as its magnitude does.
         for parts in stretches() {

@@ -57,10 +57,8 @@ impl DcOffsets {
 pub fn means(samples: &[Complex32], antennas: usize) -> Vec<Complex32> {
     // Four instants at a time fill a vector register whatever the number of antennas.
     let mut sums = vec![Complex32::ZERO; 4 * antennas];
-    let (parts, sum_parts): (&[f32], &mut [f32]) = (
-        bytemuck::cast_slice(samples),
-        bytemuck::cast_slice_mut(&mut sums),
-    );
+    let parts: &[f32] = bytemuck::cast_slice(samples);
+    let sum_parts: &mut [f32] = bytemuck::cast_slice_mut(&mut sums);
     vectorized! {
         for (column, sums) in sum_parts.as_chunks_mut::<8>().0.iter_mut().enumerate() {
             let mut total = [0.0; 8];

@@ -82,7 +82,8 @@ impl Demodulator {
             // The training of one or two devices can have lines of its own. Cancelling those puts tones into the
             // sync and the header, which then fit worse. Real tones make them fit better.
             if other.misfit(&mended) < frame.misfit(&opening) {
-                (frame, opening) = (other, mended);
+                frame = other;
+                opening = mended;
             }
         }
         let opening = Arc::new(opening);
@@ -113,14 +114,12 @@ fn has_peak(grid: &Grid, ratio: f32) -> bool {
             .map(|symbol| energy(&symbol[..symbol.len().min(FEW_ANTENNAS)])),
     );
     (0..CARRIERS).any(|lane| {
-        let (below, above) = (
-            lane.checked_sub(3).unwrap_or(lane + 3),
-            if lane + 3 < CARRIERS {
-                lane + 3
-            } else {
-                lane - 3
-            },
-        );
+        let below = lane.checked_sub(3).unwrap_or(lane + 3);
+        let above = if lane + 3 < CARRIERS {
+            lane + 3
+        } else {
+            lane - 3
+        };
         2.0 * power[lane] > ratio * (power[below] + power[above])
     })
 }
@@ -240,10 +239,8 @@ impl Frame {
 
     /// Where the stretch of the segment in hand starts, and its samples less their DC offsets.
     fn centred(&self, raw: &mut SegmentSamples) -> Result<(i64, Vec<Complex32>)> {
-        let (Range { start, end }, mut dc_offsets) = (
-            stretch_of(&self.arrival, self.blocks_done),
-            self.dc_offsets.clone(),
-        );
+        let Range { start, end } = stretch_of(&self.arrival, self.blocks_done);
+        let mut dc_offsets = self.dc_offsets.clone();
         dc_offsets.resize(raw.antennas(), Complex32::ZERO);
         let samples = raw.hold(start..end)?.slice(start, (end - start) as usize);
         Ok((start, centred(&samples, &dc_offsets, 1.0)))

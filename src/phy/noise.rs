@@ -66,10 +66,12 @@ fn signal_and_noise(known: &Grid) -> (Vec<f32>, Vec<f32>) {
     let time_energy: f32 = (0..known.symbol_count())
         .map(|symbol| time(symbol).powi(2))
         .sum();
-    let (mut signals, mut noises) = (Vec::new(), Vec::new());
+    let mut signals = Vec::new();
+    let mut noises = Vec::new();
     vectorized! {
         for antenna in 0..known.antennas() {
-            let (mut mean, mut slope) = (Row::ZERO, Row::ZERO);
+            let mut mean = Row::ZERO;
+            let mut slope = Row::ZERO;
             for (symbol, rows) in known.symbols().enumerate() {
                 mean += rows[antenna] * count.recip();
                 slope += rows[antenna] * (time(symbol) / time_energy);

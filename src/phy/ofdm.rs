@@ -52,10 +52,8 @@ pub fn rotate(
     first_cycles: f64,
     cycles_per_sample: f64,
 ) {
-    let (mut turn, step) = (
-        Complex64::cis(TAU * first_cycles.fract()),
-        Complex64::cis(TAU * cycles_per_sample),
-    );
+    let mut turn = Complex64::cis(TAU * first_cycles.fract());
+    let step = Complex64::cis(TAU * cycles_per_sample);
     for instant in samples.chunks_exact_mut(antennas) {
         instant
             .iter_mut()

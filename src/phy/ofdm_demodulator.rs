@@ -57,7 +57,8 @@ impl Default for OfdmDemodulator {
 
 impl OfdmDemodulator {
     fn tune(&mut self, cfo_cycles: f64) {
-        (self.cfo_cycles, self.derotation) = (cfo_cycles, [Complex32::ONE; FFT_SIZE]);
+        self.cfo_cycles = cfo_cycles;
+        self.derotation = [Complex32::ONE; FFT_SIZE];
         rotate(&mut self.derotation, 1, 0.0, -cfo_cycles);
         #[cfg(target_arch = "x86_64")]
         self.workspace.tune(&self.derotation);
@@ -76,10 +77,8 @@ impl OfdmDemodulator {
         if span.cfo_cycles != self.cfo_cycles {
             self.tune(span.cfo_cycles);
         }
-        let (window, turn) = (
-            span.samples.slice(span.origin + at as i64, FFT_SIZE),
-            phasor(-span.cfo_cycles * at as f64) * gain,
-        );
+        let window = span.samples.slice(span.origin + at as i64, FFT_SIZE);
+        let turn = phasor(-span.cfo_cycles * at as f64) * gain;
         let mut factor = Row::ZERO;
         vectorized! {
             factor = self.correction * turn;
@@ -88,10 +87,8 @@ impl OfdmDemodulator {
             }
         }
         for first in (0..span.used_antennas).step_by(GROUP) {
-            let (offsets, mut dc_offsets) = (
-                span.dc_offsets.get(first..).unwrap_or_default(),
-                [Complex32::ZERO; GROUP],
-            );
+            let offsets = span.dc_offsets.get(first..).unwrap_or_default();
+            let mut dc_offsets = [Complex32::ZERO; GROUP];
             match offsets.first_chunk() {
                 Some(whole) => dc_offsets = *whole,
                 None => dc_offsets[..offsets.len()].copy_from_slice(offsets),
@@ -154,7 +151,8 @@ mod tests {
     #[test]
     fn a_symbol_survives_a_carrier_offset_on_every_antenna() {
         let mut rng = seeded(&[9]);
-        let (symbol, mut sent) = (Row::from_fn(|_| complex_normal(&mut rng)), Vec::new());
+        let symbol = Row::from_fn(|_| complex_normal(&mut rng));
+        let mut sent = Vec::new();
         Synthesizer::default().append(symbol, SYMBOL, &mut sent);
         let mut samples: Vec<Complex32> = sent
             .iter()
@@ -190,11 +188,9 @@ mod tests {
             dc_offsets,
             factor: &Row::from_fn(|_| complex_normal(&mut rng)),
         };
-        let (mut ofdm_demodulator, mut together, mut apart) = (
-            OfdmDemodulator::default(),
-            [Row::ZERO; GROUP],
-            [Row::ZERO; GROUP],
-        );
+        let mut ofdm_demodulator = OfdmDemodulator::default();
+        let mut together = [Row::ZERO; GROUP];
+        let mut apart = [Row::ZERO; GROUP];
         ofdm_demodulator.tune(0.0731);
         ofdm_demodulator.transform(&group, &mut together);
         ofdm_demodulator.transform_one_by_one(&group, &mut apart);

@@ -143,7 +143,8 @@ pub fn residual_offset(stripped: &Grid) -> f64 {
         .map(|(time, gain)| time * gain.norm())
         .sum::<f64>()
         / total;
-    let (mut tilt, mut spread) = (0.0, 0.0);
+    let mut tilt = 0.0;
+    let mut spread = 0.0;
     for (time, gain) in points {
         tilt += gain.norm() * (time - centre) * gain.arg();
         spread += gain.norm() * (time - centre).powi(2);

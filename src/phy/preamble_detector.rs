@@ -76,10 +76,8 @@ impl PreambleDetector {
             .iter()
             .map(|&(carrier, step)| (-carrier - 1, step))
             .collect();
-        let (fft, ofdm_demodulator) = (
-            ofdm::plan(FftDirection::Forward),
-            OfdmDemodulator::default(),
-        );
+        let fft = ofdm::plan(FftDirection::Forward);
+        let ofdm_demodulator = OfdmDemodulator::default();
         Self {
             link,
             patterns: [upright, swapped, pattern_of(Link::Beacon)],
@@ -146,10 +144,8 @@ impl PreambleDetector {
     /// Looks for a sync that ended just before the newest hop.
     pub fn examine_newest(&mut self, buffer: &SampleBuffer) -> Option<Finding> {
         let repetition = self.peak(buffer.antennas())?;
-        let (most, fraction_cycles) = (
-            buffer.antennas().min(MANY_ANTENNAS),
-            repetition.arg() / TAU / HOP as f64,
-        );
+        let most = buffer.antennas().min(MANY_ANTENNAS);
+        let fraction_cycles = repetition.arg() / TAU / HOP as f64;
         let few = (most > FEW_ANTENNAS
             && repetition.norm() > f64::from(AMPLE_SNR / (1.0 + AMPLE_SNR)))
         .then_some(FEW_ANTENNAS);
@@ -209,10 +205,8 @@ impl PreambleDetector {
 
     /// For test 2: each bin's upper neighbour times its conjugate, over the four hops that peaked.
     fn bin_steps(&self, buffer: &SampleBuffer, antennas: usize, fraction_cycles: f64) -> Steps {
-        let (mut window, mut folded) = (
-            [Complex32::ZERO; FFT_SIZE],
-            vec![[Complex32::ZERO; FFT_SIZE]; antennas],
-        );
+        let mut window = [Complex32::ZERO; FFT_SIZE];
+        let mut folded = vec![[Complex32::ZERO; FFT_SIZE]; antennas];
         let mut steps = [Complex64::ZERO; FFT_SIZE];
         vectorized! {
             for hop in 0..SYNC_WINDOWS as i64 {
@@ -254,10 +248,8 @@ impl PreambleDetector {
         antennas: usize,
         found: &Match,
     ) -> Result<Arrival, Unreadable> {
-        let (first_hop, lead) = (
-            self.schmidl_cox.first_sample(1),
-            (PREFIX as i64 - found.body_position.round() as i64).rem_euclid(HOP),
-        );
+        let first_hop = self.schmidl_cox.first_sample(1);
+        let lead = (PREFIX as i64 - found.body_position.round() as i64).rem_euclid(HOP);
         let periods = if lead < HOP / 2 {
             [0, -1, 1]
         } else {
@@ -266,10 +258,8 @@ impl PreambleDetector {
         let mut sent = [Row::splat(Complex32::ONE); WINDOWS];
         sent[..SYNC_WINDOWS].fill(link.reference(0));
         for start_sample in periods.map(|period| first_hop - lead + period * HOP) {
-            let (origin, dc_offsets) = (
-                start_sample + WINDOW_START as i64,
-                self.schmidl_cox.dc_offsets.get(),
-            );
+            let origin = start_sample + WINDOW_START as i64;
+            let dc_offsets = self.schmidl_cox.dc_offsets.get();
             if !preamble::is_held(buffer, origin, WINDOWS) {
                 continue;
             }
@@ -319,11 +309,13 @@ fn pattern_of(link: Link) -> Pattern {
 /// The shift by whole subcarriers at which `steps` are most like `pattern`.
 fn best_match(steps: &Steps, pattern: &Pattern, fraction_cycles: f64) -> Match {
     const SHIFTS: usize = 2 * MAX_SHIFT as usize + 1;
-    let (mut sums, mut energies) = ([Complex32::ZERO; SHIFTS], [0.0; SHIFTS]);
+    let mut sums = [Complex32::ZERO; SHIFTS];
+    let mut energies = [0.0; SHIFTS];
     vectorized! {
         for &(carrier, expected) in pattern {
             for ((sum, energy), step) in sums.iter_mut().zip(&mut energies).zip(&steps[bin(carrier - MAX_SHIFT)..][..SHIFTS]) {
-                (*sum, *energy) = (*sum + step * expected, *energy + step.norm_sqr());
+                *sum += step * expected;
+                *energy += step.norm_sqr();
             }
         }
     }

@@ -68,7 +68,8 @@ impl Differences {
         self.antennas = antennas;
         self.samples
             .resize(filled + PREFIX_TAPS * antennas, Complex32::ZERO);
-        let (late_gain, dc_gain) = (turn * scale, (1.0 - turn) * scale);
+        let late_gain = turn * scale;
+        let dc_gain = (1.0 - turn) * scale;
         let instants = prefix.chunks_exact(stride).zip(tail.chunks_exact(stride));
         vectorized! {
             let (first, later) = self.samples[filled..].split_at_mut(antennas);

@@ -38,7 +38,8 @@ pub struct Resampler {
 
 impl Resampler {
     pub fn new(antennas: usize, tuning: Tuning) -> Self {
-        let (ratio, phases) = (tuning.ratio, (PHASES / tuning.ratio).ceil() as usize);
+        let ratio = tuning.ratio;
+        let phases = (PHASES / tuning.ratio).ceil() as usize;
         let reach = (REACH * ratio).ceil() as i64;
         let tap = |phase: usize, index: i64| {
             (windowed_sinc((index as f64 - phase as f64 / phases as f64) / ratio, REACH) / ratio)
@@ -59,7 +60,8 @@ impl Resampler {
 
     /// The recorder's DC spike has to go first, since the shift would move it onto a subcarrier.
     fn shift(&mut self, chunk: &mut Chunk) {
-        let (antennas, offset_cycles) = (self.buffer.antennas(), self.tuning.offset_cycles);
+        let antennas = self.buffer.antennas();
+        let offset_cycles = self.tuning.offset_cycles;
         self.dc_offsets.add_samples(&chunk.samples, antennas);
         chunk
             .samples
@@ -76,22 +78,19 @@ impl Resampler {
 
     /// Every output whose inputs are in the buffer.
     fn drain(&mut self) -> Chunk {
-        let (antennas, phases) = (self.buffer.antennas(), self.taps.len());
+        let antennas = self.buffer.antennas();
+        let phases = self.taps.len();
         let mut chunk = Chunk::new(self.next_output, Vec::new());
         loop {
             let position = self.next_output as f64 * self.tuning.ratio + 0.5 / phases as f64;
-            let (oldest, phase) = (
-                position.floor() as i64 + 1 - self.reach,
-                ((position - position.floor()) * phases as f64) as usize,
-            );
+            let oldest = position.floor() as i64 + 1 - self.reach;
+            let phase = ((position - position.floor()) * phases as f64) as usize;
             if !self.buffer.holds(oldest, 2 * self.reach as usize) {
                 self.buffer.discard_before(oldest);
                 return chunk;
             }
-            let (inputs, written) = (
-                self.buffer.slice(oldest, 2 * self.reach as usize),
-                chunk.samples.len(),
-            );
+            let inputs = self.buffer.slice(oldest, 2 * self.reach as usize);
+            let written = chunk.samples.len();
             chunk.samples.resize(written + antennas, Complex32::ZERO);
             vectorized! {
                 for (instant, &tap) in inputs.chunks_exact(antennas).zip(&self.taps[phase.min(phases - 1)]) {
@@ -158,7 +157,8 @@ mod tests {
 
     #[test]
     fn a_tone_in_the_band_is_kept_and_one_that_would_alias_is_removed() {
-        let (ratio, offset_cycles) = (3.7, 0.21);
+        let ratio = 3.7;
+        let offset_cycles = 0.21;
         let tones = |time: i32| {
             [0.3, 0.7]
                 .iter()

@@ -48,7 +48,8 @@ impl SchmidlCox {
         } else {
             FFT_SIZE
         };
-        let (samples, earlier) = (buffer.slice(self.next_hop, count), self.hops.back());
+        let samples = buffer.slice(self.next_hop, count);
+        let earlier = self.hops.back();
         let previous = buffer.slice(
             self.next_hop - if earlier.is_some() { HOP } else { 0 },
             count,
@@ -59,7 +60,8 @@ impl SchmidlCox {
             means(&samples, buffer.antennas())
         };
         let (correlation, energy) = correlation_and_energy(&samples, &previous);
-        let (mut correlation, mut energy) = (correlation / count as f64, energy / count as f64);
+        let mut correlation = correlation / count as f64;
+        let mut energy = energy / count as f64;
         // A DC offset repeats too, so it is taken out.
         for (mean, earlier) in means.iter().zip(earlier.map_or(&means, |hop| &hop.means)) {
             correlation -= to_double(*mean) * to_double(*earlier).conj();
@@ -112,8 +114,8 @@ impl SchmidlCox {
 /// `Σ later · earlier*` and `Σ |later|²`, over a multiple of eight samples.
 pub fn correlation_and_energy(later: &[Complex32], earlier: &[Complex32]) -> (Complex64, f64) {
     const WIDTH: usize = 16;
-    let (later, earlier): (&[f32], &[f32]) =
-        (bytemuck::cast_slice(later), bytemuck::cast_slice(earlier));
+    let later: &[f32] = bytemuck::cast_slice(later);
+    let earlier: &[f32] = bytemuck::cast_slice(earlier);
     let [straight, crossed, squares] = vectorized! {
         let mut sums = [[0.0f32; WIDTH]; 3];
         for (later, earlier) in later.as_chunks::<WIDTH>().0.iter().zip(earlier.as_chunks::<WIDTH>().0) {

@@ -115,11 +115,9 @@ impl ToneCanceller {
         let taper: Vec<f32> = (0..count)
             .map(|at| between_hops(&levels, at).max(0.0))
             .collect();
-        let (fft, mut powers, mut spectrum) = (
-            self.0.plan_fft_forward(size),
-            vec![0.0f32; size],
-            Vec::with_capacity(size),
-        );
+        let fft = self.0.plan_fft_forward(size);
+        let mut powers = vec![0.0f32; size];
+        let mut spectrum = Vec::with_capacity(size);
         let scale = samples
             .iter()
             .take(HOP * antennas)
@@ -141,13 +139,11 @@ impl ToneCanceller {
                 .zip(&spectrum)
                 .for_each(|(power, bin)| *power += bin.norm_sqr());
         }
-        let (floors, part) = (
-            powers
-                .chunks(size / FLOOR_PARTS)
-                .map(median)
-                .collect::<Vec<_>>(),
-            size / FLOOR_PARTS,
-        );
+        let floors = powers
+            .chunks(size / FLOOR_PARTS)
+            .map(median)
+            .collect::<Vec<_>>();
+        let part = size / FLOOR_PARTS;
         let mut peaks: Vec<(f64, f32)> = (0..size)
             .filter(|&bin| powers[bin] > MIN_PEAK * floors[bin / part])
             .filter_map(|bin| {
@@ -250,10 +246,8 @@ impl Fit {
             let start = phasor(cycles * (hop * HOP) as f64) / HOP as f32;
             sum_over_time(samples, &carrier.map(|turn| (turn * start).conj()), sums);
         }
-        let (mut envelope, mut direction) = (
-            vec![Complex32::ONE; weights.len()],
-            vec![Complex32::ZERO; antennas],
-        );
+        let mut envelope = vec![Complex32::ONE; weights.len()];
+        let mut direction = vec![Complex32::ZERO; antennas];
         let mut along = Vec::new();
         for _ in 0..2 {
             direction.fill(Complex32::ZERO);
@@ -287,7 +281,8 @@ impl Fit {
                 .map(|hop| weights[hop] * (along[hop] * Complex32::cis(-envelope[hop].arg())).re);
             matched.sum::<f32>() / weights[hops].iter().sum::<f32>()
         };
-        let (whole, third) = (amplitude(0..weights.len()), weights.len() / 3);
+        let whole = amplitude(0..weights.len());
+        let third = weights.len() / 3;
         let is_steady =
             (0..3).all(|part| amplitude(part * third..(part + 1) * third) > MIN_STEADINESS * whole);
         let power = whole * whole / antennas as f32;
@@ -310,7 +305,8 @@ impl Fit {
     }
 
     fn add_to(&self, samples: &mut [Complex32], sign: f32) {
-        let (count, mut values) = (samples.len() / self.direction.len(), Vec::new());
+        let count = samples.len() / self.direction.len();
+        let mut values = Vec::new();
         for first in (0..count).step_by(HOP) {
             let start = phasor(self.tone.cycles * first as f64) * sign;
             let turns = self.carrier.iter().zip(first..count);
@@ -353,10 +349,8 @@ mod tests {
         let mut samples = noise.clone();
         assert!(ToneCanceller::default().cancel(&mut samples, 2).is_empty() && samples == noise);
         for (at, instant) in (0..).map(f64::from).zip(samples.chunks_mut(2)) {
-            let (strong, weak) = (
-                phasor(0.1234 * at + 5e-8 * at * at) * 30.0,
-                phasor(-0.31 * at) * 0.4,
-            );
+            let strong = phasor(0.1234 * at + 5e-8 * at * at) * 30.0;
+            let weak = phasor(-0.31 * at) * 0.4;
             instant[0] += strong + weak;
             instant[1] += strong * Complex32::I - weak;
         }

@@ -32,14 +32,12 @@ impl FormatChooser {
         // Where devices cannot be told apart, the plan is for a typical air. The paper's receivers work only on the paper's.
         let is_robust = !settings.receiver_has(Trait::NeedsIdealAir);
         let mut settings = settings.clone();
-        (settings.air, settings.antennas) = (
-            if is_robust {
-                Air::impaired()
-            } else {
-                Air::default()
-            },
-            antennas,
-        );
+        settings.air = if is_robust {
+            Air::impaired()
+        } else {
+            Air::default()
+        };
+        settings.antennas = antennas;
         (settings.senders, settings.distribution) = Default::default();
         Ok(Self {
             settings,
@@ -116,10 +114,8 @@ impl FormatChooser {
 }
 
 fn calibrate(mut settings: Settings, conditions: Conditions) -> Result<Format> {
-    (settings.snr_db, settings.air) = (
-        conditions.snr_db(),
-        conditions.air().unwrap_or(settings.air),
-    );
+    settings.snr_db = conditions.snr_db();
+    settings.air = conditions.air().unwrap_or(settings.air);
     let levels = |settings: &Settings| match settings.levels {
         Some(Levels::Auto) => Ok(levels::best(&levels::calibrate(
             settings,

@@ -92,14 +92,12 @@ impl Survey {
                 .map(|variances| variances[index])
                 .sum::<f32>()
                 / self.variances.len() as f32;
-            let (fading, (step, most)) = (
-                if index == 0 {
-                    FADING_DB2 / (antennas as f32 - 0.5)
-                } else {
-                    0.0
-                },
-                SCATTER_STEPS[index],
-            );
+            let fading = if index == 0 {
+                FADING_DB2 / (antennas as f32 - 0.5)
+            } else {
+                0.0
+            };
+            let (step, most) = SCATTER_STEPS[index];
             // What is uniform within ±x has a variance of x²/3.
             sticky(
                 (3.0 * (variance - fading).max(0.0)).sqrt().min(most) / step,
@@ -155,8 +153,10 @@ mod tests {
                 ..Air::impaired()
             },
         ] {
-            let (mut settings, mut survey) = (Settings::default(), Survey::default());
-            (settings.air, settings.antennas) = (air.clone(), 32);
+            let mut settings = Settings::default();
+            let mut survey = Survey::default();
+            settings.air = air.clone();
+            settings.antennas = 32;
             let mut run = DirectRun::new(&settings, 1).unwrap();
             (0..8).for_each(|round| survey.add(Sighting::of(&run.round(round).unwrap())));
             let conditions = survey.conditions(None, 32).unwrap();

@@ -61,7 +61,8 @@ pub fn shortest(
     seed: u64,
     effort: u32,
 ) -> Result<FramePlan> {
-    let (link, range) = (settings.link(), settings.range.unwrap_or_default());
+    let link = settings.link();
+    let range = settings.range.unwrap_or_default();
     let suits = |levels: &usize| {
         settings.tolerance.is_some_and(|error| {
             range.floor_mse(*levels, settings.devices) <= MAX_FLOOR_SHARE * error * error
@@ -109,14 +110,10 @@ pub fn shortest(
 /// `settings` with the frame of `format` fixed.
 pub fn with_frame(settings: &Settings, format: &Format) -> Settings {
     let mut settings = settings.clone();
-    (settings.preamble_length, settings.levels) = (
-        Some(format.codebook.preamble_length),
-        Some(Levels::Fixed(format.codebook.levels)),
-    );
-    (settings.codewords, settings.training_symbols) = (
-        Some(format.codebook.codewords),
-        Some(format.training_symbols),
-    );
+    settings.preamble_length = Some(format.codebook.preamble_length);
+    settings.levels = Some(Levels::Fixed(format.codebook.levels));
+    settings.codewords = Some(format.codebook.codewords);
+    settings.training_symbols = Some(format.training_symbols);
     settings
 }
 
@@ -150,7 +147,8 @@ impl Search<'_> {
             doubted_share: best.score.doubted_share() + MAX_DOUBTED,
             perfect_mse: best.score.perfect_mse(),
         };
-        let (mut training, mut shortest_length) = (best.format.training_symbols, 1);
+        let mut training = best.format.training_symbols;
+        let mut shortest_length = 1;
         loop {
             // Less training never makes a shorter codeword work.
             let formats = LENGTHS
@@ -172,7 +170,8 @@ impl Search<'_> {
             if is_stuck || next_training >= training || self.settings.training_symbols.is_some() {
                 return Ok((best, is_reached));
             }
-            (training, shortest_length) = (next_training, best.format.codebook.preamble_length);
+            training = next_training;
+            shortest_length = best.format.codebook.preamble_length;
         }
     }
 
@@ -251,11 +250,9 @@ impl Search<'_> {
             _ => Codewords::Gaussian,
         };
         let mut link = self.settings.link();
-        (link.preamble_length, link.training_symbols, link.codewords) = (
-            Some(length),
-            Some(training),
-            link.codewords.or(Some(family)),
-        );
+        link.preamble_length = Some(length);
+        link.training_symbols = Some(training);
+        link.codewords = link.codewords.or(Some(family));
         link.format_with(levels).and_then(|format| {
             format
                 .validate_for_array(self.settings.antennas)
@@ -270,10 +267,8 @@ impl Search<'_> {
 
     /// In heats of doubling length, until it can no longer clear the `bar`. All frames meet the same rounds.
     fn run(&mut self, format: Format, bar: Option<Bar>) -> Result<Option<Trial>> {
-        let (mut settings, blocks) = (
-            with_frame(self.settings, &format),
-            format.blocks().min(SIMULATED_BLOCKS),
-        );
+        let mut settings = with_frame(self.settings, &format);
+        let blocks = format.blocks().min(SIMULATED_BLOCKS);
         settings.dimension = Some(
             format
                 .dimension
@@ -284,7 +279,8 @@ impl Search<'_> {
             .max(MIN_ROUNDS)
             .min(self.effort)
             .next_multiple_of(BATCH);
-        let (mut score, mut is_clear) = (Score::default(), true);
+        let mut score = Score::default();
+        let mut is_clear = true;
         while is_clear && score.rounds() < rounds as usize {
             let heat = (2 * score.rounds() as u32).clamp(BATCH, rounds);
             levels::extend(&mut score, &settings, self.seed, heat)?;

@@ -70,7 +70,8 @@ pub fn best(candidates: &[Candidate]) -> usize {
 /// Rare errors decide the MSE at large Q, so a leader has to keep its lead through every heat.
 pub fn calibrate(settings: &Settings, seed: u64, max_rounds: u32) -> Result<Vec<Candidate>> {
     let mut settings = settings.clone();
-    (settings.dimension, settings.weighted) = (None, false);
+    settings.dimension = None;
+    settings.weighted = false;
     let fits = |&levels: &usize| settings.link().format_with(levels).is_ok();
     let mut candidates: Vec<Candidate> = CANDIDATES
         .into_iter()
@@ -116,7 +117,8 @@ fn on_all_cores<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
 /// Simulates further rounds of the format of `settings`, until there are so many in all.
 pub fn extend(score: &mut Score, settings: &Settings, seed: u64, rounds: u32) -> Result<()> {
     let mut settings = settings.clone();
-    (settings.histogram, settings.min_devices) = (false, None);
+    settings.histogram = false;
+    settings.min_devices = None;
     let guess = settings.range.unwrap_or_default().span().powi(2) / (12 * settings.devices) as f64;
     let job = |first: u32| {
         let mut run = DirectRun::new(&settings, seed)?;

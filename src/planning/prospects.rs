@@ -82,10 +82,8 @@ pub fn plan(
             if mse(next) < mse(best) { next } else { best }
         })
     };
-    let (by_bound, chosen) = (
-        lowest(|prospect| prospect.bound_mse),
-        lowest(Prospect::predicted_mse),
-    );
+    let by_bound = lowest(|prospect| prospect.bound_mse);
+    let chosen = lowest(Prospect::predicted_mse);
     let format = settings.link().format_with(chosen.levels)?;
     let plan = Plan::new(
         settings,
@@ -129,11 +127,9 @@ impl Prospect {
 /// The paper's 2R²/3KQ² + C₀‖u‖²·2σ²·Q·ln Q/KL, with u counted from the range's low end and σ² the
 /// noise that the combiner leaves in the whole codeword.
 fn bound(settings: &Settings, format: &Format, c0: f64) -> f64 {
-    let (devices, length, levels) = (
-        settings.devices as f64,
-        format.codebook.preamble_length as f64,
-        format.codebook.levels as f64,
-    );
+    let devices = settings.devices as f64;
+    let length = format.codebook.preamble_length as f64;
+    let levels = format.codebook.levels as f64;
     let span_squared = settings.range.unwrap_or_default().span().powi(2);
     let level_energy = span_squared * levels * (2.0 * levels - 1.0) / (6.0 * (levels - 1.0));
     let noise = devices * devices / (settings.antennas as f64 * power_from_db(settings.snr_db));

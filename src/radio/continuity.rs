@@ -69,13 +69,17 @@ mod tests {
         fn believed_reads_have_their_true_times_and_gaps_are_marked(
             reads in prop::collection::vec((1usize..100, prop::option::weighted(0.1, 1000i64..9000), prop::option::weighted(0.1, any::<i64>())), 1..60),
         ) {
-            let (mut continuity, mut now_ns, mut end_ns, mut believed) = (Continuity::new(1e6), 0, None, 0);
+            let mut continuity = Continuity::new(1e6);
+            let mut now_ns = 0;
+            let mut end_ns = None;
+            let mut believed = 0;
             for &(count, gap, wild_ns) in &reads {
                 now_ns += 1000 * gap.unwrap_or(0);
                 for (read, follows_on) in continuity.admit(Read { time_ns: wild_ns.unwrap_or(now_ns), count, samples: now_ns }) {
                     prop_assert_eq!(read.time_ns, read.samples);
                     prop_assert!(!follows_on || end_ns == Some(read.time_ns));
-                    (end_ns, believed) = (Some(read.time_ns + 1000 * read.count as i64), believed + 1);
+                    end_ns = Some(read.time_ns + 1000 * read.count as i64);
+                    believed = believed + 1;
                 }
                 now_ns += 1000 * count as i64;
             }

@@ -34,7 +34,9 @@ impl Driver {
     pub fn identify(device: &Device) -> Result<Self, soapysdr::Error> {
         let keys = format!("{} {}", device.driver_key()?, device.hardware_key()?).to_lowercase();
         let is = |names: &[&str]| names.iter().any(|name| keys.contains(name));
-        let (is_lime, is_pluto, is_b2xx) = (is(&["lime"]), is(&["pluto"]), is(&["b200", "b210"]));
+        let is_lime = is(&["lime"]);
+        let is_pluto = is(&["pluto"]);
+        let is_b2xx = is(&["b200", "b210"]);
         // SoapyUHD's driver key is the USRP's family.
         let is_usrp = is_b2xx || is(&["uhd", "usrp", "x300", "x4xx", "n3xx", "e3xx"]);
         let clock = match (device.has_hardware_time(None)?, is_pluto) {

@@ -39,7 +39,8 @@ impl Feed {
             .rx
             .as_ref()
             .ok_or_else(|| unit.error("it has no rx table"))?;
-        let (channels, rate_hz) = (chain.channels(), unit.rate_hz(Direction::Rx)?);
+        let channels = chain.channels();
+        let rate_hz = unit.rate_hz(Direction::Rx)?;
         let stream = unit
             .device
             .rx_stream_args(&channels, chain.stream_args.as_str())
@@ -129,10 +130,8 @@ impl ArrayReceiver {
         let first = units
             .first()
             .ok_or_else(|| Error::setting("no radio has an rx table"))?;
-        let (rate_hz, frequency_hz) = (
-            first.rate_hz(Direction::Rx)?,
-            first.frequency_hz(Direction::Rx)?,
-        );
+        let rate_hz = first.rate_hz(Direction::Rx)?;
+        let frequency_hz = first.frequency_hz(Direction::Rx)?;
         let clock = (first.driver.clock == Clock::Readable).then(|| first.device.clone());
         let start_ns = clock
             .as_ref()

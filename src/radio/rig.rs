@@ -79,14 +79,12 @@ pub fn probe(
     rate_hz: f64,
     report: &mut impl FnMut(usize, Check) -> Result<()>,
 ) -> Result<()> {
-    let (units, mut has_passed) = (
-        setup
-            .radios
-            .iter()
-            .map(Unit::open)
-            .collect::<Result<Vec<_>>>()?,
-        true,
-    );
+    let units = setup
+        .radios
+        .iter()
+        .map(Unit::open)
+        .collect::<Result<Vec<_>>>()?;
+    let mut has_passed = true;
     for (index, unit) in units.iter().enumerate() {
         let role = if units.len() == 1 {
             Role::Device

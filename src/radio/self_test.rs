@@ -119,7 +119,8 @@ fn describe_echo(echo: Echo, power: f32, noise: f32) -> String {
     } else {
         ""
     };
-    let (level_db, share) = (decibels(power), 100.0 * echo.share);
+    let level_db = decibels(power);
+    let share = 100.0 * echo.share;
     format!(
         "at {level_db:.1} dBFS, {:.0} dB above the noise; one path explains {share:.0}%{advice}",
         decibels(power / noise)
@@ -178,10 +179,8 @@ impl Bench {
 
     /// The time and the carrier offset of each beacon that is on the air.
     fn listen(&mut self) -> Result<Vec<(f64, f64)>> {
-        let (mut sync, mut offsets) = (
-            BeaconSync::new(self.sender.timeline().frequency_hz / self.rate_hz),
-            Vec::new(),
-        );
+        let mut sync = BeaconSync::new(self.sender.timeline().frequency_hz / self.rate_hz);
+        let mut offsets = Vec::new();
         while self.heard_until() < self.samples_in(LISTENING_SECONDS) {
             let beacons = sync
                 .process_all(vec![self.step()?.0])?

@@ -165,7 +165,8 @@ impl Sender {
 
     /// Random symbols, which no receiver takes for a burst and no other radio sends.
     pub fn noise(&mut self, count: usize) -> Vec<Complex32> {
-        let (mut samples, mut synthesizer) = (Vec::new(), Synthesizer::default());
+        let mut samples = Vec::new();
+        let mut synthesizer = Synthesizer::default();
         while samples.len() < count {
             let symbol = Row::from_fn(|_| Complex32::cis(complex_normal(&mut self.rng).arg()));
             synthesizer.append(symbol, SYMBOL, &mut samples);
@@ -235,7 +236,8 @@ impl Sender {
         } else {
             SEARCH_SAMPLES
         };
-        let (was_queued, power_scale) = (self.transmitter.queue(start, samples), self.power_scale);
+        let was_queued = self.transmitter.queue(start, samples);
+        let power_scale = self.power_scale;
         let until = if was_queued {
             start + samples.len() as i64 + search
         } else {
@@ -347,7 +349,8 @@ impl Sender {
 
     fn stop_counting(&mut self) {
         self.transmitter.stop_counting();
-        (self.loop_gain, self.drained_at) = (None, self.history.end() + 2 * COUNTED_QUEUE_SAMPLES);
+        self.loop_gain = None;
+        self.drained_at = self.history.end() + 2 * COUNTED_QUEUE_SAMPLES;
     }
 
     fn settle_probe(&mut self, watch: &Watch) -> Result<()> {

@@ -198,7 +198,8 @@ impl Setup {
                 "a device is one [[radio]] with both an rx and a tx table",
             ));
         };
-        (rx.channel, rx.channels) = (rx.channels().first().copied(), None);
+        rx.channel = rx.channels().first().copied();
+        rx.channels = None;
         Ok(self)
     }
 

@@ -48,7 +48,8 @@ pub fn align_on_pps(units: &[Unit]) -> Result<()> {
 }
 
 fn wait_for_pulse(unit: &Unit, is_awaited: impl Fn(i64) -> bool) -> Result<()> {
-    let (started, mut polls) = (Instant::now(), 0);
+    let started = Instant::now();
+    let mut polls = 0;
     while !is_awaited(unit.time_ns(PPS)?) {
         polls += 1;
         // A busy host is no reason to blame the cable.

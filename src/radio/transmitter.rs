@@ -98,7 +98,8 @@ impl Transmitter {
     /// Starts a counted stream, and tells the first sample for which a burst can be queued. When
     /// that really leaves is unknown until it is heard.
     pub fn start_counting(&mut self, heard_until: i64) -> i64 {
-        (self.counted_until, self.latency_samples) = (Some(heard_until), 0);
+        self.counted_until = Some(heard_until);
+        self.latency_samples = 0;
         self.earliest_start()
     }
 
@@ -153,10 +154,8 @@ impl Transmitter {
             .outbox
             .pop_front_if(|burst| burst.start + (burst.written as i64) < horizon)
         {
-            let (rest, start) = (
-                &burst.samples[burst.written..],
-                burst.start + burst.written as i64,
-            );
+            let rest = &burst.samples[burst.written..];
+            let start = burst.start + burst.written as i64;
             let piece = &rest[..rest.len().min(piece_samples)];
             let is_taken = self.write(piece, Some(start), piece.len() == rest.len())?;
             self.was_refused |= !is_taken;
@@ -173,10 +172,8 @@ impl Transmitter {
         let last_start =
             heard_until - self.latency_samples + COUNTED_QUEUE_SAMPLES - self.block_samples as i64;
         while let Some(start) = self.counted_until.filter(|&start| start <= last_start) {
-            let (mut block, end) = (
-                vec![Complex32::ZERO; self.block_samples],
-                start + self.block_samples as i64,
-            );
+            let mut block = vec![Complex32::ZERO; self.block_samples];
+            let end = start + self.block_samples as i64;
             for burst in &self.outbox {
                 let rest = burst
                     .samples
@@ -203,7 +200,8 @@ impl Transmitter {
         ends_burst: bool,
     ) -> Result<bool> {
         let zeros = vec![Complex32::ZERO; if self.channels > 1 { samples.len() } else { 0 }];
-        let (mut written, mut progressed) = (0, Instant::now());
+        let mut written = 0;
+        let mut progressed = Instant::now();
         while written < samples.len() {
             let start = start.filter(|_| written == 0 || self.driver.stamps_every_write);
             let time_ns = start.map(|start| self.timeline.time_ns_of(start + written as i64));
@@ -244,7 +242,8 @@ impl Transmitter {
         let mut has_complained = std::mem::take(&mut self.was_refused);
         let start = start_sample - self.latency_samples - 2 * PADDING_SAMPLES as i64;
         for _ in 0..MAX_REPORTS {
-            let (mut flags, mut time_ns) = (0, 0);
+            let mut flags = 0;
+            let mut time_ns = 0;
             let status = self
                 .stream
                 .read_status(&mut 0, &mut flags, &mut time_ns, 0)

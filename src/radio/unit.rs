@@ -66,10 +66,8 @@ impl Unit {
 
     /// The model, and the serial number if the driver gives one.
     pub fn name(&self) -> String {
-        let (model, facts) = (
-            self.device.hardware_key().unwrap_or_default(),
-            self.device.hardware_info().unwrap_or_default(),
-        );
+        let model = self.device.hardware_key().unwrap_or_default();
+        let facts = self.device.hardware_info().unwrap_or_default();
         let serial = facts
             .iter()
             .find(|(key, _)| key.to_lowercase().contains("serial"));

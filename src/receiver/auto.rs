@@ -96,10 +96,8 @@ impl Receive for Auto {
                     })
             })
         };
-        let (antennas, count) = (
-            block.opening().antennas(),
-            self.signature.device_count(block.opening()),
-        );
+        let antennas = block.opening().antennas();
+        let count = self.signature.device_count(block.opening());
         let may_harden = separated.is_none() || antennas >= MIN_ANTENNAS_A_DEVICE * count.heard;
         let combined = may_harden
             .then(|| self.paper.decode_counted(block, count))

@@ -52,11 +52,9 @@ impl BlindMmse {
     }
 
     pub fn decode_counted(&mut self, block: &Symbols, device_count: DeviceCount) -> Option<Counts> {
-        let (grid, training, noise) = (
-            &*block.grid.nulled,
-            block.opening().nulled_training(),
-            block.opening().mean_noise(),
-        );
+        let grid = &*block.grid.nulled;
+        let training = block.opening().nulled_training();
+        let noise = block.opening().mean_noise();
         let data: Vec<&[Row]> = grid.symbols().skip(1).collect();
         // Training is preferred: unlike data, it is uncorrelated between devices whatever their values.
         let snapshots = training.map_or(data.clone(), |training| training.symbols().collect());
@@ -165,7 +163,8 @@ impl Fitter {
         };
         let mut residual = target.to_vec();
         scaled_onto(&mut residual, -1.0, &times_covariance(weights));
-        let (mut direction, mut last_size) = (vec![Row::ZERO; weights.len()], f32::INFINITY);
+        let mut direction = vec![Row::ZERO; weights.len()];
+        let mut last_size = f32::INFINITY;
         for _ in 0..GRADIENT_STEPS {
             self.smoother.apply(&mut residual);
             let mut next = self.times_inverse(&residual);
@@ -178,7 +177,8 @@ impl Fitter {
             }
             scaled_onto(weights, step, &next);
             scaled_onto(&mut residual, -step, &effect);
-            (direction, last_size) = (next, size);
+            direction = next;
+            last_size = size;
         }
     }
 }

@@ -74,11 +74,9 @@ impl Combiner {
 }
 
 fn conjugate_share_energy(opening: &Opening) -> Option<f32> {
-    let (training, count, noise) = (
-        opening.nulled_training()?,
-        opening.known.nulled.symbol_count(),
-        opening.mean_noise(),
-    );
+    let training = opening.nulled_training()?;
+    let count = opening.known.nulled.symbol_count();
+    let noise = opening.mean_noise();
     let channel = Channel::estimate(
         Estimator::Ls,
         &opening.known.nulled.mean_of_first(count),
@@ -113,7 +111,8 @@ mod tests {
                     .map(|_| Row::from_fn(|_| complex_normal(&mut rng) * gain))
                     .collect::<Vec<_>>()
             };
-            let (weights, noise) = (rows(16), rows(16 * 25));
+            let weights = rows(16);
+            let noise = rows(16 * 25);
             let shares = Shares::new(&noise, &weights, energy(&weights), gain * gain);
             assert!((energy(&shares.signal).mean() / 25.0 / shares.noise.mean() - 1.0).abs() < 0.1);
             assert!((shares.noise.mean() * 16.0 * 25.0 - 1.0).abs() < 0.2);

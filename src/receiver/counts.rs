@@ -75,10 +75,8 @@ impl Counts {
                 "the {receiver} receiver must give finite counts and a risk of 0 or more for {CARRIERS} slots, and at least one device"
             )));
         }
-        let (counts, risk) = (
-            counts.rows().into_iter().map(lanes_from).collect(),
-            lanes_from(risk),
-        );
+        let counts = counts.rows().into_iter().map(lanes_from).collect();
+        let risk = lanes_from(risk);
         Ok(Self {
             receiver,
             counts,
@@ -120,7 +118,8 @@ impl Decided {
             Some(Counts {
                 receiver, counts, ..
             }) if counts.len() != context.format().codebook.levels => {
-                let (given, levels) = (counts.len(), context.format().codebook.levels);
+                let given = counts.len();
+                let levels = context.format().codebook.levels;
                 Err(Error::setting(format!(
                     "the {receiver} receiver gave counts for {given} levels, but Q is {levels}"
                 )))

@@ -25,14 +25,12 @@ impl DeviceCount {
             return Self::default();
         };
         let is_ample = opening.snr > AMPLE_SNR * max_devices as f32;
-        let (antennas, symbols) = (
-            opening.antennas().min(if is_ample {
-                FEW_ANTENNAS
-            } else {
-                MANY_ANTENNAS
-            }),
-            training.symbol_count(),
-        );
+        let antennas = opening.antennas().min(if is_ample {
+            FEW_ANTENNAS
+        } else {
+            MANY_ANTENNAS
+        });
+        let symbols = training.symbol_count();
         let matrix = covariance(
             &training
                 .symbols()

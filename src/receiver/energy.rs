@@ -56,7 +56,8 @@ impl Energy {
 
     /// It cannot count the devices, so it shares out the number that it is given. `None` if a slot holds only noise.
     pub fn decode_for(&mut self, block: &Symbols, devices: usize) -> Option<Counts> {
-        let (format, opening) = (block.context.format(), block.opening());
+        let format = block.context.format();
+        let opening = block.opening();
         let codebook = self
             .codebook
             .get(format.codebook, || Codebook::of(format.codebook));
@@ -172,7 +173,8 @@ fn fitted(codebook: &Codebook, antennas: &[Vec<Row>]) -> Vec<Level> {
         .cycle()
         .take(SWEEPS * codebook.levels())
     {
-        let (codeword, level) = (rows_of(codebook.codeword(index)), &mut levels[index]);
+        let codeword = rows_of(codebook.codeword(index));
+        let level = &mut levels[index];
         let filter: Vec<Row> = inverse
             .chunks_exact(length)
             .map(|row| correlate(&codeword, row))
@@ -223,10 +225,8 @@ fn squared_error(shares: &[Level], is_ordered: bool, antennas: usize, devices: u
                 .map(|(level, share)| weight(share) * distance(context(level))),
         )
     };
-    let (spread, fading) = (
-        weighted(&|share| share.energy),
-        weighted(&|share| share.deviation * share.deviation),
-    );
+    let spread = weighted(&|share| share.energy);
+    let fading = weighted(&|share| share.deviation * share.deviation);
     let floor = shares
         .iter()
         .fold(Lanes::splat(1.0), |least, share| least.min(share.energy))
@@ -249,13 +249,11 @@ fn power_variance() -> f32 {
 
 /// Fewer may send than are allowed to. They leave holes: with λ devices a level, one in e^λ of the levels near the mean is empty.
 fn likely_senders(shares: &[Level], mean: Lanes, spread: Lanes) -> f32 {
-    let (steps, deviation, mut near, mut holes, mut occupied) = (
-        (shares.len() - 1) as f32,
-        spread.map(f32::sqrt),
-        0.0f32,
-        0.0f32,
-        0.0,
-    );
+    let steps = (shares.len() - 1) as f32;
+    let deviation = spread.map(f32::sqrt);
+    let mut near = 0.0f32;
+    let mut holes = 0.0f32;
+    let mut occupied = 0.0;
     for ((level, share), lane) in shares
         .iter()
         .enumerate()
@@ -281,7 +279,8 @@ mod tests {
 
     #[test]
     fn energies_are_recovered_from_orthogonal_codewords_and_from_twice_as_many_as_dimensions() {
-        let (mut rng, energies) = (seeded(&[50]), [(3, 400.0f32), (4, 100.0), (30, 25.0)]);
+        let mut rng = seeded(&[50]);
+        let energies = [(3, 400.0f32), (4, 100.0), (30, 25.0)];
         for (codewords, length) in [(Codewords::Dft, 32), (Codewords::Gaussian, 16)] {
             let codebook = Codebook::new(codewords, length, 32).unwrap();
             let mut antenna = || {

@@ -66,10 +66,8 @@ impl Detection {
     }
 
     pub fn detect(&mut self, combined: &Combined) -> Result<Counts> {
-        let (devices, id) = (
-            self.test.devices(combined),
-            combined.context.format().codebook,
-        );
+        let devices = self.test.devices(combined);
+        let id = combined.context.format().codebook;
         let mut signal = complex_array(&combined.shares.signal);
         signal.map_inplace(|value| *value *= devices as f32);
         let noise = combined.shares.noise * (devices * devices) as f32;
@@ -80,7 +78,9 @@ impl Detection {
             devices,
         )?)?;
         if counts.dim() != (id.levels, CARRIERS) {
-            let (name, given, levels) = (self.name, counts.dim(), id.levels);
+            let name = self.name;
+            let given = counts.dim();
+            let levels = id.levels;
             return Err(Error::setting(format!(
                 "the {name} detector gave {given:?} counts, but must give ({levels}, {CARRIERS})"
             )));

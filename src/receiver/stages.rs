@@ -32,7 +32,8 @@ impl Receive for WithStages {
         let Some(mut counts) = self.receiver.decode(block)? else {
             return Ok(None);
         };
-        let (noise, devices) = (block.opening().mean_noise(), counts.devices as f32);
+        let noise = block.opening().mean_noise();
+        let devices = counts.devices as f32;
         let channel = Channel::estimate(self.estimator, block.grid.nulled.symbol(0), noise);
         let shares = Shares::new(
             block.grid.nulled.after_first(),

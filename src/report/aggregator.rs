@@ -56,7 +56,8 @@ impl Aggregator {
 
     /// All that is known of a round, with no answer yet.
     fn lost(&self, tally: &Tally, reason: &str) -> Round {
-        let (opening, rate_hz) = (&tally.opening, self.link.sample_rate_hz as f32);
+        let opening = &tally.opening;
+        let rate_hz = self.link.sample_rate_hz as f32;
         let decibels = |power: f32| db_from_power(power.into()) as f32;
         let heard = tally.findings.heard.iter().map(|device| HeardDevice {
             snr_db: decibels(device.snr),
@@ -116,10 +117,8 @@ impl Aggregator {
         } else {
             None
         };
-        let (counts, shares) = (
-            std::mem::take(&mut tally.counts),
-            std::mem::take(&mut tally.shares),
-        );
+        let counts = std::mem::take(&mut tally.counts);
+        let shares = std::mem::take(&mut tally.shares);
         Round {
             status: if reason.is_some() {
                 Status::Suspect

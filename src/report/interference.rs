@@ -49,7 +49,8 @@ pub fn tones(
     sightings: &[Tone],
     rate_hz: f64,
 ) -> Vec<InterferingTone> {
-    let (mut sightings, mut distinct) = (sightings.to_vec(), Vec::<Tone>::new());
+    let mut sightings = sightings.to_vec();
+    let mut distinct = Vec::<Tone>::new();
     sightings.sort_by(|a, b| b.power.total_cmp(&a.power));
     for tone in sightings
         .into_iter()

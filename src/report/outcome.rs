@@ -69,7 +69,8 @@ impl Extras {
             }
         }
         if !self.histogram {
-            (round.histogram, round.shares) = (None, None);
+            round.histogram = None;
+            round.shares = None;
         }
         Ok(Outcome { round, functions })
     }

@@ -30,10 +30,8 @@ pub struct Stages {
 impl Stages {
     /// From every block's stages and counts.
     pub(super) fn of(opening: &Opening, blocks: &[(Arc<BlockStages>, Vec<Lanes>)]) -> Self {
-        let (codebook, slots) = (
-            opening.codebook().matrix().to_owned(),
-            opening.format().slots(),
-        );
+        let codebook = opening.codebook().matrix().to_owned();
+        let slots = opening.format().slots();
         let (length, levels) = codebook.dim();
         let dead = &opening.dead_antennas;
         let shape = (opening.antennas() + dead.len(), slots);

@@ -54,8 +54,10 @@ impl Centroids {
     /// The vectors that they were trained on are gone, so the first is judged from their spacing. A
     /// cell of spacing d in n dimensions leaves between d²/12 a coordinate and, where cells are few, d²/2n.
     pub fn variances(&self) -> (f64, f64) {
-        let (count, width) = (self.points.len() as f64, self.width() as f64);
-        let (mut nearest, mut all) = (0.0, 0.0);
+        let count = self.points.len() as f64;
+        let width = self.width() as f64;
+        let mut nearest = 0.0;
+        let mut all = 0.0;
         for point in self.points.iter().step_by(self.points.len().div_ceil(32)) {
             let distances = || {
                 self.points
@@ -189,7 +191,8 @@ mod tests {
 
     #[test]
     fn k_means_finds_separate_clusters() {
-        let (centres, mut rng) = ([[0.0, 0.0], [5.0, 0.0], [0.0, 9.0]], seeded(&[8]));
+        let centres = [[0.0, 0.0], [5.0, 0.0], [0.0, 9.0]];
+        let mut rng = seeded(&[8]);
         let samples: Vec<Vec<f64>> = (0..900)
             .map(|index| {
                 centres[index % 3]

@@ -216,10 +216,8 @@ mod tests {
 
     #[test]
     fn a_smaller_gaussian_codebook_is_a_corner_of_a_larger_one() {
-        let (small, large) = (
-            codebook(Codewords::Gaussian, 10, 4),
-            codebook(Codewords::Gaussian, 60, 256),
-        );
+        let small = codebook(Codewords::Gaussian, 10, 4);
+        let large = codebook(Codewords::Gaussian, 60, 256);
         let scale = small.codeword(3)[0].norm() / large.codeword(3)[0].norm();
         for (small, large) in small.codeword(3).iter().zip(large.codeword(3)) {
             assert!((small - large * scale).norm() < 1e-6);

@@ -77,7 +77,8 @@ impl Histogram {
 
 impl Function {
     fn of_sorted(self, values: &[f64]) -> f64 {
-        let (count, sum) = (values.len(), values.iter().sum::<f64>());
+        let count = values.len();
+        let sum = values.iter().sum::<f64>();
         match self {
             Self::Sum => sum,
             Self::Variance => {

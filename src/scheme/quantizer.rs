@@ -130,10 +130,8 @@ impl Quantizer {
             Self::Weighted { range, levels } => {
                 let weight = averages[0] / (levels - 1) as f64;
                 // A rounded weight scales its own device's value too, so only the values' spread, at most a quarter, carries it over.
-                let (rounded, decoded) = (
-                    ((levels - 1) as f64).powi(-2) / (6.0 * devices),
-                    variance(0, levels),
-                );
+                let rounded = ((levels - 1) as f64).powi(-2) / (6.0 * devices);
+                let decoded = variance(0, levels);
                 let of_weight = |slot: usize| {
                     rounded / 12.0 + (decoded - rounded) * (averages[slot] / averages[0]).powi(2)
                 };

@@ -158,7 +158,8 @@ mod tests {
 
     #[test]
     fn quantization_is_unbiased_and_leaves_the_floor() {
-        let (range, mut rng) = (Range::new(-2.0, 3.0).unwrap(), seeded(&[3]));
+        let range = Range::new(-2.0, 3.0).unwrap();
+        let mut rng = seeded(&[3]);
         let errors: Vec<f64> = (0..100_000)
             .map(|_| {
                 let value = rng.random_range(-2.0..3.0);

@@ -42,7 +42,9 @@ fn repelled(length: usize, levels: usize) -> Points {
 
 /// Moved away from the mean of the others, weighted by the inverse eighth power of their distance.
 fn pushed(points: &Points, level: usize) -> Vec<f64> {
-    let (own, mut sum, mut total) = (&points[level], vec![0.0; points[level].len()], 0.0);
+    let own = &points[level];
+    let mut sum = vec![0.0; points[level].len()];
+    let mut total = 0.0;
     for other in points[..level].iter().chain(&points[level + 1..]) {
         let squared = own
             .iter()

@@ -102,9 +102,11 @@ pub fn quadratic_forms(matrix: &Hermitian) -> Vec<f32> {
             for pair in vectors.chunks_exact_mut(2 * half) {
                 let (low, high) = pair.split_at_mut(half);
                 for (low, high) in low.iter_mut().zip(high) {
-                    let (a, b) = (*low, *high);
+                    let a = *low;
+                    let b = *high;
                     for lane in 0..8 {
-                        (low[lane], high[lane]) = (a[lane] + b[lane], a[lane] - b[lane]);
+                        low[lane] = a[lane] + b[lane];
+                        high[lane] = a[lane] - b[lane];
                     }
                 }
             }

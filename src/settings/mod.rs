@@ -501,11 +501,9 @@ impl Settings {
     }
 
     pub(crate) fn receiver_factory(&self) -> Result<ReceiverFactory> {
-        let (settings, named, own) = (
-            self.receiver_settings()?,
-            self.receiver,
-            self.own_receiver.clone(),
-        );
+        let settings = self.receiver_settings()?;
+        let named = self.receiver;
+        let own = self.own_receiver.clone();
         let keeps_stages = self.stages;
         Ok(Box::new(move || {
             let receiver = own

@@ -37,10 +37,8 @@ impl HeatMap {
                 .max()
                 .unwrap_or(0)
         };
-        let (label_left, groups) = (
-            30 + widest(|row| &row.0),
-            self.rows.chunk_by(|a, b| a.0 == b.0),
-        );
+        let label_left = 30 + widest(|row| &row.0);
+        let groups = self.rows.chunk_by(|a, b| a.0 == b.0);
         let left = label_left + widest(|row| &row.1) + 10;
         let size = (
             (left + CELL.0 * self.columns.len() as i32 + 12).max(620),

@@ -45,7 +45,8 @@ pub fn plot(settings: &Settings, plan: &FramePlan) -> Result<String> {
             trial.score.mse(),
         )
     };
-    let (chosen, range) = (plan.chosen.format, settings.range.unwrap_or_default());
+    let chosen = plan.chosen.format;
+    let range = settings.range.unwrap_or_default();
     let in_turn = |levels: usize| {
         let format = Format {
             codebook: CodebookId {
@@ -110,11 +111,9 @@ pub fn config(settings: &Settings, format: &Format) -> Result<String> {
     let absolute = |path: Option<std::path::PathBuf>| {
         path.map(|path| std::path::absolute(&path).unwrap_or(path))
     };
-    (settings.seed, settings.centroids, settings.weights) = (
-        None,
-        absolute(settings.centroids),
-        absolute(settings.weights),
-    );
+    settings.seed = None;
+    settings.centroids = absolute(settings.centroids);
+    settings.weights = absolute(settings.weights);
     let mut layer = Layer::from_iter([("version".into(), config::VERSION.into())]);
     layer.extend(config::unlike(
         layer_of(&settings),

@@ -110,13 +110,12 @@ impl Scale {
         } else {
             0.5 + 0.01 * high.abs()
         };
-        let (mut span, mut ticks): (_, Vec<_>) = (
-            low - margin..high + margin,
-            self.ticks
-                .iter()
-                .map(|(value, text)| (self.place(*value), printable(text)))
-                .collect(),
-        );
+        let mut span = low - margin..high + margin;
+        let mut ticks: Vec<_> = self
+            .ticks
+            .iter()
+            .map(|(value, text)| (self.place(*value), printable(text)))
+            .collect();
         if ticks.is_empty() && self.is_log {
             span = span.start.min(low.floor())..span.end.max(high.ceil());
             ticks = (span.start.ceil() as i32..=span.end.floor() as i32)
@@ -249,16 +248,15 @@ impl Chart {
         let bar_ends = bars
             .filter(|_| !self.y.is_log)
             .flat_map(|&(low, high)| [low, high]);
-        let (x, y) = (
-            self.x.fitted(points().map(|point| point.0)),
-            self.y.fitted(
-                points()
-                    .map(|point| point.1)
-                    .chain(baseline)
-                    .chain(bar_ends),
-            ),
+        let x = self.x.fitted(points().map(|point| point.0));
+        let y = self.y.fitted(
+            points()
+                .map(|point| point.1)
+                .chain(baseline)
+                .chain(bar_ends),
         );
-        let (x_label, y_label) = (printable(&x.scale.label), printable(&y.scale.label));
+        let x_label = printable(&x.scale.label);
+        let y_label = printable(&y.scale.label);
         let mut chart = ChartBuilder::on(&plot)
             .margin(12)
             .margin_top(38)
@@ -288,10 +286,8 @@ impl Chart {
                 .iter()
                 .map(|&(x, y)| (self.x.place(x), self.y.place(y)))
                 .filter(|(x, y)| x.is_finite() && y.is_finite());
-            let (pen, key_y) = (
-                colour.stroke_width(if trace.style == Style::Line { 1 } else { 2 }),
-                50 + 20 * row,
-            );
+            let pen = colour.stroke_width(if trace.style == Style::Line { 1 } else { 2 });
+            let key_y = 50 + 20 * row;
             match trace.style {
                 Style::Reference => {
                     chart.draw_series(DashedLineSeries::new(placed.clone(), 6, 4, pen))?;
@@ -320,10 +316,8 @@ impl Chart {
                     )
                 })
             };
-            let (bars, thin) = (
-                bars.map(|(point, &interval)| ends(point.0, interval)),
-                colour.mix(0.6),
-            );
+            let bars = bars.map(|(point, &interval)| ends(point.0, interval));
+            let thin = colour.mix(0.6);
             chart.draw_series(bars.clone().map(|ends| PathElement::new(ends, thin)))?;
             // Wider than a marker, so that a short bar still shows.
             let cap = |end| EmptyElement::at(end) + PathElement::new([(-5, 0), (5, 0)], thin);

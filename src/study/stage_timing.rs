@@ -54,7 +54,8 @@ pub fn time_stages(settings: &Settings, visit: Visitor) -> Result<()> {
     let mut settings = settings.clone().checked()?;
     AirLoader::default().load(&mut settings)?;
     let seed = 1;
-    let (scene, values) = (settings.scene(seed), default_values(&settings, seed));
+    let scene = settings.scene(seed);
+    let values = default_values(&settings, seed);
     let header = Header {
         round: 0,
         format: settings.link().format()?,
@@ -137,10 +138,8 @@ pub fn time_stages(settings: &Settings, visit: Visitor) -> Result<()> {
     {
         let estimated = ChannelEstimator::new(settings.estimator, settings.devices)
             .estimate(block.clone(), None);
-        let (shares, codebook) = (
-            Combiner::default().combine(estimated).shares,
-            block.opening().codebook(),
-        );
+        let shares = Combiner::default().combine(estimated).shares;
+        let codebook = block.opening().codebook();
         let signal = complex_array(&shares.signal) * scene.senders as f32;
         let observation = Observation::new(
             &codebook,
@@ -148,10 +147,8 @@ pub fn time_stages(settings: &Settings, visit: Visitor) -> Result<()> {
             aview1(&shares.noise.0),
             scene.senders,
         )?;
-        let (mut lista, mut ista) = (
-            Lista::trained(settings.devices, settings.lista_layers)?,
-            Ista::new(settings.ista_iterations, None),
-        );
+        let mut lista = Lista::trained(settings.devices, settings.lista_layers)?;
+        let mut ista = Ista::new(settings.ista_iterations, None);
         visit("LISTA alone", &mut || {
             elapsed(|| lista.detect(&observation))
         });

@@ -88,7 +88,8 @@ pub fn misreading(
 }
 
 fn other_layout(track: &Track, has_a_frame: impl Fn(Datatype, usize) -> bool) -> Option<String> {
-    let (own, channels) = (track.datatype, track.channels);
+    let own = track.datatype;
+    let channels = track.channels;
     let as_type = |datatype| {
         format!(
             "the samples are taken as {own}, but hold a frame as {datatype}: pass --format {datatype}"

@@ -43,18 +43,12 @@ pub fn look(
     count: usize,
     max_samples: usize,
 ) -> FoundFrames {
-    let (antennas, origin) = (
-        tracks.iter().map(|track| track.channels).sum(),
-        tracks[0].span().start,
-    );
-    let (mut sync, mut left) = (
-        Resampler::new(antennas, tuning).then(UplinkSync::new(antennas)),
-        max_samples,
-    );
-    let (mut frames, mut chunks) = (
-        Vec::<FoundFrame>::new(),
-        Reader::new(tracks.to_vec(), swap_iq).counting_from(origin),
-    );
+    let antennas = tracks.iter().map(|track| track.channels).sum();
+    let origin = tracks[0].span().start;
+    let mut sync = Resampler::new(antennas, tuning).then(UplinkSync::new(antennas));
+    let mut left = max_samples;
+    let mut frames = Vec::<FoundFrame>::new();
+    let mut chunks = Reader::new(tracks.to_vec(), swap_iq).counting_from(origin);
     let is_wanted = |frame: &FoundFrame| frame.header.round >= first_round;
     while left > 0 && frames.iter().filter(|frame| is_wanted(frame)).count() < count {
         let Some(Ok(chunk)) = chunks.next() else {

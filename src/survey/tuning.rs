@@ -29,10 +29,8 @@ pub fn stated(capture: &Capture, waveform_rate_hz: f64) -> Result<Tuning> {
         tracing::warn!("the capture does not give its sample rate: taking the waveform's, {waveform_rate_hz} Hz; --capture-rate sets another");
         waveform_rate_hz
     });
-    let (ratio, offset_hz) = (
-        rate_hz / waveform_rate_hz,
-        capture.options.offset_hz.unwrap_or(0.0),
-    );
+    let ratio = rate_hz / waveform_rate_hz;
+    let offset_hz = capture.options.offset_hz.unwrap_or(0.0);
     // Radios miss a requested rate by a few parts per million.
     if !(0.999..=MAX_RATIO).contains(&ratio) {
         return Err(Error::failure(format!(
@@ -59,7 +57,9 @@ pub fn search(
     antennas: usize,
     ratio: f64,
 ) -> (Option<f64>, Vec<Result<Chunk>>) {
-    let (mut head, mut held, mut wanted) = (Vec::new(), 0, (1 << 15) * antennas * ratio as usize);
+    let mut head = Vec::new();
+    let mut held = 0;
+    let mut wanted = (1 << 15) * antennas * ratio as usize;
     loop {
         let next = chunks.next();
         held += next
@@ -100,7 +100,8 @@ fn few_antennas(head: &[Result<Chunk>], antennas: usize) -> Vec<Chunk> {
 /// The centre, then the loudest stretches of spectrum that are as wide as the waveform.
 fn guesses(chunks: &[Chunk], antennas: usize, ratio: f64) -> Vec<f64> {
     let bins = ((16.0 * ratio) as usize).next_power_of_two();
-    let (fft, mut powers) = (FftPlanner::new().plan_fft_forward(bins), vec![0.0f64; bins]);
+    let fft = FftPlanner::new().plan_fft_forward(bins);
+    let mut powers = vec![0.0f64; bins];
     let samples: Vec<Complex32> = chunks
         .iter()
         .flat_map(|chunk| &chunk.samples)
@@ -160,10 +161,8 @@ fn confirm(chunks: &[Chunk], antennas: usize, ratio: f64, guess: f64) -> Option<
             offset_cycles: guess,
         },
     );
-    let (mut buffer, mut finder) = (
-        SampleBuffer::new(antennas),
-        PreambleDetector::new(Link::Uplink),
-    );
+    let mut buffer = SampleBuffer::new(antennas);
+    let mut finder = PreambleDetector::new(Link::Uplink);
     for chunk in resampler.process_to_end(chunks.to_vec()).ok()? {
         if chunk.start != buffer.end() {
             finder.restart_at(chunk.start);

@@ -19,7 +19,7 @@ fn one_that_starts_and_ends_mid_burst_and_mid_sample() {
     let ran = scratch
         .json("replay cut")
         .expect(0, "last 11 bytes")
-        .expect(0, "end in the middle of the burst")
+        .expect(0, "end in the middle of the frame")
         .expect(0, "starts at round 1");
     assert_eq!(ran.results()[..3], original.results()[1..4]);
     assert_eq!(ran.statuses()[3..], ["lost"]);

@@ -78,7 +78,8 @@ pub fn choose(
 
 /// `arrays` follow each other in time, and so do the buffers along the first of three axes.
 pub fn tracks(path: &Path, arrays: &[Array], antennas: Option<usize>) -> Result<Vec<Track>> {
-    let (first, antennas) = (&arrays[0], antennas.map(|antennas| antennas as u64));
+    let first = &arrays[0];
+    let antennas = antennas.map(|antennas| antennas as u64);
     let is_alike = |array: &Array| array.shape == first.shape && array.datatype == first.datatype;
     if arrays.len() > 1
         && first.shape.iter().filter(|&&length| length > 1).count() == 1
@@ -133,7 +134,8 @@ pub fn tracks(path: &Path, arrays: &[Array], antennas: Option<usize>) -> Result<
         }
     }
     if channels > 1 || arrays.len() > 1 {
-        let (samples, count) = (tracks[0].length().unwrap_or(0), arrays.len());
+        let samples = tracks[0].length().unwrap_or(0);
+        let count = arrays.len();
         let joined = if count > 1 {
             format!(", from {count} arrays in a row")
         } else {

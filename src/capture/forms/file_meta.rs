@@ -68,8 +68,10 @@ pub fn open(
     options: &CaptureOptions,
     antennas: Option<usize>,
 ) -> Result<Part> {
-    let (is_inline, path) = (detached.is_none(), &file.name);
-    let (mut headers, mut data) = (detached.unwrap_or_else(|| file.clone()), file.clone());
+    let is_inline = detached.is_none();
+    let path = &file.name;
+    let mut headers = detached.unwrap_or_else(|| file.clone());
+    let mut data = file.clone();
     let damaged = "has a File Meta header that is damaged or lacks a field";
     let first = Header::parse(&headers.head(MAX_HEADER_BYTES)?)
         .ok_or(damaged)
@@ -84,10 +86,8 @@ pub fn open(
         0 | 1 => antennas.unwrap_or(1),
         channels => channels,
     };
-    let (mut track, mut last) = (
-        Track::new(Default::default(), datatype, channels),
-        None::<Header>,
-    );
+    let mut track = Track::new(Default::default(), datatype, channels);
+    let mut last = None::<Header>;
     let mut count = 0;
     while let Some(header) = Header::parse(&headers.head(MAX_HEADER_BYTES)?) {
         if (header.rate_hz, header.item_bytes) != (first.rate_hz, first.item_bytes)
@@ -121,7 +121,8 @@ pub fn open(
             track.continue_with(data.part(0, bytes))?;
         }
         data.warn_if_short(header.sample_bytes);
-        (data, last) = (data.part(bytes, u64::MAX), Some(header));
+        data = data.part(bytes, u64::MAX);
+        last = Some(header);
         if is_inline {
             headers = data.clone();
         }

@@ -29,7 +29,8 @@ pub fn open(file: &Region, options: &CaptureOptions, antennas: Option<usize>) ->
         rest: file.part(HEADER_BYTES, u64::MAX),
         is_big_endian,
     };
-    let (mut variables, mut budget) = (Vec::new(), Budget::of(file));
+    let mut variables = Vec::new();
+    let mut budget = Budget::of(file);
     for _ in 0..MAX_VARIABLES {
         if elements.rest.head(MAGIC.len() as u64)? == MAGIC {
             return Err(Error::in_file(&file.name, JOINED_ARCHIVES));
@@ -112,7 +113,8 @@ impl Iterator for Elements {
     type Item = Element;
 
     fn next(&mut self) -> Option<Element> {
-        let (tag, is_big_endian) = (self.rest.head(8).ok()?, self.is_big_endian);
+        let tag = self.rest.head(8).ok()?;
+        let is_big_endian = self.is_big_endian;
         let mut words = Number {
             kind: Kind::Unsigned,
             bytes: 4,
@@ -187,7 +189,8 @@ impl Variable {
     /// The file has all the real parts before the imaginary ones.
     fn interleaved(&self) -> Result<Array> {
         const BATCH: u64 = 1 << 16;
-        let (path, count) = (&self.real.data.name, self.elements());
+        let path = &self.real.data.name;
+        let count = self.elements();
         let reader = |element: &Element| {
             let number = element
                 .number()

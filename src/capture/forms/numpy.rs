@@ -27,12 +27,12 @@ pub fn open_npz(
     options: &CaptureOptions,
     antennas: Option<usize>,
 ) -> Result<Vec<Part>> {
-    let (mut complex, mut files, mut rate_hz) = (Vec::new(), Vec::new(), None);
+    let mut complex = Vec::new();
+    let mut files = Vec::new();
+    let mut rate_hz = None;
     for member in folder.members_ending(".npy") {
-        let (file, name) = (
-            folder.open(&member)?,
-            member.with_extension("").to_string_lossy().into_owned(),
-        );
+        let file = folder.open(&member)?;
+        let name = member.with_extension("").to_string_lossy().into_owned();
         let mut data = file.clone();
         // Whatever else was saved with the samples does no harm.
         let Ok(layout) = Layout::read(&mut data) else {
@@ -70,7 +70,8 @@ fn datatype(layout: &Layout) -> Option<Datatype> {
 }
 
 fn arrays(file: &Region) -> Result<Vec<Array>> {
-    let (mut rest, mut arrays) = (file.clone(), Vec::new());
+    let mut rest = file.clone();
+    let mut arrays = Vec::new();
     while arrays.len() <= MAX_BUFFERS && rest.head(MAGIC.len() as u64)? == MAGIC {
         let before = rest.clone();
         let layout = match Layout::read(&mut rest) {
@@ -81,10 +82,12 @@ fn arrays(file: &Region) -> Result<Vec<Array>> {
             layout => layout.in_file(&file.name)?,
         };
         let datatype = datatype(&layout).ok_or_else(|| {
-            let (number, kind) = (arrays.len() + 1, &layout.descriptor);
+            let number = arrays.len() + 1;
+            let kind = &layout.descriptor;
             Error::in_file(&file.name, format!("array {number} holds real-valued or other data ({kind}): save the IQ as complex64"))
         })?;
-        let (bytes, mut shape) = (layout.elements() * datatype.bytes() as u64, layout.shape);
+        let bytes = layout.elements() * datatype.bytes() as u64;
+        let mut shape = layout.shape;
         if layout.is_column_major && shape.len() > 2 {
             return Err(Error::in_file(
                 &file.name,

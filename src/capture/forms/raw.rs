@@ -11,7 +11,8 @@ use crate::{Error, Result};
 
 /// `sources` is how many files make up the array.
 pub fn open(file: Region, options: &CaptureOptions, sources: usize) -> Result<Part> {
-    let (path, rate_hz) = (file.name.clone(), gqrx_rate_hz(&file.name));
+    let path = file.name.clone();
+    let rate_hz = gqrx_rate_hz(&file.name);
     let by_name = rate_hz
         .map(|_| Datatype::CF32)
         .or(ending(&path).parse().ok());

@@ -22,7 +22,9 @@ pub fn is_one(head: &[u8]) -> bool {
 }
 
 pub fn open(file: &Region) -> Result<Part> {
-    let (mut source, mut columns, mut is_whole) = (BufReader::new(file.clone()), 0, true);
+    let mut source = BufReader::new(file.clone());
+    let mut columns = 0;
+    let mut is_whole = true;
     let data = Region::temporary(&file.name, |samples| {
         let mut bytes = Vec::new();
         for row in 1u64.. {
@@ -35,10 +37,10 @@ pub fn open(file: &Region) -> Result<Part> {
             {
                 break;
             }
-            let (line, is_cut) = (String::from_utf8_lossy(&bytes), !bytes.ends_with(b"\n"));
-            let (cells, refuse) = (numbers(&line), |why: &str| {
-                io::Error::other(format!("row {row} {why}"))
-            });
+            let line = String::from_utf8_lossy(&bytes);
+            let is_cut = !bytes.ends_with(b"\n");
+            let cells = numbers(&line);
+            let refuse = |why: &str| io::Error::other(format!("row {row} {why}"));
             let parts: Option<Vec<f32>> = cells.iter().copied().collect();
             match parts {
                 _ if bytes.len() as u64 == MAX_LINE_BYTES => {

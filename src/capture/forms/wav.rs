@@ -58,7 +58,9 @@ pub fn open(file: &Region) -> Result<Part> {
 }
 
 fn open_one(file: &Region) -> Result<Part> {
-    let (mut rest, mut format, mut long_size) = (file.part(12, u64::MAX), Vec::new(), None);
+    let mut rest = file.part(12, u64::MAX);
+    let mut format = Vec::new();
+    let mut long_size = None;
     for _ in 0..MAX_CHUNKS {
         let Some((name, size)) = next_chunk(&mut rest) else {
             break;
@@ -95,7 +97,9 @@ fn samples(rest: Region, size: u64) -> Region {
 fn part(format: &[u8], data: Region) -> Result<Part> {
     let field =
         |offset: usize, size: usize| format.get(offset..offset + size).map_or(0, little_endian);
-    let (channels, rate_hz, bits) = (field(2, 2) as usize, field(4, 4) as f64, field(14, 2));
+    let channels = field(2, 2) as usize;
+    let rate_hz = field(4, 4) as f64;
+    let bits = field(14, 2);
     let kind = match (
         if field(0, 2) == EXTENSIBLE {
             field(24, 2)

@@ -44,8 +44,10 @@ pub fn json<T: DeserializeOwned>(text: &str, flaws: &mut Vec<String>) -> Result<
 
 /// Python writes NaN, editors leave a comma after the last item, and C pads with zeros.
 fn mended(text: &str) -> String {
-    let (mut mended, mut rest) = (String::new(), text.trim_end_matches('\0'));
-    let (mut is_quoted, mut is_escaped) = (false, false);
+    let mut mended = String::new();
+    let mut rest = text.trim_end_matches('\0');
+    let mut is_quoted = false;
+    let mut is_escaped = false;
     while let Some(letter) = rest.chars().next() {
         let word = ["NaN", "-Infinity", "Infinity"]
             .into_iter()

@@ -54,7 +54,8 @@ pub fn with_suffix(base: &Path, suffix: &str) -> PathBuf {
 
 /// The file to open for `path`, which may be a recording's data file or its base name.
 pub fn main_file(path: &Path, options: &CaptureOptions) -> PathBuf {
-    let (base, own_ending) = (base_name(path), ending(path));
+    let base = base_name(path);
+    let own_ending = ending(path);
     let meta = with_suffix(&base, META);
     if own_ending == "sigmf-data" && (meta.exists() || options.format.is_none()) {
         return meta;
@@ -196,10 +197,8 @@ fn streams(
             hash.is_none()
                 .then(|| "lists a recording without its SHA-512 hash".into()),
         );
-        let (base, parent) = (
-            base_name(Path::new(name)),
-            path.parent().unwrap_or(Path::new("")),
-        );
+        let base = base_name(Path::new(name));
+        let parent = path.parent().unwrap_or(Path::new(""));
         let file = with_suffix(&base, META);
         // Archives often keep each recording in a folder of its own name.
         let nested = parent.join(&base).join(&file);
@@ -263,7 +262,8 @@ fn open_recording(
         datatype,
         channels,
     );
-    let (first, position) = (metadata.captures.first(), track.span().start);
+    let first = metadata.captures.first();
+    let position = track.span().start;
     let is_counted = first.is_some_and(|first| first.global_index.is_some());
     let tracks = if options.planar {
         raw::planes(&data, datatype, channels)?
@@ -354,7 +354,8 @@ fn check_extensions(extensions: &Value) -> std::result::Result<(), String> {
 }
 
 fn verify(mut file: Region, expected: &str, what: &str) -> Result<()> {
-    let (mut hasher, mut buffer) = (Sha512::new(), vec![0; 1 << 18]);
+    let mut hasher = Sha512::new();
+    let mut buffer = vec![0; 1 << 18];
     while let count @ 1.. = file.fill(&mut buffer, 1)? {
         hasher.update(&buffer[..count]);
     }

@@ -14,7 +14,8 @@ const CLOCK_ERROR: f64 = 1e-3;
 
 /// `stride` is the bytes of one sample of every channel.
 pub fn of(metadata: &Metadata, data: &Region, stride: u64) -> VecDeque<Segment> {
-    let (global, mut captures) = (&metadata.global, metadata.captures.clone());
+    let global = &metadata.global;
+    let mut captures = metadata.captures.clone();
     let first_start = captures
         .first()
         .and_then(|capture| capture.sample_start)
@@ -41,7 +42,8 @@ pub fn of(metadata: &Metadata, data: &Region, stride: u64) -> VecDeque<Segment> 
             .unwrap_or(0)
             .saturating_sub(global.trailing_bytes.unwrap_or(0)),
     );
-    let (mut segments, mut shift) = (VecDeque::new(), 0);
+    let mut segments = VecDeque::new();
+    let mut shift = 0;
     let skipped = global
         .sample_rate
         .map(|rate_hz| samples_skipped(&captures, rate_hz));
@@ -50,10 +52,8 @@ pub fn of(metadata: &Metadata, data: &Region, stride: u64) -> VecDeque<Segment> 
         let count = captures
             .get(index + 1)
             .map_or(u64::MAX, |next| next.sample_start.unwrap_or(0) - start);
-        let (bytes, unrecorded) = (
-            count.saturating_mul(stride),
-            skipped.as_ref().map_or(0, |skipped| skipped[index]),
-        );
+        let bytes = count.saturating_mul(stride);
+        let unrecorded = skipped.as_ref().map_or(0, |skipped| skipped[index]);
         shift = capture
             .global_index
             .map_or(shift + unrecorded, |position| {
@@ -119,7 +119,8 @@ fn samples_skipped(captures: &[CaptureSegment], rate_hz: f64) -> Vec<i64> {
     }
     let mut skipped = vec![0; captures.len()];
     for (pair, ahead_s) in timed.windows(2).zip(ahead_s.windows(2)) {
-        let ((_, early, from_s), (index, late, to_s)) = (pair[0], pair[1]);
+        let (_, early, from_s) = pair[0];
+        let (index, late, to_s) = pair[1];
         let error_s =
             early.error_s.min(late.error_s).max(2.0 * jitter_s) + CLOCK_ERROR * (to_s - from_s);
         if ahead_s[1] - ahead_s[0] > error_s {

@@ -122,7 +122,8 @@ impl<S: FrameSource> Frames<S> {
     /// `None` at the end. A file may end anywhere, but a server only between frames.
     fn read(&mut self, count: u64, is_frame_start: bool) -> io::Result<Option<Vec<u8>>> {
         let bytes = read_up_to(&mut self.source, count)?;
-        let (name, is_between_frames) = (self.name.display(), is_frame_start && bytes.is_empty());
+        let name = self.name.display();
+        let is_between_frames = is_frame_start && bytes.is_empty();
         match (&self.patience, is_between_frames) {
             _ if bytes.len() as u64 == count => return Ok(Some(bytes)),
             (Some(patience), _) if patience.is_stopped() => {}
@@ -218,7 +219,9 @@ impl Header {
                 "a frame does not start with KrakenSDR's sync word: bytes are missing, or this is not its IQ stream",
             ));
         }
-        let (channels, samples, rate_hz) = (field(28, 4), field(64, 4), field(56, 8));
+        let channels = field(28, 4);
+        let samples = field(64, 4);
+        let rate_hz = field(56, 8);
         // Ahead of the decimator, the samples are still the converters' bytes.
         let datatype = if field(100, 4) == 8 {
             Datatype::CU8

@@ -80,7 +80,8 @@ impl Peer {
         patience: &Patience,
         attempt: impl Fn() -> io::Result<Box<dyn Socket>>,
     ) -> Result<Self> {
-        let (start, mut is_told) = (Instant::now(), false);
+        let start = Instant::now();
+        let mut is_told = false;
         loop {
             match attempt() {
                 Ok(socket) => {
@@ -107,7 +108,8 @@ impl Peer {
 
 impl Read for Peer {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let (start, mut is_told) = (Instant::now(), false);
+        let start = Instant::now();
+        let mut is_told = false;
         while !self.patience.is_stopped() {
             match self
                 .socket

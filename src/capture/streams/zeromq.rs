@@ -116,7 +116,8 @@ impl<S: Read + Write> Stream<S> {
             |rest: &mut &[u8]| Some(u64::from_le_bytes(rest.split_off(..8)?.try_into().ok()?));
         let first_item = number(&mut rest)?;
         for _ in 0..number(&mut rest)? {
-            let (item, key) = (number(&mut rest)?, Pmt::take(&mut rest)?);
+            let item = number(&mut rest)?;
+            let key = Pmt::take(&mut rest)?;
             // Its value and its source.
             Pmt::take(&mut rest).and(Pmt::take(&mut rest))?;
             if item > 0 && key == Pmt::Symbol("rx_time".into()) {
@@ -145,10 +146,8 @@ impl<S: Read + Write> Stream<S> {
             })
             .filter(|&start| start < 1 << 60 && start >= self.end_byte.unwrap_or(0))
             .ok_or_else(|| io::Error::other("the samples' numbers go backwards or are absurd"))?;
-        let (stride, is_unbroken) = (
-            self.sample_bytes * self.channels,
-            self.end_byte == Some(start_byte),
-        );
+        let stride = self.sample_bytes * self.channels;
+        let is_unbroken = self.end_byte == Some(start_byte);
         self.end_byte = Some(start_byte + message.payload.len() as u64);
         let mut bytes = std::mem::take(&mut self.carried);
         bytes.retain(|_| is_unbroken);

@@ -105,12 +105,11 @@ pub fn unzipped(bytes: &[u8]) -> Parsed<Vec<(String, Vec<u8>)>> {
     if archive.offset() > 0 {
         return Err(crate::files::foreign::JOINED_ARCHIVES.into());
     }
-    let (mut members, mut budget) = (Vec::new(), MAX_BYTES);
+    let mut members = Vec::new();
+    let mut budget = MAX_BYTES;
     for index in 0..archive.len() {
-        let (entry, mut bytes) = (
-            archive.by_index(index).map_err(|cause| damaged(&cause))?,
-            Vec::new(),
-        );
+        let entry = archive.by_index(index).map_err(|cause| damaged(&cause))?;
+        let mut bytes = Vec::new();
         let name = String::from_utf8_lossy(entry.name_raw()).into_owned();
         if name.ends_with(".npy") {
             entry
@@ -200,7 +199,8 @@ pub fn read_named(
         .map(|array| array.name.as_str())
         .collect::<Vec<_>>()
         .join(", ");
-    let (all, total) = (arrays.len(), arrays.iter().map(Array::len).sum());
+    let all = arrays.len();
+    let total = arrays.iter().map(Array::len).sum();
     if let Some(wanted) = &options.array {
         arrays.retain(|array| array.name == *wanted);
     } else if all > 1 && (options.row_length == Some(total) || options.joins_arrays) {

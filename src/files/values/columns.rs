@@ -82,7 +82,8 @@ fn counts_up_from(cells: &[impl AsRef<str>], first: usize) -> bool {
 
 /// pandas names columns 0, 1, 2 and so on.
 fn is_numbered_heading(first: &Line, rest: &[Line], notes: &mut Vec<String>) -> bool {
-    let (cells, row) = (&first.cells, first.number);
+    let cells = &first.cells;
+    let row = first.number;
     if cells.len() > 1
         && !is_data(&cells[0])
         && (0..2).any(|start| counts_up_from(&cells[1..], start))

@@ -37,12 +37,11 @@ impl LiveTable {
                 return Ok(None);
             }
         }
-        let (top, mut notes) = (
-            self.top
-                .iter()
-                .map(|(number, text)| (*number, text.as_str())),
-            Vec::new(),
-        );
+        let top = self
+            .top
+            .iter()
+            .map(|(number, text)| (*number, text.as_str()));
+        let mut notes = Vec::new();
         let row = table::parse(top.chain([(number, line)]), &self.options, &mut notes)?.pop();
         if self.has_begun {
             return row

@@ -73,7 +73,8 @@ impl Table {
         // np.savetxt and pandas write a vector as a column.
         let is_column = is_text && rows.width == 1 && rows.count > 1 && !rows.has_empty;
         if is_column && options.row_length == Some(rows.count) {
-            (rows.width, rows.count) = (rows.count, 1);
+            rows.width = rows.count;
+            rows.count = 1;
             labels.fields = labels
                 .keys
                 .take()
@@ -153,10 +154,8 @@ pub fn read(path: &Path, options: &ValueOptions) -> Result<Vec<Vec<f64>>> {
 pub fn read_live(options: ValueOptions) -> impl Iterator<Item = Result<Vec<f64>>> + Send {
     use std::io::BufRead;
     const MAX_LINE_BYTES: usize = 8 << 20;
-    let (name, mut table) = (
-        Path::new("standard input"),
-        super::live::LiveTable::new(options),
-    );
+    let name = Path::new("standard input");
+    let mut table = super::live::LiveTable::new(options);
     let lines = (1..).map_while(move |number: usize| {
         let mut line = Vec::new();
         match io::stdin()

@@ -63,7 +63,9 @@ pub fn read<'a>(
     notes: &mut Vec<String>,
     emit: Emit,
 ) -> Parsed<Labels> {
-    let (mut lines, mut empty, mut comment) = (Vec::new(), Vec::new(), None);
+    let mut lines = Vec::new();
+    let mut empty = Vec::new();
+    let mut comment = None;
     for (number, text) in numbered {
         if is_comment(text) {
             comment = Some((number, &text.trim_start()[1..]))
@@ -180,7 +182,8 @@ fn gaps(lines: &[(usize, &str)], heading: usize, empty: &[(usize, bool)]) -> Vec
         .min()
         .unwrap_or(0);
     let own = |index: usize| {
-        let (rows, is_first) = (before(index), index == heading);
+        let rows = before(index);
+        let is_first = index == heading;
         let blanks = rows
             .iter()
             .skip(spacing)
@@ -262,7 +265,9 @@ fn check_decimal_marks<'a>(
     places: &[usize],
     delimiter: u8,
 ) -> Parsed<()> {
-    let (mut first, mut has_points, mut could_all_group) = (None, false, delimiter != b';');
+    let mut first = None;
+    let mut has_points = false;
+    let mut could_all_group = delimiter != b';';
     for line in data {
         for (place, cell) in places.iter().map(|&place| (place, line.cell(place))) {
             has_points |= cell.contains('.');

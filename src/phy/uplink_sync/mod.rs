@@ -236,7 +236,8 @@ impl UplinkSync {
     fn break_off(&mut self, reason: &str, output: &mut Vec<Segment>) {
         self.advance(true, output);
         self.cut(reason, output);
-        (self.last_beacon, self.last_frame) = (None, None);
+        self.last_beacon = None;
+        self.last_frame = None;
     }
 }
 

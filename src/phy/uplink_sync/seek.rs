@@ -46,8 +46,10 @@ impl UplinkSync {
     pub fn seek(&mut self, store: &Arc<dyn Store>, output: &mut Vec<Segment>) -> Option<i64> {
         let (arrival, done) = self.frame?;
         let period = self.frame_period.steady_period()?;
-        let (start, format) = (arrival.start_sample, arrival.header.format);
-        let (end, due) = (start + frame_samples(&format) as i64, start + period);
+        let start = arrival.start_sample;
+        let format = arrival.header.format;
+        let end = start + frame_samples(&format) as i64;
+        let due = start + period;
         // The search keeps its hops where they would have been.
         let first_hop = start + (PREAMBLE_SAMPLES - SYMBOL) as i64;
         let skipped = self.buffer.end()..first_hop + (end - RUN_UP_SAMPLES - first_hop) / HOP * HOP;
@@ -61,7 +63,8 @@ impl UplinkSync {
         if due < end || !is_stored || !is_worth_it {
             return None;
         }
-        let (search, earlier_segments) = (self.acquisition.mark(), output.len());
+        let search = self.acquisition.mark();
+        let earlier_segments = output.len();
         let before = (
             self.buffer.clone(),
             self.frame.take(),

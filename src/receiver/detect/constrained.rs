@@ -19,7 +19,8 @@ pub struct Constrained(PerCodebook<Solver>);
 
 impl Detector for Constrained {
     fn detect(&mut self, observation: &Observation) -> Result<Array2<f32>> {
-        let (codebook, devices) = (observation.codebook, observation.devices);
+        let codebook = observation.codebook;
+        let devices = observation.devices;
         let solver = self.0.get(codebook.id(), || Solver::new(codebook));
         Ok(observation.solve_in_lanes(|signal, _| {
             solver.counts(
@@ -55,7 +56,9 @@ impl Solver {
     pub fn shares(&self, signal: &[Row]) -> Vec<Lanes> {
         let target = self.gram.target(as_lanes(signal));
         let mut shares = vec![Lanes::ZERO; target.len()];
-        let (mut ahead, mut pull, mut scratch) = (shares.clone(), shares.clone(), Vec::new());
+        let mut ahead = shares.clone();
+        let mut pull = shares.clone();
+        let mut scratch = Vec::new();
         for iteration in 0..self.iterations {
             self.gram.apply(&ahead, &mut pull, &mut scratch);
             let momentum = iteration as f32 / (iteration as f32 + 3.0);
@@ -84,7 +87,8 @@ impl Solver {
 fn water_level(values: &[Lanes]) -> Lanes {
     let mut level = Lanes::splat(f32::MIN);
     for _ in 0..6 {
-        let (mut sum, mut count) = (Lanes::splat(-1.0), Lanes::ZERO);
+        let mut sum = Lanes::splat(-1.0);
+        let mut count = Lanes::ZERO;
         for &value in values {
             let above = value.zip(level, |value, level| if value > level { 1.0 } else { 0.0 });
             sum += value * above;
@@ -106,7 +110,8 @@ pub fn round_to_total(shares: &[Lanes], total: usize) -> Vec<Lanes> {
         for (level, (share, count)) in shares.iter().zip(&mut counts).enumerate() {
             let exact = share[lane] * scale[lane];
             let whole = (exact as usize).min(missing);
-            (count[lane], missing) = (whole as f32, missing - whole);
+            count[lane] = whole as f32;
+            missing -= whole;
             remainders.push((exact - whole as f32, level));
         }
         let is_some = |&(remainder, _): &(f32, usize)| remainder > 0.0;

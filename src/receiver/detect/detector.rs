@@ -39,7 +39,8 @@ impl<'a> Observation<'a> {
         devices: usize,
     ) -> Result<Self> {
         if signal.dim() != (codebook.length(), noise.len()) || devices == 0 {
-            let (given, needed) = (signal.dim(), (codebook.length(), noise.len()));
+            let given = signal.dim();
+            let needed = (codebook.length(), noise.len());
             return Err(Error::setting(format!(
                 "an observation needs at least one device and a signal of L × slots, {needed:?}, but has {devices} and {given:?}"
             )));
@@ -89,11 +90,10 @@ pub mod tests {
         codewords: Codewords,
         preamble_length: usize,
     ) {
-        let (codebook, mut rng) = (
-            Codebook::new(codewords, preamble_length, 32).unwrap(),
-            seeded(&[22]),
-        );
-        let (mut counts, noise) = (Array2::<f32>::zeros((32, 60)), Array1::zeros(60));
+        let codebook = Codebook::new(codewords, preamble_length, 32).unwrap();
+        let mut rng = seeded(&[22]);
+        let mut counts = Array2::<f32>::zeros((32, 60));
+        let noise = Array1::zeros(60);
         (0..4 * 60).for_each(|index| counts[(rng.random_range(0..32), index / 4)] += 1.0);
         let signal = codebook.matrix().dot(&counts.mapv(Complex32::from));
         assert_eq!(

@@ -54,11 +54,9 @@ impl Detector for Ista {
 fn iterate(gram: &Gram, signal: &[Row], threshold: Lanes, iterations: usize) -> Vec<Lanes> {
     let target = gram.target(as_lanes(signal));
     let target: &[Row] = bytemuck::cast_slice(&target);
-    let (mut estimate, mut pull, mut scratch) = (
-        vec![Row::ZERO; target.len()],
-        vec![Row::ZERO; target.len()],
-        Vec::new(),
-    );
+    let mut estimate = vec![Row::ZERO; target.len()];
+    let mut pull = vec![Row::ZERO; target.len()];
+    let mut scratch = Vec::new();
     for _ in 0..iterations {
         gram.apply(as_lanes(&estimate), as_lanes_mut(&mut pull), &mut scratch);
         vectorized! {

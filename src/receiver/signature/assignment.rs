@@ -230,7 +230,8 @@ impl<'a> Problem<'a> {
 
     /// Puts `device` on its best-scoring codewords, and tells whether it moved.
     pub fn place(&self, assignment: &mut Assignment, device: usize, scores: &[Lanes]) -> bool {
-        let (levels, previous) = (highest(scores), assignment.levels[device]);
+        let levels = highest(scores);
+        let previous = assignment.levels[device];
         if previous[0] < 0.0 {
             assignment.levels[device] = levels;
             self.send(levels, device, &mut assignment.sent[device]);

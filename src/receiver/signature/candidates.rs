@@ -86,7 +86,8 @@ pub fn candidates(
         );
     }
     ranked.sort_by(|a, b| a.0.total_cmp(&b.0));
-    let (mut accepted, mut false_alarms): (Vec<Candidate>, usize) = (Vec::new(), 0);
+    let mut accepted: Vec<Candidate> = Vec::new();
+    let mut false_alarms: usize = 0;
     for (_, codeword, offset) in ranked {
         if accepted
             .iter()
@@ -189,7 +190,8 @@ fn separate(residual: &Grid, inverse: &Hermitian, chips: &[Complex32]) -> Vec<Ro
 
 /// The indices of the `count` lowest scores, lowest first.
 fn lowest(scores: &[f32], count: usize) -> Vec<usize> {
-    let (mut best, mut bar): (Vec<usize>, f32) = (Vec::with_capacity(count + 1), f32::INFINITY);
+    let mut best: Vec<usize> = Vec::with_capacity(count + 1);
+    let mut bar: f32 = f32::INFINITY;
     // Most groups hold none below the bar, which a vector compare finds at once.
     const GROUP: usize = 32;
     vectorized! {

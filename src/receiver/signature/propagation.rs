@@ -230,7 +230,8 @@ fn by_antenna(
 /// The probability of each codeword, given its score in Gaussian noise of this power.
 pub fn softmax(mut scores: Vec<Lanes>, noise: Lanes) -> Vec<Lanes> {
     vectorized! {
-        let (mut best, sharpness) = (Lanes::splat(f32::MIN), noise.recip());
+        let mut best = Lanes::splat(f32::MIN);
+        let sharpness = noise.recip();
         scores.iter().for_each(#[inline(always)] |&score| best = best.max(score));
         scores.iter_mut().for_each(#[inline(always)] |score| *score = ((*score - best) * sharpness).exp_of_negative());
         let scale = Lanes::total(scores.iter().copied()).recip();

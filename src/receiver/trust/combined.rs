@@ -85,11 +85,9 @@ impl CountTest {
         if device_count.is_complete {
             return device_count.heard;
         }
-        let (id, fewest, most) = (
-            context.format().codebook,
-            device_count.heard.clamp(1, self.max_devices),
-            self.max_devices,
-        );
+        let id = context.format().codebook;
+        let fewest = device_count.heard.clamp(1, self.max_devices);
+        let most = self.max_devices;
         let codebook = self.codebook.get(id, || Codebook::of(id));
         *self.devices.get(&context.opening, || {
             let solved = self
@@ -127,15 +125,11 @@ impl CountTest {
         counts: Vec<Lanes>,
         devices: usize,
     ) -> Counts {
-        let (format, antennas) = (
-            combined.context.format(),
-            combined.context.opening.antennas(),
-        );
-        let (max_devices, needs_hardening, codebook) = (
-            self.max_devices,
-            self.needs_hardening,
-            self.codebook(format.codebook),
-        );
+        let format = combined.context.format();
+        let antennas = combined.context.opening.antennas();
+        let max_devices = self.max_devices;
+        let needs_hardening = self.needs_hardening;
+        let codebook = self.codebook(format.codebook);
         let whole = whole(&counts);
         let left = residual(codebook, &combined.shares, &whole, devices);
         let noise = combined.shares.noise * (devices * devices) as f32;
@@ -216,7 +210,8 @@ impl CountTest {
 /// Each device's weight being off by `scatter` moves the sum by that times the values' own spread. Devices
 /// that the counts lack, or have too many, move it by their values.
 fn squared_error(counts: &[Lanes], devices: usize, scatter: f32) -> Lanes {
-    let (last, [mut total, mut first, mut second]) = ((counts.len() - 1) as f32, [Lanes::ZERO; 3]);
+    let last = (counts.len() - 1) as f32;
+    let [mut total, mut first, mut second] = [Lanes::ZERO; 3];
     vectorized! {
         for (level, &count) in counts.iter().enumerate() {
             let value = level as f32 / last;
@@ -226,10 +221,8 @@ fn squared_error(counts: &[Lanes], devices: usize, scatter: f32) -> Lanes {
         }
     }
     let [mean, mean_square] = [first, second].map(|moment| moment / total.at_least(1.0));
-    let (spread, missing) = (
-        (mean_square - mean * mean).mean().max(0.0),
-        Lanes::splat(devices as f32) - total,
-    );
+    let spread = (mean_square - mean * mean).mean().max(0.0);
+    let missing = Lanes::splat(devices as f32) - total;
     (Lanes::splat(devices as f32 * spread * scatter) + missing * missing * mean * mean) * 6.0
 }
 
@@ -263,8 +256,11 @@ fn misplacement_risk(
     noise: f32,
 ) -> (Lanes, f32) {
     let [highest, lowest, squares, occupied, total] = vectorized! {
-        let (mut highest, mut lowest) = (Lanes::splat(f32::MIN), Lanes::splat(f32::MAX));
-        let (mut squares, mut occupied, mut total) = (Lanes::ZERO, Lanes::ZERO, Lanes::ZERO);
+        let mut highest = Lanes::splat(f32::MIN);
+        let mut lowest = Lanes::splat(f32::MAX);
+        let mut squares = Lanes::ZERO;
+        let mut occupied = Lanes::ZERO;
+        let mut total = Lanes::ZERO;
         for (&excess, &count) in excess.iter().zip(counts) {
             highest = highest.max(excess);
             lowest = lowest.min(excess.zip(count, |excess, count| if count > 0.0 { excess } else { f32::MAX }));
@@ -378,17 +374,13 @@ mod tests {
 
     #[test]
     fn right_counts_pass_and_wrong_ones_or_unequal_weights_do_not() {
-        let (mut test, sure) = (
-            CountTest::new(10),
-            DeviceCount {
-                heard: 3,
-                is_complete: true,
-            },
-        );
-        let (equal, unequal) = (
-            combined(&mut test, 64, sure, Some(0.34)),
-            combined(&mut test, 64, sure, Some(0.6)),
-        );
+        let mut test = CountTest::new(10);
+        let sure = DeviceCount {
+            heard: 3,
+            is_complete: true,
+        };
+        let equal = combined(&mut test, 64, sure, Some(0.34));
+        let unequal = combined(&mut test, 64, sure, Some(0.6));
         assert!(
             test.assess("", &equal, counts(5), 3)
                 .is_settled(&equal.context)

@@ -27,10 +27,8 @@ pub struct Loss {
 
 impl Loss {
     pub fn new(format: &Format, devices: usize) -> Self {
-        let (is_ordered, tolerable_risk) = (
-            !matches!(format.alphabet, Alphabet::Vector { .. }),
-            format.tolerable_risk(devices),
-        );
+        let is_ordered = !matches!(format.alphabet, Alphabet::Vector { .. });
+        let tolerable_risk = format.tolerable_risk(devices);
         let scale = is_ordered.then(|| 6.0 / ((format.codebook.levels - 1) as f32).powi(2));
         Self {
             scale,

@@ -91,10 +91,8 @@ pub fn devices(rounds: &[Round]) -> [Chart; 2] {
 
 pub fn means(round: &Round) -> Chart {
     let numbered = |values: &[f64]| (0..).map(f64::from).zip(values.to_vec());
-    let (means, errors) = (
-        round.mean.as_deref().unwrap_or_default(),
-        round.std_error.iter().flatten(),
-    );
+    let means = round.mean.as_deref().unwrap_or_default();
+    let errors = round.std_error.iter().flatten();
     let bars = means
         .iter()
         .zip(errors)
@@ -117,7 +115,8 @@ pub fn means(round: &Round) -> Chart {
 }
 
 pub fn all(inspection: &Inspection) -> Vec<Chart> {
-    let (survey, rounds) = (&inspection.survey, &inspection.rounds.kept);
+    let survey = &inspection.survey;
+    let rounds = &inspection.rounds.kept;
     let milliseconds = |sample: i64| 1e3 * sample as f64 / inspection.waveform_rate_hz;
     let mut sync = by_status(rounds, |round| {
         Some((milliseconds(round.start_sample?), 1.05))

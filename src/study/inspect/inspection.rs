@@ -39,10 +39,8 @@ pub fn inspect(
     started: impl FnOnce(&[Stop]) -> Result<()>,
 ) -> Result<Inspection> {
     let capture = &replay.capture;
-    let (antennas, sample_rate_hz) = (
-        capture.antennas(),
-        capture.rate_hz.unwrap_or(settings.sample_rate),
-    );
+    let antennas = capture.antennas();
+    let sample_rate_hz = capture.rate_hz.unwrap_or(settings.sample_rate);
     let global = capture.metadata.clone().unwrap_or_default().global;
     let notes = [
         ("description", global.description),
@@ -54,13 +52,11 @@ pub fn inspect(
         .into_iter()
         .filter_map(|(name, text)| Some((name, text?.chars().take(2000).collect())))
         .collect();
-    let (datatype, mut advice) = (
-        capture
-            .datatype()
-            .map(|datatype| datatype.to_string())
-            .unwrap_or_default(),
-        Vec::new(),
-    );
+    let datatype = capture
+        .datatype()
+        .map(|datatype| datatype.to_string())
+        .unwrap_or_default();
+    let mut advice = Vec::new();
     if sample_rate_hz < 0.999 * settings.sample_rate {
         advice.push(format!(
             "The capture is slower than the waveform's {} Hz, so its own rate was tried: pass --sample-rate.",
@@ -75,7 +71,8 @@ pub fn inspect(
         Mutex::new(SampleSurvey::new(antennas)),
         Mutex::new(SyncSurvey::new(antennas)),
     ));
-    let (recorded, tuned) = (surveys.clone(), surveys.clone());
+    let recorded = surveys.clone();
+    let tuned = surveys.clone();
     let watch_recorded = move |chunk: &Chunk| {
         recorded
             .0

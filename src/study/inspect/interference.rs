@@ -61,7 +61,8 @@ impl InterferenceTally {
         });
         for (index, burst) in round.bursts.iter().enumerate() {
             let tally = self.bursts.get_or_insert_default();
-            (tally.count, tally.rounds) = (tally.count + 1, tally.rounds + usize::from(index == 0));
+            tally.count += 1;
+            tally.rounds += usize::from(index == 0);
             tally.mean_samples += (burst.samples as f32 - tally.mean_samples) / tally.count as f32;
             tally.mean_level_db += (burst.level_db - tally.mean_level_db) / tally.count as f32;
         }
@@ -70,11 +71,9 @@ impl InterferenceTally {
     /// A sentence for each finding, in a capture of so many rounds.
     pub fn describe(&self, rounds: usize) -> Vec<String> {
         let tone = |tone: &ToneTally| {
-            let (offset_khz, level_db, seen) = (
-                tone.offset_hz / 1e3,
-                tone.highest_level_db,
-                tone.sightings.min(rounds),
-            );
+            let offset_khz = tone.offset_hz / 1e3;
+            let level_db = tone.highest_level_db;
+            let seen = tone.sightings.min(rounds);
             format!(
                 "A tone at {offset_khz:+.1} kHz, up to {level_db:+.0} dB against the signal, was taken out of {seen} of {rounds} rounds."
             )

@@ -62,10 +62,8 @@ pub struct SampleSurvey {
 
 impl SampleSurvey {
     pub fn new(antennas: usize) -> Self {
-        let (fft, spectrum) = (
-            FftPlanner::new().plan_fft_forward(SPECTRUM_BINS),
-            vec![0.0; SPECTRUM_BINS],
-        );
+        let fft = FftPlanner::new().plan_fft_forward(SPECTRUM_BINS);
+        let spectrum = vec![0.0; SPECTRUM_BINS];
         Self {
             samples: 0,
             sums: vec![Sums::default(); antennas],
@@ -80,10 +78,8 @@ impl SampleSurvey {
     pub fn add(&mut self, chunk: &Chunk) {
         for instant in chunk.samples.chunks_exact(self.sums.len()) {
             for (sums, sample) in self.sums.iter_mut().zip(instant) {
-                let (wide, part) = (
-                    Complex64::new(sample.re.into(), sample.im.into()),
-                    sample.re.abs().max(sample.im.abs()),
-                );
+                let wide = Complex64::new(sample.re.into(), sample.im.into());
+                let part = sample.re.abs().max(sample.im.abs());
                 sums.sum += wide;
                 sums.energy += wide.norm_sqr();
                 if part > 1.001 * sums.peak {
@@ -122,9 +118,8 @@ impl SampleSurvey {
     }
 
     pub fn antennas(&self) -> Vec<Antenna> {
-        let (count, decibels) = (self.samples.max(1) as f64, |power: f64| {
-            (power > 0.0).then(|| db_from_power(power))
-        });
+        let count = self.samples.max(1) as f64;
+        let decibels = |power: f64| (power > 0.0).then(|| db_from_power(power));
         let antenna = |sums: &Sums| {
             let dc_power = (sums.sum / count).norm_sqr();
             Antenna {

@@ -76,7 +76,9 @@ impl RoundTally {
 
 /// With only its first values, and nothing else that grows with W.
 pub fn abridged(mut round: Round, values: usize) -> Round {
-    (round.histogram, round.shares, round.stages) = (None, None, None);
+    round.histogram = None;
+    round.shares = None;
+    round.stages = None;
     let truths = round
         .truth
         .iter_mut()

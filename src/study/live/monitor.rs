@@ -47,7 +47,8 @@ impl Monitor {
             .mean
             .as_ref()
             .map(|_| abridged(round.clone(), SHOWN_VALUES));
-        let (round, mut view) = (abridged(round.clone(), 3), self.lock());
+        let round = abridged(round.clone(), 3);
+        let mut view = self.lock();
         view.latest_answer = answer.or(view.latest_answer.take());
         view.summary = summary.clone();
         if view.recent.len() == RECENT_ROUNDS {
@@ -63,17 +64,20 @@ impl Monitor {
     /// The samples are surveyed on a thread of their own.
     pub fn tap(&self, antennas: usize, sample_rate_hz: f64) -> Tap {
         self.lock().sample_rate_hz = sample_rate_hz;
-        let ((sender, chunks), monitor) = (mpsc::sync_channel(WAITING_CHUNKS), self.clone());
+        let (sender, chunks) = mpsc::sync_channel(WAITING_CHUNKS);
+        let monitor = self.clone();
         std::thread::spawn(move || while monitor.survey_a_stretch(antennas, &chunks) {});
         Tap::new(move |chunk| drop(sender.try_send(chunk.clone())))
     }
 
     /// Tells whether more samples may come.
     fn survey_a_stretch(&self, antennas: usize, chunks: &mpsc::Receiver<Chunk>) -> bool {
-        let (start, rounds_before) = (Instant::now(), self.lock().summary.rounds);
+        let start = Instant::now();
+        let rounds_before = self.lock().summary.rounds;
         // The first round to end may have been in the air before the stretch began.
         let holds_a_frame = || self.lock().summary.rounds > rounds_before + 1;
-        let (mut survey, mut goes_on) = (SampleSurvey::new(antennas), true);
+        let mut survey = SampleSurvey::new(antennas);
+        let mut goes_on = true;
         while goes_on
             && start.elapsed() < MAX_STRETCH
             && !(start.elapsed() > MIN_STRETCH && holds_a_frame())

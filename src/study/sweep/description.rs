@@ -148,7 +148,8 @@ impl Sweep {
 
 impl Description {
     fn points(&self, file: &Config, trials: Option<u32>) -> Result<Vec<Point>> {
-        let (mut points, mut trained) = (Vec::new(), Vec::new());
+        let mut points = Vec::new();
+        let mut trained = Vec::new();
         let mut loader = AirLoader::default();
         let lay_over = |lower: &mut Layer, upper: Layer| {
             let mut upper = config::in_lower_case(upper);

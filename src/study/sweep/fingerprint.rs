@@ -41,10 +41,8 @@ pub fn current(description: &Description, points: &[Point]) -> u64 {
 }
 
 fn changes(settings: &Settings) -> Layer {
-    let (mut layer, mut air) = (
-        unlike(layer_of(settings), &layer_of(&Settings::default())),
-        unlike(layer_of(&settings.air), &layer_of(&Air::default())),
-    );
+    let mut layer = unlike(layer_of(settings), &layer_of(&Settings::default()));
+    let mut air = unlike(layer_of(&settings.air), &layer_of(&Air::default()));
     // What the files hold decides the results, and where they lie does not.
     let loaded = &settings.air.loaded;
     if let Some(channels) = &loaded.channels {
@@ -123,17 +121,12 @@ pub fn of_version_1(description: &Description, points: &[Point]) -> Option<u64> 
             )
         })
     };
-    let (
-        Description {
-            seed,
-            mode,
-            measure,
-            ..
-        },
-        points,
-    ) = (
-        description,
-        points.iter().map(point).collect::<Option<String>>()?,
-    );
+    let Description {
+        seed,
+        mode,
+        measure,
+        ..
+    } = description;
+    let points = points.iter().map(point).collect::<Option<String>>()?;
     Some(hash_of(&format!("0.1.0{seed}{mode:?}{measure:?}{points}")))
 }

@@ -121,7 +121,8 @@ impl Journal {
 /// Every job that any shard has finished. Journals of another sweep with this name are refused, and
 /// so is a mix of releases. Where overwriting is allowed, all but this sweep's of this release are removed.
 pub fn read_all(sweep: &Sweep, folders: &[PathBuf], overwrite: Overwrite) -> Result<Results> {
-    let (mut done, mut origin) = (BTreeMap::new(), None);
+    let mut done = BTreeMap::new();
+    let mut origin = None;
     for folder in folders {
         for entry in fs::read_dir(folder).in_file(folder)? {
             let path = entry.in_file(folder)?.path();

@@ -250,7 +250,8 @@ fn scale(key: &str, values: &[&Value]) -> (Scale, impl Fn(&Value) -> f64 + use<>
 }
 
 fn chart(sweep: &Sweep, rows: &[Row]) -> Chart {
-    let (description, is_best) = (&sweep.description, sweep.description.plot == Plot::Best);
+    let description = &sweep.description;
+    let is_best = sweep.description.plot == Plot::Best;
     let last = |point: &Point| point.context.len() - 1;
     let (x, x_of) = scale(
         &rows[0].0.context[0].0,

@@ -72,10 +72,8 @@ impl Checks {
             .zip(round.std_error.iter().flatten())
             .zip(&truth.mean);
         for ((mean, std_error), truth) in values.filter(|_| round.devices == truth.devices) {
-            let (covered, squared_error) = (
-                ((mean - truth).abs() <= 2.0 * std_error).into(),
-                (mean - truth).powi(2),
-            );
+            let covered = ((mean - truth).abs() <= 2.0 * std_error).into();
+            let squared_error = (mean - truth).powi(2);
             bars.add(&ErrorBars {
                 values: 1,
                 covered,
@@ -114,14 +112,10 @@ impl Totals {
                 ..Self::default()
             };
         };
-        let (floor, is_ok) = (
-            truth.floor_mse.unwrap_or_else(|| truth.quantization_mse()),
-            round.status == Status::Ok,
-        );
-        let (wrong_and_ok, counted_right) = (
-            (is_ok && mse > WRONG * floor).into(),
-            (round.devices == truth.devices).into(),
-        );
+        let floor = truth.floor_mse.unwrap_or_else(|| truth.quantization_mse());
+        let is_ok = round.status == Status::Ok;
+        let wrong_and_ok = (is_ok && mse > WRONG * floor).into();
+        let counted_right = (round.devices == truth.devices).into();
         Self {
             floor_sum: floor,
             ok: is_ok.into(),
@@ -163,7 +157,8 @@ impl Totals {
     /// The 95% interval of the mean. It is taken on the logarithm, so it stays above zero where
     /// rare errors skew the trials.
     pub fn interval(&self) -> (f64, f64) {
-        let (mean, count) = (self.mean(), f64::from(self.measured));
+        let mean = self.mean();
+        let count = f64::from(self.measured);
         let error = ((self.sum_of_squares / count - mean * mean).max(0.0) / (count - 1.0)).sqrt();
         let factor = if error == 0.0 {
             1.0
@@ -190,10 +185,8 @@ pub fn planned_settings(sweep: &Sweep, Point { settings, .. }: &Point) -> Result
 
 /// Every point sees the same values and channels, so differences between points are not chance.
 pub fn run(sweep: &Sweep, point: &Point, mut settings: Settings, batch: u32) -> Result<Totals> {
-    let (seed, rounds) = (
-        stable_hash([sweep.description.seed, batch.into()]),
-        BATCH.min(point.trials - batch * BATCH),
-    );
+    let seed = stable_hash([sweep.description.seed, batch.into()]);
+    let rounds = BATCH.min(point.trials - batch * BATCH);
     let format = settings.link().format()?;
     let air_times_s = (!settings.is_adaptive()).then(|| {
         [
@@ -201,7 +194,8 @@ pub fn run(sweep: &Sweep, point: &Point, mut settings: Settings, batch: u32) -> 
             one_at_a_time_s(&settings, &format),
         ]
     });
-    (settings.seed, settings.rounds) = (Some(seed), Some(rounds));
+    settings.seed = Some(seed);
+    settings.rounds = Some(rounds);
     let trials: Vec<Totals> = match (sweep.description.measure, sweep.description.mode) {
         (Measure::Hardening, _) => (0..rounds)
             .map(|round| Totals::of(hardening(&settings.scene(seed), round)))
@@ -237,21 +231,17 @@ pub fn run(sweep: &Sweep, point: &Point, mut settings: Settings, batch: u32) -> 
 }
 
 fn paths(scene: &Scene, point: &Point, round: u32) -> Paths {
-    let (mut paths, mut rng) = (
-        Paths::draw(scene, round),
-        Purpose::Paths.rng(scene.seed, round, 1),
-    );
+    let mut paths = Paths::draw(scene, round);
+    let mut rng = Purpose::Paths.rng(scene.seed, round, 1);
     if point.extras.link == Link::Air {
         return paths;
     }
-    let (senders, error) = (
-        scene.senders as f32,
-        point
-            .extras
-            .estimation_error_db
-            .map_or(0.0, power_from_db)
-            .sqrt() as f32,
-    );
+    let senders = scene.senders as f32;
+    let error = point
+        .extras
+        .estimation_error_db
+        .map_or(0.0, power_from_db)
+        .sqrt() as f32;
     for (index, mut gains) in paths.gains.outer_iter_mut().enumerate() {
         let estimate = std::iter::repeat_with(|| complex_normal(&mut rng))
             .find(|estimate| estimate.norm() > MIN_INVERTED);

@@ -32,7 +32,8 @@ pub fn compare(own: &[FoundFrame], reference: &[FoundFrame]) -> Option<Compariso
         })
         .collect();
     let lead = |(own, other): &(&FoundFrame, &FoundFrame)| other.start_sample - own.start_sample;
-    let (coarse, (first, first_reference)) = (lead(pairs.first()?), pairs[0]);
+    let coarse = lead(pairs.first()?);
+    let (first, first_reference) = pairs[0];
     let antenna_pairs = first.training.len() * first_reference.training.len();
     let lags = -SYNC_SCATTER_SAMPLES..=SYNC_SCATTER_SAMPLES;
     let strength = |lag: i64| {
@@ -50,10 +51,8 @@ pub fn compare(own: &[FoundFrame], reference: &[FoundFrame]) -> Option<Compariso
     };
     let mut strengths: Vec<(f32, i64)> = lags.map(strength).collect();
     strengths.sort_by(|a, b| a.0.total_cmp(&b.0));
-    let (typical, (best, lag)) = (
-        strengths[strengths.len() / 2].0,
-        strengths[strengths.len() - 1],
-    );
+    let typical = strengths[strengths.len() / 2].0;
+    let (best, lag) = strengths[strengths.len() - 1];
     let is_exact = best > RELATED * typical;
     let is_telling =
         first.header.format != first_reference.header.format || (!is_exact && best > 0.0);

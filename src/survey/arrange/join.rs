@@ -58,7 +58,8 @@ fn repeats_the_end_of(next: &Placed, earlier: &Placed) -> bool {
         )
     };
     next.start > earlier.start && {
-        let (own, other) = (at(next), at(earlier));
+        let own = at(next);
+        let other = at(earlier);
         let pairs = || own.iter().zip(&other);
         pairs().all(|(own, other)| own == other) && pairs().any(|(own, _)| own.norm_sqr() > 0.0)
     }
@@ -98,7 +99,8 @@ fn layout(placed: &Placed) -> Vec<(usize, Datatype)> {
 
 /// Each part of the first period, continued by its like in the later ones.
 pub fn join(scout: &Scout, periods: Vec<Vec<Placed>>) -> Result<Vec<Part>> {
-    let (count, mut periods) = (periods.len(), periods.into_iter());
+    let count = periods.len();
+    let mut periods = periods.into_iter();
     let mut lanes = periods.next().unwrap_or_default();
     for period in periods {
         if !period.iter().map(layout).eq(lanes.iter().map(layout)) {
@@ -113,10 +115,8 @@ pub fn join(scout: &Scout, periods: Vec<Vec<Placed>>) -> Result<Vec<Part>> {
             || stated_gap > period[0].error
             || (stated_gap > 0 && skips_a_round(scout, &lanes[0].part, &period[0].part));
         for (lane, mut next) in lanes.iter_mut().zip(period) {
-            let (gap, end) = (
-                if has_gap { next.start - lane.end() } else { 0 },
-                lane.part.span().end,
-            );
+            let gap = if has_gap { next.start - lane.end() } else { 0 };
+            let end = lane.part.span().end;
             next.part.shift(end + gap - next.part.span().start);
             for (track, more) in lane
                 .part
@@ -138,10 +138,8 @@ pub fn join(scout: &Scout, periods: Vec<Vec<Placed>>) -> Result<Vec<Part>> {
 
 /// A short gap looks like a clock's jitter. It is real if the next round would otherwise come too soon.
 fn skips_a_round(scout: &Scout, earlier: &Part, later: &Part) -> bool {
-    let ((seen, span), next) = (
-        scout.last_frames(&earlier.tracks),
-        scout.look(&later.tracks, 0, 1),
-    );
+    let (seen, span) = scout.last_frames(&earlier.tracks);
+    let next = scout.look(&later.tracks, 0, 1);
     next.frames.first().is_some_and(|next| {
         let due = scout.due_after(&seen, span, next.header.round);
         due.is_some_and(|(due, period)| {

@@ -43,14 +43,12 @@ pub fn line_up(scout: &Scout, lanes: &mut [Placed]) -> Result<()> {
     for ((lane, [stated, given]), by_frames) in lanes.iter_mut().zip(guesses).zip(by_frames) {
         let late = by_frames.unwrap_or(if is_stated_right { stated } else { given });
         if late != given {
-            let (name, by) = (
-                lane.part.name.display(),
-                if late == stated {
-                    "its stated time"
-                } else {
-                    "its frames"
-                },
-            );
+            let name = lane.part.name.display();
+            let by = if late == stated {
+                "its stated time"
+            } else {
+                "its frames"
+            };
             tracing::warn!(
                 "{name} starts {late:+} samples from {}, and is lined up by {by}",
                 other.display()
@@ -117,14 +115,16 @@ fn check_related(
         .filter(|&index| index == reference || unrelated(&found[index]) == Some(0))
         .take(MAX_WITNESSES)
         .collect();
-    let (mut pairs, mut stranger) = (0, None);
+    let mut pairs = 0;
+    let mut stranger = None;
     for index in (0..lanes.len()).filter(|&index| unrelated(&found[index]) > Some(0)) {
         let own: Vec<usize> = kin
             .iter()
             .filter_map(|&other| unrelated(&compared(seen, index, other)))
             .collect();
         if !own.contains(&0) {
-            (pairs, stranger) = (pairs + own.iter().sum::<usize>(), stranger.or(Some(index)));
+            pairs += own.iter().sum::<usize>();
+            stranger = stranger.or(Some(index));
         }
     }
     let Some([name, other]) =
@@ -196,6 +196,7 @@ fn are_stamps_right(
             .frames
             .len()
     };
-    let (stated, given) = (frames(true), frames(false));
+    let stated = frames(true);
+    let given = frames(false);
     stated > given || (stated == given && moved == 1)
 }

@@ -28,7 +28,8 @@ pub fn arrange(capture: &mut Capture, waveform_rate_hz: f64) -> Result<()> {
     };
     drop_repeats(&mut capture.parts);
     refuse_devices(&capture.parts)?;
-    let (first, swap_iq) = (&capture.parts[0], capture.options.swap_iq);
+    let first = &capture.parts[0];
+    let swap_iq = capture.options.swap_iq;
     if tuning::is_offset_open(&capture.options, tuning) {
         let mut chunks = Reader::new(first.tracks.clone(), swap_iq);
         tuning.offset_cycles =

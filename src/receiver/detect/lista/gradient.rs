@@ -68,9 +68,11 @@ impl<T: NdFloat> Network<T> {
             .dot(&sum_error.view().insert_axis(Axis(0)));
         let mut back = (error + spread) * ((T::one() + T::one()) / examples);
 
-        let (mut gradient, mut drive_gradient) = (self.zeros_like(), Array2::zeros(drive.dim()));
+        let mut gradient = self.zeros_like();
+        let mut drive_gradient = Array2::zeros(drive.dim());
         for layer in (0..self.steps.len()).rev() {
-            let (mut by_threshold, mut by_step) = (T::zero(), T::zero());
+            let mut by_threshold = T::zero();
+            let mut by_step = T::zero();
             Zip::from(&mut back)
                 .and(&states[layer + 1])
                 .and(&pulls[layer])
@@ -83,7 +85,8 @@ impl<T: NdFloat> Network<T> {
                     by_threshold -= if output > T::zero() { *back } else { -*back };
                     by_step -= *back * pull;
                 });
-            (gradient.thresholds[layer], gradient.steps[layer]) = (by_threshold, by_step);
+            gradient.thresholds[layer] = by_threshold;
+            gradient.steps[layer] = by_step;
             let by_pull = &back * -self.steps[layer];
             general_mat_mul(
                 T::one(),

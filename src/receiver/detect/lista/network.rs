@@ -25,7 +25,8 @@ pub struct Network<T = f32> {
 impl Network {
     pub fn counts(&self, signal: &[Row]) -> Vec<Lanes> {
         let mut drive = vec![Lanes::ZERO; self.input.nrows()];
-        let (mut counts, mut pull) = (drive.clone(), drive.clone());
+        let mut counts = drive.clone();
+        let mut pull = drive.clone();
         multiply(&self.input, as_lanes(signal), &mut drive);
         for (layer, (&step, &threshold)) in self.steps.iter().zip(&self.thresholds).enumerate() {
             if layer > 0 {

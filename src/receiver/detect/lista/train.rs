@@ -73,11 +73,10 @@ fn descend(
     thresholds: [f32; 2],
     mut progress: impl FnMut(),
 ) -> (Network, f32) {
-    let (mut network, mut recent_loss) = (
-        initial_network(codebook, curriculum.layers, thresholds),
-        0.0,
-    );
-    let (mut means, mut squares) = (network.zeros_like(), network.zeros_like());
+    let mut network = initial_network(codebook, curriculum.layers, thresholds);
+    let mut recent_loss = 0.0;
+    let mut means = network.zeros_like();
+    let mut squares = network.zeros_like();
     let emphasis = Array1::linspace(0.0, SUM_EMPHASIS, codebook.levels());
     let mut rng = seeded(&[curriculum.seed]);
     let matrix_rate = 0.24 / codebook.levels().max(codebook.length()).max(16) as f32;
@@ -86,10 +85,8 @@ fn descend(
             network.loss_and_gradient(&draw_batch(codebook, curriculum, &mut rng), &emphasis);
         let schedule = (step as f32 / 30.0).min(1.0)
             * (0.505 + 0.495 * (PI * step as f32 / curriculum.steps as f32).cos());
-        let (mean_bias, square_bias) = (
-            1.0 - 0.9f32.powi(step as i32),
-            1.0 - 0.99f32.powi(step as i32),
-        );
+        let mean_bias = 1.0 - 0.9f32.powi(step as i32);
+        let square_bias = 1.0 - 0.99f32.powi(step as i32);
         let moments = means.parameters().into_iter().zip(squares.parameters());
         let groups = network
             .parameters()
@@ -150,7 +147,8 @@ fn initial_network(
 
 /// What the paper's combiner delivers: each device weighted by nearly 1, plus noise.
 fn draw_batch(codebook: &Codebook, curriculum: &Curriculum, rng: &mut Random) -> Batch<f32> {
-    let (length, antennas) = (codebook.length(), curriculum.antennas as f32);
+    let length = codebook.length();
+    let antennas = curriculum.antennas as f32;
     let mut batch = Batch {
         signals: Array2::zeros((2 * length, BATCH)),
         counts: Array2::zeros((codebook.levels(), BATCH)),
