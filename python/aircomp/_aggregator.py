@@ -6,11 +6,12 @@ import secrets
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _arguments, _native
 from ._results import Closing, Error, Round, SettingError, round_of
-from ._values import RowReader
+from ._values import Fields, RowReader
 
 STATE_VERSION = 1
 # A training loop may well keep its own `rounds` or `weights` on the object, and neither is worth setting there.
@@ -45,13 +46,10 @@ class Aggregator(Closing):
     """
 
     def __init__(self, **settings: Any) -> None:
-        if isinstance(settings.get("channels"), Mapping):
-            # What np.load gives holds an open file, which cannot be pickled.
-            settings["channels"] = dict(settings["channels"])
         self._seed = secrets.randbits(32)
         self._checkpoint: str | None = None
-        self._reader = RowReader("devices × W")
-        self._open(settings)
+        self._fields: Fields | None = None
+        self._open({name: _detached(name, value) for name, value in settings.items()})
 
     def _open(self, settings: dict[str, Any]) -> None:
         self._call = _arguments.call(settings)
@@ -61,8 +59,7 @@ class Aggregator(Closing):
 
     def aggregate(self, values: Iterable[ArrayLike | Mapping[Any, ArrayLike] | None]) -> Round:
         """Sends one round, devices × W. A row that is None or all masked sits it out."""
-        # Names from a call that fails must not bind the next one.
-        reader = copy.copy(self._reader)
+        reader = RowReader("devices × W", self._fields)
         rows = reader.rows(values)
         if self._flowgraph.process != os.getpid() and self._close.alive:
             self._open(_without_recording(self._settings))
@@ -72,26 +69,31 @@ class Aggregator(Closing):
         if result is None:
             raise Error("this aggregator has been closed or interrupted: make another")
         fields, self._checkpoint = result
-        self._reader = reader
+        self._fields = reader.fields
         return round_of(fields)
 
     __call__ = aggregate
 
     def __setattr__(self, name: str, value: Any) -> None:
-        # A subclass may have set the attribute before this class was initialized.
-        if name in ASSIGNABLE and "_flowgraph" in vars(self):
-            self._change(name, value)
-        super().__setattr__(name, value)
+        # A subclass has attributes of its own, such as `config`, and may set them before this class is initialized.
+        is_setting = name in ASSIGNABLE if type(self) is Aggregator else name == "range"
+        if is_setting and "_flowgraph" in vars(self):
+            self._change(name, _detached(name, value))
+            vars(self).pop(name, None)
+        elif name == "record" and type(self) is Aggregator:
+            raise SettingError("record has to be given when the aggregator is made")
+        else:
+            super().__setattr__(name, value)
 
     def __getattr__(self, name: str) -> Any:
         """A setting as it was given, or None."""
-        if name in ASSIGNABLE and "_settings" in vars(self):
-            return self._settings.get(name)
+        if name in ASSIGNABLE and name in vars(self).get("_settings", ()):
+            return _detached(name, self._settings[name])
+        if name in ASSIGNABLE and type(self) is Aggregator:
+            return None
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def _change(self, name: str, value: Any) -> None:
-        if self._settings.get(name) is value:
-            return
         if self._settings.get("record") is not None and self._flowgraph.stepper is not None:
             raise SettingError(f"{name} cannot change while the aggregator records: make another")
         settings = self._settings | {name: value}
@@ -102,17 +104,26 @@ class Aggregator(Closing):
         self._settings = settings
 
     def __getstate__(self) -> dict[str, Any]:
-        running = ("_call", "_flowgraph", "_close", "_reader")
+        running = ("_call", "_flowgraph", "_close", "_fields")
         state = {name: value for name, value in vars(self).items() if name not in running}
-        return {"version": STATE_VERSION, "attributes": state, "fields": self._reader.fields}
+        return {"version": STATE_VERSION, "attributes": state, "fields": self._fields}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["version"] != STATE_VERSION:
             raise Error("this aggregator was saved by a newer aircomp: upgrade")
         vars(self).update(state["attributes"])
-        self._reader = RowReader("devices × W")
-        self._reader.fields = state["fields"]
+        self._fields = state["fields"]
         self._open(_without_recording(self._settings))
+
+
+def _detached(name: str, value: Any) -> Any:
+    """A copy, since a change in place would not reach the link. A range cannot be changed in place at all."""
+    if name == "range" and isinstance(value, list | np.ndarray):
+        return tuple(value)
+    if isinstance(value, Mapping):
+        # What np.load gives holds an open file, which cannot be pickled.
+        return copy.deepcopy(dict(value))
+    return copy.deepcopy(value) if isinstance(value, list | np.ndarray) else value
 
 
 def _without_recording(settings: dict[str, Any]) -> dict[str, Any]:

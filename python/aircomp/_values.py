@@ -1,7 +1,8 @@
 """Devices' values as rows of floats. pandas' labels and the keys of a dict meet by name."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from itertools import product
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,16 +10,20 @@ from numpy.typing import NDArray
 from ._results import SettingError
 
 MAX_LISTED = 8
+Fields: TypeAlias = list[tuple[Hashable, tuple[int, ...]]]
+"""Each name, with the shape of its values."""
 
 
 def array(values: Any) -> Any:
-    if "bfloat16" in str(getattr(values, "dtype", "")):
+    if "bfloat16" not in str(getattr(values, "dtype", "")):
+        # A PyTorch tensor converts only once it is off the graph and the GPU.
+        values = np.asanyarray(values.detach().cpu() if hasattr(values, "detach") else values)
+    if "bfloat16" in str(values.dtype):
         raise SettingError(
             "NumPy has no bfloat16: convert the values first, which loses nothing, "
             "with .float() in PyTorch or .astype(np.float32) elsewhere"
         )
-    # A PyTorch tensor converts only once it is off the graph and the GPU.
-    return np.asanyarray(values.detach().cpu() if hasattr(values, "detach") else values)
+    return values
 
 
 def each_row(table: Any, axes: str) -> Iterable[Any]:
@@ -51,13 +56,20 @@ def _finite(values: Any, place: str) -> NDArray[np.float64]:
 class RowReader:
     """Puts every row that has names in the order of the first such row."""
 
-    def __init__(self, axes: str) -> None:
+    def __init__(self, axes: str, fields: Fields | None = None) -> None:
+        """`fields` from an earlier call hold, unless the first names here are all new, as in a model's next part."""
         self.axes = axes
-        self.fields: list[tuple[Hashable, tuple[int, ...]]] | None = None
-        """Each name, with the shape of its values."""
+        self.fields = fields
+        self._may_start_anew = fields is not None
+        self._width = 0
 
     def rows(self, table: Any, place: str = "values") -> list[NDArray[np.float64]]:
-        return [self.row(own, f"{place}[{index}]") for index, own in enumerate(each_row(table, self.axes))]
+        rows = [self.row(own, f"{place}[{index}]") for index, own in enumerate(each_row(table, self.axes))]
+        for index, row in enumerate(rows):
+            if row.size and row.size != (self._width or row.size):
+                raise SettingError(f"{place}[{index}] has {row.size} values, and an earlier row has {self._width}")
+            self._width = self._width or row.size
+        return rows
 
     def row(self, values: Any, place: str) -> NDArray[np.float64]:
         """None, or a row that is all masked, is empty: it sits its round out.
@@ -67,9 +79,9 @@ class RowReader:
         if values is None:
             return np.empty(0)
         if isinstance(values, Mapping) and values:
-            layers = [self._layer(own, f"{place}[{name!r}]") for name, own in values.items()]
-            order = self._order([(name, own.shape) for name, own in zip(values, layers, strict=True)], place)
-            return np.concatenate([layers[index].ravel() for index in order])
+            fields = [own for name, layer in values.items() for own in self._fields(name, layer, f"{place}[{name!r}]")]
+            order = self._order([(name, own.shape) for name, own in fields], place)
+            return np.concatenate([fields[index][1].ravel() for index in order])
         row = self._real(values, place)
         if row.ndim != 1 or row.size == 0:
             raise SettingError(f"the values must be real numbers, {self.axes}, but {place} is {row.dtype} {row.shape}")
@@ -79,8 +91,12 @@ class RowReader:
             return _finite(row, f"{place}.iloc")[self._order([(name, ()) for name in values.index], place)]
         return _finite(row, place)
 
-    def _layer(self, values: Any, place: str) -> NDArray[np.float64]:
-        return _finite(self._real(values, place), place)
+    def _fields(self, name: Hashable, layer: Any, place: str) -> list[tuple[Hashable, NDArray[np.float64]]]:
+        """One for an array, and one for each value that pandas has labelled."""
+        values = _finite(self._real(layer, place), place)
+        if not hasattr(layer, "iloc"):
+            return [(name, values)]
+        return [((name, *labels), own) for labels, own in zip(product(*layer.axes), values.reshape(-1, 1), strict=True)]
 
     def _real(self, values: Any, place: str) -> Any:
         own = array(values)
@@ -88,8 +104,11 @@ class RowReader:
             raise SettingError(f"the values must be real numbers, {self.axes}, but {place} is {own.dtype} {own.shape}")
         return own
 
-    def _order(self, own: list[tuple[Hashable, tuple[int, ...]]], place: str) -> list[int]:
+    def _order(self, own: Fields, place: str) -> list[int]:
         """For each field of the first row, its place among `own`."""
+        if self._may_start_anew and dict(own).keys().isdisjoint(dict(self.fields or [])):
+            self.fields = None
+        self._may_start_anew = False
         if self.fields is None or own == self.fields:
             self.fields = own
             return list(range(len(own)))

@@ -43,6 +43,30 @@ def test_labels_and_keys_meet_by_name():
         aircomp.simulate([[layers, layers | {"weight": layers["weight"].T}]])
 
 
+def test_labels_within_a_layer_meet_and_a_model_may_be_sent_in_parts():
+    layer = pd.Series({"a": 0.1, "b": 0.9})
+    with aircomp.Aggregator(seed=1) as link:
+        assert link([{"w": layer}, {"w": layer[::-1]}]).true_mean.tolist() == [0.1, 0.9]
+        assert link([{"v": [0.25, 0.5]}] * 2).true_mean.tolist() == [0.25, 0.5]
+
+
+def test_an_aggregator_outlives_a_bad_call_and_no_change_is_ignored():
+    link = aircomp.Aggregator(seed=1, weighted=True, range=np.array([-1.0, 1.0]))
+    with pytest.raises(aircomp.SettingError, match="device 1 has the weight -1"):
+        link([[1, 0.5], [-1, 0.5]])
+    with pytest.raises(aircomp.SettingError):
+        link.range *= 10
+    link.range = np.multiply(link.range, 10)
+    assert abs(link([[300, 8], [100, 4]]).mean[0] - 7) < 1
+
+    class Trainer(aircomp.Aggregator):
+        def __init__(self):
+            super().__init__(seed=1)
+            self.config = {"rate": 0.1}
+
+    assert Trainer()(VALUES[0]).status == "ok" and Trainer().config == {"rate": 0.1}
+
+
 def test_layers_in_files_meet_by_name(start):
     weight = np.arange(6.0).reshape(2, 3) / 10
     np.savez("a.npz", weight=weight, bias=[0.9, 1.0])
@@ -52,6 +76,9 @@ def test_layers_in_files_meet_by_name(start):
     np.savez("c.npz", weight=weight.T, scale=[0.7, 0.8, 0.9])
     words = "it lacks bias, and it alone has scale, and it has weight as [3, 2] and not [2, 3]"
     start("simulate --dimension 8 --values a.npz c.npz").finish(2, words)
+    np.savez("temp.npz", temp=weight)
+    np.savez("rh.npz", rh=weight)
+    start("simulate --values temp.npz rh.npz").finish(2, "its array is rh and not temp")
     np.save("d.npy", weight)
     np.save("e.npy", weight.T)
     start("simulate --dimension 6 --values d.npy e.npy").finish(2, "as [3, 2] and not [2, 3]")
@@ -69,6 +96,8 @@ def with_nan():
         (lambda: aircomp.simulate(with_nan()), "values[4][2][17] is nan"),
         (lambda: aircomp.Aggregator()(with_nan()[4]), "values[2][17] is nan"),
         (lambda: aircomp.simulate(VALUES.astype(ml_dtypes.bfloat16)), ".astype(np.float32)"),
+        (lambda: aircomp.Aggregator()([[0.1, 0.2], [0.3]]), "values[1] has 1 values"),
+        (lambda: aircomp.simulate(air="x"), "air: unknown choice"),
         (lambda: aircomp.simulate(devices="three"), "devices: invalid type"),
         (lambda: aircomp.simulate(air={"doppler_hz": "fast"}), "air.doppler_hz: invalid type"),
         (lambda: aircomp.simulate(snr_db=900), "snr_db is 900"),

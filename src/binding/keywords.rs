@@ -59,6 +59,8 @@ pub fn in_keywords(message: &str) -> String {
         let numbers = |text: &str| text.split(',').all(|part| part.parse::<f64>().is_ok());
         translated.push(match keyword(word) {
             None => format!("{word}{punctuation}"),
+            // A colon follows the name of a file.
+            Some(_) if !is_flag && punctuation == ":" => format!("{word}:"),
             Some(name) if !is_flag => format!("{name}{punctuation}"),
             Some(name) if SWITCHES.contains(&name) => format!("{name}=True{punctuation}"),
             Some(name) => {

@@ -33,7 +33,8 @@ impl Stage for SimulatedDevice {
             grant
                 .zip(row)
                 .map(|(grant, row)| self.device.modulate(&grant, row))
-                .transpose()?,
+                .transpose()
+                .map_err(|cause| Error::setting(format!("device {}: {cause}", self.index)))?,
         );
         Ok(())
     }

@@ -62,13 +62,7 @@ impl Ledger {
 fn entry(format: &Format, quantizer: &Quantizer, contributions: &[Contribution]) -> Option<Entry> {
     let devices = contributions.len();
     let width = quantizer.width();
-    let weight_of = |row: &[f64]| {
-        if row.len() > format.dimension {
-            row[0]
-        } else {
-            1.0
-        }
-    };
+    let weight_of = |row: &[f64]| format.weight_in(row).unwrap_or(1.0);
     let total_weight: f64 = contributions.iter().map(|own| weight_of(&own.row)).sum();
     let mut sums = vec![0.0; format.dimension];
     let mut averages = vec![0.0; format.slots() * width];

@@ -39,6 +39,12 @@ pub fn outlast_a_closed_pipe() {
     WRITES_FILES.store(true, Ordering::Relaxed);
 }
 
+/// A limit on the size of files then fails a write, as a full disk does, and does not end the process in mid-row.
+pub fn outlast_a_size_limit() {
+    #[cfg(unix)]
+    let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, std::sync::Arc::default());
+}
+
 /// Writes a line on standard error, whatever the log's level.
 pub fn tell(line: impl Display) {
     // With standard error gone there is nowhere left to complain.

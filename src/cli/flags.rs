@@ -245,7 +245,7 @@ pub struct ValueFlags {
 }
 
 impl ValueFlags {
-    pub fn options(&self, row_length: Option<usize>) -> ValueOptions {
+    pub fn options(&self, settings: &Settings) -> ValueOptions {
         let Self {
             columns,
             header,
@@ -253,7 +253,8 @@ impl ValueFlags {
             array,
         } = self.clone();
         ValueOptions {
-            row_length,
+            row_length: settings.columns(),
+            is_weighted: settings.weighted,
             columns,
             header,
             empty_rows,

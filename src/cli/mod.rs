@@ -72,6 +72,7 @@ pub fn main() -> ExitCode {
     let Arguments { command } =
         Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     console::install_logger();
+    console::outlast_a_size_limit();
     crate::blocks::runtime::ignore_foreign_config();
     match run(command) {
         Ok(()) => ExitCode::SUCCESS,

@@ -69,7 +69,7 @@ pub fn run(
     let mut simulation = if values.is_empty() {
         Simulation::new(settings)
     } else {
-        let options = value_flags.options(settings.columns());
+        let options = value_flags.options(&settings);
         Simulation::of_files(settings, values::read_all(&values, &options, by_position)?)?
     };
     if let Some(path) = record {

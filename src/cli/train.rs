@@ -88,7 +88,7 @@ fn train_centroids(
     let seed = settings.fix_seed();
     let samples = match &arguments.samples {
         Some(path) => {
-            let mut rows = values::read(path, &arguments.value_flags.options(settings.dimension))?;
+            let mut rows = values::read(path, &arguments.value_flags.options(&settings))?;
             rows.retain(|row| !row.is_empty());
             rows
         }

@@ -48,7 +48,7 @@ pub fn run(
     }: Arguments,
 ) -> Result<()> {
     let settings = common.settings(Layer::new(), [])?.checked()?;
-    let options = value_flags.options(settings.columns());
+    let options = value_flags.options(&settings);
     let Some(output) = output else {
         return on_radio(
             settings,

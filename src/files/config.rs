@@ -253,12 +253,14 @@ pub fn from_layer<T: DeserializeOwned>(layer: Layer) -> Result<T> {
         .or_else(|_| serde_path_to_error::deserialize(with_whole_numbers(layer)));
     parsed.map_err(|error| {
         let message = error.inner().to_string();
-        // Ours and those of an unknown name tell the key by themselves.
-        Error::setting(if message.starts_with("invalid ") {
-            format!("{}: {message}", error.path())
+        // Ours and those of an unknown key tell the key by themselves.
+        let lacks_key = message.starts_with("invalid ") || message.starts_with("unknown variant");
+        let key = if lacks_key {
+            format!("{}: ", error.path())
         } else {
-            with_suggestion(&message)
-        })
+            String::new()
+        };
+        Error::setting(key + &with_suggestion(&message))
     })
 }
 
@@ -277,14 +279,19 @@ fn quote_frequency(line: &str) -> String {
     }
 }
 
-/// Shortens serde's list of everything that it expected to the nearest one.
+/// Shortens serde's list of everything that it expected to the nearest one, and names Rust's types in words.
 fn with_suggestion(message: &str) -> String {
     let mut quoted = message.split('`').skip(1).step_by(2);
     let kind = [("unknown field", "key"), ("unknown variant", "choice")]
         .into_iter()
         .find(|(start, _)| message.starts_with(start));
     let (Some((_, kind)), Some(wrong)) = (kind, quoted.next()) else {
-        return message.into();
+        let whole =
+            ["usize", "u64", "u32"].map(|name| (name, "a whole number that is not negative"));
+        let mut types = whole.into_iter().chain([("f64", "a number")]);
+        let plain =
+            types.find_map(|(name, words)| Some(format!("{}{words}", message.strip_suffix(name)?)));
+        return plain.unwrap_or_else(|| message.into());
     };
     let likeness = |name: &String| {
         strsim::jaro_winkler(&wrong.to_lowercase(), name.trim_start_matches("air."))

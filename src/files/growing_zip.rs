@@ -144,7 +144,11 @@ impl GrowingZip {
         .concat();
         let start = self.directory_start + first as u64;
         self.write_at(start, &bytes)?;
-        self.file.set_len(start + bytes.len() as u64)
+        let end = start + bytes.len() as u64;
+        if self.file.metadata()?.len() > end {
+            self.file.set_len(end)?;
+        }
+        Ok(())
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {

@@ -21,7 +21,7 @@ use crate::files::values::Table;
 use crate::phy::beacon::{BeaconModulator, MIN_TURNAROUND, Slot};
 use crate::planning::chooser::FormatChooser;
 use crate::planning::conditions::Sighting;
-use crate::scheme::format::{Header, check_values};
+use crate::scheme::format::Header;
 use crate::scheme::overload::OverloadWarning;
 use crate::{Error, Result, Settings};
 
@@ -265,9 +265,9 @@ impl Simulation {
 /// Takes the dimension from the first row unless it is set, and refuses any row that differs.
 fn fit_tables(settings: &mut Settings, tables: &[Vec<Vec<f64>>]) -> Result<()> {
     settings.fit_rows(tables.iter().flatten())?;
-    let row_length = settings.clone().checked()?.link().format()?.row_length();
+    let format = settings.clone().checked()?.link().format()?;
     tables.iter().enumerate().try_for_each(|(device, table)| {
-        check_rows(table, |row| check_values(row, row_length))
+        check_rows(table, |row| format.check_unscaled_row(row))
             .map_err(|cause| Error::setting(format!("device {device}: {cause}")))
     })
 }

@@ -4,10 +4,9 @@ use std::sync::{Arc, Mutex, PoisonError, mpsc};
 
 use serde::{Deserialize, Serialize};
 
-use crate::chain::device::check_rows;
 use crate::chain::tap::Tap;
 use crate::planning::conditions::Sighting;
-use crate::scheme::format::check_values;
+use crate::scheme::format::Format;
 use crate::{Error, Result, Round, Rounds, Simulation, Stop};
 
 /// Where a run stands. All that is random in a round follows from the seed and the round's number, so this is enough to go on from.
@@ -37,7 +36,7 @@ pub struct Stepwise {
     cue: mpsc::Sender<()>,
     rounds: Rounds,
     rows: Arc<Mutex<Vec<Vec<f64>>>>,
-    row_length: usize,
+    format: Format,
     is_adaptive: bool,
     checkpoint: Checkpoint,
 }
@@ -65,7 +64,7 @@ impl Stepwise {
             cue,
             rounds: simulation.run_watched(Tap::default(), cues.into_iter())?,
             rows,
-            row_length: settings.link().format()?.row_length(),
+            format: settings.link().format()?,
             is_adaptive: settings.is_adaptive(),
             checkpoint,
         })
@@ -88,7 +87,11 @@ impl Stepwise {
                 self.checkpoint.devices
             )));
         }
-        check_rows(&rows, |row| check_values(row, self.row_length))?;
+        for (device, row) in rows.iter().enumerate().filter(|(_, row)| !row.is_empty()) {
+            self.format
+                .check_unscaled_row(row)
+                .map_err(|cause| Error::setting(format!("device {device} {cause}")))?;
+        }
         *self.rows.lock().unwrap_or_else(PoisonError::into_inner) = rows;
         // If the flowgraph has ended, its rounds say why.
         let _ = self.cue.send(());

@@ -79,7 +79,7 @@ mod tests {
                     prop_assert_eq!(read.time_ns, read.samples);
                     prop_assert!(!follows_on || end_ns == Some(read.time_ns));
                     end_ns = Some(read.time_ns + 1000 * read.count as i64);
-                    believed = believed + 1;
+                    believed += 1;
                 }
                 now_ns += 1000 * count as i64;
             }

@@ -102,23 +102,32 @@ impl Format {
         self.dimension + usize::from(matches!(self.alphabet, Alphabet::Weighted(_)))
     }
 
-    /// Refuses a row that a device cannot send as it was meant.
-    pub fn check_row(&self, row: &[f64]) -> Result<()> {
+    /// Refuses a row that no scale of the weights would make fit. The error is worded to follow the row's name.
+    pub fn check_unscaled_row(&self, row: &[f64]) -> Result<()> {
         check_values(row, self.row_length())?;
-        // Weights that were scaled in single precision may pass 1 by a rounding error.
-        let weights = 0.0..=1.0 + f64::from(f32::EPSILON);
-        match (self.alphabet, row[0]) {
-            (Alphabet::Weighted(_), weight) if weight < 0.0 => Err(Error::setting(format!(
+        match self.weight_in(row) {
+            Some(weight) if weight < 0.0 => Err(Error::setting(format!(
                 "has the weight {weight}, and a weight cannot be negative"
             ))),
-            (Alphabet::Weighted(_), weight) if !weights.contains(&weight) => {
-                Err(Error::setting(format!(
-                    "has the weight {weight}, and one device alone cannot scale it: \
-                     divide every device's weights by the largest of them all"
-                )))
-            }
             _ => Ok(()),
         }
+    }
+
+    /// Refuses a row that a device cannot send as it was meant.
+    pub fn check_row(&self, row: &[f64]) -> Result<()> {
+        self.check_unscaled_row(row)?;
+        match self.weight_in(row) {
+            // Weights that were scaled in single precision may pass 1 by a rounding error.
+            Some(weight) if weight > 1.0 + f64::from(f32::EPSILON) => Err(Error::setting(format!(
+                "has the weight {weight}, and one device alone cannot scale it: \
+                 divide every device's weights by the largest of them all"
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn weight_in(&self, row: &[f64]) -> Option<f64> {
+        matches!(self.alphabet, Alphabet::Weighted(_)).then(|| row[0])
     }
 
     /// Tells the user if a value of 0 cannot be sent exactly, though the range is centred on it.
@@ -128,7 +137,7 @@ impl Format {
             && range.low() == -range.high()
             && levels.is_multiple_of(2)
         {
-            tracing::info!(
+            tracing::warn!(
                 "an even Q has no level at zero in the range {range}, so each 0 is rounded up or down at random: \
                  for sparse values, give an odd number such as --levels {}",
                 (levels - 1).max(3)

@@ -13,7 +13,7 @@ pub struct Overload {
     pub clamped: usize,
     /// What is sent less what was meant, for those values, and 0 for the rest. Empty if there are none.
     pub errors: Vec<f64>,
-    /// The least and the greatest value, where any lay outside the range.
+    /// The least and the greatest value. Vectors have none.
     extent: Option<[f64; 2]>,
     /// Whether it is more than the tail that any set of centroids leaves out.
     is_notable: bool,
@@ -50,15 +50,12 @@ impl Overload {
     fn of_range(range: Range, values: &[f64]) -> Self {
         let outside = values.iter().filter(|&&value| !range.contains(value));
         let clamped = outside.count();
-        if clamped == 0 {
-            return Self::default();
-        }
         let error = |value: &f64| value.clamp(range.low(), range.high()) - value;
         Self {
             clamped,
-            errors: values.iter().map(error).collect(),
+            errors: values.iter().filter(|_| clamped > 0).map(error).collect(),
             extent: values.iter().map(|&value| [value; 2]).reduce(union),
-            is_notable: true,
+            is_notable: clamped > 0,
         }
     }
 
@@ -106,23 +103,27 @@ fn union(a: [f64; 2], b: [f64; 2]) -> [f64; 2] {
 #[derive(Default)]
 pub struct OverloadWarning {
     total: Overload,
-    /// The total when it last warned.
-    told: usize,
+    /// What it has said.
+    told: Option<String>,
 }
 
 impl OverloadWarning {
     pub fn add(&mut self, round: u32, overload: &Overload) {
         self.total.count(overload);
-        if overload.is_notable && self.told == 0 {
-            tracing::warn!("in round {round}, {}", overload.advice());
-            self.told = self.total.clamped;
+        if overload.is_notable && self.told.is_none() {
+            let advice = self.told.insert(overload.advice());
+            tracing::warn!("in round {round}, {advice}");
         }
     }
 }
 
 impl Drop for OverloadWarning {
     fn drop(&mut self) {
-        if (1..self.total.clamped).contains(&self.told) {
+        if self
+            .told
+            .as_ref()
+            .is_some_and(|told| *told != self.total.advice())
+        {
             tracing::warn!("in all, {}", self.total.advice());
         }
     }
@@ -143,7 +144,8 @@ mod tests {
     fn clamping_is_counted_and_biases_the_mean_by_each_devices_share() {
         let mut mean = Overload::default();
         mean.add(&Overload::of_range(Range::default(), &[0.5, -0.4]), 0.25);
-        mean.add(&Overload::of_range(Range::default(), &[0.1, 0.2]), 0.25);
+        mean.add(&Overload::of_range(Range::default(), &[0.1, 0.9]), 0.25);
+        assert!(mean.advice().ends_with("--range -0.4,0.9 would hold them"));
         mean.add(&Overload::of_range(Range::default(), &[3.0, 1.0]), 0.5);
         assert_eq!((mean.clamped, &mean.errors[..]), (2, &[-1.0, 0.1][..]));
         assert!(mean.advice().ends_with("--range -0.4,3 would hold them"));

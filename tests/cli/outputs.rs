@@ -237,9 +237,8 @@ fn planning_does_not_speak_of_a_capture() {
 fn a_full_disk_leaves_whole_rows_and_whole_stages() {
     let scratch = Scratch::new();
     let limited = |kib: usize, flags: &str| {
-        let line = format!(
-            "trap '' XFSZ; ulimit -f {kib}; $AIRCOMP simulate --seed 1 --rounds 99 --json {flags}"
-        );
+        let line =
+            format!("ulimit -f {kib}; $AIRCOMP simulate --seed 1 --rounds 99 --json {flags}");
         scratch
             .shell(&line)
             .expect(1, "File too large")

@@ -146,7 +146,7 @@ fn weights_of_any_scale_give_the_weighted_mean_and_a_lone_device_refuses_them() 
         for (device, (count, value)) in counts.iter().zip(values).enumerate() {
             scratch.write(
                 &format!("{device}.csv"),
-                format!("{:?},{value}\n", count * scale),
+                format!("n,x\n{:?},{value}\n", count * scale),
             );
         }
         let ran =
@@ -161,7 +161,7 @@ fn weights_of_any_scale_give_the_weighted_mean_and_a_lone_device_refuses_them() 
         .run("transmit --weighted --values 0.csv --output device")
         .expect(2, "row 1 has the weight 4000");
     assert!(!scratch.path("device.sigmf-data").exists());
-    scratch.write("1.csv", "-0.5,0.5\n");
+    scratch.write("1.csv", "n,x\n-0.5,0.5\n");
     scratch
         .run("simulate --weighted --values 0.csv 1.csv")
         .expect(2, "cannot be negative");

@@ -219,7 +219,7 @@ pub fn read_named(
         let layers = arrays.iter().map(|array| array.field(&array.name));
         return Ok(Labels {
             fields: layers.filter(|_| options.columns.is_none()).collect(),
-            keys: None,
+            ..Labels::default()
         });
     } else if all > 1 {
         arrays.retain(|array| !array.shape.is_empty());
@@ -230,7 +230,10 @@ pub fn read_named(
                 (all > 1 && options.array.is_none())
                     .then(|| format!("only {} is sent, of {names}", only.name)),
             );
-            read_appended(&arrays, options, notes, emit)
+            Ok(Labels {
+                array: Some(only.name.clone()),
+                ..read_appended(&arrays, options, notes, emit)?
+            })
         }
         _ => Err(format!(
             "holds the arrays {names}: name one with --array, or send all as one round with --dimension {total}"

@@ -1,7 +1,7 @@
 //! Which lines of a table are its heading, and which columns are values.
 
 use super::cells::{Line, is_data, is_missing, number};
-use super::labels::{KeyColumns, KeyKind};
+use super::labels::KeyKind;
 use super::options::{Header, Parsed, ValueOptions};
 
 /// Words that stand for a row's place or time, and those that go with them without changing that.
@@ -10,8 +10,14 @@ const INDEX_WORDS: &str = "index idx id row record frame seq sequence counter ro
 const SIDE_WORDS: &str =
     "relative absolute unix local system stamp of in number no nr s sec second ms us ns min h";
 /// The same for a round's number.
-const ROUND_WORDS: &str = "round step epoch iteration iter";
-const ROUND_SIDE_WORDS: &str = "global trainer train server number no nr id idx index";
+const ROUND_WORDS: [(&str, KeyKind); 4] = [
+    ("round", KeyKind::Round),
+    ("epoch", KeyKind::Epoch),
+    ("iteration iter", KeyKind::Iteration),
+    ("step timestep", KeyKind::Step),
+];
+const ROUND_SIDE_WORDS: &str =
+    "global comm communication time trainer train server number no nr id idx index";
 /// An "epoch" beyond this is a Unix time.
 const MAX_ROUND_NUMBER: f64 = 1e9;
 /// These may as well be a temperature or a nitrogen level, so only lower case counts.
@@ -135,6 +141,8 @@ pub fn chosen(
         let is_nameless = names.len() > place && names[..=place].iter().all(|name| name.is_empty());
         match role(names.get(place).copied(), place, || column(place)) {
             _ if width == 1 => {}
+            // A count of samples, however it rises.
+            _ if options.is_weighted && places.is_empty() && names.get(place) == Some(&"n") => {}
             role if is_nameless || role == Role::Index => {
                 notes.push(format!(
                     "{label} is an index or a time, and is left out; --columns chooses"
@@ -155,36 +163,35 @@ pub fn chosen(
         .ok_or_else(|| "has only an index and a time: --columns sends them".into())
 }
 
-/// The columns that say which row is which, if any do. `sent` are those with the values.
-pub fn key_columns(names: &[&str], data: &[Line], sent: &[usize]) -> Option<KeyColumns> {
+/// The places of the columns that say which row is which. `sent` are those with the values.
+pub fn key_columns(names: &[&str], data: &[Line], sent: &[usize]) -> Vec<(usize, KeyKind)> {
     let column = |place: usize| Vec::from_iter(data.iter().map(|line| line.cell(place)));
-    let counts_rounds =
-        |&place: &usize| is_round_name(names[place]) && round_numbers(&column(place)).is_some();
-    let places: Vec<usize> = (0..names.len()).filter(counts_rounds).take(2).collect();
-    let kind = match names {
-        _ if !places.is_empty() => {
-            return Some(KeyColumns {
-                places,
-                kind: KeyKind::Round,
-            });
-        }
-        _ if sent.contains(&0) => return None,
-        ["" | "Unnamed: 0", second, ..] if !second.is_empty() => KeyKind::Index,
-        _ if is_words(&column(0)) => KeyKind::Words,
-        _ => return None,
+    let counting = |place: usize| {
+        let kind = counted_by(names[place]).filter(|_| round_numbers(&column(place)).is_some());
+        Some((place, kind?))
     };
-    Some(KeyColumns {
-        places: vec![0],
-        kind,
-    })
+    let counts: Vec<(usize, KeyKind)> = (0..names.len())
+        .filter_map(counting)
+        .take(ROUND_WORDS.len())
+        .collect();
+    match names {
+        _ if data.is_empty() => Vec::new(),
+        _ if !counts.is_empty() || sent.contains(&0) => counts,
+        ["" | "Unnamed: 0" | "index", second, ..] if !second.is_empty() => {
+            vec![(0, KeyKind::Index)]
+        }
+        _ => vec![(0, KeyKind::Other)],
+    }
 }
 
-fn is_round_name(name: &str) -> bool {
-    let words = words(name);
-    words.iter().any(|word| is_in(ROUND_WORDS, word))
-        && words
-            .iter()
-            .all(|word| is_in(ROUND_WORDS, word) || is_in(ROUND_SIDE_WORDS, word))
+/// What a column of this name counts, if that is rounds of some kind.
+fn counted_by(name: &str) -> Option<KeyKind> {
+    let mut words = words(name);
+    words.retain(|word| !is_in(ROUND_SIDE_WORDS, word));
+    let found = ROUND_WORDS
+        .iter()
+        .find(|(list, _)| words.len() == 1 && is_in(list, &words[0]));
+    found.map(|(_, kind)| *kind)
 }
 
 /// The cells, if they can all count rounds.
@@ -240,7 +247,7 @@ fn role<'a>(name: Option<&str>, place: usize, cells: impl Fn() -> Vec<&'a str>) 
         numbers.iter().all(|number| number.fract() == 0.0)
             && numbers.windows(2).all(|pair| pair[0] < pair[1])
     };
-    if name.is_some_and(is_round_name) && round_numbers(&cells()).is_some_and(is_numbering) {
+    if name.and_then(counted_by).is_some() && round_numbers(&cells()).is_some_and(is_numbering) {
         return Role::Index;
     }
     let words = words(name.unwrap_or_default());

@@ -9,7 +9,17 @@ use super::options::MAX_COLUMNS;
 pub struct Labels {
     /// In the order of a row. Empty if the file has no names.
     pub fields: Vec<Field>,
-    pub keys: Option<RowKeys>,
+    /// Whether those come from a comment, which may be about something else.
+    pub is_comment: bool,
+    /// The one that is sent, in a file that names its arrays.
+    pub array: Option<String>,
+    pub keys: Vec<KeyColumn>,
+}
+
+impl Labels {
+    pub fn key(&self, kind: KeyKind) -> Option<&KeyColumn> {
+        self.keys.iter().find(|own| own.kind == kind)
+    }
 }
 
 /// A column, which is one value of a row, or a layer, which is many.
@@ -32,111 +42,84 @@ impl Field {
     }
 }
 
-/// Columns that say which row is which.
-#[derive(Debug, Clone, PartialEq)]
-pub struct KeyColumns {
-    /// One, or two such as an epoch and its step.
-    pub places: Vec<usize>,
-    pub kind: KeyKind,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum KeyKind {
-    /// Named as a round or a step is.
-    Round,
-    /// Nameless, as pandas writes its index.
-    Index,
-    /// Any other words. They count only as the names of a vector that is saved as a column.
-    Words,
-}
-
-pub type Key = [f64; 2];
-/// That of a row that has none.
-pub const NO_KEY: Key = [f64::NEG_INFINITY; 2];
-
+/// A column that says which row is which.
 #[derive(Clone)]
-pub struct RowKeys {
+pub struct KeyColumn {
     pub kind: KeyKind,
     pub keys: Keys,
-    /// The first row that has cells, but no key among them.
+    /// The first row that has cells, but none here.
     pub unkeyed_row: Option<usize>,
 }
 
+/// Two files' columns are matched only if they are of one kind.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum KeyKind {
+    Round,
+    Epoch,
+    Iteration,
+    Step,
+    /// Nameless, as pandas writes its index.
+    Index,
+    /// Any other that is left out, such as a time. It counts only as the names of a vector that is saved as a column.
+    Other,
+}
+
+/// That of a row that has none.
+pub const NO_KEY: f64 = f64::NEG_INFINITY;
+
 #[derive(Clone, PartialEq)]
 pub enum Keys {
-    Numbers(Arc<Vec<Key>>),
-    /// Empty for a row that has none.
+    Numbers(Arc<Vec<f64>>),
+    /// Empty for a row that has none. There are no more than could be names, since more are times.
     Words(Vec<String>),
 }
 
-/// Collects them row by row. The first that has one tells whether they are numbers.
-pub struct KeyReader {
-    columns: KeyColumns,
-    numbers: Vec<Key>,
-    words: Vec<String>,
-    is_words: bool,
-    unkeyed_row: Option<usize>,
-}
-
-impl KeyReader {
-    pub fn new(columns: KeyColumns, first: &Line) -> Self {
+impl KeyColumn {
+    /// Its `first` cell tells whether it holds numbers.
+    pub fn new(kind: KeyKind, first: &str) -> Self {
+        let keys = match number(first) {
+            Some(_) => Keys::Numbers(Arc::default()),
+            None => Keys::Words(Vec::new()),
+        };
         Self {
-            is_words: number(first.cell(columns.places[0])).is_none(),
-            columns,
-            numbers: Vec::new(),
-            words: Vec::new(),
+            kind,
+            keys,
             unkeyed_row: None,
         }
     }
 
-    /// `None` is an empty row.
-    pub fn push(&mut self, line: Option<&Line>) {
-        let cell = |index: usize| Some(line?.cell(*self.columns.places.get(index)?));
-        let has_key = if self.is_words {
-            let word = cell(0).unwrap_or_default();
-            self.words
-                .extend((self.words.len() <= MAX_COLUMNS).then(|| word.into()));
-            !word.is_empty()
-        } else {
-            let part = |index: usize| number(cell(index)?).filter(|part| part.is_finite());
-            let minor = if self.columns.places.len() > 1 {
-                part(1)
-            } else {
-                Some(0.0)
-            };
-            let key = part(0).zip(minor).map_or(NO_KEY, Key::from);
-            self.numbers.push(key);
-            key != NO_KEY
+    /// Adds the cell at `place` of the next row. `None` is an empty row.
+    pub fn push(&mut self, line: Option<&Line>, place: usize) {
+        let cell = line.map_or("", |line| line.cell(place));
+        let has_key = match &mut self.keys {
+            Keys::Numbers(keys) => {
+                let key = number(cell).filter(|key| key.is_finite());
+                Arc::make_mut(keys).push(key.unwrap_or(NO_KEY));
+                key.is_some()
+            }
+            Keys::Words(words) if words.len() == MAX_COLUMNS => {
+                self.kind = KeyKind::Other;
+                true
+            }
+            Keys::Words(words) => {
+                words.push(cell.into());
+                !cell.is_empty()
+            }
         };
         self.unkeyed_row = self
             .unkeyed_row
             .or(line.filter(|_| !has_key).map(|line| line.number));
     }
 
-    /// `None` for more words than could be names: those are times.
-    pub fn finish(self) -> Option<RowKeys> {
-        let keys = match self.is_words {
-            true if self.words.len() > MAX_COLUMNS => return None,
-            true => Keys::Words(self.words),
-            false => Keys::Numbers(Arc::new(self.numbers)),
-        };
-        Some(RowKeys {
-            kind: self.columns.kind,
-            keys,
-            unkeyed_row: self.unkeyed_row,
-        })
-    }
-}
-
-impl Keys {
-    /// As the names of a row's values.
+    /// As the names of a row's values. Times name nothing.
     pub fn fields(&self) -> Vec<Field> {
-        match self {
-            Self::Numbers(keys) => keys
+        match &self.keys {
+            Keys::Numbers(_) if self.kind == KeyKind::Other => Vec::new(),
+            Keys::Numbers(keys) => keys
                 .iter()
-                .map(|key| Field::column(key[0].to_string()))
+                .map(|key| Field::column(key.to_string()))
                 .collect(),
-            Self::Words(words) => words.iter().map(Field::column).collect(),
+            Keys::Words(words) => words.iter().map(Field::column).collect(),
         }
     }
 }

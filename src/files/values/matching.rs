@@ -2,15 +2,15 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::path::Path;
-use std::sync::Arc;
 
-use super::labels::{Field, Key, KeyKind, Keys, NO_KEY};
-use super::options::{Parsed, ValueOptions, check_size};
+use super::labels::Field;
+use super::options::{Parsed, ValueOptions};
 use super::read::Table;
+use super::rounds::match_rounds;
 use crate::{Error, Result};
 
 const MAX_LISTED: usize = 8;
-const BY_POSITION: &str = "--by-position joins the files as they stand";
+pub const BY_POSITION: &str = "--by-position joins the files as they stand";
 
 /// A table for each of `paths`. Every row has its values in the order of the first file that names them.
 pub fn read_all(
@@ -29,31 +29,24 @@ pub fn read_all(
                 .fields
                 .iter()
                 .any(|field| !field.shape.is_empty());
-        if let Some(own) = &mut table.labels.keys
-            && let Some(same) = tables
-                .iter()
-                .filter_map(keys_of)
-                .find(|keys| **keys == own.keys)
-        {
-            // Equal keys share their memory.
-            own.keys = same.clone();
+        for own in &mut table.labels.keys {
+            let mut earlier = tables.iter().flat_map(|table| &table.labels.keys);
+            if let Some(same) = earlier.find(|other| other.keys == own.keys) {
+                // Equal keys share their memory.
+                own.keys = same.keys.clone();
+            }
         }
         tables.push(table);
     }
     if !by_position {
+        match_arrays(&tables)?;
         match_fields(&mut tables)?;
         match_rounds(&mut tables)?;
     }
     Ok(tables)
 }
 
-fn keys_of(table: &Table) -> Option<&Keys> {
-    let keys = table.labels.keys.as_ref();
-    keys.filter(|own| own.kind != KeyKind::Words)
-        .map(|own| &own.keys)
-}
-
-fn listed(items: impl IntoIterator<Item = String>) -> String {
+pub fn listed(items: impl IntoIterator<Item = String>) -> String {
     let mut items: Vec<String> = items.into_iter().take(MAX_LISTED + 1).collect();
     if let Some(beyond) = items.get_mut(MAX_LISTED) {
         *beyond = "…".into();
@@ -61,25 +54,55 @@ fn listed(items: impl IntoIterator<Item = String>) -> String {
     items.join(", ")
 }
 
+fn mismatch(table: &Path, first: &Path, difference: &str) -> Error {
+    Error::setting(format!(
+        "{} does not match {}: {difference}; {BY_POSITION}",
+        table.display(),
+        first.display()
+    ))
+}
+
+fn match_arrays(tables: &[Table]) -> Result<()> {
+    let mut named = tables
+        .iter()
+        .filter_map(|table| Some((&table.path, table.labels.array.as_ref()?)));
+    let Some((first, wanted)) = named.next() else {
+        return Ok(());
+    };
+    named
+        .find(|(_, name)| *name != wanted)
+        .map_or(Ok(()), |(path, name)| {
+            Err(mismatch(
+                path,
+                first,
+                &format!("its array is {name:.60} and not {wanted:.60}"),
+            ))
+        })
+}
+
 fn match_fields(tables: &mut [Table]) -> Result<()> {
     let Some(first) = tables.iter().find(|table| !table.labels.fields.is_empty()) else {
         return Ok(());
     };
     let wanted = first.labels.fields.clone();
-    let first = first.path.display().to_string();
+    let is_comment = first.labels.is_comment;
+    let first = first.path.clone();
     for table in tables {
-        let name = table.path.display();
+        let [name, first_name] = [&table.path, &first].map(|path| path.display());
         if table.labels.fields.is_empty() {
             tracing::warn!(
-                "{name} does not name its values, so they are taken to be in the order of {first}"
+                "{name} does not name its values, so they are taken to be in the order of {first_name}"
             );
         } else if table.labels.fields != wanted {
-            let order = order(&table.labels.fields, &wanted).map_err(|difference| {
-                Error::setting(format!(
-                    "{name} does not match {first}: {difference}; {BY_POSITION}"
-                ))
-            })?;
-            table.order = Some(order);
+            match order(&table.labels.fields, &wanted) {
+                Ok(order) => table.order = Some(order),
+                Err(_) if is_comment || table.labels.is_comment => {
+                    tracing::warn!(
+                        "the comment above {name} or {first_name} does not give the other's names, so their columns meet by their order"
+                    );
+                }
+                Err(difference) => return Err(mismatch(&table.path, &first, &difference)),
+            }
         }
     }
     Ok(())
@@ -153,128 +176,6 @@ fn order(own: &[Field], wanted: &[Field]) -> Parsed<Vec<usize>> {
     }
 }
 
-/// A key, and how many of the file's rows had it before.
-type Occurrence = (Key, usize);
-
-fn compare(a: &Occurrence, b: &Occurrence) -> std::cmp::Ordering {
-    let [major, minor] = [0, 1].map(|part| a.0[part].total_cmp(&b.0[part]));
-    major.then(minor).then(a.1.cmp(&b.1))
-}
-
-/// Each row that has a key, in the keys' order.
-fn sorted(keys: &[Key]) -> Vec<(Occurrence, usize)> {
-    let keyed = keys.iter().enumerate().filter(|(_, key)| **key != NO_KEY);
-    let mut rows: Vec<(Occurrence, usize)> = keyed.map(|(row, &key)| ((key, 0), row)).collect();
-    rows.sort_by(|a, b| compare(&a.0, &b.0));
-    for index in 1..rows.len() {
-        let (key, before) = rows[index - 1].0;
-        if rows[index].0.0 == key {
-            rows[index].0.1 = before + 1;
-        }
-    }
-    rows
-}
-
-/// Words are numbered in the order in which the files bring them up.
-fn numbered(keys: &Keys, words: &mut HashMap<String, usize>) -> Arc<Vec<Key>> {
-    let mut number = |word: &String| {
-        let next = words.len();
-        let number = *words.entry(word.clone()).or_insert(next);
-        if word.is_empty() {
-            NO_KEY
-        } else {
-            [number as f64, f64::INFINITY]
-        }
-    };
-    match keys {
-        Keys::Numbers(keys) => keys.clone(),
-        Keys::Words(own) => Arc::new(own.iter().map(&mut number).collect()),
-    }
-}
-
-fn match_rounds(tables: &mut [Table]) -> Result<()> {
-    let (mut keyed, bare): (Vec<&mut Table>, Vec<&mut Table>) = tables
-        .iter_mut()
-        .partition(|table| keys_of(table).is_some());
-    let mut words = HashMap::new();
-    let keys = keyed.iter().filter_map(|table| keys_of(table));
-    let keys: Vec<Arc<Vec<Key>>> = keys.map(|keys| numbered(keys, &mut words)).collect();
-    if keys.iter().all(|own| *own == keys[0]) {
-        return Ok(());
-    }
-
-    for table in &keyed {
-        if let Some(row) = table.labels.keys.as_ref().and_then(|own| own.unkeyed_row) {
-            let name = table.path.display();
-            return Err(Error::setting(format!(
-                "{name}: row {row} does not say which round it is, and the files' rounds differ; {BY_POSITION}"
-            )));
-        }
-    }
-    let mut rounds: Vec<Occurrence> = Vec::new();
-    for own in &keys {
-        rounds.extend(sorted(own).into_iter().map(|(occurrence, _)| occurrence));
-        rounds.sort_by(compare);
-        rounds.dedup();
-        check_size(rounds.len(), 0)
-            .map_err(|cause| Error::setting(format!("the files together {cause}")))?;
-    }
-    let mut maps: Vec<Vec<Option<u32>>> = Vec::new();
-    for own in &keys {
-        let mut rows = sorted(own).into_iter().peekable();
-        let row_of =
-            |round: &Occurrence| rows.next_if(|own| own.0 == *round).map(|own| own.1 as u32);
-        maps.push(rounds.iter().map(row_of).collect());
-    }
-
-    let is_shared = |round: usize| maps.iter().filter(|map| map[round].is_some()).count() > 1;
-    let is_apart = |map: &Vec<Option<u32>>| {
-        !(0..rounds.len()).any(|round| map[round].is_some() && is_shared(round))
-    };
-    if let Some(apart) = maps.iter().position(is_apart) {
-        let table = &keyed[apart];
-        let name = table.path.display();
-        // Slices of one pandas frame keep its index, which then says nothing of rounds.
-        if table
-            .labels
-            .keys
-            .as_ref()
-            .is_some_and(|own| own.kind == KeyKind::Index)
-        {
-            tracing::warn!(
-                "{name} shares no label of its index with another file, so the files' rows meet by their order"
-            );
-            return Ok(());
-        }
-        let span = |keys: &[Key]| format!("{} to {}", keys[0][0], keys[keys.len() - 1][0]);
-        let other = usize::from(apart == 0);
-        return Err(Error::setting(format!(
-            "{name} shares no round with another file: it has {}, and {} has {}; {BY_POSITION}",
-            span(&keys[apart]),
-            keyed[other].path.display(),
-            span(&keys[other])
-        )));
-    }
-    for (table, map) in keyed.iter_mut().zip(maps) {
-        let missing = (0..map.len()).filter(|&round| map[round].is_none());
-        let missing = listed(missing.map(|round| round.to_string()));
-        if !missing.is_empty() {
-            tracing::warn!(
-                "rows meet by their labels, and {} has none for the run's rounds {missing}: its device is silent in those",
-                table.path.display()
-            );
-        }
-        table.row_of_round = Some(map);
-    }
-    for table in bare {
-        tracing::warn!(
-            "{} has no round column, and the others' differ: its rows are taken in order",
-            table.path.display()
-        );
-    }
-    Ok(())
-}
-
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
@@ -327,7 +228,7 @@ mod tests {
     #[test]
     fn rows_meet_by_a_round_a_step_or_an_index() {
         let silent = Vec::new;
-        for name in ["round", "Step", "global_step", ""] {
+        for name in ["round", "Step", "global_step", "comm_round", "index", ""] {
             let first = format!("{name},x\n10,.1\n20,.2\n30,.3\n");
             let gap = second(&first, &format!("{name},x\n10,.4\n30,.6\n"));
             assert_eq!(gap, [vec![0.4], silent(), vec![0.6]], "{name}");
@@ -350,6 +251,32 @@ mod tests {
         assert!(error.to_string().contains("row 3 does not say"), "{error}");
         let error = met(&["round,x\n0,.1\n1,.2\n", "round,x\n2,.4\n3,.5\n"], None).unwrap_err();
         assert!(error.to_string().contains("it has 0 to 1, and"), "{error}");
+    }
+
+    #[test]
+    fn only_round_columns_that_both_files_have_decide() {
+        for (first, other) in [
+            (
+                "epoch,step,x\n0,0,.1\n0,1,.2\n1,0,.3\n",
+                "step,epoch,x\n0,0,.4\n1,0,.5\n0,1,.6\n",
+            ),
+            (
+                "epoch,step,x\n0,0,.1\n0,1,.2\n1,0,.3\n",
+                "step,epoch,x\n0,1,.6\n0,0,.4\n1,0,.5\n",
+            ),
+            (
+                "round,step,x\n0,0,.1\n1,10,.2\n2,20,.3\n",
+                "round,step,x\n0,0,.4\n1,20,.5\n2,40,.6\n",
+            ),
+            (
+                "epoch,step,x\n0,0,.1\n0,1,.2\n1,2,.3\n",
+                "step,x\n0,.4\n1,.5\n2,.6\n",
+            ),
+            (",x\n0,.1\n1,.2\n2,.3\n", "round,x\n1,.4\n2,.5\n3,.6\n"),
+            ("# ann\n.1\n.2\n.3\n", "# bo\n.4\n.5\n.6\n"),
+        ] {
+            assert_eq!(second(first, other), [[0.4], [0.5], [0.6]], "{other}");
+        }
     }
 
     proptest! {

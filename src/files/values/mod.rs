@@ -9,6 +9,7 @@ mod live;
 mod matching;
 mod options;
 mod read;
+mod rounds;
 mod rows;
 mod table;
 

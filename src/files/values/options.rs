@@ -64,6 +64,8 @@ pub struct ValueOptions {
     pub empty_rows: Option<EmptyRows>,
     /// In a file of several.
     pub array: Option<String>,
+    /// Whether a row starts with a weight.
+    pub is_weighted: bool,
     /// Whether several arrays are one round whatever their length.
     pub joins_arrays: bool,
 }

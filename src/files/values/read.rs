@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use super::labels::{KeyKind, Keys, Labels};
+use super::labels::{KeyColumn, KeyKind, Keys, Labels};
 use super::options::{MAX_BYTES, ValueOptions};
 use super::rows::{RowWriter, Rows};
 use super::{arrays, table};
@@ -75,10 +75,8 @@ impl Table {
         if is_column && options.row_length == Some(rows.count) {
             rows.width = rows.count;
             rows.count = 1;
-            labels.fields = labels
-                .keys
-                .take()
-                .map_or_else(Vec::new, |own| own.keys.fields());
+            let keys = std::mem::take(&mut labels.keys);
+            labels.fields = keys.first().map_or_else(Vec::new, KeyColumn::fields);
         }
         Ok(Self {
             path: path.into(),
@@ -92,19 +90,19 @@ impl Table {
     /// For a device that is alone with its file, and so sends the rows as they stand.
     pub fn read_alone(path: &Path, options: &ValueOptions) -> Result<Self> {
         let table = Self::read(path, options)?;
-        if let Some(own) = table
+        let counts = table
             .labels
             .keys
-            .as_ref()
-            .filter(|own| own.kind == KeyKind::Round)
+            .iter()
+            .filter(|own| own.kind < KeyKind::Index);
+        if let Some(own) = counts.min_by_key(|own| own.kind)
             && let Keys::Numbers(keys) = &own.keys
         {
-            let mut steps = keys
-                .windows(2)
-                .filter(|pair| pair[1][1] == 0.0)
-                .map(|pair| pair[1][0] - pair[0][0]);
+            // An epoch stays the same for many rows, and an empty row has no key.
+            let steps = keys.windows(2).map(|pair| pair[1] - pair[0]);
+            let mut steps = steps.filter(|step| step.is_normal());
             if let Some(first) = steps.next()
-                && (first < 0.0 || steps.any(|step| (step - first).abs() > 0.0))
+                && (first < 0.0 || steps.any(|step| step != first))
             {
                 tracing::warn!(
                     "{}: its rounds do not rise evenly, but each row is sent right after the one before: \

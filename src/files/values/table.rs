@@ -2,7 +2,7 @@
 
 use super::cells::{self, Line, is_comment, is_empty, is_missing, number};
 use super::columns::{self, TELLING_ROWS};
-use super::labels::{Field, KeyReader, Labels};
+use super::labels::{Field, KeyColumn, Labels};
 use super::options::{Emit, EmptyRows, Parsed, ValueOptions, cell_error, check_size};
 
 /// Rows after these are not looked at for a heading.
@@ -113,9 +113,16 @@ pub fn read<'a>(
     );
     let places = columns::chosen(&names, &top, width, options, notes)?;
     let key_columns = columns::key_columns(&names, &top, &places);
-    let mut keys = key_columns
-        .zip(top.first())
-        .map(|(columns, first)| KeyReader::new(columns, first));
+    let mut keys = Vec::from_iter(
+        key_columns
+            .iter()
+            .map(|&(place, kind)| KeyColumn::new(kind, top[0].cell(place))),
+    );
+    let mut add_keys = |line: Option<&Line>| {
+        for (keys, (place, _)) in keys.iter_mut().zip(&key_columns) {
+            keys.push(line, *place);
+        }
+    };
     check_decimal_marks(data.clone(), &places, sheet.delimiter)?;
     let sits_out = options.empty_rows == Some(EmptyRows::SitOut);
     let mut gaps = gaps(&sheet.lines, heading.len(), &empty)
@@ -125,7 +132,7 @@ pub fn read<'a>(
     for line in data {
         while let Some(row) = gaps.next_if(|&row| row < line.number) {
             if sits_out {
-                keys.iter_mut().for_each(|keys| keys.push(None));
+                add_keys(None);
                 emit(&[])?;
             } else {
                 skipped.push(row);
@@ -135,7 +142,7 @@ pub fn read<'a>(
         let values = places
             .iter()
             .map(|&place| value(&line, place, places.len()));
-        keys.iter_mut().for_each(|keys| keys.push(Some(&line)));
+        add_keys(Some(&line));
         emit(&match is_silent {
             true if sits_out => Vec::new(),
             true => values
@@ -152,13 +159,16 @@ pub fn read<'a>(
                 .map(|&row| on_empty_row(row)),
         );
     }
-    // A comment that only happens to have as many words, such as "device 1", names nothing.
-    let has_names = !names.is_empty()
-        && (!heading.is_empty() || names.iter().all(|name| number(name).is_none()));
     let name_of = |&place: &usize| Field::column(names.get(place).copied().unwrap_or_default());
     Ok(Labels {
-        fields: places.iter().filter(|_| has_names).map(name_of).collect(),
-        keys: keys.and_then(KeyReader::finish),
+        fields: places
+            .iter()
+            .filter(|_| !names.is_empty())
+            .map(name_of)
+            .collect(),
+        is_comment: heading.is_empty(),
+        array: None,
+        keys,
     })
 }
 
