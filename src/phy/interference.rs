@@ -62,10 +62,13 @@ impl Filter<'_> {
         let Some((rest, gains)) = self.gains.split_first() else {
             return;
         };
-        let along = |beam: &Beam| correlate(rows, &beam.steering);
-        let parts: Vec<Row> = self.beams.iter().map(along).collect();
-        scale(rows, rest);
-        for ((beam, &gain), &part) in self.beams.iter().zip(gains).zip(&parts) {
+        // Most symbols are clear along most beams.
+        let hit = self.beams.iter().zip(gains).filter(|(_, gain)| *gain != rest);
+        let parts = Vec::from_iter(hit.map(|(beam, gain)| (beam, gain, correlate(rows, &beam.steering))));
+        if *rest != Lanes::splat(1.0) {
+            scale(rows, rest);
+        }
+        for (beam, &gain, part) in parts {
             add_scaled(rows, &vectorized! { part * (gain - *rest) }, &beam.steering);
         }
     }
@@ -81,6 +84,11 @@ impl Interference {
         let beams = self.beams.iter().map(|beam| &beam.weights[..]);
         let rest = Some(&self.rest[..]).filter(|rest| !rest.is_empty());
         rest.into_iter().chain(beams)
+    }
+
+    /// Whether a symbol has the weights of the one before it.
+    pub fn repeats_in(&self, symbol: usize) -> bool {
+        self.weights().all(|weights| weights[symbol] == weights[symbol - 1])
     }
 
     /// How many of an array's dimensions each of [`Self::weights`] stands for.

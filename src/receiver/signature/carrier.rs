@@ -41,7 +41,7 @@ impl SymbolGains {
         let mut channel_energy = Lanes::ZERO;
         for (index, (symbol, value)) in weighted.symbols().zip(sent).enumerate() {
             let channel = signature.channel.at(time(index, sent.len()));
-            if index == 0 || !(noise.is_white() && signature.channel.is_at_rest()) {
+            if index == 0 || !(noise.repeats_in(index) && signature.channel.is_at_rest()) {
                 let mut filter = channel.to_vec();
                 noise.inverse(index).apply(&mut filter);
                 channel_energy = correlate(&channel, &filter).re;
