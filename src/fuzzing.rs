@@ -5,10 +5,10 @@ use std::path::Path;
 use crate::base::stage::Stage;
 use crate::base::units::parse_hertz;
 use crate::capture::{Capture, Reader, read_zeromq};
+use crate::chain::decoder;
 use crate::files::config::parse_assignment;
 use crate::files::values::{self, EmptyRows, ValueOptions};
 use crate::files::{centroids, weights};
-use crate::phy::demodulator::Demodulator;
 use crate::phy::uplink_sync::UplinkSync;
 use crate::study::sweep::{Shard, Sweep};
 use crate::{CaptureOptions, Function, Levels, Range, Result, Settings};
@@ -76,14 +76,11 @@ fn receive(path: &Path) -> Result<()> {
         antennas: Some(1),
         ..CaptureOptions::default()
     };
-    let pieces =
-        UplinkSync::new(1).process_to_end(reader(path, &options)?.collect::<Result<_>>()?)?;
-    let decoder = crate::graph::receive::decoder(
-        &Settings::default(),
-        &Settings::default().receiver_factory()?,
-    );
-    Demodulator::default()
+    let chunks = reader(path, &options)?.collect::<Result<_>>()?;
+    let settings = Settings::default();
+    let decoder = decoder::from_segments(&settings, &settings.receiver_factory()?);
+    UplinkSync::new(1)
         .then(decoder)
-        .process_all(pieces)
+        .process_to_end(chunks)
         .map(drop)
 }

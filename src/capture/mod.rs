@@ -3,6 +3,7 @@
 mod archive;
 pub mod datatype;
 mod forms;
+mod invalid;
 mod joined;
 mod open;
 mod options;
@@ -10,6 +11,7 @@ pub mod part;
 mod pmt;
 mod reader;
 mod region;
+mod side_by_side;
 mod sigmf;
 mod stored;
 mod streams;

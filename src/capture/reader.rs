@@ -1,17 +1,13 @@
 //! Reads a capture's tracks side by side, as chunks of finite samples.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
-use num_complex::Complex32;
-
+use super::invalid::InvalidSamples;
+use super::side_by_side::fill;
 use super::stored::Stored;
 use super::track::Track;
-use crate::dsp::simd::vectorized;
 use crate::dsp::stream::{Chunk, Store, chunk_samples, spare_buffer};
 use crate::{Error, Result};
-
-/// No converter gives more. Squares of larger numbers would overflow the receiver's sums.
-const MAX_SAMPLE: f32 = 1e15;
 
 pub struct Reader {
     tracks: Vec<Track>,
@@ -151,90 +147,6 @@ impl Reader {
             gap_reason,
             ..Chunk::new(start, samples)
         })
-    }
-}
-
-/// Reads `tracks` side by side, and returns how many of `samples` they filled.
-pub(super) fn fill(
-    tracks: &mut [Track],
-    swap_iq: bool,
-    samples: &mut [Complex32],
-    bytes: &mut Vec<u8>,
-) -> Result<usize> {
-    let filled = match tracks {
-        [track] => track.read(samples, bytes)?,
-        _ => interleave(tracks, samples, bytes)?,
-    };
-    if swap_iq {
-        samples
-            .iter_mut()
-            .for_each(|sample| *sample = Complex32::new(sample.im, sample.re));
-    }
-    Ok(filled)
-}
-
-fn interleave(
-    tracks: &mut [Track],
-    samples: &mut [Complex32],
-    bytes: &mut Vec<u8>,
-) -> Result<usize> {
-    let antennas: usize = tracks.iter().map(|track| track.channels).sum();
-    let wanted = samples.len() / antennas;
-    let mut part = Vec::new();
-    let mut count = wanted;
-    let mut antenna = 0;
-    for track in tracks {
-        part.resize(wanted * track.channels, Complex32::ZERO);
-        count = count.min(track.read(&mut part, bytes)? / track.channels);
-        for channel in 0..track.channels {
-            let own = part.iter().skip(channel).step_by(track.channels);
-            samples
-                .iter_mut()
-                .skip(antenna)
-                .step_by(antennas)
-                .zip(own)
-                .for_each(|(place, sample)| *place = *sample);
-            antenna += 1;
-        }
-    }
-    Ok(count * antennas)
-}
-
-/// How many samples were not numbers, and where the first was. It warns once its last reader has gone.
-#[derive(Default)]
-pub(super) struct InvalidSamples(Mutex<Option<(u64, i64)>>);
-
-impl InvalidSamples {
-    /// One NaN would spoil every sum it enters; a zero costs only its own sample. `found` is told each one's instant.
-    pub fn silence(samples: &mut [Complex32], antennas: usize, mut found: impl FnMut(i64)) {
-        let parts: &[u32] = bytemuck::cast_slice(samples);
-        if vectorized! { parts.iter().fold(0, |peak, part| peak.max(part << 1)) }
-            < MAX_SAMPLE.to_bits() << 1
-        {
-            return;
-        }
-        for (index, sample) in samples.iter_mut().enumerate() {
-            if !(sample.re.abs() < MAX_SAMPLE && sample.im.abs() < MAX_SAMPLE) {
-                *sample = Complex32::ZERO;
-                found((index / antennas) as i64);
-            }
-        }
-    }
-
-    pub fn add(&self, sample: i64) {
-        let mut tally = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let (count, first) = tally.unwrap_or((0, sample));
-        *tally = Some((count + 1, first.min(sample)));
-    }
-}
-
-impl Drop for InvalidSamples {
-    fn drop(&mut self) {
-        if let Some((count, first)) = self.0.get_mut().unwrap_or_else(PoisonError::into_inner) {
-            tracing::warn!(
-                "skipped {count} samples that are NaN, infinite or absurdly large, the first at sample {first}"
-            );
-        }
     }
 }
 

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use num_complex::Complex32;
 
-use super::reader::{InvalidSamples, fill};
+use super::invalid::InvalidSamples;
+use super::side_by_side::fill;
 use super::track::Track;
 use crate::dsp::stream::{Store, chunk_samples};
 use crate::{Error, Result};
@@ -18,7 +19,7 @@ pub struct Stored {
 }
 
 impl Stored {
-    pub(super) fn new(tracks: Vec<Track>, swap_iq: bool, invalid: Arc<InvalidSamples>) -> Self {
+    pub fn new(tracks: Vec<Track>, swap_iq: bool, invalid: Arc<InvalidSamples>) -> Self {
         Self {
             tracks,
             swap_iq,

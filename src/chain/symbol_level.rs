@@ -1,6 +1,6 @@
 //! The symbol-level mode: the devices' and the receiver's own stages, called directly, with no samples between them.
 
-use super::decoder::decoder;
+use super::decoder;
 use super::device::SimulatedDevice;
 use super::device::{default_values, simulated_device};
 use crate::base::stage::Stage;
@@ -40,7 +40,10 @@ impl DirectRun {
             scene,
             format,
             ledger: settings.ledger(),
-            decoder: Box::new(decoder(settings, &settings.receiver_factory()?)),
+            decoder: Box::new(decoder::from_symbols(
+                settings,
+                &settings.receiver_factory()?,
+            )),
         })
     }
 

@@ -12,8 +12,8 @@ use crate::chain::air_loader::AirLoader;
 use crate::channel::symbol_level;
 use crate::files::output;
 use crate::planning::frame::{self, FramePlan};
-use crate::planning::levels::{SERVER_EFFORT, SERVER_SEED};
 use crate::planning::prospects::{FITTED_C0, Plan, Prospect, plan};
+use crate::planning::race::{SERVER_EFFORT, SERVER_SEED};
 use crate::study::plan_chart::{self, Frame};
 use crate::{Error, Result, Settings};
 

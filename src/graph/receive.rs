@@ -2,11 +2,9 @@
 
 use futuresdr::prelude::{BlockId, BlockRef, Flowgraph, connect};
 
-use crate::base::stage::Stage;
 use crate::blocks::runtime::{Rounds, Running};
 use crate::blocks::{self, Dispatch, Merge, Relay, Sink, StageBlock};
-use crate::chain::decoder::decoder;
-use crate::phy::demodulator::Demodulator;
+use crate::chain::decoder;
 use crate::phy::uplink_sync::UplinkSync;
 use crate::report::round::Round;
 use crate::report::sequence::RoundSequence;
@@ -37,9 +35,7 @@ pub fn add_workers(
     let (sink, results) = Sink::new();
     connect!(flowgraph, merge > sequence > sink);
     for index in 0..workers {
-        let worker = flowgraph.add(Relay::block(
-            Demodulator::default().then(decoder(settings, &receiver)),
-        ));
+        let worker = flowgraph.add(Relay::block(decoder::from_segments(settings, &receiver)));
         flowgraph.stream(
             &dispatch,
             |block| &mut block.outputs()[index],

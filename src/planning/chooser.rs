@@ -5,7 +5,8 @@ use std::thread::JoinHandle;
 
 use super::conditions::{Conditions, SNR_STEP_DB, Sighting, Survey};
 use super::frame;
-use super::levels::{self, SERVER_EFFORT, SERVER_SEED};
+use super::levels;
+use super::race::{SERVER_EFFORT, SERVER_SEED};
 use crate::channel::air::Air;
 use crate::receiver::choice::Trait;
 use crate::scheme::format::Format;

@@ -1,6 +1,7 @@
 //! Finds the shortest frame that is as good as a generous one, by simulating the candidates.
 
-use super::levels::{self, BATCH, CANDIDATES, Score};
+use super::levels::CANDIDATES;
+use super::race::{FIRST_HEAT_ROUNDS, Score, race};
 use crate::base::progress;
 use crate::dsp::CARRIERS;
 use crate::phy::preamble::frame_samples;
@@ -54,6 +55,16 @@ struct Bar {
     perfect_mse: f64,
 }
 
+impl Bar {
+    /// The rest of the `rounds` are taken to be as good as a perfect link's, unless this is plainly hopeless.
+    fn may_be_cleared_by(&self, score: &Score, rounds: u32) -> bool {
+        let done = score.rounds() as f64 / f64::from(rounds);
+        self.perfect_mse + done * (score.mse() - score.perfect_mse()) <= self.mse
+            && done * score.doubted_share() <= self.doubted_share
+            && score.hopeful_mse() < 2.0 * self.mse
+    }
+}
+
 /// For the Q of `settings`, or else for those that suit its tolerance, or else for `default_levels`.
 pub fn shortest(
     settings: &Settings,
@@ -79,7 +90,7 @@ pub fn shortest(
             .filter(|levels| fixed.is_none() && suits(levels))
             .take(2),
     );
-    let bar = progress::bar(
+    let progress = progress::bar(
         format!("planning the frame at {} dB", settings.snr_db),
         None,
     );
@@ -88,7 +99,7 @@ pub fn shortest(
         seed,
         effort,
         trials: Vec::new(),
-        bar,
+        progress,
     };
     let mut best = search.for_levels(levels.next().map_or_else(default_levels, Ok)?)?;
     for levels in levels {
@@ -129,7 +140,7 @@ struct Search<'a> {
     seed: u64,
     effort: u32,
     trials: Vec<Trial>,
-    bar: indicatif::ProgressBar,
+    progress: indicatif::ProgressBar,
 }
 
 impl Search<'_> {
@@ -265,7 +276,7 @@ impl Search<'_> {
         Ok(self.trials[self.trials.len() - 1].clone())
     }
 
-    /// In heats of doubling length, until it can no longer clear the `bar`. All frames meet the same rounds.
+    /// Races it alone, for as long as it can clear the `bar`. `None` if it does not.
     fn run(&mut self, format: Format, bar: Option<Bar>) -> Result<Option<Trial>> {
         let mut settings = with_frame(self.settings, &format);
         let blocks = format.blocks().min(SIMULATED_BLOCKS);
@@ -278,22 +289,35 @@ impl Search<'_> {
         let rounds = ((f64::from(self.effort) / size) as u32)
             .max(MIN_ROUNDS)
             .min(self.effort)
-            .next_multiple_of(BATCH);
-        let mut score = Score::default();
-        let mut is_clear = true;
-        while is_clear && score.rounds() < rounds as usize {
-            let heat = (2 * score.rounds() as u32).clamp(BATCH, rounds);
-            levels::extend(&mut score, &settings, self.seed, heat)?;
-            // The rounds to come are taken to be as good as a perfect link's, unless this is plainly hopeless.
-            let done = score.rounds() as f64 / f64::from(rounds);
-            is_clear = bar.is_none_or(|bar| {
-                bar.perfect_mse + done * (score.mse() - score.perfect_mse()) <= bar.mse
-                    && done * score.doubted_share() <= bar.doubted_share
-                    && score.hopeful_mse() < 2.0 * bar.mse
-            });
-        }
-        self.bar.inc(1);
+            .next_multiple_of(FIRST_HEAT_ROUNDS);
+        let clears = |score: &Score| bar.is_none_or(|bar| bar.may_be_cleared_by(score, rounds));
+        let stays = |score: &Score, _| clears(score);
+        let score = race(&[settings], self.seed, rounds, stays, &self.progress)?.remove(0);
+        let is_clear = clears(&score);
         self.trials.push(Trial { format, score });
         Ok(self.trials.last().filter(|_| is_clear).cloned())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::planning::race::tests::small;
+
+    fn planned(snr_db: f64, tolerance: Option<f64>) -> FramePlan {
+        let mut settings = small(snr_db);
+        settings.preamble_length = Some(Settings::AUTO_PREAMBLE_LENGTH);
+        settings.tolerance = tolerance;
+        shortest(&settings, || Ok(16), 1, 8).unwrap()
+    }
+
+    #[test]
+    fn noise_lengthens_the_frame_and_a_tolerance_lowers_q() {
+        let [clear, noisy] = [30.0, 8.0].map(|snr_db| planned(snr_db, None));
+        let length = |plan: &FramePlan| plan.chosen.format.codebook.preamble_length;
+        assert!(clear.reaches_target && length(&clear) <= 2 && length(&noisy) > length(&clear));
+        assert!(clear.chosen.score.mse() <= FLOOR_MARGIN * clear.chosen.score.perfect_mse());
+        let loose = planned(30.0, Some(0.12));
+        assert!(loose.reaches_target && loose.chosen.format.codebook.levels == 4);
     }
 }

@@ -6,3 +6,4 @@ pub mod conditions;
 pub mod frame;
 pub mod levels;
 pub mod prospects;
+pub mod race;

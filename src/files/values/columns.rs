@@ -132,6 +132,19 @@ pub fn chosen(
     if let Some(columns) = &options.columns {
         return columns.places(names, width);
     }
+    let counters = names.iter().filter_map(|name| counted_by(name)).count();
+    // Such a column may come in any order. Beside an epoch, a step repeats too.
+    let numbers_the_rows = |place: usize| {
+        let is_named_so = names
+            .get(place)
+            .is_some_and(|&name| name == "index" || counted_by(name).is_some());
+        is_named_so
+            && round_numbers(&column(place)).is_some_and(|mut numbers| {
+                numbers.sort_by(f64::total_cmp);
+                numbers.iter().all(|number| number.fract() == 0.0)
+                    && (counters > 1 || numbers.windows(2).all(|pair| pair[0] < pair[1]))
+            })
+    };
     let mut places = Vec::new();
     for place in 0..width {
         let label = match names.get(place) {
@@ -143,7 +156,7 @@ pub fn chosen(
             _ if width == 1 => {}
             // A count of samples, however it rises.
             _ if options.is_weighted && places.is_empty() && names.get(place) == Some(&"n") => {}
-            role if is_nameless || role == Role::Index => {
+            role if is_nameless || role == Role::Index || numbers_the_rows(place) => {
                 notes.push(format!(
                     "{label} is an index or a time, and is left out; --columns chooses"
                 ));
@@ -240,16 +253,8 @@ enum Role {
     Index,
 }
 
-/// An index is named so, and is in order. Either alone is only a doubt, but rounds that all differ may come in any order.
+/// An index is named so, and is in order. Either alone is only a doubt.
 fn role<'a>(name: Option<&str>, place: usize, cells: impl Fn() -> Vec<&'a str>) -> Role {
-    let is_numbering = |mut numbers: Vec<f64>| {
-        numbers.sort_by(f64::total_cmp);
-        numbers.iter().all(|number| number.fract() == 0.0)
-            && numbers.windows(2).all(|pair| pair[0] < pair[1])
-    };
-    if name.and_then(counted_by).is_some() && round_numbers(&cells()).is_some_and(is_numbering) {
-        return Role::Index;
-    }
     let words = words(name.unwrap_or_default());
     let has_index_word = words.iter().any(|word| is_in(INDEX_WORDS, word));
     let is_named_so = name

@@ -4,13 +4,10 @@ use std::collections::{HashMap, VecDeque};
 use std::path::Path;
 
 use super::labels::Field;
-use super::options::{Parsed, ValueOptions};
+use super::options::{BY_POSITION, Parsed, ValueOptions, listed};
 use super::read::Table;
 use super::rounds::match_rounds;
 use crate::{Error, Result};
-
-const MAX_LISTED: usize = 8;
-pub const BY_POSITION: &str = "--by-position joins the files as they stand";
 
 /// A table for each of `paths`. Every row has its values in the order of the first file that names them.
 pub fn read_all(
@@ -44,14 +41,6 @@ pub fn read_all(
         match_rounds(&mut tables)?;
     }
     Ok(tables)
-}
-
-pub fn listed(items: impl IntoIterator<Item = String>) -> String {
-    let mut items: Vec<String> = items.into_iter().take(MAX_LISTED + 1).collect();
-    if let Some(beyond) = items.get_mut(MAX_LISTED) {
-        *beyond = "…".into();
-    }
-    items.join(", ")
 }
 
 fn mismatch(table: &Path, first: &Path, difference: &str) -> Error {

@@ -10,6 +10,9 @@ pub const MAX_ROWS: usize = 10_000_000;
 /// The largest dimension, with a weight and a few columns that are left out.
 pub const MAX_COLUMNS: usize = *DIMENSIONS.end() + 16;
 
+const MAX_LISTED: usize = 8;
+pub const BY_POSITION: &str = "--by-position joins the files as they stand";
+
 /// Whoever reads the file adds its name.
 pub type Parsed<T> = Result<T, String>;
 
@@ -19,6 +22,15 @@ pub type Emit<'a> = &'a mut dyn FnMut(&[f64]) -> Parsed<()>;
 /// Rows and columns count from 1, as in a spreadsheet.
 pub fn cell_error(row: usize, column: usize, problem: impl std::fmt::Display) -> String {
     format!("row {row}, column {column}: {problem}")
+}
+
+/// The first few, for a message.
+pub fn listed(items: impl IntoIterator<Item = String>) -> String {
+    let mut items: Vec<String> = items.into_iter().take(MAX_LISTED + 1).collect();
+    if let Some(beyond) = items.get_mut(MAX_LISTED) {
+        *beyond = "…".into();
+    }
+    items.join(", ")
 }
 
 pub fn check_size(rows: usize, columns: usize) -> Parsed<()> {

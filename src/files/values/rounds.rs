@@ -4,8 +4,7 @@ use std::cmp::Ordering;
 use std::collections::HashMap;
 
 use super::labels::{KeyColumn, KeyKind, Keys, NO_KEY};
-use super::matching::{BY_POSITION, listed};
-use super::options::check_size;
+use super::options::{BY_POSITION, check_size, listed};
 use super::read::Table;
 use crate::{Error, Result};
 

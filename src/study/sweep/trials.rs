@@ -12,7 +12,7 @@ use crate::dsp::power_from_db;
 use crate::dsp::random::{complex_normal, stable_hash};
 use crate::planning::air_time::{one_at_a_time_s, over_the_air_s};
 use crate::planning::frame::{shortest, with_frame};
-use crate::planning::levels::{SERVER_EFFORT, SERVER_SEED};
+use crate::planning::race::{SERVER_EFFORT, SERVER_SEED};
 use crate::{Result, Round, Settings, Simulation, Status, Truth};
 
 /// An `ok` round whose MSE exceeds the floor by this much counts as wrong.
