@@ -23,8 +23,8 @@ offline() { unshare --map-root-user --net sh -c 'ip link set lo up && exec "$@"'
 export CARGO_NET_OFFLINE=true CARGO_INCREMENTAL=0
 target=${CARGO_TARGET_DIR:-target}
 
-scripts/python.sh -m ruff check --no-cache tests/paper_vectors.py python
-scripts/python.sh -m mypy --cache-dir "$target/mypy" python/aircomp python/examples
+scripts/python.sh -m ruff check --no-cache tests/first_steps.py tests/paper_vectors.py python
+scripts/python.sh -m mypy --cache-dir "$target/mypy" python/aircomp python/examples tests/first_steps.py
 shellcheck virtual-radio/rehearse.sh
 clang-tidy --quiet virtual-radio/radio.cpp -- -std=c++17
 cargo fmt --all --check
@@ -45,3 +45,4 @@ AIRCOMP=$target/debug/aircomp virtual-radio/rehearse.sh 3 5
 MATURIN_PEP517_ARGS="--features soapy,reuse-test-build --profile dev" offline scripts/python.sh -m pip install --quiet \
     --disable-pip-version-check --no-build-isolation --no-deps --force-reinstall .
 AIRCOMP=$target/debug/aircomp offline scripts/python.sh -m pytest -q -p no:cacheprovider python/tests
+offline scripts/python.sh tests/first_steps.py "$target/debug/aircomp"
