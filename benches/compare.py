@@ -14,7 +14,7 @@ import tempfile
 import time
 from pathlib import Path
 
-AIRCOMP, FIRST_RELEASE = sys.argv[1:3]
+AIRCOMP = sys.argv[1]
 RATE_HZ = 1e6
 CAPTURE_ANTENNA_SAMPLES = 2**27
 SIMULATED_ROUNDS = 100
@@ -41,9 +41,9 @@ def make_capture(folder: Path, antennas: int, air: str, dimension: int = 48) -> 
     return capture, repeats * rounds * burst_samples, burst_samples
 
 
-def replay_command(capture: Path | str, antennas: int, receiver: str, program: str = AIRCOMP) -> list[str]:
+def replay_command(capture: Path | str, antennas: int, receiver: str) -> list[str]:
     flags = f"--format cf32 --antennas {antennas} --capture-rate 1e6 --receiver {receiver} --json"
-    return [program, "replay", str(capture), *flags.split()]
+    return [AIRCOMP, "replay", str(capture), *flags.split()]
 
 
 def replay(capture: Path, antennas: int, receiver: str) -> tuple[float, dict[str, int]]:
@@ -59,18 +59,18 @@ def replay(capture: Path, antennas: int, receiver: str) -> tuple[float, dict[str
         return seconds, json.loads(output.readlines()[-1])["summary"]
 
 
-def peak_megabytes(capture: Path, antennas: int, repeats: int, program: str = AIRCOMP) -> float:
+def peak_megabytes(capture: Path, antennas: int, repeats: int) -> float:
     """While `repeats` copies of the capture go through a pipe."""
-    with subprocess.Popen(replay_command("-", antennas, "auto", program), stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+    with subprocess.Popen(replay_command("-", antennas, "auto"), stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         subprocess.run(["cat", *[capture] * repeats], stdout=process.stdin, check=True)
         status = Path(f"/proc/{process.pid}/status").read_text()
     return int(status.split("VmHWM:")[1].split()[0]) / 1e3
 
 
-def latencies_ms(capture: Path, antennas: int, round_samples: int, program: str = AIRCOMP) -> list[float]:
+def latencies_ms(capture: Path, antennas: int, round_samples: int) -> list[float]:
     """From writing a burst's last sample into a pipe to reading its result, with samples paced as a radio's."""
     stride, guard_samples, piece_samples, results = 8 * antennas, 320, 500, []
-    command = replay_command("-", antennas, "auto", program)
+    command = replay_command("-", antennas, "auto")
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, bufsize=0) as process, capture.open("rb") as file:
         assert process.stdin and process.stdout
         for _ in range(1000):
@@ -88,7 +88,7 @@ def latencies_ms(capture: Path, antennas: int, round_samples: int, program: str 
 
 
 def rust_limits(capture: Path) -> dict[str, float]:
-    command = ["cargo", "bench", "--quiet", "--bench", "limits", *sys.argv[3:], "--", str(capture)]
+    command = ["cargo", "bench", "--quiet", "--bench", "limits", *sys.argv[2:], "--", str(capture)]
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 
@@ -119,13 +119,12 @@ def compare_auto(folder: Path) -> None:
         seconds, summary = replay(capture, antennas, "auto")
         row(f"`auto`, impaired, M={antennas}", f"{samples / RATE_HZ / seconds:.1f}× real time; {summary['ok']} of {summary['rounds']} rounds ok")
         if antennas == 8:
-            times, before = (latencies_ms(capture, antennas, round_samples, program) for program in (AIRCOMP, FIRST_RELEASE))
+            times = latencies_ms(capture, antennas, round_samples)
             figure = f"median {statistics.median(times):.2f} ms, 99th percentile {statistics.quantiles(times, n=100)[-1]:.2f} ms"
-            row("Last sample to result, M=8", f"{figure}; 0.1.0's median is {statistics.median(before):.2f} ms")
+            row("Last sample to result, M=8", figure)
         else:
             short, long = (peak_megabytes(capture, antennas, repeats) for repeats in (1, 10))
-            before = peak_megabytes(capture, antennas, 1, FIRST_RELEASE)
-            row("Peak memory, M=64", f"{short:.0f} MB for 1 GB of samples, {long:.0f} MB for 10 GB; 0.1.0 takes {before:.0f} MB for 1 GB")
+            row("Peak memory, M=64", f"{short:.0f} MB for 1 GB of samples, {long:.0f} MB for 10 GB")
 
 
 def best_seconds(commands: list[list[str]]) -> list[float]:
@@ -156,11 +155,11 @@ def compare_releases(folder: Path) -> None:
             recording.rename(recording.with_suffix(".cf32"))
         impaired, room = impaired.with_suffix(".cf32"), room.with_suffix(".cf32")
         auto, lista = (replay_command(impaired, antennas, receiver) for receiver in ("auto", "improved-lista"))
-        before, now, in_room, auto_alone, auto_apart, paper, paper_alone, paper_apart = best_seconds(
-            [replay_command(impaired, antennas, "auto", FIRST_RELEASE), auto, replay_command(room, antennas, "auto")]
+        now, in_room, auto_alone, auto_apart, paper, paper_alone, paper_apart = best_seconds(
+            [auto, replay_command(room, antennas, "auto")]
             + [on_cores(auto, 1), on_cores(auto, 2), lista, on_cores(lista, 1), on_cores(lista, 2)]
         )
-        row(f"`auto`, M={antennas}, W=480, against 0.1.0 on the impaired air", f"{before / now:.1f}× on that air; {before / in_room:.1f}× on the `room` air")
+        row(f"`auto` on the `room` air, M={antennas}, W=480", f"{in_room / now:.1f}× as long as on the impaired air")
         for receiver, both, alone, apart in (("auto", now, auto_alone, auto_apart), ("improved-lista", paper, paper_alone, paper_apart)):
             row(f"All cores against one, `{receiver}`, M={antennas}", f"{alone / both:.2f}×; two separate processes give {2 * alone / apart:.2f}×")
 
