@@ -37,6 +37,7 @@ pub fn decode(soft_bits: &[f32]) -> Vec<bool> {
     // Both generators tap the newest and the oldest bit, so each butterfly needs one branch metric.
     let signs: [[f32; HALF]; 2] = [0, 1]
         .map(|which| std::array::from_fn(|pair| if OUTPUTS[2 * pair][which] { -1.0 } else { 1.0 }));
+    // Path metrics. The encoder starts in state 0, so the others start at −∞, kept finite for the differences.
     let mut scores = [-1e30f32; STATES];
     scores[0] = 0.0;
     let mut preferences = vec![[0.0f32; STATES]; soft_bits.len() / 2];
@@ -56,6 +57,7 @@ pub fn decode(soft_bits: &[f32]) -> Vec<bool> {
             }
         }
     }
+    // Traceback, from state 0, in which the tail leaves the encoder.
     let mut state = 0;
     let mut bits = vec![false; preferences.len()];
     for (bit, for_odd) in bits.iter_mut().zip(&preferences).rev() {

@@ -41,7 +41,7 @@ pub fn covariance(variables: &[&[Row]]) -> Hermitian {
     matrix
 }
 
-/// The inverse after adding `loading` times the mean eigenvalue to the diagonal.
+/// The inverse with diagonal loading of `loading` times the mean eigenvalue.
 /// `None` for a matrix of zeros or NaN.
 pub fn loaded_inverse(mut matrix: Hermitian, loading: f64) -> Option<Hermitian> {
     let load = loading * matrix.trace().re / matrix.nrows() as f64;
@@ -70,8 +70,8 @@ pub fn loaded_inverse(mut matrix: Hermitian, loading: f64) -> Option<Hermitian> 
     Some(matrix)
 }
 
-/// The inverse on the `most` strongest directions whose eigenvalues exceed `threshold`; zero on the others.
-pub fn principal_inverse(matrix: Hermitian, most: usize, threshold: f64) -> Option<Hermitian> {
+/// The truncated pseudo-inverse: on the `max_rank` strongest directions whose eigenvalues exceed `threshold`.
+pub fn principal_inverse(matrix: Hermitian, max_rank: usize, threshold: f64) -> Option<Hermitian> {
     let iterations = 100 * matrix.nrows();
     let eigen = matrix
         .trace()
@@ -86,7 +86,7 @@ pub fn principal_inverse(matrix: Hermitian, most: usize, threshold: f64) -> Opti
     kept.sort_by(|a, b| b.0.total_cmp(a.0));
     let scaled: Vec<_> = kept
         .iter()
-        .take(most)
+        .take(max_rank)
         .map(|(value, vector)| vector.unscale(value.sqrt()))
         .collect();
     let root = (!scaled.is_empty()).then(|| Hermitian::from_columns(&scaled))?;
@@ -102,7 +102,9 @@ pub fn noise_ceiling(size: usize, observations: usize) -> f32 {
 /// How many eigenvalues exceed `threshold`. By Sylvester's law of inertia that is the number of
 /// positive pivots of the shifted matrix, at a tenth of the cost of the eigenvalues themselves.
 pub fn eigenvalues_above(matrix: &Hermitian, threshold: f64) -> usize {
-    let (mut matrix, size, mut positive) = (matrix.clone(), matrix.nrows(), 0);
+    let mut matrix = matrix.clone();
+    let size = matrix.nrows();
+    let mut positive = 0;
     for step in 0..size {
         let pivot = matrix[(step, step)].re - threshold;
         positive += usize::from(pivot > 0.0);

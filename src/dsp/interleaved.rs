@@ -1,6 +1,6 @@
 //! Products with samples whose antennas are interleaved.
 //!
-//! Each takes I and Q as plain numbers, and turns by i outside its loop, so that it vectorizes without shuffles.
+//! Each takes I and Q as plain numbers, and multiplies by i outside its loop, so that it vectorizes without shuffles.
 
 use std::ops::Range;
 
@@ -52,7 +52,7 @@ fn sum_tile<const PARTS: usize>(
             by_im[index] += parts[index] * factor.im;
         }
     }
-    // Without this the compiler moves the turn's shuffles into the loop.
+    // Without this the compiler moves the shuffles of the product with i into the loop.
     let (by_re, by_im) = std::hint::black_box((by_re, by_im));
     let halves = cast_slice::<_, Complex32>(&by_re)
         .iter()

@@ -129,11 +129,13 @@ impl WithSimd for Multiply<'_> {
             .zip(self.output.chunks_mut(2))
         {
             // An odd last output is computed twice rather than given a loop of its own.
-            let (first, second) = (weights, &weights[weights.len() - width..]);
+            let first = weights;
+            let second = &weights[weights.len() - width..];
             for tile in (0..vectors::<S>(&Lanes::ZERO).len()).step_by(TILE) {
                 let mut sums = [[simd.splat_f32s(0.0); TILE]; 2];
                 for ((input, &first), &second) in self.input.iter().zip(first).zip(second) {
-                    let (first, second) = (simd.splat_f32s(first), simd.splat_f32s(second));
+                    let first = simd.splat_f32s(first);
+                    let second = simd.splat_f32s(second);
                     for (index, &value) in vectors::<S>(input)[tile..tile + used].iter().enumerate()
                     {
                         sums[0][index] = simd.mul_add_e_f32s(first, value, sums[0][index]);

@@ -2,11 +2,12 @@
 
 use num_complex::Complex32;
 
-/// Noise alone passes this in one term of 400, or of 70 where the values are real.
+/// A term is kept if |coefficient|² is this times the residual variance. Noise alone passes in one term of
+/// e⁶ ≈ 400, or of 70 where the values are real.
 const SIGNIFICANCE: f32 = 6.0;
 
 /// The weighted least-squares polynomial at each of the values' places. It has the first `sure_terms`
-/// terms, and further ones up to `max_terms` as far as they stand above the scatter.
+/// terms, and further ones up to `max_terms` as far as they are significant.
 pub fn fit(
     values: &[Complex32],
     weights: &[f32],
@@ -38,9 +39,9 @@ pub fn fit(
     let left: f32 = errors
         .map(|((value, fitted), weight)| weight * (value - fitted).norm_sqr())
         .sum();
-    let scatter = left / (count - max_terms).max(1) as f32;
+    let variance = left / (count - max_terms).max(1) as f32;
     let last = (sure_terms..max_terms)
-        .rfind(|&term| coefficients[term].norm_sqr() > SIGNIFICANCE * scatter);
+        .rfind(|&term| coefficients[term].norm_sqr() > SIGNIFICANCE * variance);
     curve(last.map_or(sure_terms.min(count), |last| last + 1))
 }
 

@@ -78,7 +78,7 @@ impl SampleBuffer {
         }));
     }
 
-    /// Holds nothing from now on, but keeps its memory for [`Self::refill`].
+    /// Drops the samples, but keeps their memory for [`Self::refill`].
     pub fn forget(&mut self) {
         self.start = self.end;
     }

@@ -19,7 +19,7 @@ pub fn arch() -> Arch {
     *ARCH
 }
 
-/// The bound matters: a closure that could be called twice is reached through a shim that is not
+/// `FnOnce` matters: a closure that could be called twice is reached through a shim that is not
 /// inlined, and so is compiled for the baseline only.
 #[inline(always)]
 pub fn run_vectorized<T>(body: impl FnOnce() -> T) -> T {

@@ -43,7 +43,7 @@ static TRANSPOSED_BASIS: LazyLock<Vec<Lanes>> = LazyLock::new(|| {
 });
 
 /// Multiplies each row by `factor`.
-fn turn(rows: &mut [Row], factor: &Row) {
+fn rotate(rows: &mut [Row], factor: &Row) {
     vectorized! {
         for row in rows {
             *row = *row * *factor;
@@ -102,19 +102,19 @@ impl Smoother {
             .step_by(channel.len().div_ceil(MAX_ANTENNAS))
             .copied()
             .collect();
-        turn(&mut flat, &ramp.conj());
+        rotate(&mut flat, &ramp.conj());
         let energies = energy(&expand(&flat));
         let total = energy(&flat).sum();
         let energies = &energies.0[..MAX_TERMS];
         let beyond = (total - energies.iter().sum::<f32>()).max(1e-6 * total);
         let noise = beyond / (CARRIERS - MAX_TERMS) as f32;
-        // Mallows' rule keeps a term that holds twice the noise; few antennas need a margin.
-        let price = noise * (2.0 + 2.0 / channel.len() as f32);
+        // Mallows' Cp keeps a term that holds twice the noise; few antennas need a margin.
+        let penalty = noise * (2.0 + 2.0 / channel.len() as f32);
         let mut terms = 1;
         let mut best = 0.0;
         let mut profit = 0.0;
         for (index, energy) in energies.iter().enumerate().skip(1) {
-            profit += energy - price;
+            profit += energy - penalty;
             if profit > best {
                 terms = index + 1;
                 best = profit;
@@ -144,7 +144,7 @@ impl Smoother {
     }
 
     pub fn apply(&self, channel: &mut [Row]) {
-        turn(channel, &self.ramp.conj());
+        rotate(channel, &self.ramp.conj());
         let mut kept = Vec::with_capacity(2 * channel.len() * self.terms());
         vectorized! {
             for &part in as_lanes(channel) {
@@ -154,7 +154,7 @@ impl Smoother {
             }
         }
         multiply_flat(&kept, &BASIS[..self.terms()], as_lanes_mut(channel));
-        turn(channel, &self.ramp);
+        rotate(channel, &self.ramp);
     }
 }
 

@@ -43,8 +43,8 @@ pub trait Store: Send + Sync {
 
     fn extent(&self) -> Range<i64>;
 
-    /// Fills `samples`, with zeros for any that are not numbers, and tells whether all were.
-    /// Those in `unseen` are reported, since no one else reads them.
+    /// Fills `samples`, with zeros for invalid ones, and tells whether all were valid.
+    /// Invalid ones within `unseen` are reported, since no one else reads them.
     fn read(&self, from: i64, samples: &mut [Complex32], unseen: Range<i64>)
     -> crate::Result<bool>;
 }
@@ -54,8 +54,8 @@ pub fn chunk_samples(antennas: usize) -> usize {
     (32_768 / antennas).clamp(64, 4096)
 }
 
-/// Buffers of chunks that have been used. Clearing a new one costs a third as much as reading into it.
-/// Nobody waits for them, since a forked child may find them locked for good.
+/// Buffers of chunks that have been used. Zeroing a fresh one costs a third as much as reading into it.
+/// The lock is only ever tried, since a forked child may find it held for good.
 static SPARE_BUFFERS: Mutex<Vec<Vec<Complex32>>> = Mutex::new(Vec::new());
 const MAX_SPARE_BUFFERS: usize = 32;
 
