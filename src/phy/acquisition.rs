@@ -1,7 +1,8 @@
-//! The search for frames in air that may be disturbed.
+//! Frame acquisition under interference.
 //!
-//! The plain search runs all the time. Where something was on the air and it found no frame, that
-//! window is searched again, with its tones cancelled and its strong directions weighted down.
+//! The first search is the preamble detector on the raw samples, and runs all the time. Where [`Activity`] sees
+//! something and that finds no frame, a second search runs on a window of the samples: with tones cancelled, and
+//! with the antennas multiplied by R⁻¹, the inverse of the interference's covariance (sample matrix inversion).
 
 use nalgebra::{Cholesky, DMatrix, Dyn};
 use num_complex::Complex32;
@@ -16,14 +17,14 @@ use super::tones::ToneCanceller;
 use crate::dsp::interleaved::{add_source, centred, sum_over_time, total_energy};
 use crate::dsp::sample_buffer::SampleBuffer;
 
-/// Windows overlap by more than a preamble and the hops that the search needs around it.
+/// Windows overlap by half: more than a preamble (640 samples) and the hops that the detector needs around it.
 const WINDOW_SAMPLES: i64 = 2048;
 const WINDOW_STEP: i64 = WINDOW_SAMPLES / 2;
-/// How far before the first sign of activity a window starts.
+/// How far before the first sign of activity a window starts: the five periods of a sync, and one more.
 const LEAD_SAMPLES: i64 = 384;
-/// Directions 17 dB below the mean are mostly noise, and are not raised.
+/// Diagonal loading, against the mean eigenvalue. Directions 17 dB below that are mostly noise, and are not raised.
 const LOADING: f32 = 0.02;
-/// Short enough to lie inside a burst of interference, and long enough to show its direction.
+/// R is estimated over so many: few enough to lie inside a burst of interference, and enough to show its direction.
 const STRETCH_SAMPLES: usize = 128;
 
 pub struct Acquisition {
@@ -37,28 +38,48 @@ pub struct Acquisition {
 pub struct State {
     detector: PreambleDetector,
     activity: Activity,
-    /// The latest hop, outside any known frame, that held something new.
+    /// The latest hop, outside any known frame, in which there was activity.
     last_activity: Option<i64>,
-    /// The start of the next window to search again.
+    /// The start of the next window for the second search.
     window: Option<i64>,
-    /// Held back until the second search has failed too.
+    /// A damaged header, held back until the second search has failed too.
     unreadable: Option<Unreadable>,
     /// No frame that is still to be found starts before this.
-    earliest_start: i64,
+    earliest_start: Option<i64>,
     /// The start of a window on the frame that is expected next. It goes ahead of any earlier ones.
-    expected_window: i64,
+    expected_window: Option<i64>,
 }
 
 impl State {
+    /// Where the second search looks next, if it is called for.
+    fn next_window(&self) -> Option<i64> {
+        let start = self.window?;
+        Some(
+            self.expected_window
+                .map_or(start, |expected| start.max(expected)),
+        )
+    }
+
+    /// Notes activity in the hop that starts at `hop`, and opens a window on it unless one is open.
+    fn note_activity(&mut self, hop: i64) {
+        let start = hop - LEAD_SAMPLES;
+        self.last_activity = Some(hop);
+        self.window.get_or_insert(
+            self.earliest_start
+                .map_or(start, |earliest| start.max(earliest)),
+        );
+    }
+
+    /// Moves on from the window at `start`, for as long as there was activity.
     fn pass_window(&mut self, start: i64) {
-        self.expected_window = i64::MIN;
+        self.expected_window = None;
         if self.window == Some(start) {
             self.window =
                 Some(start + WINDOW_STEP).filter(|&next| self.last_activity >= Some(next));
         }
     }
 
-    /// What was held back, unless a window that was put off is still to come.
+    /// The damaged header that was held back, unless a window that was put off may yet mend it.
     fn give_up(&mut self) -> Option<Finding> {
         let is_behind = self
             .window
@@ -71,19 +92,18 @@ impl State {
 
 impl Default for Acquisition {
     fn default() -> Self {
-        let [detector, second_detector] = [Link::Uplink; 2].map(PreambleDetector::new);
         let state = State {
-            detector,
+            detector: PreambleDetector::new(Link::Uplink),
             activity: Activity::default(),
             last_activity: None,
             window: None,
             unreadable: None,
-            earliest_start: i64::MIN,
-            expected_window: i64::MIN,
+            earliest_start: None,
+            expected_window: None,
         };
         Self {
             state,
-            second_detector,
+            second_detector: PreambleDetector::new(Link::Uplink),
             canceller: ToneCanceller::default(),
         }
     }
@@ -94,14 +114,14 @@ impl Acquisition {
     pub fn restart_at(&mut self, sample: i64) {
         self.state.detector.restart_at(sample);
         self.state.window = None;
-        self.state.earliest_start = sample;
+        self.state.earliest_start = Some(sample);
         self.state.last_activity = None;
-        self.state.expected_window = i64::MIN;
+        self.state.expected_window = None;
     }
 
-    /// Puts off the second search, which a frame that is found at `sample` makes needless.
+    /// Has the second search look at `sample` first. If a frame is there, the windows before it are spared.
     pub fn expect_frame_at(&mut self, sample: i64) {
-        self.state.expected_window = sample - LEAD_SAMPLES;
+        self.state.expected_window = Some(sample - LEAD_SAMPLES);
     }
 
     /// Goes on from `sample`, inside a frame that lasts until `end`.
@@ -111,7 +131,7 @@ impl Acquisition {
         self.state.unreadable = None;
     }
 
-    /// Where the search stands, for a seek that has to be taken back.
+    /// A copy of the state, so that a seek can be undone.
     pub fn mark(&self) -> State {
         self.state.clone()
     }
@@ -125,19 +145,14 @@ impl Acquisition {
     }
 
     pub fn oldest_needed(&self) -> i64 {
-        self.state
-            .window
-            .unwrap_or(i64::MAX)
-            .min(self.state.detector.oldest_needed() - LEAD_SAMPLES)
+        let oldest = self.state.detector.oldest_needed() - LEAD_SAMPLES;
+        self.state.window.map_or(oldest, |start| start.min(oldest))
     }
 
-    /// Searches as far as a header would still end before `limit`. With `is_last`, no more samples will follow.
+    /// The next finding whose header ends before `limit`. With `is_last`, no more samples will follow.
     pub fn search(&mut self, buffer: &SampleBuffer, limit: i64, is_last: bool) -> Option<Finding> {
         loop {
-            let next = self
-                .state
-                .window
-                .map(|start| start.max(self.state.expected_window));
+            let next = self.state.next_window();
             let is_due =
                 next.is_some_and(|start| start + WINDOW_SAMPLES <= self.state.detector.reach());
             if is_due || !self.state.detector.advance(buffer, limit) {
@@ -155,20 +170,17 @@ impl Acquisition {
                 }
             }
             let finding = self.state.detector.examine_newest(buffer);
-            let active = self.state.detector.newest_hop();
+            let hop = self.state.detector.newest_hop();
             let is_damaged = matches!(finding, Some(Finding::Unreadable(Unreadable::Damaged)));
             // Activity that the open window covers changes nothing.
             if self
                 .state
                 .window
-                .is_none_or(|start| active >= start + WINDOW_STEP)
-                && let Some(repetition) = self.state.detector.idle_repetition()
-                && (self.state.activity.observe(buffer, repetition) || is_damaged)
+                .is_none_or(|start| hop >= start + WINDOW_STEP)
+                && let Some(schmidl_cox) = self.state.detector.idle_schmidl_cox()
+                && (self.state.activity.observe(buffer, schmidl_cox) || is_damaged)
             {
-                self.state.last_activity = Some(active);
-                self.state
-                    .window
-                    .get_or_insert((active - LEAD_SAMPLES).max(self.state.earliest_start));
+                self.state.note_activity(hop);
             }
             match finding {
                 Some(_) if is_damaged && self.state.window.is_some() => {
@@ -180,19 +192,21 @@ impl Acquisition {
         }
     }
 
+    /// The second search, on a few of the antennas.
     fn search_again(&mut self, buffer: &SampleBuffer, start: i64) -> Option<Finding> {
         let start = start.max(buffer.start());
+        // The canceller needs 512 samples, and `means` a multiple of four.
         let count = usize::try_from(WINDOW_SAMPLES.min(buffer.end() - start))
             .ok()
             .filter(|&count| count >= 512)?
             / 4
             * 4;
-        let all = buffer.antennas();
-        let step = buffer.antennas().div_ceil(FEW_ANTENNAS);
-        let antennas = all.div_ceil(step);
+        let all_antennas = buffer.antennas();
+        let step = all_antennas.div_ceil(FEW_ANTENNAS);
+        let antennas = all_antennas.div_ceil(step);
         let mut samples = buffer.slice(start, count);
         if step > 1 {
-            let instants = samples.chunks_exact(all);
+            let instants = samples.chunks_exact(all_antennas);
             samples = instants
                 .flat_map(|instant| instant.iter().step_by(step))
                 .copied()
@@ -205,7 +219,8 @@ impl Acquisition {
         let mut cleaned = samples.clone();
         let has_tones = !self.canceller.cancel(&mut cleaned, antennas).is_empty();
         let quietest = stretches(&cleaned, antennas).fold(f32::MAX, |least, own| least.min(own.0));
-        let scale = f64::from(peak).powi(2) * all as f64 / (STRETCH_SAMPLES * antennas) as f64;
+        let scale =
+            f64::from(peak).powi(2) * all_antennas as f64 / (STRETCH_SAMPLES * antennas) as f64;
         self.state.activity.calibrate(f64::from(quietest) * scale);
         if has_tones && let found @ Some(_) = self.search_in(start, cleaned.clone(), antennas) {
             return found;
@@ -215,8 +230,8 @@ impl Acquisition {
         found.or_else(|| has_tones.then(|| self.search_nulled(start, &cleaned, antennas))?)
     }
 
-    /// With R⁻¹ of a stretch that is likely to hold the interferer and little else: the quietest for one that
-    /// is on throughout, and the loudest for a burst.
+    /// Searches R⁻¹y. R is of a stretch that is likely to hold the interferer and little else: the quietest for
+    /// one that is on throughout, and the loudest for a burst.
     fn search_nulled(
         &mut self,
         start: i64,
@@ -245,14 +260,14 @@ impl Acquisition {
     }
 }
 
-/// Each with its energy.
+/// Each stretch of `samples`, with its energy.
 fn stretches(samples: &[Complex32], antennas: usize) -> impl Iterator<Item = (f32, &[Complex32])> {
     samples
         .chunks_exact(STRETCH_SAMPLES * antennas)
         .map(|stretch| (total_energy(stretch) as f32, stretch))
 }
 
-/// Between the antennas, loaded. `None` for one antenna, or silence.
+/// The Cholesky factor of R = Σ yyᴴ, diagonally loaded. `None` for one antenna, or silence.
 fn covariance(samples: &[Complex32], antennas: usize) -> Option<Cholesky<Complex32, Dyn>> {
     let mut covariance = DMatrix::<Complex32>::zeros(antennas, antennas);
     for (antenna, column) in covariance
@@ -270,7 +285,7 @@ fn covariance(samples: &[Complex32], antennas: usize) -> Option<Cholesky<Complex
     (covariance + DMatrix::from_diagonal_element(antennas, antennas, load.into())).cholesky()
 }
 
-/// Each instant's antennas times `matrix`.
+/// `matrix` · y, for the antennas y of each instant.
 fn mixed(samples: &[Complex32], matrix: &DMatrix<Complex32>) -> Vec<Complex32> {
     let antennas = matrix.nrows();
     let mut mixed = vec![Complex32::ZERO; samples.len()];
@@ -289,4 +304,121 @@ fn one_antenna(
     samples
         .chunks_exact(antennas)
         .map(move |instant| &instant[antenna])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::phy::preamble::PREAMBLE_SAMPLES;
+    use crate::phy::test_air::{Air, CFO_CYCLES, FRAME_SAMPLES, START, assert_is_the_frame};
+
+    /// Half a subcarrier from any of the frame's, where it leaks most.
+    const TONE_CYCLES: f64 = CFO_CYCLES + 7.5 / 64.0;
+
+    /// It passes each frame that it finds, as the uplink sync does.
+    fn findings(mut acquisition: Acquisition, air: &Air) -> Vec<Finding> {
+        let buffer = air.buffer();
+        let next = || {
+            let finding = acquisition.search(&buffer, i64::MAX, true)?;
+            if let Finding::Preamble(arrival) = &finding {
+                let start = arrival.start_sample;
+                acquisition.pass_frame(start + PREAMBLE_SAMPLES as i64, start + FRAME_SAMPLES);
+            }
+            Some(finding)
+        };
+        std::iter::from_fn(next).collect()
+    }
+
+    fn assert_only_the_second_search_finds_the_frame(air: &Air) {
+        let first = air.detect(Link::Uplink);
+        assert!(
+            !first
+                .iter()
+                .any(|finding| matches!(finding, Finding::Preamble(_))),
+            "{first:?}"
+        );
+        assert_is_the_frame(&findings(Acquisition::default(), air), CFO_CYCLES);
+    }
+
+    fn frame_under_a_tone(antennas: usize) -> Air {
+        Air::noise(antennas)
+            .with_frame(Link::Uplink, CFO_CYCLES)
+            .with_tone(TONE_CYCLES, 25.0)
+    }
+
+    #[test]
+    fn a_frame_in_clear_air_is_found_once() {
+        for antennas in [1, 4, 12] {
+            let air = Air::noise(antennas).with_frame(Link::Uplink, CFO_CYCLES);
+            assert_is_the_frame(&findings(Acquisition::default(), &air), CFO_CYCLES);
+        }
+    }
+
+    #[test]
+    fn a_frame_is_found_under_a_tone() {
+        // One antenna can null nothing, so only the canceller helps it.
+        for antennas in [1, 4] {
+            assert_only_the_second_search_finds_the_frame(&frame_under_a_tone(antennas));
+        }
+    }
+
+    #[test]
+    fn a_frame_is_found_under_a_burst_from_another_direction() {
+        for antennas in [2, 4, 12] {
+            let air = Air::noise(antennas).with_frame(Link::Uplink, CFO_CYCLES);
+            assert_only_the_second_search_finds_the_frame(
+                &air.with_burst(START - 100..START + 800, 20.0),
+            );
+        }
+    }
+
+    #[test]
+    fn nothing_is_found_in_noise_a_spur_or_a_burst() {
+        for antennas in [1, 4] {
+            for air in [
+                Air::noise(antennas),
+                Air::noise(antennas).with_tone(TONE_CYCLES, 25.0),
+                Air::noise(antennas).with_tone(7.0 / 64.0, 0.0),
+                Air::noise(antennas).with_burst(START..START + 900, 20.0),
+            ] {
+                let found = findings(Acquisition::default(), &air);
+                assert!(found.is_empty(), "{antennas}: {found:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_frame_that_comes_before_it_is_expected_is_still_found() {
+        let mut acquisition = Acquisition::default();
+        acquisition.expect_frame_at(START + 2000);
+        assert_is_the_frame(&findings(acquisition, &frame_under_a_tone(1)), CFO_CYCLES);
+    }
+
+    #[test]
+    fn the_second_search_does_not_look_back_past_a_restart() {
+        let air = frame_under_a_tone(1);
+        let restarted_at = |sample: i64| {
+            let mut acquisition = Acquisition::default();
+            acquisition.restart_at(sample);
+            findings(acquisition, &air)
+        };
+        assert_is_the_frame(&restarted_at(START - 200), CFO_CYCLES);
+        let found = restarted_at(START + 100);
+        assert!(
+            !found
+                .iter()
+                .any(|finding| matches!(finding, Finding::Preamble(_))),
+            "{found:?}"
+        );
+    }
+
+    #[test]
+    fn a_header_that_neither_search_can_read_is_reported_once() {
+        let air = Air::noise(2).with_headerless_frame();
+        let found = findings(Acquisition::default(), &air);
+        assert!(
+            matches!(found[..], [Finding::Unreadable(Unreadable::Damaged)]),
+            "{found:?}"
+        );
+    }
 }

@@ -1,6 +1,6 @@
-//! Whether something new is on the air: the cue for the second search.
+//! An energy detector: the cue for acquisition's second search.
 //!
-//! A steady interferer is not new, however loud. So a hop is judged by its innovation: what is left once
+//! A steady interferer must not trigger it, however loud. So a hop is judged by its innovation: what is left once
 //! the strongest direction of the hop before has been nulled, and whatever repeats after 64 samples cancelled.
 
 use num_complex::Complex32;
@@ -11,59 +11,60 @@ use crate::dsp::hermitian::noise_ceiling;
 use crate::dsp::interleaved::{centred, principal_direction, project_out, total_energy};
 use crate::dsp::sample_buffer::SampleBuffer;
 
-/// Anything weaker than this over the quiet level does not hide a sync.
+/// A rise over the quiet level of less than this (0.8 dB) does not hide a sync.
 const MIN_RISE: f64 = 1.2;
-/// The quiet level is let rise by this in each hop, which follows a change of gain within 0.1 s.
+/// The quiet level may rise by this in each hop. At 1 MS/s it follows 20 dB more gain within 0.1 s.
 const QUIET_RISE: f64 = 1.003;
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Activity {
-    /// The least power of late, over all antennas.
-    quiet_power: f64,
+    /// The noise floor by minimum tracking, over all antennas. `None` until a power has been measured.
+    quiet_power: Option<f64>,
     /// Whether a second search has measured the noise under the tones. Until then, the quiet level may be theirs.
     is_calibrated: bool,
-}
-
-impl Default for Activity {
-    fn default() -> Self {
-        Self {
-            quiet_power: f64::INFINITY,
-            is_calibrated: false,
-        }
-    }
 }
 
 impl Activity {
     /// Takes in the power of the noise, over all antennas.
     pub fn calibrate(&mut self, noise_power: f64) {
         self.is_calibrated = true;
-        if noise_power > 0.0 {
-            self.quiet_power = self.quiet_power.min(noise_power);
+        self.track_minimum(noise_power, 1.0);
+    }
+
+    /// quiet ← min(power, rise · quiet). A power of zero stands for missing samples.
+    fn track_minimum(&mut self, power: f64, rise: f64) {
+        if power > 0.0 {
+            let quiet = self
+                .quiet_power
+                .map_or(power, |quiet| power.min(quiet * rise));
+            self.quiet_power = Some(quiet).filter(|quiet| quiet.is_finite());
         }
     }
 
-    /// Whether the newest hop of `repetition` holds something new.
-    pub fn observe(&mut self, buffer: &SampleBuffer, repetition: &SchmidlCox) -> bool {
+    /// Whether the newest hop of `schmidl_cox` is active: its innovation stands above the quiet level, or it
+    /// repeats as a tone does, and the noise under that has not been measured.
+    pub fn observe(&mut self, buffer: &SampleBuffer, schmidl_cox: &SchmidlCox) -> bool {
         let samples = FFT_SIZE * (buffer.antennas() - 1).max(1);
         // Both the quiet level and this hop may be at the ends of their scatter.
         let ceiling = f64::from(noise_ceiling(1, samples));
-        let limit = self.quiet_power * MIN_RISE * ceiling * ceiling;
-        let start = repetition.first_sample(0) + 2 * HOP;
-        let mut power = repetition.energy();
-        if (power > limit || limit.is_infinite()) && buffer.holds(start, 2 * FFT_SIZE) {
-            power = innovation(buffer, start, repetition.dc_offsets.get());
-        } else if limit.is_infinite() {
+        let limit = self
+            .quiet_power
+            .map(|quiet| quiet * MIN_RISE * ceiling * ceiling);
+        let start = schmidl_cox.first_sample(0) + 2 * HOP;
+        let mut power = schmidl_cox.energy();
+        if limit.is_none_or(|limit| power > limit) && buffer.holds(start, 2 * FFT_SIZE) {
+            power = innovation(buffer, start, schmidl_cox.dc_offsets.get());
+        } else if limit.is_none() {
             return false;
         }
-        if power > 0.0 {
-            self.quiet_power = power.min(self.quiet_power * QUIET_RISE);
-        }
-        let repeats = repetition.strength(0) > 1.0 - (MIN_RISE * ceiling).recip();
-        power > limit || (repeats && !self.is_calibrated)
+        self.track_minimum(power, QUIET_RISE);
+        let repeats = schmidl_cox.strength(0) > 1.0 - (MIN_RISE * ceiling).recip();
+        limit.is_some_and(|limit| power > limit) || (repeats && !self.is_calibrated)
     }
 }
 
-/// Over all antennas, of the second of the two hops from `start`.
+/// The power over all antennas that does not repeat in the two hops y₁ and y₂ from `start`:
+/// (|y₁|² + |y₂|²)/2 − |y₁ᴴy₂|, with the strongest direction of y₁ nulled in both.
 fn innovation(buffer: &SampleBuffer, start: i64, dc_offsets: &[Complex32]) -> f64 {
     let antennas = buffer.antennas();
     let mut dc_offsets = dc_offsets.to_vec();
@@ -103,13 +104,13 @@ mod tests {
                 }
             }
             let buffer = SampleBuffer::of(antennas, 0, samples);
-            let mut repetition = SchmidlCox::default();
+            let mut schmidl_cox = SchmidlCox::default();
             let mut activity = Activity::default();
             activity.calibrate(antennas as f64);
             let observe = || {
-                repetition
+                schmidl_cox
                     .advance(&buffer, false)
-                    .then(|| activity.observe(&buffer, &repetition))
+                    .then(|| activity.observe(&buffer, &schmidl_cox))
             };
             let first_active = std::iter::from_fn(observe)
                 .skip(20)

@@ -4,7 +4,7 @@
 //! shuffles, and only the 48 subcarriers are transposed at the end. That is faster than
 //! sorting the samples by antenna for RustFFT, which serves every other case.
 //!
-//! There are three passes of radix 4, whose butterflies fit in the registers. A carrier offset moves
+//! There are three passes of radix 4, whose butterflies fit in the registers. A CFO moves
 //! every bin by the same fraction, so it goes into the twiddles and costs nothing.
 
 use std::arch::x86_64::__m256;
@@ -48,7 +48,7 @@ pub struct Workspace {
 }
 
 impl Workspace {
-    /// `derotation` has to turn evenly from 1.
+    /// `derotation[n]` has to be e^(−2πi · CFO · n).
     pub fn tune(&mut self, derotation: &[Complex32; FFT_SIZE]) {
         for (twiddles, spacing) in self.twiddles.iter_mut().zip([16, 4, 1]) {
             for (bin, twiddles) in twiddles[..QUARTER / spacing].iter_mut().enumerate() {
@@ -116,7 +116,8 @@ impl Avx {
         }
         for eighth in 0..CARRIERS / 8 {
             let carriers = &bins[bin(carrier_number(8 * eighth))..][..8];
-            let (mut re, mut im) = ([zero.re; 8], [zero.re; 8]);
+            let mut re = [zero.re; 8];
+            let mut im = [zero.re; 8];
             for index in 0..8 {
                 re[index] = carriers[index].re;
                 im[index] = carriers[index].im;

@@ -18,7 +18,7 @@ use crate::dsp::smoother::neighbour_products;
 use crate::dsp::stream::Chunk;
 use crate::scheme::format::Header;
 
-/// Known symbols after the header. The error in frequency falls as the beacon's length to the power 1.5.
+/// Known symbols after the header. The CFO's error falls as the beacon's length to the power 1.5 (Cramér–Rao).
 const REFERENCE_SYMBOLS: usize = 8;
 pub const BEACON_SAMPLES: usize = PREAMBLE_SAMPLES + REFERENCE_SYMBOLS * SYMBOL;
 /// The first step of the turnaround that clears the beacon.
@@ -54,7 +54,7 @@ pub struct Beacon {
 pub struct Lock {
     /// Where the frame starts, on the device's own clock.
     pub start_sample: f64,
-    /// Where the device hears the server's carrier, in cycles per sample.
+    /// The CFO: where the device hears the server's carrier, in cycles per sample.
     pub cfo_cycles: f64,
     /// The device's samples per sample of the server.
     pub clock_ratio: f64,
@@ -105,14 +105,14 @@ impl Stage for BeaconModulator {
     }
 }
 
-/// A device's ear.
+/// A device's receiver: it finds beacons, and turns them into grants.
 pub struct BeaconSync {
     buffer: SampleBuffer,
     detector: PreambleDetector,
     ofdm_demodulator: OfdmDemodulator,
     /// A beacon whose header has been read, but whose end has not yet come.
     arriving: Option<Arrival>,
-    /// The carrier over the sample rate. One oscillator drives both, so one offset gives the other.
+    /// The carrier over the sample rate. One oscillator drives both, so the CFO gives the sample clock offset.
     carrier_cycles: f64,
 }
 
@@ -145,7 +145,8 @@ impl BeaconSync {
         };
         let stripped = preamble::is_held(&self.buffer, origin, sent.len())
             .then(|| preamble::strip_and_whiten(&mut self.ofdm_demodulator, &span, &sent))?;
-        let cfo_cycles = arrival.cfo_cycles + preamble::residual_offset(&stripped);
+        let cfo_cycles = arrival.cfo_cycles + preamble::residual_cfo(&stripped);
+        // A delay of τ samples turns the phase by −2πτ/64 from one subcarrier to the next.
         let slope = neighbour_products(&stripped.mean_of_first(sent.len()))
             .sum()
             .arg();

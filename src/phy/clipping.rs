@@ -11,13 +11,13 @@ use crate::dsp::simd::vectorized;
 
 /// Samples within this of the highest count as being at a rail. Gaussian ones hardly ever come so near.
 const RAIL_SHARE: f32 = 0.999;
-/// So many at a rail is clipping. Noise alone puts one or two there.
+/// More than this at a rail is clipping: a wide margin over the one or two that noise alone puts there.
 const MIN_CLIPPED: usize = 16;
-/// Antenna samples that are looked at, in each of a few stretches of a piece.
+/// Antenna samples that are looked at, in each of a few stretches of a segment.
 const STRETCH_SAMPLES: usize = 1024;
 const STRETCHES: usize = 4;
 
-/// From a few stretches of `extent`.
+/// Judged from a few stretches of `extent`.
 pub fn is_clipped(samples: &SegmentSamples, extent: Range<i64>) -> Result<bool> {
     let spacing = (extent.end - extent.start) as usize / STRETCHES;
     let length = (STRETCH_SAMPLES / samples.antennas()).clamp(1, spacing);

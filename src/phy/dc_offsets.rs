@@ -1,14 +1,14 @@
 //! Each antenna's DC offset, measured mostly in the silence between frames.
 //!
-//! A plain mean would take for DC whichever subcarrier lies on it, as one does when the carrier is
-//! off. So each stretch counts in inverse proportion to its power.
+//! A plain mean would take for DC whichever subcarrier lies on it, as one does under a CFO.
+//! So each stretch counts in inverse proportion to its power (inverse-variance weighting).
 
 use num_complex::Complex32;
 
 use super::ofdm::FFT_SIZE;
 use crate::dsp::simd::vectorized;
 
-/// What is left of a stretch's weight after each later one: a memory of 65,000 samples.
+/// The forgetting factor for each stretch of 64 samples: a memory of 64/(1 − 0.999) = 64,000 samples.
 const MEMORY: f64 = 0.999;
 
 #[derive(Clone, Default)]

@@ -1,4 +1,4 @@
-//! Turns the segments of a frame into symbols, free of the common carrier offset and the radio's gain.
+//! Turns the segments of a frame into symbols, free of the common CFO and the radio's gain.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -28,12 +28,13 @@ use crate::dsp::{CARRIERS, Grid};
 /// an opening, and in a block, whose power varies more. A tone 20 dB below the signal gives 1.5.
 const OPENING_PEAK: f32 = 1.4;
 const BLOCK_PEAK: f32 = 3.0;
+
 #[derive(Default)]
 pub struct Demodulator {
     ofdm_demodulator: OfdmDemodulator,
     canceller: ToneCanceller,
     frame: Option<(Frame, Arc<Opening>)>,
-    /// What was last read here, for its memory.
+    /// The buffer of the last segment that was read from a file, kept to reuse its memory.
     scratch: SampleBuffer,
 }
 
@@ -45,7 +46,7 @@ struct Frame {
     /// Symbols after the header that have been demodulated.
     symbols_done: usize,
     blocks_done: usize,
-    /// Those of the latest segment.
+    /// The tones of the latest segment.
     tones: Vec<Tone>,
 }
 
@@ -150,18 +151,18 @@ impl Frame {
         cleaned: &SampleBuffer,
         tones: Vec<Tone>,
     ) -> Result<(Self, Opening)> {
-        // The tones will have pulled the estimate of the carrier.
+        // The tones will have pulled the estimate of the CFO.
         let sent = Link::Uplink.known_symbols(&self.arrival.header);
         let mut samples = Samples::Cleaned(cleaned);
         let span = self.span(&mut samples, preamble::window_extent(sent.len()))?;
         let known = preamble::strip_and_whiten(ofdm_demodulator, &span, &sent);
-        self.arrival.cfo_cycles += preamble::residual_offset(&known);
+        self.arrival.cfo_cycles += preamble::residual_cfo(&known);
         self.tones = tones;
         let opening = self.opening(ofdm_demodulator, raw, Some(cleaned))?;
         Ok((self, opening))
     }
 
-    /// Of the sync and the header, on the scale of the samples.
+    /// What a steady channel leaves unexplained of the sync and the header, on the scale of the samples.
     fn misfit(&self, opening: &Opening) -> f64 {
         f64::from(noise::misfit(&opening.known.raw)) / f64::from(self.gain).powi(2)
     }
@@ -179,7 +180,7 @@ impl Frame {
         Ok(stripped)
     }
 
-    /// It searches for tones only where those of the segment before do not explain the block.
+    /// The next block. Tones are searched for only where those of the segment before do not explain it.
     fn block(
         &mut self,
         ofdm_demodulator: &mut OfdmDemodulator,
@@ -246,7 +247,7 @@ impl Frame {
         Ok((start, centred(&samples, &dc_offsets, 1.0)))
     }
 
-    /// One that holds the samples `wanted`, counted from the first FFT window.
+    /// A span that holds the samples `wanted`, counted from the first FFT window.
     fn span<'a>(&'a self, samples: &'a mut Samples, wanted: Range<i64>) -> Result<Span<'a>> {
         let origin = self.arrival.start_sample + WINDOW_START as i64;
         let (samples, dc_offsets) = match samples {
@@ -265,7 +266,7 @@ impl Frame {
         })
     }
 
-    /// Those that follow the symbols done. Their prefixes go into `differences`.
+    /// The next `count` symbols. The differences of their prefixes go into `differences`.
     fn next_symbols(
         &self,
         ofdm_demodulator: &mut OfdmDemodulator,

@@ -1,4 +1,4 @@
-//! A device after it has heard a beacon: quantize, choose codewords, modulate, correct.
+//! A device after it has heard a beacon: quantize, choose codewords, modulate, and pre-correct timing and CFO.
 
 use std::sync::Arc;
 
@@ -21,7 +21,7 @@ use crate::{Error, Result};
 
 /// The highest power of a sample. Some converters wrap around at 1.
 const PEAK_POWER: f32 = 0.98;
-/// Made at once, which takes 128 kB.
+/// Samples that the modulator makes at once, which take 128 kB.
 const PIECE_SAMPLES: usize = 1 << 14;
 
 /// What a device puts into a round. It never reaches the receiver.

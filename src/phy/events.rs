@@ -1,4 +1,4 @@
-//! News from the front of the receive chain, which travels in order with the frames.
+//! Events from the front of the receive chain, which travel in order with the frames.
 
 use crate::scheme::format::Header;
 
@@ -9,7 +9,7 @@ pub struct Arrival {
     pub start_sample: i64,
     /// Against the time that its beacon appointed; 0 where the beacon was not heard.
     pub lateness_samples: i64,
-    /// The carrier offset common to all devices, in cycles per sample.
+    /// The carrier frequency offset (CFO) common to all devices, in cycles per sample.
     pub cfo_cycles: f64,
 }
 

@@ -155,7 +155,7 @@ pub fn encode(header: &Header) -> [Row; HEADER_SYMBOLS] {
     fields_to_symbols(fields(header))
 }
 
-/// `symbols` have been combined with the channel's conjugate.
+/// Soft Viterbi decoding, then the CRC. `symbols` have been through maximum-ratio combining.
 pub fn decode(symbols: &[Row]) -> Result<Header, Unreadable> {
     let parts: &[Lanes] = as_lanes(symbols);
     let soft_bits: Vec<f32> = PLACEMENTS

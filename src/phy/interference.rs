@@ -24,10 +24,11 @@ use crate::dsp::{
 pub const MAX_BEAMS: usize = 4;
 /// A cell's power is a mean over so many neighbours to each side, in time and in frequency.
 const SMOOTHING_CELLS: usize = 3;
-/// That mean scatters by half in noise alone, so a cell counts as clear up to this.
+/// That mean scatters by half in noise alone, so a cell counts as clear up to two deviations above the floor.
 const MIN_CELL_RISE: f32 = 2.0;
 
-/// What an interferer's echoes put into other directions. With the margin below it allows the −25 dB of an office.
+/// The share of an interferer that its echoes put into other directions. Times the margin below, it is the −25 dB
+/// of an office.
 const ECHO_SHARE: f32 = 0.001;
 /// A smoothed cell stays below this times the mean power in all but one of a thousand.
 const EVIDENCE_MARGIN: f32 = 3.5;
@@ -49,7 +50,7 @@ pub struct Interference {
     pub rest: Vec<Lanes>,
 }
 
-/// A power of R⁻¹, in one symbol or a few.
+/// R⁻¹ or R^(−1/2), in one symbol or a few.
 pub struct Filter<'a> {
     beams: &'a [Beam],
     /// The gain outside the beams, and then along each. Empty in white noise.
@@ -169,15 +170,15 @@ impl Interference {
         Self { beams, rest }
     }
 
-    /// From a grid that holds no device: its principal components, for as long as they stand out from the rest.
+    /// The model of a grid that holds no device: its principal components, while they pass the Marchenko–Pastur edge.
     /// The weights are against the grid's own floor, so noise that is only louder than was thought stays white.
     pub fn estimate(residual: &Grid) -> Self {
         Decomposition::new(residual, &[]).weights(0, &[])
     }
 
-    /// On each subcarrier, the power that is on for most of `residual`, outside the directions that its `prefix` shows.
-    /// That is the devices' distortion and leakage, and weak tones. A weak tone shows in the prefix only now and
-    /// then, so it counts along the weak ones of those directions too.
+    /// On each subcarrier, the median over time of `residual`'s power, outside the directions that its `prefix` shows.
+    /// That is the devices' distortion and leakage, and weak tones. A weak tone shows in only some prefixes, so
+    /// it counts along the prefix's weak directions too.
     pub fn steady_power(residual: &Grid, prefix: &PrefixNoise, gains: &[f32]) -> Lanes {
         let known = Self::from_prefix(prefix, gains, residual.symbol_count()).beams;
         let parts = Decomposition::new(residual, &known);
@@ -199,7 +200,7 @@ impl Interference {
             .fold(Lanes::ZERO, Lanes::max)
     }
 
-    /// From what the decisions leave of a block, whose antennas have been multiplied by `gains`.
+    /// The decision-directed estimate, from the `residual` of a block whose antennas have been multiplied by `gains`.
     ///
     /// A wrong codeword or channel leaves power too, and whitening that would hide it. So only the directions that
     /// the `prefix` has shown are weighted freely. The others may hold what is `expected` on each subcarrier, the
@@ -295,7 +296,7 @@ impl Decomposition {
         }
     }
 
-    /// No cell is given more power than its entry of `limits`, if there are any, but along the first `known` beams.
+    /// w = floor / smoothed power. Except along the first `known` beams, the power is capped by `limits`, if there are any.
     fn weights(&self, known: usize, limits: &[Lanes]) -> Interference {
         let is_uneven = || {
             stands_out(&self.rest, self.floor, |cells| {
@@ -361,7 +362,7 @@ fn stands_out(powers: &[Lanes], floor: f32, ceiling: impl Fn(usize) -> f32) -> b
 }
 
 impl Decomposition {
-    /// The strongest direction of `grid`, which is the rest, and the cells as seen from it.
+    /// The strongest direction a of `grid`, which the earlier beams have been taken out of, and aᴴy in each cell.
     ///
     /// One direction for the whole band is known best. A subcarrier takes its own only where that holds more than
     /// fitting to noise would gain: for a tone from another place, or an interferer with long echoes.
@@ -409,7 +410,7 @@ impl Decomposition {
     }
 }
 
-/// a ← Σ y · (aᴴy)*, normalized. `pool` may add up the subcarriers.
+/// a ← Σ y · (aᴴy)*, normalized; it gives a and aᴴy. `pool` may add up the subcarriers, for one a across the band.
 fn power_iteration(
     grid: &Grid,
     mut steering: Vec<Row>,
@@ -458,7 +459,7 @@ fn weight_of(rise: Lanes) -> Lanes {
     })
 }
 
-/// Each cell's power, from one draw of it.
+/// Estimates each cell's mean power from its one sample |y|² and those of its neighbours.
 ///
 /// Nearby, the power is taken to be a profile in time times one in frequency: p = F · T/B, with F its mean
 /// along frequency, T along time, and B along both. So a burst stays in its symbols, and a tone on its subcarriers.
@@ -481,7 +482,7 @@ fn smoothed(powers: &[Lanes]) -> Vec<Lanes> {
             let time = Lanes::total(powers[near.clone()].iter().copied());
             let both = Lanes::total(along_frequency[near.clone()].iter().copied());
             let separable = frequency * time / both.at_least(f32::MIN_POSITIVE);
-            // In a burst of one symbol that is the cell's own draw, which may be small by chance.
+            // In a burst of one symbol that is the cell's own sample, which may be small by chance.
             smooth.push(separable.max(frequency.min(time * (near.len() as f32).recip())));
         }
         smooth
@@ -505,7 +506,7 @@ mod tests {
         Grid::new(antennas, (0..antennas * SYMBOLS).map(row).collect())
     }
 
-    /// Adds a source from a new direction, 30 dB above the noise in the cells that it hits.
+    /// Adds a source from a random direction, 30 dB above the noise in the cells that it hits.
     fn add_source(grid: &mut Grid, rng: &mut Random, is_hit: impl Fn(usize, usize) -> bool) {
         let gain = |_| Row::splat(Complex32::from_polar(30.0, complex_normal(rng).arg()));
         let gains: Vec<Row> = (0..grid.antennas()).map(gain).collect();

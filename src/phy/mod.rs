@@ -21,13 +21,15 @@ pub mod prefix;
 pub mod resampler;
 pub mod schmidl_cox;
 pub mod symbols;
+#[cfg(test)]
+mod test_air;
 pub mod tones;
 pub mod uplink_sync;
 mod window;
 
 /// So many antennas are enough to find a frame or a tone, or to null a few interferers, where the SNR is ample.
 pub const FEW_ANTENNAS: usize = 8;
-/// Where it is not, more than these add only time.
+/// At a lower SNR up to so many are used. More add only time.
 pub const MANY_ANTENNAS: usize = 64;
-/// From this on a few antennas will do: the header then has 15 dB to spare on eight.
+/// From this SNR on (7 dB) a few antennas will do: the header then has 15 dB to spare on eight.
 pub const AMPLE_SNR: f32 = 5.0;

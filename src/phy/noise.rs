@@ -9,7 +9,7 @@ use crate::dsp::{Grid, Row, median};
 pub const TX_DISTORTION: f32 = 0.003;
 /// A measured noise power is trusted to 1.1 dB. The errors of the channel estimates add to it, too.
 pub const NOISE_MARGIN: f32 = 1.3;
-/// No radio is cleaner than this, and trusting a cleaner capture would overrun single precision.
+/// 50 dB. No radio is cleaner, and trusting a cleaner capture would overrun single precision.
 pub const MAX_SNR: f32 = 1e5;
 
 pub struct NoiseEstimate {
@@ -58,8 +58,8 @@ pub fn misfit(known: &Grid) -> f32 {
     signal_and_noise(known).1.iter().sum()
 }
 
-/// Per antenna, the power of h̄ and what a straight line through the known symbols leaves.
-/// The line absorbs the devices' residual carrier offsets.
+/// Per antenna, the power of h̄, the sum of the channels, and the residual of a least-squares line through
+/// the known symbols. The line absorbs the devices' residual CFOs.
 fn signal_and_noise(known: &Grid) -> (Vec<f32>, Vec<f32>) {
     let count = known.symbol_count() as f32;
     let time = |symbol: usize| symbol as f32 - (count - 1.0) / 2.0;

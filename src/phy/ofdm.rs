@@ -21,7 +21,7 @@ pub const PREFIX_TAPS: usize = PREFIX / 2;
 /// The RMS amplitude of a transmission, 16 dB below full scale to leave room for its peaks.
 pub const AMPLITUDE: f32 = 0.15;
 
-/// Newman's phases. Equal values on all subcarriers then give a chirp and not a peak.
+/// Newman's phases, πk²/48, for a low PAPR: equal values on all subcarriers give a chirp and not a peak.
 static SCRAMBLE: LazyLock<Row> = LazyLock::new(|| {
     Row::from_fn(|lane| {
         Complex32::cis(PI * (lane * lane % (2 * CARRIERS)) as f32 / CARRIERS as f32)
@@ -67,6 +67,7 @@ pub fn scrambled(symbol: Row) -> Row {
     symbol * *SCRAMBLE
 }
 
+/// The OFDM modulator: inverse FFT and cyclic prefix.
 #[derive(Clone)]
 pub struct Synthesizer {
     fft: Arc<dyn Fft<f32>>,

@@ -22,7 +22,7 @@ pub struct Span<'a> {
     pub used_antennas: usize,
     /// What to subtract from each antenna; nothing if empty.
     pub dc_offsets: &'a [Complex32],
-    /// The carrier offset to remove, in cycles per sample.
+    /// The CFO to remove, in cycles per sample.
     pub cfo_cycles: f64,
 }
 
@@ -149,7 +149,7 @@ mod tests {
     use crate::phy::ofdm::{AMPLITUDE, SYMBOL, Synthesizer};
 
     #[test]
-    fn a_symbol_survives_a_carrier_offset_on_every_antenna() {
+    fn a_symbol_survives_a_cfo_on_every_antenna() {
         let mut rng = seeded(&[9]);
         let symbol = Row::from_fn(|_| complex_normal(&mut rng));
         let mut sent = Vec::new();

@@ -82,7 +82,7 @@ pub fn window_extent(windows: usize) -> Range<i64> {
     -margin..(window_position(windows - 1) + FFT_SIZE) as i64 + margin
 }
 
-/// Whether `samples` hold them, where the first window starts at `origin`.
+/// Whether `samples` hold so many `windows` and their prefixes, where the first starts at `origin`.
 pub fn is_held(samples: &SampleBuffer, origin: i64, windows: usize) -> bool {
     let Range { start, end } = window_extent(windows);
     samples.holds(origin + start, (end - start) as usize)
@@ -94,7 +94,8 @@ pub fn span_gain(span: &Span) -> f32 {
     (samples.len() as f64 / total_energy(&samples)).sqrt() as f32
 }
 
-/// The first windows of `span`, each divided by the unit-modulus symbol that it holds; and their prefixes.
+/// Strips the modulation: the first windows of `span`, each divided by the unit-modulus symbol that it holds,
+/// which leaves the channel. With them come the differences of their prefixes.
 pub fn strip(
     ofdm_demodulator: &mut OfdmDemodulator,
     span: &Span,
@@ -126,9 +127,9 @@ pub fn strip_and_whiten(
     interference.whiten(&grid).into_owned()
 }
 
-/// The carrier offset left in a stripped grid, in cycles per sample: the slope of its phase, by
-/// least squares, with each symbol weighted by how much of the channel it holds.
-pub fn residual_offset(stripped: &Grid) -> f64 {
+/// The CFO left in a stripped grid, in cycles per sample: the weighted least-squares slope of its
+/// phase over time. A symbol weighs as much as it correlates with the mean channel.
+pub fn residual_cfo(stripped: &Grid) -> f64 {
     let count = stripped.symbol_count();
     let channel = stripped.mean_of_first(count);
     // A symbol's own noise in the mean would pull its phase towards zero.
@@ -143,13 +144,13 @@ pub fn residual_offset(stripped: &Grid) -> f64 {
         .map(|(time, gain)| time * gain.norm())
         .sum::<f64>()
         / total;
-    let mut tilt = 0.0;
-    let mut spread = 0.0;
+    let mut covariance = 0.0;
+    let mut variance = 0.0;
     for (time, gain) in points {
-        tilt += gain.norm() * (time - centre) * gain.arg();
-        spread += gain.norm() * (time - centre).powi(2);
+        covariance += gain.norm() * (time - centre) * gain.arg();
+        variance += gain.norm() * (time - centre).powi(2);
     }
     // Against the other symbols alone, each phase is count/(count − 1) times too large.
-    let cycles = tilt / spread / std::f64::consts::TAU * (count - 1) as f64 / count as f64;
+    let cycles = covariance / variance / std::f64::consts::TAU * (count - 1) as f64 / count as f64;
     if cycles.is_finite() { cycles } else { 0.0 }
 }

@@ -16,9 +16,9 @@ use crate::dsp::kernels::{add_scaled, correlate};
 use crate::dsp::simd::vectorized;
 use crate::dsp::{CARRIERS, Grid, Row, lower_quartile, max_power, mean};
 
-/// Against a frame of unit power, less is left to the residual to find: carriers within ±400 Hz leave as much.
+/// −20 dB against a frame of unit power. Less is left to the residual to find: CFOs within ±400 Hz leave as much.
 const MIN_INTERFERENCE: f32 = 0.01;
-/// Less is not worth a direction of the whole block. It is 3 dB above what one device 400 Hz off leaves.
+/// −13 dB. Less is not worth a null for the whole block: it is 3 dB above what one device 400 Hz off leaves.
 const MIN_NULLED: f32 = 0.05;
 
 /// d[n] of one symbol after another, with the antennas interleaved, on the scale of the subcarriers.
@@ -31,7 +31,7 @@ pub struct Differences {
 /// What the prefixes of some symbols hold.
 #[derive(Debug, Clone, Default)]
 pub struct PrefixNoise {
-    /// On an antenna, in each symbol.
+    /// The power on an antenna, in each symbol.
     pub powers: Vec<f32>,
     /// The same without the interferers.
     pub remainders: Vec<f32>,
@@ -44,7 +44,7 @@ pub struct PrefixNoise {
 #[derive(Debug, Clone)]
 pub struct Interferer {
     pub direction: Vec<Complex32>,
-    /// Along that direction, in each symbol.
+    /// The power along that direction, in each symbol.
     pub powers: Vec<f32>,
 }
 
@@ -55,7 +55,7 @@ impl Interferer {
 }
 
 impl Differences {
-    /// Adds those around the FFT window at sample `at` of `span`, times `gain`.
+    /// Adds `d[n]` of the prefix around the FFT window at sample `at` of `span`, times `gain`.
     pub fn append(&mut self, span: &Span, at: usize, gain: f32) {
         let first = span.origin + at as i64 - PREFIX_TAPS as i64 / 2;
         let prefix = span.samples.slice(first, PREFIX_TAPS);
@@ -93,6 +93,7 @@ impl Differences {
             .collect()
     }
 
+    /// Finds the interferers one by one, by power iteration and deflation, while they pass the Marchenko–Pastur edge.
     /// `known_noise` is the noise on an antenna, or 0. It saves looking for a direction in what is hardly more.
     pub fn analyze(mut self, known_noise: f32) -> PrefixNoise {
         let antennas = self.antennas as f32;
@@ -128,7 +129,7 @@ impl Differences {
 }
 
 /// Each symbol's power. A late device spills into the first half of the taps and an early one into the second,
-/// but an interferer is in both, so a half counts for no more than the other's mean allows.
+/// but an interferer is in both. So it is scaled by 2·min(P₁, P₂)/(P₁ + P₂), for the halves' powers over all symbols.
 fn symbol_means(series: &[Complex32]) -> Vec<f32> {
     let powers: Vec<f32> = series.iter().map(Complex32::norm_sqr).collect();
     let halves: Vec<f32> = powers.chunks_exact(PREFIX_TAPS / 2).map(mean).collect();
@@ -157,7 +158,7 @@ impl PrefixNoise {
         self.strong_interferers().next().is_some()
     }
 
-    /// Turns each strong interferer's direction down to the noise, as that is at its loudest, in every symbol alike.
+    /// A soft null on each strong interferer a, the same in every symbol: y ← y − (1 − √(floor/peak power)) · a aᴴy.
     /// That suits a receiver which needs one channel for the whole block. One direction is always left.
     pub fn null(&self, grid: &mut Grid) {
         for interferer in self.strong_interferers().take(grid.antennas() - 1) {

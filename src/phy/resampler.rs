@@ -1,4 +1,4 @@
-//! Brings a recording to the waveform's rate and centre.
+//! Brings a recording to the waveform's rate and centre: a frequency shift, then a polyphase windowed-sinc filter.
 
 use num_complex::Complex32;
 
@@ -14,7 +14,7 @@ use crate::dsp::stream::Chunk;
 /// The filter's half-length in output samples. Aliases fall in the waveform's empty edges, so the
 /// transition band can be a quarter of the rate wide.
 const REACH: f64 = 10.0;
-/// Filter phases per output sample.
+/// Filter phases per output sample. The nearest is within 1/4096 of a sample.
 const PHASES: f64 = 2048.0;
 
 /// How a recording differs from the waveform.

@@ -1,4 +1,7 @@
-//! How nearly a stream repeats after 64 samples, measured in hops of that length over all antennas.
+//! The Schmidl–Cox metric: how nearly a stream repeats after 64 samples.
+//!
+//! It is `Σ y[n] · y[n − 64]* / √(Σ |y[n]|² · Σ |y[n − 64]|²)`, over all antennas and three hops. A hop is 64 samples,
+//! and the metric is taken once in each.
 
 use std::collections::VecDeque;
 
@@ -19,8 +22,8 @@ struct Hop {
     correlation: Complex64,
     energy: f64,
     means: Vec<Complex32>,
-    /// Over this hop and the three before it.
-    repetition: Option<Complex64>,
+    /// The metric, over this hop and the three before it.
+    metric: Option<Complex64>,
 }
 
 #[derive(Clone, Default)]
@@ -75,14 +78,14 @@ impl SchmidlCox {
             correlation,
             energy,
             means,
-            repetition: None,
+            metric: None,
         };
         if let Some(oldest) = self.hops.pop_front_if(|_| is_full) {
             let shared_energy = self.hops[0].energy + self.hops[1].energy;
             let total = self.hops[0].correlation + self.hops[1].correlation + correlation;
-            hop.repetition =
+            hop.metric =
                 Some(total / ((oldest.energy + shared_energy) * (shared_energy + energy)).sqrt())
-                    .filter(|repetition| repetition.is_finite());
+                    .filter(|metric| metric.is_finite());
         }
         self.hops.push_back(hop);
         self.next_hop += HOP;
@@ -94,9 +97,9 @@ impl SchmidlCox {
         self.next_hop - (4 + age as i64) * HOP
     }
 
-    /// The normalised correlation over those four hops. Its phase is the carrier offset over one.
+    /// The metric over those four hops. Its phase is 2π · 64 · CFO, for a CFO in cycles per sample.
     pub fn correlation(&self, age: usize) -> Option<Complex64> {
-        self.hops.iter().nth_back(age)?.repetition
+        self.hops.iter().nth_back(age)?.metric
     }
 
     /// The newest hop's power, over all antennas.
@@ -104,7 +107,7 @@ impl SchmidlCox {
         self.hops.back().map_or(0.0, |hop| hop.energy)
     }
 
-    /// From 0 for noise to 1 for a clean sync.
+    /// The metric's magnitude: from 0 for noise to 1 for a clean sync.
     pub fn strength(&self, age: usize) -> f64 {
         self.correlation(age)
             .map_or(0.0, |correlation| correlation.norm_sqr().sqrt().min(1.0))

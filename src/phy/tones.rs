@@ -17,27 +17,33 @@ use crate::dsp::{Lanes, carrier_number, median, polynomial};
 const HOP: usize = 64;
 /// In less, a tone cannot be told from the sync's own lines. In more, it may drift out of its bin.
 pub const STRETCH_SAMPLES: std::ops::RangeInclusive<usize> = 1024..=4096;
-/// A peak over the spectrum around it. One device's signal passes that once in 500 stretches. It
-/// finds tones down to 18 dB below the signal.
+/// A periodogram peak over the spectrum around it (13 dB). One device's signal passes that once in 500
+/// stretches. It finds tones down to 18 dB below the signal.
 const MIN_PEAK: f32 = 20.0;
-/// The spectrum around a peak is the median of this share of the band.
+/// The spectrum around a peak is the median over one of so many parts of the band, each two subcarriers wide.
 const FLOOR_PARTS: usize = 32;
-/// A tone has at least this share of its mean amplitude in each third of the stretch. The sync's lines do not.
+/// A tone has at least this share of its mean amplitude in each third of the stretch. The sync's lines, which
+/// last 320 samples, do not. The share is a heuristic.
 const MIN_STEADINESS: f32 = 0.3;
+/// Of the envelope's polynomial: half the 16 hops of the shortest stretch.
 const MAX_TERMS: usize = 8;
+/// A bound on the work in one stretch.
 const MAX_TONES: usize = 12;
-/// Past this over a stretch it is tuned afresh, since each further term of its envelope takes signal along.
-const MAX_MISTUNING_TURNS: f64 = 0.02;
+/// A tone whose phase drifts by more cycles than this over a stretch is retuned, since each further term of its
+/// envelope takes signal along. A heuristic.
+const MAX_DRIFT_CYCLES: f64 = 0.02;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Tone {
+    /// Its frequency, in cycles per sample.
     pub cycles: f64,
     /// Per antenna.
     pub power: f32,
 }
 
 impl Tone {
-    /// On each subcarrier, the most that cancelling it may have taken of the signal along its direction: sinc² of their distance.
+    /// The most that cancelling it may have taken of the signal along its direction, on a subcarrier d away:
+    /// min(1, 1/(πd)²), the envelope of sinc².
     pub fn notch(&self) -> Lanes {
         let distance =
             |lane: usize| carrier_number(lane) as f32 - self.cycles as f32 * FFT_SIZE as f32;
@@ -95,7 +101,7 @@ impl ToneCanceller {
         fits.iter().map(|fit| fit.tone).collect()
     }
 
-    /// Each peak's frequency and height, highest first.
+    /// Each peak's frequency and height over the floor, highest first, from a Hann-windowed periodogram.
     fn peaks(
         &mut self,
         samples: &[Complex32],
@@ -152,6 +158,7 @@ impl ToneCanceller {
                     .map(|step| floors[(bin / part + step) % FLOOR_PARTS])
                     .into_iter()
                     .fold(0.0, f32::max);
+                // A parabola through the logarithms of three bins places the peak between them.
                 let [before, peak, after] = [size - 1, 0, 1]
                     .map(|step| powers[(bin + step) % size].max(f32::MIN_POSITIVE).ln());
                 let cycles = (bin as f64
@@ -176,7 +183,7 @@ pub fn follow(samples: &mut [Complex32], antennas: usize, tones: &mut [Tone]) ->
         for tone in &mut *tones {
             let weights = hop_weights(stretch, antennas);
             let mut fit = Fit::new(stretch, antennas, &weights, tone.cycles)?;
-            if fit.drift_cycles().abs() * (weights.len() * HOP) as f64 > MAX_MISTUNING_TURNS {
+            if fit.drift_cycles().abs() * (weights.len() * HOP) as f64 > MAX_DRIFT_CYCLES {
                 fit = Fit::new(
                     stretch,
                     antennas,
@@ -200,7 +207,7 @@ fn stretches(samples: &mut [Complex32], antennas: usize) -> std::slice::ChunksMu
     samples.chunks_mut(length.max(1) * antennas)
 }
 
-/// For each hop, 1 if it is no louder than most, and less by as much as it is. That keeps a burst of interference out.
+/// For each hop, min(1, 2 · median power / its power). That keeps a burst of interference out of the fit.
 fn hop_weights(samples: &[Complex32], antennas: usize) -> Vec<f32> {
     let power = |hop: &[Complex32]| total_energy(hop) as f32;
     let powers: Vec<f32> = samples.chunks_exact(HOP * antennas).map(power).collect();
@@ -233,7 +240,7 @@ struct Fit {
 }
 
 impl Fit {
-    /// Of the tone near `cycles`, unless it is not steady.
+    /// Fits the direction a and the envelope s in turn, to the tone near `cycles`. `None` if it is not steady.
     fn new(samples: &[Complex32], antennas: usize, weights: &[f32], cycles: f64) -> Option<Self> {
         let mut carrier = [Complex32::ONE; HOP];
         rotate(&mut carrier, 1, 0.0, cycles);
@@ -294,7 +301,7 @@ impl Fit {
         })
     }
 
-    /// How far the tone is from where it was looked for.
+    /// The tone's frequency less the one that was fitted, from the envelope's phase step per hop.
     fn drift_cycles(&self) -> f64 {
         let turn: Complex32 = self
             .envelope

@@ -1,4 +1,4 @@
-//! Finds the uplink frames and cuts them into an opening and blocks.
+//! Finds the uplink frames and cuts each into segments: its opening (preamble and training), then its blocks.
 
 mod samples;
 mod seek;
@@ -36,17 +36,43 @@ pub enum Segment {
     Event(Event),
 }
 
+#[derive(Clone, Copy)]
+struct FrameInProgress {
+    arrival: Arrival,
+    /// The index of the segment that goes out next.
+    next_segment: usize,
+}
+
+/// What the frames so far tell of the next.
+#[derive(Clone, Copy, Default)]
+struct History {
+    /// The latest since the last gap.
+    last_frame: Option<Arrival>,
+    period: FramePeriod,
+}
+
+impl History {
+    fn add(&mut self, arrival: Arrival) {
+        if let Some(last) = self.last_frame.replace(arrival) {
+            self.period.add(arrival.start_sample - last.start_sample);
+        }
+    }
+
+    /// Where the next frame should start, if frames come at a steady period.
+    fn next_start(&self) -> Option<i64> {
+        Some(self.last_frame?.start_sample + self.period.steady()?)
+    }
+}
+
 pub struct UplinkSync {
     buffer: SampleBuffer,
     acquisition: Acquisition,
-    /// The frame in progress, and how many of its segments have gone out.
-    frame: Option<(Arrival, usize)>,
-    /// The latest of each since the last gap.
+    frame: Option<FrameInProgress>,
+    /// The latest since the last gap.
     last_beacon: Option<Arrival>,
-    last_frame: Option<Arrival>,
-    frame_period: FramePeriod,
-    /// Those two as they were before the latest frame, which may yet be superseded.
-    before_last: (Option<Arrival>, FramePeriod),
+    history: History,
+    /// As it was before the latest frame, which may yet be superseded.
+    earlier_history: History,
 }
 
 impl UplinkSync {
@@ -56,9 +82,8 @@ impl UplinkSync {
             acquisition: Acquisition::default(),
             frame: None,
             last_beacon: None,
-            last_frame: None,
-            frame_period: FramePeriod::default(),
-            before_last: Default::default(),
+            history: History::default(),
+            earlier_history: History::default(),
         }
     }
 
@@ -70,21 +95,21 @@ impl UplinkSync {
 
     /// Emits all that the buffer allows, and returns the oldest sample still needed.
     ///
-    /// The search goes on during a frame, since samples may be missing from it without a word. It
+    /// The search goes on during a frame, since samples may be missing from it with no gap reported. It
     /// keeps in step with the segments, so that the outcome does not depend on the sizes of the chunks.
     fn advance(&mut self, is_last: bool, output: &mut Vec<Segment>) -> i64 {
         loop {
-            let next_segment = self
+            let extent = self
                 .frame
-                .map(|(arrival, done)| segment_extent(&arrival, done));
-            let segment_end = next_segment.map_or(i64::MAX, |(start, count)| start + count as i64);
-            let limit = segment_end.min(if is_last { i64::MAX } else { self.buffer.end() });
+                .map(|frame| segment_extent(&frame.arrival, frame.next_segment));
+            let horizon = if is_last { i64::MAX } else { self.buffer.end() };
+            let limit = extent.map_or(horizon, |(start, count)| horizon.min(start + count as i64));
             match (
                 self.acquisition.search(&self.buffer, limit, is_last),
-                self.frame.zip(next_segment),
+                self.frame.zip(extent),
             ) {
-                (Some(Finding::Preamble(arrival)), Some(((early, _), _)))
-                    if self.supersedes(&arrival, &early) =>
+                (Some(Finding::Preamble(arrival)), Some((early, _)))
+                    if self.supersedes(&arrival, &early.arrival) =>
                 {
                     tracing::warn!(
                         "a device sent round {} before the others, and is left out",
@@ -92,7 +117,7 @@ impl UplinkSync {
                     );
                     output.push(Segment::Event(Event::Superseded));
                     self.frame = None;
-                    (self.last_frame, self.frame_period) = self.before_last;
+                    self.history = self.earlier_history;
                     self.begin(arrival, output);
                 }
                 (Some(Finding::Preamble(arrival)), _) if self.is_straggler(&arrival) => {
@@ -110,11 +135,13 @@ impl UplinkSync {
                 (Some(Finding::Unreadable(why)), _) => {
                     output.push(Segment::Event(Event::Unreadable(why)))
                 }
-                (None, Some(((arrival, done), (start, count))))
-                    if self.buffer.holds(start, count) =>
-                {
+                (None, Some((frame, (start, count)))) if self.buffer.holds(start, count) => {
+                    let FrameInProgress {
+                        arrival,
+                        next_segment,
+                    } = frame;
                     let samples = self.buffer.clone();
-                    output.push(match done {
+                    output.push(match next_segment {
                         0 => Segment::Opening {
                             arrival,
                             dc_offsets: self.acquisition.dc_offsets().to_vec(),
@@ -122,20 +149,24 @@ impl UplinkSync {
                         },
                         _ => Segment::Block(samples),
                     });
-                    self.frame =
-                        (done < arrival.header.format.blocks()).then_some((arrival, done + 1));
+                    self.frame = (next_segment < arrival.header.format.blocks()).then_some(
+                        FrameInProgress {
+                            arrival,
+                            next_segment: next_segment + 1,
+                        },
+                    );
                 }
                 (None, _) => {
-                    return next_segment
-                        .map_or(i64::MAX, |(start, _)| {
-                            start - *STRETCH_SAMPLES.start() as i64
-                        })
-                        .min(self.acquisition.oldest_needed());
+                    let oldest = self.acquisition.oldest_needed();
+                    return extent.map_or(oldest, |(start, _)| {
+                        oldest.min(start - *STRETCH_SAMPLES.start() as i64)
+                    });
                 }
             }
         }
     }
 
+    /// Has the search go on behind the preamble of a frame or beacon that is so many `samples` long.
     fn pass(&mut self, arrival: &Arrival, samples: usize) {
         let start = arrival.start_sample;
         self.acquisition.pass_frame(
@@ -147,14 +178,12 @@ impl UplinkSync {
     /// Whether `arrival` is of the same round as the `early` frame in progress, and nearer to the time that
     /// the beacon appointed. Where no beacon is heard, that time follows from the frames before.
     fn supersedes(&self, arrival: &Arrival, early: &Arrival) -> bool {
-        let (previous, frame_period) = self.before_last;
-        let by_period = || Some(previous?.start_sample + frame_period.steady_period()?);
         let is_nearer =
             |due: i64| (arrival.start_sample - due).abs() < (early.start_sample - due).abs();
         arrival.header == early.header
             && self
                 .appointed(arrival)
-                .or_else(by_period)
+                .or_else(|| self.earlier_history.next_start())
                 .is_some_and(is_nearer)
     }
 
@@ -166,14 +195,15 @@ impl UplinkSync {
         Some(beacon.start_sample + beacon.header.turnaround_samples as i64)
     }
 
-    /// Whether a frame answers a beacon whose round has had its frame, or is over. A radio that
-    /// has slipped sends such a one, and alone it would pass for the whole round.
+    /// Whether a frame answers a beacon whose round has had its frame, or is over. A radio whose timing
+    /// has slipped sends one, and alone it would pass for the whole round.
     fn is_straggler(&self, arrival: &Arrival) -> bool {
         let header = arrival.header;
         let round_samples = (header.turnaround_samples + frame_samples(&header.format)) as i64;
         let is_soon_after =
             |earlier: &Arrival| arrival.start_sample - earlier.start_sample < round_samples;
         let is_repeated = self
+            .history
             .last_frame
             .filter(is_soon_after)
             .is_some_and(|last| last.header == header);
@@ -188,11 +218,8 @@ impl UplinkSync {
         arrival.lateness_samples = self
             .appointed(&arrival)
             .map_or(0, |due| arrival.start_sample - due);
-        self.before_last = (self.last_frame, self.frame_period);
-        if let Some(last) = self.last_frame.replace(arrival) {
-            self.frame_period
-                .add(arrival.start_sample - last.start_sample);
-        }
+        self.earlier_history = self.history;
+        self.history.add(arrival);
         self.cut(
             "the next frame began before this one had ended: samples are missing",
             output,
@@ -202,7 +229,12 @@ impl UplinkSync {
             .format
             .validate_for_array(self.buffer.antennas())
         {
-            Ok(()) => self.frame = Some((arrival, 0)),
+            Ok(()) => {
+                self.frame = Some(FrameInProgress {
+                    arrival,
+                    next_segment: 0,
+                })
+            }
             Err(error) => output.push(Segment::Event(Event::Cut {
                 round: arrival.header.round,
                 reason: error.to_string(),
@@ -214,7 +246,7 @@ impl UplinkSync {
 
     /// With no beacons heard and no room for another frame, there is nothing to find until the next is due.
     fn expect_next(&mut self, arrival: &Arrival) {
-        if let Some(period) = self.frame_period.steady_period()
+        if let Some(period) = self.history.period.steady()
             && period < 2 * frame_samples(&arrival.header.format) as i64
             && self.last_beacon.is_none()
         {
@@ -224,7 +256,7 @@ impl UplinkSync {
     }
 
     fn cut(&mut self, reason: &str, output: &mut Vec<Segment>) {
-        if let Some((arrival, _)) = self.frame.take() {
+        if let Some(FrameInProgress { arrival, .. }) = self.frame.take() {
             output.push(Segment::Event(Event::Cut {
                 round: arrival.header.round,
                 reason: reason.into(),
@@ -237,7 +269,7 @@ impl UplinkSync {
         self.advance(true, output);
         self.cut(reason, output);
         self.last_beacon = None;
-        self.last_frame = None;
+        self.history.last_frame = None;
     }
 }
 
@@ -247,7 +279,8 @@ pub fn segment_extent(arrival: &Arrival, index: usize) -> (i64, usize) {
     let boundary = |blocks: usize| {
         PREAMBLE_SAMPLES + (format.training_symbols + blocks * format.block_symbols()) * SYMBOL
     };
-    let (from, to) = (index.checked_sub(1).map_or(0, boundary), boundary(index));
+    let from = index.checked_sub(1).map_or(0, boundary);
+    let to = boundary(index);
     (
         arrival.start_sample + (from + WINDOW_START - PREFIX_TAPS / 2) as i64,
         to - from - PREFIX + PREFIX_TAPS,

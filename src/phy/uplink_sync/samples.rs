@@ -22,7 +22,7 @@ pub struct Unread {
     pub arrival: Arrival,
     /// The opening is segment 0.
     pub index: usize,
-    /// For the opening.
+    /// Empty except in the opening.
     pub dc_offsets: Vec<Complex32>,
     pub(super) store: Arc<dyn Store>,
     /// What the sync has not read.
@@ -37,7 +37,7 @@ impl Unread {
 
 pub struct SegmentSamples {
     held: SampleBuffer,
-    /// With the part of it that has not been read yet.
+    /// A segment in a file, and the part of it that has not been read yet.
     unread: Option<(Unread, Range<i64>)>,
 }
 
@@ -46,7 +46,7 @@ impl SegmentSamples {
         Self { held, unread: None }
     }
 
-    /// It is read into the memory of `scratch`.
+    /// The samples will be read into the memory of `scratch`.
     pub fn in_file(unread: Unread, mut scratch: SampleBuffer) -> Self {
         let (start, count) = segment_extent(&unread.arrival, unread.index);
         // With the prefix before it, so that each invalid sample is counted.

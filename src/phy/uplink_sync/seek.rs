@@ -1,12 +1,14 @@
-//! Seeks over a stored frame, so that the core which decodes it is the first to read it.
+//! Skips a stored frame's samples by a seek, so that the core which decodes them is the first to read them.
 //!
 //! The sync searches inside a frame only to notice missing samples. If the next round's frame comes
-//! where it is due, none are missing. If it does not, the seek is taken back.
+//! where it is due, none are missing. If it does not, the seek is undone.
 
 use std::sync::Arc;
 
-use super::{Segment, Unread, UplinkSync, stretch_of};
+use super::{FrameInProgress, History, Segment, Unread, UplinkSync, stretch_of};
+use crate::dsp::sample_buffer::SampleBuffer;
 use crate::dsp::stream::{Store, chunk_samples, spare_buffer};
+use crate::phy::acquisition;
 use crate::phy::events::Arrival;
 use crate::phy::ofdm::{PREFIX, SYMBOL};
 use crate::phy::preamble::{PREAMBLE_SAMPLES, frame_samples};
@@ -14,38 +16,63 @@ use crate::phy::schmidl_cox::HOP;
 
 /// Devices arrive anywhere within the prefix, so the first of them wanders by as much.
 const JITTER_SAMPLES: i64 = PREFIX as i64;
-/// The search needs this much of a frame's end to go on as if it had read it all.
+/// The search needs this much of a frame's end to go on as if it had read it all: the metric's four hops, and one.
 const RUN_UP_SAMPLES: i64 = 5 * HOP;
-/// How far past a frame's start it has been found: by the plain search, and by the second.
+/// How far past a frame's start it has been found: by the first search, and by the second (1½ of its windows).
 const FOUND_WITHIN_SAMPLES: [i64; 2] = [14 * HOP, 48 * HOP];
-/// A seek that is taken back reads the whole period twice. That is worth it for this share of it.
+/// A seek that is undone reads the period twice, so it is tried only if it skips a quarter of that. A heuristic.
 const MIN_SHARE_ONE_IN: i64 = 4;
 
 /// The spacing of the latest frames.
 #[derive(Clone, Copy, Default)]
-pub struct FramePeriod {
-    period_samples: Option<i64>,
-    has_changed: bool,
+pub enum FramePeriod {
+    #[default]
+    Unknown,
+    /// In samples: the first period, or one within the jitter of the period before it.
+    Steady(i64),
+    /// Not to be relied on until it comes again.
+    Unsteady(i64),
 }
 
 impl FramePeriod {
-    pub fn add(&mut self, period_samples: i64) {
-        let earlier = self.period_samples.replace(period_samples);
-        self.has_changed =
-            earlier.is_some_and(|earlier| (period_samples - earlier).abs() > JITTER_SAMPLES);
+    pub fn add(&mut self, period: i64) {
+        *self = match *self {
+            Self::Steady(earlier) | Self::Unsteady(earlier)
+                if (period - earlier).abs() > JITTER_SAMPLES =>
+            {
+                Self::Unsteady(period)
+            }
+            _ => Self::Steady(period),
+        };
     }
 
-    pub fn steady_period(&self) -> Option<i64> {
-        self.period_samples.filter(|_| !self.has_changed)
+    pub fn steady(self) -> Option<i64> {
+        match self {
+            Self::Steady(period) => Some(period),
+            Self::Unknown | Self::Unsteady(_) => None,
+        }
     }
+}
+
+/// All that a seek changes in the sync.
+struct Checkpoint {
+    buffer: SampleBuffer,
+    acquisition: acquisition::State,
+    frame: Option<FrameInProgress>,
+    last_beacon: Option<Arrival>,
+    history: History,
+    earlier_history: History,
 }
 
 impl UplinkSync {
     /// Passes the rest of the frame in progress unread, and finds the next. `store` must go on from the
     /// samples so far. Returns the next sample that is wanted, or `None` if all is as it was.
     pub fn seek(&mut self, store: &Arc<dyn Store>, output: &mut Vec<Segment>) -> Option<i64> {
-        let (arrival, done) = self.frame?;
-        let period = self.frame_period.steady_period()?;
+        let FrameInProgress {
+            arrival,
+            next_segment,
+        } = self.frame?;
+        let period = self.history.period.steady()?;
         let start = arrival.start_sample;
         let format = arrival.header.format;
         let end = start + frame_samples(&format) as i64;
@@ -54,7 +81,7 @@ impl UplinkSync {
         let first_hop = start + (PREAMBLE_SAMPLES - SYMBOL) as i64;
         let skipped = self.buffer.end()..first_hop + (end - RUN_UP_SAMPLES - first_hop) / HOP * HOP;
         let is_stored = [
-            stretch_of(&arrival, done).start,
+            stretch_of(&arrival, next_segment).start,
             due + FOUND_WITHIN_SAMPLES[0],
         ]
         .iter()
@@ -63,17 +90,10 @@ impl UplinkSync {
         if due < end || !is_stored || !is_worth_it {
             return None;
         }
-        let search = self.acquisition.mark();
+        let checkpoint = self.checkpoint();
         let earlier_segments = output.len();
-        let before = (
-            self.buffer.clone(),
-            self.frame.take(),
-            self.last_beacon,
-            self.last_frame,
-            self.frame_period,
-            self.before_last,
-        );
-        output.extend((done..=format.blocks()).map(|index| {
+        self.frame = None;
+        output.extend((next_segment..=format.blocks()).map(|index| {
             let dc_offsets = self.acquisition.dc_offsets();
             Segment::Unread(Unread {
                 arrival,
@@ -94,21 +114,33 @@ impl UplinkSync {
             return Some(self.buffer.end());
         }
         output.truncate(earlier_segments);
-        self.acquisition.return_to(search);
-        (
-            self.buffer,
-            self.frame,
-            self.last_beacon,
-            self.last_frame,
-            self.frame_period,
-            self.before_last,
-        ) = before;
+        self.restore(checkpoint);
         // So that this frame is not tried again.
-        self.frame_period.has_changed = true;
+        self.history.period = FramePeriod::Unsteady(period);
         None
     }
 
-    /// Any flaw in the samples gives `None`: reading them in turn will report it.
+    fn checkpoint(&self) -> Checkpoint {
+        Checkpoint {
+            buffer: self.buffer.clone(),
+            acquisition: self.acquisition.mark(),
+            frame: self.frame,
+            last_beacon: self.last_beacon,
+            history: self.history,
+            earlier_history: self.earlier_history,
+        }
+    }
+
+    fn restore(&mut self, checkpoint: Checkpoint) {
+        self.buffer = checkpoint.buffer;
+        self.acquisition.return_to(checkpoint.acquisition);
+        self.frame = checkpoint.frame;
+        self.last_beacon = checkpoint.last_beacon;
+        self.history = checkpoint.history;
+        self.earlier_history = checkpoint.earlier_history;
+    }
+
+    /// Reads on to the frame that is `due`. Any flaw in the samples gives `None`: reading them in turn will report it.
     fn find_next(
         &mut self,
         store: &dyn Store,
@@ -128,6 +160,22 @@ impl UplinkSync {
                 self.take_in(start, samples, output);
             }
         }
-        self.frame.map(|(arrival, _)| arrival)
+        self.frame.map(|frame| frame.arrival)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_period_is_steady_while_it_stays_within_the_jitter_of_the_one_before() {
+        let mut period = FramePeriod::default();
+        assert_eq!(period.steady(), None);
+        let steady = [5000, 5016, 5033, 5033].map(|samples| {
+            period.add(samples);
+            period.steady()
+        });
+        assert_eq!(steady, [Some(5000), Some(5016), None, Some(5033)]);
     }
 }
