@@ -17,7 +17,7 @@ use crate::scheme::format::is_crowd;
 
 /// With fewer antennas for each device, channels are far from hardened and the paper's combiner never passes.
 const MIN_ANTENNAS_A_DEVICE: usize = 4;
-/// Past this, inverting the covariance costs more than a second opinion is worth.
+/// Past this, inverting the M × M covariance takes too long for a fallback.
 const MAX_MMSE_ANTENNAS: usize = 256;
 
 pub struct Auto {
@@ -51,7 +51,7 @@ impl Auto {
             .filter(|counts| !is_first || counts.verdict.membership == Membership::Counted)
             .map_or(self.max_devices, |counts| counts.devices);
         let expected_error = |counts: &Counts| {
-            // A device that is left out costs half of one on a random level.
+            // In proportion to the mean's MSE. A device that is left out costs half of one on a random level.
             (counts.verdict.loss.variance.mean()
                 + 0.5 * devices.saturating_sub(counts.devices) as f32)
                 / counts.devices.pow(2) as f32
@@ -113,11 +113,138 @@ impl Receive for Auto {
         if is_settled(&equalized) {
             return Ok(equalized);
         }
-        // Where none passes, this is their order of nearness to the truth.
+        // Where none passes, they are preferred in this order, the most accurate first.
         Ok(self
             .by_energy(block, separated.as_ref())
             .or(separated)
             .or(equalized)
             .or(combined))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use num_complex::Complex32;
+    use rand::RngExt;
+
+    use super::*;
+    use crate::Settings;
+    use crate::channel::paths::Paths;
+    use crate::channel::symbol_level;
+    use crate::dsp::random::seeded;
+    use crate::dsp::{CARRIERS, Lanes, Row, power_from_db};
+    use crate::phy::symbols::FramePart;
+    use crate::scheme::codebook::{Codebook, Codewords};
+    use crate::scheme::format::Header;
+    use crate::scheme::training::Sequence;
+
+    fn settings(devices: usize, antennas: usize, training_symbols: usize) -> Settings {
+        let mut settings = Settings::default();
+        settings.devices = devices;
+        settings.antennas = antennas;
+        settings.training_symbols = Some(training_symbols);
+        settings
+    }
+
+    /// A frame of one block from devices of these powers, and its true counts.
+    fn frame(settings: &Settings, powers_db: &[f64]) -> (Symbols, Vec<Lanes>) {
+        let format = settings.link().format().unwrap();
+        let codebook = Codebook::of(format.codebook);
+        let mut scene = settings.scene(1);
+        scene.senders = powers_db.len();
+        let mut paths = Paths::draw(&scene, 0);
+        for (mut gains, &power_db) in paths.gains.rows_mut().into_iter().zip(powers_db) {
+            gains.mapv_inplace(|gain| gain * power_from_db(power_db).sqrt() as f32);
+        }
+        let mut rng = seeded(&[71]);
+        let mut truth = vec![Lanes::ZERO; codebook.levels()];
+        let device = |_| {
+            let mut chosen = vec![Lanes::ZERO; codebook.levels()];
+            for slot in 0..CARRIERS {
+                let level = rng.random_range(0..codebook.levels());
+                chosen[level][slot] = (codebook.length() as f32).sqrt();
+                truth[level][slot] += 1.0;
+            }
+            let training = Sequence::draw(&mut rng).symbols(format.training_symbols);
+            let pilot = vec![Row::splat(Complex32::ONE)];
+            [training, pilot, codebook.synthesize(&chosen)].concat()
+        };
+        let sent: Vec<Vec<Row>> = powers_db.iter().map(device).collect();
+        let header = Header {
+            round: 0,
+            format,
+            turnaround_samples: 0,
+        };
+        match symbol_level::frames(&scene, &paths, header, &sent).pop() {
+            Some(FramePart::Block(block)) => (block, truth),
+            _ => panic!("no block"),
+        }
+    }
+
+    fn auto(settings: &Settings) -> Auto {
+        Auto::new(&settings.receiver_settings().unwrap())
+    }
+
+    fn assert_answered_by(receiver: &str, settings: &Settings, powers_db: &[f64]) {
+        let (block, truth) = frame(settings, powers_db);
+        let counts = auto(settings).decode(&block).unwrap().unwrap();
+        assert_eq!(
+            (counts.receiver, counts.devices),
+            (receiver, powers_db.len())
+        );
+        assert!(counts.is_settled(&block.context));
+        assert!(counts.counts == truth);
+    }
+
+    #[test]
+    fn with_training_the_signature_receiver_answers_on_any_array() {
+        assert_answered_by("signature", &settings(3, 2, 24), &[0.0; 3]);
+        assert_answered_by("signature", &settings(3, 64, 24), &[0.0; 2]);
+    }
+
+    #[test]
+    fn without_training_the_papers_combiner_answers_on_a_large_array() {
+        assert_answered_by("constrained", &settings(3, 256, 0), &[0.0; 3]);
+    }
+
+    #[test]
+    fn without_training_unequal_powers_go_to_the_blind_mmse_combiner() {
+        assert_answered_by("blind-mmse", &settings(3, 16, 0), &[3.0, 0.0, -3.0]);
+    }
+
+    #[test]
+    fn a_crowd_goes_to_the_energy_receiver_for_that_frame_only() {
+        let mut crowd = settings(40, 4, 0);
+        crowd.codewords = Some(Codewords::Dft);
+        crowd.preamble_length = Some(32);
+        let mut auto = auto(&crowd);
+        let (block, _) = frame(&crowd, &[0.0; 40]);
+        let counts = auto.decode(&block).unwrap().unwrap();
+        assert_eq!((counts.receiver, counts.devices), ("energy", 40));
+        assert_eq!(counts.verdict.membership, Membership::Assumed);
+        assert!(!counts.is_settled(&block.context));
+        assert!(*auto.is_crowded.get(block.opening(), || false));
+
+        crowd.training_symbols = Some(24);
+        crowd.snr_db = 30.0;
+        let (block, _) = frame(&crowd, &[0.0; 2]);
+        let counts = auto.decode(&block).unwrap().unwrap();
+        assert_eq!((counts.receiver, counts.devices), ("signature", 2));
+    }
+
+    #[test]
+    fn a_fallback_that_passes_its_own_tests_does_not_hide_that_a_device_may_be_unheard() {
+        // Three of four devices, so far apart in power that the fourth could be below the noise.
+        let mut settings = settings(4, 32, 24);
+        settings.snr_db = 10.0;
+        let (block, _) = frame(&settings, &[0.0, -7.0, -14.0]);
+        let mut auto = auto(&settings);
+        let count = auto.signature.device_count(block.opening());
+        let fallback = auto.mmse.decode_counted(&block, count).unwrap();
+        assert!(fallback.devices == 3 && fallback.is_settled(&block.context));
+
+        let counts = auto.decode(&block).unwrap().unwrap();
+        assert_eq!((counts.receiver, counts.devices), ("signature", 3));
+        assert_eq!(counts.verdict.membership, Membership::MayHideWeak);
     }
 }

@@ -1,7 +1,7 @@
 //! The blind MMSE combiner, w = R⁻¹h̄, for arrays with more antennas than devices.
 //!
 //! R⁻¹ undoes both the devices' unequal powers and the overlap of their channels, so each counts
-//! once. The decided counts then serve as a long pilot to refit w.
+//! once. The decided counts then serve as a long pilot to refit w (decision-directed least squares).
 
 use ndarray::Array2;
 
@@ -74,7 +74,7 @@ impl BlindMmse {
         let gain = correlate(&channel, &weights).re.mean();
         let gain = Lanes::splat((gain - bias).max(MIN_GAIN_SHARE * gain));
 
-        // A refit bends towards its own decisions, right or wrong, so they are tested without it.
+        // A refit is biased towards its own decisions, right or wrong, so they are tested against the first weights.
         let shares = |weights: &[Row]| Shares::new(grid.after_first(), weights, gain, noise);
         let share_energy = training.map(|training| share_energy(training, &weights, gain, noise));
         let combined = Combined {
@@ -164,21 +164,21 @@ impl Fitter {
         let mut residual = target.to_vec();
         scaled_onto(&mut residual, -1.0, &times_covariance(weights));
         let mut direction = vec![Row::ZERO; weights.len()];
-        let mut last_size = f32::INFINITY;
+        let mut last_norm = f32::INFINITY;
         for _ in 0..GRADIENT_STEPS {
             self.smoother.apply(&mut residual);
             let mut next = self.times_inverse(&residual);
-            let size = correlate(&residual, &next).re.sum();
-            scaled_onto(&mut next, size / last_size, &direction);
+            let norm = correlate(&residual, &next).re.sum();
+            scaled_onto(&mut next, norm / last_norm, &direction);
             let effect = times_covariance(&next);
-            let step = size / correlate(&effect, &next).re.sum();
+            let step = norm / correlate(&effect, &next).re.sum();
             if !step.is_normal() {
                 return;
             }
             scaled_onto(weights, step, &next);
             scaled_onto(&mut residual, -step, &effect);
             direction = next;
-            last_size = size;
+            last_norm = norm;
         }
     }
 }

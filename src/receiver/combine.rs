@@ -1,4 +1,4 @@
-//! The paper's combiner: multiply by h̄* and rely on channel hardening.
+//! The paper's combiner: maximum-ratio combining with h̄, the sum of the channels. It relies on channel hardening.
 
 use super::device_count::DeviceCount;
 use super::estimate::{Channel, Estimated, Estimator};

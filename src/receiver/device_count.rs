@@ -19,7 +19,7 @@ pub struct DeviceCount {
 }
 
 impl DeviceCount {
-    /// Each device's training spans one dimension in time, so the rank of its covariance counts them.
+    /// Each device's training has rank one in time, so the covariance's eigenvalues above the noise count them.
     pub fn from_rank(opening: &Opening, max_devices: usize) -> Self {
         let Some(training) = opening.nulled_training() else {
             return Self::default();

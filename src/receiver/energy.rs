@@ -95,6 +95,7 @@ impl Energy {
             })
             .collect();
         let is_ordered = !matches!(format.alphabet, Alphabet::Vector { .. });
+        // In units of one device on a random level, 1/6K².
         let variance = squared_error(&shares, is_ordered, antennas.len(), devices)
             * (6 * devices * devices) as f32;
         Some(Counts {
@@ -141,12 +142,12 @@ fn passed_energy(filter: &[Row], antennas: &[Vec<Row>]) -> Lanes {
     ) * (antennas.len() as f32).recip()
 }
 
-/// For orthogonal codewords.
+/// For orthogonal codewords: each matched filter's energy, less the noise.
 fn projected(codebook: &Codebook, antennas: &[Vec<Row>]) -> Vec<Level> {
-    let least = 1.0 + EMPTY_DEVIATIONS / (antennas.len() as f32).sqrt();
+    let threshold = 1.0 + EMPTY_DEVIATIONS / (antennas.len() as f32).sqrt();
     let level = |level: usize| {
         let deviation = passed_energy(&rows_of(codebook.codeword(level)), antennas)
-            .map(|energy| if energy > least { energy } else { 0.0 });
+            .map(|energy| if energy > threshold { energy } else { 0.0 });
         Level {
             energy: (deviation - Lanes::splat(1.0)).at_least(0.0),
             deviation,
@@ -155,7 +156,8 @@ fn projected(codebook: &Codebook, antennas: &[Vec<Row>]) -> Vec<Level> {
     (0..codebook.levels()).map(level).collect()
 }
 
-/// Each step gives one codeword its likeliest energy, and updates the inverse of the model's covariance.
+/// Maximum likelihood for C = I + Σ γ·aaᴴ and the sample covariance S. Each step moves one codeword's energy γ by
+/// (aᴴC⁻¹SC⁻¹a − aᴴC⁻¹a)/(aᴴC⁻¹a)², as far as γ ≥ 0 allows, and updates C⁻¹ by Sherman–Morrison.
 fn fitted(codebook: &Codebook, antennas: &[Vec<Row>]) -> Vec<Level> {
     let length = codebook.length();
     // Row l holds the conjugate of the inverse's row l.
@@ -199,20 +201,20 @@ fn fitted(codebook: &Codebook, antennas: &[Vec<Row>]) -> Vec<Level> {
     levels
 }
 
-/// Of each slot's mean, as a share of the range. It has three parts: each level's energy fades, devices
+/// The MSE of each slot's mean, for a range of 1. It has three parts: each level's energy fades, devices
 /// differ in power, and interference may lie evenly under all levels.
 fn squared_error(shares: &[Level], is_ordered: bool, antennas: usize, devices: usize) -> Lanes {
-    let context = |level: usize| level as f32 / (shares.len() - 1) as f32;
+    let position = |level: usize| level as f32 / (shares.len() - 1) as f32;
     let mean = Lanes::total(
         shares
             .iter()
             .enumerate()
-            .map(|(level, share)| share.energy * context(level)),
+            .map(|(level, share)| share.energy * position(level)),
     );
-    // A centroid is taken to lie as far from the mean as a random level does.
-    let distance = |context: f32| {
+    // A centroid is taken to lie as far from the mean as a uniform level does, whose variance is 1/12.
+    let distance = |position: f32| {
         if is_ordered {
-            mean.map(|mean| (context - mean).powi(2))
+            mean.map(|mean| (position - mean).powi(2))
         } else {
             Lanes::splat(1.0 / 12.0)
         }
@@ -222,15 +224,14 @@ fn squared_error(shares: &[Level], is_ordered: bool, antennas: usize, devices: u
             shares
                 .iter()
                 .enumerate()
-                .map(|(level, share)| weight(share) * distance(context(level))),
+                .map(|(level, share)| weight(share) * distance(position(level))),
         )
     };
     let spread = weighted(&|share| share.energy);
     let fading = weighted(&|share| share.deviation * share.deviation);
-    let floor = shares
-        .iter()
-        .fold(Lanes::splat(1.0), |least, share| least.min(share.energy))
-        * (FLOOR_OVER_EMPTIEST * shares.len() as f32);
+    let floor = shares.iter().fold(Lanes::splat(1.0), |emptiest, share| {
+        emptiest.min(share.energy)
+    }) * (FLOOR_OVER_EMPTIEST * shares.len() as f32);
     let senders = if is_ordered {
         likely_senders(shares, mean, spread).min(devices as f32)
     } else {
@@ -247,7 +248,7 @@ fn power_variance() -> f32 {
     nepers / nepers.tanh() - 1.0
 }
 
-/// Fewer may send than are allowed to. They leave holes: with λ devices a level, one in e^λ of the levels near the mean is empty.
+/// How many sent, which may be fewer than K, from the empty levels near the mean: with Poisson counts of mean λ, a share e^(−λ) is empty.
 fn likely_senders(shares: &[Level], mean: Lanes, spread: Lanes) -> f32 {
     let steps = (shares.len() - 1) as f32;
     let deviation = spread.map(f32::sqrt);

@@ -91,7 +91,7 @@ pub enum Limit {
 pub enum Misfit {
     /// The channels were lost, as they moved.
     Movement,
-    /// They changed at one stroke: samples are missing, or another transmitter took over.
+    /// They changed abruptly: samples are missing, or another transmitter took over.
     Jump,
 }
 

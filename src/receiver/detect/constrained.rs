@@ -9,7 +9,7 @@ use crate::dsp::simd::vectorized;
 use crate::dsp::{CARRIERS, Lanes, Row, as_lanes};
 use crate::scheme::codebook::{Codebook, PerCodebook};
 
-/// With fewer real equations than 1.5 times the unknowns, only the constraints pin the answer, slowly.
+/// The quick number serves where 2L ≥ 1.5Q. With fewer real equations only the constraints fix the answer, which converges slowly.
 const QUICK_ITERATIONS: usize = 40;
 const SLOW_ITERATIONS: usize = 200;
 
@@ -61,6 +61,7 @@ impl Solver {
         let mut scratch = Vec::new();
         for iteration in 0..self.iterations {
             self.gram.apply(&ahead, &mut pull, &mut scratch);
+            // Nesterov's momentum, k/(k + 3).
             let momentum = iteration as f32 / (iteration as f32 + 3.0);
             vectorized! {
                 for ((ahead, &pull), &target) in ahead.iter_mut().zip(&pull).zip(&target) {
@@ -82,7 +83,7 @@ impl Solver {
     }
 }
 
-/// The level above which `values` hold exactly 1, by Michelot's projection onto the simplex.
+/// The θ with Σ max(value − θ, 0) = 1, by Michelot's projection onto the simplex.
 #[inline(always)]
 fn water_level(values: &[Lanes]) -> Lanes {
     let mut level = Lanes::splat(f32::MIN);

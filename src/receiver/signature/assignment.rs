@@ -48,8 +48,8 @@ pub struct Problem<'a> {
     received_energies: Vec<Lanes>,
 }
 
-/// A codeword for each device on each subcarrier.
-#[derive(Clone)]
+/// A codeword on each subcarrier, for each device that has been decided.
+#[derive(Clone, Default)]
 pub struct Assignment {
     /// Whole numbers, held as floats so that lanes can select them.
     pub levels: Vec<Lanes>,
@@ -179,7 +179,7 @@ impl<'a> Problem<'a> {
         energies
     }
 
-    /// A device's matched filter, less what every device but those `spared` contributes to it.
+    /// Interference cancellation: zₖ − Σⱼ Gₖⱼ xⱼ for the matched filter zₖ of `device`, over all j but those `spared`.
     pub fn cancelled(&self, device: usize, sent: &[Vec<Row>], spared: &[usize]) -> Vec<Row> {
         let mut signal = self.matched[device].clone();
         let mut scales = vec![Row::ZERO; self.devices()];
@@ -212,15 +212,16 @@ impl<'a> Problem<'a> {
         scores
     }
 
-    /// No device placed yet.
-    pub fn empty_assignment(&self) -> Assignment {
-        Assignment {
-            levels: vec![Lanes::splat(-1.0); self.devices()],
-            sent: vec![vec![Row::ZERO; self.codebook.length()]; self.devices()],
-        }
+    /// Adds the next device, on its best-scoring codewords.
+    pub fn decide_next(&self, assignment: &mut Assignment, scores: &[Lanes]) {
+        let levels = highest(scores);
+        let mut sent = vec![Row::ZERO; self.codebook.length()];
+        self.send(levels, assignment.levels.len(), &mut sent);
+        assignment.levels.push(levels);
+        assignment.sent.push(sent);
     }
 
-    /// The codewords of `other`, which was made for other phases.
+    /// The codewords of `other`, modulated anew with this problem's carrier phases.
     pub fn adopt(&self, mut other: Assignment) -> Assignment {
         for (device, (&levels, sent)) in other.levels.iter().zip(&mut other.sent).enumerate() {
             self.send(levels, device, sent);
@@ -229,14 +230,9 @@ impl<'a> Problem<'a> {
     }
 
     /// Puts `device` on its best-scoring codewords, and tells whether it moved.
-    pub fn place(&self, assignment: &mut Assignment, device: usize, scores: &[Lanes]) -> bool {
+    fn place(&self, assignment: &mut Assignment, device: usize, scores: &[Lanes]) -> bool {
         let levels = highest(scores);
         let previous = assignment.levels[device];
-        if previous[0] < 0.0 {
-            assignment.levels[device] = levels;
-            self.send(levels, device, &mut assignment.sent[device]);
-            return true;
-        }
         for lane in (0..CARRIERS).filter(|&lane| levels[lane] != previous[lane]) {
             self.set(assignment, device, lane, levels[lane] as usize);
         }
@@ -272,7 +268,7 @@ impl<'a> Problem<'a> {
         }
     }
 
-    /// Moves one device at a time until no move lowers the cost.
+    /// Coordinate descent: moves one device at a time until no move lowers the cost.
     pub fn descend(&self, assignment: &mut Assignment) -> Scores {
         let mut scores = vec![Vec::new(); self.devices()];
         let mut unmoved = 0;

@@ -1,7 +1,7 @@
-//! Training sequences that may be in what is still unexplained.
+//! Training sequences that may be in the residual.
 //!
-//! All codewords are ranked by Capon's score, at each carrier offset in question. The best are then
-//! checked against their sign patterns.
+//! Every codeword c is ranked by the Capon (MVDR) spectrum 1/(cᴴR⁻¹c), at each CFO in question, where R is the
+//! covariance along time. The best are then checked against their sign patterns.
 
 use std::sync::LazyLock;
 
@@ -19,14 +19,14 @@ use crate::scheme::training::{self, Sequence, VARIANTS};
 const MAX_OFFSET: f32 = 0.42;
 /// From one offset tried to the next, the phase over the whole training changes by this. Halfway, 0.5 dB is lost.
 const OFFSET_STEP_RADIANS: f32 = 2.4;
-/// It keeps a device from cancelling itself when its carrier is between two of those.
+/// Diagonal loading of R, which keeps a device from nulling itself when its CFO lies between two that are tried.
 const LOADING: f64 = 0.05;
 /// Candidates come best first, so after this many false alarms in a row, for each offset, the rest are not tried.
 const MAX_FALSE_ALARMS: usize = 5;
-/// Of at most 46. A wrong sign pattern scores about 1, and the best of 64 passes this once in 10,000 tries.
+/// A right sign pattern scores up to 46 and a wrong one about 1. The best of 64 wrong ones passes this once in 10,000 tries.
 const PATTERN_THRESHOLD: f32 = 13.0;
 
-/// Products of neighbouring signs, in which a device's delay shows only as a common phase.
+/// s(f) · s(f + 1), for differential detection across subcarriers, in which a delay is only a common phase.
 fn neighbour_signs(bits: u64) -> Lanes {
     training::signs(bits ^ bits >> 1)
 }
@@ -39,9 +39,11 @@ static VARIANT_SIGNS: LazyLock<Vec<Lanes>> = LazyLock::new(|| {
 
 /// The carrier offsets that are tried.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Reach {
-    CommonCarrier,
-    AnyCarrier,
+pub enum CfoRange {
+    /// Only that which all devices share.
+    Common,
+    /// Up to `MAX_OFFSET` either side of it.
+    Full,
 }
 
 pub struct Candidate {
@@ -59,21 +61,19 @@ pub fn candidates(
     weights: &[f32],
     is_known: impl Fn(Sequence) -> bool,
     missing: usize,
-    reach: Reach,
+    cfo_range: CfoRange,
 ) -> Vec<Candidate> {
-    let is_wide = reach == Reach::AnyCarrier;
     let tries = 2 * missing + MAX_FALSE_ALARMS;
     let Some(inverse) = loaded_inverse(covariance, LOADING) else {
         return Vec::new();
     };
     let step = OFFSET_STEP_RADIANS / weights.len() as f32;
-    let reach = if is_wide {
-        (MAX_OFFSET / step).round() as i32
-    } else {
-        0
+    let max_steps = match cfo_range {
+        CfoRange::Common => 0,
+        CfoRange::Full => (MAX_OFFSET / step).round() as i32,
     };
     let mut ranked = Vec::new();
-    for offset in (-reach..=reach).map(|index| index as f32 * step) {
+    for offset in (-max_steps..=max_steps).map(|index| index as f32 * step) {
         let drift: Vec<Complex64> = drift(weights, offset).map(to_double).collect();
         let forms = training::quadratic_forms(
             &inverse
@@ -95,12 +95,11 @@ pub fn candidates(
         {
             continue;
         }
-        let offset = if is_wide {
-            best_offset(&inverse, codeword, weights, offset, step)
-        } else {
-            offset
+        let offset = match cfo_range {
+            CfoRange::Common => offset,
+            CfoRange::Full => best_offset(&inverse, codeword, weights, offset, step),
         };
-        let separated = separate(residual, &inverse, &chips(codeword, weights, offset));
+        let separated = despread(residual, &inverse, &chips(codeword, weights, offset));
         let (variant, score) = best_variant(&separated, codeword);
         let sequence = Sequence { codeword, variant };
         if score > PATTERN_THRESHOLD && !is_known(sequence) {
@@ -113,7 +112,7 @@ pub fn candidates(
             accepted.push(candidate);
             false_alarms = 0;
         } else if accepted.len() >= missing.max(1)
-            || false_alarms >= MAX_FALSE_ALARMS * (1 + reach.min(4) as usize)
+            || false_alarms >= MAX_FALSE_ALARMS * (1 + max_steps.min(4) as usize)
         {
             break;
         } else {
@@ -152,7 +151,7 @@ fn filter(inverse: &Hermitian, chips: &[Complex32]) -> Vec<Complex32> {
         .collect()
 }
 
-/// Within a `step` of `offset`, where Capon's score is best. Near there it is a parabola.
+/// The CFO within a `step` of `offset` that minimises cᴴR⁻¹c, by parabolic interpolation.
 fn best_offset(
     inverse: &Hermitian,
     codeword: usize,
@@ -174,7 +173,8 @@ fn best_offset(
                 .clamp(-1.0, 1.0)
 }
 
-fn separate(residual: &Grid, inverse: &Hermitian, chips: &[Complex32]) -> Vec<Row> {
+/// The MVDR estimate of the channel that carries `chips`: cᴴR⁻¹y / cᴴR⁻¹c.
+fn despread(residual: &Grid, inverse: &Hermitian, chips: &[Complex32]) -> Vec<Row> {
     let weights = filter(inverse, chips);
     let gain: f32 = weights
         .iter()
@@ -191,19 +191,19 @@ fn separate(residual: &Grid, inverse: &Hermitian, chips: &[Complex32]) -> Vec<Ro
 /// The indices of the `count` lowest scores, lowest first.
 fn lowest(scores: &[f32], count: usize) -> Vec<usize> {
     let mut best: Vec<usize> = Vec::with_capacity(count + 1);
-    let mut bar: f32 = f32::INFINITY;
-    // Most groups hold none below the bar, which a vector compare finds at once.
+    let mut threshold: f32 = f32::INFINITY;
+    // Most groups hold none below the threshold, which a vector compare finds at once.
     const GROUP: usize = 32;
     vectorized! {
         for (first, group) in (0..).step_by(GROUP).zip(scores.chunks(GROUP)) {
-            if !group.iter().fold(false, #[inline(always)] |any, &score| any | (score < bar)) {
+            if !group.iter().fold(false, #[inline(always)] |any, &score| any | (score < threshold)) {
                 continue;
             }
             for (index, &score) in (first..).zip(group) {
-                if score < bar {
+                if score < threshold {
                     best.insert(best.partition_point(|&held| scores[held] <= score), index);
                     best.truncate(count);
-                    bar = best.get(count - 1).map_or(bar, |&worst| scores[worst]);
+                    threshold = best.get(count - 1).map_or(threshold, |&worst| scores[worst]);
                 }
             }
         }

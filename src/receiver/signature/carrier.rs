@@ -11,12 +11,12 @@ use crate::phy::interference::Interference;
 const CFO_LOOP_GAIN: f32 = 0.5;
 /// A device has stopped if its gain over the last symbols is nearer to 0 than to 1, with a margin of 3 dB.
 const MAX_SILENT_GAIN: f32 = 0.35;
-/// Noise alone does not take it so many deviations from 1.
+/// That gain also has to be so many standard deviations from 1, which noise alone never is.
 pub const SILENCE_DEVIATIONS: f32 = 8.0;
 
 /// How a device's signal in each symbol compares with what was expected.
 pub struct SymbolGains {
-    /// 1 where it is as expected.
+    /// The least-squares gain 1 + Σ x* hᴴR⁻¹r / Σ |x|² hᴴR⁻¹h over the subcarriers: 1 where it is as expected.
     pub gains: Vec<Complex32>,
     /// The inverse of each one's variance, in unit noise.
     pub precisions: Vec<f32>,
@@ -85,7 +85,7 @@ impl SymbolGains {
         })
     }
 
-    /// The phases to add: a polynomial of at least `min_terms`. An oscillator that is pulled at the start of a frame needs a cubic.
+    /// The phases to add: a weighted polynomial fit to the gains' angles, of at least `min_terms`. An oscillator that is pulled at the start of a frame needs a cubic.
     pub fn phase_errors(&self, min_terms: usize) -> Vec<f32> {
         let weighted = self.gains.iter().zip(&self.precisions);
         let mean: Complex32 = weighted.map(|(gain, precision)| gain * precision).sum();

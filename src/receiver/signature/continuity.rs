@@ -15,7 +15,7 @@ use crate::phy::preamble::SYNC_WINDOWS;
 
 /// A device in a fade moves up to this many times faster, for its size, than the estimate of its slope shows.
 const FADE_SPEED_RATIO: f32 = 4.0;
-/// A channel that is this share of its energy from its prediction has jumped. An unrelated one is at 2, and
+/// A channel has jumped if ‖h − ĥ‖²/‖ĥ‖² is above this, for its prediction ĥ. An unrelated one is at 2, and
 /// on four antennas comes nearer than this once in 500 times.
 const MAX_JUMP_SHARE: f32 = 0.25;
 
@@ -43,8 +43,8 @@ pub fn has_the_headers_channel(known: &Grid, gains: &[f32], signatures: &[Signat
     median(&(energy(&misfit) - allowed).0) <= 0.0
 }
 
-/// Whether a channel is further from its prediction than noise explains, and than movement does that turns
-/// the paths by `radians` in a block. A refit that has slid over to another transmitter is, and fits well.
+/// Whether a channel is further from its prediction than noise and a Doppler of `radians` a block explain.
+/// That catches a refit that has locked on to another transmitter, which leaves no residual to show it.
 pub fn has_jumped(
     signature: &Signature,
     prior: &Prior,
@@ -59,9 +59,9 @@ pub fn has_jumped(
     };
     let change = whitened_energy(difference(&signature.channel, &prior.channel).mean());
     let errors = prior.error_energy + signature.error_energy;
-    let chance = NOISE_MARGIN * noise_ceiling(1, signature.freedoms()) * errors;
+    let noise_bound = NOISE_MARGIN * noise_ceiling(1, signature.freedoms()) * errors;
     let movement = (FADE_SPEED_RATIO * radians).powi(2);
-    change > (MAX_JUMP_SHARE + movement) * whitened_energy(prior.channel.mean()) + chance
+    change > (MAX_JUMP_SHARE + movement) * whitened_energy(prior.channel.mean()) + noise_bound
 }
 
 /// Whether the `expected` signal of all devices is missing from either end of a block, as after lost samples.

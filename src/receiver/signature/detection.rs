@@ -10,7 +10,7 @@ use crate::phy::symbols::BlockContext;
 use crate::receiver::trust::loss::Loss;
 use crate::receiver::verdict::ExpectedLoss;
 
-/// With this share of the devices as good as on random levels, the decisions teach nothing.
+/// With a loss as of this share of the devices on random levels, decision-directed estimation no longer helps.
 const HOPELESS_SHARE: f32 = 0.05;
 
 pub struct Detection {

@@ -126,7 +126,7 @@ impl Estimator {
             |choose: &dyn Fn(&Root) -> Matrix3<f64>| Vec::from_iter(roots.iter().map(choose));
         let covariances = with_roots(&|root| root.inverse.transpose() * root.inverse);
 
-        // The step for clear air leaves white noise, which the choice of the order across frequency needs.
+        // Choosing the model order across frequency needs white noise, so it uses the step outside the beams in every direction.
         let mut plain = vec![signature.channel.mean().to_vec()];
         add_product(&mut plain, &covariances[0], &gradient);
         signature.smoother = Smoother::least_squares(&plain[0]);
@@ -150,8 +150,8 @@ impl Estimator {
         );
         let energies: Vec<f32> = whitened.iter().map(|term| energy(term).sum()).collect();
         let freedoms = signature.freedoms();
-        let chance = self.level * noise_ceiling(1, freedoms) * freedoms as f32;
-        if energies[1..].iter().all(|&energy| energy < chance) {
+        let noise_bound = self.level * noise_ceiling(1, freedoms) * freedoms as f32;
+        if energies[1..].iter().all(|&energy| energy < noise_bound) {
             whitened.truncate(1);
         }
 
@@ -190,9 +190,9 @@ impl Estimator {
         Trajectory(channel)
     }
 
-    /// Below 1 where the symbols alone put c₀ further from its prediction than the two errors explain. Without
-    /// it, a channel that has moved would be held back by its past. It is the square of the ratio, since the
-    /// symbols' own error is part of what is expected.
+    /// The adaptive forgetting factor on J₀, as in a fading Kalman filter: min(1, χ/ν)², where ν is the normalized
+    /// innovation of c₀ and χ the most that noise explains. Without it, a channel that has moved would be held back
+    /// by its past. It is squared since the symbols' own error is part of χ.
     fn fading_factor(
         &self,
         signature: &Signature,
@@ -227,8 +227,8 @@ impl Estimator {
         });
         let mut normalized = vec![vec![Row::ZERO; innovation[0].len()]];
         self.add_by_direction(&mut normalized, &deviations, &innovation);
-        let chance = noise_ceiling(1, freedoms) * freedoms as f32;
-        f64::from(chance / energy(&normalized[0]).sum())
+        let noise_bound = noise_ceiling(1, freedoms) * freedoms as f32;
+        f64::from(noise_bound / energy(&normalized[0]).sum())
             .min(1.0)
             .powi(2)
     }

@@ -22,7 +22,7 @@ pub fn below_the_limit(signatures: &[Signature], noise: &Interference) -> Member
     let count = signatures.len() as f32;
     let snrs_db: Vec<f32> = signatures.iter().map(|own| decibels(own.snr())).collect();
     let mean_db = mean(&snrs_db);
-    // The usual spread counts as two more devices. Rayleigh fading on M antennas adds about 19/(M − ½) dB².
+    // The prior variance, x²/3 for ±x dB, weighs as much as two devices. Rayleigh fading on M antennas adds about 19/(M − ½) dB².
     let prior_db2 = POWER_SPREAD_DB.powi(2) / 3.0 + 19.0 / (antennas - 0.5);
     let scatter_db2: f32 = snrs_db
         .iter()
@@ -43,8 +43,8 @@ pub fn below_the_limit(signatures: &[Signature], noise: &Interference) -> Member
     }
 }
 
-/// What a source means that is on in most cells, as a device is, and is stronger than the devices' own distortion.
-/// If it cancels in the `prefix`, it keeps the frame's timing and is one. If not, one may lie along it.
+/// Looks in the noise for a source that is on in most cells, as a device is, and above the devices' own distortion.
+/// If it cancels in the cyclic `prefix`, it has the frame's timing and is a device. If not, it is an interferer, which may hide one.
 pub fn steady_source(
     noise: &Interference,
     prefix: &PrefixNoise,
@@ -62,6 +62,7 @@ pub fn steady_source(
         return Membership::Counted;
     }
     let power_gain = mean_square(gains);
+    // The prefix shows all of an interferer's power and none of a device's, so the threshold lies halfway.
     if mean(&prefix.powers) * power_gain - 1.0 > power / 2.0 {
         Membership::MayHideBehindInterferer
     } else {

@@ -21,7 +21,7 @@ const MEMORY_RADIANS: f32 = 0.5;
 /// Or over so many symbols, which follows people who walk through a room.
 const MAX_MEMORY_SYMBOLS: f32 = 64.0;
 
-/// They follow echoes over 3 samples, and take up a sixth of another device that drew the same codeword.
+/// The order of a first fit across frequency. It follows echoes over 3 samples, and absorbs only a sixth of another device with the same codeword.
 const COARSE_FREQUENCY_TERMS: usize = 8;
 
 /// The cᵢ, each with a row for each antenna.
@@ -50,7 +50,7 @@ pub fn time(index: usize, count: usize) -> f32 {
 }
 
 impl Trajectory {
-    /// In the middle.
+    /// c₀: the channel at τ = 0.
     pub fn mean(&self) -> &[Row] {
         &self.0[0]
     }
@@ -124,7 +124,7 @@ impl Signature {
         energy(self.channel.mean()).mean() / self.channel.mean().len() as f32
     }
 
-    /// The complex numbers that describe each cᵢ.
+    /// The complex degrees of freedom of each cᵢ.
     pub fn freedoms(&self) -> usize {
         self.smoother.terms() * self.channel.mean().len()
     }
@@ -134,7 +134,7 @@ impl Signature {
         self.phases.iter().copied().map(Complex32::cis).collect()
     }
 
-    /// Predicts it over the next `count` symbols: the time update of recursive least squares with forgetting.
+    /// Predicts it over the next `count` symbols: the time update of recursive least squares (RLS) with exponential forgetting.
     pub fn advance(&mut self, count: usize) {
         let step = (self.phases.len() + count) as f32 / 2.0;
         let forgetting =
@@ -159,6 +159,7 @@ pub fn max_residual<'a>(signatures: impl IntoIterator<Item = &'a Signature>) -> 
     NOISE_MARGIN + distortion(signatures)
 }
 
+/// Each symbol times its phasor.
 pub fn turned(symbols: &[Row], phasors: &[Complex32]) -> Vec<Row> {
     let mut turned = Vec::with_capacity(symbols.len());
     vectorized! {

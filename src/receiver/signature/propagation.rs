@@ -1,8 +1,12 @@
 //! Expectation propagation (EP): a belief over the codewords for each device and slot.
 //!
-//! Each iteration separates the devices in space by linear MMSE, taking what is not yet known of each as
-//! Gaussian, and turns the result into a belief over codewords. Devices that become certain stop using
-//! up antennas, which is how eight antennas come to separate forty devices.
+//! Each device's discrete prior is stood in for by a Gaussian, its site. An iteration has three steps:
+//!
+//! 1. Linear MMSE under all sites gives each device's cavity: what the array says of it, without its own site.
+//! 2. The cavity times the discrete prior is the belief.
+//! 3. Moment matching: the site moves so that cavity times site has the belief's mean and variance.
+//!
+//! Devices that become certain stop using up antennas, which is how eight antennas come to lmmse forty devices.
 
 use super::assignment::{Assignment, Problem, Span};
 use super::model::turned;
@@ -14,7 +18,7 @@ use crate::dsp::{Lanes, Row};
 
 /// Slower cooling gains nothing more for 64 devices on 8 antennas.
 const MAX_ITERATIONS: usize = 30;
-/// Beliefs start out this much less sure than they could be, and cool from there, so that they do not
+/// Annealing: the cavities' variances are multiplied by a temperature that falls from this to 1, so that beliefs do not
 /// settle early on wrong codewords. For 64 devices on 8 antennas that takes the MSE from 6.5 times the floor to 1.4.
 const FIRST_TEMPERATURE: f32 = 5.0;
 /// The share of each iteration's update that is taken. More oscillates.
@@ -31,33 +35,34 @@ struct Gaussians {
     variances: Vec<Vec<Lanes>>,
 }
 
-/// Runs until every slot that is `wanted` is sure, or until it has cooled.
+/// Runs until every slot that is `wanted` has been sure twice in a row, or until it has cooled.
 pub fn propagate(problem: &Problem, noise: f32, wanted: Lanes) -> (Assignment, Beliefs) {
-    let mut priors = Gaussians {
-        means: problem.empty_assignment().sent,
+    let mut sites = Gaussians {
+        means: vec![vec![Row::ZERO; problem.codebook.length()]; problem.devices()],
         variances: vec![vec![Lanes::splat(1.0); problem.spans.len()]; problem.devices()],
     };
     let mut beliefs = vec![Vec::new(); problem.devices()];
     let mut was_sure = false;
     for iteration in 1..=MAX_ITERATIONS {
-        let mut extrinsic = separate(problem, &priors, noise);
+        let mut cavities = lmmse(problem, &sites, noise);
         let cooling = 1.0 - iteration as f32 / MAX_ITERATIONS as f32;
         let temperature =
-            innovation(problem, &priors, &extrinsic) * (1.0 + (FIRST_TEMPERATURE - 1.0) * cooling);
-        let mut uncertainty = Lanes::ZERO;
+            innovation(problem, &sites, &cavities) * (1.0 + (FIRST_TEMPERATURE - 1.0) * cooling);
+        let mut max_variance = Lanes::ZERO;
         for (device, belief) in beliefs.iter_mut().enumerate() {
-            let variances = &mut extrinsic.variances[device];
+            let variances = &mut cavities.variances[device];
             variances
                 .iter_mut()
                 .for_each(|variance| *variance = *variance * temperature);
-            *belief = posterior(problem, device, &extrinsic);
+            *belief = posterior(problem, device, &cavities);
             let mean = turned(&problem.codebook.synthesize(belief), &problem.drift[device]);
+            // E|x|² − |E x|². The floor keeps the site's precision finite, and is well below what counts as sure.
             let variance = (Lanes::splat(1.0) - energy(&mean) * (mean.len() as f32).recip())
                 .at_least(SURE_VARIANCE / 10.0);
-            uncertainty = uncertainty.max(variance * wanted);
-            priors.match_moments(problem, device, &extrinsic, (&mean, variance));
+            max_variance = max_variance.max(variance * wanted);
+            sites.match_moments(problem, device, &cavities, (&mean, variance));
         }
-        let is_sure = uncertainty
+        let is_sure = max_variance
             .0
             .iter()
             .all(|&variance| variance < SURE_VARIANCE);
@@ -65,17 +70,17 @@ pub fn propagate(problem: &Problem, noise: f32, wanted: Lanes) -> (Assignment, B
             break;
         }
     }
-    let mut assignment = problem.empty_assignment();
-    for (device, belief) in beliefs.iter().enumerate() {
-        problem.place(&mut assignment, device, belief);
+    let mut assignment = Assignment::default();
+    for belief in &beliefs {
+        problem.decide_next(&mut assignment, belief);
     }
     (assignment, beliefs)
 }
 
-/// The probability of each codeword x, which is as exp(−Σₜ |mean − x|²/variance).
-fn posterior(problem: &Problem, device: usize, extrinsic: &Gaussians) -> Vec<Lanes> {
-    let precisions: Vec<Lanes> = vectorized! { extrinsic.variances[device].iter().map(#[inline(always)] |own| own.recip()).collect() };
-    let mut signal = extrinsic.means[device].clone();
+/// The belief: p(x) ∝ exp(−Σₜ |m − x|²/v) for each codeword x, with the cavity's mean m and variance v.
+fn posterior(problem: &Problem, device: usize, cavities: &Gaussians) -> Vec<Lanes> {
+    let precisions: Vec<Lanes> = vectorized! { cavities.variances[device].iter().map(#[inline(always)] |own| own.recip()).collect() };
+    let mut signal = cavities.means[device].clone();
     for (span, precision) in problem.spans.iter().zip(&precisions) {
         scale(&mut signal[span.symbols.clone()], precision);
     }
@@ -85,18 +90,18 @@ fn posterior(problem: &Problem, device: usize, extrinsic: &Gaussians) -> Vec<Lan
     )
 }
 
-/// The normalized innovation: how much further the estimates lie from the priors than both claim, and at least 1.
+/// The normalized innovation squared: the mean of |m_cavity − m_site|²/(v_cavity + v_site), and at least 1.
 /// Beliefs that have settled on wrong codewords show here, and are loosened again.
-fn innovation(problem: &Problem, priors: &Gaussians, extrinsic: &Gaussians) -> Lanes {
+fn innovation(problem: &Problem, sites: &Gaussians, cavities: &Gaussians) -> Lanes {
     vectorized! {
         let mut total = Lanes::ZERO;
         for device in 0..problem.devices() {
             for (index, span) in problem.spans.iter().enumerate() {
                 let mut distance = Lanes::ZERO;
                 for symbol in span.symbols.clone() {
-                    distance += (extrinsic.means[device][symbol] - priors.means[device][symbol]).power();
+                    distance += (cavities.means[device][symbol] - sites.means[device][symbol]).power();
                 }
-                total += distance / (extrinsic.variances[device][index] + priors.variances[device][index]);
+                total += distance / (cavities.variances[device][index] + sites.variances[device][index]);
             }
         }
         (total * ((problem.devices() * problem.codebook.length()) as f32).recip()).at_least(1.0)
@@ -104,61 +109,61 @@ fn innovation(problem: &Problem, priors: &Gaussians, extrinsic: &Gaussians) -> L
 }
 
 impl Gaussians {
-    /// Moves towards the Gaussian that, times the `extrinsic` one, has the belief's mean and variance.
-    /// Where the belief is no narrower than that, there is none, and the prior stays.
+    /// A damped step of the site towards belief ÷ cavity. With the belief's m and v, and the site's share of its precision
+    /// s = 1 − v/v_cavity, that has the variance v/s and the mean m_cavity + (m − m_cavity)/s. Where s is not clearly positive, the site stays.
     fn match_moments(
         &mut self,
         problem: &Problem,
         device: usize,
-        extrinsic: &Self,
+        cavities: &Self,
         (mean, variance): (&[Row], Lanes),
     ) {
         vectorized! {
             for (index, span) in problem.spans.iter().enumerate() {
-                let narrowing = Lanes::splat(1.0) - variance / extrinsic.variances[device][index];
-                let step = narrowing.map(|narrowing| if narrowing > SURE_VARIANCE { DAMPING } else { 0.0 });
-                let gain = narrowing.at_least(SURE_VARIANCE).recip();
-                let own = &mut self.variances[device][index];
-                *own += (variance * gain - *own) * step;
+                let site_share = Lanes::splat(1.0) - variance / cavities.variances[device][index];
+                let step = site_share.map(|site_share| if site_share > SURE_VARIANCE { DAMPING } else { 0.0 });
+                let gain = site_share.at_least(SURE_VARIANCE).recip();
+                let site_variance = &mut self.variances[device][index];
+                *site_variance += (variance * gain - *site_variance) * step;
                 for symbol in span.symbols.clone() {
-                    let seen = extrinsic.means[device][symbol];
-                    let prior = &mut self.means[device][symbol];
-                    *prior += (seen + (mean[symbol] - seen) * gain - *prior) * step;
+                    let cavity_mean = cavities.means[device][symbol];
+                    let site_mean = &mut self.means[device][symbol];
+                    *site_mean += (cavity_mean + (mean[symbol] - cavity_mean) * gain - *site_mean) * step;
                 }
             }
         }
     }
 }
 
-/// Each device's unbiased linear MMSE estimate, by inverting a K × K or an M × M matrix, whichever is cheaper.
-fn separate(problem: &Problem, priors: &Gaussians, noise: f32) -> Gaussians {
-    let mut extrinsic = Gaussians {
-        means: priors.means.clone(),
+/// The cavities: each device's unbiased linear MMSE estimate and its error variance, by inverting a K × K or an M × M matrix, whichever is cheaper.
+fn lmmse(problem: &Problem, sites: &Gaussians, noise: f32) -> Gaussians {
+    let mut cavities = Gaussians {
+        means: sites.means.clone(),
         variances: vec![Vec::new(); problem.devices()],
     };
     let spans = problem.spans.iter().enumerate();
-    let variances = |index: usize| Vec::from_iter(priors.variances.iter().map(|own| own[index]));
+    let variances = |index: usize| Vec::from_iter(sites.variances.iter().map(|own| own[index]));
     if problem.spans[0].channels.is_empty() {
-        let cancelled = |device: usize| problem.cancelled(device, &priors.means, &[]);
-        let errors: Vec<Vec<Row>> = (0..problem.devices()).map(cancelled).collect();
+        let cancelled = |device: usize| problem.cancelled(device, &sites.means, &[]);
+        let residuals: Vec<Vec<Row>> = (0..problem.devices()).map(cancelled).collect();
         spans.for_each(|(index, span)| {
-            by_device(span, &errors, &variances(index), noise, &mut extrinsic)
+            lmmse_by_gram(span, &residuals, &variances(index), noise, &mut cavities)
         });
     } else {
         spans.for_each(|(index, span)| {
-            by_antenna(problem, span, &variances(index), noise, &mut extrinsic)
+            lmmse_by_covariance(problem, span, &variances(index), noise, &mut cavities)
         });
     }
-    extrinsic
+    cavities
 }
 
-/// x̂ = m + (G + σ²V⁻¹)⁻¹ · (Hᴴy − Gm), with each row scaled to unit gain.
-fn by_device(
+/// x̂ = m + (G + σ²V⁻¹)⁻¹ · (Hᴴy − Gm), with each row scaled to unit gain. m and V are the sites' means and variances.
+fn lmmse_by_gram(
     span: &Span,
-    errors: &[Vec<Row>],
+    residuals: &[Vec<Row>],
     variances: &[Lanes],
     noise: f32,
-    output: &mut Gaussians,
+    cavities: &mut Gaussians,
 ) {
     let count = variances.len();
     let mut filter = span.gram.clone();
@@ -174,29 +179,29 @@ fn by_device(
             vectorized! { gain.map(|gain| gain.clamp(f32::EPSILON, 1.0 - GRAM_LOADING)).recip() };
         scale(weights, &unbias);
         add_combination(
-            &mut output.means[device][span.symbols.clone()],
+            &mut cavities.means[device][span.symbols.clone()],
             weights,
-            errors,
+            residuals,
             span.symbols.start,
         );
-        output.variances[device].push(variances[device] * (unbias - Lanes::splat(1.0)));
+        cavities.variances[device].push(variances[device] * (unbias - Lanes::splat(1.0)));
     }
 }
 
 /// The same through C = HVHᴴ + σ²I: x̂ = m + hᴴC⁻¹(y − Hm)/(hᴴC⁻¹h).
-fn by_antenna(
+fn lmmse_by_covariance(
     problem: &Problem,
     span: &Span,
     variances: &[Lanes],
     noise: f32,
-    output: &mut Gaussians,
+    cavities: &mut Gaussians,
 ) {
     let antennas = problem.antennas;
     let mut residual =
         problem.data[span.symbols.start * antennas..span.symbols.end * antennas].to_vec();
     // Row m holds the conjugate of the covariance's row m.
     let mut inverse = vec![Row::ZERO; antennas * antennas];
-    for ((channel, mean), &variance) in span.channels.iter().zip(&output.means).zip(variances) {
+    for ((channel, mean), &variance) in span.channels.iter().zip(&cavities.means).zip(variances) {
         for (symbol, value) in residual
             .chunks_exact_mut(antennas)
             .zip(&mean[span.symbols.clone()])
@@ -207,6 +212,7 @@ fn by_antenna(
             add_scaled(row, &vectorized! { gain.conj() * variance }, channel);
         }
     }
+    // Loading acts as noise, and this diagonal sums the powers of all devices, so it takes a smaller share than G's.
     for diagonal in inverse.iter_mut().step_by(antennas + 1) {
         diagonal.re += Lanes::splat(noise) + diagonal.re * (GRAM_LOADING / 10.0);
     }
@@ -219,21 +225,21 @@ fn by_antenna(
             .at_least(f32::MIN_POSITIVE)
             .recip();
         scale(&mut filter, &unbias);
-        let means = &mut output.means[device][span.symbols.clone()];
+        let means = &mut cavities.means[device][span.symbols.clone()];
         for (mean, symbol) in means.iter_mut().zip(residual.chunks_exact(antennas)) {
             *mean += correlate(symbol, &filter);
         }
-        output.variances[device].push((unbias - variance).max(variance * GRAM_LOADING));
+        cavities.variances[device].push((unbias - variance).max(variance * GRAM_LOADING));
     }
 }
 
-/// The probability of each codeword, given its score in Gaussian noise of this power.
+/// p ∝ exp(score/noise): the probability of each codeword in Gaussian noise of this power.
 pub fn softmax(mut scores: Vec<Lanes>, noise: Lanes) -> Vec<Lanes> {
     vectorized! {
         let mut best = Lanes::splat(f32::MIN);
-        let sharpness = noise.recip();
+        let precision = noise.recip();
         scores.iter().for_each(#[inline(always)] |&score| best = best.max(score));
-        scores.iter_mut().for_each(#[inline(always)] |score| *score = ((*score - best) * sharpness).exp_of_negative());
+        scores.iter_mut().for_each(#[inline(always)] |score| *score = ((*score - best) * precision).exp_of_negative());
         let scale = Lanes::total(scores.iter().copied()).recip();
         scores.iter_mut().for_each(#[inline(always)] |weight| *weight = *weight * scale);
     }

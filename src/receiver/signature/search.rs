@@ -4,7 +4,7 @@
 //! devices come out first, and uncover the weak ones. When few more are found, the residual gives the noise anew.
 //! That may take a weak device for an interferer, but whitening leaves it as strong as the noise, so it is still found.
 
-use super::candidates::{Candidate, Reach, candidates};
+use super::candidates::{Candidate, CfoRange, candidates};
 use super::continuity::has_the_headers_channel;
 use super::estimation::{Estimator, MIN_PROGRESS, Prior};
 use super::membership::{below_the_limit, steady_source};
@@ -28,7 +28,7 @@ const MAX_PASSES: usize = 10;
 pub struct Training {
     /// In the order in which they are cancelled.
     pub signatures: Vec<Signature>,
-    /// What gives each antenna unit noise.
+    /// The factor 1/σ that scales each antenna to unit noise.
     pub gains: Vec<f32>,
     pub noise: Interference,
     /// See [`Interference::steady_power`].
@@ -69,8 +69,18 @@ struct Search {
     gains: Vec<f32>,
     noise: Interference,
     found: Vec<Found>,
-    /// Whether the residual holds something that keeps its shape from symbol to symbol, as a device does.
-    has_structure: bool,
+    /// `None` until `noise` has been estimated from a residual without the latest devices.
+    leftover: Option<Leftover>,
+}
+
+/// What the residual holds, once its noise has been estimated.
+#[derive(Clone, Copy, PartialEq)]
+enum Leftover {
+    /// Something of low rank in time, as a device is.
+    Structure,
+    /// Noise that is not white.
+    Interference,
+    WhiteNoise,
 }
 
 impl Search {
@@ -81,57 +91,68 @@ impl Search {
             noise: Interference::from_prefix(prefix, &gains, symbols),
             gains,
             found: Vec::new(),
-            has_structure: true,
+            leftover: None,
         };
-        let mut reach = Reach::CommonCarrier;
-        let mut is_noise_current = false;
+        let mut cfo_range = CfoRange::Common;
         let mut matrix = search.covariance();
         for _ in 0..MAX_PASSES {
             let missing = max_devices.saturating_sub(search.found.len());
-            let added = search.add_candidates(matrix, missing, max_devices.max(symbols), reach);
-            let has_all = added >= missing;
-            is_noise_current &= added == 0;
-            if !has_all {
+            let added = search.add_candidates(matrix, missing, max_devices.max(symbols), cfo_range);
+            if added > 0 {
+                search.leftover = None;
+            }
+            if added < missing {
                 matrix = search.covariance();
+                // While a pass finds most of those missing, the residual is mostly devices and not noise.
                 if 2 * added > missing {
                     continue;
                 }
-                // What is left may be a device on another carrier, which is looked for before it is taken for noise.
-                if reach == Reach::CommonCarrier && search.has_structure(&matrix) {
-                    reach = Reach::AnyCarrier;
+                // What is left may be a device at another CFO, which is looked for before it is taken for noise.
+                if cfo_range == CfoRange::Common && search.has_structure(&matrix) {
+                    cfo_range = CfoRange::Full;
                     continue;
                 }
             }
-            if std::mem::replace(&mut is_noise_current, true) {
+            // A fresh estimate of the noise has uncovered no device, so another would not.
+            if search.leftover.is_some() {
                 break;
             }
             search.estimate_noise();
             matrix = search.covariance();
-            search.has_structure = search.has_structure(&matrix);
-            let is_clear = !search.has_structure && search.noise.is_white();
-            if (search.found.len() >= max_devices && !search.has_structure)
-                || (added == 0 && is_clear)
-            {
-                break;
-            }
-            if !is_clear {
-                reach = Reach::AnyCarrier;
+            let leftover = search.classify(&matrix);
+            search.leftover = Some(leftover);
+            match leftover {
+                Leftover::Structure => cfo_range = CfoRange::Full,
+                _ if search.found.len() >= max_devices => break,
+                Leftover::Interference => cfo_range = CfoRange::Full,
+                Leftover::WhiteNoise if added == 0 => break,
+                Leftover::WhiteNoise => {}
             }
         }
-        if !is_noise_current {
+        if search.leftover.is_none() {
             search.estimate_noise();
-            search.has_structure = search.has_structure(&search.covariance());
+            search.leftover = Some(search.classify(&search.covariance()));
         }
         search
     }
 
-    /// Tells how many more devices there are now. There may be no more than `room`.
+    fn classify(&self, covariance: &Hermitian) -> Leftover {
+        if self.has_structure(covariance) {
+            Leftover::Structure
+        } else if self.noise.is_white() {
+            Leftover::WhiteNoise
+        } else {
+            Leftover::Interference
+        }
+    }
+
+    /// Gives the number of devices added. `room` bounds the total.
     fn add_candidates(
         &mut self,
         covariance: Hermitian,
         missing: usize,
         room: usize,
-        reach: Reach,
+        cfo_range: CfoRange,
     ) -> usize {
         let known = self.found.len();
         let is_known = |sequence| self.found.iter().any(|found| found.sequence == sequence);
@@ -142,7 +163,7 @@ impl Search {
             &self.symbol_amplitudes(),
             is_known,
             missing,
-            reach,
+            cfo_range,
         );
         if !fresh.is_empty() {
             fresh
@@ -158,7 +179,7 @@ impl Search {
         self.found.iter().map(|found| &found.signature)
     }
 
-    /// Between the whitened symbols.
+    /// The T × T sample covariance of the whitened residual along time.
     fn covariance(&self) -> Hermitian {
         covariance(
             &self
@@ -186,7 +207,7 @@ impl Search {
         amplitudes
     }
 
-    /// A device of any sequence, CFO or format spans one dimension in time. Noise does not.
+    /// Whether an eigenvalue stands above those of noise. A device of any sequence, CFO or format has rank one in time.
     fn has_structure(&self, covariance: &Hermitian) -> bool {
         let symbols = covariance.nrows();
         let level = (covariance.trace().re as f32 / symbols as f32).max(1.0);
@@ -221,7 +242,8 @@ impl Search {
         };
         let mut level = self.level();
         for _ in 0..MAX_PASSES {
-            let before = [level, weakest(self)];
+            let last_level = level;
+            let last_weakest = weakest(self);
             let estimator = Estimator::new(&self.noise, level.max(1.0), terms);
             for Found {
                 signature,
@@ -243,9 +265,9 @@ impl Search {
             }
             level = self.level();
             self.prune(level);
-            let is_fading = (weakest(self) / before[1] - 1.0).abs() > MIN_PROGRESS;
+            let is_fading = (weakest(self) / last_weakest - 1.0).abs() > MIN_PROGRESS;
             let is_improving =
-                level > 1.0 + MIN_PROGRESS && level < (1.0 - MIN_PROGRESS) * before[0];
+                level > 1.0 + MIN_PROGRESS && level < (1.0 - MIN_PROGRESS) * last_level;
             if !is_fading && !is_improving {
                 break;
             }
@@ -272,7 +294,7 @@ impl Search {
         });
     }
 
-    /// Estimates the noise from the residual, and the channels under that noise, until the two agree.
+    /// Alternates between the noise covariance, from the residual, and the channels under that noise.
     fn estimate_noise(&mut self) {
         for _ in 0..MAX_SWEEPS {
             self.noise = self.residual_noise();
@@ -299,7 +321,7 @@ impl Search {
         }
     }
 
-    /// Below the least noise that is believed, the residual is rounding error and has no structure to model.
+    /// More than `MAX_SNR` below the signal, the residual is rounding error, and is taken as white.
     fn residual_noise(&self) -> Interference {
         let signal: f32 = self.signatures().map(Signature::snr).sum();
         if self.residual.mean_power() < signal / MAX_SNR {
@@ -319,7 +341,7 @@ impl Search {
             .weights()
             .next()
             .map_or(Lanes::splat(symbols as f32), total);
-        // The channels' fit took up this share of the noise.
+        // A least-squares fit absorbs this share of the noise: parameters over samples. At most half is made up for.
         let fitted = |own: &Signature| own.smoother.terms() * own.channel.0.len();
         let fitted =
             self.signatures().map(fitted).sum::<usize>() as f32 / (symbols * CARRIERS) as f32;
@@ -344,7 +366,7 @@ impl Search {
         (0..self.gains.len()).map(power).collect()
     }
 
-    /// Declares each antenna's noise to be this.
+    /// Scales the residual, the channels and the gains, so that this `noise` on each antenna becomes 1.
     fn rescale(&mut self, noise: &[f32]) {
         let factors: Vec<f32> = noise.iter().map(|noise| noise.sqrt().recip()).collect();
         self.residual = self.residual.scaled(&factors);
@@ -373,6 +395,7 @@ impl Search {
         for signature in &mut signatures {
             // Echoes last longer than a frame. More terms would only let a channel bend to wrong decisions.
             signature.max_frequency_terms = signature.smoother.terms() + 1;
+            // The CFO over the last third, since an oscillator may be pulled at the start of a frame.
             let last = signature.phases.len() - 1;
             let span = signature.phases.len() / 3;
             signature.radians_per_symbol =
@@ -381,7 +404,9 @@ impl Search {
         let membership = match signatures.len() {
             0 => return None,
             heard if heard >= max_devices => Membership::Counted,
-            _ if self.has_structure || !is_explained => Membership::UnknownDevice,
+            _ if self.leftover == Some(Leftover::Structure) || !is_explained => {
+                Membership::UnknownDevice
+            }
             _ => below_the_limit(&signatures, &self.noise).max(steady_source(
                 &self.noise,
                 prefix,

@@ -11,11 +11,11 @@ use crate::phy::noise::NOISE_MARGIN;
 use crate::receiver::trust::loss::Loss;
 use crate::receiver::verdict::ExpectedLoss;
 
-/// A path that is this many times the noise behind the best has a chance of about 10⁻⁶.
+/// A path whose cost is this many times the noise above the best has odds of e⁻¹⁴, about 10⁻⁶.
 pub const NEGLIGIBLE_GAP: f32 = 14.0;
 /// The tree search takes K² steps a path. With more devices than this, propagation is quicker and goes first.
 const MAX_QUICK_DEVICES: usize = 24;
-/// Misplacing a device leaves twice its energy, so this share of that energy is let pass.
+/// A wrong codeword leaves twice its device's energy in the residual, so this share of a device's energy is no sign of one.
 const HARMLESS_SHARE: f32 = 0.2;
 /// The share of the devices that are misplaced in a slot that is not explained, as measured with 64 and 100 on 8 antennas.
 const UNEXPLAINED_SHARE: f32 = 0.07;
@@ -48,8 +48,8 @@ impl Slots {
             lists: Vec::new(),
             beliefs: None,
         };
-        let is_close = margin.zip(slots.reach(problem), |margin, reach| {
-            f32::from(margin < reach)
+        let is_close = margin.zip(slots.radius(problem), |margin, radius| {
+            f32::from(margin < radius)
         });
         let in_doubt = is_close.max(slots.unexplained(problem, max_residual));
         if in_doubt.sum() == 0.0 {
@@ -91,8 +91,8 @@ impl Slots {
         }
     }
 
-    /// How far behind the best a path has no chance, in each slot.
-    fn reach(&self, problem: &Problem) -> Lanes {
+    /// The search radius in each slot: a path further behind the best than this has no chance.
+    fn radius(&self, problem: &Problem) -> Lanes {
         self.noises(problem)
             .into_iter()
             .fold(Lanes::ZERO, Lanes::max)
@@ -102,10 +102,10 @@ impl Slots {
     /// Lists the answers for the slots that are `wanted`, and takes the best. The fit is left as it was.
     fn search_tree(&mut self, problem: &Problem, sic: &MmseSic, wanted: Lanes) {
         let tree = Tree::new(problem, sic);
-        let reach = self.reach(problem);
+        let radius = self.radius(problem);
         let lanes = (0..CARRIERS).filter(|&lane| wanted[lane] > 0.0);
         self.lists = lanes
-            .map(|lane| (lane, tree.search(lane, reach[lane])))
+            .map(|lane| (lane, tree.search(lane, radius[lane])))
             .collect();
         self.lists.retain(|(_, paths)| !paths.is_empty());
         for (lane, paths) in &self.lists {
@@ -120,7 +120,7 @@ impl Slots {
         }
     }
 
-    /// By single moves from `assignment`.
+    /// By coordinate descent from `assignment`.
     fn descend(problem: &Problem, mut assignment: Assignment) -> Self {
         let scores = problem.descend(&mut assignment);
         Self {
@@ -194,7 +194,7 @@ impl Slots {
         )
     }
 
-    /// The counts, and the error to expect of them. Where propagation was left in doubt they are its means, which err less.
+    /// The counts, and the error to expect of them. Where propagation was left in doubt they are its posterior means, which err less.
     pub fn conclude(
         &self,
         problem: &Problem,
@@ -229,7 +229,7 @@ impl Slots {
         (counts, local.max(soft).max(floor))
     }
 
-    /// From each device's other codewords and from the lists, given that the rest is right.
+    /// The posterior expected loss over the answer's neighbours: each device's other codewords, and the tree search's lists.
     fn local_loss(&self, problem: &Problem, loss: &Loss) -> ExpectedLoss {
         let noises = self.noises(problem);
         let mut expected = ExpectedLoss::ZERO;
@@ -238,6 +238,7 @@ impl Slots {
         {
             let belief = softmax(scores.clone(), noise);
             let certainty = vectorized! { Lanes::total(belief.iter().map(#[inline(always)] |&chance| chance * chance)).sum() };
+            // Σp² is 1 in a slot that is certain. Where all are, to within rounding, there is no loss to add.
             if certainty < CARRIERS as f32 - 1e-4 {
                 expected = expected + loss.expected(&belief, level);
             }
@@ -255,6 +256,7 @@ impl Slots {
                         .clone()
                         .map(|device| noises[device][*lane])
                         .fold(0.0, f32::max);
+                    // The likelihood ratio against the answer, capped so that a path that fits better cannot overflow it.
                     let odds = ((self.fit.cost[*lane] - path.metric) / noise)
                         .min(10.0)
                         .exp();

@@ -44,7 +44,7 @@ impl MmseSic {
         Self { factors, signals }
     }
 
-    /// A device's, in each span.
+    /// A device's pivot d, in each span.
     pub fn pivots(&self, device: usize) -> Vec<Lanes> {
         let index = device * (self.signals.len() + 1);
         self.factors.iter().map(|factor| factor[index].re).collect()
@@ -52,7 +52,7 @@ impl MmseSic {
 
     /// The answer, and in each slot the least by which any device's codeword beat its runner-up.
     pub fn decide(&self, problem: &Problem) -> (Assignment, Lanes) {
-        let mut assignment = problem.empty_assignment();
+        let mut assignment = Assignment::default();
         let mut margin = Lanes::splat(f32::MAX);
         for (device, signal) in self.signals.iter().enumerate() {
             let mut signal = signal.clone();
@@ -67,9 +67,10 @@ impl MmseSic {
                 );
             }
             let scores = problem.scores(device, &signal, &self.pivots(device));
-            problem.place(&mut assignment, device, &scores);
+            problem.decide_next(&mut assignment, &scores);
             vectorized! {
-                let (mut best, mut runner_up) = (Lanes::splat(f32::MIN), Lanes::splat(f32::MIN));
+                let mut best = Lanes::splat(f32::MIN);
+                let mut runner_up = best;
                 for &score in &scores {
                     runner_up = runner_up.max(score.min(best));
                     best = best.max(score);
@@ -83,7 +84,7 @@ impl MmseSic {
 
 /// Puts first the device that has the highest SINR while all are on the air, and so on among the rest (V-BLAST).
 pub fn sort_for_cancelling(signatures: &mut Vec<Signature>) {
-    // Without its delay, a channel has about the same likeness to another on every subcarrier.
+    // Without its delay, a channel has about the same correlation with another on every subcarrier.
     let undelayed = |signature: &Signature| {
         let mut channel = vec![Row::ZERO; signature.channel.mean().len()];
         add_scaled(
@@ -97,6 +98,7 @@ pub fn sort_for_cancelling(signatures: &mut Vec<Signature>) {
     let count = channels.len();
     let gram = covariance(&Vec::from_iter(channels.iter().map(Vec::as_slice)))
         .scale(channels[0].len() as f64);
+    // The MMSE error covariance (G + I)⁻¹. A device's SINR is highest where its diagonal is lowest.
     let Some(mut errors) = (gram + Hermitian::identity(count, count))
         .cholesky()
         .map(|root| root.inverse())
@@ -110,13 +112,14 @@ pub fn sort_for_cancelling(signatures: &mut Vec<Signature>) {
     }) {
         let (device, signature) = left.swap_remove(best);
         let column = errors.column(device).into_owned();
+        // Cancelling the device leaves the Schur complement.
         errors.gerc(-column[device].inv(), &column, &column, 1.0.into());
         signatures.push(signature);
     }
 }
 
 /// Gaussian elimination of G + I from the last device up. It leaves the feedback left of the diagonal,
-/// the forward filter right of it, and each device's gain plus 1 on it.
+/// the forward filter right of it, and each device's SINR plus 1 on it.
 fn factorize(gram: &[Row], count: usize) -> Vec<Row> {
     let mut matrix = gram.to_vec();
     for diagonal in matrix.iter_mut().step_by(count + 1) {

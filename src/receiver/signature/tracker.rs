@@ -1,5 +1,5 @@
-//! Follows the signatures through a frame. Each block is whitened and detected, and what the decisions
-//! leave gives the noise and the channels anew, until the answer is sure or no longer changes.
+//! Follows the signatures through a frame, by iterative detection and decision-directed estimation. Each block is
+//! whitened and detected, and its residual gives the noise and the channels anew, until the answer is sure or stays the same.
 
 use std::f32::consts::TAU;
 
@@ -10,7 +10,7 @@ use super::continuity::{has_jumped, has_slipped};
 use super::detection::Detection;
 use super::estimation::{Estimator, MIN_PROGRESS, Prior};
 use super::membership::steady_source;
-use super::model::{MAX_TERMS, Signature, max_residual};
+use super::model::{MAX_TERMS, Signature, Trajectory, max_residual};
 use super::search::{Training, search};
 use super::slots::NEGLIGIBLE_GAP;
 use crate::dsp::{Grid, Lanes, Row, median};
@@ -21,12 +21,12 @@ use crate::phy::symbols::{BlockContext, Opening, Symbols};
 use crate::receiver::MAX_SWEEPS;
 use crate::receiver::counts::{Counts, DeviceEstimate, Findings, Hit};
 use crate::receiver::device_count::DeviceCount;
-use crate::receiver::verdict::{Limit, Membership, Misfit, Verdict};
+use crate::receiver::verdict::{ExpectedLoss, Limit, Membership, Misfit, Verdict};
 use crate::scheme::codebook::Codebook;
 
 /// One frame in progress.
 pub struct Tracker {
-    /// Its signatures and its doubts follow the frame.
+    /// Its signatures, misfit and membership are updated with each block.
     training: Training,
     heard: Vec<DeviceEstimate>,
     max_devices: usize,
@@ -40,6 +40,14 @@ struct Block<'a> {
     noise: Interference,
     /// Each channel as it was predicted. Empty until the first refit.
     priors: Vec<Prior>,
+}
+
+/// How the channels in a block break with those before it.
+enum Discontinuity {
+    /// These devices fell silent, and the others went on.
+    Dropout(Vec<usize>),
+    /// The channels of so many devices can no longer be followed.
+    LossOfLock { devices: usize, cause: Misfit },
 }
 
 impl Tracker {
@@ -96,9 +104,10 @@ impl Tracker {
             let levels = detection.assignment.levels.clone();
             let risk = detection.loss.mean_risk(context);
             detection = self.detect(codebook, &block, Some(detection.assignment));
+            // The same codewords, and the refit has not even halved their risk.
             let is_stuck = detection.assignment.levels == levels
                 && detection.loss.mean_risk(context) > risk / 2.0;
-            // The first refit went by a quick answer, so a second is tried unless the model holds already.
+            // The first refit rested on the quick first detection, so a second is tried unless the residual is white.
             if (is_stuck || detection.is_hopeless()) && (iteration > 1 || detection.is_white) {
                 break;
             }
@@ -129,7 +138,7 @@ impl Tracker {
         Detection::new(&problem, block.context, max_residual(signatures), previous)
     }
 
-    /// Estimates the noise from what `assignment` leaves, and the channels under that noise, until the two agree.
+    /// Alternates between the noise covariance, from the residual of `assignment`, and the channels under that noise.
     fn estimate(&mut self, block: &mut Block, assignment: &Assignment) {
         let Training {
             signatures,
@@ -145,7 +154,7 @@ impl Tracker {
             Interference::estimate_in_block(residual, &symptoms.prefix, gains, expected)
         };
 
-        let (mut residual, mut sent) = take_out(&block.received, signatures, assignment);
+        let (mut residual, mut sent) = cancel_all(&block.received, signatures, assignment);
         block.noise = noise_of(&residual);
         for _ in 0..MAX_SWEEPS {
             let before = block.refit(signatures, &mut residual, &mut sent);
@@ -157,7 +166,7 @@ impl Tracker {
         }
     }
 
-    /// Keeps what the final decisions show of each device. Channels that have left nothing but noise stay as they are.
+    /// Updates each device from the final decisions, for the next block. Channels at rest that leave only noise need only their phase tracked.
     fn carry_over(&mut self, block: &mut Block, detection: &Detection) {
         let signatures = &mut self.training.signatures;
         let is_at_rest = signatures
@@ -166,113 +175,84 @@ impl Tracker {
         if is_at_rest && detection.level < NOISE_MARGIN.sqrt() && block.priors.is_empty() {
             for (signature, gains) in signatures.iter_mut().zip(&detection.fit.gains) {
                 let mut errors = gains.phase_errors(1);
-                // For the pilot.
+                // The gains cover only the data, so the pilot takes the first symbol's error.
                 errors.insert(0, errors[0]);
                 signature.follow(&errors);
             }
         } else {
             let (mut residual, mut sent) =
-                take_out(&block.received, signatures, &detection.assignment);
+                cancel_all(&block.received, signatures, &detection.assignment);
             block.refit(signatures, &mut residual, &mut sent);
         }
     }
 
-    /// It also forgets the devices that have stopped.
+    /// The block's verdict. A misfit or a doubt about membership stays for the rest of the frame.
     fn judge(&mut self, block: &Block, detection: &Detection) -> Verdict {
-        let Training {
-            signatures,
-            gains,
-            misfit,
-            membership,
-            ..
-        } = &mut self.training;
-        let devices = signatures.len();
-        let symbols = block.received.symbol_count() as f32;
-        let turns = Vec::from_iter(
-            signatures
-                .iter()
-                .map(|own| own.channel.doppler_spread() * symbols),
-        );
-        // Over a block, most channels change by more than a transmitter's distortion.
-        let is_moving = median(&turns).powi(2) > TX_DISTORTION;
+        let signatures = &self.training.signatures;
+        let is_moving = block.is_moving(signatures);
         let limit = limit(signatures, block, detection, is_moving);
-        if self.heard.len() < self.max_devices {
-            let source = steady_source(
-                &block.noise,
-                &block.context.symptoms.prefix,
-                gains,
-                signatures,
-            );
-            *membership = source.max(*membership);
-        }
-
-        let noise = detection.level.max(1.0);
-        let stopped = Vec::from_iter(
-            (0..devices).filter(|&device| detection.fit.gains[device].has_stopped(noise)),
-        );
-        let predicted_turns = block
-            .priors
-            .iter()
-            .map(|prior| prior.channel.doppler_spread() * symbols);
-        let max_turn = predicted_turns.chain(turns).fold(0.0, f32::max);
-        let pairs = signatures.iter().zip(&block.priors);
-        let jumped = pairs
-            .filter(|(own, prior)| has_jumped(own, prior, &block.noise, max_turn))
-            .count();
-        let is_slipped = !block.noise.is_white() && {
-            let (residual, sent) = take_out(&block.received, signatures, &detection.assignment);
-            let rows = vec![Row::ZERO; residual.rows().len()];
-            let mut expected = Grid::new(residual.antennas(), rows);
-            for device in (0..devices).filter(|device| !stopped.contains(device)) {
-                signatures[device]
-                    .channel
-                    .add_to(&mut expected, 1.0, &sent[device]);
-            }
-            has_slipped(&expected, &residual)
-        };
-        // Channels that move are followed by the decisions alone, so they are lost when those are.
-        let lost = if is_slipped || (is_moving && detection.is_hopeless()) {
-            devices
-        } else {
-            devices.min(stopped.len() + jumped)
-        };
-
-        let mut loss = detection.loss;
-        if detection.level > max_residual(&*signatures)
-            && !loss.is_tolerable(block.context, devices)
-        {
-            // The posterior takes what is left for noise. It may as well be the signals of misplaced devices.
-            loss.variance = loss.variance.max(detection.unexplained_devices);
-        }
-        if misfit.is_some() {
-            // The channels were lost earlier, or the symbols are another round's, however well they decode.
-            loss.variance = loss.variance.at_least(devices as f32);
-        }
         // Decisions that are mostly wrong show neither a channel nor its absence.
-        let is_overrun = limit == Limit::Overloaded && detection.level > max_residual(&*signatures);
-        // Devices do not all stop at once, and one that moves may only have been lost.
-        let has_dropped = (1..devices.max(2)).contains(&stopped.len()) && !is_moving && !is_slipped;
-        if has_dropped && !is_overrun {
-            *membership = Membership::DeviceDropped;
-            loss.variance += Lanes::splat(stopped.len() as f32);
-            for &device in stopped.iter().rev().take(devices - 1) {
-                signatures.remove(device);
+        let discontinuity = match limit {
+            Limit::Overloaded if detection.level > max_residual(signatures) => None,
+            _ => block.discontinuity(signatures, detection, is_moving),
+        };
+        let mut loss = self.expected_loss(block, detection);
+        self.check_for_unheard_device(block);
+        match discontinuity {
+            Some(Discontinuity::Dropout(stopped)) => {
+                loss.variance += Lanes::splat(stopped.len() as f32);
+                self.drop_devices(&stopped);
             }
-        } else if lost > 0 && !is_overrun {
-            misfit.get_or_insert(if is_moving && !is_slipped {
-                Misfit::Movement
-            } else {
-                Misfit::Jump
-            });
-            loss.variance = loss.variance.at_least(lost as f32);
+            Some(Discontinuity::LossOfLock { devices, cause }) => {
+                loss.variance = loss.variance.at_least(devices as f32);
+                self.training.misfit.get_or_insert(cause);
+            }
+            None => {}
         }
+        // Fast movement also makes the training differ from the header, which looks like a jump.
+        let blame = |cause| if is_moving { Misfit::Movement } else { cause };
         Verdict {
             loss,
             limit,
-            // Fast movement also parts the training from the header.
-            misfit: misfit.map(|own| if is_moving { Misfit::Movement } else { own }),
-            membership: *membership,
+            misfit: self.training.misfit.map(blame),
+            membership: self.training.membership,
         }
+    }
+
+    /// The detector's own figure, raised where the model behind its posteriors does not hold.
+    fn expected_loss(&self, block: &Block, detection: &Detection) -> ExpectedLoss {
+        let signatures = &self.training.signatures;
+        let mut loss = detection.loss;
+        if detection.level > max_residual(signatures)
+            && !loss.is_tolerable(block.context, signatures.len())
+        {
+            // The posterior takes the residual for noise. It may as well be the signals of misplaced devices.
+            loss.variance = loss.variance.max(detection.unexplained_devices);
+        }
+        if self.training.misfit.is_some() {
+            // The channels were lost earlier, or the symbols are another round's, however well they decode.
+            loss.variance = loss.variance.at_least(signatures.len() as f32);
+        }
+        loss
+    }
+
+    /// Where fewer than K were heard, a steady source in the block's noise may be another, or hide one.
+    fn check_for_unheard_device(&mut self, block: &Block) {
+        let training = &mut self.training;
+        if self.heard.len() < self.max_devices {
+            let prefix = &block.context.symptoms.prefix;
+            let source = steady_source(&block.noise, prefix, &training.gains, &training.signatures);
+            training.membership = source.max(training.membership);
+        }
+    }
+
+    /// Stops tracking them. One device is always kept, so that later blocks have an answer.
+    fn drop_devices(&mut self, stopped: &[usize]) {
+        let signatures = &mut self.training.signatures;
+        for &device in stopped.iter().rev().take(signatures.len() - 1) {
+            signatures.remove(device);
+        }
+        self.training.membership = Membership::DeviceDropped;
     }
 
     fn findings(&self, block: &Block) -> Findings {
@@ -300,7 +280,7 @@ impl Tracker {
 }
 
 impl Block<'_> {
-    /// One sweep over the devices. It gives the power of the whitened residual before it.
+    /// One Gauss–Seidel sweep over the devices' channels. It gives the power of the whitened residual before it.
     fn refit(
         &mut self,
         signatures: &mut [Signature],
@@ -322,10 +302,88 @@ impl Block<'_> {
         }
         power
     }
+
+    /// By how much a channel's paths turn against each other over the block.
+    fn doppler_radians(&self, channel: &Trajectory) -> f32 {
+        channel.doppler_spread() * self.received.symbol_count() as f32
+    }
+
+    /// Whether most channels change over the block by more than a transmitter's distortion.
+    fn is_moving(&self, signatures: &[Signature]) -> bool {
+        let radians = signatures
+            .iter()
+            .map(|own| self.doppler_radians(&own.channel));
+        median(&Vec::from_iter(radians)).powi(2) > TX_DISTORTION
+    }
+
+    fn discontinuity(
+        &self,
+        signatures: &[Signature],
+        detection: &Detection,
+        is_moving: bool,
+    ) -> Option<Discontinuity> {
+        let all = signatures.len();
+        let lost = |devices: usize, cause: Misfit| {
+            (devices > 0).then_some(Discontinuity::LossOfLock { devices, cause })
+        };
+        let noise = detection.level.max(1.0);
+        let stopped = Vec::from_iter(
+            (0..all).filter(|&device| detection.fit.gains[device].has_stopped(noise)),
+        );
+        let broken = all.min(stopped.len() + self.jumped_devices(signatures));
+        if self.has_slipped(signatures, &detection.assignment, &stopped) {
+            lost(all, Misfit::Jump)
+        } else if is_moving && detection.is_hopeless() {
+            // Channels that move are followed by the decisions alone, so they are lost when those are.
+            lost(all, Misfit::Movement)
+        } else if is_moving {
+            // A moving device that seems to have stopped may only have been lost.
+            lost(broken, Misfit::Movement)
+        } else if (1..all.max(2)).contains(&stopped.len()) {
+            // Devices do not all stop at once: where several all seem to, it counts as a jump.
+            Some(Discontinuity::Dropout(stopped))
+        } else {
+            lost(broken, Misfit::Jump)
+        }
+    }
+
+    /// How many channels are further from their predictions than the fastest one's movement explains.
+    fn jumped_devices(&self, signatures: &[Signature]) -> usize {
+        let predicted = self.priors.iter().map(|prior| &prior.channel);
+        let max_radians = predicted
+            .chain(signatures.iter().map(|own| &own.channel))
+            .map(|channel| self.doppler_radians(channel))
+            .fold(0.0, f32::max);
+        let pairs = signatures.iter().zip(&self.priors);
+        pairs
+            .filter(|(own, prior)| has_jumped(own, prior, &self.noise, max_radians))
+            .count()
+    }
+
+    /// Whether samples were lost, judged by the devices that have not `stopped`. In white noise the prefixes are intact, so none were.
+    fn has_slipped(
+        &self,
+        signatures: &[Signature],
+        assignment: &Assignment,
+        stopped: &[usize],
+    ) -> bool {
+        if self.noise.is_white() {
+            return false;
+        }
+        let (residual, sent) = cancel_all(&self.received, signatures, assignment);
+        let rows = vec![Row::ZERO; residual.rows().len()];
+        let mut expected = Grid::new(residual.antennas(), rows);
+        for device in (0..signatures.len()).filter(|device| !stopped.contains(device)) {
+            signatures[device]
+                .channel
+                .add_to(&mut expected, 1.0, &sent[device]);
+        }
+        has_slipped(&expected, &residual)
+    }
 }
 
-/// The block less every device, and the pilot and codewords that each was taken to send.
-fn take_out(
+/// The residual y − Σₖ hₖ xₖ, and each device's xₖ: the pilot and its decided codewords.
+fn cancel_all(
     received: &Grid,
     signatures: &[Signature],
     assignment: &Assignment,
@@ -348,9 +406,10 @@ fn limit(signatures: &[Signature], block: &Block, detection: &Detection, is_movi
         .iter()
         .map(Signature::snr)
         .fold(f32::INFINITY, f32::min);
-    // Then even the weakest device's codeword would be safe from noise alone.
+    // Two codewords lie about 2·L·M·SNR apart, squared, so then noise alone would not move even the weakest device.
     let is_ample = min_snr * block.received.rows().len() as f32 > 2.0 * NEGLIGIBLE_GAP;
     let is_overloaded = is_ample && signatures.len() > antennas;
+    // Past two devices an antenna, wrong decisions would pass for movement or for a residual.
     if is_overloaded && signatures.len() > 2 * antennas {
         Limit::Overloaded
     } else if is_moving {

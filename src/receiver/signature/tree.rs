@@ -1,4 +1,4 @@
-//! List decoding of one slot, by a breadth-first search of the tree that MMSE-SIC follows one branch of (the M-algorithm).
+//! List decoding of one slot by K-best search (the M-algorithm): breadth first, through the tree of which MMSE-SIC follows one branch.
 //!
 //! A path gives codewords to the first k devices. Its metric, Σₖ Σₜ dₖ · |xₖ − sₖ/dₖ|², is its negative log-likelihood
 //! with the later devices taken as Gaussian, and in the end differs from the cost by a constant.
@@ -108,8 +108,8 @@ impl<'a> Tree<'a> {
         }
     }
 
-    /// The answers for one slot, best first. A path is given up once it is more than `reach` behind the best.
-    pub fn search(&self, lane: usize, reach: f32) -> Vec<Path> {
+    /// The answers for one slot, best first. A path is given up once it is more than `radius` behind the best.
+    pub fn search(&self, lane: usize, radius: f32) -> Vec<Path> {
         let mut paths = vec![Path {
             levels: Vec::new(),
             metric: 0.0,
@@ -120,7 +120,7 @@ impl<'a> Tree<'a> {
             let stage = self.stage(device, lane);
             // Each with its metric, its path and its level.
             let mut branches: Vec<(f32, u16, u16)> = Vec::new();
-            let mut bar = f32::INFINITY;
+            let mut threshold = f32::INFINITY;
             for (index, path) in paths.iter().enumerate() {
                 self.extend(&stage, path, &mut signal, &mut metrics);
                 let best =
@@ -128,14 +128,16 @@ impl<'a> Tree<'a> {
                         f32::INFINITY,
                         |best, &metric| if metric < best { metric } else { best },
                     );
-                bar = bar.min(best + reach);
-                let near = (0..).zip(&metrics).filter(|&(_, &metric)| metric <= bar);
+                threshold = threshold.min(best + radius);
+                let near = (0..)
+                    .zip(&metrics)
+                    .filter(|&(_, &metric)| metric <= threshold);
                 branches.extend(near.map(|(level, &metric)| (metric, index as u16, level)));
                 if branches.len() >= 2 * MAX_PATHS {
-                    bar = bar.min(keep_best(&mut branches));
+                    threshold = threshold.min(keep_best(&mut branches));
                 }
             }
-            branches.retain(|branch| branch.0 <= bar);
+            branches.retain(|branch| branch.0 <= threshold);
             branches.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
             let grown = |&(metric, index, level): &(f32, u16, u16)| Path {
                 levels: [&paths[usize::from(index)].levels[..], &[level.into()]].concat(),
@@ -169,7 +171,7 @@ impl<'a> Tree<'a> {
     }
 }
 
-/// Keeps as many as there may be paths, and gives the metric of the worst.
+/// Keeps the best `MAX_PATHS`, and gives the metric of the worst.
 fn keep_best(branches: &mut Vec<(f32, u16, u16)>) -> f32 {
     let worst = branches
         .select_nth_unstable_by(MAX_PATHS - 1, |a, b| a.0.total_cmp(&b.0))
@@ -225,7 +227,7 @@ mod tests {
             let sic = MmseSic::new(&problem);
             for lane in (0..CARRIERS).step_by(11) {
                 let cost = |path: &Path| {
-                    let mut assignment = problem.empty_assignment();
+                    let (mut assignment, _) = sic.decide(&problem);
                     for (device, &level) in path.levels.iter().enumerate() {
                         problem.set(&mut assignment, device, lane, level);
                     }

@@ -17,16 +17,16 @@ use crate::scheme::codebook::{Codebook, CodebookId, PerCodebook};
 const RESIDUAL_CAUTION: f32 = 2.5;
 /// A count too many or too few shifts the mean about as much as three misplaced devices.
 const RISK_OF_WRONG_TOTAL: f32 = 3.0;
-/// A total that leaves under this in all, and shows hardened channels, is taken at once.
+/// A number of devices whose counts leave ‖y − Pz‖² under this, and show hardened channels, is taken at once.
 const CLOSE_FIT_ENERGY: f32 = 0.25;
-/// Counts that scatter less than this about whole numbers show hardened channels, so the detector is to blame.
+/// Counts with less variance than this about whole numbers show hardened channels, so any error is the detector's.
 const HARDENED_SPREAD: f32 = 0.03;
 /// Past this, a count rounds wrongly one time in ten.
 const UNROUNDABLE_SPREAD: f32 = 0.09;
 /// Σ|weight − 1|² over the devices may be this, and this more for each. Past 1 or so, one device can pass for two.
 const IMBALANCE: f32 = 0.5;
 const IMBALANCE_A_DEVICE: f32 = 0.1;
-/// With fewer antennas for each further device, unhardened weights can happen to look like whole counts.
+/// With M below this times K − 1, unhardened weights can happen to look like whole counts.
 const CHANCE_ANTENNAS: usize = 8;
 /// Devices that agree throughout a block could be any number. So many occupied levels for each rule that out.
 const LEVELS_A_DEVICE: usize = 3;
@@ -44,13 +44,12 @@ pub struct CountTest {
 
 impl CountTest {
     pub fn new(max_devices: usize) -> Self {
-        let (codebook, solver, devices) = Default::default();
         Self {
             max_devices,
             needs_hardening: true,
-            codebook,
-            solver,
-            devices,
+            codebook: PerCodebook::default(),
+            solver: PerCodebook::default(),
+            devices: PerFrame::default(),
         }
     }
 
@@ -86,8 +85,8 @@ impl CountTest {
             return device_count.heard;
         }
         let id = context.format().codebook;
-        let fewest = device_count.heard.clamp(1, self.max_devices);
-        let most = self.max_devices;
+        let min_total = device_count.heard.clamp(1, self.max_devices);
+        let max_total = self.max_devices;
         let codebook = self.codebook.get(id, || Codebook::of(id));
         *self.devices.get(&context.opening, || {
             let solved = self
@@ -104,17 +103,18 @@ impl CountTest {
                 .mean()
                     / total as f32
             };
-            let bar = (misfit(most) / NOISE_MARGIN).min(UNROUNDABLE_SPREAD);
-            let fits: Vec<(usize, f32)> =
-                (fewest..most).map(|total| (total, misfit(total))).collect();
+            let threshold = (misfit(max_total) / NOISE_MARGIN).min(UNROUNDABLE_SPREAD);
+            let fits: Vec<(usize, f32)> = (min_total..max_total)
+                .map(|total| (total, misfit(total)))
+                .collect();
             // A larger total can fit a few slightly unequal weights better by chance, so a close fit comes first.
             let close = fits.iter().find(|&&(total, misfit)| {
                 misfit < (CLOSE_FIT_ENERGY / total as f32).min(HARDENED_SPREAD)
             });
-            let fair = fits.iter().filter(|&&(_, misfit)| misfit < bar);
+            let fair = fits.iter().filter(|&&(_, misfit)| misfit < threshold);
             close
                 .or(fair.min_by(|a, b| a.1.total_cmp(&b.1)))
-                .map_or(most, |&(total, _)| total)
+                .map_or(max_total, |&(total, _)| total)
         })
     }
 
@@ -140,6 +140,7 @@ impl CountTest {
             noise.mean(),
         );
         risk += fraction_risk(&counts, &whole);
+        // Σ|weight − 1|² = K²·Σ|share|² − K, since the weights add up to K.
         let imbalance = combined.share_energy.map_or(0.0, |energy| {
             (energy * devices as f32 - 1.0) * devices as f32
         });
@@ -207,8 +208,8 @@ impl CountTest {
     }
 }
 
-/// Each device's weight being off by `scatter` moves the sum by that times the values' own spread. Devices
-/// that the counts lack, or have too many, move it by their values.
+/// The sum's squared error, K · Var(value) · `scatter` + (missing devices · mean)², where `scatter` is the variance of a
+/// device's weight. The unit is one device on a random level, which is 1/6 for a range of 1.
 fn squared_error(counts: &[Lanes], devices: usize, scatter: f32) -> Lanes {
     let last = (counts.len() - 1) as f32;
     let [mut total, mut first, mut second] = [Lanes::ZERO; 3];
@@ -237,6 +238,7 @@ fn shows_each_device(counts: &[Lanes], devices: usize) -> bool {
             .any(|&levels| levels >= devices.min(PARTED_DEVICES).min(counts.len() / 2) as f32)
 }
 
+/// y − Pz, where y is K times the shares.
 fn residual(codebook: &Codebook, shares: &Shares, counts: &[Lanes], devices: usize) -> Vec<Row> {
     let mut left = codebook.synthesize(counts);
     vectorized! {
@@ -277,6 +279,7 @@ fn misplacement_risk(
     let spread = squares.sum() / occupied.sum().max(1.0);
     let variance = RESIDUAL_CAUTION * spread.max(noise / 2.0).max(f32::EPSILON);
     let risk = Lanes::from_fn(|lane| {
+        // The move would add 2·margin to ‖y − Pz‖², so margin/variance is its log-likelihood ratio. The cap keeps exp finite.
         let margin = 1.0 - (highest[lane] - lowest[lane]);
         if total[lane] == devices as f32 {
             (1.0 + (margin / variance).min(60.0).exp()).recip()
@@ -305,6 +308,7 @@ fn hides_a_device(
     noise: Lanes,
     devices: usize,
 ) -> bool {
+    // Least squares by Gauss–Seidel sweeps, since the codewords need not be orthogonal.
     for _ in 0..6 {
         for (level, count) in counts
             .iter()
@@ -324,7 +328,8 @@ fn hides_a_device(
             }
         }
     }
-    // The combiner weights by power, so a weak device leaves little. Allowing half of the worst distortion errs to caution.
+    // Only half of the worst distortion is allowed for: the combiner weights by power, so a weak device leaves
+    // little, and a false alarm is the safer error.
     energy(&left).sum()
         > NOISE_MARGIN * codebook.length() as f32 * noise.sum()
             + TX_DISTORTION / 2.0 * (devices * CARRIERS) as f32

@@ -10,7 +10,7 @@ use crate::scheme::format::{Alphabet, Format};
 
 /// A round is wrong at ten times the floor, which is this many times what `ok` tolerates on average.
 const RUINOUS_MULTIPLE: f32 = 4.0;
-/// The chance of an error that large which, alone, makes a round suspect.
+/// This chance of such an error is enough to make a round suspect.
 const TOLERABLE_RUIN_CHANCE: f32 = 0.005;
 /// A slot's risk is not worth more work below this share of what is tolerable.
 const NEGLIGIBLE_SHARE: f32 = 0.25;
@@ -41,6 +41,7 @@ impl Loss {
         NEGLIGIBLE_SHARE * self.tolerable_risk
     }
 
+    /// The loss plus a penalty for ruining the round, which grows as its cube up to the ruinous loss, so that small errors pay next to none.
     #[inline(always)]
     fn risk_of(&self, loss: f32) -> f32 {
         let ruin = loss / (RUINOUS_MULTIPLE * self.budget);
@@ -48,7 +49,7 @@ impl Loss {
             / TOLERABLE_RUIN_CHANCE
     }
 
-    /// Of answering `level` for a device of which `belief` is held.
+    /// Σ p(q) · loss(`level`, q) over a device's posterior `belief` p.
     pub fn expected(&self, belief: &[Lanes], level: Lanes) -> ExpectedLoss {
         vectorized! {
             let mut expected = ExpectedLoss::ZERO;
@@ -93,7 +94,8 @@ impl Loss {
         variance + self.of_shrinkage(sum, variance, beliefs.len())
     }
 
-    /// Beliefs that know little lie near the middle level, all alike, which adds up. `sum` is of their means, and `variance` of their losses.
+    /// The squared bias: posterior means all shrink towards the middle level, so their errors add coherently.
+    /// `sum` is of the means, and `variance` of their losses.
     fn of_shrinkage(&self, sum: Lanes, variance: Lanes, devices: usize) -> Lanes {
         let Some(scale) = self.scale else {
             return Lanes::ZERO;
@@ -107,7 +109,7 @@ impl Loss {
         })
     }
 
-    /// Of so many devices on random levels.
+    /// The loss of so many devices on random levels.
     pub fn of_misplaced(&self, devices: Lanes) -> ExpectedLoss {
         ExpectedLoss {
             risk: devices.map(|count| self.risk_of(2.0 * count).max(count)),

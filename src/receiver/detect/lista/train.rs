@@ -83,8 +83,10 @@ fn descend(
     for step in 1..=curriculum.steps {
         let (loss, mut gradient) =
             network.loss_and_gradient(&draw_batch(codebook, curriculum, &mut rng), &emphasis);
+        // A linear warm-up, and a cosine decay to 1%.
         let schedule = (step as f32 / 30.0).min(1.0)
             * (0.505 + 0.495 * (PI * step as f32 / curriculum.steps as f32).cos());
+        // Adam's bias corrections, for β₁ = 0.9 and β₂ = 0.99.
         let mean_bias = 1.0 - 0.9f32.powi(step as i32);
         let square_bias = 1.0 - 0.99f32.powi(step as i32);
         let moments = means.parameters().into_iter().zip(squares.parameters());
@@ -140,6 +142,7 @@ fn initial_network(
     Network {
         input: (-solver).as_standard_layout().into_owned(),
         feedback,
+        // The feedback's eigenvalues are below 1, so a step below 2 is stable.
         steps: Array1::from_elem(layers, coverage.recip().min(1.8)),
         thresholds: Array1::linspace(first_threshold, last_threshold, layers),
     }
