@@ -215,3 +215,128 @@ pub fn on_header(why: Unreadable) -> &'static str {
         Unreadable::SwappedIq => "I and Q are swapped, or the spectrum is inverted: pass --swap-iq",
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Ten devices on eight antennas, at 20 dB in clear air, and then `change`.
+    fn round(change: impl FnOnce(&mut Circumstances)) -> Circumstances {
+        let mut round = Circumstances {
+            receiver: "signature",
+            devices: 10,
+            max_devices: 10,
+            antennas: 8,
+            snr_db: 20.0,
+            has_training: true,
+            is_clipped: false,
+            interferer_db: f32::NEG_INFINITY,
+            tones: Vec::new(),
+        };
+        change(&mut round);
+        round
+    }
+
+    fn with_tone(level_db: f32) -> Circumstances {
+        round(|round| {
+            round.tones.push(InterferingTone {
+                offset_hz: 120e3,
+                level_db,
+            })
+        })
+    }
+
+    #[track_caller]
+    fn assert_says(reason: String, words: &str) {
+        assert!(reason.contains(words), "{reason}");
+    }
+
+    #[test]
+    fn clipping_is_blamed_before_anything_else() {
+        let clipped = round(|round| {
+            round.is_clipped = true;
+            round.interferer_db = 10.0;
+        });
+        assert_says(on_loss(Limit::Crowd, &clipped), "clipping");
+        assert_says(on_misfit(Misfit::Movement, &clipped), "clipping");
+        assert_says(
+            on_membership(Membership::DeviceDropped, &clipped),
+            "clipping",
+        );
+    }
+
+    #[test]
+    fn interference_is_blamed_only_where_it_is_strong_enough_to_harm() {
+        let reason = |round| on_loss(Limit::LowSnr, &round);
+        assert_says(reason(with_tone(-10.0)), "a tone at +120 kHz is -10 dB");
+        assert_says(reason(with_tone(-20.0)), "low SNR");
+        assert_says(
+            reason(round(|round| round.interferer_db = 3.0)),
+            "another transmitter, at up to +3 dB",
+        );
+        assert_says(
+            reason(round(|round| round.interferer_db = -10.0)),
+            "low SNR",
+        );
+    }
+
+    #[test]
+    fn a_faint_round_blames_the_snr_and_not_the_array_or_a_device() {
+        let strong = round(|_| {});
+        let faint = round(|round| round.snr_db = 0.0);
+        assert_says(
+            on_loss(Limit::Overloaded, &strong),
+            "8 cannot separate 10 devices",
+        );
+        assert_says(on_loss(Limit::Overloaded, &faint), "low SNR");
+        assert_says(
+            on_membership(Membership::UnknownDevice, &strong),
+            "not recognised",
+        );
+        assert_says(on_membership(Membership::UnknownDevice, &faint), "low SNR");
+    }
+
+    #[test]
+    fn a_crowd_that_overruns_the_array_is_not_taken_for_a_tone_or_an_unknown_device() {
+        let crowd = Circumstances {
+            devices: 30,
+            max_devices: 60,
+            ..with_tone(-10.0)
+        };
+        assert_says(on_loss(Limit::Residual, &crowd), "30 devices or more");
+        assert_says(
+            on_membership(Membership::UnknownDevice, &crowd),
+            "30 devices or more",
+        );
+    }
+
+    #[test]
+    fn unequal_weights_get_a_fix_that_the_frame_allows() {
+        let reason = |has_training, max_devices| {
+            on_loss(
+                Limit::UnequalWeights,
+                &Circumstances {
+                    has_training,
+                    max_devices,
+                    ..round(|_| {})
+                },
+            )
+        };
+        assert_says(reason(true, 10), "use the signature receiver");
+        assert_says(reason(false, 10), "send training");
+        assert_says(reason(false, MAX_TRAINED_DEVICES + 1), "add antennas");
+    }
+
+    #[test]
+    fn surplus_devices_are_put_down_to_interference_only_if_they_do_not_decode() {
+        let round = Circumstances {
+            devices: 12,
+            ..with_tone(0.0)
+        };
+        assert_says(
+            on_surplus(true, &round),
+            "12 devices were heard, but at most 10",
+        );
+        assert_says(on_surplus(false, &round), "interference");
+    }
+}

@@ -20,7 +20,7 @@ use crate::scheme::quantizer::Quantizer;
 
 /// If even the largest weight is smaller, the error is ten times what it would be with the weights scaled up.
 const MIN_LARGEST_WEIGHT: f64 = 0.3;
-/// Further from its time than any radio's latency, a frame is one device's that slipped.
+/// This is more than any radio's latency, so a frame further from its time is that of a device that slipped.
 const MAX_LATENESS_SAMPLES: i64 = 1024;
 
 #[derive(Clone)]
@@ -196,8 +196,8 @@ impl Stage for Aggregator {
     type Input = FramePart<Decided>;
     type Output = Report;
 
-    fn process(&mut self, frame: Self::Input, output: &mut Vec<Report>) -> Result<()> {
-        let round = match (frame, self.tally.take()) {
+    fn process(&mut self, part: Self::Input, output: &mut Vec<Report>) -> Result<()> {
+        let round = match (part, self.tally.take()) {
             (FramePart::Opening(opening), _) => {
                 output.extend(
                     (!opening.dead_antennas.is_empty())
@@ -265,7 +265,7 @@ mod tests {
         arrival.header.format.dimension = 96;
         let known = Grid::clone(&context(8).opening.known.raw);
         let opening = Arc::new(Opening::new(arrival, Symptoms::default(), known, None));
-        let mut frames = vec![FramePart::Opening(opening.clone())];
+        let mut parts = vec![FramePart::Opening(opening.clone())];
         for (index, change) in changes.into_iter().enumerate() {
             let levels = Array2::from_shape_fn((32, 48), |(level, _)| f32::from(level < 6));
             let mut counts =
@@ -276,14 +276,14 @@ mod tests {
                 index,
                 symptoms: Arc::default(),
             };
-            frames.push(FramePart::Block(
+            parts.push(FramePart::Block(
                 Decided::new(Some(counts), context).unwrap(),
             ));
         }
         let mut settings = Settings::default();
         settings.tolerance = tolerance;
         settings.min_devices = min_devices;
-        match settings.aggregator().process_all(frames).unwrap().pop() {
+        match settings.aggregator().process_all(parts).unwrap().pop() {
             Some(Report::Round(round)) => *round,
             _ => panic!("no round"),
         }

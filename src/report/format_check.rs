@@ -12,6 +12,7 @@ use crate::scheme::link::LinkSettings;
 pub struct FormatCheck {
     link: LinkSettings,
     needs_training: bool,
+    /// The round whose frame is being dropped.
     refused: Option<u32>,
 }
 
@@ -81,20 +82,135 @@ impl Stage for FormatCheck {
     type Input = FramePart<Symbols>;
     type Output = FramePart<Symbols>;
 
-    fn process(&mut self, frame: Self::Input, output: &mut Vec<Self::Output>) -> Result<()> {
-        match &frame {
+    fn process(&mut self, part: Self::Input, output: &mut Vec<Self::Output>) -> Result<()> {
+        match &part {
             FramePart::Opening(opening) => {
                 let objection = self.objection(&opening.format());
                 let round = opening.arrival.header.round;
                 self.refused = objection.is_some().then_some(round);
-                output.push(objection.map_or(frame, |reason| {
+                output.push(objection.map_or(part, |reason| {
                     FramePart::Event(Event::Cut { round, reason })
                 }));
             }
             FramePart::Block(_) if self.refused.is_some() => {}
             FramePart::Event(Event::Cut { round, .. }) if self.refused == Some(*round) => {}
-            _ => output.push(frame),
+            _ => output.push(part),
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::Settings;
+    use crate::dsp::Grid;
+    use crate::phy::symbols::tests::{arrival, context};
+    use crate::phy::symbols::{Opening, Symptoms};
+    use crate::scheme::centroids::Centroids;
+    use crate::scheme::codebook::Codewords;
+    use crate::scheme::range::Range;
+
+    fn check(change: impl FnOnce(&mut LinkSettings)) -> FormatCheck {
+        let mut link = Settings::default().link();
+        change(&mut link);
+        FormatCheck::new(link, false)
+    }
+
+    #[track_caller]
+    fn assert_objects(check: FormatCheck, format: &Format, fix: &str) {
+        let objection = check.objection(format);
+        assert!(
+            objection
+                .as_ref()
+                .is_some_and(|reason| reason.ends_with(fix)),
+            "{objection:?}"
+        );
+    }
+
+    #[test]
+    fn only_a_setting_that_was_given_can_be_contradicted_and_the_fix_is_named() {
+        let format = arrival().header.format;
+        assert_eq!(check(|_| {}).objection(&format), None);
+        assert_eq!(
+            check(|link| link.levels = Some(32)).objection(&format),
+            None
+        );
+        let objects =
+            |change: fn(&mut LinkSettings), fix| assert_objects(check(change), &format, fix);
+        objects(|link| link.levels = Some(16), "pass --levels 32");
+        objects(
+            |link| link.preamble_length = Some(8),
+            "pass --preamble-length 25",
+        );
+        objects(|link| link.dimension = Some(3), "pass --dimension 48");
+        objects(
+            |link| link.training_symbols = Some(0),
+            "pass --training-symbols 24",
+        );
+        objects(
+            |link| link.codewords = Some(Codewords::Dft),
+            "pass --codewords gaussian",
+        );
+        objects(
+            |link| link.range = Range::new(-1.0, 1.0).ok(),
+            "pass --range 0,1",
+        );
+        objects(|link| link.weighted = true, "drop --weighted");
+    }
+
+    #[test]
+    fn both_ends_need_the_same_centroids() {
+        let centroids =
+            |last: f64| Arc::new(Centroids::new(vec![vec![0.0, 0.0], vec![1.0, last]]).unwrap());
+        let with = |last: f64| check(|link| link.centroids = Some(centroids(last)));
+        let mut format = arrival().header.format;
+        assert_objects(with(1.0), &format, "drop --centroids");
+        format.alphabet = centroids(1.0).alphabet();
+        format.codebook.levels = 2;
+        assert_eq!(with(1.0).objection(&format), None);
+        assert_objects(with(2.0), &format, "pass their file");
+        assert_objects(check(|_| {}), &format, "pass their --centroids file");
+    }
+
+    #[test]
+    fn a_refused_frame_becomes_one_cut_and_the_next_frame_passes() {
+        let frame = |round: u32, training_symbols: usize| {
+            let mut arrival = arrival();
+            arrival.header.round = round;
+            arrival.header.format.training_symbols = training_symbols;
+            let grid = Grid::clone(&context(2).opening.known.raw);
+            let opening = Arc::new(Opening::new(
+                arrival,
+                Symptoms::default(),
+                grid.clone(),
+                None,
+            ));
+            let block = Symbols::new(&opening, 0, Symptoms::default(), grid);
+            let cut = Event::Cut {
+                round,
+                reason: "truncated".into(),
+            };
+            [
+                FramePart::Opening(opening),
+                FramePart::Block(block),
+                FramePart::Event(cut),
+            ]
+        };
+        let mut needs_training = FormatCheck::new(Settings::default().link(), true);
+        let parts = needs_training
+            .process_all([frame(0, 0), frame(1, 24)].concat())
+            .unwrap();
+        assert!(matches!(
+            &parts[..],
+            [
+                FramePart::Event(Event::Cut { round: 0, reason }),
+                FramePart::Opening(_),
+                FramePart::Block(_),
+                FramePart::Event(Event::Cut { round: 1, .. }),
+            ] if reason.contains("no training")
+        ));
     }
 }

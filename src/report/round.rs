@@ -268,3 +268,70 @@ impl fmt::Display for Summary {
             .try_for_each(|air| write!(formatter, "; {air} air"))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Its one value is off by `error`, and by half of that from quantization alone.
+    fn round(status: Status, error: f64) -> Round {
+        Round {
+            status,
+            mean: (status != Status::Lost).then(|| vec![error]),
+            truth: Some(Truth {
+                devices: 1,
+                mean: vec![0.0],
+                quantized_mean: vec![error / 2.0],
+                floor_mse: Some(error),
+            }),
+            ..Round::lost(0, String::new())
+        }
+    }
+
+    fn summary(rounds: &[Round]) -> Summary {
+        let mut summary = Summary::default();
+        rounds.iter().for_each(|round| summary.add(round));
+        summary
+    }
+
+    #[test]
+    fn the_errors_are_averaged_over_suspect_rounds_too_but_not_over_lost_ones() {
+        let mut summary = summary(&[
+            round(Status::Ok, 1.0),
+            round(Status::Lost, 100.0),
+            round(Status::Suspect, 3.0),
+        ]);
+        assert_eq!(
+            [summary.mse, summary.quantization_mse, summary.floor_mse],
+            [5.0, 1.25, 2.0].map(Some)
+        );
+        summary.air = Some("ideal".into());
+        assert_eq!(
+            summary.to_string(),
+            "3 rounds: 1 ok, 1 suspect, 1 lost; MSE 5.00e0, and 1.25e0 from quantization alone; ideal air"
+        );
+    }
+
+    #[test]
+    fn without_a_truth_there_are_only_counts() {
+        let heard = Round {
+            truth: None,
+            ..round(Status::Ok, 1.0)
+        };
+        let summary = summary(&[heard.clone(), heard]);
+        assert_eq!(summary.to_string(), "2 rounds: 2 ok, 0 suspect, 0 lost");
+        assert_eq!(
+            serde_json::to_string(&summary).unwrap(),
+            r#"{"rounds":2,"ok":2,"suspect":0,"lost":0}"#
+        );
+    }
+
+    #[test]
+    fn a_capture_fails_unless_some_round_has_an_answer() {
+        let failure = |rounds: &[Round]| summary(rounds).check_capture().unwrap_err().to_string();
+        let rounds = [round(Status::Lost, 0.0), round(Status::Suspect, 0.0)];
+        assert!(failure(&[]).contains("no round was found"));
+        assert!(failure(&rounds[..1]).contains("could be decoded"));
+        assert!(summary(&rounds).check_capture().is_ok());
+    }
+}

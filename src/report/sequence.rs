@@ -17,17 +17,23 @@ const MAX_GAP_IN_A_RUN: usize = 1_000_000;
 pub struct RoundSequence {
     /// Unknown before the first frame of a capture that does not say where it starts.
     next_round: Option<u32>,
-    longest_gap: usize,
-    /// What went wrong since the last round that was heard, and whether a lost round has said so.
-    trouble: Option<(String, bool)>,
+    max_gap: usize,
+    trouble: Option<Trouble>,
     dead_antennas: BTreeSet<usize>,
+}
+
+/// What went wrong since the last round that was heard.
+struct Trouble {
+    reason: String,
+    /// Whether the user has been told, by a lost round or by the source.
+    is_told: bool,
 }
 
 impl RoundSequence {
     pub fn new(first_round: Option<u32>) -> Self {
         Self {
             next_round: first_round,
-            longest_gap: first_round.map_or(MAX_GAP, |_| MAX_GAP_IN_A_RUN),
+            max_gap: first_round.map_or(MAX_GAP, |_| MAX_GAP_IN_A_RUN),
             trouble: None,
             dead_antennas: BTreeSet::new(),
         }
@@ -35,7 +41,7 @@ impl RoundSequence {
 
     fn report_missing_before(&mut self, round: u32, output: &mut Vec<Round>) {
         let missing = self.next_round.unwrap_or(round)..round;
-        if missing.len() > self.longest_gap {
+        if missing.len() > self.max_gap {
             return tracing::warn!(
                 "rounds {} to {} are missing, too many to list",
                 missing.start,
@@ -45,8 +51,8 @@ impl RoundSequence {
         for round in missing {
             let reason = self.trouble.as_mut().map_or(
                 "no uplink was heard: no device sent, or the SNR is too low",
-                |(reason, told)| {
-                    *told = true;
+                |Trouble { reason, is_told }| {
+                    *is_told = true;
                     reason
                 },
             );
@@ -56,8 +62,8 @@ impl RoundSequence {
 
     /// Trouble that no round accounts for is still worth a word.
     fn forget_trouble(&mut self) {
-        if let Some((reason, false)) = self.trouble.take() {
-            tracing::warn!("{reason}");
+        if let Some(trouble) = self.trouble.take().filter(|trouble| !trouble.is_told) {
+            tracing::warn!("{}", trouble.reason);
         }
     }
 
@@ -102,10 +108,18 @@ impl Stage for RoundSequence {
             }
             Report::Event(Event::Superseded) => {}
             Report::Event(Event::Unreadable(why)) => {
-                self.trouble = Some((advice::on_header(why).into(), false))
+                self.trouble = Some(Trouble {
+                    reason: advice::on_header(why).into(),
+                    is_told: false,
+                })
             }
             // The source has said so already.
-            Report::Event(Event::Gap(reason)) => self.trouble = Some((reason, true)),
+            Report::Event(Event::Gap(reason)) => {
+                self.trouble = Some(Trouble {
+                    reason,
+                    is_told: true,
+                })
+            }
             Report::Event(Event::Closed(round)) => {
                 let next = *self.next_round.get_or_insert(round);
                 self.report_missing_before(round.saturating_add(1), output);
@@ -118,5 +132,97 @@ impl Stage for RoundSequence {
     fn finish(&mut self, _output: &mut Vec<Round>) -> Result<()> {
         self.forget_trouble();
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::phy::events::Unreadable;
+
+    const SILENCE: &str = "no uplink was heard: no device sent, or the SNR is too low";
+
+    fn heard(round: u32) -> Report {
+        Report::Round(Box::new(Round::lost(round, "heard".into())))
+    }
+
+    fn assert_lines(first_round: Option<u32>, reports: Vec<Report>, expected: &[(u32, &str)]) {
+        let rounds = RoundSequence::new(first_round)
+            .process_to_end(reports)
+            .unwrap();
+        let lines = rounds
+            .iter()
+            .map(|round| (round.round, round.reason.as_deref().unwrap()));
+        assert_eq!(Vec::from_iter(lines), expected);
+    }
+
+    #[test]
+    fn missing_rounds_are_listed_from_the_first_that_is_known() {
+        let reports = || vec![heard(1), heard(3)];
+        let all = [(0, SILENCE), (1, "heard"), (2, SILENCE), (3, "heard")];
+        assert_lines(Some(0), reports(), &all);
+        assert_lines(None, reports(), &all[1..]);
+    }
+
+    #[test]
+    fn trouble_explains_missing_rounds_only_until_the_next_is_heard() {
+        let reports = vec![
+            Report::Event(Event::Gap("overflow".into())),
+            heard(2),
+            Report::Event(Event::Unreadable(Unreadable::SwappedIq)),
+            heard(4),
+            heard(6),
+        ];
+        let swapped = advice::on_header(Unreadable::SwappedIq);
+        let expected = [
+            (0, "overflow"),
+            (1, "overflow"),
+            (2, "heard"),
+            (3, swapped),
+            (4, "heard"),
+            (5, SILENCE),
+            (6, "heard"),
+        ];
+        assert_lines(Some(0), reports, &expected);
+    }
+
+    #[test]
+    fn a_round_that_is_cut_or_closed_gets_one_line() {
+        let cut = |round| {
+            Report::Event(Event::Cut {
+                round,
+                reason: "cut".into(),
+            })
+        };
+        let closed = |round| Report::Event(Event::Closed(round));
+        let reports = vec![
+            heard(0),
+            cut(0),
+            closed(0),
+            cut(1),
+            closed(2),
+            closed(1),
+            heard(3),
+        ];
+        assert_lines(
+            Some(0),
+            reports,
+            &[(0, "heard"), (1, "cut"), (2, SILENCE), (3, "heard")],
+        );
+    }
+
+    #[test]
+    fn a_long_jump_or_a_step_back_is_a_new_run_unless_the_run_is_known_to_be_one() {
+        let far = MAX_GAP as u32 + 2;
+        let reports = vec![heard(0), heard(far), heard(0), heard(1)];
+        assert_lines(
+            None,
+            reports,
+            &[(0, "heard"), (far, "heard"), (0, "heard"), (1, "heard")],
+        );
+        let rounds = RoundSequence::new(Some(0))
+            .process_all(vec![heard(far)])
+            .unwrap();
+        assert!(rounds.iter().map(|round| round.round).eq(0..=far));
     }
 }

@@ -189,3 +189,107 @@ impl Tally {
         self.interferer_power = self.interferer_power.max(loudest);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use ndarray::{Array1, Array2};
+
+    use super::*;
+    use crate::dsp::Grid;
+    use crate::phy::symbols::tests::{arrival, context};
+
+    /// Every slot has these counts, by level, and this risk.
+    fn block(
+        receiver: &'static str,
+        by_level: &[(usize, f32)],
+        devices: usize,
+        risk: f32,
+    ) -> Counts {
+        let mut counts = Array2::zeros((32, 48));
+        for &(level, count) in by_level {
+            counts.row_mut(level).fill(count);
+        }
+        Counts::new(
+            receiver,
+            counts.view(),
+            devices,
+            Array1::from_elem(48, risk).view(),
+        )
+        .unwrap()
+    }
+
+    /// Of 50 values, so that the second block has two slots in use.
+    fn tally(blocks: [Counts; 2]) -> Tally {
+        let mut arrival = arrival();
+        arrival.header.format.dimension = 50;
+        let known = Grid::clone(&context(8).opening.known.raw);
+        let opening = Arc::new(Opening::new(arrival, Symptoms::default(), known, None));
+        let quantizer = Quantizer::new(&opening.format(), None).unwrap();
+        let mut tally = Tally::new(quantizer, opening.clone());
+        for (index, block) in blocks.iter().enumerate() {
+            let context = BlockContext {
+                opening: opening.clone(),
+                index,
+                symptoms: Arc::default(),
+            };
+            tally.add(&context, block, true);
+        }
+        tally
+    }
+
+    #[test]
+    fn padding_is_left_out_and_the_riskiest_block_is_blamed() {
+        let tally = tally([
+            block("first", &[(0, 3.0), (31, 1.0)], 4, 0.25),
+            block("second", &[(31, 4.0)], 4, 0.5),
+        ]);
+        assert_eq!(
+            (
+                tally.averages.len(),
+                tally.variances.len(),
+                tally.counts.len()
+            ),
+            (50, 50, 50)
+        );
+        let means = tally.quantizer.means(tally.averages.clone()).unwrap();
+        assert!((means[47] - 0.25).abs() < 1e-9 && (means[48] - 1.0).abs() < 1e-9);
+        assert_eq!(tally.risk, 48.0 * 0.25 + 2.0 * 0.5);
+        assert_eq!(tally.riskiest.receiver, "second");
+        assert_eq!(tally.receivers, ["first", "second"]);
+        assert_eq!(tally.membership, Membership::Counted);
+    }
+
+    #[test]
+    fn a_block_with_fewer_devices_is_a_dropout_and_widens_its_own_error_bars() {
+        let tally = tally([
+            block("", &[(5, 4.0)], 4, 0.0),
+            block("", &[(5, 3.0)], 3, 0.0),
+        ]);
+        assert_eq!(
+            (tally.devices, tally.membership),
+            (4, Membership::DeviceDropped)
+        );
+        assert_eq!(tally.variances[47..], [0.0, 1.0, 1.0]);
+        assert!((tally.averages[47] - tally.averages[48]).abs() < 1e-9);
+    }
+
+    #[test]
+    fn the_first_misfit_and_the_gravest_membership_outlast_later_blocks() {
+        let mut blocks = [(); 2].map(|()| block("", &[(5, 4.0)], 4, 0.0));
+        blocks[0].verdict.misfit = Some(Misfit::Jump);
+        blocks[0].verdict.membership = Membership::Uncountable;
+        blocks[1].verdict.misfit = Some(Misfit::Movement);
+        let tally = tally(blocks);
+        assert_eq!(tally.misfit, Some(Misfit::Jump));
+        assert_eq!(tally.membership, Membership::Uncountable);
+        assert!(tally.is_assumed);
+    }
+
+    #[test]
+    fn fractional_counts_are_rounded_to_the_number_of_devices_and_their_shares_are_not() {
+        let fractions = || block("", &[(0, 1.5), (1, 1.25), (2, 1.25), (3, -0.5)], 4, 0.0);
+        let tally = tally([fractions(), fractions()]);
+        assert_eq!(tally.counts[0][..4], [2, 1, 1, 0]);
+        assert_eq!(tally.shares[0][..4], [0.375, 0.3125, 0.3125, -0.125]);
+    }
+}
