@@ -5,6 +5,7 @@ import os
 import shutil
 import signal
 import socket
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -21,6 +22,10 @@ def request(address, method="GET", path="/", host=None):
     connection = http.client.HTTPConnection(address, timeout=60)
     connection.request(method, path, headers={"Host": host or address})
     return connection.getresponse()
+
+
+def window(width):
+    return {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
 
 
 @pytest.fixture
@@ -46,8 +51,12 @@ def test_the_page_follows_a_stream_shows_clipping_and_loads_nothing_from_elsewhe
         address = address_of(replay)
         browser.get(f"http://{address}/")
         wait_for("6 rounds: 6 ok")
-        for words in ["Spectrum", "Level of each antenna", "Devices heard in round 5", "Means of round 5"]:
+        parts = ["All 6 rounds can be trusted", "value 0", "value 3", "Means of round 5", "Spectrum"]
+        parts += ["Level of each antenna", "no full scale", "Devices heard in round 5"]
+        for words in parts:
             wait_for(words)
+        text = browser.find_element(By.TAG_NAME, "body").text
+        assert sorted(parts, key=text.index) == parts and "value 4" not in text and "dBFS" not in text
         assert browser.find_element(By.TAG_NAME, "h1").text == "aircomp replay <b>pipe"
         clipped = samples.copy()
         clipped[:, 1] = np.clip(8 * clipped[:, 1].copy().view(np.float32), -1, 1).view(np.complex64)
@@ -58,6 +67,42 @@ def test_the_page_follows_a_stream_shows_clipping_and_loads_nothing_from_elsewhe
     loaded = browser.execute_script("return performance.getEntriesByType('resource').map(entry => entry.name)")
     assert loaded and all(url.startswith(f"http://{address}/") for url in loaded)
     replay.finish()
+
+
+def test_the_means_have_the_users_names_as_text_and_a_table_stays_scrolled(start, browser):
+    rows = "1,0.25,0.5\n" * 2000
+    Path("a.csv").write_text("weight,<img src=x>,rain & snow\n" + rows)
+    Path("b.csv").write_text("weight,rain & snow,<img src=x>\n" + rows.replace("0.25", "7"))
+    # Its output is more than a pipe holds, so the run waits for the browser.
+    run = start("simulate --values a.csv b.csv --weighted --antennas 2 --seed 1 --web --json")
+    browser.get(f"http://{address_of(run)}/")
+    WebDriverWait(browser, 60).until(lambda _: "were clamped" in browser.find_element(By.TAG_NAME, "body").text)
+    titles, headings, images = browser.execute_script(
+        """const texts = selector => [...document.querySelectorAll(selector)].map(own => own.textContent.trim());
+        return [texts("svg text:first-of-type"), texts(".rounds th"), texts("img")]"""
+    )
+    assert titles[:2] == headings[2:4] == ["<img src=x>", "rain & snow"] and headings[4] == "devices" and not images
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", window(400))
+    table = "document.querySelector('.rounds .scrolls')"
+    browser.execute_script(f"{table}.scrollLeft = 50; {table}.id = 'before'")
+    WebDriverWait(browser, 60).until(lambda _: not browser.find_elements(By.ID, "before"))
+    assert browser.execute_script(f"return {table}.scrollLeft") == 50
+
+
+@pytest.mark.parametrize("width", [400, 1400])
+def test_only_reasons_wrap_in_the_report_and_it_fits_the_window(start, browser, width):
+    start("simulate --rounds 8 --devices 4 --antennas 2 --dimension 6 --snr-db 3 --seed 1 --record run").finish()
+    start("inspect run --report run.html").finish()
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", window(width))
+    browser.get(Path("run.html").resolve().as_uri())
+    lines = browser.execute_script(
+        """return [...document.querySelectorAll(".rounds td:not(:last-child)")].map(cell => {
+            const range = document.createRange();
+            range.selectNodeContents(cell);
+            return range.getClientRects().length;
+        })"""
+    )
+    assert max(lines) == 1 and browser.execute_script("return document.documentElement.scrollWidth") <= width
 
 
 def test_it_only_reads_and_only_for_its_own_host(start):

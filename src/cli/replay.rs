@@ -5,6 +5,7 @@ use super::report::Report;
 use crate::base::progress;
 use crate::chain::tap::Tap;
 use crate::files::config::layer_of;
+use crate::study::inspect::SampleKind;
 use crate::{Replay, Result, Settings};
 
 /// Run the receiver on a recording or a live stream
@@ -39,7 +40,8 @@ pub fn run(
     let reporter = report.prepare(title, &common, &mut settings, &replay.capture.files)?;
     let rate_hz = replay.capture.rate_hz.unwrap_or(settings.sample_rate);
     let advance = progress_through(&replay);
-    let tap = reporter.view.tap(replay.capture.antennas(), rate_hz);
+    let kind = SampleKind::of(&replay.capture);
+    let tap = reporter.view.tap(replay.capture.antennas(), rate_hz, kind);
     reporter
         .print_all(replay.run_watched(&settings, advance, tap, Tap::default())?)?
         .check_capture()

@@ -44,6 +44,7 @@ pub fn run(
 ) -> Result<()> {
     use crate::files::config::{Layer, layer_of};
     use crate::live::Server;
+    use crate::study::inspect::SampleKind;
 
     let mut settings = common.settings(Layer::new(), [layer_of(&reception)])?;
     settings.rounds = rounds.or(settings.rounds);
@@ -55,7 +56,8 @@ pub fn run(
         server = server.record(path, common.overwrite());
     }
     super::console::stop_on_signals(&[server.stop_handle()])?;
-    let rounds = server.run_watched(|antennas| reporter.view.tap(antennas, rate_hz))?;
+    let rounds =
+        server.run_watched(|antennas| reporter.view.tap(antennas, rate_hz, SampleKind::Float))?;
     reporter.print_all(rounds).map(drop)
 }
 

@@ -8,8 +8,9 @@ use super::report::Report;
 use crate::base::units::whole;
 use crate::capture::Writer;
 use crate::chain::air_loader::AirLoader;
-use crate::files::values;
+use crate::files::values::{self, Table};
 use crate::graph::simulate::DEFAULT_ROUNDS;
+use crate::study::inspect::{MAX_CHARTED, SampleKind};
 use crate::{Result, Settings, Simulation};
 
 /// Run devices, simulated air and server, sample by sample
@@ -70,7 +71,12 @@ pub fn run(
         Simulation::new(settings)
     } else {
         let options = value_flags.options(&settings);
-        Simulation::of_files(settings, values::read_all(&values, &options, by_position)?)?
+        let tables = values::read_all(&values, &options, by_position)?;
+        if let Some(monitor) = reporter.view.monitor() {
+            let names = Table::value_names(&tables, settings.weighted);
+            monitor.name_values(names.take(MAX_CHARTED).collect());
+        }
+        Simulation::of_files(settings, tables)?
     };
     if let Some(path) = record {
         Writer::paths(&path)
@@ -83,9 +89,10 @@ pub fn run(
     reporter.summary = settings.simulated_summary();
     reporter.has_own_values = !values.is_empty();
     reporter.expected_rounds = Some(settings.rounds.unwrap_or(DEFAULT_ROUNDS));
+    let antennas = settings.clone().checked()?.antennas;
     let tap = reporter
         .view
-        .tap(settings.clone().checked()?.antennas, settings.sample_rate);
+        .tap(antennas, settings.sample_rate, SampleKind::Float);
     let rounds = simulation.run_watched(tap, std::iter::repeat(()))?;
     tracing::info!("{}", describe(&settings));
     reporter.print_all(rounds).map(drop)

@@ -4,6 +4,7 @@ use std::io::IsTerminal;
 use std::time::Duration;
 
 use crate::chain::tap::Tap;
+use crate::study::inspect::SampleKind;
 use crate::study::live::{Monitor, WebServer};
 use crate::{Result, Stop};
 
@@ -41,9 +42,9 @@ impl LiveView {
         self.0.as_ref().map(|(monitor, _)| monitor)
     }
 
-    pub fn tap(&self, antennas: usize, sample_rate_hz: f64) -> Tap {
+    pub fn tap(&self, antennas: usize, sample_rate_hz: f64, kind: SampleKind) -> Tap {
         self.monitor()
-            .map(|monitor| monitor.tap(antennas, sample_rate_hz))
+            .map(|monitor| monitor.tap(antennas, sample_rate_hz, kind))
             .unwrap_or_default()
     }
 

@@ -46,6 +46,18 @@ pub enum Style {
     Bars,
     /// A grey dashed line, for a limit that the others are compared with.
     Reference,
+    /// An upright line at each point's x, for something that has no y.
+    Events,
+}
+
+/// A colour and a marker, by their places in `COLOURS` and `MARKERS`.
+#[derive(Debug, Clone, Copy)]
+pub struct Look(usize, usize);
+
+impl Look {
+    pub const GREEN_DISC: Self = Self(2, 0);
+    pub const AMBER_SQUARE: Self = Self(4, 1);
+    pub const RED_CROSS: Self = Self(1, 5);
 }
 
 #[derive(Debug, Clone)]
@@ -55,6 +67,8 @@ pub struct Trace {
     pub points: Vec<(f64, f64)>,
     /// An interval for each point, or none at all.
     pub intervals: Vec<(f64, f64)>,
+    /// For a trace that looks the same in every chart. The others take their looks in turn.
+    pub look: Option<Look>,
 }
 
 impl Trace {
@@ -68,6 +82,7 @@ impl Trace {
             style,
             points: points.into_iter().collect(),
             intervals: Vec::new(),
+            look: None,
         }
     }
 }
@@ -257,6 +272,7 @@ impl Chart {
         );
         let x_label = printable(&x.scale.label);
         let y_label = printable(&y.scale.label);
+        let y_span = y.span.clone();
         let mut chart = ChartBuilder::on(&plot)
             .margin(12)
             .margin_top(38)
@@ -275,9 +291,11 @@ impl Chart {
         // A limit goes underneath the lines that reach it.
         rows.sort_by_key(|(_, trace)| trace.style != Style::Reference);
         for (row, trace) in rows {
-            let look = (trace.style != Style::Reference)
-                .then(|| looks.next())
-                .flatten();
+            let look = match trace.look {
+                Some(Look(colour, marker)) => Some((&COLOURS[colour], &MARKERS[marker])),
+                None if trace.style == Style::Reference => None,
+                None => looks.next(),
+            };
             let (&colour, &corners) = look.unwrap_or((&GREY, &MARKERS[0]));
             let marker = || Polygon::new(corners, colour.mix(0.85).filled());
             let has_markers = matches!(trace.style, Style::Points | Style::LineAndPoints);
@@ -286,7 +304,8 @@ impl Chart {
                 .iter()
                 .map(|&(x, y)| (self.x.place(x), self.y.place(y)))
                 .filter(|(x, y)| x.is_finite() && y.is_finite());
-            let pen = colour.stroke_width(if trace.style == Style::Line { 1 } else { 2 });
+            let is_thin = matches!(trace.style, Style::Line | Style::Events);
+            let pen = colour.stroke_width(if is_thin { 1 } else { 2 });
             let key_y = 50 + 20 * row;
             match trace.style {
                 Style::Reference => {
@@ -298,6 +317,11 @@ impl Chart {
                 Style::Bars => drop(chart.draw_series(placed.clone().map(|(x, y)| {
                     Rectangle::new([(x - 0.4, 0.0), (x + 0.4, y)], colour.filled())
                 }))?),
+                Style::Events => {
+                    let places = trace.points.iter().map(|point| self.x.place(point.0));
+                    let upright = |x| [(x, y_span.start), (x, y_span.end)];
+                    chart.draw_series(places.map(|x| PathElement::new(upright(x), pen)))?;
+                }
                 Style::Points => {}
             }
             if has_markers {
@@ -330,6 +354,9 @@ impl Chart {
                 Style::Reference => legend.draw(&DashedPathElement::new(key, 6, 4, pen))?,
                 Style::Line | Style::LineAndPoints => legend.draw(&PathElement::new(key, pen))?,
                 Style::Bars => legend.draw(&PathElement::new(key, colour.stroke_width(8)))?,
+                Style::Events => {
+                    legend.draw(&PathElement::new([(16, key_y - 7), (16, key_y + 7)], pen))?
+                }
                 Style::Points => {}
             }
             if has_markers {

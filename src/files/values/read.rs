@@ -114,6 +114,28 @@ impl Table {
         Ok(table)
     }
 
+    /// The names of the values that `tables` send, in order and without the weight. There are none if no file gives any.
+    pub fn value_names(tables: &[Self], is_weighted: bool) -> impl Iterator<Item = String> {
+        let mut named = tables
+            .iter()
+            .filter(|table| !table.labels.fields.is_empty());
+        // Comments that differ from file to file are not names.
+        let first = named.next().filter(|first| {
+            !first.labels.is_comment
+                || named.all(|other| {
+                    other.order.is_some() || other.labels.fields == first.labels.fields
+                })
+        });
+        let fields = first.into_iter().flat_map(|table| &table.labels.fields);
+        let names = fields.flat_map(|field| {
+            (0..field.len()).map(move |index| match field.len() {
+                1 => field.name.clone(),
+                _ => format!("{}[{index}]", field.name),
+            })
+        });
+        names.skip(is_weighted.into())
+    }
+
     pub fn rounds(&self) -> usize {
         self.row_of_round.as_ref().map_or(self.rows.count, Vec::len)
     }
@@ -172,4 +194,49 @@ pub fn read_live(options: ValueOptions) -> impl Iterator<Item = Result<Vec<f64>>
             .in_file(name)
             .transpose()
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::files::values::labels::Field;
+    use crate::files::values::read_all;
+
+    fn tables(texts: [&str; 2]) -> Vec<Table> {
+        let folder = tempfile::tempdir().unwrap();
+        let paths = ["a.csv", "b.csv"].map(|name| folder.path().join(name));
+        for (path, text) in paths.iter().zip(texts) {
+            std::fs::write(path, text).unwrap();
+        }
+        read_all(&paths, &ValueOptions::default(), false).unwrap()
+    }
+
+    #[test]
+    fn values_are_named_as_in_the_first_file_that_has_names() {
+        for (texts, is_weighted, expected) in [
+            (["a,b\n.1,.2\n", "b,a\n.1,.2\n"], false, "a b"),
+            ([".1,.2\n", "b,a\n.1,.2\n"], false, "b a"),
+            (["w,a\n.1,.2\n", "w,a\n.1,.2\n"], true, "a"),
+            (["# a,b\n.1,.2\n", "# b,a\n.1,.2\n"], false, "a b"),
+            (["# ann\n.1\n", "# bo\n.1\n"], false, ""),
+            ([".1,.2\n", ".1,.2\n"], false, ""),
+        ] {
+            let names = Vec::from_iter(Table::value_names(&tables(texts), is_weighted));
+            assert_eq!(names.join(" "), expected, "{texts:?}");
+        }
+    }
+
+    #[test]
+    fn a_layer_names_each_of_its_values() {
+        let mut tables = tables([".1,.2,.3\n"; 2]);
+        let layer = Field {
+            name: "fc".into(),
+            shape: vec![1, 2],
+        };
+        tables[0].labels = Labels {
+            fields: vec![layer, Field::column("bias")],
+            ..Labels::default()
+        };
+        assert!(Table::value_names(&tables, false).eq(["fc[0]", "fc[1]", "bias"]));
+    }
 }

@@ -1,8 +1,10 @@
 //! The charts of an inspection and of the live page.
 
 use super::inspection::Inspection;
+use super::sample_kind::SampleKind;
 use super::samples::{Antenna, SampleSurvey};
-use crate::study::plot::{Chart, Scale, Style, Trace};
+use super::tally::LatestAnswer;
+use crate::study::plot::{Chart, Look, Scale, Style, Trace};
 use crate::{HeardDevice, Round, Status};
 
 const MAX_POINTS: usize = 1500;
@@ -25,27 +27,43 @@ fn scatter(title: &str, x: &str, y: &str, points: impl Iterator<Item = (f64, f64
     )
 }
 
-/// In this order, each status gets a colour that suits it.
+/// A status has the same colour and marker in every chart.
+pub(super) fn of_status(
+    status: Status,
+    style: Style,
+    points: impl IntoIterator<Item = (f64, f64)>,
+) -> Trace {
+    let look = match status {
+        Status::Ok => Look::GREEN_DISC,
+        Status::Suspect => Look::AMBER_SQUARE,
+        Status::Lost => Look::RED_CROSS,
+    };
+    Trace {
+        look: Some(look),
+        ..Trace::new(status.to_string(), style, points)
+    }
+}
+
 fn by_status(rounds: &[Round], point: impl Fn(&Round) -> Option<(f64, f64)>) -> [Trace; 3] {
     [Status::Ok, Status::Suspect, Status::Lost].map(|status| {
         let own = rounds.iter().filter(|round| round.status == status);
-        Trace::new(status.to_string(), Style::Points, own.filter_map(&point))
+        of_status(status, Style::Points, own.filter_map(&point))
     })
 }
 
-pub fn spectrum(survey: &SampleSurvey, sample_rate_hz: f64) -> Chart {
+pub fn spectrum(survey: &SampleSurvey, sample_rate_hz: f64, kind: SampleKind) -> Chart {
     let points = survey
         .spectrum()
         .map(|(cycles, level_db)| (cycles * sample_rate_hz / 1e3, level_db));
     chart(
         "Spectrum",
         "kHz from the centre",
-        "dBFS per bin",
+        &format!("{} per bin", kind.unit()),
         vec![Trace::new("", Style::Line, points)],
     )
 }
 
-pub fn antenna_levels(antennas: &[Antenna]) -> Chart {
+pub fn antenna_levels(antennas: &[Antenna], kind: SampleKind) -> Chart {
     let trace = |label: &str, style: Style, level_db: fn(&Antenna) -> Option<f64>| {
         let point = |(index, antenna)| Some((index as f64, level_db(antenna)?));
         Trace::new(label, style, antennas.iter().enumerate().filter_map(point))
@@ -53,9 +71,9 @@ pub fn antenna_levels(antennas: &[Antenna]) -> Chart {
     let traces = vec![
         trace("power", Style::Points, |antenna| antenna.power_dbfs),
         trace("peak", Style::Points, Antenna::peak_dbfs),
-        trace("full scale", Style::Reference, |_| Some(0.0)),
+        trace(kind.reference(), Style::Reference, |_| Some(0.0)),
     ];
-    chart("Level of each antenna", "antenna", "dBFS", traces)
+    chart("Level of each antenna", "antenna", kind.unit(), traces)
 }
 
 pub fn snrs(rounds: &[Round]) -> Chart {
@@ -89,7 +107,7 @@ pub fn devices(rounds: &[Round]) -> [Chart; 2] {
     ]
 }
 
-pub fn means(round: &Round) -> Chart {
+pub(super) fn means(LatestAnswer { round, dimension }: &LatestAnswer) -> Chart {
     let numbered = |values: &[f64]| (0..).map(f64::from).zip(values.to_vec());
     let means = round.mean.as_deref().unwrap_or_default();
     let errors = round.std_error.iter().flatten();
@@ -99,7 +117,7 @@ pub fn means(round: &Round) -> Chart {
         .map(|(mean, error)| (mean - 2.0 * error, mean + 2.0 * error));
     let mut traces = vec![Trace {
         intervals: bars.collect(),
-        ..Trace::new("mean", Style::Points, numbered(means))
+        ..of_status(round.status, Style::Points, numbered(means))
     }];
     traces.extend(
         round
@@ -107,10 +125,10 @@ pub fn means(round: &Round) -> Chart {
             .iter()
             .map(|truth| Trace::new("truth", Style::Reference, numbered(&truth.mean))),
     );
-    let title = format!(
-        "Means of round {} ({}), ± two standard errors",
-        round.round, round.status
-    );
+    let mut title = format!("Means of round {}", round.round);
+    if means.len() < *dimension {
+        title += &format!(": the first {} values", means.len());
+    }
     chart(&title, "value", "mean", traces)
 }
 
@@ -118,16 +136,16 @@ pub fn all(inspection: &Inspection) -> Vec<Chart> {
     let survey = &inspection.survey;
     let rounds = &inspection.rounds.kept;
     let milliseconds = |sample: i64| 1e3 * sample as f64 / inspection.waveform_rate_hz;
-    let mut sync = by_status(rounds, |round| {
-        Some((milliseconds(round.start_sample?), 1.05))
-    })
-    .to_vec();
+    let kind = inspection.sample_kind;
     let peaks = inspection
         .sync
         .peaks
         .iter()
         .map(|&(sample, strength)| (milliseconds(sample), strength));
-    sync.insert(2, Trace::new("sync metric", Style::Line, peaks));
+    let mut sync = vec![Trace::new("sync metric", Style::Line, peaks)];
+    sync.extend(by_status(rounds, |round| {
+        Some((milliseconds(round.start_sample?), 1.05))
+    }));
     let levels = (0..)
         .map(f64::from)
         .zip(inspection.rounds.levels.iter().map(|&count| count as f64));
@@ -135,11 +153,11 @@ pub fn all(inspection: &Inspection) -> Vec<Chart> {
     let bursts = rounds.iter().flat_map(|round| &round.bursts);
     let [delays, offsets] = devices(rounds);
     vec![
-        spectrum(survey, inspection.sample_rate_hz),
-        antenna_levels(&inspection.antennas),
+        spectrum(survey, inspection.sample_rate_hz, kind),
+        antenna_levels(&inspection.antennas, kind),
         chart(
             "Histogram of sample magnitudes",
-            "dBFS",
+            kind.unit(),
             "% of samples",
             vec![Trace::new("", Style::Line, survey.levels())],
         ),

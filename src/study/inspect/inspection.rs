@@ -4,6 +4,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use serde::Serialize;
 
+use super::sample_kind::SampleKind;
 use super::samples::{Antenna, SampleSurvey, SyncSurvey};
 use super::tally::RoundTally;
 use crate::chain::tap::Tap;
@@ -25,6 +26,8 @@ pub struct Inspection {
     pub advice: Vec<String>,
     #[serde(skip)]
     pub(super) waveform_rate_hz: f64,
+    #[serde(skip)]
+    pub(super) sample_kind: SampleKind,
     #[serde(skip)]
     pub(super) survey: SampleSurvey,
     #[serde(skip)]
@@ -56,6 +59,7 @@ pub fn inspect(
         .datatype()
         .map(|datatype| datatype.to_string())
         .unwrap_or_default();
+    let sample_kind = SampleKind::of(capture);
     let mut advice = Vec::new();
     if sample_rate_hz < 0.999 * settings.sample_rate {
         advice.push(format!(
@@ -138,6 +142,7 @@ pub fn inspect(
         rounds: tally,
         advice,
         waveform_rate_hz: settings.sample_rate,
+        sample_kind,
         survey,
         sync,
     })

@@ -3,23 +3,28 @@
 use serde::Serialize;
 
 use super::interference::InterferenceTally;
+use super::means::MAX_CHARTED;
+use super::reasons::Reasons;
 use crate::{Histogram, Round, Status, Summary};
 
 /// Rounds of each status that are kept in detail. The totals cover them all.
 pub const MAX_KEPT: usize = 500;
-const MAX_REASONS: usize = 12;
-const KEPT_VALUES: usize = 4;
+const MAX_SPREAD: usize = 300;
+const MAX_LATEST_VALUES: usize = 48;
 
 #[derive(Default, Serialize)]
 pub struct RoundTally {
     #[serde(flatten)]
     pub summary: Summary,
-    /// The first reason of each kind, and how many rounds gave that kind.
     #[serde(skip)]
-    pub reasons: Vec<(String, usize)>,
+    pub reasons: Reasons,
     /// With only their first few means.
     #[serde(skip)]
     pub kept: Vec<Round>,
+    #[serde(skip)]
+    pub spread: Spread,
+    #[serde(skip)]
+    pub latest_answer: Option<LatestAnswer>,
     /// How often each level was sent, over all values of the `ok` rounds that have the first one's Q.
     #[serde(skip)]
     pub levels: Vec<u64>,
@@ -32,18 +37,7 @@ impl RoundTally {
         self.summary.add(&round);
         self.interference.add(&round);
         if let Some(reason) = &round.reason {
-            let kind = |reason: &str| {
-                reason.replace(|letter: char| letter.is_ascii_digit() || letter == '-', "")
-            };
-            match self
-                .reasons
-                .iter()
-                .position(|(held, _)| kind(held) == kind(reason))
-            {
-                Some(index) => self.reasons[index].1 += 1,
-                None if self.reasons.len() < MAX_REASONS => self.reasons.push((reason.clone(), 1)),
-                None => {}
-            }
+            self.reasons.add(reason);
         }
         let histogram = round
             .histogram
@@ -68,9 +62,54 @@ impl RoundTally {
             Status::Suspect => suspect,
             Status::Lost => lost,
         };
+        self.latest_answer = LatestAnswer::of(&round).or(self.latest_answer.take());
+        let round = abridged(round, MAX_CHARTED);
+        self.spread.add(&round);
         if alike <= MAX_KEPT {
-            self.kept.push(abridged(round, KEPT_VALUES));
+            self.kept.push(round);
         }
+    }
+}
+
+/// Evenly spaced rounds from the whole of a capture, however long it is.
+#[derive(Default)]
+pub struct Spread {
+    pub rounds: Vec<Round>,
+    seen: usize,
+    halvings: u32,
+}
+
+impl Spread {
+    pub fn step(&self) -> usize {
+        1 << self.halvings
+    }
+
+    fn add(&mut self, round: &Round) {
+        if self.seen.is_multiple_of(self.step()) {
+            self.rounds.push(round.clone());
+        }
+        self.seen += 1;
+        if self.rounds.len() > MAX_SPREAD {
+            self.rounds = self.rounds.drain(..).step_by(2).collect();
+            self.halvings += 1;
+        }
+    }
+}
+
+/// The last round that has means, with more of them than other rounds keep.
+#[derive(Clone)]
+pub struct LatestAnswer {
+    pub round: Round,
+    /// W: how many it had.
+    pub dimension: usize,
+}
+
+impl LatestAnswer {
+    pub fn of(round: &Round) -> Option<Self> {
+        Some(Self {
+            dimension: round.mean.as_ref()?.len(),
+            round: abridged(round.clone(), MAX_LATEST_VALUES),
+        })
     }
 }
 
@@ -88,4 +127,17 @@ pub fn abridged(mut round: Round, values: usize) -> Round {
         own.shrink_to_fit();
     }
     round
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_capture_is_covered_evenly_to_its_end() {
+        let mut spread = Spread::default();
+        (0..1000).for_each(|number| spread.add(&Round::lost(number, String::new())));
+        let numbers = spread.rounds.iter().map(|round| round.round);
+        assert!(spread.step() == 4 && numbers.eq((0..1000).step_by(4)));
+    }
 }

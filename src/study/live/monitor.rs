@@ -7,12 +7,12 @@ use std::time::{Duration, Instant};
 
 use crate::chain::tap::Tap;
 use crate::dsp::stream::Chunk;
-use crate::study::inspect::{SampleSurvey, abridged};
+use crate::study::inspect::{
+    LatestAnswer, MAX_CHARTED, Reasons, SampleKind, SampleSurvey, abridged,
+};
 use crate::{Round, Summary};
 
 const RECENT_ROUNDS: usize = 100;
-/// Of the latest answer. Other rounds keep fewer.
-const SHOWN_VALUES: usize = 48;
 /// Chunks past these are left out of the levels and the spectrum.
 const WAITING_CHUNKS: usize = 64;
 /// Levels are over a stretch that holds a frame and is at least this long, or else over the longest.
@@ -22,10 +22,16 @@ const MAX_STRETCH: Duration = Duration::from_secs(3);
 #[derive(Clone, Default)]
 pub(super) struct View {
     pub sample_rate_hz: f64,
+    pub sample_kind: SampleKind,
+    /// The user's names for the first values, where they are known.
+    pub names: Vec<String>,
     pub survey: Option<Arc<SampleSurvey>>,
     pub recent: VecDeque<Round>,
-    pub latest_answer: Option<Round>,
+    pub latest_answer: Option<LatestAnswer>,
     pub summary: Summary,
+    pub reasons: Reasons,
+    /// The simulated devices' values that lay outside the range, over the whole run.
+    pub clamped: usize,
     pub has_ended: bool,
 }
 
@@ -41,16 +47,21 @@ impl Monitor {
         self.lock().clone()
     }
 
+    pub fn name_values(&self, names: Vec<String>) {
+        self.lock().names = names;
+    }
+
     /// `summary` includes `round`.
     pub fn add(&self, round: &Round, summary: &Summary) {
-        let answer = round
-            .mean
-            .as_ref()
-            .map(|_| abridged(round.clone(), SHOWN_VALUES));
-        let round = abridged(round.clone(), 3);
+        let answer = LatestAnswer::of(round);
+        let round = abridged(round.clone(), MAX_CHARTED);
         let mut view = self.lock();
         view.latest_answer = answer.or(view.latest_answer.take());
         view.summary = summary.clone();
+        view.clamped += round.clamped.unwrap_or(0);
+        if let Some(reason) = &round.reason {
+            view.reasons.add(reason);
+        }
         if view.recent.len() == RECENT_ROUNDS {
             view.recent.pop_front();
         }
@@ -62,7 +73,8 @@ impl Monitor {
     }
 
     /// The samples are surveyed on a thread of their own.
-    pub fn tap(&self, antennas: usize, sample_rate_hz: f64) -> Tap {
+    pub fn tap(&self, antennas: usize, sample_rate_hz: f64, kind: SampleKind) -> Tap {
+        self.lock().sample_kind = kind;
         self.lock().sample_rate_hz = sample_rate_hz;
         let (sender, chunks) = mpsc::sync_channel(WAITING_CHUNKS);
         let monitor = self.clone();

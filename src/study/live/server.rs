@@ -129,7 +129,7 @@ async fn answer(State(site): State<Arc<Site>>, headers: HeaderMap, uri: Uri) -> 
     let (kind, content) = match uri.path() {
         "/" => (
             HTML,
-            site.body().map(|body| page::frame(&site.title, &body)),
+            site.body().map(|body| page::shell(&site.title, &body)),
         ),
         "/view" => (HTML, site.body()),
         "/live.js" => ("text/javascript", Ok(page::SCRIPT.into())),
