@@ -12,7 +12,7 @@ use std::borrow::Cow;
 use std::ops::Range;
 
 use super::noise::NOISE_MARGIN;
-use super::prefix::PrefixNoise;
+use super::prefix::{MAX_BEAMS, PrefixNoise};
 use crate::dsp::hermitian::noise_ceiling;
 use crate::dsp::kernels::{add_scaled, correlate, correlate_each, energy, scale};
 use crate::dsp::simd::vectorized;
@@ -20,8 +20,6 @@ use crate::dsp::{
     CARRIERS, Grid, Lanes, POWER_ITERATIONS, Row, lower_quartile, max_power, mean_square, median,
 };
 
-/// Two interferers, each with an echo. What is left beyond them is weighted alike in all directions.
-pub const MAX_BEAMS: usize = 4;
 /// A cell's power is a mean over so many neighbours to each side, in time and in frequency.
 const SMOOTHING_CELLS: usize = 3;
 /// That mean scatters by half in noise alone, so a cell counts as clear up to two deviations above the floor.
@@ -64,8 +62,13 @@ impl Filter<'_> {
             return;
         };
         // Most symbols are clear along most beams.
-        let hit = self.beams.iter().zip(gains).filter(|(_, gain)| *gain != rest);
-        let parts = Vec::from_iter(hit.map(|(beam, gain)| (beam, gain, correlate(rows, &beam.steering))));
+        let hit = self
+            .beams
+            .iter()
+            .zip(gains)
+            .filter(|(_, gain)| *gain != rest);
+        let parts =
+            Vec::from_iter(hit.map(|(beam, gain)| (beam, gain, correlate(rows, &beam.steering))));
         if *rest != Lanes::splat(1.0) {
             scale(rows, rest);
         }
@@ -89,7 +92,8 @@ impl Interference {
 
     /// Whether a symbol has the weights of the one before it.
     pub fn repeats_in(&self, symbol: usize) -> bool {
-        self.weights().all(|weights| weights[symbol] == weights[symbol - 1])
+        self.weights()
+            .all(|weights| weights[symbol] == weights[symbol - 1])
     }
 
     /// How many of an array's dimensions each of [`Self::weights`] stands for.

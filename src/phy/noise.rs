@@ -1,6 +1,5 @@
 //! Each antenna's noise, and the SNR, from the symbols that every device sends alike.
 
-use super::prefix::PrefixNoise;
 use crate::dsp::kernels::energy;
 use crate::dsp::simd::vectorized;
 use crate::dsp::{Grid, Row, median};
@@ -20,11 +19,11 @@ pub struct NoiseEstimate {
 }
 
 impl NoiseEstimate {
-    /// The interferers of `prefix` have been nulled in both grids.
-    pub fn new(known: &Grid, training: Option<&Grid>, prefix: &PrefixNoise) -> Self {
+    /// `floor` is the noise beside the interferers, if any have been nulled in the grids.
+    pub fn new(known: &Grid, training: Option<&Grid>, floor: Option<f32>) -> Self {
         let (signals, mut noises) = signal_and_noise(known);
-        if !prefix.interferers.is_empty() {
-            let ceiling = NOISE_MARGIN * prefix.floor;
+        if let Some(floor) = floor {
+            let ceiling = NOISE_MARGIN * floor;
             noises
                 .iter_mut()
                 .for_each(|noise| *noise = noise.min(ceiling));

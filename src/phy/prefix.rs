@@ -6,7 +6,6 @@
 
 use num_complex::Complex32;
 
-use super::interference::MAX_BEAMS;
 use super::noise::NOISE_MARGIN;
 use super::ofdm::{FFT_SIZE, PREFIX_TAPS, phasor};
 use super::ofdm_demodulator::Span;
@@ -16,6 +15,8 @@ use crate::dsp::kernels::{add_scaled, correlate};
 use crate::dsp::simd::vectorized;
 use crate::dsp::{CARRIERS, Grid, Row, lower_quartile, max_power, mean};
 
+/// Two interferers, each with an echo. What is left beyond them is weighted alike in all directions.
+pub const MAX_BEAMS: usize = 4;
 /// −20 dB against a frame of unit power. Less is left to the residual to find: CFOs within ±400 Hz leave as much.
 const MIN_INTERFERENCE: f32 = 0.01;
 /// −13 dB. Less is not worth a null for the whole block: it is 3 dB above what one device 400 Hz off leaves.
@@ -140,6 +141,10 @@ fn symbol_means(series: &[Complex32]) -> Vec<f32> {
 }
 
 impl PrefixNoise {
+    pub fn floor_if_nulled(&self) -> Option<f32> {
+        (!self.interferers.is_empty()).then_some(self.floor)
+    }
+
     /// With the antennas in the sorted list `left_out` removed.
     pub fn without(mut self, left_out: &[usize]) -> Self {
         for interferer in &mut self.interferers {

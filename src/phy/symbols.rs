@@ -92,7 +92,11 @@ impl Opening {
             noise,
             snr,
             dead_antennas,
-        } = NoiseEstimate::new(&known.nulled, nulled_training, &symptoms.prefix);
+        } = NoiseEstimate::new(
+            &known.nulled,
+            nulled_training,
+            symptoms.prefix.floor_if_nulled(),
+        );
         symptoms.prefix = symptoms.prefix.without(&dead_antennas);
         Self {
             arrival,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use num_complex::Complex32;
 
-use super::segment_extent;
+use super::extent::segment_extent;
 use crate::Result;
 use crate::dsp::sample_buffer::SampleBuffer;
 use crate::dsp::stream::Store;

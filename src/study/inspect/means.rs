@@ -2,12 +2,10 @@
 
 use super::charts::{self, of_status};
 use super::html;
-use super::tally::LatestAnswer;
+use super::tally::{LatestAnswer, MAX_CHARTED};
 use crate::study::plot::{Chart, Scale, Style, Trace};
 use crate::{Result, Round, Status};
 
-/// Up to so many values each get a chart.
-pub const MAX_CHARTED: usize = 8;
 /// Of more values than that, only the first few do.
 const CHARTED_OF_MANY: usize = 4;
 const MAX_NAME_LETTERS: usize = 40;

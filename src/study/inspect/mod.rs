@@ -14,10 +14,10 @@ mod verdict;
 
 pub(super) use inspection::advise_on_antennas;
 pub use inspection::{Inspection, inspect};
-pub use means::MAX_CHARTED;
 pub use page::page;
 pub(super) use reasons::Reasons;
 pub use sample_kind::SampleKind;
 pub(super) use samples::SampleSurvey;
+pub use tally::MAX_CHARTED;
 pub(super) use tally::{LatestAnswer, abridged};
 pub(super) use verdict::Verdict;

@@ -3,12 +3,13 @@
 use serde::Serialize;
 
 use super::interference::InterferenceTally;
-use super::means::MAX_CHARTED;
 use super::reasons::Reasons;
 use crate::{Histogram, Round, Status, Summary};
 
 /// Rounds of each status that are kept in detail. The totals cover them all.
 pub const MAX_KEPT: usize = 500;
+/// Up to so many values each get a chart.
+pub const MAX_CHARTED: usize = 8;
 const MAX_SPREAD: usize = 300;
 const MAX_LATEST_VALUES: usize = 48;
 
