@@ -248,7 +248,8 @@ fn power_variance() -> f32 {
     nepers / nepers.tanh() - 1.0
 }
 
-/// How many sent, which may be fewer than K, from the empty levels near the mean: with Poisson counts of mean λ, a share e^(−λ) is empty.
+/// How many sent, which may be fewer than K, from the empty levels near the mean: with Poisson counts of mean λ,
+/// a share e^(−λ) is empty.
 fn likely_senders(shares: &[Level], mean: Lanes, spread: Lanes) -> f32 {
     let steps = (shares.len() - 1) as f32;
     let deviation = spread.map(f32::sqrt);

@@ -9,7 +9,8 @@ use crate::dsp::simd::vectorized;
 use crate::dsp::{CARRIERS, Lanes, Row, as_lanes};
 use crate::scheme::codebook::{Codebook, PerCodebook};
 
-/// The quick number serves where 2L ≥ 1.5Q. With fewer real equations only the constraints fix the answer, which converges slowly.
+/// The quick number serves where 2L ≥ 1.5Q.
+/// With fewer real equations only the constraints fix the answer, which converges slowly.
 const QUICK_ITERATIONS: usize = 40;
 const SLOW_ITERATIONS: usize = 200;
 

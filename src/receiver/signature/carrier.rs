@@ -85,7 +85,8 @@ impl SymbolGains {
         })
     }
 
-    /// The phases to add: a weighted polynomial fit to the gains' angles, of at least `min_terms`. An oscillator that is pulled at the start of a frame needs a cubic.
+    /// The phases to add: a weighted polynomial fit to the gains' angles, of at least `min_terms`.
+    /// An oscillator that is pulled at the start of a frame needs a cubic.
     pub fn phase_errors(&self, min_terms: usize) -> Vec<f32> {
         let weighted = self.gains.iter().zip(&self.precisions);
         let mean: Complex32 = weighted.map(|(gain, precision)| gain * precision).sum();

@@ -126,7 +126,8 @@ impl Estimator {
             |choose: &dyn Fn(&Root) -> Matrix3<f64>| Vec::from_iter(roots.iter().map(choose));
         let covariances = with_roots(&|root| root.inverse.transpose() * root.inverse);
 
-        // Choosing the model order across frequency needs white noise, so it uses the step outside the beams in every direction.
+        // Choosing the model order across frequency needs white noise,
+        // so it uses the step outside the beams in every direction.
         let mut plain = vec![signature.channel.mean().to_vec()];
         add_product(&mut plain, &covariances[0], &gradient);
         signature.smoother = Smoother::least_squares(&plain[0]);

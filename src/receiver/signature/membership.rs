@@ -22,7 +22,8 @@ pub fn below_the_limit(signatures: &[Signature], noise: &Interference) -> Member
     let count = signatures.len() as f32;
     let snrs_db: Vec<f32> = signatures.iter().map(|own| decibels(own.snr())).collect();
     let mean_db = mean(&snrs_db);
-    // The prior variance, x²/3 for ±x dB, weighs as much as two devices. Rayleigh fading on M antennas adds about 19/(M − ½) dB².
+    // The prior variance, x²/3 for ±x dB, weighs as much as two devices.
+    // Rayleigh fading on M antennas adds about 19/(M − ½) dB².
     let prior_db2 = POWER_SPREAD_DB.powi(2) / 3.0 + 19.0 / (antennas - 0.5);
     let scatter_db2: f32 = snrs_db
         .iter()
@@ -44,7 +45,8 @@ pub fn below_the_limit(signatures: &[Signature], noise: &Interference) -> Member
 }
 
 /// Looks in the noise for a source that is on in most cells, as a device is, and above the devices' own distortion.
-/// If it cancels in the cyclic `prefix`, it has the frame's timing and is a device. If not, it is an interferer, which may hide one.
+/// If it cancels in the cyclic `prefix`, it has the frame's timing and is a device.
+/// If not, it is an interferer, which may hide one.
 pub fn steady_source(
     noise: &Interference,
     prefix: &PrefixNoise,

@@ -21,7 +21,8 @@ const MEMORY_RADIANS: f32 = 0.5;
 /// Or over so many symbols, which follows people who walk through a room.
 const MAX_MEMORY_SYMBOLS: f32 = 64.0;
 
-/// The order of a first fit across frequency. It follows echoes over 3 samples, and absorbs only a sixth of another device with the same codeword.
+/// The order of a first fit across frequency.
+/// It follows echoes over 3 samples, and absorbs only a sixth of another device with the same codeword.
 const COARSE_FREQUENCY_TERMS: usize = 8;
 
 /// The cᵢ, each with a row for each antenna.
@@ -134,7 +135,8 @@ impl Signature {
         self.phases.iter().copied().map(Complex32::cis).collect()
     }
 
-    /// Predicts it over the next `count` symbols: the time update of recursive least squares (RLS) with exponential forgetting.
+    /// Predicts it over the next `count` symbols:
+    /// the time update of recursive least squares (RLS) with exponential forgetting.
     pub fn advance(&mut self, count: usize) {
         let step = (self.phases.len() + count) as f32 / 2.0;
         let forgetting =

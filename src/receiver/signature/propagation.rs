@@ -1,12 +1,12 @@
 //! Expectation propagation (EP): a belief over the codewords for each device and slot.
 //!
-//! Each device's discrete prior is stood in for by a Gaussian, its site. An iteration has three steps:
+//! A Gaussian, its site, stands in for each device's discrete prior. An iteration has three steps:
 //!
 //! 1. Linear MMSE under all sites gives each device's cavity: what the array says of it, without its own site.
 //! 2. The cavity times the discrete prior is the belief.
 //! 3. Moment matching: the site moves so that cavity times site has the belief's mean and variance.
 //!
-//! Devices that become certain stop using up antennas, which is how eight antennas come to lmmse forty devices.
+//! Devices that become certain stop using up antennas, which is how eight antennas come to separate forty devices.
 
 use super::assignment::{Assignment, Problem, Span};
 use super::model::turned;
@@ -110,7 +110,8 @@ fn innovation(problem: &Problem, sites: &Gaussians, cavities: &Gaussians) -> Lan
 
 impl Gaussians {
     /// A damped step of the site towards belief ÷ cavity. With the belief's m and v, and the site's share of its precision
-    /// s = 1 − v/v_cavity, that has the variance v/s and the mean m_cavity + (m − m_cavity)/s. Where s is not clearly positive, the site stays.
+    /// s = 1 − v/v_cavity, that has the variance v/s and the mean m_cavity + (m − m_cavity)/s.
+    /// Where s is not clearly positive, the site stays.
     fn match_moments(
         &mut self,
         problem: &Problem,
@@ -135,7 +136,8 @@ impl Gaussians {
     }
 }
 
-/// The cavities: each device's unbiased linear MMSE estimate and its error variance, by inverting a K × K or an M × M matrix, whichever is cheaper.
+/// The cavities: each device's unbiased linear MMSE estimate and its error variance,
+/// by inverting a K × K or an M × M matrix, whichever is cheaper.
 fn lmmse(problem: &Problem, sites: &Gaussians, noise: f32) -> Gaussians {
     let mut cavities = Gaussians {
         means: sites.means.clone(),

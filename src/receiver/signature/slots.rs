@@ -194,7 +194,8 @@ impl Slots {
         )
     }
 
-    /// The counts, and the error to expect of them. Where propagation was left in doubt they are its posterior means, which err less.
+    /// The counts, and the error to expect of them.
+    /// Where propagation was left in doubt they are its posterior means, which err less.
     pub fn conclude(
         &self,
         problem: &Problem,

@@ -1,5 +1,6 @@
 //! Follows the signatures through a frame, by iterative detection and decision-directed estimation. Each block is
-//! whitened and detected, and its residual gives the noise and the channels anew, until the answer is sure or stays the same.
+//! whitened and detected, and its residual gives the noise and the channels anew,
+//! until the answer is sure or stays the same.
 
 use std::f32::consts::TAU;
 
@@ -166,7 +167,8 @@ impl Tracker {
         }
     }
 
-    /// Updates each device from the final decisions, for the next block. Channels at rest that leave only noise need only their phase tracked.
+    /// Updates each device from the final decisions, for the next block.
+    /// Channels at rest that leave only noise need only their phase tracked.
     fn carry_over(&mut self, block: &mut Block, detection: &Detection) {
         let signatures = &mut self.training.signatures;
         let is_at_rest = signatures
@@ -360,7 +362,8 @@ impl Block<'_> {
             .count()
     }
 
-    /// Whether samples were lost, judged by the devices that have not `stopped`. In white noise the prefixes are intact, so none were.
+    /// Whether samples were lost, judged by the devices that have not `stopped`.
+    /// In white noise the prefixes are intact, so none were.
     fn has_slipped(
         &self,
         signatures: &[Signature],

@@ -1,4 +1,5 @@
-//! List decoding of one slot by K-best search (the M-algorithm): breadth first, through the tree of which MMSE-SIC follows one branch.
+//! List decoding of one slot by K-best search (the M-algorithm): breadth first,
+//! through the tree of which MMSE-SIC follows one branch.
 //!
 //! A path gives codewords to the first k devices. Its metric, Σₖ Σₜ dₖ · |xₖ − sₖ/dₖ|², is its negative log-likelihood
 //! with the later devices taken as Gaussian, and in the end differs from the cost by a constant.

@@ -279,7 +279,8 @@ fn misplacement_risk(
     let spread = squares.sum() / occupied.sum().max(1.0);
     let variance = RESIDUAL_CAUTION * spread.max(noise / 2.0).max(f32::EPSILON);
     let risk = Lanes::from_fn(|lane| {
-        // The move would add 2·margin to ‖y − Pz‖², so margin/variance is its log-likelihood ratio. The cap keeps exp finite.
+        // The move would add 2·margin to ‖y − Pz‖², so margin/variance is its log-likelihood ratio.
+        // The cap keeps exp finite.
         let margin = 1.0 - (highest[lane] - lowest[lane]);
         if total[lane] == devices as f32 {
             (1.0 + (margin / variance).min(60.0).exp()).recip()

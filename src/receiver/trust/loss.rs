@@ -41,7 +41,8 @@ impl Loss {
         NEGLIGIBLE_SHARE * self.tolerable_risk
     }
 
-    /// The loss plus a penalty for ruining the round, which grows as its cube up to the ruinous loss, so that small errors pay next to none.
+    /// The loss plus a penalty for ruining the round, which grows as its cube up to the ruinous loss,
+    /// so that small errors pay next to none.
     #[inline(always)]
     fn risk_of(&self, loss: f32) -> f32 {
         let ruin = loss / (RUINOUS_MULTIPLE * self.budget);
