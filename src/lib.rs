@@ -5,7 +5,8 @@
 //! - [`Replay`] decodes a recording, and [`transmit_to_file`] writes one device's uplink.
 //! - `live`, with the feature `soapy`, runs the server and a device on radios.
 //! - [`blocks`] has a FutureSDR block for each stage, and [`add_receiver`] adds the whole receiver to your flowgraph.
-//! - [`stages`] has the paper's steps on arrays. [`Settings::use_detector`] and [`Settings::use_receiver`] run your own.
+//! - [`stages`] has the paper's steps and the whole receiver on arrays. [`Settings::use_detector`] and
+//!   [`Settings::use_receiver`] run your own.
 //!
 //! All take [`Settings`], and results come as [`Round`]s. Check each round's [`Status`].
 //!

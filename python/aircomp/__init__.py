@@ -9,7 +9,8 @@ from ._native import HAS_RADIOS
 from ._native import VERSION as __version__
 from ._radio import Delivery, Device, Server
 from ._results import Error, Round, Rounds, SettingError, Stages, Stream
-from ._runs import AirTime, air_time, codebook, replay, simulate, stream, train_centroids, transmit
+from ._runs import AirTime, air_time, check_settings, codebook, replay, simulate, stream, train_centroids, transmit
+from ._symbols import DeviceSymbols, decode, encode
 
 __all__ = [
     "HAS_RADIOS",
@@ -18,6 +19,7 @@ __all__ = [
     "Delivery",
     "Detector",
     "Device",
+    "DeviceSymbols",
     "Error",
     "Round",
     "Rounds",
@@ -27,7 +29,10 @@ __all__ = [
     "Stream",
     "__version__",
     "air_time",
+    "check_settings",
     "codebook",
+    "decode",
+    "encode",
     "replay",
     "simulate",
     "stream",

@@ -78,8 +78,13 @@ def replay(source: Path | Sequence[Path] | ArrayLike, **settings: Any) -> Rounds
 
 
 def transmit(values: Iterable[ArrayLike | None], **settings: Any) -> NDArray[np.complex64]:
-    """One device's samples: a burst for each row of `values`, which is rounds × W. Give each device its own seed."""
+    """One device's samples: a frame for each row of `values`, which is rounds × W. Give each device its own seed."""
     return _arguments.call(settings).transmit(RowReader("rounds × W").rows(values))
+
+
+def check_settings(**settings: Any) -> None:
+    """Raises the error that a run would raise for a setting that is unknown, out of range, or contradicts another."""
+    _arguments.call(settings).check()
 
 
 def codebook(**settings: Any) -> NDArray[np.complex64]:
@@ -95,7 +100,7 @@ class AirTime(NamedTuple):
 
 
 def air_time(**settings: Any) -> AirTime:
-    """The burst's length for these settings, beside that of the devices taking turns."""
+    """The frame's length for these settings, beside that of the devices taking turns."""
     return AirTime(*_arguments.call(settings).air_times_s())
 
 

@@ -26,7 +26,7 @@ LOCAL_STEPS, LEARNING_RATE = 5, 0.5
 FIRST_STEP, STEP_DECAY_ROUNDS = 0.5, 20
 VECTOR_WIDTH = 5
 AIR: dict[str, Any] = {"antennas": 8, "air": "impaired", "snr_db": 20, "devices": DEVICES}
-BURST: dict[str, Any] = {"dimension": INPUTS * CLASSES, "preamble_length": 6, "codewords": "spread"}
+FRAME: dict[str, Any] = {"dimension": INPUTS * CLASSES, "preamble_length": 6, "codewords": "spread"}
 
 
 @dataclass
@@ -90,7 +90,7 @@ def train(
 
 
 def over_the_air(link: Link, shards: list[Shard], test: Shard, rounds: int, seed: int) -> Floats:
-    with aircomp.Aggregator(**AIR, **BURST, **link.settings, seed=seed) as aggregator:
+    with aircomp.Aggregator(**AIR, **FRAME, **link.settings, seed=seed) as aggregator:
 
         def average(values: Floats) -> Floats | None:
             result = aggregator(values)
@@ -120,7 +120,7 @@ def main() -> None:
     axes = figure.subplots()
     for link, marker in zip(links, "os", strict=True):
         accuracies = over_the_air(link, shards, test, arguments.rounds, arguments.seed)
-        round_s = aircomp.air_time(**AIR, **BURST, **link.settings).over_the_air_s
+        round_s = aircomp.air_time(**AIR, **FRAME, **link.settings).over_the_air_s
         times_ms = 1e3 * round_s * np.arange(1, arguments.rounds + 1)
         (line,) = axes.plot(times_ms, accuracies, marker=marker, markevery=0.1, label=link.name)
         axes.plot(times_ms, perfect, "--", color=line.get_color(), linewidth=1, label="a perfect link at that pace")

@@ -7,10 +7,11 @@ use aircomp::binding::{self, Detect};
 use aircomp::{CaptureOptions, Channels, Replay};
 use numpy::{
     Complex32, IntoPyArray, PyArray1, PyArray2, PyReadonlyArray1, PyReadonlyArray2,
-    PyReadonlyArrayDyn, ToPyArray,
+    PyReadonlyArray3, PyReadonlyArray4, PyReadonlyArrayDyn, ToPyArray,
 };
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
+use pyo3::types::PyDict;
 
 use crate::convert::{self, overwrite};
 use crate::worker::{Raised, Worker, once};
@@ -207,6 +208,40 @@ impl Call {
             aircomp::transmit_to_samples(&call.settings()?, rows)
         })?;
         Ok(samples.into_pyarray(py))
+    }
+
+    /// The fields of `aircomp.DeviceSymbols`.
+    fn encode<'py>(
+        &self,
+        py: Python<'py>,
+        row: PyReadonlyArray1<'_, f64>,
+    ) -> PyResult<Bound<'py, PyDict>> {
+        let row = row.as_array().to_vec();
+        let sent = self.with(py, move |call| call.encode(&row))?;
+        let fields = PyDict::new(py);
+        fields.set_item(
+            "levels",
+            sent.levels.mapv(|level| level as i64).into_pyarray(py),
+        )?;
+        fields.set_item("training", sent.training.into_pyarray(py))?;
+        fields.set_item("blocks", sent.blocks.into_pyarray(py))?;
+        Ok(fields)
+    }
+
+    fn decode<'py>(
+        &self,
+        py: Python<'py>,
+        training: PyReadonlyArray3<'_, Complex32>,
+        blocks: PyReadonlyArray4<'_, Complex32>,
+        noise: PyReadonlyArray1<'_, f32>,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        let training = training.as_array().to_owned();
+        let blocks = blocks.as_array().to_owned();
+        let noise = noise.as_array().to_owned();
+        let outcome = self.with(py, move |call| {
+            call.decode(training.view(), blocks.view(), noise.view())
+        })?;
+        convert::round(py, outcome)
     }
 
     fn codebook<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyArray2<Complex32>>> {

@@ -5,7 +5,7 @@ mod keywords;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use ndarray::Array2;
+use ndarray::{Array2, ArrayView1, ArrayView3, ArrayView4, aview1};
 use num_complex::Complex32;
 use serde_json::Value;
 
@@ -19,7 +19,7 @@ pub use crate::report::outcome::Outcome;
 use crate::scheme::centroids::Centroids;
 use crate::scheme::format::check_values;
 use crate::settings::request::Request;
-use crate::stages::{Codebook, Detector, Observation};
+use crate::stages::{self, Codebook, Detector, DeviceSymbols, Observation, Symbols};
 use crate::{
     Channels, Error, Function, InterfererSource, Overwrite, Replay, Result, Round, Rounds,
     Settings, Stop, Summary,
@@ -140,10 +140,29 @@ impl Call {
 
     /// Refuses settings that no simulation could run with.
     pub fn check(&self) -> Result<()> {
-        self.complete(self.request().simulated(None)?)?
-            .0
-            .checked()
-            .map(drop)
+        self.complete(self.request().simulated(None)?)?.0.check()
+    }
+
+    /// What one device sends for `row`.
+    pub fn encode(&self, row: &[f64]) -> Result<DeviceSymbols> {
+        let mut settings = self.settings()?;
+        let seed = settings.fix_seed();
+        stages::encode(&settings, aview1(row), seed)
+    }
+
+    /// The round in a frame's symbols. It always has its stages, since those hold the counts.
+    /// A single `noise` power holds for every antenna.
+    pub fn decode(
+        &self,
+        training: ArrayView3<Complex32>,
+        blocks: ArrayView4<Complex32>,
+        noise: ArrayView1<f32>,
+    ) -> Result<Outcome> {
+        let (mut settings, extras) = self.complete(self.request().over(Default::default())?)?;
+        settings.stages = true;
+        let noise = noise.broadcast(blocks.dim().2).unwrap_or(noise.view());
+        let blocks = Symbols::from_arrays(&settings, training, blocks, noise)?;
+        extras.outcome(stages::decode_round(&settings, &blocks)?)
     }
 
     /// It goes on from `checkpoint`, which [`Stepper::checkpoint`] gave, or starts with `seed`. Where neither

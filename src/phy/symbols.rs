@@ -6,16 +6,18 @@ use ndarray::{Array1, Array3};
 use num_complex::Complex32;
 
 use super::events::{Arrival, Event};
-use super::noise::NoiseEstimate;
+use super::header::HEADER_SYMBOLS;
+use super::noise::{MAX_SNR, NoiseEstimate};
+use super::preamble::SYNC_WINDOWS;
 use super::prefix::PrefixNoise;
 use super::tones::Tone;
-use crate::dsp::Grid;
 use crate::dsp::arrays::grid_array;
+use crate::dsp::{Grid, Row, mean};
 use crate::scheme::codebook::Codebook;
-use crate::scheme::format::Format;
+use crate::scheme::format::{DEVICES, Format, Header};
 
-/// A frame is an opening and then its blocks, so that memory does not grow with W. `B` is a block
-/// after some step: symbols, estimated, combined, or decided.
+/// A frame passes through the receiver in parts, its opening and then each block, so that memory does not
+/// grow with W. `B` is a block after some step: demodulated, estimated, combined or decided.
 #[derive(Clone)]
 pub enum FramePart<B> {
     Opening(Arc<Opening>),
@@ -23,21 +25,21 @@ pub enum FramePart<B> {
     Event(Event),
 }
 
-/// What the samples of an opening or a block showed, beside its symbols.
+/// Clipping and interference, as measured on the samples of an opening or a block before the FFT.
 #[derive(Debug, Clone, Default)]
 pub struct Symptoms {
     pub clipping: bool,
     pub prefix: PrefixNoise,
-    /// Those that were cancelled in the samples, from the frame's own carrier and on the scale of its symbols.
+    /// The tones that were cancelled. Frequencies are relative to the frame's carrier, and powers to its symbols.
     pub tones: Vec<Tone>,
 }
 
-/// Symbols as they were received, and with the interferers that the prefixes show nulled. In clear air they are one.
+/// Symbols before and after spatial nulling of strong interferers. Without any, both share one grid.
 #[derive(Clone)]
 pub struct Received {
-    /// For a receiver that weights each cell by itself.
+    /// For the signature receiver, which whitens the interference itself.
     pub raw: Arc<Grid>,
-    /// For all others.
+    /// For all other receivers.
     pub nulled: Arc<Grid>,
 }
 
@@ -64,11 +66,12 @@ impl Received {
     }
 }
 
-/// The start of a frame, up to its first block. Dead antennas have been left out of it, and of its blocks.
+/// The start of a frame: its sync, header and training. Dead antennas have been left out of it, and of its blocks.
+#[derive(Clone)]
 pub struct Opening {
     pub(crate) arrival: Arrival,
     pub(crate) symptoms: Symptoms,
-    /// Sync and header symbols with their modulation removed: each is h̄ plus noise.
+    /// Sync and header symbols with their modulation removed: each is h̄, the sum of the channels, plus noise.
     pub(crate) known: Received,
     pub(crate) training: Option<Received>,
     /// Noise power on each live antenna.
@@ -76,6 +79,8 @@ pub struct Opening {
     /// All devices' power over the noise, per antenna and subcarrier.
     pub(crate) snr: f32,
     pub(crate) dead_antennas: Vec<usize>,
+    /// K. The header does not carry it, so it is the largest allowed until the settings narrow it.
+    pub(crate) max_devices: usize,
 }
 
 impl Opening {
@@ -102,6 +107,42 @@ impl Opening {
             noise,
             snr,
             dead_antennas,
+            max_devices: *DEVICES.end(),
+        }
+    }
+
+    /// For a frame that comes without sync and header, so that its `noise` is stated rather than measured.
+    /// `pilot` is the first block's. The arguments have the live antennas only.
+    pub(crate) fn without_header(
+        format: Format,
+        training: Option<Grid>,
+        pilot: Grid,
+        noise: Vec<f32>,
+    ) -> Self {
+        let power = training.as_ref().unwrap_or(&pilot).mean_power();
+        let header = Header {
+            round: 0,
+            format,
+            turnaround_samples: 0,
+        };
+        Self {
+            arrival: Arrival {
+                header,
+                start_sample: 0,
+                lateness_samples: 0,
+                cfo_cycles: 0.0,
+            },
+            symptoms: Symptoms::default(),
+            known: Received {
+                raw: Arc::new(erased_header(&noise)),
+                // The paper's combiner needs an estimate of h̄, and a pilot is one.
+                nulled: Arc::new(pilot),
+            },
+            training: training.map(|grid| Received::new(grid, &[])),
+            snr: (power / mean(&noise) - 1.0).max(MAX_SNR.recip()),
+            noise,
+            dead_antennas: Vec::new(),
+            max_devices: *DEVICES.end(),
         }
     }
 
@@ -113,7 +154,7 @@ impl Opening {
         self.arrival.header.format
     }
 
-    /// Per antenna, on average.
+    /// The noise power, averaged over the antennas.
     pub(crate) fn mean_noise(&self) -> f32 {
         self.noise.iter().sum::<f32>() / self.noise.len() as f32
     }
@@ -123,7 +164,12 @@ impl Opening {
         self.noise.len()
     }
 
-    /// The noise power on each antenna, as measured in the sync and the header.
+    /// The most devices that may send: the paper's K, from [`Settings::devices`](crate::Settings::devices).
+    pub fn max_devices(&self) -> usize {
+        self.max_devices
+    }
+
+    /// The noise power on each antenna, as measured in the sync and the header, or as given to [`Symbols::from_arrays`].
     pub fn noise(&self) -> Array1<f32> {
         self.noise.clone().into()
     }
@@ -139,6 +185,29 @@ impl Opening {
     }
 }
 
+/// Sync and header symbols as erasures: zero in the mean, with a variance far above any signal.
+///
+/// The signature receiver tests the training's channels against the header, within the header's variance, to find
+/// lost samples between the two. Without a header there is no such seam, and these symbols contradict no channel.
+fn erased_header(noise: &[f32]) -> Grid {
+    let symbol = |index: usize| {
+        let amplitude = if index.is_multiple_of(2) {
+            MAX_SNR
+        } else {
+            -MAX_SNR
+        };
+        noise
+            .iter()
+            .map(move |noise| Row::splat((amplitude * noise.sqrt()).into()))
+    };
+    Grid::new(
+        noise.len(),
+        (0..SYNC_WINDOWS + HEADER_SYMBOLS)
+            .flat_map(symbol)
+            .collect(),
+    )
+}
+
 /// Which block of which frame.
 #[derive(Clone)]
 pub struct BlockContext {
@@ -152,12 +221,12 @@ impl BlockContext {
         self.opening.format()
     }
 
-    /// Subcarriers that carry values rather than padding.
+    /// How many subcarriers carry values rather than padding.
     pub fn slots(&self) -> usize {
         self.format().slots_in_block(self.index)
     }
 
-    /// Its pilot's number among the symbols after the header.
+    /// The index of the block's pilot, counted from the first symbol after the header.
     pub fn first_symbol(&self) -> usize {
         self.format().training_symbols + self.index * self.format().block_symbols()
     }
@@ -175,7 +244,7 @@ pub struct Symbols {
 }
 
 impl Symbols {
-    /// The opening's nulls are kept, so that the channels stay those of the training.
+    /// The opening's interferers are nulled here too, so that the channels stay those of the training.
     pub(crate) fn new(
         opening: &Arc<Opening>,
         index: usize,
@@ -210,7 +279,7 @@ impl Symbols {
     }
 }
 
-/// Whatever a stage derives from an opening, kept for the rest of its frame.
+/// A cache of what a stage derives from an opening. The next frame's opening replaces it.
 pub struct PerFrame<T>(Option<(Arc<Opening>, T)>);
 
 impl<T> Default for PerFrame<T> {
@@ -229,7 +298,6 @@ impl<T> PerFrame<T> {
 #[cfg(test)]
 pub mod tests {
     use super::*;
-    use crate::dsp::Row;
     use crate::scheme::format::tests::header;
 
     pub fn arrival() -> Arrival {

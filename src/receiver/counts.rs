@@ -2,58 +2,62 @@
 
 use std::sync::Arc;
 
-use ndarray::{ArrayView1, ArrayView2};
+use ndarray::{Array1, Array2, ArrayView1, ArrayView2};
 
 use super::verdict::{ExpectedLoss, Limit, Membership, Verdict};
-use crate::dsp::arrays::lanes_from;
+use crate::dsp::arrays::{lanes_from, real_array};
 use crate::dsp::{CARRIERS, Lanes, Row};
-use crate::phy::symbols::BlockContext;
+use crate::phy::symbols::{BlockContext, Symbols};
 use crate::{Error, Result};
 
 /// How many devices sent each codeword in each slot of a block: the paper's ẑ.
 #[derive(Clone)]
 pub struct Counts {
     pub(crate) receiver: &'static str,
-    /// By level. Plain ISTA and LISTA give fractions.
+    /// A row for each level. Plain ISTA and LISTA give fractions.
     pub(crate) counts: Vec<Lanes>,
     pub(crate) devices: usize,
     pub(crate) verdict: Verdict,
     pub(crate) findings: Findings,
 }
 
-/// What a receiver learned of the air. Powers are on the scale of the frame's symbols.
+/// What a receiver measured beside the counts. Powers are on the scale of the frame's symbols.
 #[derive(Clone, Default)]
 pub struct Findings {
     /// The devices that were told apart, strongest first.
     pub heard: Vec<DeviceEstimate>,
-    /// With them, the noise on an antenna that they left.
+    /// The noise power on an antenna, to which their SNRs refer.
     pub noise: Option<f32>,
     pub hits: Vec<Hit>,
-    /// Only on request.
+    /// Only if the settings ask for the stages.
     pub stages: Option<Arc<BlockStages>>,
 }
 
 /// What the paper's estimator and combiner make of a block.
 pub struct BlockStages {
-    /// A row for each live antenna.
+    /// The estimate of h̄, with a row for each live antenna.
     pub channel: Vec<Row>,
+    /// y = Pz + n, in L rows.
     pub signal: Vec<Row>,
+    /// The power of n in each slot.
     pub noise: Lanes,
 }
 
 /// A symbol that a burst of interference hit.
 #[derive(Debug, Clone, Copy)]
 pub struct Hit {
-    /// Counted from the header's end.
+    /// Counted from the first symbol after the header.
     pub symbol: usize,
     pub power: f32,
 }
 
+/// One device, as its training shows it.
 #[derive(Debug, Clone, Copy)]
 pub struct DeviceEstimate {
     /// Per antenna and subcarrier.
     pub snr: f32,
     pub delay_samples: f32,
+    /// The carrier frequency offset, in cycles per sample.
     pub cfo_cycles: f32,
 }
 
@@ -94,18 +98,49 @@ impl Counts {
         })
     }
 
-    /// Whether the block's loss and fit, taken alone, would let it be `ok`.
+    /// The name of the receiver that gave them. `auto` gives that of the one that it chose.
+    pub fn receiver(&self) -> &'static str {
+        self.receiver
+    }
+
+    /// The counts, Q × 48. In a frame's last block, the slots after the last value hold random codewords.
+    pub fn to_array(&self) -> Array2<f32> {
+        real_array(&self.counts)
+    }
+
+    /// How many devices the receiver found, or assumed.
+    pub fn devices(&self) -> usize {
+        self.devices
+    }
+
+    /// How many devices are expected to be on a wrong codeword in each of the 48 slots.
+    ///
+    /// The built-in receivers weight each error by its harm to the mean, and give infinity where their method
+    /// cannot be exact. It does not cover a device that was missed, so ask [`Self::is_trusted`] too.
+    pub fn risk(&self) -> Array1<f32> {
+        self.verdict.loss.risk.0.to_vec().into()
+    }
+
+    /// Whether these counts of `block` pass the tests of an `ok` round: the risk is low, the channel model
+    /// fits, no device seems to be missing, and there are at most K. `tolerance` and `min_devices` play no part.
+    pub fn is_trusted(&self, block: &Symbols) -> bool {
+        self.counts.len() == block.context.format().codebook.levels
+            && self.devices <= block.opening().max_devices()
+            && self.is_settled(&block.context)
+    }
+
+    /// Whether the channel model fits and the risk is low enough for `ok`.
     pub(crate) fn is_decoded(&self, context: &BlockContext) -> bool {
         self.verdict.misfit.is_none() && self.verdict.loss.is_tolerable(context, self.devices)
     }
 
-    /// Whether it would be `ok`.
+    /// Whether it is decoded, and no device seems to be missing.
     pub(crate) fn is_settled(&self, context: &BlockContext) -> bool {
         self.is_decoded(context) && self.verdict.membership.is_accepted(false)
     }
 }
 
-/// A block after its receiver.
+/// A block after its receiver. It has no counts if no device could be made out.
 #[derive(Clone)]
 pub struct Decided {
     pub context: BlockContext,

@@ -17,7 +17,7 @@ pub mod stages;
 mod trust;
 pub mod verdict;
 
-/// Loops that refine an answer end when it stops changing, which they have nearly always done by then.
+/// The most iterations of a loop that refines an answer. Nearly all converge sooner.
 const MAX_SWEEPS: usize = 6;
-/// Where the receiver cannot measure the devices' powers, it takes them to lie evenly within ± this, as in the impaired air.
+/// The prior on a device's power where it cannot be measured: uniform in dB within ± this, as in the impaired air.
 const POWER_SPREAD_DB: f32 = 6.0;

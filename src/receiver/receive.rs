@@ -1,16 +1,18 @@
-//! What a whole receiver is, and the stages that run one step or all of them on a frame's frames.
+//! What a whole receiver is, and the stages that run a receiver, or one step of it, on a frame's parts.
 
 use std::sync::Arc;
 
 use super::counts::{Counts, Decided};
 use crate::Result;
 use crate::base::stage::Stage;
-use crate::phy::symbols::{FramePart, Opening, Symbols};
+use crate::phy::symbols::{FramePart, Opening, PerFrame, Symbols};
 
 /// A whole receiver: from a block's symbols on every antenna to how many devices sent each codeword.
 ///
 /// A frame's blocks come in order. Different frames may go to different instances, on different
-/// threads, so nothing may carry over from one frame to the next.
+/// threads, so nothing may carry over from one frame to the next. K is [`Opening::max_devices`].
+///
+/// To test one, call it on the blocks of [`Symbols::from_arrays`].
 pub trait Receive: Send + 'static {
     /// A chance to work on a frame's training while its first block is still in the air.
     fn prepare(&mut self, _opening: &Arc<Opening>) {}
@@ -19,15 +21,55 @@ pub trait Receive: Send + 'static {
     fn decode(&mut self, block: &Symbols) -> Result<Option<Counts>>;
 }
 
+/// Tells a user's receiver K. It copies each opening, since decoders with other settings may share the original.
+pub struct WithMaxDevices<R> {
+    receiver: R,
+    max_devices: usize,
+    opening: PerFrame<Arc<Opening>>,
+}
+
+impl<R> WithMaxDevices<R> {
+    pub fn new(receiver: R, max_devices: usize) -> Self {
+        Self {
+            receiver,
+            max_devices,
+            opening: PerFrame::default(),
+        }
+    }
+
+    fn copy_of(&mut self, opening: &Arc<Opening>) -> Arc<Opening> {
+        let copy = || {
+            Arc::new(Opening {
+                max_devices: self.max_devices,
+                ..Opening::clone(opening)
+            })
+        };
+        self.opening.get(opening, copy).clone()
+    }
+}
+
+impl<R: Receive> Receive for WithMaxDevices<R> {
+    fn prepare(&mut self, opening: &Arc<Opening>) {
+        let opening = self.copy_of(opening);
+        self.receiver.prepare(&opening);
+    }
+
+    fn decode(&mut self, block: &Symbols) -> Result<Option<Counts>> {
+        let mut block = block.clone();
+        block.context.opening = self.copy_of(block.opening());
+        self.receiver.decode(&block)
+    }
+}
+
 impl Stage for Box<dyn Receive> {
     type Input = FramePart<Symbols>;
     type Output = FramePart<Decided>;
 
-    fn process(&mut self, frame: Self::Input, output: &mut Vec<Self::Output>) -> Result<()> {
-        if let FramePart::Opening(opening) = &frame {
+    fn process(&mut self, part: Self::Input, output: &mut Vec<Self::Output>) -> Result<()> {
+        if let FramePart::Opening(opening) = &part {
             self.prepare(opening);
         }
-        output.push(map_block(frame, |block| {
+        output.push(map_block(part, |block| {
             Decided::new(self.decode(&block)?, block.context)
         })?);
         Ok(())
@@ -47,14 +89,14 @@ impl<A: Send + 'static, B: Send + 'static> Stage for Step<A, B> {
     type Input = FramePart<A>;
     type Output = FramePart<B>;
 
-    fn process(&mut self, frame: FramePart<A>, output: &mut Vec<FramePart<B>>) -> Result<()> {
-        output.push(map_block(frame, &mut self.0)?);
+    fn process(&mut self, part: FramePart<A>, output: &mut Vec<FramePart<B>>) -> Result<()> {
+        output.push(map_block(part, &mut self.0)?);
         Ok(())
     }
 }
 
-fn map_block<A, B>(frame: FramePart<A>, step: impl FnOnce(A) -> Result<B>) -> Result<FramePart<B>> {
-    Ok(match frame {
+fn map_block<A, B>(part: FramePart<A>, step: impl FnOnce(A) -> Result<B>) -> Result<FramePart<B>> {
+    Ok(match part {
         FramePart::Opening(opening) => FramePart::Opening(opening),
         FramePart::Block(block) => FramePart::Block(step(block)?),
         FramePart::Event(event) => FramePart::Event(event),

@@ -5,11 +5,11 @@ use super::estimate::Estimator;
 
 #[derive(Clone)]
 pub struct ReceiverSettings {
-    /// The most that may send: the paper's K.
+    /// The most devices that may send: the paper's K.
     pub devices: usize,
     pub estimator: Estimator,
     pub ista_iterations: usize,
-    /// The paper's ρ; from the measured noise if absent.
+    /// The paper's ρ, the weight of ISTA's ℓ₁ penalty. If absent, it follows from the measured noise.
     pub ista_rho: Option<f32>,
     pub weights: WeightSource,
 }

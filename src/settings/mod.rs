@@ -1,19 +1,19 @@
 //! The settings of a run, as a config file or a program gives them.
 
+mod auto;
 pub mod request;
 
 use std::fmt;
 use std::panic::AssertUnwindSafe;
 use std::path::{Path, PathBuf};
-use std::str::FromStr;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+pub use self::auto::{Levels, length_or_auto};
 use crate::base::choices::Choices;
 use crate::base::error::check_range;
-use crate::base::units::whole;
 use crate::channel::air::{Air, DECIBELS, Scene};
 use crate::channel::air_name::{AirName, name_of};
 use crate::channel::truth::Ledger;
@@ -24,7 +24,7 @@ use crate::receiver::choice::{Receiver, Trait};
 use crate::receiver::detect::Detector;
 use crate::receiver::estimate::Estimator;
 use crate::receiver::paper::PaperReceiver;
-use crate::receiver::receive::Receive;
+use crate::receiver::receive::{Receive, WithMaxDevices};
 use crate::receiver::settings::ReceiverSettings;
 use crate::receiver::stages::WithStages;
 use crate::report::aggregator::{Aggregator, ReportSettings};
@@ -61,97 +61,6 @@ impl PartialEq for OwnReceiver {
 impl fmt::Debug for OwnReceiver {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str("OwnReceiver")
-    }
-}
-
-/// The number of quantization levels: the paper's Q.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(try_from = "Value", into = "Value")]
-pub enum Levels {
-    /// This many in every round.
-    Fixed(usize),
-    /// The server chooses from the air that it measures, and announces its choice in the beacon.
-    Auto,
-}
-
-impl FromStr for Levels {
-    type Err = Error;
-    fn from_str(text: &str) -> Result<Self> {
-        match whole(text) {
-            Ok(levels) => Ok(Self::Fixed(levels)),
-            Err(_) if text.eq_ignore_ascii_case("auto") => Ok(Self::Auto),
-            Err(_) => Err(Error::setting(format!(
-                "levels (Q) is {text}, but must be a whole number or auto"
-            ))),
-        }
-    }
-}
-
-impl fmt::Display for Levels {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Fixed(levels) => levels.fmt(formatter),
-            Self::Auto => formatter.write_str("auto"),
-        }
-    }
-}
-
-impl TryFrom<Value> for Levels {
-    type Error = Error;
-    fn try_from(value: Value) -> Result<Self> {
-        value
-            .as_str()
-            .map_or_else(|| value.to_string().parse(), str::parse)
-    }
-}
-
-impl From<Levels> for Value {
-    fn from(levels: Levels) -> Self {
-        if let Levels::Fixed(levels) = levels {
-            levels.into()
-        } else {
-            "auto".into()
-        }
-    }
-}
-
-/// Files and flags write [`Settings::AUTO_PREAMBLE_LENGTH`] as `auto`.
-pub mod length_or_auto {
-    use super::*;
-
-    pub fn parse(text: &str) -> Result<usize> {
-        match whole::<u32>(text) {
-            Ok(length) => Ok(length as usize),
-            Err(_) if text.eq_ignore_ascii_case("auto") => Ok(Settings::AUTO_PREAMBLE_LENGTH),
-            Err(_) => Err(Error::setting(format!(
-                "preamble-length (L) is {text}, but must be from 1 to 1024, or auto"
-            ))),
-        }
-    }
-
-    pub fn serialize<S: serde::Serializer>(
-        length: &Option<usize>,
-        serializer: S,
-    ) -> std::result::Result<S::Ok, S::Error> {
-        if *length == Some(Settings::AUTO_PREAMBLE_LENGTH) {
-            "auto".serialize(serializer)
-        } else {
-            length.serialize(serializer)
-        }
-    }
-
-    pub fn deserialize<'de, D: serde::Deserializer<'de>>(
-        deserializer: D,
-    ) -> std::result::Result<Option<usize>, D::Error> {
-        let length = |value: Value| {
-            value
-                .as_str()
-                .map_or_else(|| parse(&value.to_string()), parse)
-        };
-        Option::<Value>::deserialize(deserializer)?
-            .map(length)
-            .transpose()
-            .map_err(serde::de::Error::custom)
     }
 }
 
@@ -290,6 +199,18 @@ impl Settings {
         config::from_layer(Self::config_layer(path.as_ref())?)
     }
 
+    /// Gives the error that a run would give for a setting that is out of range, or contradicts another.
+    ///
+    /// It reads the files of centroids and weights. A run may still fail on its values, on a capture
+    /// or a radio, on the air's files, or for want of memory.
+    pub fn check(&self) -> Result<()> {
+        let settings = self.clone().checked()?;
+        if settings.receiver_has(Trait::NeedsWeights) {
+            settings.receiver_settings()?;
+        }
+        Ok(())
+    }
+
     /// Runs the paper's estimator and combiner with a detector of your own, whatever [`Self::receiver`]
     /// says. `make` is called once for each core, and rounds give `name` as their receiver.
     pub fn use_detector<D: Detector>(
@@ -305,8 +226,12 @@ impl Settings {
     }
 
     /// Runs a whole receiver of your own, whatever [`Self::receiver`] says. `make` is called once for each core.
+    /// The receiver reads K from [`Opening::max_devices`](crate::stages::Opening::max_devices).
     pub fn use_receiver<R: Receive>(&mut self, make: impl Fn() -> R + Send + Sync + 'static) {
-        self.use_own(&[], Box::new(move |_| Box::new(make())));
+        self.use_own(
+            &[],
+            Box::new(move |settings| Box::new(WithMaxDevices::new(make(), settings.devices))),
+        );
     }
 
     fn use_own(&mut self, traits: &'static [Trait], build: Box<BuildReceiver>) {
@@ -588,5 +513,27 @@ impl Settings {
             sample_rate_hz: self.sample_rate,
             seed,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_check_names_the_setting_or_the_file_that_is_wrong() {
+        let error = |change: fn(&mut Settings)| {
+            let mut settings = Settings::default();
+            change(&mut settings);
+            settings.check().unwrap_err().to_string()
+        };
+        assert!(Settings::default().check().is_ok());
+        assert!(error(|settings| settings.devices = 0).contains("devices (K) is 0"));
+        assert!(error(|settings| settings.codewords = Some(Codewords::Dft)).contains("DFT"));
+        let missing = error(|settings| {
+            settings.receiver = Receiver::Lista;
+            settings.weights = Some("no-such-weights.json".into());
+        });
+        assert!(missing.contains("no-such-weights.json"));
     }
 }

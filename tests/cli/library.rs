@@ -150,6 +150,7 @@ impl Detector for Stubborn {
 impl Receive for Stubborn {
     fn decode(&mut self, block: &Symbols) -> aircomp::Result<Option<Counts>> {
         assert_eq!(block.to_array().dim(), (33, block.opening().antennas(), 48));
+        assert_eq!(block.opening().max_devices(), 2);
         let name = ["first", "second"][block.index()];
         Counts::new(
             name,

@@ -1,4 +1,4 @@
-//! The paper's steps on `ndarray` arrays, and the traits for a detector or a receiver of your own.
+//! The paper's steps and the whole receiver on `ndarray` arrays, and the traits for a detector or a receiver of your own.
 //!
 //! Every array has a column for each slot. A slot is one value of every device, and on the air one subcarrier of one block.
 //!
@@ -18,12 +18,17 @@
 //! assert!((means[0] - 1.0).abs() < 1e-4 && (means[1] - 3.0).abs() < 1e-4);
 //! # Ok::<(), aircomp::Error>(())
 //! ```
+//!
+//! For whole frames over a channel of your own, see [`encode`], [`Symbols::from_arrays`] and [`decode`].
+
+mod frame;
 
 use std::path::Path;
 
 use ndarray::{Array1, Array2, ArrayView1, ArrayView2, ArrayView3, Axis, aview1, s};
 use num_complex::Complex32;
 
+pub use self::frame::{DeviceSymbols, decode, decode_round, encode};
 use crate::base::error::check_range;
 use crate::dsp::CARRIERS;
 use crate::dsp::arrays::{complex_array, rows_from};
