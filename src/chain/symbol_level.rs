@@ -17,7 +17,7 @@ use crate::report::sequence::RoundSequence;
 use crate::scheme::format::{Format, Header};
 use crate::{Result, Settings};
 
-pub struct DirectRun {
+pub struct SymbolLevelRun {
     scene: Scene,
     format: Format,
     devices: Vec<SimulatedDevice>,
@@ -25,7 +25,7 @@ pub struct DirectRun {
     decoder: Box<dyn Stage<Input = FramePart<Symbols>, Output = Report>>,
 }
 
-impl DirectRun {
+impl SymbolLevelRun {
     /// `settings` have been checked. A seed gives the same values and channels as at sample level.
     pub fn new(settings: &Settings, seed: u64) -> Result<Self> {
         let scene = settings.scene(seed);
@@ -56,9 +56,12 @@ impl DirectRun {
         let header = self.header(round);
         let (contributions, symbols): (Vec<_>, Vec<_>) = self.encode(&header)?.into_iter().unzip();
         self.ledger.enter(&header, &contributions)?;
-        let mut reports =
-            self.decoder
-                .process_all(symbol_level::frames(&self.scene, paths, header, &symbols))?;
+        let mut reports = self.decoder.process_all(symbol_level::frame_parts(
+            &self.scene,
+            paths,
+            header,
+            &symbols,
+        ))?;
         // A study has no user to tell of an antenna, and each of its rounds stands alone.
         reports.retain(|report| !matches!(report, Report::DeadAntennas(_)));
         let answer = RoundSequence::new(Some(round)).process_all(reports)?.pop();

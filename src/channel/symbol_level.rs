@@ -126,7 +126,7 @@ impl<'a> Rays<'a> {
 }
 
 /// The frames that the demodulator would have given for each device's symbols.
-pub fn frames(
+pub fn frame_parts(
     scene: &Scene,
     paths: &Paths,
     header: Header,

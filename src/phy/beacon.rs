@@ -6,7 +6,7 @@ use num_complex::Complex32;
 
 use super::events::Arrival;
 use super::header::TURNAROUND_STEP;
-use super::ofdm::{FFT_SIZE, SYMBOL, Synthesizer, WINDOW_START};
+use super::ofdm::{FFT_SIZE, OfdmModulator, SYMBOL, WINDOW_START};
 use super::ofdm_demodulator::{OfdmDemodulator, Span};
 use super::preamble::{self, Link, PREAMBLE_SAMPLES};
 use super::preamble_detector::{Finding, PreambleDetector};
@@ -84,7 +84,7 @@ fn references() -> impl Iterator<Item = Row> {
 
 /// The stage that gives each slot its waveform.
 #[derive(Default)]
-pub struct BeaconModulator(Synthesizer);
+pub struct BeaconModulator(OfdmModulator);
 
 impl BeaconModulator {
     pub fn beacon(&mut self, slot: Slot) -> Beacon {

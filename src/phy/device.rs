@@ -6,7 +6,7 @@ use num_complex::Complex32;
 
 use super::beacon::{Grant, Lock};
 use super::header::symbol_signs;
-use super::ofdm::{SYMBOL, Synthesizer, rotate};
+use super::ofdm::{OfdmModulator, SYMBOL, rotate};
 use super::preamble::{Link, frame_samples};
 use crate::dsp::Row;
 use crate::dsp::interpolator::{REACH, interpolate};
@@ -43,7 +43,7 @@ pub struct Device {
     centroids: Option<Arc<Centroids>>,
     seed: u64,
     codebook: PerCodebook<Arc<Codebook>>,
-    synthesizer: Synthesizer,
+    modulator: OfdmModulator,
 }
 
 impl Device {
@@ -52,7 +52,7 @@ impl Device {
             centroids,
             seed,
             codebook: PerCodebook::default(),
-            synthesizer: Synthesizer::default(),
+            modulator: OfdmModulator::default(),
         }
     }
 
@@ -100,9 +100,9 @@ impl Device {
             done: 0,
             lock: *lock,
             symbols: Box::new(signed),
-            nominal: Link::Uplink.modulate(header, std::iter::empty(), &mut self.synthesizer),
+            nominal: Link::Uplink.modulate(header, std::iter::empty(), &mut self.modulator),
             first_nominal: 0,
-            synthesizer: self.synthesizer.clone(),
+            modulator: self.modulator.clone(),
         };
         Ok((contribution, modulator))
     }
@@ -131,7 +131,7 @@ pub struct Modulator {
     done: usize,
     lock: Lock,
     symbols: Box<dyn Iterator<Item = Row> + Send>,
-    synthesizer: Synthesizer,
+    modulator: OfdmModulator,
     /// The frame on the server's clock and carrier, from `first_nominal` on.
     nominal: Vec<Complex32>,
     first_nominal: usize,
@@ -151,7 +151,7 @@ impl Iterator for Modulator {
         while oldest + self.nominal.len() < end
             && let Some(symbol) = self.symbols.next()
         {
-            self.synthesizer.append(symbol, SYMBOL, &mut self.nominal);
+            self.modulator.append(symbol, SYMBOL, &mut self.nominal);
         }
 
         let mut samples = interpolate(&self.nominal, first - oldest as f64, step, count);
@@ -192,7 +192,7 @@ mod tests {
         let sign = symbol_signs(&header);
         let symbols = (0..).zip(device.encode(&header, row).unwrap().1);
         let signed = symbols.map(|(index, symbol)| symbol * sign(index));
-        let nominal = Link::Uplink.modulate(&header, signed, &mut Synthesizer::default());
+        let nominal = Link::Uplink.modulate(&header, signed, &mut OfdmModulator::default());
         let step = lock.clock_ratio.recip();
         let mut whole = interpolate(&nominal, -8.37 * step, step, frame.samples.len());
         rotate(&mut whole, 1, 0.0, lock.cfo_cycles);

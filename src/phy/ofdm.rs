@@ -67,14 +67,14 @@ pub fn scrambled(symbol: Row) -> Row {
     symbol * *SCRAMBLE
 }
 
-/// The OFDM modulator: inverse FFT and cyclic prefix.
+/// The inverse FFT and the cyclic prefix.
 #[derive(Clone)]
-pub struct Synthesizer {
+pub struct OfdmModulator {
     fft: Arc<dyn Fft<f32>>,
     scratch: Vec<Complex32>,
 }
 
-impl Default for Synthesizer {
+impl Default for OfdmModulator {
     fn default() -> Self {
         let fft = plan(FftDirection::Inverse);
         Self {
@@ -84,7 +84,7 @@ impl Default for Synthesizer {
     }
 }
 
-impl Synthesizer {
+impl OfdmModulator {
     /// Appends `length` samples of `symbol`, repeated cyclically and starting with its prefix.
     pub fn append(&mut self, symbol: Row, length: usize, samples: &mut Vec<Complex32>) {
         let symbol = scrambled(symbol) * (AMPLITUDE / (CARRIERS as f32).sqrt());
@@ -104,7 +104,7 @@ mod tests {
     #[test]
     fn equal_values_on_all_subcarriers_make_no_peak() {
         let mut samples = Vec::new();
-        Synthesizer::default().append(Row::splat(Complex32::ONE), SYMBOL, &mut samples);
+        OfdmModulator::default().append(Row::splat(Complex32::ONE), SYMBOL, &mut samples);
         assert!(samples.iter().all(|sample| sample.norm() < 1.6 * AMPLITUDE));
     }
 }

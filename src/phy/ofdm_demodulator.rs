@@ -146,14 +146,14 @@ pub fn gather(samples: &[Complex32], stride: usize, window: &mut [Complex32; FFT
 mod tests {
     use super::*;
     use crate::dsp::random::{complex_normal, seeded};
-    use crate::phy::ofdm::{AMPLITUDE, SYMBOL, Synthesizer};
+    use crate::phy::ofdm::{AMPLITUDE, OfdmModulator, SYMBOL};
 
     #[test]
     fn a_symbol_survives_a_cfo_on_every_antenna() {
         let mut rng = seeded(&[9]);
         let symbol = Row::from_fn(|_| complex_normal(&mut rng));
         let mut sent = Vec::new();
-        Synthesizer::default().append(symbol, SYMBOL, &mut sent);
+        OfdmModulator::default().append(symbol, SYMBOL, &mut sent);
         let mut samples: Vec<Complex32> = sent
             .iter()
             .flat_map(|sample| (1..=11).map(move |gain| sample * gain as f32))

@@ -7,7 +7,7 @@ use num_complex::{Complex32, Complex64};
 
 use super::header::{self, HEADER_SYMBOLS};
 use super::interference::Interference;
-use super::ofdm::{FFT_SIZE, PREFIX_TAPS, SYMBOL, Synthesizer};
+use super::ofdm::{FFT_SIZE, OfdmModulator, PREFIX_TAPS, SYMBOL};
 use super::ofdm_demodulator::{OfdmDemodulator, Span};
 use super::prefix::Differences;
 use crate::dsp::hermitian::to_double;
@@ -47,12 +47,12 @@ impl Link {
         self,
         header: &Header,
         payload: impl Iterator<Item = Row>,
-        synthesizer: &mut Synthesizer,
+        modulator: &mut OfdmModulator,
     ) -> Vec<Complex32> {
         let mut samples = Vec::with_capacity(PREAMBLE_SAMPLES + payload.size_hint().0 * SYMBOL);
-        synthesizer.append(self.reference(0), SYNC_SAMPLES, &mut samples);
+        modulator.append(self.reference(0), SYNC_SAMPLES, &mut samples);
         for symbol in header::encode(header).into_iter().chain(payload) {
-            synthesizer.append(symbol, SYMBOL, &mut samples);
+            modulator.append(symbol, SYMBOL, &mut samples);
         }
         samples
     }

@@ -187,7 +187,7 @@ mod tests {
     use crate::dsp::interleaved::add_source;
     use crate::dsp::random::{complex_normal, seeded};
     use crate::dsp::sample_buffer::SampleBuffer;
-    use crate::phy::ofdm::{AMPLITUDE, SYMBOL, Synthesizer, WINDOW_START};
+    use crate::phy::ofdm::{AMPLITUDE, OfdmModulator, SYMBOL, WINDOW_START};
 
     const SYMBOLS: usize = 24;
     const INTERFERER: [Complex32; 4] = [Complex32::ONE, Complex32::I, Complex32::ONE, Complex32::I];
@@ -196,9 +196,9 @@ mod tests {
     fn analyzed(delay: usize, symbols: std::ops::Range<usize>) -> PrefixNoise {
         let mut rng = seeded(&[63]);
         let mut sent = vec![Complex32::ZERO; delay];
-        let mut synthesizer = Synthesizer::default();
+        let mut modulator = OfdmModulator::default();
         for _ in 0..SYMBOLS {
-            synthesizer.append(
+            modulator.append(
                 Row::from_fn(|_| complex_normal(&mut rng)),
                 SYMBOL,
                 &mut sent,

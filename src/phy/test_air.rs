@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use num_complex::Complex32;
 
-use super::ofdm::{AMPLITUDE, SYMBOL, Synthesizer, phasor, rotate};
+use super::ofdm::{AMPLITUDE, OfdmModulator, SYMBOL, phasor, rotate};
 use super::preamble::{Link, PREAMBLE_SAMPLES, SYNC_SAMPLES};
 use super::preamble_detector::{Finding, PreambleDetector};
 use crate::dsp::interleaved::add_source;
@@ -84,7 +84,7 @@ impl Air {
 
     fn frame(&mut self, link: Link) -> Vec<Complex32> {
         let payload = (0..PAYLOAD_SYMBOLS).map(|_| Row::from_fn(|_| complex_normal(&mut self.rng)));
-        link.modulate(&header(ROUND, 0), payload, &mut Synthesizer::default())
+        link.modulate(&header(ROUND, 0), payload, &mut OfdmModulator::default())
     }
 
     fn gaussian(&mut self, count: usize, level_db: f64) -> Vec<Complex32> {

@@ -140,7 +140,7 @@ impl Conditions {
 mod tests {
     use super::*;
     use crate::Settings;
-    use crate::chain::symbol_level::DirectRun;
+    use crate::chain::symbol_level::SymbolLevelRun;
 
     #[test]
     fn the_air_is_recovered_from_the_rounds() {
@@ -157,7 +157,7 @@ mod tests {
             let mut survey = Survey::default();
             settings.air = air.clone();
             settings.antennas = 32;
-            let mut run = DirectRun::new(&settings, 1).unwrap();
+            let mut run = SymbolLevelRun::new(&settings, 1).unwrap();
             (0..8).for_each(|round| survey.add(Sighting::of(&run.round(round).unwrap())));
             let conditions = survey.conditions(None, 32).unwrap();
             assert_eq!((conditions.snr_db(), conditions.air()), (20.0, Some(air)));

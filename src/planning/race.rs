@@ -4,7 +4,7 @@
 use indicatif::ProgressBar;
 use rayon::prelude::*;
 
-use crate::chain::symbol_level::DirectRun;
+use crate::chain::symbol_level::SymbolLevelRun;
 use crate::{Error, Result, Round, Settings, Status};
 
 /// Fixed, so that a server and `plan` agree, and so that one seed gives one run.
@@ -79,7 +79,7 @@ fn extend(score: &mut Score, settings: &Settings, seed: u64, rounds: u32) -> Res
     settings.min_devices = None;
     let guess = settings.range.unwrap_or_default().span().powi(2) / (12 * settings.devices) as f64;
     let job = |first: u32| {
-        let mut run = DirectRun::new(&settings, seed)?;
+        let mut run = SymbolLevelRun::new(&settings, seed)?;
         let summarize = |round: Round| {
             (
                 round.mse().unwrap_or(guess),

@@ -17,7 +17,7 @@ use crate::dsp::random::{Random, complex_normal, seeded};
 use crate::dsp::sample_buffer::SampleBuffer;
 use crate::dsp::stream::Chunk;
 use crate::phy::beacon::GUARD_SAMPLES;
-use crate::phy::ofdm::{SYMBOL, Synthesizer};
+use crate::phy::ofdm::{OfdmModulator, SYMBOL};
 use crate::{Error, Result};
 
 /// The stretch at each end of a burst that is listened for. It fits within the shortest training.
@@ -166,10 +166,10 @@ impl Sender {
     /// Random symbols, which no receiver takes for a burst and no other radio sends.
     pub fn noise(&mut self, count: usize) -> Vec<Complex32> {
         let mut samples = Vec::new();
-        let mut synthesizer = Synthesizer::default();
+        let mut modulator = OfdmModulator::default();
         while samples.len() < count {
             let symbol = Row::from_fn(|_| Complex32::cis(complex_normal(&mut self.rng).arg()));
-            synthesizer.append(symbol, SYMBOL, &mut samples);
+            modulator.append(symbol, SYMBOL, &mut samples);
         }
         samples
     }

@@ -175,7 +175,7 @@ mod tests {
             format,
             turnaround_samples: 0,
         };
-        match symbol_level::frames(&scene, &paths, header, &sent).pop() {
+        match symbol_level::frame_parts(&scene, &paths, header, &sent).pop() {
             Some(FramePart::Block(block)) => (block, truth),
             _ => panic!("no block"),
         }

@@ -164,7 +164,7 @@ impl SampleSurvey {
 /// The measure that the sync searches, reduced to its peaks over ever longer stretches.
 pub struct SyncSurvey {
     buffer: SampleBuffer,
-    repetition: SchmidlCox,
+    schmidl_cox: SchmidlCox,
     hops_per_point: usize,
     hops_in_last_point: usize,
     /// The sample and the strength of each stretch's peak.
@@ -175,7 +175,7 @@ impl SyncSurvey {
     pub fn new(antennas: usize) -> Self {
         Self {
             buffer: SampleBuffer::new(antennas),
-            repetition: SchmidlCox::default(),
+            schmidl_cox: SchmidlCox::default(),
             hops_per_point: 1,
             hops_in_last_point: 0,
             peaks: Vec::new(),
@@ -184,11 +184,14 @@ impl SyncSurvey {
 
     pub fn add(&mut self, chunk: &Chunk) {
         if chunk.start != self.buffer.end() {
-            self.repetition.restart_at(chunk.start);
+            self.schmidl_cox.restart_at(chunk.start);
         }
         self.buffer.push(chunk.start, chunk.samples.clone());
-        while self.repetition.advance(&self.buffer, false) {
-            let point = (self.repetition.first_sample(0), self.repetition.strength(0));
+        while self.schmidl_cox.advance(&self.buffer, false) {
+            let point = (
+                self.schmidl_cox.first_sample(0),
+                self.schmidl_cox.strength(0),
+            );
             match self
                 .peaks
                 .last_mut()
@@ -207,7 +210,7 @@ impl SyncSurvey {
                 self.hops_per_point *= 2;
             }
         }
-        self.buffer.discard_before(self.repetition.first_sample(0));
+        self.buffer.discard_before(self.schmidl_cox.first_sample(0));
     }
 
     pub fn is_repetitive(&self) -> bool {

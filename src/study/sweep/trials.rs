@@ -4,7 +4,7 @@ use num_complex::Complex32;
 use serde::{Deserialize, Serialize};
 
 use super::description::{BATCH, Link, Measure, Mode, Point, Sweep};
-use crate::chain::symbol_level::DirectRun;
+use crate::chain::symbol_level::SymbolLevelRun;
 use crate::channel::air::Scene;
 use crate::channel::paths::Paths;
 use crate::channel::purpose::Purpose;
@@ -205,7 +205,7 @@ pub fn run(sweep: &Sweep, point: &Point, mut settings: Settings, batch: u32) -> 
             .map(|round| Ok(Totals::of_round(&round?)))
             .collect::<Result<_>>()?,
         (Measure::Mse, Mode::Symbols) => {
-            let mut run = DirectRun::new(&settings, seed)?;
+            let mut run = SymbolLevelRun::new(&settings, seed)?;
             let scene = settings.scene(seed);
             (0..rounds)
                 .map(|round| {
@@ -216,7 +216,7 @@ pub fn run(sweep: &Sweep, point: &Point, mut settings: Settings, batch: u32) -> 
                 .collect::<Result<_>>()?
         }
         (Measure::Sparsity, _) => {
-            let mut run = DirectRun::new(&settings, seed)?;
+            let mut run = SymbolLevelRun::new(&settings, seed)?;
             (0..rounds)
                 .map(|round| Ok(Totals::of(occupied_levels(&run.levels_sent(round)?))))
                 .collect::<Result<_>>()?
