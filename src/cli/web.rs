@@ -8,8 +8,8 @@ use crate::study::inspect::SampleKind;
 use crate::study::live::{Monitor, WebServer};
 use crate::{Result, Stop};
 
-/// Long enough for an open page to fetch the final state.
-const LAST_LOOK: Duration = Duration::from_millis(1200);
+/// Long enough for an open page to fetch the final state, even on a busy machine.
+const LAST_LOOK: Duration = Duration::from_millis(2500);
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Live view")]
