@@ -6,13 +6,11 @@ use ndarray::{Array1, Array3};
 use num_complex::Complex32;
 
 use super::events::{Arrival, Event};
-use super::header::HEADER_SYMBOLS;
 use super::noise::{MAX_SNR, NoiseEstimate};
-use super::preamble::SYNC_WINDOWS;
 use super::prefix::PrefixNoise;
 use super::tones::Tone;
 use crate::dsp::arrays::grid_array;
-use crate::dsp::{Grid, Row, mean};
+use crate::dsp::{Grid, mean};
 use crate::scheme::codebook::Codebook;
 use crate::scheme::format::{DEVICES, Format, Header};
 
@@ -73,6 +71,8 @@ pub struct Opening {
     pub(crate) symptoms: Symptoms,
     /// Sync and header symbols with their modulation removed: each is h̄, the sum of the channels, plus noise.
     pub(crate) known: Received,
+    /// A frame given as arrays has none, and `known` is then its first pilot.
+    pub(crate) has_header: bool,
     pub(crate) training: Option<Received>,
     /// Noise power on each live antenna.
     pub(crate) noise: Vec<f32>,
@@ -107,6 +107,7 @@ impl Opening {
             arrival,
             symptoms,
             known: known.without(&dead_antennas),
+            has_header: true,
             training: training.map(|training| training.without(&dead_antennas)),
             noise,
             snr,
@@ -137,11 +138,8 @@ impl Opening {
                 cfo_cycles: 0.0,
             },
             symptoms: Symptoms::default(),
-            known: Received {
-                raw: Arc::new(erased_header(&noise)),
-                // The paper's combiner needs an estimate of h̄, and a pilot is one.
-                nulled: Arc::new(pilot),
-            },
+            known: Received::new(pilot, &[]),
+            has_header: false,
             training: training.map(|grid| Received::new(grid, &[])),
             snr: (power / mean(&noise) - 1.0).max(MAX_SNR.recip()),
             noise,
@@ -187,29 +185,6 @@ impl Opening {
     pub fn codebook(&self) -> Codebook {
         Codebook::of(self.format().codebook)
     }
-}
-
-/// Sync and header symbols as erasures: zero in the mean, with a variance far above any signal.
-///
-/// The signature receiver tests the training's channels against the header, within the header's variance, to find
-/// lost samples between the two. Without a header there is no such seam, and these symbols contradict no channel.
-fn erased_header(noise: &[f32]) -> Grid {
-    let symbol = |index: usize| {
-        let amplitude = if index.is_multiple_of(2) {
-            MAX_SNR
-        } else {
-            -MAX_SNR
-        };
-        noise
-            .iter()
-            .map(move |noise| Row::splat((amplitude * noise.sqrt()).into()))
-    };
-    Grid::new(
-        noise.len(),
-        (0..SYNC_WINDOWS + HEADER_SYMBOLS)
-            .flat_map(symbol)
-            .collect(),
-    )
 }
 
 /// Which block of which frame.
@@ -302,6 +277,7 @@ impl<T> PerFrame<T> {
 #[cfg(test)]
 pub mod tests {
     use super::*;
+    use crate::dsp::Row;
     use crate::scheme::format::tests::header;
 
     pub fn arrival() -> Arrival {

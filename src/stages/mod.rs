@@ -22,6 +22,7 @@
 //! For whole frames over a channel of your own, see [`encode`], [`Symbols::from_arrays`] and [`decode`].
 
 mod frame;
+mod received;
 
 use std::path::Path;
 

@@ -48,7 +48,9 @@ pub fn search(opening: &Opening, max_devices: usize) -> Option<Training> {
     let prefix = &opening.symptoms.prefix;
     let mut training =
         Search::run(training, gains, prefix, max_devices).conclude(prefix, max_devices)?;
-    if !has_the_headers_channel(&opening.known.raw, &training.gains, &training.signatures) {
+    if opening.has_header
+        && !has_the_headers_channel(&opening.known.raw, &training.gains, &training.signatures)
+    {
         training.misfit = Some(Misfit::Jump);
     }
     Some(training)
