@@ -25,8 +25,8 @@ const SMOOTHING_CELLS: usize = 3;
 /// That mean scatters by half in noise alone, so a cell counts as clear up to two deviations above the floor.
 const MIN_CELL_RISE: f32 = 2.0;
 
-/// The share of an interferer that its echoes put into other directions. Times the margin below, it is the −25 dB
-/// of an office.
+/// The share of an interferer that its echoes put into other directions. With [`EVIDENCE_MARGIN`],
+/// up to −25 dB is allowed, as in an office.
 const ECHO_SHARE: f32 = 0.001;
 /// A smoothed cell stays below this times the mean power in all but one of a thousand.
 const EVIDENCE_MARGIN: f32 = 3.5;
@@ -194,7 +194,7 @@ impl Interference {
     pub fn steady_power(residual: &Grid, prefix: &PrefixNoise, gains: &[f32]) -> Lanes {
         let known = Self::from_prefix(prefix, gains, residual.symbol_count()).beams;
         let parts = Decomposition::new(residual, &known);
-        let beams = parts.beams[known.len()..].iter().map(|beam| &beam.weights);
+        let beams = parts.beams[known.len()..].iter().map(|beam| &beam.powers);
         let steady = |powers: &Vec<Lanes>| {
             Lanes::from_fn(|lane| {
                 median(&Vec::from_iter(powers.iter().map(|symbol| symbol[lane]))) - parts.floor
@@ -202,7 +202,7 @@ impl Interference {
         };
         let shown = parts.beams.iter().zip(&prefix.interferers);
         let tones = shown.filter(|(_, own)| !own.is_strong()).map(|(beam, _)| {
-            let power = steady(&beam.weights);
+            let power = steady(&beam.powers);
             power - Lanes::splat(median(&power.0))
         });
         beams
@@ -231,7 +231,7 @@ impl Interference {
             .map(|symbol| {
                 let beams = parts.beams[known.len()..]
                     .iter()
-                    .map(|beam| beam.weights[symbol]);
+                    .map(|beam| beam.powers[symbol]);
                 median(&(Lanes::total(beams) + parts.rest[symbol] * parts.dimensions as f32).0)
             })
             .collect();
@@ -241,7 +241,7 @@ impl Interference {
             let unseen = (remainder * power_gain - NOISE_MARGIN).max(0.0) * gains.len() as f32;
             let rise = (totals[symbol] - NOISE_MARGIN * quiet).max(0.0);
             let beams = parts.beams[..known.len()].iter();
-            let echoes = Lanes::total(beams.map(|beam| beam.weights[symbol])) * ECHO_SHARE;
+            let echoes = Lanes::total(beams.map(|beam| beam.powers[symbol])) * ECHO_SHARE;
             (expected + echoes + Lanes::splat(unseen)) * EVIDENCE_MARGIN
                 + Lanes::splat(rise + parts.floor)
         };
@@ -250,10 +250,16 @@ impl Interference {
     }
 }
 
+/// What a residual holds in one direction.
+struct Component {
+    steering: Vec<Row>,
+    /// |aᴴy|² in each cell.
+    powers: Vec<Lanes>,
+}
+
 /// A residual, split into beams and the rest.
 struct Decomposition {
-    /// With each cell's power in place of its weight.
-    beams: Vec<Beam>,
+    beams: Vec<Component>,
     /// Each cell's mean power in the directions that are left, and their number.
     rest: Vec<Lanes>,
     dimensions: usize,
@@ -301,10 +307,7 @@ impl Decomposition {
                 add_scaled(symbol, &(value * -1.0), &steering);
             }
             parts.dimensions -= 1;
-            parts.beams.push(Beam {
-                steering,
-                weights: powers,
-            });
+            parts.beams.push(Component { steering, powers });
         }
     }
 
@@ -329,9 +332,9 @@ impl Decomposition {
                     .map(|&power| vectorized! { weight_of(power * self.floor.recip()) }),
             )
         };
-        let beam = |(index, beam): (usize, &Beam)| Beam {
+        let beam = |(index, beam): (usize, &Component)| Beam {
             steering: beam.steering.clone(),
-            weights: weights(&beam.weights, if index < known { &[] } else { limits }),
+            weights: weights(&beam.powers, if index < known { &[] } else { limits }),
         };
         let is_clear =
             |weights: &[Lanes]| weights.iter().all(|weight| *weight == Lanes::splat(1.0));

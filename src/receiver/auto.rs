@@ -10,7 +10,7 @@ use super::paper::PaperReceiver;
 use super::receive::Receive;
 use super::settings::ReceiverSettings;
 use super::signature::SignatureReceiver;
-use super::verdict::Membership;
+use super::verdict::{Membership, Misfit};
 use crate::Result;
 use crate::phy::symbols::{Opening, PerFrame, Symbols};
 use crate::scheme::format::is_crowd;
@@ -59,9 +59,17 @@ impl Auto {
         let counts = is_suited
             .then(|| self.energy.decode_for(block, devices))
             .flatten();
-        let counts = counts.filter(|counts| {
+        let mut counts = counts.filter(|counts| {
             separated.is_none_or(|separated| expected_error(counts) < expected_error(separated))
         })?;
+        // The energy receiver cannot see a break. Channels that were followed through the first block can.
+        if let Some(separated) = separated.filter(|_| !is_first) {
+            let seen = separated.verdict;
+            counts.verdict.misfit = seen.misfit.filter(|&misfit| misfit == Misfit::Jump);
+            if seen.membership == Membership::DeviceDropped {
+                counts.verdict.membership = seen.membership;
+            }
+        }
         *self.is_crowded.get(block.opening(), || false) = is_first && devices == self.max_devices;
         Some(counts)
     }
@@ -84,15 +92,18 @@ impl Receive for Auto {
             return Ok(separated);
         }
         // A combiner can null a device, or follow one that the training lacks, and its counts then fit all the same.
-        // So it cannot mend a misfit, and it removes a doubt about the devices only by hearing all of them.
+        // So it cannot mend a misfit or a dropout, and it removes a doubt about the devices only by hearing all of them.
         let verdict = separated.as_ref().map(|counts| counts.verdict);
         let is_settled = |counts: &Option<Counts>| {
             counts.as_ref().is_some_and(|counts| {
                 counts.is_settled(&block.context)
                     && verdict.is_none_or(|verdict| {
-                        let is_counted = verdict.membership == Membership::Counted;
-                        verdict.misfit.is_none()
-                            && (is_counted || counts.devices >= self.max_devices)
+                        let has_everyone = match verdict.membership {
+                            Membership::Counted => true,
+                            Membership::DeviceDropped => false,
+                            _ => counts.devices >= self.max_devices,
+                        };
+                        verdict.misfit.is_none() && has_everyone
                     })
             })
         };
@@ -146,11 +157,17 @@ mod tests {
         settings
     }
 
-    /// A frame of one block from devices of these powers, and its true counts.
+    /// The first block of a frame from devices of these powers, and its true counts.
     fn frame(settings: &Settings, powers_db: &[f64]) -> (Symbols, Vec<Lanes>) {
+        let (mut blocks, truth) = blocks(settings, powers_db, 1);
+        (blocks.remove(0), truth)
+    }
+
+    /// All blocks carry the same levels. `seed` draws the channels.
+    fn blocks(settings: &Settings, powers_db: &[f64], seed: u64) -> (Vec<Symbols>, Vec<Lanes>) {
         let format = settings.link().format().unwrap();
         let codebook = Codebook::of(format.codebook);
-        let mut scene = settings.scene(1);
+        let mut scene = settings.scene(seed);
         scene.senders = powers_db.len();
         let mut paths = Paths::draw(&scene, 0);
         for (mut gains, &power_db) in paths.gains.rows_mut().into_iter().zip(powers_db) {
@@ -167,7 +184,8 @@ mod tests {
             }
             let training = Sequence::draw(&mut rng).symbols(format.training_symbols);
             let pilot = vec![Row::splat(Complex32::ONE)];
-            [training, pilot, codebook.synthesize(&chosen)].concat()
+            let block = [pilot, codebook.synthesize(&chosen)].concat();
+            [training, block.repeat(format.blocks())].concat()
         };
         let sent: Vec<Vec<Row>> = powers_db.iter().map(device).collect();
         let header = Header {
@@ -175,10 +193,12 @@ mod tests {
             format,
             turnaround_samples: 0,
         };
-        match symbol_level::frame_parts(&scene, &paths, header, &sent).pop() {
-            Some(FramePart::Block(block)) => (block, truth),
-            _ => panic!("no block"),
-        }
+        let parts = symbol_level::frame_parts(&scene, &paths, header, &sent);
+        let blocks = parts.into_iter().filter_map(|part| match part {
+            FramePart::Block(block) => Some(block),
+            _ => None,
+        });
+        (blocks.collect(), truth)
     }
 
     fn auto(settings: &Settings) -> Auto {
@@ -230,6 +250,24 @@ mod tests {
         let (block, _) = frame(&crowd, &[0.0; 2]);
         let counts = auto.decode(&block).unwrap().unwrap();
         assert_eq!((counts.receiver, counts.devices), ("signature", 2));
+    }
+
+    #[test]
+    fn the_energy_receivers_answer_keeps_a_jump_that_the_signature_receiver_saw() {
+        let mut crowd = settings(17, 4, 24);
+        crowd.codewords = Some(Codewords::Dft);
+        crowd.preamble_length = Some(32);
+        crowd.dimension = Some(2 * CARRIERS);
+        crowd.snr_db = 30.0;
+        let (first, _) = frame(&crowd, &[0.0; 17]);
+        let mut second = blocks(&crowd, &[0.0; 17], 2).0.remove(1);
+        second.context.opening = first.opening().clone();
+
+        let mut auto = auto(&crowd);
+        assert_eq!(auto.decode(&first).unwrap().unwrap().receiver, "signature");
+        let counts = auto.decode(&second).unwrap().unwrap();
+        assert_eq!(counts.receiver, "energy");
+        assert_eq!(counts.verdict.misfit, Some(Misfit::Jump));
     }
 
     #[test]

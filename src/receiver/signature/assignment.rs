@@ -40,8 +40,8 @@ pub struct Problem<'a> {
     pub spans: Vec<Span<'a>>,
     /// Per device, the data symbols combined with its own channel.
     pub matched: Vec<Vec<Row>>,
-    /// Per device, its amplitude √L and its carrier's phase, in each data symbol.
-    pub drift: Vec<Vec<Complex32>>,
+    /// √L · e^(jφ), for each device and data symbol, where φ is its carrier's phase.
+    pub modulation: Vec<Vec<Complex32>>,
     /// For each codeword as it is sent, its energy in each span.
     span_energies: Vec<f32>,
     /// In each data symbol.
@@ -130,7 +130,7 @@ impl<'a> Problem<'a> {
             });
         }
 
-        let drift = |signature: &Signature| {
+        let modulation = |signature: &Signature| {
             let amplitude = (length as f32).sqrt();
             let phases = signature.phases[1..].iter();
             phases
@@ -147,7 +147,7 @@ impl<'a> Problem<'a> {
             data,
             spans,
             matched,
-            drift: signatures.iter().map(drift).collect(),
+            modulation: signatures.iter().map(modulation).collect(),
             span_energies: span_energies.collect(),
         }
     }
@@ -196,7 +196,7 @@ impl<'a> Problem<'a> {
 
     /// `Σₜ 2 Re(x* · signal) − gain · |x|²` for each codeword x, as `device` would send it, with a gain for each span.
     pub fn scores(&self, device: usize, signal: &[Row], gains: &[Lanes]) -> Vec<Lanes> {
-        let undo: Vec<Complex32> = self.drift[device]
+        let undo: Vec<Complex32> = self.modulation[device]
             .iter()
             .map(|phasor| 2.0 * phasor.conj())
             .collect();
@@ -250,8 +250,8 @@ impl<'a> Problem<'a> {
                 .for_each(|(lane, &level)| *lane = entries[level]);
         }
         vectorized! {
-            for (row, &drift) in sent.iter_mut().zip(&self.drift[device]) {
-                *row = *row * drift;
+            for (row, &modulation) in sent.iter_mut().zip(&self.modulation[device]) {
+                *row = *row * modulation;
             }
         }
     }
@@ -262,9 +262,9 @@ impl<'a> Problem<'a> {
             .codebook
             .codeword(level)
             .iter()
-            .zip(&self.drift[device]);
-        for (row, (entry, drift)) in assignment.sent[device].iter_mut().zip(entries) {
-            row.set(lane, entry * drift);
+            .zip(&self.modulation[device]);
+        for (row, (entry, modulation)) in assignment.sent[device].iter_mut().zip(entries) {
+            row.set(lane, entry * modulation);
         }
     }
 

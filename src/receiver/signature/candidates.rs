@@ -1,6 +1,6 @@
 //! Training sequences that may be in the residual.
 //!
-//! Every codeword c is ranked by the Capon (MVDR) spectrum 1/(cᴴR⁻¹c), at each CFO in question, where R is the
+//! Every training code c is ranked by the Capon (MVDR) spectrum 1/(cᴴR⁻¹c), at each CFO in question, where R is the
 //! covariance along time. The best are then checked against their sign patterns.
 
 use std::sync::LazyLock;

@@ -7,7 +7,8 @@ use crate::dsp::kernels::{correlate, projection};
 use crate::dsp::{Grid, Lanes, Row, polynomial};
 use crate::phy::interference::Interference;
 
-/// The share of a block's phase error that is put down to the CFO, as in a second-order loop that is well damped.
+/// The share of a block's constant phase error that is put down to the CFO, as in a second-order loop that is well
+/// damped. A slope in that error is taken in full.
 const CFO_LOOP_GAIN: f32 = 0.5;
 /// A device has stopped if its gain over the last symbols is nearer to 0 than to 1, with a margin of 3 dB.
 const MAX_SILENT_GAIN: f32 = 0.35;

@@ -1,10 +1,10 @@
 //! Channel estimation from known or decided symbols, by weighted least squares.
 //!
-//! With φ = (1, τ, τ²) and the residual r, one device's coefficients c move by the Gauss–Newton step
+//! With b = (1, τ, τ²) and the residual r, one device's coefficients c move by the Gauss–Newton step
 //!
-//! Δc = (J₀ + J)⁻¹ · (Σₜ φ x* R⁻¹r − J₀(c − c₀)),   J = Σₜ w |x|² φφᵀ,
+//! Δc = (Jₚ + J)⁻¹ · (Σₜ b x* R⁻¹r − Jₚ(c − cₚ)),   J = Σₜ w |x|² bbᵀ,
 //!
-//! where c₀ and J₀ are the prediction and its information. J differs between the noise model's beams and the rest,
+//! where cₚ and Jₚ are the prediction and its information. J differs between the noise model's beams and the rest,
 //! so each has its own step. The devices take turns, each given all the others (Gauss–Seidel).
 
 use nalgebra::{Matrix3, Vector3};
@@ -142,7 +142,7 @@ impl Estimator {
         self.add_by_direction(&mut channel, &covariances, &gradient);
         smooth(&mut channel);
 
-        // With LLᵀ = J₀ + J, the noise in z = Lᵀc is white, and each zᵢ holds only the terms from i up.
+        // With LLᵀ = Jₚ + J, the noise in z = Lᵀc is white, and each zᵢ holds only the terms from i up.
         let mut whitened = zeros(terms);
         self.add_by_direction(
             &mut whitened,
@@ -191,8 +191,8 @@ impl Estimator {
         Trajectory(channel)
     }
 
-    /// The adaptive forgetting factor on J₀, as in a fading Kalman filter: min(1, χ/ν)², where ν is the normalized
-    /// innovation of c₀ and χ the most that noise explains. Without it, a channel that has moved would be held back
+    /// The adaptive forgetting factor on Jₚ, as in a fading Kalman filter: min(1, χ/ν)², where ν is the normalized
+    /// innovation of the constant term and χ the most that noise explains. Without it, a channel that has moved would be held back
     /// by its past. It is squared since the symbols' own error is part of χ.
     fn fading_factor(
         &self,

@@ -9,7 +9,7 @@ use crate::phy::prefix::PrefixNoise;
 use crate::receiver::POWER_SPREAD_DB;
 use crate::receiver::verdict::Membership;
 
-/// The search finds a device whose SNR is this over T√M: its sign pattern then scores about twice the threshold.
+/// The search finds a device down to an SNR of this / (T√M), where its sign pattern scores about twice the threshold.
 const DETECTION_LIMIT: f32 = 1.5;
 /// The detection limit has to lie so many deviations below the devices heard. A Gaussian goes that low once in 30,000.
 const HEADROOM_DEVIATIONS: f32 = 4.0;

@@ -55,7 +55,10 @@ pub fn propagate(problem: &Problem, noise: f32, wanted: Lanes) -> (Assignment, B
                 .iter_mut()
                 .for_each(|variance| *variance = *variance * temperature);
             *belief = posterior(problem, device, &cavities);
-            let mean = turned(&problem.codebook.synthesize(belief), &problem.drift[device]);
+            let mean = turned(
+                &problem.codebook.synthesize(belief),
+                &problem.modulation[device],
+            );
             // E|x|² − |E x|². The floor keeps the site's precision finite, and is well below what counts as sure.
             let variance = (Lanes::splat(1.0) - energy(&mean) * (mean.len() as f32).recip())
                 .at_least(SURE_VARIANCE / 10.0);

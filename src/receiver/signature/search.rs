@@ -395,7 +395,7 @@ impl Search {
             .map(|found| found.signature)
             .collect();
         for signature in &mut signatures {
-            // Echoes last longer than a frame. More terms would only let a channel bend to wrong decisions.
+            // The delay spread stays as it is during a frame. More terms would only let a channel bend to wrong decisions.
             signature.max_frequency_terms = signature.smoother.terms() + 1;
             // The CFO over the last third, since an oscillator may be pulled at the start of a frame.
             let last = signature.phases.len() - 1;

@@ -80,27 +80,29 @@ impl<'a> Tree<'a> {
 
     fn stage(&self, device: usize, lane: usize) -> Stage {
         let problem = self.problem;
-        let drift = &problem.drift[device];
+        let modulation = &problem.modulation[device];
         // Every span but the last is as long as the first.
         let step = problem.spans[0].symbols.len();
         let factor = |symbol: usize, other: usize| {
             self.sic.factors[symbol / step][device * problem.devices() + other].get(lane)
         };
-        let symbols = || 0..drift.len();
+        let symbols = || 0..modulation.len();
         let feedback = |other: usize| {
             let entry = |symbol: usize| {
-                drift[symbol].conj() * factor(symbol, other) * problem.drift[other][symbol]
+                modulation[symbol].conj()
+                    * factor(symbol, other)
+                    * problem.modulation[other][symbol]
             };
             symbols().map(entry).collect()
         };
-        let signal = self.sic.signals[device].iter().zip(drift);
+        let signal = self.sic.signals[device].iter().zip(modulation);
         Stage {
             signal: signal
-                .map(|(row, drift)| row.get(lane) * drift.conj())
+                .map(|(row, modulation)| row.get(lane) * modulation.conj())
                 .collect(),
             feedback: (0..device).map(feedback).collect(),
             inverse_pivots: symbols()
-                .map(|symbol| (drift.len() as f32 * factor(symbol, device).re).recip())
+                .map(|symbol| (modulation.len() as f32 * factor(symbol, device).re).recip())
                 .collect(),
             energies: self.energies[device]
                 .iter()
