@@ -48,7 +48,7 @@ fn devices_correct_their_oscillators_from_a_noisy_beacon() {
 }
 
 #[test]
-fn a_fast_clock_does_not_slide_out_of_a_long_burst() {
+fn a_fast_clock_does_not_slide_out_of_a_long_frame() {
     // Uncorrected, clocks within 800 ppm would slide by up to 80 samples, five times the prefix.
     let clocks = "--set air.oscillator_ppm=800 --set air.carrier_hz=100MHz";
     assert_eq!(

@@ -81,7 +81,7 @@ fn a_tolerance_buys_air_time_and_an_impossible_one_is_reported() {
 }
 
 #[test]
-fn a_server_shortens_its_bursts_and_the_recording_needs_no_flags() {
+fn a_server_shortens_its_frames_and_the_recording_needs_no_flags() {
     let scratch = Scratch::new();
     scratch.write(
         "auto.toml",
@@ -106,7 +106,7 @@ fn a_server_shortens_its_bursts_and_the_recording_needs_no_flags() {
 }
 
 #[test]
-fn first_rounds_that_quantize_badly_do_not_keep_a_burst_long() {
+fn first_rounds_that_quantize_badly_do_not_keep_a_frame_long() {
     let flags = "--preamble-length auto --levels 32 --devices 2 --distribution clustered";
     assert!(
         Scratch::new()

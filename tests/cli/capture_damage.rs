@@ -7,7 +7,7 @@ use crate::signal::{self, Array, BURST, ROUND, metadata, recorded, save_as};
 use crate::support::Scratch;
 
 #[test]
-fn one_that_starts_and_ends_mid_burst_and_mid_sample() {
+fn one_that_starts_and_ends_mid_frame_and_mid_sample() {
     let scratch = Scratch::new();
     let (original, array) = recorded(&scratch);
     save_as(
@@ -26,7 +26,7 @@ fn one_that_starts_and_ends_mid_burst_and_mid_sample() {
 }
 
 #[test]
-fn one_that_is_exactly_one_burst() {
+fn one_that_is_exactly_one_frame() {
     let scratch = Scratch::new();
     let (original, array) = recorded(&scratch);
     save_as(
@@ -42,7 +42,7 @@ fn one_that_is_exactly_one_burst() {
 }
 
 #[test]
-fn samples_missing_from_a_burst_cost_that_round_alone() {
+fn samples_missing_from_a_frame_cost_that_round_alone() {
     let scratch = Scratch::new();
     let (original, array) = recorded(&scratch);
     let (all, from, to) = (signal::bytes(&array), ROUND + 3000, 2 * ROUND + 1900);

@@ -140,7 +140,7 @@ fn every_ready_config_runs_and_every_command_has_an_example() {
 }
 
 #[test]
-fn values_as_spreadsheets_save_them_give_the_same_burst() {
+fn values_as_spreadsheets_save_them_give_the_same_frame() {
     let scratch = Scratch::new();
     let burst = |contents: &[u8]| {
         scratch.write("values.csv", contents);

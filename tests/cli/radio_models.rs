@@ -244,7 +244,7 @@ fn each_model_of_server_reports_a_late_beacon_and_an_overflow_and_goes_on() {
 }
 
 #[test]
-fn a_burst_that_slips_clear_of_the_others_never_passes_for_the_round() {
+fn a_frame_that_slips_clear_of_the_others_never_passes_for_the_round() {
     let Some(mut bench) = isolated() else { return };
     for fault in ["late_burst=3,late_us=5500", "late_burst=3,late_us=12000"] {
         let run = Run::new(
