@@ -168,7 +168,8 @@ impl Interference {
             let mut steering: Vec<Row> =
                 scaled.map(|(part, gain)| Row::splat(part * gain)).collect();
             let power_gain = energy(&steering)[0];
-            orthonormalize(&mut steering, &beams);
+            let earlier = Vec::from_iter(beams.iter().map(|beam| &beam.steering[..]));
+            orthonormalize(&mut steering, &earlier);
             let powers = &interferer.powers[interferer.powers.len() - symbols..];
             let weights = powers
                 .iter()
@@ -383,7 +384,7 @@ impl Decomposition {
     /// fitting to noise would gain: for a tone from another place, or an interferer with long echoes.
     fn principal_component(&self, grid: &Grid) -> (Vec<Row>, Vec<Row>) {
         let Self {
-            beams: earlier,
+            beams,
             rest: powers,
             dimensions,
             floor,
@@ -399,6 +400,7 @@ impl Decomposition {
             .symbol(symbol)
             .iter()
             .map(|row| Row::splat(row.get(lane)));
+        let earlier = &Vec::from_iter(beams.iter().map(|beam| &beam.steering[..]));
         let (mut steering, mut series) = power_iteration(grid, loudest.collect(), earlier, |row| {
             Row::splat(row.sum())
         });
@@ -429,7 +431,7 @@ impl Decomposition {
 fn power_iteration(
     grid: &Grid,
     mut steering: Vec<Row>,
-    earlier: &[Beam],
+    earlier: &[&[Row]],
     pool: impl Fn(Row) -> Row,
 ) -> (Vec<Row>, Vec<Row>) {
     let seen_from = |steering: &mut [Row]| {
@@ -449,11 +451,11 @@ fn power_iteration(
 }
 
 /// Gram–Schmidt, on every subcarrier. Twice, so that what rounding leaves along a beam is not scaled up.
-fn orthonormalize(steering: &mut [Row], earlier: &[Beam]) {
+fn orthonormalize(steering: &mut [Row], earlier: &[&[Row]]) {
     for _ in 0..=earlier.len().min(1) {
-        for beam in earlier {
-            let overlap = correlate(steering, &beam.steering);
-            add_scaled(steering, &(overlap * -1.0), &beam.steering);
+        for other in earlier {
+            let overlap = correlate(steering, other);
+            add_scaled(steering, &(overlap * -1.0), other);
         }
         let energy = energy(steering);
         scale(
