@@ -10,7 +10,7 @@ use super::paper::PaperReceiver;
 use super::receive::Receive;
 use super::settings::ReceiverSettings;
 use super::signature::SignatureReceiver;
-use super::verdict::{Membership, Misfit};
+use super::verdict::Membership;
 use crate::Result;
 use crate::phy::symbols::{Opening, PerFrame, Symbols};
 use crate::scheme::format::is_crowd;
@@ -25,8 +25,8 @@ pub struct Auto {
     paper: PaperReceiver,
     mmse: BlindMmse,
     energy: Energy,
-    /// Whether the frame's first block went to the energy receiver. The rest then go there at once.
-    is_crowded: PerFrame<bool>,
+    /// The number of devices, if the frame's first block went to the energy receiver. The rest then go there at once.
+    crowd: PerFrame<Option<usize>>,
     max_devices: usize,
 }
 
@@ -37,18 +37,21 @@ impl Auto {
             paper: PaperReceiver::new("constrained", Constrained::default(), settings),
             mmse: BlindMmse::new(settings),
             energy: Energy::new(settings),
-            is_crowded: PerFrame::default(),
+            crowd: PerFrame::default(),
             max_devices: settings.devices,
         }
     }
 
     /// The energy receiver's answer, unless the signature receiver's is expected to be nearer the truth.
+    ///
+    /// The first block decides. A later one that can no longer be separated may have lost samples or a device, and
+    /// the energy receiver would not see that.
     fn by_energy(&mut self, block: &Symbols, separated: Option<&Counts>) -> Option<Counts> {
-        let is_first = block.context.index == 0;
-        let is_suited = is_crowd(self.max_devices, block.opening().antennas())
+        let is_suited = (block.context.index == 0 || separated.is_none())
+            && is_crowd(self.max_devices, block.opening().antennas())
             && Energy::can_decode(block.context.format().codebook);
         let devices = separated
-            .filter(|counts| !is_first || counts.verdict.membership == Membership::Counted)
+            .filter(|counts| counts.verdict.membership == Membership::Counted)
             .map_or(self.max_devices, |counts| counts.devices);
         let expected_error = |counts: &Counts| {
             // In proportion to the mean's MSE. A device that is left out costs half of one on a random level.
@@ -59,18 +62,10 @@ impl Auto {
         let counts = is_suited
             .then(|| self.energy.decode_for(block, devices))
             .flatten();
-        let mut counts = counts.filter(|counts| {
+        let counts = counts.filter(|counts| {
             separated.is_none_or(|separated| expected_error(counts) < expected_error(separated))
         })?;
-        // The energy receiver cannot see a break. Channels that were followed through the first block can.
-        if let Some(separated) = separated.filter(|_| !is_first) {
-            let seen = separated.verdict;
-            counts.verdict.misfit = seen.misfit.filter(|&misfit| misfit == Misfit::Jump);
-            if seen.membership == Membership::DeviceDropped {
-                counts.verdict.membership = seen.membership;
-            }
-        }
-        *self.is_crowded.get(block.opening(), || false) = is_first && devices == self.max_devices;
+        *self.crowd.get(block.opening(), || None) = Some(devices);
         Some(counts)
     }
 }
@@ -81,8 +76,8 @@ impl Receive for Auto {
     }
 
     fn decode(&mut self, block: &Symbols) -> Result<Option<Counts>> {
-        if *self.is_crowded.get(block.opening(), || false) {
-            return self.energy.decode(block);
+        if let Some(devices) = *self.crowd.get(block.opening(), || None) {
+            return Ok(self.energy.decode_for(block, devices));
         }
         let separated = self.signature.decode(block)?;
         if separated
@@ -243,7 +238,7 @@ mod tests {
         assert_eq!((counts.receiver, counts.devices), ("energy", 40));
         assert_eq!(counts.verdict.membership, Membership::Assumed);
         assert!(!counts.is_settled(&block.context));
-        assert!(*auto.is_crowded.get(block.opening(), || false));
+        assert_eq!(*auto.crowd.get(block.opening(), || None), Some(40));
 
         crowd.training_symbols = Some(24);
         crowd.snr_db = 30.0;
@@ -253,7 +248,7 @@ mod tests {
     }
 
     #[test]
-    fn the_energy_receivers_answer_keeps_a_jump_that_the_signature_receiver_saw() {
+    fn a_crowd_whose_channels_jump_is_not_passed_to_the_energy_receiver() {
         let mut crowd = settings(17, 4, 24);
         crowd.codewords = Some(Codewords::Dft);
         crowd.preamble_length = Some(32);
@@ -266,8 +261,8 @@ mod tests {
         let mut auto = auto(&crowd);
         assert_eq!(auto.decode(&first).unwrap().unwrap().receiver, "signature");
         let counts = auto.decode(&second).unwrap().unwrap();
-        assert_eq!(counts.receiver, "energy");
-        assert_eq!(counts.verdict.misfit, Some(Misfit::Jump));
+        assert_eq!(counts.receiver, "signature");
+        assert!(!counts.is_settled(&second.context));
     }
 
     #[test]
