@@ -114,9 +114,14 @@ impl Call {
         Ok((settings, extras))
     }
 
+    /// For a call that neither simulates the air nor has a recording's settings to build on.
+    fn settings_and_extras(&self) -> Result<(Settings, Extras)> {
+        self.complete(self.request().over(Default::default())?)
+    }
+
     /// For a device, or for a question about the format.
     pub fn settings(&self) -> Result<Settings> {
-        Ok(self.complete(self.request().over(Default::default())?)?.0)
+        Ok(self.settings_and_extras()?.0)
     }
 
     fn recorded(&self, simulation: Simulation) -> Simulation {
@@ -158,7 +163,7 @@ impl Call {
         blocks: ArrayView4<Complex32>,
         noise: ArrayView1<f32>,
     ) -> Result<Outcome> {
-        let (mut settings, extras) = self.complete(self.request().over(Default::default())?)?;
+        let (mut settings, extras) = self.settings_and_extras()?;
         settings.stages = true;
         let noise = noise.broadcast(blocks.dim().2).unwrap_or(noise.view());
         let blocks = Symbols::from_arrays(&settings, training, blocks, noise)?;
@@ -206,7 +211,7 @@ impl Call {
     /// The live server.
     #[cfg(feature = "soapy")]
     pub fn serve(&self, setup: &Path) -> Result<Run> {
-        let (settings, extras) = self.complete(self.request().over(Default::default())?)?;
+        let (settings, extras) = self.settings_and_extras()?;
         let mut server = crate::live::Server::new(settings, setup);
         if let Some((path, overwrite)) = self.record.clone() {
             server = server.record(path, overwrite);

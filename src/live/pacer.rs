@@ -57,7 +57,6 @@ impl Pacer {
         stop: Stop,
         done: Stop,
     ) -> Self {
-        let (open, shed_until) = Default::default();
         Self {
             plan,
             timeline,
@@ -67,8 +66,8 @@ impl Pacer {
             done,
             next_round: 0,
             earliest_start: 0,
-            open,
-            shed_until,
+            open: VecDeque::new(),
+            shed_until: None,
         }
     }
 

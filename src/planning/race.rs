@@ -55,21 +55,23 @@ pub fn race(
     entrants: &[Settings],
     seed: u64,
     rounds: u32,
-    stays: impl Fn(&Score, f64) -> bool,
+    stays: impl Fn(&Score, f64) -> bool + Sync,
     progress: &ProgressBar,
 ) -> Result<Vec<Score>> {
     let mut scores = vec![Score::default(); entrants.len()];
     let next_heat = |&done: &u32| (done < rounds).then(|| rounds.min(done.saturating_mul(2)));
-    for heat in std::iter::successors(Some(FIRST_HEAT_ROUNDS), next_heat) {
-        let lead_mse = scores.iter().map(Score::mse).fold(f64::INFINITY, f64::min);
-        for (score, settings) in scores.iter_mut().zip(entrants) {
-            if score.rounds() == 0 || stays(score, lead_mse) {
-                extend(score, settings, seed, heat)?;
+    on_all_cores(|| {
+        for heat in std::iter::successors(Some(FIRST_HEAT_ROUNDS), next_heat) {
+            let lead_mse = scores.iter().map(Score::mse).fold(f64::INFINITY, f64::min);
+            for (score, settings) in scores.iter_mut().zip(entrants) {
+                if score.rounds() == 0 || stays(score, lead_mse) {
+                    extend(score, settings, seed, heat)?;
+                }
             }
+            progress.inc(1);
         }
-        progress.inc(1);
-    }
-    Ok(scores)
+        Ok(scores)
+    })
 }
 
 /// Simulates further rounds of the format of `settings`, until there are so many in all.
@@ -94,8 +96,11 @@ fn extend(score: &mut Score, settings: &Settings, seed: u64, rounds: u32) -> Res
     let firsts: Vec<u32> = (score.rounds() as u32..rounds)
         .step_by(JOB_ROUNDS as usize)
         .collect();
-    let jobs = || firsts.into_par_iter().map(job).collect::<Result<Vec<_>>>();
-    for (error, perfect_error, status) in on_all_cores(jobs)?.concat() {
+    let jobs = firsts
+        .into_par_iter()
+        .map(job)
+        .collect::<Result<Vec<_>>>()?;
+    for (error, perfect_error, status) in jobs.concat() {
         score.errors.push(error);
         score.perfect_errors += perfect_error;
         score.doubted += usize::from(status != Status::Ok);
