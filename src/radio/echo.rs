@@ -1,10 +1,15 @@
 //! Finds a radio's own samples in what it received.
 
-use num_complex::Complex32;
+use nalgebra::{DMatrix, DVector};
+use num_complex::{Complex32, Complex64};
 use rustfft::FftPlanner;
+
+use crate::dsp::hermitian::{loaded_inverse, to_double};
 
 /// Noise scores 1 on average, and its best in 30,000 places about 15.
 pub const MIN_SCORE: f32 = 40.0;
+/// Enough for an echo that is two samples off its time, and a fraction more.
+const FILTER_TAPS: usize = 11;
 
 /// The place where a stretch of sent samples fits best.
 #[derive(Debug, Clone, Copy)]
@@ -73,6 +78,21 @@ impl EchoFinder {
         self.0.plan_fft_inverse(size).process(&mut products);
         products
     }
+}
+
+/// The power that is left of `received` once `sent` has been taken out, through the filter that fits best.
+/// Both begin at the same sample. `None` if there is too little to fit.
+pub fn unexplained_power(sent: &[Complex32], received: &[Complex32]) -> Option<f32> {
+    let received = received.get(FILTER_TAPS / 2..received.len().checked_sub(FILTER_TAPS / 2)?)?;
+    // The last column is the DC offset's.
+    let delayed = DMatrix::from_fn(received.len(), FILTER_TAPS + 1, |row, tap| match tap {
+        FILTER_TAPS => Complex64::ONE,
+        _ => to_double(sent[row + tap]),
+    });
+    let received = DVector::from_iterator(received.len(), received.iter().copied().map(to_double));
+    let taps = loaded_inverse(delayed.ad_mul(&delayed), 1e-6)? * delayed.ad_mul(&received);
+    let count = received.len() as f64;
+    Some(((received - delayed * taps).norm_squared() / count) as f32)
 }
 
 pub fn mean_power(samples: &[Complex32]) -> f32 {

@@ -5,6 +5,7 @@ pub mod driver;
 mod echo;
 pub mod gain;
 pub mod levels;
+mod listener;
 mod port;
 pub mod power;
 mod receiver;

@@ -10,7 +10,8 @@ use num_complex::Complex32;
 use rand::RngExt;
 use serde::Serialize;
 
-use super::echo::{Echo, EchoFinder, MIN_SCORE, mean_power};
+use super::echo::Echo;
+use super::listener::{Burst, DOMINANT_SHARE, HOLE_SAMPLES, Listener, MARK_SAMPLES};
 use super::timeline::Timeline;
 use super::transmitter::{COUNTED_QUEUE_SAMPLES, PADDING_SAMPLES, Transmitter};
 use crate::dsp::random::{Random, complex_normal, seeded};
@@ -21,8 +22,6 @@ use crate::phy::beacon::GUARD_SAMPLES;
 use crate::phy::ofdm::{AMPLITUDE, OfdmModulator, SYMBOL};
 use crate::{Error, Result};
 
-/// The stretch at each end of a burst that is listened for. It fits within the shortest training.
-const MARK_SAMPLES: usize = 12 * SYMBOL;
 /// A probe is long enough to be found 17 dB below other devices' probes.
 pub const PROBE_SAMPLES: usize = 26 * SYMBOL;
 /// What a probe may occupy once a bladeRF or a Pluto has padded it to a whole buffer.
@@ -31,22 +30,10 @@ const PROBE_ROOM_SAMPLES: i64 = 4096 + 2 * PADDING_SAMPLES as i64;
 const PROBE_LEAD_SECONDS: f64 = 0.01;
 /// How far from its time an echo is looked for. The longest latency reported of any radio is 165 samples.
 const SEARCH_SAMPLES: i64 = 1024;
-/// An echo within this is on time. The waveform allows 8.
-const TOLERANCE_SAMPLES: i64 = 2;
-/// An echo with less than this share of the power that was expected may be a likeness in another device's burst.
-const MIN_POWER_SHARE: f32 = 0.25;
-/// One that explains this share of all that was received cannot be. Half a sample of delay alone leaves 0.6.
-const DOMINANT_SHARE: f32 = 0.45;
-/// With this share, other radios that send the same samples cannot cancel an echo to a tenth of its power.
-const UNRIVALLED_SHARE: f32 = 0.7;
 /// A probe that is this much louder than the quietest air around it lay under other devices' probes.
 const DROWNED_RATIO: f32 = 4.0;
-/// Half of the shortest packet that a driver drops, which is a bladeRF's.
-const HOLE_SAMPLES: usize = 254;
 /// The loop gain at which an echo fills the converter. A louder one clips, and measures no more.
 const MAX_LOOP_GAIN: f32 = 0.5 / (AMPLITUDE * AMPLITUDE);
-/// A converter that gives this much clips so hard that it halves an echo's power, and hides how loud the rest is.
-const SATURATED_POWER: f32 = 1.0;
 const MAX_PROBES: usize = 5;
 const LOST_COUNT: &str =
     "overflow or underflow: the host or USB stalled, and the radio lost count of its samples";
@@ -72,39 +59,22 @@ pub struct Verdict {
     pub echoes: [Option<Echo>; 2],
 }
 
-/// A stretch of a burst, and the sample at which it should be heard.
-struct Mark {
-    due: i64,
-    samples: Vec<Complex32>,
-}
-
 /// A burst whose fate is still open.
 struct Watch {
-    start: i64,
+    burst: Burst,
     /// When enough will have been heard.
     until: i64,
-    marks: [Mark; 2],
-    /// The power of each piece of the burst in which a hole could be seen.
-    piece_powers: Vec<f32>,
-    /// Whether no other radio can have sent the same head.
-    is_unique: bool,
     is_probe: bool,
     was_queued: bool,
     /// Whether a counted stream lost its count meanwhile.
     has_slipped: bool,
-    /// What the radio's gain has been lowered by, as a factor on the power.
-    power_scale: f32,
 }
 
 pub struct Sender {
     transmitter: Transmitter,
-    /// The first antenna's latest samples.
-    history: SampleBuffer,
-    finder: EchoFinder,
+    listener: Listener,
     watches: VecDeque<Watch>,
     rng: Random,
-    /// The power of an echo over that of its samples, at the configured gain. Known once the latency is.
-    loop_gain: Option<f32>,
     measures_latency: bool,
     probes_left: usize,
     /// Where the last burst was heard, if that was off its time.
@@ -119,11 +89,9 @@ impl Sender {
         Self {
             measures_latency: measures_latency || transmitter.is_counted(),
             transmitter,
-            history: SampleBuffer::new(1),
-            finder: EchoFinder::default(),
+            listener: Listener::default(),
             watches: VecDeque::new(),
             rng: seeded(&[rand::random()]),
-            loop_gain: None,
             probes_left: MAX_PROBES,
             last_shift: None,
             drained_at: 0,
@@ -136,7 +104,7 @@ impl Sender {
     }
 
     pub fn history(&self) -> &SampleBuffer {
-        &self.history
+        &self.listener.history
     }
 
     pub fn is_counted(&self) -> bool {
@@ -145,18 +113,23 @@ impl Sender {
 
     /// The latency, once it has been measured.
     pub fn latency_samples(&self) -> Option<i64> {
-        self.loop_gain.map(|_| self.transmitter.latency_samples)
+        self.listener
+            .loop_gain
+            .map(|_| self.transmitter.latency_samples)
     }
 
     /// Whether the latency has to be measured before a burst can be trusted to leave on time.
     pub fn needs_probe(&self) -> bool {
-        self.measures_latency && self.loop_gain.is_none() && self.probes_left > 0
+        self.measures_latency && self.listener.loop_gain.is_none() && self.probes_left > 0
     }
 
     /// Echoes are so much stronger from now on.
     pub fn follow_receive_gain(&mut self, change_db: f64) {
         let scale = power_from_db(change_db) as f32;
-        self.loop_gain = self.loop_gain.map(|gain| (gain * scale).min(MAX_LOOP_GAIN));
+        self.listener.loop_gain = self
+            .listener
+            .loop_gain
+            .map(|gain| (gain * scale).min(MAX_LOOP_GAIN));
     }
 
     pub fn is_idle(&self) -> bool {
@@ -196,7 +169,7 @@ impl Sender {
     /// Sends a probe within `gap`, a stretch in which the air is free, if it fits.
     pub fn probe(&mut self, gap: Range<i64>) -> Result<()> {
         let start = if self.is_counted() {
-            if self.history.end() < self.drained_at {
+            if self.listener.history.end() < self.drained_at {
                 return Ok(());
             }
             self.transmitter.start_counting()
@@ -209,7 +182,8 @@ impl Sender {
                 .min(gap.end - PROBE_ROOM_SAMPLES)
         };
         let samples = self.noise(PROBE_SAMPLES);
-        self.launch(start, &samples, 0..PROBE_SAMPLES, true, true)
+        let burst = Burst::new(start, &samples, [0; 2], PROBE_SAMPLES);
+        self.launch(burst, &samples, true)
     }
 
     /// Sends `samples` from `start` on. Those before `own_from` are the same on every radio, and
@@ -222,76 +196,56 @@ impl Sender {
         is_unique: bool,
     ) -> Result<()> {
         if !self.is_counted() {
-            return self.launch(
-                start,
-                samples,
-                own_from..samples.len().min(own_from + MARK_SAMPLES),
-                is_unique,
-                false,
-            );
+            let burst = Burst::new(start, samples, [own_from; 2], MARK_SAMPLES);
+            return self.launch(Burst { is_unique, ..burst }, samples, false);
         }
         // Only the echo shows a slip, so a mark goes ahead of the burst, where other devices are silent.
         let mut marked = self.noise(MARK_SAMPLES);
         marked.resize(MARK_SAMPLES + GUARD_SAMPLES, Complex32::ZERO);
         let start = start - marked.len() as i64;
+        let contested = marked.len() + own_from;
         marked.extend(samples);
-        self.launch(start, &marked, 0..MARK_SAMPLES, true, false)
+        let burst = Burst::new(start, &marked, [0, contested], MARK_SAMPLES);
+        self.launch(burst, &marked, false)
     }
 
-    fn launch(
-        &mut self,
-        start: i64,
-        samples: &[Complex32],
-        head: Range<usize>,
-        is_unique: bool,
-        is_probe: bool,
-    ) -> Result<()> {
-        let tail = samples.len().saturating_sub(MARK_SAMPLES).max(head.start)..samples.len();
-        let marks = [head, tail].map(|range| Mark {
-            due: start + range.start as i64,
-            samples: samples[range].to_vec(),
-        });
+    fn launch(&mut self, mut burst: Burst, samples: &[Complex32], is_probe: bool) -> Result<()> {
+        burst.power_scale = self.power_scale;
         let search = if is_probe && self.is_counted() {
             COUNTED_QUEUE_SAMPLES
         } else {
             SEARCH_SAMPLES
         };
-        let was_queued = self.transmitter.queue(start, samples);
-        let power_scale = self.power_scale;
+        let was_queued = self.transmitter.queue(burst.start, samples);
         let until = if was_queued {
-            start + samples.len() as i64 + search
+            burst.start + samples.len() as i64 + search
         } else {
             0
         };
-        let piece_powers = samples.chunks_exact(HOLE_SAMPLES).map(mean_power).collect();
         self.watches.push_back(Watch {
-            start,
+            burst,
             until,
-            marks,
-            piece_powers,
-            is_unique,
             is_probe,
             was_queued,
             has_slipped: false,
-            power_scale,
         });
-        self.transmitter.pump(self.history.end())
+        self.transmitter.pump(self.listener.history.end())
     }
 
     /// Takes in what the radio received, keeps it fed, and gives the verdicts that are now due, in order.
     pub fn hear(&mut self, chunk: &Chunk, antennas: usize) -> Result<Vec<Verdict>> {
-        self.history.push(
+        self.listener.history.push(
             chunk.start,
             chunk.samples.iter().step_by(antennas).copied().collect(),
         );
         if self.transmitter.has_run_dry() {
             self.lose_count();
         }
-        self.transmitter.pump(self.history.end())?;
+        self.transmitter.pump(self.listener.history.end())?;
         let mut verdicts = Vec::new();
         while let Some(watch) = self
             .watches
-            .pop_front_if(|watch| watch.until <= self.history.end())
+            .pop_front_if(|watch| watch.until <= self.listener.history.end())
         {
             if watch.is_probe {
                 self.settle_probe(&watch)?;
@@ -302,9 +256,11 @@ impl Sender {
         let oldest = self
             .watches
             .front()
-            .map_or(i64::MAX, |watch| watch.start)
-            .min(self.history.end());
-        self.history.discard_before(oldest - COUNTED_QUEUE_SAMPLES);
+            .map_or(i64::MAX, |watch| watch.burst.start)
+            .min(self.listener.history.end());
+        self.listener
+            .history
+            .discard_before(oldest - COUNTED_QUEUE_SAMPLES);
         Ok(verdicts)
     }
 
@@ -322,25 +278,12 @@ impl Sender {
 
     /// What is known to have gone wrong, without listening.
     fn known_fault(&mut self, watch: &Watch) -> Option<Fate> {
-        let is_late = self.transmitter.take_complaints(watch.start)
+        let is_late = self.transmitter.take_complaints(watch.burst.start)
             || !watch.was_queued
-            || self.transmitter.holds_burst(watch.start);
+            || self.transmitter.holds_burst(watch.burst.start);
         is_late
             .then_some(Fate::Late)
             .or(watch.has_slipped.then_some(Fate::Slipped))
-    }
-
-    fn find(&mut self, mark: &Mark, reach: i64) -> Option<Echo> {
-        let from = (mark.due - reach).max(self.history.start());
-        let to = (mark.due + mark.samples.len() as i64 + reach).min(self.history.end());
-        let echo = self.finder.find(
-            &mark.samples,
-            &self.history.slice(from, usize::try_from(to - from).ok()?),
-        )?;
-        Some(Echo {
-            position: echo.position + (from - mark.due) as f32,
-            ..echo
-        })
     }
 
     /// A counted stream can slip by as much as its queue holds.
@@ -352,29 +295,15 @@ impl Sender {
         }
     }
 
-    /// Whether the mark, had it left on time, would have stood well above all else that was on the air.
-    fn is_audible(&self, mark: &Mark, power_scale: f32) -> bool {
-        let count = mark.samples.len();
-        let Some(loop_gain) = self
-            .loop_gain
-            .filter(|_| self.history.holds(mark.due, count))
-        else {
-            return false;
-        };
-        let energy = loop_gain * power_scale * mean_power(&mark.samples) * count as f32;
-        let power = mean_power(&self.history.slice(mark.due, count));
-        power < SATURATED_POWER && energy > 4.0 * MIN_SCORE * power
-    }
-
     fn adopt(&mut self, echo: Echo, watch: &Watch) {
         self.transmitter.latency_samples += echo.position.round() as i64;
-        self.loop_gain = Some(echo.gain.norm_sqr() / watch.power_scale);
+        self.listener.loop_gain = Some(echo.gain.norm_sqr() / watch.burst.power_scale);
     }
 
     fn stop_counting(&mut self) {
         self.transmitter.stop_counting();
-        self.loop_gain = None;
-        self.drained_at = self.history.end() + 2 * COUNTED_QUEUE_SAMPLES;
+        self.listener.loop_gain = None;
+        self.drained_at = self.listener.history.end() + 2 * COUNTED_QUEUE_SAMPLES;
     }
 
     /// The bursts of a counted stream that are still open may have left at any time, or never.
@@ -387,10 +316,14 @@ impl Sender {
     }
 
     fn settle_probe(&mut self, watch: &Watch) -> Result<()> {
-        let was_heard_out =
-            self.known_fault(watch).is_none() && self.history.holds(watch.start, PROBE_SAMPLES);
+        let was_heard_out = self.known_fault(watch).is_none()
+            && self
+                .listener
+                .history
+                .holds(watch.burst.start, PROBE_SAMPLES);
         if let Some(echo) = self
-            .find(&watch.marks[0], self.reach())
+            .listener
+            .find(&watch.burst.marks[0], self.reach())
             .filter(|_| was_heard_out)
         {
             self.adopt(echo, watch);
@@ -432,68 +365,31 @@ impl Sender {
         }
     }
 
-    /// As [`Self::find`], for an echo that is as strong as the radio's own should be.
-    fn find_own(&mut self, mark: &Mark, reach: i64, power_scale: f32) -> Option<Echo> {
-        let min_gain = self
-            .loop_gain
-            .map_or(f32::INFINITY, |gain| MIN_POWER_SHARE * gain * power_scale);
-        self.find(mark, reach)
-            .filter(|echo| echo.gain.norm_sqr() > min_gain || echo.share > DOMINANT_SHARE)
-    }
-
-    /// Whether the air fell quiet somewhere in a burst that otherwise drowned everything else.
-    fn has_hole(&self, watch: &Watch, head: Echo) -> bool {
-        let is_quiet = |(start, sent_power): (i64, &f32)| {
-            // Before its head, a frame is the same on every device.
-            let is_common = start < watch.marks[0].due;
-            head.share
-                > if is_common {
-                    UNRIVALLED_SHARE
-                } else {
-                    DOMINANT_SHARE
-                }
-                && self
-                    .power_at(start, HOLE_SAMPLES)
-                    .is_some_and(|power| power < 0.1 * head.gain.norm_sqr() * sent_power)
-        };
-        (watch.start..)
-            .step_by(HOLE_SAMPLES)
-            .zip(&watch.piece_powers)
-            .any(is_quiet)
-    }
-
-    fn power_at(&self, start: i64, count: usize) -> Option<f32> {
-        let is_held = self.history.holds(start, count);
-        is_held.then(|| mean_power(&self.history.slice(start, count)))
-    }
-
     /// Whether other transmitters were on the air with the probe.
     fn was_drowned(&self, probe: &Watch) -> bool {
-        let pieces = (self.history.start()..self.history.end()).step_by(HOLE_SAMPLES);
-        let powers = pieces.filter_map(|start| self.power_at(start, HOLE_SAMPLES));
+        let pieces =
+            (self.listener.history.start()..self.listener.history.end()).step_by(HOLE_SAMPLES);
+        let powers = pieces.filter_map(|start| self.listener.power_at(start, HOLE_SAMPLES));
         let quietest = powers.fold(f32::INFINITY, f32::min);
-        self.power_at(probe.start, PROBE_SAMPLES)
+        self.listener
+            .power_at(probe.burst.start, PROBE_SAMPLES)
             .is_some_and(|power| power > DROWNED_RATIO * quietest)
     }
 
     fn settle(&mut self, watch: &Watch) -> Verdict {
-        let echoes = watch
-            .marks
-            .each_ref()
-            .map(|mark| self.find_own(mark, TOLERANCE_SAMPLES, watch.power_scale));
+        let echoes = self.listener.echoes(&watch.burst);
         let last_shift = self.last_shift.take();
         if let Some(fate) = self.known_fault(watch) {
             return Verdict { fate, echoes };
         }
-        let is_amiss = |end: usize| {
-            echoes[end].is_none() && self.is_audible(&watch.marks[end], watch.power_scale)
-        };
-        let is_broken =
-            is_amiss(0) || is_amiss(1) || echoes[0].is_some_and(|head| self.has_hole(watch, head));
-        let can_learn = watch.is_unique && self.measures_latency;
-        let is_lost = echoes[0].is_none() && (is_broken || self.loop_gain.is_none());
+        let is_broken = self.listener.is_broken(&watch.burst, echoes);
+        let can_learn = watch.burst.is_unique && self.measures_latency;
+        let is_lost = echoes[0].is_none() && (is_broken || self.listener.loop_gain.is_none());
         let moved = (can_learn && is_lost)
-            .then(|| self.find_own(&watch.marks[0], self.reach(), watch.power_scale))
+            .then(|| {
+                self.listener
+                    .find_own(&watch.burst.marks[0], self.reach(), watch.burst.power_scale)
+            })
             .flatten();
         self.last_shift = moved.map(|echo| echo.position);
         // Timestamps do not slip, so there only the same shift twice running means a new latency.
@@ -506,7 +402,7 @@ impl Sender {
             (Some(echo), _) => self.adopt(echo, watch),
             _ if is_broken && self.is_counted() => self.stop_counting(),
             (_, Some(head)) if can_learn && head.share > DOMINANT_SHARE => {
-                self.loop_gain = Some(head.gain.norm_sqr() / watch.power_scale)
+                self.listener.loop_gain = Some(head.gain.norm_sqr() / watch.burst.power_scale)
             }
             _ => {}
         }
