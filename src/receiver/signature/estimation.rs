@@ -7,12 +7,12 @@
 //! where cₚ and Jₚ are the prediction and its information. J differs between the noise model's beams and the rest,
 //! so each has its own step. The devices take turns, each given all the others (Gauss–Seidel).
 
-use nalgebra::{Matrix3, Vector3};
-use num_complex::Complex32;
+use nalgebra::{ComplexField, Matrix3, Vector3};
+use num_complex::{Complex32, Complex64};
 
 use super::carrier::SymbolGains;
-use super::model::{MAX_TERMS, Signature, Trajectory, time, turned};
-use crate::dsp::hermitian::noise_ceiling;
+use super::model::{MAX_TERMS, Signature, Trajectory, add_product, time, turned};
+use crate::dsp::hermitian::{noise_ceiling, to_double};
 use crate::dsp::kernels::{add_scaled, correlate, energy};
 use crate::dsp::simd::vectorized;
 use crate::dsp::smoother::Smoother;
@@ -149,34 +149,37 @@ impl Estimator {
             &with_roots(&|root| root.lower.transpose()),
             &channel,
         );
-        let energies: Vec<f32> = whitened.iter().map(|term| energy(term).sum()).collect();
         let freedoms = signature.freedoms();
-        let noise_bound = self.level * noise_ceiling(1, freedoms) * freedoms as f32;
-        if energies[1..].iter().all(|&energy| energy < noise_bound) {
+        let noise = self.level * freedoms as f32;
+        let is_noise = |term: &Vec<Row>| energy(term).sum() < noise * noise_ceiling(1, freedoms);
+        if whitened[1..].iter().all(is_noise) {
             whitened.truncate(1);
         }
 
-        // Each term is shrunk by its Wiener gain, which keeps noise out of a direction that is never clear.
+        // The Wiener filter (ΣJ + I)⁻¹ΣJ also keeps noise out of a direction that is never clear.
         let directions = self.noise.dimensions(weighted.antennas());
-        let mut snrs = Vector3::from_fn(|term, _| {
-            let each = roots.iter().zip(directions.clone());
-            let information: f64 = each
-                .map(|(root, count)| root.lower[(term, term)].powi(2) * count as f64)
-                .sum();
-            let energy = energies.get(term).map_or(0.0, |energy| energy / self.level);
-            f64::from(energy) / (information * signature.smoother.terms() as f64)
-        });
+        let each = information.iter().zip(directions.clone());
+        let total: Matrix3<f64> = each.map(|(own, count)| own * count as f64).sum();
+        let mean_information = total / weighted.antennas() as f64;
+        let mut spread = term_covariance(&whitened, noise, &mean_information);
         // A device may lie along a beam, so its mean is not taken to be spread over all directions.
-        snrs[0] = f64::from(energy(&channel[0]).sum() / (self.level * freedoms as f32));
+        let mean_snr = f64::from(energy(&channel[0]).sum() / noise);
+        spread[(0, 0)].re = spread[(0, 0)].re.max(mean_snr);
         let wiener = |root: &Root| {
-            let gains = root
-                .lower
-                .diagonal()
-                .zip_map(&snrs, |own, snr| 1.0 - 1.0 / (1.0 + snr * own * own));
-            root.inverse.transpose() * Matrix3::from_diagonal(&gains)
+            let lower = root.lower.map(Complex64::from);
+            let shaped = spread * lower;
+            let innovation = lower.transpose() * shaped + Matrix3::identity();
+            shaped
+                * innovation
+                    .cholesky()
+                    .map_or(Matrix3::zeros(), |root| root.inverse())
         };
         let mut channel = zeros(whitened.len());
-        self.add_by_direction(&mut channel, &with_roots(&wiener), &whitened);
+        self.add_by_direction(
+            &mut channel,
+            &Vec::from_iter(roots.iter().map(wiener)),
+            &whitened,
+        );
         if !self.noise.beams.is_empty() {
             smooth(&mut channel);
         }
@@ -254,10 +257,10 @@ impl Estimator {
     }
 
     /// `output += matrix · input` over the terms, with the first of `matrices` outside the beams and one more along each.
-    fn add_by_direction(
+    fn add_by_direction<T: ComplexField + Copy + Into<Complex64>>(
         &self,
         output: &mut [Vec<Row>],
-        matrices: &[Matrix3<f64>],
+        matrices: &[Matrix3<T>],
         input: &[Vec<Row>],
     ) {
         add_product(output, &matrices[0], input);
@@ -273,6 +276,34 @@ impl Estimator {
             }
         }
     }
+}
+
+/// Σ: the covariance of the cᵢ across antennas and frequency, over the noise, by empirical Bayes. It is that of the
+/// `whitened` terms, less their `noise`, and is zero for one term. A channel of n paths has rank n, whatever their Dopplers.
+fn term_covariance(
+    whitened: &[Vec<Row>],
+    noise: f32,
+    information: &Matrix3<f64>,
+) -> Matrix3<Complex64> {
+    let terms = whitened.len();
+    let Some(root) = (terms > 1).then(|| root(information, terms)).flatten() else {
+        return Matrix3::zeros();
+    };
+    let products =
+        Matrix3::from_fn(
+            |row, column| match (whitened.get(row), whitened.get(column)) {
+                (Some(row), Some(column)) => to_double(correlate(row, column).sum() / noise),
+                _ => Complex64::ZERO,
+            },
+        );
+    let Some(mut eigen) = products.try_symmetric_eigen(f64::EPSILON, 100) else {
+        return Matrix3::zeros();
+    };
+    eigen
+        .eigenvalues
+        .apply(|power| *power = (*power - 1.0).max(0.0));
+    let inverse = root.inverse.map(Complex64::from);
+    inverse.transpose() * eigen.recompose() * inverse
 }
 
 /// The Cholesky factor of a matrix, and its inverse.
@@ -293,23 +324,11 @@ fn root(matrix: &Matrix3<f64>, terms: usize) -> Option<Root> {
     Some(Root { lower, inverse })
 }
 
-/// `output += matrix · input` over the terms. Those that either lacks are zero.
-fn add_product(output: &mut [Vec<Row>], matrix: &Matrix3<f64>, input: &[Vec<Row>]) {
-    for (row, target) in output.iter_mut().enumerate() {
-        for (column, source) in input.iter().enumerate() {
-            let gain = matrix[(row, column)] as f32;
-            if gain != 0.0 {
-                add_scaled(target, &Row::splat(gain.into()), source);
-            }
-        }
-    }
-}
-
 /// `a − b`, with as many terms as the longer.
 pub fn difference(a: &Trajectory, b: &Trajectory) -> Trajectory {
     let mut terms = a.0.clone();
     terms.resize(a.0.len().max(b.0.len()), vec![Row::ZERO; b.mean().len()]);
-    add_product(&mut terms, &-Matrix3::identity(), &b.0);
+    add_product(&mut terms, &-Matrix3::<f64>::identity(), &b.0);
     Trajectory(terms)
 }
 

@@ -5,9 +5,10 @@
 
 use std::borrow::Cow;
 
-use nalgebra::Matrix3;
-use num_complex::Complex32;
+use nalgebra::{Matrix3, Vector3};
+use num_complex::{Complex32, Complex64};
 
+use crate::dsp::hermitian::to_single;
 use crate::dsp::kernels::{add_scaled, energy};
 use crate::dsp::simd::vectorized;
 use crate::dsp::smoother::Smoother;
@@ -16,6 +17,8 @@ use crate::phy::noise::{NOISE_MARGIN, TX_DISTORTION};
 
 /// A parabola leaves −25 dB of a path that turns by two radians, as one does in 3 ms at 50 km/h and 2.4 GHz.
 pub const MAX_TERMS: usize = 3;
+/// The fastest that paths are taken to turn, a symbol: 160 Hz at 1 MS/s, or 70 km/h at 2.4 GHz.
+const MAX_DOPPLER_RADIANS: f32 = 0.08;
 /// Earlier symbols are forgotten over the time in which the paths turn by this against each other.
 const MEMORY_RADIANS: f32 = 0.5;
 /// Or over so many symbols, which follows people who walk through a room.
@@ -68,16 +71,23 @@ impl Trajectory {
         channel
     }
 
-    /// Expands it about a point `step` symbols later.
-    fn advance(&mut self, step: f32) {
-        let shift = taylor_shift(step.into());
-        for term in 1..self.0.len() {
-            let (lower, higher) = self.0.split_at_mut(term);
-            for (power, source) in (term..).zip(higher) {
-                let gain = Row::splat((shift[(term - 1, power)] as f32).into());
-                add_scaled(&mut lower[term - 1], &gain, source);
+    /// What takes the cᵢ to those about a point `step` symbols later. A parabola would run away, whereas paths
+    /// turn in circles. So the slope is taken to oscillate, h‴ = −ω²h′, at the paths' own rate ω = ‖h″‖/‖h′‖.
+    fn transition(&self, step: f32) -> Matrix3<f64> {
+        let rate = match &self.0[..] {
+            [_, slope, curve] => {
+                2.0 * (energy(curve).sum() / energy(slope).sum().max(f32::MIN_POSITIVE)).sqrt()
             }
-        }
+            _ => 0.0,
+        };
+        // The lower limit is as good as a parabola.
+        let rate = f64::from(rate.clamp(1e-4, MAX_DOPPLER_RADIANS));
+        let (sin, cos) = (rate * f64::from(step)).sin_cos();
+        Matrix3::from_columns(&[
+            Vector3::x(),
+            Vector3::new(sin / rate, cos, -rate * sin / 2.0),
+            Vector3::new(2.0 * (1.0 - cos) / (rate * rate), 2.0 * sin / rate, cos),
+        ])
     }
 
     /// The RMS Doppler spread ‖c₁‖/‖c₀‖, in radians a symbol.
@@ -99,9 +109,20 @@ impl Trajectory {
     }
 }
 
-/// Takes the coefficients of a parabola to those about a point `step` later.
-fn taylor_shift(step: f64) -> Matrix3<f64> {
-    Matrix3::new(1.0, step, step * step, 0.0, 1.0, 2.0 * step, 0.0, 0.0, 1.0)
+/// `output += matrix · input` over the terms. Those that either lacks are zero.
+pub fn add_product<T: Copy + Into<Complex64>>(
+    output: &mut [Vec<Row>],
+    matrix: &Matrix3<T>,
+    input: &[Vec<Row>],
+) {
+    for (row, target) in output.iter_mut().enumerate() {
+        for (column, source) in input.iter().enumerate() {
+            let gain = to_single(matrix[(row, column)].into());
+            if gain != Complex32::ZERO {
+                add_scaled(target, &Row::splat(gain), source);
+            }
+        }
+    }
 }
 
 impl Signature {
@@ -143,10 +164,14 @@ impl Signature {
         let step = (self.phases.len() + count) as f32 / 2.0;
         let forgetting =
             (self.channel.doppler_spread() / MEMORY_RADIANS).max(MAX_MEMORY_SYMBOLS.recip());
-        let back = taylor_shift((-step).into());
+        let back = self.channel.transition(-step);
         self.information =
             back.transpose() * self.information * back * f64::from(-forgetting * step).exp();
-        self.channel.advance(step);
+        if !self.channel.is_at_rest() {
+            let mut terms = vec![vec![Row::ZERO; self.channel.mean().len()]; self.channel.0.len()];
+            add_product(&mut terms, &self.channel.transition(step), &self.channel.0);
+            self.channel = Trajectory(terms);
+        }
         let last = self.phases[self.phases.len() - 1] % std::f32::consts::TAU;
         let phase = |symbol: usize| last + self.radians_per_symbol * symbol as f32;
         self.phases = (1..=count).map(phase).collect();
@@ -191,15 +216,28 @@ pub mod tests {
     }
 
     #[test]
-    fn a_prediction_goes_on_along_the_same_parabola() {
+    fn a_prediction_follows_two_paths_that_turn_against_each_other() {
         let mut rng = crate::dsp::random::seeded(&[65]);
+        let paths = [
+            (flat(2, 1.0, &mut rng), 0.05),
+            (flat(2, 0.5, &mut rng), -0.05),
+        ];
+        // Each path is e^(jωτ), whose cᵢ are (jω)ⁱ/i!.
+        let sum = |gain: &dyn Fn(Complex32) -> Complex32| {
+            let mut sum = vec![Row::ZERO; 2];
+            for (path, radians) in &paths {
+                add_scaled(&mut sum, &Row::splat(gain(Complex32::I * radians)), path);
+            }
+            sum
+        };
         let mut signature = Signature::new(flat(2, 1.0, &mut rng), 0.1, 24);
-        signature
-            .channel
-            .0
-            .extend([flat(2, 0.02, &mut rng), flat(2, 3e-4, &mut rng)]);
-        let expected = signature.channel.at(time(24 + 3, 24)).into_owned();
+        signature.channel = Trajectory(vec![
+            sum(&|_| Complex32::ONE),
+            sum(&|rate| rate),
+            sum(&|rate| rate * rate / 2.0),
+        ]);
         signature.advance(7);
+        let expected = sum(&|rate| (rate * time(24 + 3, 24)).exp());
         let predicted = signature.channel.at(time(3, 7));
         assert!((predicted[1] - expected[1]).power().sum() < 1e-9);
         assert!((signature.phases[3] - 0.1 * time(24 + 3, 24)).abs() < 1e-5);

@@ -23,6 +23,8 @@ use crate::scheme::training::Sequence;
 
 /// Of the search, and of the refits within one pass. A hundred devices on 16 antennas take six.
 const MAX_PASSES: usize = 10;
+/// As [`MIN_PROGRESS`], where channels move. An error that hardly shows in the training grows as they are predicted.
+const MIN_MOVING_PROGRESS: f32 = 0.01;
 
 /// What the training shows.
 pub struct Training {
@@ -270,8 +272,11 @@ impl Search {
             level = self.level();
             self.prune(level);
             let is_fading = (weakest(self) / last_weakest - 1.0).abs() > MIN_PROGRESS;
-            let is_improving =
-                level > 1.0 + MIN_PROGRESS && level < (1.0 - MIN_PROGRESS) * last_level;
+            let is_improving = if self.signatures().all(|own| own.channel.is_at_rest()) {
+                level > 1.0 + MIN_PROGRESS && level < (1.0 - MIN_PROGRESS) * last_level
+            } else {
+                level < (1.0 - MIN_MOVING_PROGRESS) * last_level
+            };
             if !is_fading && !is_improving {
                 break;
             }
