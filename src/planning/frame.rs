@@ -1,7 +1,7 @@
 //! Finds the shortest frame that is as good as a generous one, by simulating the candidates.
 
 use super::levels::CANDIDATES;
-use super::race::{FIRST_HEAT_ROUNDS, Score, resume};
+use super::race::{FIRST_HEAT_ROUNDS, Score, extend, on_all_cores};
 use crate::base::progress;
 use crate::dsp::CARRIERS;
 use crate::phy::preamble::frame_samples;
@@ -38,6 +38,8 @@ const SIMULATED_BLOCKS: usize = 4;
 /// The effort is given in rounds of one block from this many devices. Larger rounds get fewer, down to the second.
 const EFFORT_DEVICES: f64 = 10.0;
 const MIN_ROUNDS: u32 = 32;
+/// Heats double up to this length, so that a frame which has failed is soon stopped.
+const MAX_HEAT_ROUNDS: u32 = 16;
 /// It is rare errors that take many rounds to measure. Where no round is `ok`, this share of the rounds will do.
 const COMMON_ERRORS_SHARE: f64 = 0.25;
 /// Common errors of two frames are taken to differ only beyond so many standard errors.
@@ -129,9 +131,10 @@ pub fn shortest(
         trials: Vec::new(),
         progress,
     };
-    let mut best = search.for_levels(levels.next().map_or_else(default_levels, Ok)?)?;
+    let mut for_levels = |levels: usize| on_all_cores(|| search.for_levels(levels));
+    let mut best = for_levels(levels.next().map_or_else(default_levels, Ok)?)?;
     for levels in levels {
-        let next = search.for_levels(levels)?;
+        let next = for_levels(levels)?;
         let is_better = if next.1 && best.1 {
             frame_samples(&next.0.format) < frame_samples(&best.0.format)
         } else {
@@ -198,8 +201,13 @@ impl Search<'_> {
         // The codewords are chosen first. They get a training with some to spare, and failing that the generous one.
         let ample = trainings.get(SPARE_TRAINING_STEPS).copied();
         for training in ample.into_iter().chain([generous.training_symbols]) {
-            let formats = LENGTHS.map(|length| self.format(length, levels, training));
-            let shorter = self.hopeful(formats.into_iter().flatten(), &generous, bar)?;
+            // Longer codewords than the generous ones gain too little, and take longest to decode.
+            let lengths = LENGTHS
+                .into_iter()
+                .filter(|&length| length <= generous.codebook.preamble_length);
+            let formats =
+                Vec::from_iter(lengths.flat_map(|length| self.format(length, levels, training)));
+            let shorter = self.hopeful(formats, &generous, bar)?;
             if let Some(trial) = self.first_to_clear(shorter, bar)? {
                 best = trial;
                 break;
@@ -374,7 +382,7 @@ impl Search<'_> {
             .min(self.effort)
             .next_multiple_of(FIRST_HEAT_ROUNDS);
         let enough = (COMMON_ERRORS_SHARE * f64::from(rounds)).max(f64::from(MIN_ROUNDS / 2));
-        self.run(format, rounds, |score| {
+        self.run(format, FIRST_HEAT_ROUNDS, rounds, |score| {
             score.doubted_share() < 1.0 || (score.rounds() as f64) < enough
         })
     }
@@ -382,17 +390,17 @@ impl Search<'_> {
     /// For as long as it can clear the `bar`, and for at most so many `rounds`. `None` if it cannot.
     fn run_against(&mut self, format: Format, bar: &Bar, rounds: u32) -> Result<Option<Trial>> {
         let stays = |score: &Score| bar.may_be_cleared_by(score);
-        self.run(format, bar.heat_rounds(), stays)?;
-        let trial = self.run(format, rounds, stays)?;
+        let trial = self.run(format, bar.heat_rounds(), rounds, stays)?;
         Ok(bar.may_be_cleared_by(&trial.score).then_some(trial))
     }
 
-    /// Races it alone, from where it was left, while it `stays`.
+    /// Simulates it in heats, from where it was left, while it `stays`.
     fn run(
         &mut self,
         format: Format,
+        first_heat: u32,
         rounds: u32,
-        stays: impl Fn(&Score) -> bool + Sync,
+        stays: impl Fn(&Score) -> bool,
     ) -> Result<Trial> {
         let mut settings = with_frame(self.settings, &format);
         let slots = format.blocks().min(SIMULATED_BLOCKS) * CARRIERS;
@@ -401,18 +409,14 @@ impl Search<'_> {
                 .dimension
                 .min(format.dimension.div_ceil(format.slots()) * slots),
         );
-        let stays = |score: &Score, _| stays(score);
         let earlier = self.trials.iter().find(|trial| trial.format == format);
-        let so_far = earlier.map(|trial| trial.score.clone()).unwrap_or_default();
-        let score = resume(
-            &[settings],
-            vec![so_far],
-            self.seed,
-            rounds,
-            stays,
-            &self.progress,
-        )?
-        .remove(0);
+        let mut score = earlier.map(|trial| trial.score.clone()).unwrap_or_default();
+        while (score.rounds() as u32) < rounds && (score.rounds() == 0 || stays(&score)) {
+            let done = score.rounds() as u32;
+            let heat = (2 * done).clamp(first_heat, done + MAX_HEAT_ROUNDS);
+            extend(&mut score, &settings, self.seed, heat.min(rounds))?;
+            self.progress.inc(1);
+        }
         let trial = Trial { format, score };
         self.trials.retain(|earlier| earlier.format != format);
         self.trials.push(trial.clone());

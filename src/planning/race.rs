@@ -1,19 +1,19 @@
-//! The race that both planners run: candidates meet the same simulated rounds, in heats of doubling length, and
-//! one that has fallen behind gets no more. It is successive halving, with the planner's own rule for who stays.
+//! How both planners score a format, and the race among values of Q: candidates meet the same simulated rounds, in heats
+//! of doubling length, and one that has fallen behind gets no more. That is successive halving.
+
+use std::sync::{Mutex, PoisonError};
 
 use indicatif::ProgressBar;
 use rayon::prelude::*;
 
 use crate::chain::symbol_level::SymbolLevelRun;
-use crate::{Error, Result, Round, Settings, Status};
+use crate::{Error, Result, Settings, Status};
 
 /// Fixed, so that a server and `plan` agree, and so that one seed gives one run.
 pub const SERVER_SEED: u64 = 0x0ca1_1b8a;
 /// Rounds that a close race may take.
 pub const SERVER_EFFORT: u32 = 512;
 pub const FIRST_HEAT_ROUNDS: u32 = 8;
-/// What one core takes at a time. Each job builds a receiver of its own.
-const JOB_ROUNDS: u32 = 2;
 
 /// How a format fared in simulated rounds.
 #[derive(Debug, Clone, Default)]
@@ -61,7 +61,7 @@ impl Score {
     }
 }
 
-/// A score for each of `entrants`, over up to `rounds`, which is even.
+/// A score for each of `entrants`, over up to `rounds`.
 /// Before each later heat, `stays` is asked of each score, and is given the lowest MSE of all.
 pub fn race(
     entrants: &[Settings],
@@ -70,19 +70,7 @@ pub fn race(
     stays: impl Fn(&Score, f64) -> bool + Sync,
     progress: &ProgressBar,
 ) -> Result<Vec<Score>> {
-    let scores = vec![Score::default(); entrants.len()];
-    resume(entrants, scores, seed, rounds, stays, progress)
-}
-
-/// As [`race`], from the `scores` that the entrants have so far.
-pub fn resume(
-    entrants: &[Settings],
-    mut scores: Vec<Score>,
-    seed: u64,
-    rounds: u32,
-    stays: impl Fn(&Score, f64) -> bool + Sync,
-    progress: &ProgressBar,
-) -> Result<Vec<Score>> {
+    let mut scores = vec![Score::default(); entrants.len()];
     let next_heat = |&done: &u32| (done < rounds).then(|| rounds.min(done.saturating_mul(2)));
     on_all_cores(|| {
         for heat in std::iter::successors(Some(FIRST_HEAT_ROUNDS.min(rounds)), next_heat) {
@@ -99,32 +87,26 @@ pub fn resume(
 }
 
 /// Simulates further rounds of the format of `settings`, until there are so many in all.
-fn extend(score: &mut Score, settings: &Settings, seed: u64, rounds: u32) -> Result<()> {
+pub fn extend(score: &mut Score, settings: &Settings, seed: u64, rounds: u32) -> Result<()> {
     let mut settings = settings.clone();
     settings.histogram = false;
     settings.min_devices = None;
     let guess = settings.range.unwrap_or_default().span().powi(2) / (12 * settings.devices) as f64;
-    let job = |first: u32| {
-        let mut run = SymbolLevelRun::new(&settings, seed)?;
-        let summarize = |round: Round| {
-            (
-                round.mse().unwrap_or(guess),
-                round.truth.map_or(0.0, |truth| truth.quantization_mse()),
-                round.status,
-            )
-        };
-        (first..first + JOB_ROUNDS)
-            .map(|round| run.round(round).map(summarize))
-            .collect::<Result<Vec<_>>>()
+    // Rounds are independent, so any idle run may take the next.
+    let idle = Mutex::new(Vec::new());
+    let idle = || idle.lock().unwrap_or_else(PoisonError::into_inner);
+    let simulate = |round: u32| {
+        let run = idle().pop();
+        let mut run = run.map_or_else(|| SymbolLevelRun::new(&settings, seed), Ok)?;
+        let round = run.round(round)?;
+        idle().push(run);
+        let error = round.mse().unwrap_or(guess);
+        let perfect_error = round.truth.map_or(0.0, |truth| truth.quantization_mse());
+        Ok((error, perfect_error, round.status))
     };
-    let firsts: Vec<u32> = (score.rounds() as u32..rounds)
-        .step_by(JOB_ROUNDS as usize)
-        .collect();
-    let jobs = firsts
-        .into_par_iter()
-        .map(job)
-        .collect::<Result<Vec<_>>>()?;
-    for (error, perfect_error, status) in jobs.concat() {
+    let further = (score.rounds() as u32..rounds).into_par_iter();
+    let results: Result<Vec<_>> = further.with_max_len(1).map(simulate).collect();
+    for (error, perfect_error, status) in results? {
         score.errors.push(error);
         score.perfect_errors += perfect_error;
         score.doubted += usize::from(status != Status::Ok);
@@ -133,7 +115,7 @@ fn extend(score: &mut Score, settings: &Settings, seed: u64, rounds: u32) -> Res
 }
 
 /// In the pool that it is called from, or else in a new one. Rayon's global pool has no threads in a forked child.
-fn on_all_cores<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+pub fn on_all_cores<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
     if rayon::current_thread_index().is_some() {
         return work();
     }
