@@ -1,8 +1,7 @@
 //! Symbols by antennas by subcarriers.
 
-use super::kernels::{add_scaled, energy};
+use super::kernels::{add_scaled, energy, scaled};
 use super::lanes::Row;
-use super::simd::vectorized;
 
 /// OFDM symbols as an array received them: the paper's Y, once per subcarrier.
 #[derive(Debug, Clone, PartialEq)]
@@ -62,15 +61,7 @@ impl Grid {
 
     /// With each antenna multiplied by its gain.
     pub fn scaled(&self, gains: &[f32]) -> Self {
-        let mut rows = Vec::with_capacity(self.rows.len());
-        vectorized! {
-            for symbol in self.symbols() {
-                for (&row, &gain) in symbol.iter().zip(gains) {
-                    rows.push(row * gain);
-                }
-            }
-        }
-        Self::new(self.antennas, rows)
+        Self::new(self.antennas, scaled(&self.rows, gains))
     }
 
     /// Over all symbols, antennas and subcarriers.

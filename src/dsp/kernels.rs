@@ -37,7 +37,11 @@ pub fn correlate(a: &[Row], b: &[Row]) -> Row {
 }
 
 /// For each of `filters`, [`correlate`] of every symbol with it.
-pub fn correlate_each(symbols: &[Row], filters: &[&[Row]]) -> Vec<Vec<Row>> {
+pub fn correlate_each(symbols: &[Row], filters: &[impl AsRef<[Row]>]) -> Vec<Vec<Row>> {
+    if filters.is_empty() {
+        return Vec::new();
+    }
+    let filters = &Vec::from_iter(filters.iter().map(AsRef::as_ref));
     arch().dispatch(CorrelateEach { symbols, filters })
 }
 
@@ -73,8 +77,37 @@ pub fn scale(rows: &mut [Row], gain: &Lanes) {
     }
 }
 
+/// Symbols of a row for each antenna, with each antenna multiplied by its gain.
+pub fn scaled(rows: &[Row], gains: &[f32]) -> Vec<Row> {
+    let mut scaled = Vec::with_capacity(rows.len());
+    vectorized! {
+        for symbol in rows.chunks_exact(gains.len()) {
+            for (&row, &gain) in symbol.iter().zip(gains) {
+                scaled.push(row * gain);
+            }
+        }
+    }
+    scaled
+}
+
+/// `Σ |gain · row|²`, on every subcarrier.
+pub fn scaled_energy(rows: &[Row], gains: &[f32]) -> Lanes {
+    vectorized! {
+        let mut total = Lanes::ZERO;
+        for (row, gain) in rows.iter().zip(gains) {
+            total += row.power() * (gain * gain);
+        }
+        total
+    }
+}
+
 /// `target[l] += Σⱼ scales[j] · sources[j][first + l]`, on every subcarrier: many [`add_scaled`] in one pass.
-pub fn add_combination(target: &mut [Row], scales: &[Row], sources: &[Vec<Row>], first: usize) {
+pub fn add_combination(
+    target: &mut [Row],
+    scales: &[Row],
+    sources: &[impl AsRef<[Row]>],
+    first: usize,
+) {
     assert_eq!(scales.len(), sources.len());
     arch().dispatch(AddCombination {
         target,
@@ -231,7 +264,7 @@ impl WithSimd for CorrelateEach<'_> {
     fn with_simd<S: Simd>(self, simd: S) -> Self::Output {
         // So many antennas of two symbols stay in the first-level cache while the filters pass by.
         const STRETCH: usize = 16;
-        let antennas = self.filters.first().map_or(1, |filter| filter.len());
+        let antennas = self.filters[0].len();
         let count = self.symbols.len() / antennas;
         let mut outputs = vec![vec![Row::ZERO; count]; self.filters.len()];
         let symbol = |index: usize| &self.symbols[index * antennas..][..antennas];
@@ -387,14 +420,14 @@ impl WithSimd for AddScaled<'_> {
     }
 }
 
-struct AddCombination<'a> {
+struct AddCombination<'a, Source> {
     target: &'a mut [Row],
     scales: &'a [Row],
-    sources: &'a [Vec<Row>],
+    sources: &'a [Source],
     first: usize,
 }
 
-impl WithSimd for AddCombination<'_> {
+impl<Source: AsRef<[Row]>> WithSimd for AddCombination<'_, Source> {
     type Output = ();
 
     #[inline(always)]
@@ -430,7 +463,7 @@ fn add_combination_to<S: Simd, const ROWS: usize>(
     target: &mut [Row; ROWS],
     first: usize,
     scales: &[Row],
-    sources: &[Vec<Row>],
+    sources: &[impl AsRef<[Row]>],
 ) {
     for index in 0..vectors::<S>(&Lanes::ZERO).len() {
         let mut sums = [[simd.splat_f32s(0.0); 2]; ROWS];
@@ -438,7 +471,7 @@ fn add_combination_to<S: Simd, const ROWS: usize>(
             *sum = parts::<S>(row, index);
         }
         for (scale, source) in scales.iter().zip(sources) {
-            for (sum, row) in sums.iter_mut().zip(&source[first..first + ROWS]) {
+            for (sum, row) in sums.iter_mut().zip(&source.as_ref()[first..first + ROWS]) {
                 *sum = plus_product(simd, *sum, parts::<S>(scale, index), parts::<S>(row, index));
             }
         }

@@ -284,6 +284,7 @@ impl Frame {
                 at as i64 + extent.start..at as i64 + extent.end,
             )?;
             rows.reserve_exact((count - done) * span.used_antennas);
+            differences.reserve(count - done, span.used_antennas);
             ofdm_demodulator.append(&span, at, self.gain * sign(symbol), None, &mut rows);
             differences.append(&span, at, self.gain);
         }

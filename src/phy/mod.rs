@@ -7,6 +7,7 @@ mod array_fft;
 pub mod beacon;
 mod clipping;
 mod dc_offsets;
+mod decomposition;
 pub mod demodulator;
 pub mod device;
 pub mod downlink;

@@ -27,6 +27,8 @@ const MIN_NULLED: f32 = 0.05;
 pub struct Differences {
     antennas: usize,
     samples: Vec<Complex32>,
+    /// What each antenna's DC offset leaves in d[n].
+    dc_differences: Vec<Complex32>,
 }
 
 /// What the prefixes of some symbols hold.
@@ -65,25 +67,30 @@ impl Differences {
         let scale = gain * (CARRIERS as f32 / FFT_SIZE as f32 / 2.0).sqrt();
         let antennas = span.used_antennas;
         let stride = span.samples.antennas();
-        let filled = self.samples.len();
         self.antennas = antennas;
-        self.samples
-            .resize(filled + PREFIX_TAPS * antennas, Complex32::ZERO);
         let late_gain = turn * scale;
         let dc_gain = (1.0 - turn) * scale;
+        let dc_offsets = span.dc_offsets.iter().take(antennas);
+        self.dc_differences.clear();
+        self.dc_differences
+            .extend(dc_offsets.map(|offset| offset * dc_gain));
+        self.dc_differences.resize(antennas, Complex32::ZERO);
+        let filled = self.samples.len();
+        self.samples
+            .resize(filled + PREFIX_TAPS * antennas, Complex32::ZERO);
         let instants = prefix.chunks_exact(stride).zip(tail.chunks_exact(stride));
         vectorized! {
-            let (first, later) = self.samples[filled..].split_at_mut(antennas);
-            for (difference, dc_offset) in first.iter_mut().zip(span.dc_offsets) {
-                *difference = -dc_offset * dc_gain;
-            }
-            later.chunks_exact_mut(antennas).for_each(|instant| instant.copy_from_slice(first));
             for (differences, (prefix, tail)) in self.samples[filled..].chunks_exact_mut(antennas).zip(instants) {
-                for (difference, (early, late)) in differences.iter_mut().zip(prefix.iter().zip(tail)) {
-                    *difference += early * scale - late * late_gain;
+                for ((difference, dc), (early, late)) in differences.iter_mut().zip(&self.dc_differences).zip(prefix.iter().zip(tail)) {
+                    *difference = early * scale - late * late_gain - dc;
                 }
             }
         }
+    }
+
+    /// Makes room for so many more `symbols`, which spares copying as they come.
+    pub fn reserve(&mut self, symbols: usize, antennas: usize) {
+        self.samples.reserve_exact(symbols * PREFIX_TAPS * antennas);
     }
 
     /// Each symbol's power, over all antennas.

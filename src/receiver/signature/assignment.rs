@@ -3,16 +3,14 @@
 //! The array enters only through each device's matched filter hᴴR⁻¹y and the Gram matrix HᴴR⁻¹H, so the
 //! cost of the search does not grow with the number of antennas.
 
-use std::borrow::Cow;
-use std::ops::Range;
-
 use num_complex::Complex32;
 
 use super::carrier::SymbolGains;
-use super::model::{Signature, time, turned};
+use super::model::{Signature, turned};
 use super::residual::Residual;
+use super::spans::{Span, constant_runs, is_far_overloaded};
 use crate::dsp::kernels::{
-    add_combination, correlate, correlate_each, energy, highest, multiply_flat,
+    add_combination, correlate_each, energy, highest, multiply_flat, scaled, scaled_energy,
 };
 use crate::dsp::simd::vectorized;
 use crate::dsp::{CARRIERS, Grid, Lanes, Row, as_lanes_mut};
@@ -20,25 +18,13 @@ use crate::phy::interference::Interference;
 use crate::receiver::MAX_SWEEPS;
 use crate::scheme::codebook::Codebook;
 
-/// The Gram matrices of a block take no more rows than this, which is 25 MB.
-const MAX_GRAM_ROWS: usize = 1 << 16;
-
-/// Data symbols over which the whitened channels are held constant: all of a block at rest in white noise, else as few as one.
-pub struct Span<'a> {
-    pub symbols: Range<usize>,
-    /// R^(−1/2) · h, for each device. Kept only where there are more than two devices an antenna.
-    pub channels: Vec<Cow<'a, [Row]>>,
-    /// `gram[k · K + j]` is how much of device j appears in device k's matched filter.
-    pub gram: Vec<Row>,
-}
-
 /// One block, reduced to what the search needs.
 pub struct Problem<'a> {
     pub codebook: &'a Codebook,
     pub antennas: usize,
-    /// The L data symbols, whitened.
-    pub data: Cow<'a, [Row]>,
-    pub spans: Vec<Span<'a>>,
+    /// The L data symbols, whitened. Empty where the span has filters that do without them.
+    pub data: Vec<Row>,
+    pub spans: Vec<Span>,
     /// Per device, the data symbols combined with its own channel.
     pub matched: Vec<Vec<Row>>,
     /// √L · e^(jφ), for each device and data symbol, where φ is its carrier's phase.
@@ -74,52 +60,59 @@ pub struct Fit {
 }
 
 impl<'a> Problem<'a> {
-    /// `block` is the pilot and the L data symbols.
+    /// `block` is the pilot and the L data symbols, and `gains` scale its antennas to unit noise.
+    /// A `steady` span of the block before has to be of the same channels.
     pub fn new(
         codebook: &'a Codebook,
-        block: &'a Grid,
-        signatures: &'a [Signature],
+        (block, gains): (&Grid, &[f32]),
+        signatures: &[Signature],
         noise: &Interference,
+        steady: Option<Span>,
     ) -> Self {
         let devices = signatures.len();
         let length = codebook.length();
         let antennas = block.antennas();
-        let mut data = Cow::from(block.after_first());
+        let raw = block.after_first();
+        let runs = constant_runs(length, signatures, noise);
+        let keeps_channels = is_far_overloaded(devices, antennas);
+        // Where the filters serve block after block, they are scaled in place of the samples.
+        let is_steady = noise.is_white() && runs.len() == 1 && !keeps_channels;
+        let mut steady = steady.filter(|span| is_steady && !span.filters.is_empty());
+        let mut data = if is_steady {
+            Vec::new()
+        } else {
+            scaled(raw, gains)
+        };
         let mut matched = vec![Vec::new(); devices];
+        let mut received_energies = Vec::with_capacity(length);
         let mut spans = Vec::new();
-        for symbols in constant_spans(length, signatures, noise) {
+        for symbols in runs {
             let rows = symbols.start * antennas..symbols.end * antennas;
-            let middle = time(1 + symbols.start, 1 + length) + (symbols.len() - 1) as f32 / 2.0;
-            let mut channels: Vec<Cow<[Row]>> = signatures
-                .iter()
-                .map(|own| own.channel.at(middle))
-                .collect();
-            if !noise.is_white() {
-                let whitener = noise.whitener(1 + symbols.start..1 + symbols.end);
-                let received = data.to_mut()[rows.clone()].chunks_exact_mut(antennas);
-                let channels = channels.iter_mut().map(|channel| &mut channel.to_mut()[..]);
-                received
-                    .chain(channels)
-                    .for_each(|rows| whitener.apply(rows));
-            }
-            let filters: Vec<&[Row]> = channels.iter().map(AsRef::as_ref).collect();
-            for (all, mut part) in matched
-                .iter_mut()
-                .zip(correlate_each(&data[rows], &filters))
-            {
+            let whitener = noise.whitener(1 + symbols.start..1 + symbols.end);
+            let fresh = || Span::new(symbols, length, signatures, &whitener);
+            let mut span = steady.take().unwrap_or_else(fresh);
+            let parts = if is_steady {
+                span.filters
+                    .extend(span.channels.iter().map(|own| scaled(own, gains)));
+                let symbols = raw.chunks_exact(antennas);
+                received_energies.extend(symbols.map(|symbol| scaled_energy(symbol, gains)));
+                correlate_each(raw, &span.filters)
+            } else {
+                for symbol in data[rows.clone()].chunks_exact_mut(antennas) {
+                    whitener.apply(symbol);
+                    received_energies.push(energy(symbol));
+                }
+                correlate_each(&data[rows], &span.channels)
+            };
+            span.channels.retain(|_| keeps_channels);
+            spans.push(span);
+            for (all, mut part) in matched.iter_mut().zip(parts) {
                 if all.is_empty() {
                     *all = part
                 } else {
                     all.append(&mut part)
                 }
             }
-            let gram = gram(&filters);
-            channels.retain(|_| devices > 2 * antennas);
-            spans.push(Span {
-                symbols,
-                channels,
-                gram,
-            });
         }
 
         let modulation = |signature: &Signature| {
@@ -141,7 +134,7 @@ impl<'a> Problem<'a> {
         Self {
             codebook,
             antennas,
-            received_energies: data.chunks_exact(antennas).map(energy).collect(),
+            received_energies,
             data,
             spans,
             matched,
@@ -156,7 +149,11 @@ impl<'a> Problem<'a> {
 
     /// Complex samples in a slot: L · M.
     pub fn entries(&self) -> usize {
-        self.data.len()
+        self.codebook.length() * self.antennas
+    }
+
+    pub fn is_far_overloaded(&self) -> bool {
+        is_far_overloaded(self.devices(), self.antennas)
     }
 
     /// An entry of the Gram matrix, in each span.
@@ -351,36 +348,6 @@ impl<'a> Problem<'a> {
             disturbances,
         }
     }
-}
-
-/// The runs of data symbols in which neither a channel nor the noise changes, or as many equal ones as there is room for.
-fn constant_spans(
-    length: usize,
-    signatures: &[Signature],
-    noise: &Interference,
-) -> Vec<Range<usize>> {
-    let is_at_rest = signatures.iter().all(|own| own.channel.is_at_rest());
-    let changes = |&symbol: &usize| symbol == 0 || !is_at_rest || !noise.repeats_in(1 + symbol);
-    let mut starts = Vec::from_iter((0..length).filter(changes));
-    let max_spans = (MAX_GRAM_ROWS / signatures.len().pow(2)).max(1);
-    if starts.len() > max_spans {
-        starts = (0..length).step_by(length.div_ceil(max_spans)).collect();
-    }
-    starts.push(length);
-    starts.windows(2).map(|pair| pair[0]..pair[1]).collect()
-}
-
-fn gram(channels: &[&[Row]]) -> Vec<Row> {
-    let count = channels.len();
-    let mut gram = vec![Row::ZERO; count * count];
-    for (k, own) in channels.iter().enumerate() {
-        for (j, other) in channels[..=k].iter().enumerate() {
-            let overlap = correlate(other, own);
-            vectorized! { gram[j * count + k] = overlap.conj() };
-            gram[k * count + j] = overlap;
-        }
-    }
-    gram
 }
 
 impl Assignment {

@@ -3,9 +3,9 @@
 use num_complex::Complex32;
 
 use super::model::{Signature, time};
-use crate::dsp::kernels::{correlate, projection};
+use crate::dsp::kernels::projection;
 use crate::dsp::{Grid, Lanes, Row, polynomial};
-use crate::phy::interference::Interference;
+use crate::phy::interference::{Interference, MatchedFilter};
 
 /// The share of a block's constant phase error that is put down to the CFO, as in a second-order loop that is well
 /// damped. A slope in that error is taken in full.
@@ -31,23 +31,25 @@ impl SymbolGains {
         }
     }
 
-    /// `weighted` is R⁻¹ times what is left once every device has been taken out, this one as `sent`.
+    /// The `residual` is what is left once every device has been taken out, this one as `sent`.
     pub fn measure(
-        weighted: &Grid,
+        residual: &Grid,
         noise: &Interference,
         signature: &Signature,
         sent: &[Row],
     ) -> Self {
         let mut gains = Self::with_capacity(sent.len());
-        let mut channel_energy = Lanes::ZERO;
-        for (index, (symbol, value)) in weighted.symbols().zip(sent).enumerate() {
+        let filter_in = |index: usize| {
             let channel = signature.channel.at(time(index, sent.len()));
-            if index == 0 || !(noise.repeats_in(index) && signature.channel.is_at_rest()) {
-                let mut filter = channel.to_vec();
-                noise.inverse(index).apply(&mut filter);
-                channel_energy = correlate(&channel, &filter).re;
+            MatchedFilter::new(noise, channel)
+        };
+        let mut filter = filter_in(0);
+        for (index, (symbol, value)) in residual.symbols().zip(sent).enumerate() {
+            if index > 0 && !signature.channel.is_at_rest() {
+                filter = filter_in(index);
             }
-            gains.add(&correlate(symbol, &channel), value, &channel_energy);
+            let (matched, channel_energy) = filter.apply(index, symbol);
+            gains.add(&matched, value, &channel_energy);
         }
         gains
     }

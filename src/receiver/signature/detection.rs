@@ -20,6 +20,8 @@ pub struct Detection {
     pub loss: ExpectedLoss,
     /// The power left in a typical symbol, in units of the noise.
     pub level: f32,
+    /// Whether that is more than right answers leave.
+    pub has_residual: bool,
     /// Whether no slot and no symbol holds more than the noise model allows.
     pub is_white: bool,
     pub is_inseparable: bool,
@@ -54,8 +56,10 @@ impl Detection {
             });
         }
         let (counts, expected) = slots.conclude(problem, max_residual, &loss);
+        let level = median(&slots.fit.symbol_costs) / problem.antennas as f32;
         Self {
-            level: median(&slots.fit.symbol_costs) / problem.antennas as f32,
+            level,
+            has_residual: level > max_residual,
             is_white: is_white(problem, &slots.fit),
             unexplained_devices: unexplained_devices(problem, &slots.fit),
             is_inseparable: slots.is_inseparable,

@@ -69,7 +69,7 @@ impl Estimator {
 
     /// `sent` is the device's symbols, turned by its phases.
     pub fn gains(&self, residual: &Grid, signature: &Signature, sent: &[Row]) -> SymbolGains {
-        SymbolGains::measure(&self.noise.weigh(residual), &self.noise, signature, sent)
+        SymbolGains::measure(residual, &self.noise, signature, sent)
     }
 
     /// Turns the device by `phase_errors`, fits its channel anew, and brings `sent` and the `residual` up to date.
@@ -87,7 +87,7 @@ impl Estimator {
         signature.channel.add_to(residual, 1.0, &change);
         signature.follow(phase_errors);
 
-        let channel = self.fit(&self.noise.weigh(residual), signature, sent, prior);
+        let channel = self.fit(residual, signature, sent, prior);
         let change = difference(&signature.channel, &channel);
         change.add_to(residual, 1.0, sent);
         signature.channel = channel;
@@ -95,20 +95,20 @@ impl Estimator {
 
     fn fit(
         &self,
-        weighted: &Grid,
+        residual: &Grid,
         signature: &mut Signature,
         sent: &[Row],
         prior: &Prior,
     ) -> Trajectory {
         let terms = self.terms.max(signature.channel.0.len()).min(sent.len());
-        let zeros = |terms: usize| vec![vec![Row::ZERO; weighted.antennas()]; terms];
-        let mut gradient = zeros(terms);
-        for (index, (symbol, value)) in weighted.symbols().zip(sent).enumerate() {
-            for (power, sum) in (0..).zip(&mut gradient) {
-                let gain = time(index, sent.len()).powi(power);
-                add_scaled(sum, &vectorized! { value.conj() * gain }, symbol);
-            }
-        }
+        let zeros = |terms: usize| vec![vec![Row::ZERO; residual.antennas()]; terms];
+        let regressor = |power: i32| {
+            let gain = |index: usize| time(index, sent.len()).powi(power);
+            let symbols = sent.iter().enumerate();
+            Vec::from_iter(symbols.map(|(index, value)| vectorized! { value.conj() * gain(index) }))
+        };
+        let regressors = (0..terms as i32).map(regressor);
+        let mut gradient = self.noise.weighted_sums(residual, regressors);
         let mut information = self.information(sent);
         let to_prior = difference(&prior.channel, &signature.channel);
         let trusted = prior.information
@@ -138,7 +138,7 @@ impl Estimator {
                 .for_each(|term| signature.smoother.apply(term))
         };
         let mut channel = signature.channel.0.clone();
-        channel.resize(terms, vec![Row::ZERO; weighted.antennas()]);
+        channel.resize(terms, vec![Row::ZERO; residual.antennas()]);
         self.add_by_direction(&mut channel, &covariances, &gradient);
         smooth(&mut channel);
 
@@ -157,10 +157,10 @@ impl Estimator {
         }
 
         // The Wiener filter (ΣJ + I)⁻¹ΣJ also keeps noise out of a direction that is never clear.
-        let directions = self.noise.dimensions(weighted.antennas());
+        let directions = self.noise.dimensions(residual.antennas());
         let each = information.iter().zip(directions.clone());
         let total: Matrix3<f64> = each.map(|(own, count)| own * count as f64).sum();
-        let mean_information = total / weighted.antennas() as f64;
+        let mean_information = total / residual.antennas() as f64;
         let mut spread = term_covariance(&whitened, noise, &mean_information);
         // A device may lie along a beam, so its mean is not taken to be spread over all directions.
         let mean_snr = f64::from(energy(&channel[0]).sum() / noise);

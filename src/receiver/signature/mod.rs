@@ -23,6 +23,7 @@ mod propagation;
 mod residual;
 mod search;
 mod slots;
+mod spans;
 mod successive;
 mod tracker;
 mod tree;

@@ -218,9 +218,11 @@ pub mod tests {
     #[test]
     fn a_prediction_follows_two_paths_that_turn_against_each_other() {
         let mut rng = crate::dsp::random::seeded(&[65]);
+        // Their directions are orthogonal, so the rate is estimated exactly.
+        let direction = |gains: [f32; 2]| gains.map(|gain| Row::splat(gain.into()));
         let paths = [
-            (flat(2, 1.0, &mut rng), 0.05),
-            (flat(2, 0.5, &mut rng), -0.05),
+            (direction([1.0, 1.0]), 0.05),
+            (direction([0.5, -0.5]), -0.05),
         ];
         // Each path is e^(jωτ), whose cᵢ are (jω)ⁱ/i!.
         let sum = |gain: &dyn Fn(Complex32) -> Complex32| {

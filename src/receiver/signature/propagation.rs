@@ -8,8 +8,9 @@
 //!
 //! Devices that become certain stop using up antennas, which is how eight antennas come to separate forty devices.
 
-use super::assignment::{Assignment, Problem, Span};
+use super::assignment::{Assignment, Problem};
 use super::model::turned;
+use super::spans::Span;
 use super::successive::GRAM_LOADING;
 use crate::dsp::hermitian::invert_lanes;
 use crate::dsp::kernels::{add_combination, add_scaled, correlate, energy, scale};
@@ -176,7 +177,7 @@ fn lmmse(problem: &Problem, sites: &Gaussians, noise: f32) -> Gaussians {
     };
     let spans = problem.spans.iter().enumerate();
     let variances = |index: usize| Vec::from_iter(sites.variances.iter().map(|own| own[index]));
-    if problem.spans[0].channels.is_empty() {
+    if !problem.is_far_overloaded() {
         let cancelled = |device: usize| problem.cancelled(device, &sites.means, &[]);
         let residuals: Vec<Vec<Row>> = (0..problem.devices()).map(cancelled).collect();
         spans.for_each(|(index, span)| {

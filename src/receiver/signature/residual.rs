@@ -16,7 +16,9 @@ pub struct Residual<'a> {
 impl<'a> Residual<'a> {
     /// `None` where the Gram matrix is the quicker way.
     pub fn of(problem: &'a Problem<'a>, sent: &[Vec<Row>]) -> Option<Self> {
-        problem.spans[0].channels.first()?;
+        if !problem.is_far_overloaded() {
+            return None;
+        }
         let mut residual = Self {
             problem,
             rows: problem.data.to_vec(),

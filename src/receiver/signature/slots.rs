@@ -46,7 +46,7 @@ pub fn typical_power(problem: &Problem, fit: &Fit) -> f32 {
 /// Past two devices an antenna the tree search may drop the right path early, and its list then understates the loss.
 /// With many devices, propagation has gone first.
 pub fn needs_second_opinion(problem: &Problem) -> bool {
-    (2 * problem.antennas + 1..=MAX_QUICK_DEVICES).contains(&problem.devices())
+    problem.is_far_overloaded() && problem.devices() <= MAX_QUICK_DEVICES
 }
 
 impl Slots {
@@ -108,7 +108,10 @@ impl Slots {
             return;
         }
         let noise = typical_power(problem, &self.fit).clamp(1.0, max_residual);
-        let (start, beliefs) = propagate(problem, noise, lanes, SLOW);
+        // Slow cooling pays only where the tree search cannot be relied on.
+        let is_hard = problem.is_far_overloaded() || problem.devices() > MAX_QUICK_DEVICES;
+        let schedule = if is_hard { SLOW } else { QUICK };
+        let (start, beliefs) = propagate(problem, noise, lanes, schedule);
         self.beliefs = Some((beliefs, lanes));
         self.try_from(problem, start);
         // Twins have been searched already.

@@ -13,20 +13,20 @@ use crate::dsp::{Lanes, Row};
 /// Added to a Gram matrix's diagonal, as a share of it, to keep the pivots positive in single precision.
 pub const GRAM_LOADING: f32 = 1e-4;
 
-pub struct MmseSic {
+pub struct MmseSic<'a> {
     /// K × K for each span: the feedback left of the diagonal, and on it the pivot d, which is the device's SINR plus 1.
-    pub factors: Vec<Vec<Row>>,
+    pub factors: Vec<&'a [Row]>,
     /// Each device's signal after the forward filter.
     pub signals: Vec<Vec<Row>>,
 }
 
-impl MmseSic {
-    pub fn new(problem: &Problem) -> Self {
+impl<'a> MmseSic<'a> {
+    pub fn new(problem: &'a Problem) -> Self {
         let count = problem.devices();
-        let factors: Vec<Vec<Row>> = problem
+        let factors: Vec<&[Row]> = problem
             .spans
             .iter()
-            .map(|span| factorize(&span.gram, count))
+            .map(|span| &span.factor.get_or_init(|| factorize(&span.gram, count))[..])
             .collect();
         let mut signals = problem.matched.clone();
         for device in (0..count).rev() {

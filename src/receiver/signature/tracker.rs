@@ -2,6 +2,7 @@
 //! whitened and detected, and its residual gives the noise and the channels anew,
 //! until the answer is sure or stays the same.
 
+use std::cell::OnceCell;
 use std::f32::consts::TAU;
 
 use num_complex::Complex32;
@@ -14,6 +15,7 @@ use super::membership::steady_source;
 use super::model::{MAX_TERMS, Signature, Trajectory, max_residual};
 use super::search::{Training, search};
 use super::slots::NEGLIGIBLE_GAP;
+use super::spans::{Span, is_far_overloaded};
 use crate::dsp::{Grid, Lanes, Row, median};
 use crate::phy::interference::Interference;
 use crate::phy::noise::{NOISE_MARGIN, TX_DISTORTION};
@@ -31,14 +33,20 @@ pub struct Tracker {
     training: Training,
     heard: Vec<DeviceEstimate>,
     max_devices: usize,
+    /// See [`Block::span`].
+    span: Option<Span>,
 }
 
 /// One block in progress.
 struct Block<'a> {
     context: &'a BlockContext,
-    /// Scaled to unit noise.
-    received: Grid,
+    raw: &'a Grid,
+    /// What scales each antenna to unit noise, and the samples so scaled. A block that needs no refit does without those.
+    gains: Vec<f32>,
+    scaled: OnceCell<Grid>,
     noise: Interference,
+    /// The latest detection's last span, until the channels are fitted anew.
+    span: Option<Span>,
     /// Each channel as it was predicted. Empty until the first refit.
     priors: Vec<Prior>,
 }
@@ -69,6 +77,7 @@ impl Tracker {
             training,
             heard,
             max_devices,
+            span: None,
         })
     }
 
@@ -91,12 +100,15 @@ impl Tracker {
             .for_each(|signature| signature.advance(count));
         let mut block = Block {
             context,
-            received: symbols.grid.raw.scaled(gains),
+            raw: &symbols.grid.raw,
+            gains: gains.clone(),
+            scaled: OnceCell::new(),
+            span: self.span.take(),
             noise: Interference::from_prefix(&context.symptoms.prefix, gains, count),
             priors: Vec::new(),
         };
 
-        let mut detection = self.detect(codebook, &block, None);
+        let mut detection = self.detect(codebook, &mut block, None);
         for iteration in 1..MAX_SWEEPS {
             if detection.is_sure(context) || detection.is_inseparable {
                 break;
@@ -104,7 +116,7 @@ impl Tracker {
             self.estimate(&mut block, &detection.assignment);
             let levels = detection.assignment.levels.clone();
             let risk = detection.loss.mean_risk(context);
-            detection = self.detect(codebook, &block, Some(detection.assignment));
+            detection = self.detect(codebook, &mut block, Some(detection.assignment));
             // The same codewords, and the refit has not even halved their risk.
             let is_stuck = detection.assignment.levels == levels
                 && detection.loss.mean_risk(context) > risk / 2.0;
@@ -125,6 +137,7 @@ impl Tracker {
         };
         if !context.is_last() && devices == self.training.signatures.len() {
             self.carry_over(&mut block, &detection);
+            self.span = block.span;
         }
         Counts {
             receiver: "signature",
@@ -138,12 +151,21 @@ impl Tracker {
     fn detect(
         &self,
         codebook: &Codebook,
-        block: &Block,
+        block: &mut Block,
         previous: Option<Assignment>,
     ) -> Detection {
         let signatures = &self.training.signatures;
-        let problem = Problem::new(codebook, &block.received, signatures, &block.noise);
-        Detection::new(&problem, block.context, max_residual(signatures), previous)
+        let received = (block.raw, &block.gains[..]);
+        let mut problem = Problem::new(
+            codebook,
+            received,
+            signatures,
+            &block.noise,
+            block.span.take(),
+        );
+        let detection = Detection::new(&problem, block.context, max_residual(signatures), previous);
+        block.span = problem.spans.pop();
+        detection
     }
 
     /// Alternates between the noise covariance, from the residual of `assignment`, and the channels under that noise.
@@ -162,7 +184,7 @@ impl Tracker {
             Interference::estimate_in_block(residual, &symptoms.prefix, gains, expected)
         };
 
-        let (mut residual, mut sent) = cancel_all(&block.received, signatures, assignment);
+        let (mut residual, mut sent) = cancel_all(block.received(), signatures, assignment);
         block.noise = noise_of(&residual);
         for _ in 0..MAX_SWEEPS {
             let before = block.refit(signatures, &mut residual, &mut sent);
@@ -190,7 +212,7 @@ impl Tracker {
             }
         } else {
             let (mut residual, mut sent) =
-                cancel_all(&block.received, signatures, &detection.assignment);
+                cancel_all(block.received(), signatures, &detection.assignment);
             block.refit(signatures, &mut residual, &mut sent);
         }
     }
@@ -202,7 +224,7 @@ impl Tracker {
         let limit = limit(signatures, block, detection, is_moving);
         // Decisions that are mostly wrong show neither a channel nor its absence.
         let discontinuity = match limit {
-            Limit::Overloaded if detection.level > max_residual(signatures) => None,
+            Limit::Overloaded if detection.has_residual => None,
             _ => block.discontinuity(signatures, detection, is_moving),
         };
         let mut loss = self.expected_loss(block, detection);
@@ -232,9 +254,7 @@ impl Tracker {
     fn expected_loss(&self, block: &Block, detection: &Detection) -> ExpectedLoss {
         let signatures = &self.training.signatures;
         let mut loss = detection.loss;
-        if detection.level > max_residual(signatures)
-            && !loss.is_tolerable(block.context, signatures.len())
-        {
+        if detection.has_residual && !loss.is_tolerable(block.context, signatures.len()) {
             // The posterior takes the residual for noise. It may as well be the signals of misplaced devices.
             loss.variance = loss.variance.max(detection.unexplained_devices);
         }
@@ -290,6 +310,10 @@ impl Tracker {
 }
 
 impl Block<'_> {
+    fn received(&self) -> &Grid {
+        self.scaled.get_or_init(|| self.raw.scaled(&self.gains))
+    }
+
     /// One Gauss–Seidel sweep over the devices' channels. It gives the power of the whitened residual before it.
     fn refit(
         &mut self,
@@ -297,6 +321,7 @@ impl Block<'_> {
         residual: &mut Grid,
         sent: &mut [Vec<Row>],
     ) -> f32 {
+        self.span = None;
         if self.priors.is_empty() {
             self.priors = signatures.iter().map(Prior::predicted).collect();
         }
@@ -315,7 +340,7 @@ impl Block<'_> {
 
     /// By how much a channel's paths turn against each other over the block.
     fn doppler_radians(&self, channel: &Trajectory) -> f32 {
-        channel.doppler_spread() * self.received.symbol_count() as f32
+        channel.doppler_spread() * self.raw.symbol_count() as f32
     }
 
     /// Whether most channels change over the block by more than a transmitter's distortion.
@@ -381,7 +406,7 @@ impl Block<'_> {
         if self.noise.is_white() {
             return false;
         }
-        let (residual, sent) = cancel_all(&self.received, signatures, assignment);
+        let (residual, sent) = cancel_all(self.received(), signatures, assignment);
         let rows = vec![Row::ZERO; residual.rows().len()];
         let mut expected = Grid::new(residual.antennas(), rows);
         for device in (0..signatures.len()).filter(|device| !stopped.contains(device)) {
@@ -412,20 +437,20 @@ fn cancel_all(
 
 /// What to blame for the loss.
 fn limit(signatures: &[Signature], block: &Block, detection: &Detection, is_moving: bool) -> Limit {
-    let antennas = block.received.antennas();
+    let antennas = block.raw.antennas();
     let min_snr = signatures
         .iter()
         .map(Signature::snr)
         .fold(f32::INFINITY, f32::min);
     // Two codewords lie about 2·L·M·SNR apart, squared, so then noise alone would not move even the weakest device.
-    let is_ample = min_snr * block.received.rows().len() as f32 > 2.0 * NEGLIGIBLE_GAP;
+    let is_ample = min_snr * block.raw.rows().len() as f32 > 2.0 * NEGLIGIBLE_GAP;
     let is_overloaded = is_ample && signatures.len() > antennas;
-    // Past two devices an antenna, wrong decisions would pass for movement or for a residual.
-    if is_overloaded && signatures.len() > 2 * antennas {
+    // So many wrong decisions would pass for movement or for a residual.
+    if is_overloaded && is_far_overloaded(signatures.len(), antennas) {
         Limit::Overloaded
     } else if is_moving {
         Limit::Movement
-    } else if detection.level > max_residual(signatures) {
+    } else if detection.has_residual {
         Limit::Residual
     } else if is_overloaded {
         Limit::Overloaded

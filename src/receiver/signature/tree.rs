@@ -119,7 +119,7 @@ struct Stage {
 
 pub struct Tree<'a> {
     problem: &'a Problem<'a>,
-    sic: &'a MmseSic,
+    sic: &'a MmseSic<'a>,
     /// In a series.
     pieces: usize,
     codewords: Vec<Factor>,
@@ -132,7 +132,7 @@ pub struct Tree<'a> {
 }
 
 impl<'a> Tree<'a> {
-    pub fn new(problem: &'a Problem<'a>, sic: &'a MmseSic) -> Self {
+    pub fn new(problem: &'a Problem<'a>, sic: &'a MmseSic<'a>) -> Self {
         let length = problem.codebook.length();
         let levels = problem.codebook.levels();
         let devices = problem.devices();
@@ -451,7 +451,7 @@ mod tests {
                 let sent = Vec::from_iter(sent.map(|(value, turn)| Row::splat(value * turn)));
                 signature.channel.add_to(&mut grid, 1.0, &sent);
             }
-            let problem = Problem::new(&codebook, &grid, &signatures, &noise);
+            let problem = Problem::new(&codebook, (&grid, &[1.0; 2]), &signatures, &noise, None);
             assert_eq!(problem.spans.len(), if has_burst { 5 } else { 1 });
             let sic = MmseSic::new(&problem);
             for lane in (0..CARRIERS).step_by(11) {
