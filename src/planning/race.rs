@@ -61,7 +61,7 @@ impl Score {
     }
 }
 
-/// A score for each of `entrants`, over up to `rounds`.
+/// A score for each of `entrants`, over a first heat and then up to `rounds`.
 /// Before each later heat, `stays` is asked of each score, and is given the lowest MSE of all.
 pub fn race(
     entrants: &[Settings],
@@ -73,7 +73,7 @@ pub fn race(
     let mut scores = vec![Score::default(); entrants.len()];
     let next_heat = |&done: &u32| (done < rounds).then(|| rounds.min(done.saturating_mul(2)));
     on_all_cores(|| {
-        for heat in std::iter::successors(Some(FIRST_HEAT_ROUNDS.min(rounds)), next_heat) {
+        for heat in std::iter::successors(Some(FIRST_HEAT_ROUNDS), next_heat) {
             let lead_mse = scores.iter().map(Score::mse).fold(f64::INFINITY, f64::min);
             for (score, settings) in scores.iter_mut().zip(entrants) {
                 if score.rounds() == 0 || stays(score, lead_mse) {

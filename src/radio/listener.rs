@@ -5,6 +5,8 @@
 //! the preamble and the pilots, and wherever their values are alike. A stretch that is faint has therefore gone missing
 //! only if neither can account for that.
 
+use std::cell::LazyCell;
+
 use num_complex::Complex32;
 
 use super::echo::{Echo, EchoFinder, MIN_SCORE, mean_power, unexplained_power};
@@ -99,12 +101,15 @@ impl Listener {
     /// Whether some of the burst was not on the air at its time.
     pub fn is_broken(&self, burst: &Burst, [head, tail]: [Option<Echo>; 2]) -> bool {
         let head_gain = head.map(|echo| echo.gain.norm_sqr());
-        let expected = self.expected_gain(&burst.contested, burst.power_scale);
-        let rivals = (head_gain.or(expected))
-            .and_then(|gain| self.rival_ratio(&burst.contested, gain))
-            .unwrap_or(f32::INFINITY);
+        // This takes a least-squares fit, so it is asked only of a burst in which something is faint.
+        let rivals = LazyCell::new(|| {
+            head_gain
+                .or_else(|| self.expected_gain(&burst.contested, burst.power_scale))
+                .and_then(|gain| self.rival_ratio(&burst.contested, gain))
+                .unwrap_or(f32::INFINITY)
+        });
         let may_cancel_to =
-            |power_share: f32| (1.0 - power_share.sqrt()).powi(2) < MAX_RIVAL_PEAK * rivals;
+            |power_share: f32| (1.0 - power_share.sqrt()).powi(2) < MAX_RIVAL_PEAK * *rivals;
         let is_missing = |echo: Option<Echo>, mark: &Mark, is_unique: bool| {
             echo.is_none()
                 && self.is_audible(mark, burst.power_scale)
@@ -112,8 +117,8 @@ impl Listener {
         };
         is_missing(head, &burst.marks[0], burst.is_unique)
             || is_missing(tail, &burst.marks[1], false)
-            || (!may_cancel_to(HOLE_POWER_SHARE)
-                && head_gain.is_some_and(|gain| self.has_hole(burst, gain)))
+            || (head_gain.is_some_and(|gain| self.has_hole(burst, gain))
+                && !may_cancel_to(HOLE_POWER_SHARE))
     }
 
     pub fn power_at(&self, start: i64, count: usize) -> Option<f32> {

@@ -92,8 +92,9 @@ impl<'a> Problem<'a> {
             let fresh = || Span::new(symbols, length, signatures, &whitener);
             let mut span = steady.take().unwrap_or_else(fresh);
             let parts = if is_steady {
-                span.filters
-                    .extend(span.channels.iter().map(|own| scaled(own, gains)));
+                if span.filters.is_empty() {
+                    span.filters = span.channels.iter().map(|own| scaled(own, gains)).collect();
+                }
                 let symbols = raw.chunks_exact(antennas);
                 received_energies.extend(symbols.map(|symbol| scaled_energy(symbol, gains)));
                 correlate_each(raw, &span.filters)
