@@ -31,10 +31,15 @@ fn a_device_that_cannot_hear_itself_says_so_and_uses_the_stated_latency() {
         .ready_setup("limesdr", "")
         .replace("[radio.tx]", "[radio.tx]\nlatency_samples = 96");
     bench.scratch.write("deaf", deaf);
+    // Probes go out at random times, and one that lies under another is tried again. So the other device sends none.
+    let stated = bench
+        .ready_setup("bladerf2", "measure_latency = false")
+        .replace("[radio.tx]", "[radio.tx]\nlatency_samples = 28");
+    bench.scratch.write("stated", stated);
     let run = Run::new(
         &mut bench,
         ("b210", ""),
-        &[("deaf", "isolation_db=200"), ("bladerf2", "")],
+        &[("deaf", "isolation_db=200"), ("stated", "")],
         "",
         "",
     );
