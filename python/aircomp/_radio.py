@@ -1,6 +1,6 @@
 """The live server and device. Each takes the path of a radio set-up, or a ready one's name."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sized
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -75,7 +75,7 @@ class Device(Closing, Iterator[Delivery]):
     """Follows the beacon, and gives what became of each row.
 
     Another thread reads `values` a few rows ahead, so it may be a generator that waits for its next one.
-    With `by_round`, row n goes into round n or is dropped.
+    With `by_round`, row n goes into round n or is dropped. That is the default for values that have a length.
     Another thread calls `on_means` with each result that the server sends back.
     """
 
@@ -84,7 +84,7 @@ class Device(Closing, Iterator[Delivery]):
         hw: Path,
         values: Iterable[ArrayLike | None],
         *,
-        by_round: bool = False,
+        by_round: bool | None = None,
         on_means: Callable[[Means], object] | None = None,
         **settings: Any,
     ) -> None:
@@ -92,7 +92,8 @@ class Device(Closing, Iterator[Delivery]):
         reader = RowReader("rounds × W")
         rows = (reader.row(own, f"values[{index}]") for index, own in enumerate(each_row(values, reader.axes)))
         take = None if on_means is None else _taking_fields(on_means)
-        self._deliveries = _native.follow(_arguments.call(settings), hw, rows, by_round, take)
+        is_bound = isinstance(values, Sized) if by_round is None else by_round
+        self._deliveries = _native.follow(_arguments.call(settings), hw, rows, is_bound, take)
         super().__init__(self._deliveries.close)
 
     def __next__(self) -> Delivery:

@@ -73,11 +73,15 @@ class Round:
     true_devices: int | None = field(default=None, repr=False)
     true_mean: NDArray[np.float64] | None = field(default=None, repr=False)
     clamped: int | None = None
-    """In a simulation: how many values lay outside the range, or far from every centroid."""
+    """How many values lay outside the range, or far from every centroid. None where the frame cannot say."""
     air: str | None = None
     """The simulated air's name."""
     rx_gain_db: list[float] = field(default_factory=list, repr=False)
     """On a live server, the receive gain of each radio whose gain is automatic."""
+    idle_devices: int = field(default=0, repr=False)
+    """How many more devices were heard to say that they had nothing to send."""
+    keyed: bool = field(default=False, repr=False)
+    network: int | None = field(default=None, repr=False)
 
 
 def round_of(fields: dict[str, Any]) -> Round:

@@ -44,7 +44,10 @@ impl Error {
     }
 
     pub(crate) fn in_file(path: &Path, cause: impl fmt::Display) -> Self {
-        Self::failure(format!("{}: {cause}", path.display()))
+        Self::failure(format!(
+            "{}: {cause}",
+            super::printable::printable_path(path)
+        ))
     }
 }
 

@@ -2,6 +2,7 @@
 
 pub mod choices;
 pub mod error;
+pub mod printable;
 pub mod progress;
 pub mod stage;
 pub mod threads;

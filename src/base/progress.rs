@@ -17,7 +17,7 @@ pub fn bar(title: String, length: Option<u64>) -> ProgressBar {
         ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
     let bar = BARS.add(length.map_or_else(ProgressBar::no_length, ProgressBar::new));
     bar.with_style(style)
-        .with_message(title)
+        .with_message(super::printable::printable(&title))
         .with_finish(ProgressFinish::AndClear)
 }
 

@@ -22,7 +22,9 @@ const FURTHER_KEYWORDS: [&str; 16] = [
     "hw",
 ];
 /// Flags that take no value.
-const SWITCHES: [&str; 7] = [
+const SWITCHES: [&str; 9] = [
+    "keyed",
+    "clamp",
     "force",
     "swap_iq",
     "skip_checksum",

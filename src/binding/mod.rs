@@ -10,8 +10,10 @@ use num_complex::Complex32;
 use serde_json::Value;
 
 pub use self::keywords::{in_keywords, setting_names};
+use crate::capture::Writer;
 use crate::chain::air_loader::AirLoader;
 use crate::files::centroids;
+use crate::files::guard::Guard;
 use crate::graph::simulate::Simulation;
 use crate::graph::stepwise::{Checkpoint, Stepwise};
 use crate::planning::air_time;
@@ -86,6 +88,7 @@ impl Call {
     }
 
     fn complete(&self, mut settings: Settings) -> Result<(Settings, Extras)> {
+        self.spare_config(self.record.iter().flat_map(|(path, _)| Writer::paths(path)))?;
         let functions = self.functions.iter().map(|name| name.parse());
         let extras = Extras::ask(
             &functions.collect::<Result<Vec<Function>>>()?,
@@ -130,6 +133,11 @@ impl Call {
             Some((path, overwrite)) => simulation.record(path, overwrite),
             None => simulation,
         }
+    }
+
+    /// The library guards the files that the settings name, but has not seen the config.
+    fn spare_config(&self, outputs: impl IntoIterator<Item = PathBuf>) -> Result<()> {
+        Guard::new(Overwrite::Allowed, &self.config).claim_all(outputs)
     }
 
     /// `tables` has each device's rows.
@@ -264,6 +272,10 @@ impl Call {
         output: Option<(&Path, Overwrite)>,
     ) -> Result<Vec<Vec<f64>>> {
         let mut settings = self.settings()?.checked()?;
+        if let Some((path, overwrite)) = output {
+            self.spare_config([path.into()])?;
+            Guard::new(overwrite, settings.inputs()).claim_all([path])?;
+        }
         let levels = settings.fixed_format()?.codebook.levels;
         crate::chain::device::check_rows(samples, |row| check_values(row, samples[0].len()))?;
         let trained = Centroids::train(samples, levels, settings.fix_seed())?;

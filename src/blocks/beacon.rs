@@ -6,7 +6,7 @@ use super::samples::Spool;
 use crate::Settings;
 use crate::base::error::check_range;
 use crate::phy::beacon::{BeaconModulator, GUARD_SAMPLES, MIN_TURNAROUND, Slot};
-use crate::phy::header::{MAX_TURNAROUND, TURNAROUND_STEP};
+use crate::phy::header::MAX_TURNAROUND;
 use crate::scheme::format::Header;
 
 /// Gives the server's transmit samples on `output`: a beacon, then silence while the devices answer, round after round.
@@ -30,13 +30,8 @@ impl Beacon {
             MIN_TURNAROUND..=MAX_TURNAROUND,
         )?;
         let format = settings.clone().checked()?.fixed_format()?;
-        let turnaround_samples = turnaround_samples.next_multiple_of(TURNAROUND_STEP);
         let next = Slot {
-            header: Header {
-                round: 0,
-                format,
-                turnaround_samples,
-            },
+            header: Header::new(0, format, turnaround_samples),
             start_sample: GUARD_SAMPLES as i64,
         };
         let (output, modulator, spool) = Default::default();

@@ -5,6 +5,7 @@ use crate::base::error::check_range;
 use crate::base::stage::Stage;
 use crate::dsp::stream::Chunk;
 use crate::phy::beacon::{self, BEACON_SAMPLES, Grant};
+use crate::phy::networks::Follow;
 use crate::{Result, Settings};
 
 /// Finds the beacons in one antenna's samples on `input`, and tells a [`Device`](super::Device) when and how to answer.
@@ -17,7 +18,10 @@ impl BeaconSync {
         check_range("the carrier, in Hz,", carrier_hz, rate_hz..=f64::MAX)?;
         // No chunk of this length can end two beacons.
         Ok(Self::of(
-            Listener(beacon::BeaconSync::new(carrier_hz / rate_hz)),
+            Listener(beacon::BeaconSync::following(
+                Follow::named(settings.network),
+                carrier_hz / rate_hz,
+            )),
             1,
             BEACON_SAMPLES,
         ))

@@ -33,7 +33,8 @@ impl Device {
         values: impl FnMut(u32) -> Option<Vec<f64>> + Send + 'static,
     ) -> crate::Result<Self> {
         let mut settings = settings.clone().checked()?;
-        let device = device::Device::new(settings.link().centroids, settings.fix_seed());
+        let seed = settings.fix_seed();
+        let device = settings.device(seed);
         let (input, output, spool) = Default::default();
         Ok(Self {
             input,

@@ -4,6 +4,7 @@ use super::samples::{FromAntennas, FromSamples};
 use crate::Result;
 use crate::base::error::check_range;
 use crate::dsp::stream::chunk_samples;
+use crate::phy::networks::Follow;
 use crate::phy::uplink_sync;
 use crate::scheme::format::ANTENNAS;
 
@@ -16,9 +17,13 @@ pub type UplinkSync = FromSamples<uplink_sync::UplinkSync>;
 impl UplinkSync {
     /// For an array of so many antennas.
     pub fn new(antennas: usize) -> Result<Self> {
+        Self::following(Follow::First, antennas)
+    }
+
+    pub(crate) fn following(follow: Follow, antennas: usize) -> Result<Self> {
         check_range("antennas (M)", antennas, ANTENNAS)?;
         Ok(Self::of(
-            uplink_sync::UplinkSync::new(antennas),
+            uplink_sync::UplinkSync::following(follow, 0, antennas),
             antennas,
             chunk_samples(antennas),
         ))

@@ -8,6 +8,7 @@ use crate::model::coordinator::Coordinator;
 use crate::model::options::{ModelOptions, checked_weight};
 use crate::model::participant::Participant;
 use crate::model::round::ModelRound;
+use crate::report::roster::Roster;
 use crate::scheme::poll::Ask;
 use crate::scheme::tensors::{Layout, Model, Tensor};
 use crate::{Error, Result, Settings, Stop};
@@ -102,6 +103,8 @@ impl ModelAverager {
             (coordinator, Vec::new())
         });
         coordinator.settings = self.settings.clone();
+        coordinator.settings.roster = Roster::of(updates.len());
+        coordinator.sitting_out = updates.iter().filter(|own| own.is_none()).count();
         for device in participants.len()..updates.len() {
             let rng = Purpose::Tickets.rng(self.seed, self.rounds, device);
             let mut newcomer = Participant::simulated(
@@ -163,6 +166,7 @@ impl ModelAverager {
         if self.follows_updates {
             let mut settings = self.settings.clone();
             settings.devices = count.max(settings.min_devices.unwrap_or(0));
+            settings.unstated_devices = Some(settings.devices);
             self.options.check(&settings)?;
             self.settings = settings;
         } else if count > self.settings.devices {

@@ -9,6 +9,8 @@ use crate::channel::purpose::Purpose;
 use crate::channel::values::Values;
 use crate::phy::beacon::{Beacon, BeaconSync, Grant};
 use crate::phy::device::{Contribution, Device, Modulator};
+use crate::report::roster::Roster;
+use crate::scheme::format::Header;
 use crate::{Error, Result, Settings};
 
 const MAX_GROUPS: usize = 16;
@@ -18,21 +20,29 @@ pub struct SimulatedDevice {
     pub device: Device,
     pub index: usize,
     pub values: Values,
+    roster: Roster,
 }
 
 impl Stage for SimulatedDevice {
-    type Input = Option<Grant>;
+    type Input = (Header, Option<Grant>);
     type Output = Option<(Contribution, Modulator)>;
 
-    fn process(&mut self, grant: Option<Grant>, output: &mut Vec<Self::Output>) -> Result<()> {
-        let row = match grant {
-            Some(Grant { header, .. }) => (self.values)(header.round, self.index, &header.format)?,
-            None => None,
-        };
+    /// It asks for its row even where it missed the beacon, so that the roster learns of every row that sits out.
+    fn process(
+        &mut self,
+        (header, grant): Self::Input,
+        output: &mut Vec<Self::Output>,
+    ) -> Result<()> {
+        let row = (self.values)(header.round, self.index, &header.format)?;
+        let row = row.filter(|row| !row.is_empty());
+        if row.is_none() {
+            self.roster.excuse(header.round);
+        }
         output.push(
             grant
                 .zip(row)
-                .map(|(grant, row)| self.device.modulate(&grant, row))
+                // The whole round number, which a device that joins late has only in part.
+                .map(|(grant, row)| self.device.modulate(&Grant { header, ..grant }, row))
                 .transpose()
                 .map_err(|cause| Error::setting(format!("device {}: {cause}", self.index)))?,
         );
@@ -41,19 +51,21 @@ impl Stage for SimulatedDevice {
 }
 
 /// Devices that share a block, each from the beacon to its frame. A block costs megabytes, and a device far less.
-pub struct DeviceGroup(Vec<Chain<Chain<Downlink, BeaconSync>, SimulatedDevice>>);
+pub struct DeviceGroup(Vec<(Chain<Downlink, BeaconSync>, SimulatedDevice)>);
 
 impl DeviceGroup {
     /// In the order of their devices.
     pub fn all(settings: &Settings, scene: &Scene, values: &Values) -> Vec<Self> {
         let device = |&device: &usize| {
             let sync = BeaconSync::new(scene.air.carrier_hz / scene.sample_rate_hz);
-            Downlink {
+            let downlink = Downlink {
                 scene: scene.clone(),
                 device,
-            }
-            .then(sync)
-            .then(simulated_device(settings, scene.seed, values, device))
+            };
+            (
+                downlink.then(sync),
+                simulated_device(settings, scene.seed, values, device),
+            )
         };
         let numbers: Vec<usize> = (0..scene.senders).collect();
         numbers
@@ -68,11 +80,12 @@ impl Stage for DeviceGroup {
     type Output = Vec<Option<(Contribution, Modulator)>>;
 
     fn process(&mut self, beacon: Beacon, output: &mut Vec<Self::Output>) -> Result<()> {
-        let mut grants = Vec::with_capacity(self.0.len());
-        self.0
-            .iter_mut()
-            .try_for_each(|device| device.process(beacon.clone(), &mut grants))?;
-        output.push(grants);
+        let mut frames = Vec::with_capacity(self.0.len());
+        for (listener, device) in &mut self.0 {
+            let grant = listener.process_all(vec![beacon.clone()])?.pop().flatten();
+            device.process((beacon.slot.header, grant), &mut frames)?;
+        }
+        output.push(frames);
         Ok(())
     }
 }
@@ -96,14 +109,11 @@ pub fn simulated_device(
     values: &Values,
     index: usize,
 ) -> SimulatedDevice {
-    let device = Device::new(
-        settings.held_centroids.clone(),
-        Purpose::Device.rng(seed, 0, index).random(),
-    );
     SimulatedDevice {
-        device,
+        device: settings.device(Purpose::Device.rng(seed, 0, index).random()),
         index,
         values: values.clone(),
+        roster: settings.roster(),
     }
 }
 

@@ -14,6 +14,7 @@ use crate::model::participant::Participant;
 use crate::phy::beacon::{BeaconModulator, BeaconSync, GUARD_SAMPLES, Grant, MIN_TURNAROUND, Slot};
 use crate::phy::device::{Contribution, Device};
 use crate::phy::downlink::{self, DownlinkReceiver};
+use crate::phy::networks::Follow;
 use crate::phy::ofdm::OfdmModulator;
 use crate::phy::uplink_sync::UplinkSync;
 use crate::report::replies::Replies;
@@ -117,7 +118,7 @@ impl ModelAir<'_> {
             (BeaconModulator::default().beacon(slot), vec![frames]),
             &mut Vec::new(),
         )?;
-        let mut receiver = UplinkSync::new(self.scene.antennas)
+        let mut receiver = UplinkSync::following(Follow::Only(None), 0, self.scene.antennas)
             .then(decoder::from_segments(
                 self.settings,
                 &self.settings.receiver_factory()?,

@@ -1,30 +1,24 @@
 //! What a server records.
 
+use std::path::{Path, PathBuf};
+
 use crate::capture::Writer;
 use crate::capture::metadata::Global;
-use crate::files::output::{Overwrite, refuse_same_file};
+use crate::files::guard::Guard;
+use crate::files::output::Overwrite;
 use crate::{Result, Settings};
 
 /// Where a server is to record what it receives.
 #[derive(Debug, Clone)]
 pub struct Recording {
-    pub path: std::path::PathBuf,
+    pub path: PathBuf,
     pub overwrite: Overwrite,
 }
 
 impl Recording {
-    /// Refuses a name that is taken, before anything else is done.
-    pub fn check(&self) -> Result<()> {
-        Writer::paths(&self.path)
-            .iter()
-            .try_for_each(|path| self.overwrite.check(path))
-    }
-
-    /// Refuses to replace a file that the air was read from.
-    pub fn check_apart_from(&self, inputs: &[std::path::PathBuf]) -> Result<()> {
-        Writer::paths(&self.path)
-            .iter()
-            .try_for_each(|path| refuse_same_file(path, inputs))
+    /// Refuses a name that is taken or is among the run's `inputs`, before anything else is done.
+    pub fn check<'a>(&self, inputs: impl IntoIterator<Item = &'a Path>) -> Result<()> {
+        Guard::new(self.overwrite, inputs).claim_all(Writer::paths(&self.path))
     }
 
     /// Stores with the samples all that a replay needs in order to give the same results.
@@ -44,6 +38,7 @@ impl Recording {
                 .as_ref()
                 .map(|centroids| centroids.points().to_vec()),
             rounds: Some(0),
+            roster: Some(settings.roster()).filter(|roster| roster.devices.is_some()),
             ..Global::default()
         };
         Writer::create(

@@ -28,6 +28,9 @@ pub struct SymbolLevelRun {
 impl SymbolLevelRun {
     /// `settings` have been checked. A seed gives the same values and channels as at sample level.
     pub fn new(settings: &Settings, seed: u64) -> Result<Self> {
+        let mut settings = settings.clone();
+        settings.fix_simulation(seed);
+        let settings = &settings;
         let scene = settings.scene(seed);
         let format = settings.link().format()?;
         let values = default_values(settings, seed);

@@ -8,16 +8,15 @@ use super::device::check_rows;
 use crate::capture::Writer;
 use crate::capture::metadata::{Global, ONE_DEVICE};
 use crate::dsp::stream::Chunk;
-use crate::files::output::Overwrite;
+use crate::files::{guard::Guard, output::Overwrite};
 use crate::phy::beacon::{GUARD_SAMPLES, Grant, Lock};
-use crate::phy::device::Device;
 use crate::phy::preamble::frame_samples;
 use crate::scheme::format::{Format, Header};
 use crate::scheme::overload::OverloadWarning;
 use crate::{Result, Settings};
 
 /// Writes one device's uplink as single-channel SigMF: a frame for each of `rows`, with silence
-/// between. An empty row sits its round out. With the same settings and as many rows, every
+/// between. An empty row sits its round out, and a keyed device says so. With the same settings and as many rows, every
 /// device's file has the same timing. Returns the samples written.
 pub fn transmit_to_file(
     settings: &Settings,
@@ -44,6 +43,7 @@ pub fn transmit_to_file(
             .map(|centroids| centroids.points().to_vec()),
         ..Global::default()
     };
+    Guard::new(overwrite, settings.inputs()).claim_all(Writer::paths(path.as_ref()))?;
     let mut writer = Writer::create(path.as_ref(), overwrite, 1, None, global)?;
     modulate(settings, format, rows, |chunk| writer.write(&chunk))
 }
@@ -83,13 +83,14 @@ fn modulate(
     let period = (frame_samples(&format) + GUARD_SAMPLES) as i64;
     let start_of = move |round: u32| GUARD_SAMPLES as i64 + i64::from(round) * period;
     let rounds = rows.len() as u32;
-    let mut device = Device::new(settings.held_centroids.clone(), settings.fix_seed());
+    let seed = settings.fix_seed();
+    let mut device = settings.device(seed);
     let silence =
         |from: i64, to: i64| Chunk::new(from, vec![Complex32::ZERO; (to - from) as usize]);
     let mut end = 0;
     let mut warning = OverloadWarning::default();
     for (round, row) in (0..).zip(rows) {
-        if row.is_empty() {
+        if row.is_empty() && !format.codebook.has_marks {
             let quiet_until = start_of(round + 1) - GUARD_SAMPLES as i64;
             emit(silence(end, quiet_until))?;
             end = quiet_until;

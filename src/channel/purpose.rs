@@ -20,6 +20,7 @@ pub enum Purpose {
     PhaseNoise,
     Tickets,
     DeviceSurroundings,
+    Network,
 }
 
 impl Purpose {

@@ -16,7 +16,8 @@ use crate::scheme::quantizer::Quantizer;
 #[derive(Clone, Default)]
 pub struct Ledger {
     centroids: Option<Arc<Centroids>>,
-    allowance: Allowance,
+    clamp: bool,
+    tolerance: Option<f64>,
     entries: Arc<Mutex<BTreeMap<u32, Entry>>>,
 }
 
@@ -24,13 +25,15 @@ struct Entry {
     truth: Truth,
     overload: Overload,
     floor_mse: f64,
+    format: Format,
 }
 
 impl Ledger {
-    pub fn new(centroids: Option<Arc<Centroids>>, allowance: Allowance) -> Self {
+    pub fn new(centroids: Option<Arc<Centroids>>, clamp: bool, tolerance: Option<f64>) -> Self {
         Self {
             centroids,
-            allowance,
+            clamp,
+            tolerance,
             entries: Arc::default(),
         }
     }
@@ -57,8 +60,25 @@ impl Ledger {
             return Overload::default();
         };
         round.truth = Some(entry.truth);
-        overload::take_in(round, &entry.overload, entry.floor_mse, self.allowance);
+        overload::take_in(
+            round,
+            &entry.overload,
+            entry.floor_mse,
+            self.allowance(&entry.format),
+        );
         entry.overload
+    }
+
+    fn allowance(&self, format: &Format) -> Allowance {
+        let has_range = format.alphabet.is_ordered();
+        match self.tolerance {
+            // The receiver sees the marks, and judges them as it would on radios.
+            _ if has_range && !self.clamp && format.codebook.has_marks => Allowance::Unlimited,
+            _ if has_range && !self.clamp => Allowance::None,
+            Some(tolerance) => Allowance::Tolerance(tolerance),
+            None if self.clamp => Allowance::Unlimited,
+            None => Allowance::Quantization,
+        }
     }
 }
 
@@ -94,5 +114,6 @@ fn entry(format: &Format, quantizer: &Quantizer, contributions: &[Contribution])
         truth,
         overload,
         floor_mse,
+        format: *format,
     })
 }

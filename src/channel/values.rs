@@ -31,6 +31,8 @@ choices! {
         Simplex = "simplex",
         /// Around a centre that is drawn for each value, with 0.1 of the range as deviation.
         Clustered = "clustered",
+        /// The low end of the range, but for one value in twenty, which is uniform.
+        Sparse = "sparse",
     }
 }
 
@@ -85,6 +87,9 @@ impl Distribution {
             Self::Votes => (0..count)
                 .map(|_| f64::from(rng.random::<bool>()))
                 .collect(),
+            Self::Sparse => (0..count)
+                .map(|_| f64::from(rng.random_bool(0.05)) * rng.random::<f64>())
+                .collect(),
             Self::Simplex => std::iter::repeat_with(|| simplex_point(vector_width, rng))
                 .flatten()
                 .take(count)
@@ -114,7 +119,6 @@ pub fn with_scaled_weights(values: Values, devices: usize) -> Values {
             }
         }
         let own = rows[device].take();
-        // A device that missed a beacon never asks for its row.
         rounds.retain(|&held, _| round.saturating_sub(held) < MAX_ROUNDS_APART);
         rounds.insert(round, rows);
         Ok(own)

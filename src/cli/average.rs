@@ -1,11 +1,12 @@
 //! `aircomp average`.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use super::console::{print, print_json};
-use super::flags::{Common, Scenery, finite, refuse_same_file};
+use super::flags::{Common, Scenery, finite};
 use super::simulate::describe;
 use crate::base::units::whole;
+use crate::chain::air_loader::AirLoader;
 use crate::files::config::layer_of;
 use crate::files::model::{self, Form};
 use crate::scheme::tensors::Layout;
@@ -19,7 +20,7 @@ use crate::{Downlink, Error, ModelAverager, ModelOptions, ModelRound, Receiver, 
   aircomp average device*.safetensors --bits 1 --config room --output mean.safetensors")]
 // A model has no use for these. Its errors say so.
 #[command(mut_args(|flag| {
-    let unused = ["levels", "dimension", "range", "codewords", "centroids", "weighted", "senders", "distribution"];
+    let unused = ["levels", "dimension", "range", "codewords", "keyed", "network", "clamp", "centroids", "weighted", "senders", "distribution"];
     let is_unused = unused.contains(&flag.get_id().as_str());
     match flag.get_id().as_str() {
         "devices" => flag.help("The most devices that may send [default: one for each file]"),
@@ -60,7 +61,7 @@ struct Reception {
     /// auto or signature: no other tells the devices apart [default: auto]
     #[arg(long, hide_possible_values = true)]
     receiver: Option<Receiver>,
-    /// A round with fewer devices is suspect, and one with so many need not rule out a hidden one
+    /// A round with fewer devices is suspect [default: all that have an update]
     #[arg(long, value_name = "N", value_parser = whole::<usize>)]
     min_devices: Option<usize>,
 }
@@ -73,7 +74,7 @@ pub fn run(arguments: Arguments) -> Result<()> {
         common,
         ..
     } = &arguments;
-    let settings = arguments.scenery.settings_with(
+    let mut settings = arguments.scenery.settings_with(
         common,
         layer_of(&arguments.reception),
         Some(paths.len()),
@@ -83,17 +84,16 @@ pub fn run(arguments: Arguments) -> Result<()> {
         downlink: arguments.downlink,
         ..ModelOptions::default()
     };
-    let [mean_place, sent_place] = [output, broadcast].map(|path| path.as_deref().map(resolved));
-    if broadcast.is_some() && (options.downlink == Downlink::None || sent_place == mean_place) {
-        return Err(Error::setting(
-            "--broadcast needs a downlink, and a file of its own",
-        ));
+    if broadcast.is_some() && options.downlink == Downlink::None {
+        return Err(Error::setting("--broadcast needs a downlink"));
     }
     for path in output.iter().chain(broadcast) {
         Form::of(path)?;
-        refuse_same_file(path, paths)?;
-        common.overwrite().check(path)?;
     }
+    AirLoader::default().load(&mut settings)?;
+    common
+        .guard(&settings, paths)
+        .claim_all(output.iter().chain(broadcast))?;
     let description = describe(&settings);
     let mut averager = ModelAverager::new(settings, options)?;
     let files = paths
@@ -130,24 +130,6 @@ pub fn run(arguments: Arguments) -> Result<()> {
         .mean
         .map(drop)
         .ok_or_else(|| Error::failure("there is no mean, so nothing was written"))
-}
-
-/// One spelling for each file, which need not exist yet.
-fn resolved(path: &Path) -> PathBuf {
-    let in_folder = || {
-        let whole = std::path::absolute(path).ok()?;
-        Some(
-            whole
-                .parent()?
-                .canonicalize()
-                .ok()?
-                .join(whole.file_name()?),
-        )
-    };
-    path.canonicalize()
-        .ok()
-        .or_else(in_folder)
-        .unwrap_or(path.into())
 }
 
 fn in_words(round: &ModelRound) -> String {

@@ -12,8 +12,8 @@ use tracing_subscriber::Layer;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::{Context, SubscriberExt};
 
+use crate::base::printable::{self, is_special};
 use crate::base::progress;
-use crate::files::text;
 use crate::{Error, Result, Stop};
 
 static WRITES_FILES: AtomicBool = AtomicBool::new(false);
@@ -23,7 +23,12 @@ const MAX_WARNINGS_KEPT: usize = 30;
 const CLOSED_PIPE: &str = "standard output was closed";
 
 /// Prints a line of results. Once nobody reads them it fails, and the command ends quietly, unless it is writing files.
-pub fn print(line: impl Display) -> Result<()> {
+pub fn print(lines: impl Display) -> Result<()> {
+    print_as_it_is(printable(&lines.to_string()))
+}
+
+/// For text that is the program's own.
+pub fn print_as_it_is(line: impl Display) -> Result<()> {
     let line = format!("{line}\n");
     match progress::pause(|| io::stdout().write_all(line.as_bytes())) {
         Err(cause) if cause.kind() != io::ErrorKind::BrokenPipe => {
@@ -52,7 +57,16 @@ pub fn tell(line: impl Display) {
 }
 
 pub fn print_json(value: &impl serde::Serialize) -> Result<()> {
-    print(serde_json::to_string(value).map_err(|cause| Error::failure(cause.to_string()))?)
+    let json = serde_json::to_string(value).map_err(|cause| Error::failure(cause.to_string()))?;
+    if json.bytes().all(|byte| byte < 0x7f) {
+        return print_as_it_is(json);
+    }
+    // JSON lets the control characters from DEL on stand as they are.
+    let escaped = |letter: char| match is_special(letter) {
+        true => format!("\\u{:04x}", letter as u32),
+        false => letter.into(),
+    };
+    print_as_it_is(String::from_iter(json.chars().map(escaped)))
 }
 
 pub fn is_closed_pipe(error: &Error) -> bool {
@@ -62,7 +76,7 @@ pub fn is_closed_pipe(error: &Error) -> bool {
 /// Text from a file, made harmless for a terminal.
 pub fn printable(text: &str) -> String {
     text.split('\n')
-        .map(text::printable)
+        .map(printable::printable)
         .collect::<Vec<_>>()
         .join("\n")
 }

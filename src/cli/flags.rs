@@ -10,14 +10,14 @@ use crate::base::choices::Choices;
 use crate::base::units::{parse_hertz, whole};
 use crate::channel::air_name::AirName;
 use crate::files::config::{self, Layer, layer_of};
-pub use crate::files::output::refuse_same_file;
+use crate::files::guard::Guard;
 use crate::files::values::{Columns, EmptyRows, Header, ValueOptions};
 use crate::scheme::row_order::RowOrder;
 use crate::settings::length_or_auto;
 use crate::settings::request::Request;
 use crate::{
     CaptureOptions, Codewords, Distribution, Error, Estimator, Interferer, Levels, Overwrite,
-    Range, Receiver, Result, Settings,
+    Range, Receiver, Replay, Result, Settings,
 };
 
 macro_rules! offer_as_values {
@@ -58,7 +58,7 @@ pub struct Common {
     #[arg(long = "set", value_name = "KEY=VALUE")]
     #[serde(skip)]
     assignments: Vec<String>,
-    /// The most devices that may send [default: 10]
+    /// How many devices there are; a round with fewer is suspect [default: any number up to 10]
     #[arg(long, value_name = "K", value_parser = whole::<usize>)]
     devices: Option<usize>,
     /// The length of a codeword, or auto for the shortest frame that will do [default: 25]
@@ -83,6 +83,16 @@ pub struct Common {
     /// The family of codewords
     #[arg(long)]
     codewords: Option<Codewords>,
+    /// Key each device's codewords, which keeps devices that agree apart [default: where a server has more devices than antennas]
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", hide_possible_values = true)]
+    keyed: Option<bool>,
+    /// The network's id, up to 8191 [default: a server draws one, and others keep to the first that they hear]
+    #[arg(long, value_name = "ID", value_parser = whole::<u16>)]
+    network: Option<u16>,
+    /// Accept values outside the range as its nearer end
+    #[arg(long)]
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    clamp: bool,
     /// A vector codebook from `aircomp train`
     #[arg(long, value_name = "FILE")]
     centroids: Option<PathBuf>,
@@ -132,6 +142,12 @@ impl Common {
     pub fn overwrite(&self) -> Overwrite {
         overwrite(self.force)
     }
+
+    /// For a command that reads the config, what its `settings` name, and `further` files.
+    pub fn guard(&self, settings: &Settings, further: &[PathBuf]) -> Guard {
+        let own = self.config.iter().chain(further).map(PathBuf::as_path);
+        Guard::new(self.overwrite(), own.chain(settings.inputs()))
+    }
 }
 
 pub fn overwrite(force: bool) -> Overwrite {
@@ -156,7 +172,7 @@ pub struct Reception {
     /// How counts are recovered [default: auto]
     #[arg(long)]
     receiver: Option<Receiver>,
-    /// Mark a round suspect if fewer devices are heard
+    /// Mark a round suspect only if fewer devices than this are heard [default: --devices, where that is given]
     #[arg(long, value_name = "N", value_parser = whole::<usize>)]
     min_devices: Option<usize>,
     /// Mark a round ok if its expected RMS error is within this [default: near what quantization leaves]
@@ -185,7 +201,7 @@ pub struct Scenery {
     /// All devices' power over the noise, per antenna and subcarrier [default: 20]
     #[arg(long, value_name = "X", allow_hyphen_values = true, value_parser = finite)]
     snr_db: Option<f64>,
-    /// Replaces the whole air [default: impaired; ideal once --antennas or --config is given]
+    /// Replaces the whole air [default: impaired; with --config, that file's]
     #[arg(long)]
     air: Option<AirName>,
     /// Channels in Sionna's layout, in place of the air's own fading: the arrays a, tau and sampling_frequency
@@ -316,6 +332,11 @@ pub struct CaptureFlags {
 }
 
 impl CaptureFlags {
+    /// Those that were named, and all that came with them.
+    pub fn files(&self, replay: &Replay) -> Vec<PathBuf> {
+        [&self.paths[..], &replay.capture.files].concat()
+    }
+
     /// For a title.
     pub fn names(&self) -> String {
         let names = self

@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use serde_json::json;
 
-use super::console::{self, print, print_json, printable};
-use super::flags::{CaptureFlags, Common, Reception, refuse_same_file};
+use super::console::{self, print, print_json};
+use super::flags::{CaptureFlags, Common, Reception};
 use super::replay;
 use crate::Result;
 use crate::dsp::median;
@@ -40,10 +40,9 @@ pub fn run(
     }: Arguments,
 ) -> Result<()> {
     let (replay, settings) = replay::open(&capture, &common, &reception)?;
-    if let Some(path) = &report {
-        refuse_same_file(path, &replay.capture.files)?;
-        common.overwrite().check(path)?;
-    }
+    common
+        .guard(&settings, &capture.files(&replay))
+        .claim_all(&report)?;
     let advance = replay::progress_through(&replay);
     let inspection = inspect(replay, settings, advance, console::stop_on_signals)?;
     if let Some(path) = &report {
@@ -56,7 +55,7 @@ pub fn run(
     if common.json {
         print_json(&json!({ "summary": inspection }))
     } else {
-        print(printable(&describe(&inspection)))
+        print(describe(&inspection))
     }
 }
 

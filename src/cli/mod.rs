@@ -21,6 +21,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
+use crate::base::printable::is_special;
 use crate::{ErrorKind, Result};
 
 /// Over-the-air computation: the mean of many devices' values, read from their superposed signals.
@@ -70,7 +71,8 @@ pub fn main() -> ExitCode {
     };
     let matches = Arguments::command()
         .mut_subcommands(in_any_case)
-        .get_matches();
+        .try_get_matches()
+        .unwrap_or_else(|error| refuse(&error));
     let Arguments { command } =
         Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     console::install_logger();
@@ -90,6 +92,17 @@ pub fn main() -> ExitCode {
     }
 }
 
+/// The message may quote an argument, which must not reach the terminal with its control characters.
+fn refuse(error: &clap::Error) -> ! {
+    if !std::env::args_os().any(|word| word.to_string_lossy().contains(is_special))
+        || !error.use_stderr()
+    {
+        error.exit();
+    }
+    console::tell(console::printable(error.to_string().trim_end()));
+    std::process::exit(error.exit_code())
+}
+
 fn run(command: Command) -> Result<()> {
     match command {
         Command::Simulate(arguments) => simulate::run(arguments),
@@ -107,7 +120,7 @@ fn run(command: Command) -> Result<()> {
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "aircomp", &mut script);
-            console::print(String::from_utf8_lossy(&script).trim_end())
+            console::print_as_it_is(String::from_utf8_lossy(&script).trim_end())
         }
     }
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use serde_json::json;
 
 use super::console::{print, print_json};
-use super::flags::{Common, Reception, Scenery, finite, refuse_same_file};
+use super::flags::{Common, Reception, Scenery, finite};
 use crate::base::error::check_range;
 use crate::base::units::whole;
 use crate::chain::air_loader::AirLoader;
@@ -21,7 +21,7 @@ use crate::{Error, Result, Settings};
 #[derive(clap::Args)]
 #[group(skip)]
 #[command(after_help = "Examples:
-  aircomp plan --devices 5 --antennas 4 --air impaired --snr-db 10
+  aircomp plan --devices 5 --antennas 4 --snr-db 10
   aircomp plan --config paper --preamble-length 20
   aircomp plan --preamble-length auto --levels 32 --dimension 480 --output short.toml --plot short.svg")]
 pub struct Arguments {
@@ -60,19 +60,9 @@ pub fn run(
     check_range("c0", c0, 0.0..=1e12)?;
     check_range("rounds", rounds, 0..=1 << 20)?;
     AirLoader::default().load(&mut settings)?;
-    for path in output.iter().chain(&plot) {
-        refuse_same_file(
-            path,
-            &common
-                .config
-                .iter()
-                .chain(&settings.centroids)
-                .chain(&settings.air.loaded.files)
-                .cloned()
-                .collect::<Vec<_>>(),
-        )?;
-        common.overwrite().check(path)?;
-    }
+    common
+        .guard(&settings, &[])
+        .claim_all(output.iter().chain(&plot))?;
     let is_whole = settings.has_auto_length()
         || (settings.preamble_length.is_none() && (output.is_some() || plot.is_some()));
     match (is_whole, rounds) {

@@ -37,7 +37,8 @@ pub fn run(
 ) -> Result<()> {
     let (replay, mut settings) = open(&capture, &common, &reception)?;
     let title = format!("aircomp replay {}", capture.names());
-    let reporter = report.prepare(title, &common, &mut settings, &replay.capture.files)?;
+    let mut guard = common.guard(&settings, &capture.files(&replay));
+    let reporter = report.prepare(title, &common, &mut settings, &mut guard)?;
     let rate_hz = replay.capture.rate_hz.unwrap_or(settings.sample_rate);
     let advance = progress_through(&replay);
     let kind = SampleKind::of(&replay.capture);

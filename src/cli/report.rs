@@ -6,9 +6,11 @@ use clap::Args;
 use serde_json::json;
 
 use super::console::{self, print, print_json};
-use super::flags::{Common, refuse_same_file};
+use super::flags::Common;
 use super::web::{LiveView, WebFlags};
+use crate::base::printable::printable;
 use crate::base::progress;
+use crate::files::guard::Guard;
 use crate::files::results::{ResultsFile, Simulated};
 use crate::files::stages::StagesFile;
 use crate::report::outcome::{Extras, Outcome};
@@ -37,22 +39,21 @@ pub struct Report {
 }
 
 impl Report {
-    /// Asks the receiver for what this report needs. Before any work, it refuses an output that is taken or is among `inputs`.
+    /// Asks the receiver for what this report needs. Before any work, it claims its files from the `guard`.
     pub fn prepare(
         self,
         title: String,
         common: &Common,
         settings: &mut Settings,
-        inputs: &[PathBuf],
+        guard: &mut Guard,
     ) -> Result<Reporter> {
         let overwrite = common.overwrite();
-        for path in self.output.iter().chain(&self.stages) {
-            refuse_same_file(path, inputs)?;
-            overwrite.check(path)?;
-            console::outlast_a_closed_pipe();
-        }
         if let Some(path) = &self.output {
-            refuse_same_file(&ResultsFile::check(path, overwrite)?, inputs)?;
+            guard.claim_all(ResultsFile::paths(path)?)?;
+        }
+        guard.claim_all(&self.stages)?;
+        if self.output.is_some() || self.stages.is_some() {
+            console::outlast_a_closed_pipe();
         }
         if let Some(path) = self.stages.as_ref().filter(|path| {
             !path
@@ -111,10 +112,8 @@ impl Reporter {
         drop(bar);
         // A radio has to fall silent, and a recording to be closed, before the process ends.
         rounds.wind_down();
-        let closed = self.output.1.map_or(Ok(()), ResultsFile::finish);
-        let outcome = outcome
-            .and(closed)
-            .and(self.stages.1.map_or(Ok(()), StagesFile::finish));
+        drop(self.output.1);
+        let outcome = outcome.and(self.stages.1.map_or(Ok(()), StagesFile::finish));
         let printed = match (outcome.is_ok() || self.summary.rounds > 0, self.is_json) {
             (false, _) => Ok(()),
             (true, true) => print_json(&json!({ "summary": self.summary })),
@@ -220,7 +219,7 @@ fn print_row(Outcome { round, functions }: &Outcome, is_first: bool) -> Result<(
     .trim_end()
     .to_owned();
     if let Some(reason) = &round.reason {
-        lines += &format!("\n       {}", console::printable(reason));
+        lines += &format!("\n       {}", printable(reason));
     }
     if let Some(errors) = round
         .std_error

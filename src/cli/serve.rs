@@ -46,13 +46,16 @@ pub fn run(
         report,
     }: Arguments,
 ) -> Result<()> {
+    use crate::capture::Writer;
     use crate::files::config::{Layer, layer_of};
     use crate::live::Server;
     use crate::study::inspect::SampleKind;
 
     let mut settings = common.settings(Layer::new(), [layer_of(&reception)])?;
     settings.rounds = rounds.or(settings.rounds);
-    let reporter = report.prepare("aircomp serve".into(), &common, &mut settings, &[])?;
+    let mut guard = common.guard(&settings, std::slice::from_ref(&hw));
+    guard.claim_all(record.iter().flat_map(|path| Writer::paths(path)))?;
+    let reporter = report.prepare("aircomp serve".into(), &common, &mut settings, &mut guard)?;
     let rate_hz = settings.sample_rate;
     let mut server = Server::new(settings, hw).send_means(send_means);
     if let Some(path) = record {

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::console::outlast_a_closed_pipe;
-use super::flags::{Common, Reception, Scenery, ValueFlags, refuse_same_file};
+use super::flags::{Common, Reception, Scenery, ValueFlags};
 use super::report::Report;
 use crate::base::units::whole;
 use crate::capture::Writer;
@@ -21,7 +21,7 @@ use crate::{Result, Settings, Simulation};
   aircomp simulate --config paper
   aircomp simulate --values a.csv b.csv c.csv --range -20,50 --web
   aircomp simulate --channels city.npz --interferer wifi.sigmf-meta,12 --interferer fsk
-  aircomp simulate --antennas 4 --devices 5 --air impaired --record bench.sigmf-meta")]
+  aircomp simulate --antennas 4 --devices 5 --record bench.sigmf-meta")]
 pub struct Arguments {
     /// A file for each device, with a row for each round [default: drawn from --distribution]
     #[arg(long, value_name = "FILE", num_args = 1..)]
@@ -65,8 +65,9 @@ pub fn run(
     settings.rounds = rounds.or(settings.rounds);
     let title = format!("aircomp simulate: {}", describe(&settings));
     AirLoader::default().load(&mut settings)?;
-    let inputs = [&values[..], &settings.air.loaded.files].concat();
-    let mut reporter = report.prepare(title, &common, &mut settings, &inputs)?;
+    let mut guard = common.guard(&settings, &values);
+    guard.claim_all(record.iter().flat_map(|path| Writer::paths(path)))?;
+    let mut reporter = report.prepare(title, &common, &mut settings, &mut guard)?;
     let mut simulation = if values.is_empty() {
         Simulation::new(settings)
     } else {
@@ -79,9 +80,6 @@ pub fn run(
         Simulation::of_files(settings, tables)?
     };
     if let Some(path) = record {
-        Writer::paths(&path)
-            .iter()
-            .try_for_each(|path| refuse_same_file(path, &values))?;
         outlast_a_closed_pipe();
         simulation = simulation.record(path, common.overwrite());
     }

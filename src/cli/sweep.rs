@@ -4,9 +4,11 @@ use std::path::PathBuf;
 
 use super::console::{print, stop_on_signals};
 use super::flags::overwrite;
+use crate::base::printable::printable_path;
 use crate::base::units::whole;
 use crate::blocks::runtime::HURRIED_WAIT;
 use crate::files::config::READY_SWEEPS;
+use crate::files::guard::Guard;
 use crate::study::sweep::{INTERRUPTED, Shard, Sweep};
 use crate::{Result, Stop};
 
@@ -69,6 +71,11 @@ pub fn run(
     let sweeps = paths
         .map(|path| Sweep::load(&path, trials, seed))
         .collect::<Result<Vec<_>>>()?;
+    let mut guard = Guard::new(overwrite(force), sweeps.iter().flat_map(Sweep::inputs));
+    // Results that are there already are kept if they come out the same.
+    for path in sweeps.iter().flat_map(|sweep| sweep.outputs(&output)) {
+        guard.claim_shared(&path)?;
+    }
     let stop = Stop::default();
     stop_on_signals(std::slice::from_ref(&stop))?;
     // A job or a plan can take minutes. Finished jobs are in the journal already.
@@ -98,7 +105,7 @@ pub fn run(
                     overwrite(force),
                 )?
                 .iter()
-                .try_for_each(|path| print(path.display()))?;
+                .try_for_each(|path| print(printable_path(path)))?;
         }
     }
     Ok(())

@@ -5,8 +5,9 @@ use std::path::PathBuf;
 use serde_json::json;
 
 use super::console::{print, print_json};
-use super::flags::{Common, ValueFlags, finite, refuse_same_file};
+use super::flags::{Common, ValueFlags, finite};
 use crate::base::error::check_range;
+use crate::base::printable::printable_path;
 use crate::base::units::whole;
 use crate::channel::air::DECIBELS;
 use crate::files::config::Layer;
@@ -67,10 +68,10 @@ pub fn run(arguments: Arguments) -> Result<()> {
             "levels auto cannot be trained for: give a number",
         ));
     }
-    if let Some(output) = &arguments.output {
-        refuse_same_file(output, arguments.samples.as_slice())?;
-        arguments.common.overwrite().check(output)?;
-    }
+    let mut guard = arguments
+        .common
+        .guard(&settings, arguments.samples.as_slice());
+    guard.claim_all(&arguments.output)?;
     match &arguments.output {
         Some(output) if arguments.samples.is_some() || arguments.simplex.is_some() => {
             train_centroids(&arguments, settings, output)
@@ -108,7 +109,7 @@ fn train_centroids(
     }
     print(format!(
         "saved {levels} centroids of {width} values to {}; they leave the samples an MSE of {mse:.2e}",
-        output.display()
+        printable_path(output)
     ))
 }
 
@@ -121,7 +122,7 @@ fn train_lista(
     }: &Arguments,
     settings: &Settings,
 ) -> Result<()> {
-    let codebook = settings.link().format()?.codebook;
+    let codebook = settings.link().format()?.codebook.of_levels();
     let standard = Curriculum::standard(codebook, settings.devices, settings.lista_layers);
     let curriculum = Curriculum {
         antennas: lista.antennas.unwrap_or(standard.antennas),
@@ -155,6 +156,6 @@ fn train_lista(
     print(format!(
         "saved {} layers for {codebook} to {}; the final loss was {loss:.3}",
         curriculum.layers,
-        path.display()
+        printable_path(&path)
     ))
 }

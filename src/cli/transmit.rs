@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use serde_json::json;
 
 use super::console::{print, print_json};
-use super::flags::{Common, ValueFlags, refuse_same_file};
+use super::flags::{Common, ValueFlags};
+use crate::base::printable::printable_path;
 use crate::capture::Writer;
 use crate::files::config::Layer;
 use crate::files::values::{self, ValueOptions};
@@ -28,7 +29,7 @@ pub struct Arguments {
     /// The radio set-up: a TOML file, or a ready one by name. The beacon then gives L, Q, W and the range
     #[arg(long, value_name = "FILE", conflicts_with = "output")]
     hw: Option<PathBuf>,
-    /// Which row goes into which round, on a radio [default: in-turn]
+    /// Which row goes into which round, on a radio [default: by-round for a file, in-turn for standard input]
     #[arg(long, value_name = "ORDER", requires = "hw")]
     rows: Option<RowOrder>,
     /// Print the means that a server with --send-means sends back
@@ -59,14 +60,14 @@ pub fn run(
             &hw.unwrap_or_default(),
             &values,
             options,
-            rows.unwrap_or_default(),
+            rows,
             hear_means,
             common.json,
         );
     };
-    Writer::paths(&output)
-        .iter()
-        .try_for_each(|path| refuse_same_file(path, std::slice::from_ref(&values)))?;
+    common
+        .guard(&settings, std::slice::from_ref(&values))
+        .claim_all(Writer::paths(&output))?;
     let rows = values::read(&values, &options)?;
     let columns = rows.iter().map(Vec::len).max().unwrap_or(1);
     let rounds = rows.len();
@@ -79,7 +80,7 @@ pub fn run(
     }
     print(format!(
         "wrote {rounds} rounds of {dimension} values, {samples} samples, to {}",
-        output.display()
+        printable_path(&output)
     ))
 }
 
@@ -89,12 +90,14 @@ fn on_radio(
     hardware: &Path,
     values: &Path,
     options: ValueOptions,
-    order: RowOrder,
+    order: Option<RowOrder>,
     hears_means: bool,
     json: bool,
 ) -> Result<()> {
     use crate::live::{Device, Fate};
 
+    let is_file = values != Path::new("-");
+    let order = order.unwrap_or(RowOrder::default_for(is_file));
     let mut device = Device::new(settings, hardware).row_order(order);
     let printer = hears_means.then(|| {
         let results = device.hear_means();
@@ -104,10 +107,10 @@ fn on_radio(
                 .try_for_each(|means| print_means(&means, json))
         })
     });
-    let rows: Box<dyn Iterator<Item = _> + Send> = if values == Path::new("-") {
-        Box::new(values::read_live(options))
-    } else {
+    let rows: Box<dyn Iterator<Item = _> + Send> = if is_file {
         Box::new(values::Table::read_alone(values, &options)?.into_rows())
+    } else {
+        Box::new(values::read_live(options))
     };
     super::console::stop_on_signals(&[device.stop_handle()])?;
     let mut counts = [0u64; 4];
@@ -179,7 +182,7 @@ fn on_radio(
     _hardware: &Path,
     _values: &Path,
     _options: ValueOptions,
-    _order: RowOrder,
+    _order: Option<RowOrder>,
     _hears_means: bool,
     _json: bool,
 ) -> Result<()> {

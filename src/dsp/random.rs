@@ -23,6 +23,7 @@ pub enum Shared {
     Centroids = 11,
     ReplyScrambling = 12,
     ReplyChecks = 13,
+    Keys = 14,
     /// Gaussian matrices differ fiftyfold in how well ISTA does on them; this is the best of 22 tried.
     Codebook = 20,
     SpreadCodebook = 21,

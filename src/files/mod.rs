@@ -6,6 +6,7 @@ pub mod channels;
 pub mod config;
 pub mod foreign;
 mod growing_zip;
+pub mod guard;
 pub mod model;
 pub mod npy;
 pub mod numbers;

@@ -7,6 +7,9 @@ use std::path::{Path, PathBuf};
 use crate::base::error::InFile;
 use crate::{Error, Result};
 
+/// As many as Linux follows.
+const MAX_LINKS: usize = 40;
+
 /// Whether an existing file may be replaced.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub enum Overwrite {
@@ -81,21 +84,16 @@ impl Drop for OutputFile {
     }
 }
 
-/// Not even `--force` may replace a file that the command reads.
-pub fn refuse_same_file(output: &Path, inputs: &[PathBuf]) -> Result<()> {
-    match output.canonicalize() {
-        Ok(target)
-            if inputs
-                .iter()
-                .any(|input| input.canonicalize().is_ok_and(|input| input == target)) =>
-        {
-            Err(Error::setting(format!(
-                "{} is both an input and the output: choose another name",
-                output.display()
-            )))
-        }
-        _ => Ok(()),
+/// Where a name leads, past any symbolic links. The file need not exist.
+pub fn resolved(path: &Path) -> PathBuf {
+    let mut path = std::path::absolute(path).unwrap_or_else(|_| path.into());
+    for _ in 0..MAX_LINKS {
+        let Ok(target) = path.read_link() else { break };
+        path.pop();
+        path.push(target);
     }
+    let in_folder = || Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
+    in_folder().unwrap_or(path)
 }
 
 pub fn create(path: &Path, overwrite: Overwrite) -> Result<OutputFile> {
@@ -126,16 +124,24 @@ pub fn replace(path: &Path, contents: &[u8]) -> Result<()> {
     if path.exists() && !path.is_file() {
         return fs::write(path, contents).in_file(path);
     }
-    let folder = path
-        .parent()
-        .filter(|folder| !folder.as_os_str().is_empty())
-        .unwrap_or(Path::new("."));
+    swap_in(path, contents).map(drop).in_file(path)
+}
+
+/// Puts a new file with the old one's mode in its place, and gives it open and locked. A link keeps leading to it.
+pub fn swap_in(path: &Path, contents: &[u8]) -> std::io::Result<OutputFile> {
+    let path = resolved(path);
     let mut draft = tempfile::Builder::new()
         .prefix(".aircomp")
-        .make_in(folder, |path| File::create_new(path))
-        .in_file(path)?;
-    draft.write_all(contents).in_file(path)?;
-    draft.persist(path).map(drop).in_file(path)
+        .make_in(path.parent().unwrap_or(&path), |path| {
+            File::create_new(path)
+        })?;
+    if let Ok(facts) = path.metadata() {
+        draft.as_file().set_permissions(facts.permissions())?;
+    }
+    // Nobody else has it open yet, so this fails only where there are no locks.
+    let _ = draft.as_file().try_lock();
+    draft.write_all(contents)?;
+    Ok(OutputFile(draft.persist(path)?))
 }
 
 pub fn write(path: &Path, overwrite: Overwrite, contents: &[u8]) -> Result<()> {

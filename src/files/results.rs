@@ -1,16 +1,15 @@
 //! Rounds as a CSV or `.npy` file that is complete after every round.
 
 use std::fs::File;
-use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::io::{self, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
 use super::output::{self, OutputFile, Overwrite};
 use super::{npy, text};
 use crate::base::error::InFile;
+use crate::base::printable::printable_path;
 use crate::report::outcome::Outcome;
 use crate::{Error, Result};
-
-const FIRST_COLUMNS: &str = "round,status,devices,reason";
 
 /// What a simulation adds to the table.
 #[derive(Clone)]
@@ -22,56 +21,45 @@ pub struct Simulated {
 
 pub struct ResultsFile {
     path: PathBuf,
+    table_path: PathBuf,
     table: OutputFile,
     /// Beside the table, if that is what was asked for.
     array: Option<OutputFile>,
     simulated: Option<Simulated>,
-    /// The first round with an answer. It settles the columns.
+    /// The first round with an answer, which settles the columns. Until then, the first round.
     model: Option<Outcome>,
-    /// Lost rounds that came before it.
-    waiting: Vec<Outcome>,
+    /// The lost rounds before it, which are written again once the columns are known.
+    lost: Vec<Outcome>,
     rows: usize,
 }
 
 impl ResultsFile {
-    /// The table that is written for `path`: itself, or for a `.npy` file one beside it.
-    /// An error if it is neither, or is taken.
-    pub fn check(path: &Path, overwrite: Overwrite) -> Result<PathBuf> {
-        overwrite.check(path)?;
+    /// The files that are written for `path`, with the table last: itself, and for a `.npy` file a table beside it.
+    pub fn paths(path: &Path) -> Result<Vec<PathBuf>> {
         match path.extension().map(|ending| ending.to_ascii_lowercase()) {
-            Some(ending) if ending == "csv" => Ok(path.into()),
+            Some(ending) if ending == "csv" => Ok(vec![path.into()]),
             Some(ending) if ending == "npy" => {
-                // Scripts that know only of the array remove only that between runs.
-                let table = path.with_added_extension("csv");
-                let mut start = [0; FIRST_COLUMNS.len()];
-                let read = File::open(&table).and_then(|mut file| file.read_exact(&mut start));
-                if read.is_err() || start != FIRST_COLUMNS.as_bytes() {
-                    overwrite.check(&table)?;
-                }
-                Ok(table)
+                Ok(vec![path.into(), path.with_added_extension("csv")])
             }
             _ => Err(Error::setting(format!(
                 "--output {}: end the name in .csv or .npy",
-                path.display()
+                printable_path(path)
             ))),
         }
     }
 
     pub fn create(path: &Path, overwrite: Overwrite, simulated: Option<Simulated>) -> Result<Self> {
-        let table = Self::check(path, overwrite)?;
-        let asked = output::create(path, overwrite)?;
-        let (table, array) = if table == path {
-            (asked, None)
-        } else {
-            (output::create(&table, Overwrite::Allowed)?, Some(asked))
-        };
+        let mut paths = Self::paths(path)?;
+        let table_path = paths.pop().unwrap_or_default();
+        let array = paths.pop().map(|path| output::create(&path, overwrite));
         Ok(Self {
             path: path.into(),
-            table,
-            array,
+            array: array.transpose()?,
+            table: output::create(&table_path, overwrite)?,
+            table_path,
             simulated,
             model: None,
-            waiting: Vec::new(),
+            lost: Vec::new(),
             rows: 0,
         })
     }
@@ -85,47 +73,28 @@ impl ResultsFile {
     }
 
     pub fn add(&mut self, outcome: &Outcome) -> Result<()> {
-        match (&self.model, outcome.round.mean.as_ref().map(Vec::len)) {
-            (None, None) => {
-                self.waiting.push(outcome.clone());
-                Ok(())
-            }
-            (None, Some(_)) => self.start(outcome.clone()).and_then(|()| self.append(outcome)),
-            (Some(_), Some(length)) if length != self.columns() => Err(io::Error::other(format!(
-                "round {} has {length} values, and earlier rounds {}: use --json for such a capture",
-                outcome.round.round,
-                self.columns()
-            ))),
-            (Some(_), _) => self.append(outcome),
+        self.try_add(outcome).in_file(&self.path)
+    }
+
+    fn try_add(&mut self, outcome: &Outcome) -> io::Result<()> {
+        let length = outcome.round.mean.as_ref().map(Vec::len);
+        if self.model.is_none() || (self.columns() == 0 && length.is_some()) {
+            self.start(outcome.clone())?;
         }
-        .in_file(&self.path)
-    }
-
-    pub fn finish(mut self) -> Result<()> {
-        let first = self.waiting.first().cloned();
-        first
-            .map_or(Ok(()), |lost| self.start(lost))
-            .in_file(&self.path)
-    }
-
-    fn start(&mut self, model: Outcome) -> io::Result<()> {
-        let names = cells(&model, &model, self.simulated.as_ref())
-            .into_iter()
-            .flat_map(Group::names);
-        self.write_line(names)?;
-        self.model = Some(model);
-        std::mem::take(&mut self.waiting)
-            .iter()
-            .try_for_each(|outcome| self.append(outcome))
-    }
-
-    fn append(&mut self, outcome: &Outcome) -> io::Result<()> {
-        let model = self.model.as_ref().unwrap_or(outcome);
-        let columns = self.columns();
-        let groups = cells(outcome, model, self.simulated.as_ref());
+        match length {
+            Some(length) if length != self.columns() => {
+                return Err(io::Error::other(format!(
+                    "round {} has {length} values, and earlier rounds {}: use --json for such a capture",
+                    outcome.round.round,
+                    self.columns()
+                )));
+            }
+            None if self.columns() == 0 => self.lost.push(outcome.clone()),
+            _ => {}
+        }
         let table_bytes = self.table.metadata()?.len();
-        self.write_line(groups.into_iter().flat_map(|group| group.cells))?;
-        self.append_to_array(outcome, columns).inspect_err(|_| {
+        self.table.append(&self.row(outcome)?)?;
+        self.append_to_array(outcome).inspect_err(|_| {
             // The two files keep the same rounds. The first error is the one to report.
             let _ = self.table.set_len(table_bytes);
         })?;
@@ -133,32 +102,59 @@ impl ResultsFile {
         Ok(())
     }
 
-    fn append_to_array(&self, outcome: &Outcome, columns: usize) -> io::Result<()> {
+    /// Writes the files up to the round that is their `model`.
+    fn start(&mut self, model: Outcome) -> io::Result<()> {
+        let groups = cells(&model, &model, self.simulated.as_ref());
+        let mut table = line(groups.into_iter().flat_map(Group::names))?;
+        self.model = Some(model);
+        let lost = std::mem::take(&mut self.lost);
+        for outcome in &lost {
+            table.extend(self.row(outcome)?);
+        }
+        let columns = self.columns();
+        let begin = |file: &mut OutputFile, path: &Path, contents: &[u8]| {
+            if lost.is_empty() || !path.is_file() {
+                return file.append(contents);
+            }
+            output::swap_in(path, contents).map(|new| *file = new)
+        };
+        begin(&mut self.table, &self.table_path, &table)?;
+        let mut array = npy::header(lost.len(), columns);
+        array.extend(f64::NAN.to_le_bytes().repeat(lost.len() * columns));
+        self.array
+            .iter_mut()
+            .try_for_each(|file| begin(file, &self.path, &array))
+    }
+
+    fn row(&self, outcome: &Outcome) -> io::Result<Vec<u8>> {
+        let model = self.model.as_ref().unwrap_or(outcome);
+        let groups = cells(outcome, model, self.simulated.as_ref());
+        line(groups.into_iter().flat_map(|group| group.cells))
+    }
+
+    fn append_to_array(&self, outcome: &Outcome) -> io::Result<()> {
         let Some(array) = &self.array else {
             return Ok(());
         };
+        let columns = self.columns();
         let means = outcome
             .round
             .mean
             .clone()
             .unwrap_or_else(|| vec![f64::NAN; columns]);
         let mut file: &File = array;
-        if self.rows == 0 {
-            array.append(&npy::header(0, columns))?;
-        }
         file.seek(SeekFrom::End(0))?;
         let bytes: Vec<_> = means.iter().map(|mean| mean.to_le_bytes()).collect();
         array.append(bytes.as_flattened())?;
         file.rewind()?;
         file.write_all(&npy::header(self.rows + 1, columns))
     }
+}
 
-    fn write_line(&self, cells: impl Iterator<Item = String>) -> io::Result<()> {
-        let mut line = csv::Writer::from_writer(Vec::new());
-        line.write_record(cells)?;
-        line.flush()?;
-        self.table.append(line.get_ref())
-    }
+fn line(cells: impl Iterator<Item = String>) -> io::Result<Vec<u8>> {
+    let mut line = csv::Writer::from_writer(Vec::new());
+    line.write_record(cells)?;
+    line.into_inner().map_err(csv::IntoInnerError::into_error)
 }
 
 /// One column, or one for each value.
@@ -248,7 +244,7 @@ fn cells(outcome: &Outcome, model: &Outcome, simulated: Option<&Simulated>) -> V
                 count,
                 truth.iter().flat_map(|truth| &truth.mean),
             ),
-            Group::one("air", Some(&simulated.air)),
+            Group::one("air", Some(text::spreadsheet_cell(&simulated.air))),
         ]);
         groups.extend(
             simulated

@@ -8,6 +8,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 use crate::Result;
 use crate::base::error::InFile;
+use crate::base::printable::printable;
 
 /// With every kind of line ending turned into `\n`.
 pub fn decode(bytes: &[u8]) -> String {
@@ -45,15 +46,6 @@ pub fn read(path: &Path, limit: u64) -> Result<String> {
     Ok(decode(
         &bytes_limited(file.metadata().ok().map(|facts| facts.len()), file, limit).in_file(path)?,
     ))
-}
-
-/// A user's text on one line, with nothing that a terminal would obey or XML refuse.
-pub fn printable(text: &str) -> String {
-    let is_special = |letter: char| {
-        letter.is_control()
-            || matches!(letter, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{fffe}' | '\u{ffff}')
-    };
-    text.replace(is_special, " ")
 }
 
 /// A user's text as a CSV cell that no spreadsheet takes for a formula.

@@ -133,13 +133,15 @@ pub fn cache_path(codebook: CodebookId, curriculum: &Curriculum) -> Result<PathB
         codewords,
         preamble_length,
         levels,
+        has_marks,
     } = codebook;
+    let marks = if has_marks { "-marks" } else { "" };
     let Curriculum {
         devices, layers, ..
     } = curriculum;
     Ok(folder.join(
         format!(
-            "lista-v{}-{codewords:?}-l{preamble_length}-q{levels}-k{devices}-{layers}.json",
+            "lista-v{}-{codewords:?}-l{preamble_length}-q{levels}{marks}-k{devices}-{layers}.json",
             WeightsFile::VERSION
         )
         .to_lowercase(),

@@ -5,6 +5,7 @@ use crate::base::stage::Stage;
 use crate::blocks::runtime::Stop;
 use crate::capture::Reader;
 use crate::dsp::stream::Chunk;
+use crate::phy::networks::Follow;
 use crate::phy::uplink_sync::{Segment, UplinkSync};
 
 /// Seeks are so quick that handing each on by itself would show.
@@ -22,9 +23,15 @@ pub struct FileSync<P> {
 }
 
 impl<P: FnMut(u64)> FileSync<P> {
-    pub fn new(reader: Reader, closing: Option<Chunk>, progress: P, stop: Stop) -> Self {
+    pub fn new(
+        reader: Reader,
+        follow: Follow,
+        closing: Option<Chunk>,
+        progress: P,
+        stop: Stop,
+    ) -> Self {
         Self {
-            sync: UplinkSync::new(reader.antennas()),
+            sync: UplinkSync::following(follow, 0, reader.antennas()),
             reader,
             closing,
             progress,

@@ -5,6 +5,7 @@ use futuresdr::prelude::{BlockId, BlockRef, Flowgraph, connect};
 use crate::blocks::runtime::{Rounds, Running};
 use crate::blocks::{self, Dispatch, Merge, Relay, Sink, StageBlock};
 use crate::chain::decoder;
+use crate::phy::networks::Follow;
 use crate::phy::uplink_sync::UplinkSync;
 use crate::report::round::Round;
 use crate::report::sequence::RoundSequence;
@@ -57,10 +58,15 @@ pub fn add_workers(
 pub fn add_receive_chain(
     mut flowgraph: &mut Flowgraph,
     settings: &Settings,
+    follow: Follow,
     antennas: usize,
     first_round: Option<u32>,
 ) -> Result<(BlockRef<StageBlock<UplinkSync>>, Results)> {
-    let sync = StageBlock::of(UplinkSync::new(antennas));
+    let sync = StageBlock::of(UplinkSync::following(
+        follow,
+        first_round.unwrap_or(0),
+        antennas,
+    ));
     let (dispatch, results) = add_workers(flowgraph, settings, first_round)?;
     connect!(flowgraph, sync > dispatch);
     Ok((sync, results))
@@ -76,7 +82,7 @@ pub fn add_receiver(
     settings: &Settings,
     antennas: usize,
 ) -> Result<(BlockId, Rounds)> {
-    let sync = blocks::UplinkSync::new(antennas)?;
+    let sync = blocks::UplinkSync::following(Follow::named(settings.network), antennas)?;
     let stop = sync.stop_handle();
     let (dispatch, results) = add_workers(flowgraph, &settings.clone().checked()?, None)?;
     connect!(flowgraph, sync > dispatch);

@@ -16,6 +16,7 @@ use crate::capture::{Capture, CaptureOptions, Reader};
 use crate::chain::tap::Tap;
 use crate::dsp::stream::Chunk;
 use crate::files::config::{self, Layer};
+use crate::phy::networks::Follow;
 use crate::phy::resampler::Resampler;
 use crate::scheme::centroids::Centroids;
 use crate::settings::SAMPLE_RATES_HZ;
@@ -53,7 +54,7 @@ impl Replay {
 
     /// The settings that the recording was made with, where it stores them; else the defaults.
     pub fn settings(&self) -> Result<Settings> {
-        config::from_layer(self.recorded_layer()?)
+        Settings::from_layers(self.recorded_layer()?, [])
     }
 
     pub(crate) fn recorded_layer(&self) -> Result<Layer> {
@@ -103,7 +104,11 @@ impl Replay {
             })?;
             settings.held_centroids = Some(Arc::new(centroids));
         }
+        settings.roster = global
+            .and_then(|global| global.roster.clone())
+            .unwrap_or_default();
         let settings = settings.checked()?;
+        let follow = Follow::named(settings.network);
         let rounds = global.and_then(|global| global.rounds).filter(|&rounds| {
             u64::from(rounds) <= capture.length().unwrap_or(0) / MIN_ROUND_SAMPLES
         });
@@ -146,7 +151,13 @@ impl Replay {
         let is_tuned = tuning.ratio == 1.0 && tuning.offset_cycles == 0.0;
         let results =
             if is_tuned && chunks.is_stored() && !recorded.is_watched() && !tuned.is_watched() {
-                let sync = BatchSource::new(FileSync::new(chunks, closing, progress, stop.clone()));
+                let sync = BatchSource::new(FileSync::new(
+                    chunks,
+                    follow,
+                    closing,
+                    progress,
+                    stop.clone(),
+                ));
                 let (dispatch, results) = add_workers(&mut flowgraph, &settings, first_round)?;
                 connect!(flowgraph, sync > dispatch);
                 results
@@ -161,7 +172,7 @@ impl Replay {
                 let resampler = StageBlock::of(Resampler::new(antennas, tuning));
                 let tuned = StageBlock::of(tuned);
                 let (sync, results) =
-                    add_receive_chain(&mut flowgraph, &settings, antennas, first_round)?;
+                    add_receive_chain(&mut flowgraph, &settings, follow, antennas, first_round)?;
                 connect!(flowgraph, source > resampler > tuned > sync);
                 results
             };

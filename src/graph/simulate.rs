@@ -62,7 +62,7 @@ impl Simulation {
         }
     }
 
-    /// Takes each device's row from `values(round, device)` instead. `None` keeps it silent.
+    /// Takes each device's row from `values(round, device)` instead. `None` keeps it silent, and the server does not expect it.
     /// Weights may have any scale, since each round's are divided by their largest.
     pub fn values(
         self,
@@ -160,6 +160,7 @@ impl Simulation {
         let mut settings = self.settings.checked()?;
         AirLoader::default().load(&mut settings)?;
         let seed = settings.fix_seed();
+        settings.fix_simulation(seed);
         let scene = settings.scene(seed);
         let values = match self.values {
             Some(values) if settings.weighted => with_scaled_weights(values, scene.senders),
@@ -175,8 +176,7 @@ impl Simulation {
         }
         check_channels_fit(&settings)?;
         if let Some(recording) = &self.recording {
-            recording.check_apart_from(&settings.air.loaded.files)?;
-            recording.check()?;
+            recording.check(settings.inputs())?;
         }
         let chooser = FormatChooser::new(&settings, scene.antennas)?;
         let description = format!(
@@ -215,6 +215,7 @@ impl Simulation {
         let (sync, results) = add_receive_chain(
             &mut flowgraph,
             &settings,
+            settings.own_network(),
             scene.antennas,
             Some(first_round as u32),
         )?;

@@ -13,6 +13,7 @@ use super::pacer::{Inbox, Pacer, Plan};
 use crate::base::stage::{Chain, Stage};
 use crate::blocks::runtime::{Running, Stop};
 use crate::blocks::{Sink, StageBlock};
+use crate::dsp::random::seeded;
 use crate::dsp::stream::Chunk;
 use crate::planning::chooser::FormatChooser;
 use crate::radio::Rig;
@@ -86,11 +87,20 @@ impl Beacons {
     }
 }
 
+/// Not from the seed, which servers that share a config share too.
+pub fn draw_network(settings: &mut Settings) {
+    settings.fix_network(&mut seeded(&[rand::random()]));
+    if let Some(id) = settings.network {
+        tracing::info!("network {id}");
+    }
+}
+
 /// Sends beacons alone, and gives each round's number once its time is over.
 /// The radio receives too, since that is how it keeps time.
 pub fn send_beacons(settings: Settings, setup: &Path, stop: Stop) -> Result<Running<u32>> {
-    let settings = settings.checked()?;
+    let mut settings = settings.checked()?;
     settings.fixed_format()?;
+    draw_network(&mut settings);
     let setup = Setup::load(setup)?.transmitting_radio()?.1;
     let beacons = Beacons::new(&settings, &setup)?;
     let mut flowgraph = Flowgraph::new();

@@ -11,9 +11,11 @@ use super::rows::Rows;
 use crate::blocks::runtime::{Running, Stop};
 use crate::phy::beacon::Grant;
 use crate::phy::device::{self, Contribution, Transmission};
+use crate::phy::networks::whole_round;
 use crate::radio::Fate;
 use crate::report::means::Means;
 use crate::scheme::format::Header;
+use crate::scheme::network::Network;
 use crate::scheme::overload::OverloadWarning;
 use crate::scheme::packet::Packet;
 use crate::scheme::row_order::RowOrder;
@@ -49,7 +51,7 @@ pub struct Delivery {
 pub struct Device {
     settings: Settings,
     setup: PathBuf,
-    order: RowOrder,
+    order: Option<RowOrder>,
     listener: Option<MeansListener>,
     stop: Stop,
 }
@@ -66,20 +68,23 @@ impl Iterator for Deliveries {
 }
 
 impl Device {
-    /// The beacon gives L, Q, W and the range, so of `settings` only the sample rate and the centroids matter.
+    /// The beacon gives L, Q, W and the range, so of `settings` only the sample rate, the centroids, the network and `clamp` matter.
     pub fn new(settings: Settings, setup: impl Into<PathBuf>) -> Self {
         Self {
             settings,
             setup: setup.into(),
-            order: RowOrder::default(),
+            order: None,
             listener: None,
             stop: Stop::default(),
         }
     }
 
-    /// Which row goes into which round.
+    /// Which row goes into which round. By default rows of a known number go by round, and others in turn.
     pub fn row_order(self, order: RowOrder) -> Self {
-        Self { order, ..self }
+        Self {
+            order: Some(order),
+            ..self
+        }
     }
 
     /// Listens for the means that a server [sends back](super::Server::send_means). Each round that the device
@@ -96,13 +101,20 @@ impl Device {
     }
 
     /// Opens the radio, and runs until every row has been reported. `rows` may wait for its next one.
-    /// An empty row sits its round out, and is not reported.
+    /// An empty row sits its round out, and is not reported. The device then tells the server that it has nothing to send.
     pub fn run(
         self,
         rows: impl IntoIterator<Item = Result<Vec<f64>>, IntoIter: Send + 'static>,
     ) -> Result<Deliveries> {
+        let rows = rows.into_iter();
+        let (least, most) = rows.size_hint();
+        let order = self
+            .order
+            .unwrap_or(RowOrder::default_for(most == Some(least)));
         let cargo = RowCargo {
-            rows: Rows::new(rows.into_iter(), self.order),
+            rows: Rows::new(rows, order),
+            network: None,
+            round: 0,
             warning: OverloadWarning::default(),
             listener: self.listener,
             sent: None,
@@ -113,6 +125,9 @@ impl Device {
 
 struct RowCargo {
     rows: Rows,
+    /// Of the latest beacon.
+    network: Network,
+    round: u32,
     warning: OverloadWarning,
     listener: Option<MeansListener>,
     /// The frame that is being handed to the radio, and its round.
@@ -121,35 +136,46 @@ struct RowCargo {
 
 impl Cargo for RowCargo {
     fn on_beacon(&mut self, header: &Header) -> bool {
-        !header.format.alphabet.is_model()
+        let is_of_values = !header.format.alphabet.is_model();
+        if is_of_values {
+            self.network = header.format.network;
+            self.round = header.round;
+        }
+        is_of_values
     }
 
     fn has_one(&mut self) -> bool {
-        self.rows.has_one()
+        self.rows.has_one() || (self.network.is_some() && !self.rows.are_over())
     }
 
     fn frame(
         &mut self,
         grant: &Grant,
         device: &mut device::Device,
-        delivery: &mut Delivery,
+        delivery: &mut Option<Delivery>,
         missed: &mut Vec<Delivery>,
     ) -> Result<Option<Transmission>> {
         let round = grant.header.round;
         while let Some(row) = self.rows.drop_missed(round)? {
-            missed.push(Delivery {
+            missed.extend(delivery.map(|own| Delivery {
                 row,
                 round: row as u32,
-                ..*delivery
-            });
+                ..own
+            }));
         }
         let row = self.rows.take(round)?;
+        let is_idle = row.is_some() || self.rows.is_idle();
         let Some((row, values)) = row.filter(|(_, values)| !values.is_empty()) else {
-            return Ok(None);
+            *delivery = None;
+            let says_so = is_idle && grant.header.format.codebook.has_marks;
+            let frame = says_so.then(|| device.transmit(grant, Vec::new()));
+            return Ok(frame.transpose()?.map(|(_, frame)| frame));
         };
         let (contribution, frame) = device.transmit(grant, values)?;
-        delivery.row = row;
-        delivery.clamped = contribution.overload.clamped;
+        if let Some(delivery) = delivery {
+            delivery.row = row;
+            delivery.clamped = contribution.overload.clamped;
+        }
         self.sent = Some((round, contribution));
         Ok(Some(frame))
     }
@@ -167,8 +193,11 @@ impl Cargo for RowCargo {
         self.listener.is_some()
     }
 
-    fn on_packet(&mut self, packet: Packet) {
-        if let Some(listener) = &mut self.listener {
+    fn on_packet(&mut self, mut packet: Packet) {
+        if let Some(listener) = &mut self.listener
+            && packet.header.network == self.network
+        {
+            packet.header.number = whole_round(packet.header.number, self.round);
             listener.on_packet(packet);
         }
     }

@@ -15,6 +15,7 @@ use crate::dsp::stream::Chunk;
 use crate::phy::beacon::{BEACON_SAMPLES, BeaconSync, Grant};
 use crate::phy::device::{Device, Transmission};
 use crate::phy::downlink::DownlinkReceiver;
+use crate::phy::networks::Follow;
 use crate::phy::preamble::PREAMBLE_SAMPLES;
 use crate::radio::gain::ReceiveGain;
 use crate::radio::power::{Backoff, PowerControl};
@@ -33,12 +34,13 @@ pub trait Cargo: Send + 'static {
     /// Whether it is worth measuring the radio's latency.
     fn has_one(&mut self) -> bool;
 
-    /// The frame for this grant, if there is one. It completes `delivery`, and reports what has missed its round.
+    /// The frame for this grant, if there is one. It completes `delivery`, or takes it away if the frame is not to be
+    /// reported. It also reports what has missed its round.
     fn frame(
         &mut self,
         grant: &Grant,
         device: &mut Device,
-        delivery: &mut Delivery,
+        delivery: &mut Option<Delivery>,
         missed: &mut Vec<Delivery>,
     ) -> Result<Option<Transmission>>;
 
@@ -74,12 +76,12 @@ pub fn start(
     let carrier_cycles = timeline.frequency_hz / timeline.rate_hz;
     let done = Stop::default();
     let follower = Follower {
-        sync: BeaconSync::new(carrier_cycles),
+        sync: BeaconSync::following(Follow::named(settings.network), carrier_cycles),
         downlink: cargo
             .hears_downlink()
             .then(|| DownlinkReceiver::new(carrier_cycles)),
         // Devices that share a config share its seed, and with equal values would then send as one.
-        device: Device::new(settings.held_centroids.clone(), rand::random()),
+        device: settings.device(rand::random()),
         sender,
         watch,
         catch_up: CatchUp::default(),
@@ -113,7 +115,8 @@ struct Follower<C> {
     cargo: C,
     /// A grant that waits until the latency has been measured or checked, and its beacon's SNR.
     waiting: Option<(Grant, Option<f32>)>,
-    in_the_air: VecDeque<Delivery>,
+    /// `None` for a frame that only says that there is nothing to send.
+    in_the_air: VecDeque<Option<Delivery>>,
     stop: Stop,
     /// Requested once the cargo is over, and every frame has been reported.
     done: Stop,
@@ -178,7 +181,7 @@ impl<C: Cargo> Follower<C> {
     ) -> Result<()> {
         let header = grant.header;
         let backoff = self.adjust_power(beacon_snr_db)?;
-        let mut delivery = Delivery {
+        let mut delivery = Some(Delivery {
             row: 0,
             round: header.round,
             status: Fate::Missed,
@@ -188,7 +191,7 @@ impl<C: Cargo> Follower<C> {
             beacon_snr_db,
             backoff_db: (backoff.gain_db + backoff.samples_db) as f32,
             rx_gain_db: self.watch.gain_db(),
-        };
+        });
         let Some(mut frame) = self
             .cargo
             .frame(&grant, &mut self.device, &mut delivery, output)?
@@ -215,6 +218,7 @@ impl<C: Cargo> Follower<C> {
             output.extend(
                 self.in_the_air
                     .pop_front()
+                    .flatten()
                     .map(|delivery| Delivery { status, ..delivery }),
             );
         }

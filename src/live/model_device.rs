@@ -61,7 +61,7 @@ impl Cargo for Answers {
         &mut self,
         grant: &Grant,
         device: &mut Device,
-        _delivery: &mut Delivery,
+        _delivery: &mut Option<Delivery>,
         _missed: &mut Vec<Delivery>,
     ) -> Result<Option<Transmission>> {
         let format = grant.header.format;

@@ -70,6 +70,7 @@ impl ModelServer {
         let (layout, model) = Layout::with_values(model)?;
         let setup = setup.into();
         settings.antennas = Setup::load(&setup)?.antennas();
+        settings.unstated_devices = None;
         let settings = settings.checked()?;
         let (orders, queue) = mpsc::channel();
         let rounds = Server::new(settings.clone(), setup).run_on_orders(queue)?;

@@ -13,7 +13,7 @@ use crate::blocks::runtime::Stop;
 use crate::dsp::stream::Chunk;
 use crate::phy::beacon::Slot;
 use crate::phy::downlink;
-use crate::phy::header::{MAX_TURNAROUND, TURNAROUND_STEP};
+use crate::phy::header::TURNAROUND_STEP;
 use crate::planning::chooser::FormatChooser;
 use crate::planning::conditions::Sighting;
 use crate::radio::Timeline;
@@ -168,13 +168,12 @@ impl Pacer {
         } else {
             0
         };
-        let turnaround_samples = (turnaround_samples + probing_samples).min(MAX_TURNAROUND);
         let slot = Slot {
-            header: Header {
-                round: self.next_round,
+            header: Header::new(
+                self.next_round,
                 format,
-                turnaround_samples,
-            },
+                turnaround_samples + probing_samples,
+            ),
             start_sample,
         };
         self.open.push_back(slot);

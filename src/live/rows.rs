@@ -46,6 +46,11 @@ impl Rows {
         !self.are_over() && self.waiting.is_some()
     }
 
+    /// Whether the want of a row means that there is nothing to send, and not that the rows are over or out of step.
+    pub fn is_idle(&mut self) -> bool {
+        self.order == RowOrder::InTurn && !self.are_over()
+    }
+
     fn pop(&mut self, wait: Duration) -> Result<Option<Vec<f64>>> {
         let row = self
             .waiting

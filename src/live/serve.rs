@@ -6,7 +6,7 @@ use std::sync::mpsc;
 use futuresdr::prelude::{Flowgraph, connect};
 
 use super::array_gains::ReceptionLog;
-use super::beacons::Beacons;
+use super::beacons::{Beacons, draw_network};
 use super::pacer::{Inbox, Order};
 use crate::base::stage::Stage;
 use crate::blocks::StageBlock;
@@ -14,6 +14,7 @@ use crate::blocks::runtime::{Rounds, Running, Stop};
 use crate::chain::recording::Recording;
 use crate::chain::tap::Tap;
 use crate::graph::receive::add_receive_chain;
+use crate::phy::networks::Follow;
 use crate::planning::conditions::Sighting;
 use crate::radio::Rig;
 use crate::radio::setup::Setup;
@@ -94,7 +95,16 @@ impl Server {
             sends_means,
             stop,
         } = self;
-        let settings = settings.checked()?;
+        let mut settings = settings.checked()?;
+        let follow = if orders.is_some() {
+            Follow::Only(None)
+        } else {
+            draw_network(&mut settings);
+            settings.own_network()
+        };
+        if let Some(recording) = &recording {
+            recording.check(settings.inputs().chain([setup.as_path()]))?;
+        }
         let setup = Setup::load(&setup)?;
         let antennas = setup.antennas();
         let frequency_hz = setup.frequency_for_transmission()?;
@@ -103,7 +113,6 @@ impl Server {
             beacons.only_on_orders();
         }
         settings.link().format()?.note_missing_zero();
-        recording.iter().try_for_each(Recording::check)?;
 
         let rig = Rig::open(setup, settings.sample_rate, Role::Server)?;
         let names: Vec<String> = rig.units.iter().map(Unit::name).collect();
@@ -125,7 +134,8 @@ impl Server {
         let (beacon, frequency_hz) = beacons.start(&mut flowgraph, &rig, inbox, tell, &stop)?;
         tracing::info!("serving on {antennas} antennas at {frequency_hz} Hz");
         let recorder = StageBlock::of(writer.then(tap(antennas)));
-        let (sync, results) = add_receive_chain(&mut flowgraph, &settings, antennas, Some(0))?;
+        let (sync, results) =
+            add_receive_chain(&mut flowgraph, &settings, follow, antennas, Some(0))?;
         connect!(flowgraph, beacon > recorder > sync);
         Ok(Rounds::new(
             Running::start(flowgraph, results, stop)?,
@@ -135,7 +145,8 @@ impl Server {
                 // Once the pacer has ended, nobody needs them.
                 let _ = report.send(Sighting::of(round));
                 if let Some(downlink) = &downlink {
-                    for packet in packets(Topic::Means, round.round, &Means::message(round)) {
+                    for mut packet in packets(Topic::Means, round.round, &Means::message(round)) {
+                        packet.header.network = settings.network;
                         let _ = downlink.send(Order::Downlink(packet));
                     }
                 }

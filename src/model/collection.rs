@@ -24,7 +24,7 @@ pub struct Collection {
     most_heard: usize,
     /// The same with those that asked for a result instead.
     most_answering: usize,
-    /// Whether a frame has shown that no other device was hidden in it.
+    /// Whether a frame has shown no sign of a device that was not recognised.
     has_seen_everyone: bool,
     /// The receiver's latest reason to doubt a frame.
     doubt: Option<String>,

@@ -15,6 +15,7 @@ use crate::phy::beacon::BEACON_SAMPLES;
 use crate::phy::ofdm::SYMBOL;
 use crate::phy::{downlink, preamble};
 use crate::report::replies::Replies;
+use crate::report::roster::shortfall;
 use crate::scheme::codebook::{CodebookId, Codewords};
 use crate::scheme::format::{Alphabet, Format, default_training_symbols};
 use crate::scheme::packet::Packet;
@@ -70,6 +71,8 @@ pub struct Coordinator {
     streak: i32,
     collection: Collection,
     spent: Spent,
+    /// The devices that sit the coming round out, by their own word or the caller's.
+    pub sitting_out: usize,
 }
 
 impl Coordinator {
@@ -90,6 +93,7 @@ impl Coordinator {
             streak: 0,
             collection: Collection::default(),
             spent: Spent::default(),
+            sitting_out: 0,
             settings,
             options,
             layout,
@@ -127,16 +131,14 @@ impl Coordinator {
         let length =
             (0..self.lengthenings + retries).fold(shortest, |length, _| (3 * length).div_ceil(2));
         Format {
-            codebook: CodebookId {
-                codewords: Codewords::Spread,
-                preamble_length: length.min(MAX_PREAMBLE_LENGTH),
-                levels: LEVELS,
-            },
+            codebook: CodebookId::new(Codewords::Spread, length.min(MAX_PREAMBLE_LENGTH), LEVELS),
             dimension: self.framing.slots(ask),
             training_symbols: settings
                 .training_symbols
                 .unwrap_or(default_training_symbols(settings.devices)),
             alphabet: Alphabet::Model(self.poll_for(ask)),
+            network: None,
+            is_keyed: false,
         }
     }
 
@@ -185,15 +187,15 @@ impl Coordinator {
         ask: Ask,
         mut is_enough: impl FnMut(usize) -> bool,
     ) -> Result<usize> {
-        let mut ready = std::collections::BTreeSet::new();
+        let mut ready = std::collections::BTreeMap::new();
         while !is_enough(ready.len()) {
             // A roll call is short, so it can afford codewords that rarely fail.
             let words = self.ask(medium, &[ask], MAX_RETRIES / 2)?;
-            let is_ready =
-                |(_, word): &&(u32, Word)| matches!(word, Word::HasUpdate | Word::Passes);
-            ready.extend(words.iter().filter(is_ready).map(|(ticket, _)| *ticket));
+            let is_ready = |(_, word): &(u32, Word)| matches!(word, Word::HasUpdate | Word::Passes);
+            ready.extend(words.iter().copied().filter(is_ready));
             self.catch_up(medium, &words)?;
         }
+        self.sitting_out = ready.values().filter(|&&word| word == Word::Passes).count();
         Ok(ready.len())
     }
 
@@ -296,16 +298,20 @@ impl Coordinator {
         let sent = self.advance(medium, mean.as_ref())?;
 
         let devices = mean.as_ref().map_or(0, |mean| mean.tickets.len());
-        let min_devices = self.settings.min_devices.unwrap_or(0);
+        let expected = self
+            .settings
+            .roster()
+            .devices
+            .map(|all| all.saturating_sub(self.sitting_out));
         let reason = if is_too_large {
             Some(
                 "the updates are too large for single precision: the training may have diverged"
                     .into(),
             )
         } else {
-            collection.doubt(devices, self.settings.devices).or_else(|| {
-                (devices < min_devices).then(|| format!("too few devices: {devices} are in the mean, and --min-devices asks for {min_devices}"))
-            })
+            collection
+                .doubt(devices, self.settings.devices)
+                .or_else(|| shortfall(devices, expected, self.settings.min_devices))
         };
         let parameters = self.layout.parameters();
         let uses = |samples: usize| (samples * CARRIERS) as f64 / (SYMBOL * parameters) as f64;

@@ -6,6 +6,7 @@ use num_complex::Complex32;
 
 use super::events::Arrival;
 use super::header::TURNAROUND_STEP;
+use super::networks::{Follow, Networks};
 use super::ofdm::{FFT_SIZE, OfdmModulator, SYMBOL, WINDOW_START};
 use super::ofdm_demodulator::{OfdmDemodulator, Span};
 use super::preamble::{self, Link, PREAMBLE_SAMPLES};
@@ -114,11 +115,17 @@ pub struct BeaconSync {
     arriving: Option<Arrival>,
     /// The carrier over the sample rate. One oscillator drives both, so the CFO gives the sample clock offset.
     carrier_cycles: f64,
+    networks: Networks,
 }
 
 impl BeaconSync {
     pub fn new(carrier_cycles: f64) -> Self {
+        Self::following(Follow::First, carrier_cycles)
+    }
+
+    pub fn following(follow: Follow, carrier_cycles: f64) -> Self {
         Self {
+            networks: Networks::new(follow),
             buffer: SampleBuffer::new(1),
             detector: PreambleDetector::new(Link::Beacon),
             ofdm_demodulator: OfdmDemodulator::default(),
@@ -183,8 +190,13 @@ impl BeaconSync {
                     .restart_at(arrival.start_sample + (BEACON_SAMPLES - SYMBOL) as i64);
             }
             match self.detector.search(&self.buffer, self.buffer.end()) {
-                Some(Finding::Preamble(arrival) | Finding::Beacon(arrival)) => {
-                    self.arriving = Some(arrival)
+                Some(Finding::Preamble(mut arrival) | Finding::Beacon(mut arrival)) => {
+                    // A poll names its model, which does for it what an id does.
+                    let is_ours = arrival.header.format.alphabet.is_model()
+                        || self
+                            .networks
+                            .admit(&mut arrival.header, arrival.start_sample);
+                    self.arriving = is_ours.then_some(arrival);
                 }
                 Some(Finding::Downlink(_)) => {}
                 Some(Finding::Unreadable(why)) => {

@@ -15,6 +15,7 @@ use crate::scheme::centroids::Centroids;
 use crate::scheme::codebook::{Codebook, PerCodebook};
 use crate::scheme::encoder::encode;
 use crate::scheme::format::{Format, Header};
+use crate::scheme::mark::Mark;
 use crate::scheme::overload::Overload;
 use crate::scheme::quantizer::Quantizer;
 use crate::scheme::training::Sequence;
@@ -31,10 +32,6 @@ pub struct Contribution {
     pub row: Vec<f64>,
     pub levels: Vec<usize>,
     pub overload: Overload,
-    #[cfg_attr(
-        not(feature = "soapy"),
-        expect(dead_code, reason = "only a radio hears the means")
-    )]
     pub sequence: Sequence,
 }
 
@@ -48,6 +45,8 @@ pub struct Transmission {
 pub struct Device {
     centroids: Option<Arc<Centroids>>,
     seed: u64,
+    /// Whether a value outside the range is sent as its nearer end, and not as a mark.
+    clamps: bool,
     codebook: PerCodebook<Arc<Codebook>>,
     modulator: OfdmModulator,
 }
@@ -57,49 +56,60 @@ impl Device {
         Self {
             centroids,
             seed,
+            clamps: false,
             codebook: PerCodebook::default(),
             modulator: OfdmModulator::default(),
         }
     }
 
-    /// The symbols after the header that carry `row`.
+    pub fn clamping(self, clamps: bool) -> Self {
+        Self { clamps, ..self }
+    }
+
+    /// The symbols after the header that carry `row`. Where the format has marks, an empty row says that there is nothing to send.
     pub fn encode(
         &mut self,
         header: &Header,
         row: Vec<f64>,
     ) -> Result<(Contribution, impl Iterator<Item = Row> + Send + use<>)> {
         let format = header.format;
-        format
-            .check_row(&row)
-            .map_err(|cause| Error::setting(format!("a row for round {} {cause}", header.round)))?;
         // The values enter the seed so that devices started with one seed still draw apart.
         let mut rng = seeded(&[
             self.seed,
             header.round.into(),
             stable_hash(row.iter().map(|value| value.to_bits())),
         ]);
-        let quantizer = Quantizer::new(&format, self.centroids.as_ref())?;
-        let levels = quantizer.levels(&row, &mut rng);
-        let sequence = Sequence::draw(&mut rng);
+        let mut contribution = Contribution::default();
+        let mut codewords = vec![Mark::Missing.codeword(format.codebook.levels); format.slots()];
+        if !(row.is_empty() && format.codebook.has_marks) {
+            format.check_row(&row).map_err(|cause| {
+                Error::setting(format!("a row for round {} {cause}", header.round))
+            })?;
+            let quantizer = Quantizer::new(&format, self.centroids.as_ref())?;
+            contribution.levels = quantizer.levels(&row, &mut rng);
+            contribution.overload = Overload::of(&quantizer, &row, &contribution.levels);
+            codewords.clone_from(&contribution.levels);
+            // A weight of 0 keeps a value out of the mean, whatever it is.
+            if format.codebook.has_marks && !self.clamps && format.weight_in(&row) != Some(0.0) {
+                contribution.overload.mark(&format, &mut codewords);
+            }
+        }
+        contribution.row = row;
+        contribution.sequence = Sequence::draw(&mut rng);
+        let codebook = self.codebook(&format);
         let symbols = encode(
             &format,
-            self.codebook(&format),
-            sequence,
-            levels.clone(),
+            codebook,
+            contribution.sequence,
+            codewords,
             &mut rng,
         );
-        let contribution = Contribution {
-            overload: Overload::of(&quantizer, &row, &levels),
-            levels,
-            row,
-            sequence,
-        };
         Ok((contribution, symbols))
     }
 
     fn codebook(&mut self, format: &Format) -> Arc<Codebook> {
         let id = format.codebook;
-        self.codebook.get(id, || Codebook::of(id).into()).clone()
+        self.codebook.get(id, || Codebook::whole(id)).clone()
     }
 
     /// The frame that carries `row`, on the server's time, sample clock and carrier.

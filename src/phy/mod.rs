@@ -14,6 +14,7 @@ pub mod downlink;
 pub mod events;
 pub mod header;
 pub mod interference;
+pub mod networks;
 pub mod noise;
 pub mod ofdm;
 pub mod ofdm_demodulator;

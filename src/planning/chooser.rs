@@ -24,21 +24,21 @@ pub struct FormatChooser {
 
 impl FormatChooser {
     pub fn new(settings: &Settings, antennas: usize) -> Result<Self> {
+        let mut settings = settings.clone();
+        settings.antennas = antennas;
         let format = settings.link().format()?;
         format.validate_for_array(antennas)?;
         if settings.receiver_has(Trait::NeedsWeights) {
             // Train, or refuse mismatched weights, before the first round rather than during it.
-            (settings.receiver_settings()?.weights)(format.codebook)?;
+            (settings.receiver_settings()?.weights)(format.codebook.of_levels())?;
         }
         // Where devices cannot be told apart, the plan is for a typical air. The paper's receivers work only on the paper's.
         let is_robust = !settings.receiver_has(Trait::NeedsIdealAir);
-        let mut settings = settings.clone();
         settings.air = if is_robust {
             Air::impaired()
         } else {
             Air::default()
         };
-        settings.antennas = antennas;
         (settings.senders, settings.distribution) = Default::default();
         Ok(Self {
             settings,

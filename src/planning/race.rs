@@ -91,6 +91,8 @@ pub fn extend(score: &mut Score, settings: &Settings, seed: u64, rounds: u32) ->
     let mut settings = settings.clone();
     settings.histogram = false;
     settings.min_devices = None;
+    // The frame is not to blame for devices that do not send.
+    settings.unstated_devices = Some(settings.devices);
     let guess = settings.range.unwrap_or_default().span().powi(2) / (12 * settings.devices) as f64;
     // Rounds are independent, so any idle run may take the next.
     let idle = Mutex::new(Vec::new());

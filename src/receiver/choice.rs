@@ -14,6 +14,8 @@ use crate::base::choices::choices;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Trait {
     NeedsTraining,
+    /// It tells the devices apart, and so knows their keys. The others need one codebook for all.
+    ReadsKeys,
     NeedsWeights,
     PrefersDft,
     /// It works only where channels harden and powers are equal.
@@ -42,9 +44,9 @@ macro_rules! receivers {
 
 receivers! { |name, settings|
     /// Signature first; where that does not fit, the others that the array is large enough for.
-    Auto = "auto" [] => Auto::new(settings),
+    Auto = "auto" [ReadsKeys] => Auto::new(settings),
     /// Separates the anonymous devices by their channels. Works from two antennas up.
-    Signature = "signature" [NeedsTraining] => SignatureReceiver::new(settings),
+    Signature = "signature" [NeedsTraining, ReadsKeys] => SignatureReceiver::new(settings),
     /// Equalises the devices' weights from the array's covariance. Needs more antennas than devices.
     BlindMmse = "blind-mmse" [] => BlindMmse::new(settings),
     /// The paper's combiner, with counts that are real, non-negative and add up.

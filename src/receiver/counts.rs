@@ -8,6 +8,7 @@ use super::verdict::{ExpectedLoss, Limit, Membership, Verdict};
 use crate::dsp::arrays::{lanes_from, real_array};
 use crate::dsp::{CARRIERS, Lanes, Row};
 use crate::phy::symbols::{BlockContext, Symbols};
+use crate::scheme::mark::MARKS;
 use crate::scheme::training::Sequence;
 use crate::{Error, Result};
 
@@ -17,6 +18,8 @@ pub struct Counts {
     pub(crate) receiver: &'static str,
     /// A row for each level. Plain ISTA and LISTA give fractions.
     pub(crate) counts: Vec<Lanes>,
+    /// Whole numbers of the devices that sent each [`Mark`](crate::scheme::mark::Mark) in place of a level.
+    pub(crate) marks: [Lanes; MARKS],
     pub(crate) devices: usize,
     pub(crate) verdict: Verdict,
     pub(crate) findings: Findings,
@@ -87,6 +90,7 @@ impl Counts {
         Ok(Self {
             receiver,
             counts,
+            marks: [Lanes::ZERO; MARKS],
             devices,
             verdict: Verdict {
                 loss: ExpectedLoss {
@@ -139,8 +143,32 @@ impl Counts {
 
     /// Whether it is decoded, and no device seems to be missing.
     pub(crate) fn is_settled(&self, context: &BlockContext) -> bool {
-        self.is_decoded(context) && self.verdict.membership.is_accepted(false)
+        self.is_decoded(context) && self.verdict.membership.is_accepted()
     }
+}
+
+/// Takes the marks' rows off the `counts` of a whole codebook, and gives as much of each as is `believed`.
+/// The devices on the other marks are taken to have sent what the rest did.
+pub fn take_marks(
+    counts: &mut Vec<Lanes>,
+    levels: usize,
+    believed: impl Fn(usize, Lanes) -> Lanes,
+) -> [Lanes; MARKS] {
+    let mut marks = [Lanes::ZERO; MARKS];
+    let mut doubted = Lanes::ZERO;
+    for (mark, count) in counts.split_off(levels).into_iter().enumerate() {
+        marks[mark] = believed(mark, count);
+        doubted += count - marks[mark];
+    }
+    if doubted != Lanes::ZERO {
+        let total = Lanes::total(counts.iter().copied());
+        // Where no level is left, they are spread evenly.
+        let even = total.map(|total| f32::from(total <= 0.0) / levels as f32);
+        for count in counts {
+            *count += doubted * (*count / total.at_least(f32::MIN_POSITIVE) + even);
+        }
+    }
+    marks
 }
 
 /// A block after its receiver. It has no counts if no device could be made out.

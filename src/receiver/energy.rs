@@ -4,10 +4,12 @@
 //! are not orthogonal, the energies are those that make the covariance along time likeliest, by the
 //! coordinate descent of Fengler et al., arXiv:1910.11266.
 
+use std::sync::Arc;
+
 use num_complex::Complex32;
 
 use super::POWER_SPREAD_DB;
-use super::counts::{Counts, Findings};
+use super::counts::{Counts, Findings, take_marks};
 use super::receive::Receive;
 use super::settings::ReceiverSettings;
 use super::slip::has_slipped;
@@ -31,7 +33,7 @@ const FLOOR_OVER_EMPTIEST: f32 = 1.5;
 
 pub struct Energy {
     max_devices: usize,
-    codebook: PerCodebook<Codebook>,
+    codebook: PerCodebook<Arc<Codebook>>,
 }
 
 /// One codeword in each slot, in units of the noise.
@@ -40,6 +42,18 @@ struct Level {
     energy: Lanes,
     /// The standard deviation of that on one antenna.
     deviation: Lanes,
+}
+
+impl Level {
+    /// Leaves it empty where noise and the other codewords could pass for it. The mean of M exponential
+    /// variables passes 1 + 5/√M + 8/M less than once in 100,000 times.
+    fn drop_if_faint(&mut self, antennas: usize) {
+        let antennas = antennas as f32;
+        let excess = 5.0 / antennas.sqrt() + 8.0 / antennas;
+        self.energy = self.energy.zip(self.deviation, |energy, deviation| {
+            energy * f32::from(energy > excess * (deviation - energy))
+        });
+    }
 }
 
 impl Energy {
@@ -60,7 +74,7 @@ impl Energy {
         let opening = block.opening();
         let codebook = self
             .codebook
-            .get(format.codebook, || Codebook::of(format.codebook));
+            .get(format.codebook, || Codebook::whole(format.codebook));
         let over_time = |(antenna, noise): (usize, &f32)| {
             let gain = (noise * (MIN_NOISE_SHARE * opening.snr).max(1.0))
                 .sqrt()
@@ -74,11 +88,14 @@ impl Energy {
                 .collect()
         };
         let antennas: Vec<Vec<Row>> = opening.noise.iter().enumerate().map(over_time).collect();
-        let levels = if format.codebook.codewords == Codewords::Dft {
+        let mut levels = if format.codebook.codewords == Codewords::Dft {
             projected(codebook, &antennas)
         } else {
             fitted(codebook, &antennas)
         };
+        for mark in &mut levels[format.codebook.levels..] {
+            mark.drop_if_faint(antennas.len());
+        }
         let total = Lanes::total(levels.iter().map(|level| level.energy));
         if !total.0[..block.context.slots()]
             .iter()
@@ -96,14 +113,17 @@ impl Energy {
             .collect();
         let is_ordered = format.alphabet.is_ordered();
         // In units of one device on a random level, 1/6K².
-        let variance = squared_error(&shares, is_ordered, antennas.len(), devices)
+        let of_levels = &shares[..format.codebook.levels];
+        let variance = squared_error(of_levels, is_ordered, antennas.len(), devices)
             * (6 * devices * devices) as f32;
+        let mut counts = Vec::from_iter(shares.iter().map(|share| share.energy * devices as f32));
+        let marks = take_marks(&mut counts, of_levels.len(), |_, count| {
+            count.map(f32::round)
+        });
         Some(Counts {
             receiver: "energy",
-            counts: shares
-                .iter()
-                .map(|share| share.energy * devices as f32)
-                .collect(),
+            counts,
+            marks,
             devices,
             verdict: Verdict {
                 loss: ExpectedLoss::beyond_the_floor(variance),

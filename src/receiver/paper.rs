@@ -66,6 +66,7 @@ impl Detection {
     }
 
     pub fn detect(&mut self, combined: &Combined) -> Result<Counts> {
+        combined.context.format().check_one_codebook(self.name)?;
         let devices = self.test.devices(combined);
         let id = combined.context.format().codebook;
         let mut signal = complex_array(&combined.shares.signal);

@@ -76,6 +76,8 @@ pub enum Limit {
     Overloaded,
     /// Too few antennas for a combiner to weight the devices equally.
     UnequalWeights,
+    /// Devices that agree are too many for the antennas, and share one codebook.
+    Unkeyed,
     NotConverged,
     /// The counts leave more than noise.
     Residual,
@@ -98,14 +100,10 @@ pub enum Misfit {
 /// Which devices the mean is over. Later answers are graver, and a round has the gravest of its blocks'.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Membership {
-    /// All that sent were counted.
+    /// Nothing was heard but the devices that were counted.
     Counted,
     /// The number of devices is the setting's, or a guess.
     Assumed,
-    /// Those heard were counted, but a weak one could be hidden in the noise, or under the strong ones.
-    MayHideWeak,
-    /// Or along an interferer.
-    MayHideBehindInterferer,
     /// The values do not show how many sent them.
     Uncountable,
     /// Something like a device is on the air, and none of the training's sequences fits it.
@@ -114,13 +112,9 @@ pub enum Membership {
 }
 
 impl Membership {
-    /// Whether nothing speaks against the devices heard. `has_quorum` says that they are all that the user asked for.
-    pub fn is_accepted(self, has_quorum: bool) -> bool {
-        match self {
-            Self::Counted | Self::Assumed => true,
-            Self::MayHideWeak | Self::MayHideBehindInterferer => has_quorum,
-            Self::Uncountable | Self::UnknownDevice | Self::DeviceDropped => false,
-        }
+    /// Whether nothing speaks against the devices heard.
+    pub fn is_accepted(self) -> bool {
+        self <= Self::Assumed
     }
 
     pub fn is_assumed(self) -> bool {

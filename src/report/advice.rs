@@ -3,9 +3,11 @@
 use super::interference::InterferingTone;
 use crate::phy::events::Unreadable;
 use crate::receiver::verdict::{Limit, Membership, Misfit};
-use crate::scheme::format::{MAX_TRAINED_DEVICES, is_crowd};
+use crate::scheme::format::{Alphabet, MAX_TRAINED_DEVICES, is_crowd};
 
 pub const SMALL_WEIGHTS: &str = "the weights are so small that quantization swamps them: scale them so that the largest is near 1";
+
+pub const WEIGHTS_MISREAD: &str = "a weighted mean came out beyond the range, so the weights were misread: raise the SNR or --preamble-length";
 
 /// Interference that is weaker than this, against the signal, is not what spoils a round.
 const HARMFUL_TONE_DB: f32 = -15.0;
@@ -108,6 +110,9 @@ pub fn on_loss(limit: Limit, round: &Circumstances) -> String {
             "too few antennas for the {receiver} receiver: {antennas} leave the {devices} devices unequally weighted, \
              as unequal powers also do; {separation}"
         ),
+        (Limit::Unkeyed, _) => format!(
+            "too many devices agree: with one codebook for all, {antennas} antennas cannot pin down which of {devices} sent what; use --keyed"
+        ),
         (_, Some(interference)) => interference,
         (Limit::Overloaded, _) if !round.is_faint() => round.too_few_antennas(""),
         (Limit::Residual, _) if round.is_overrun() => round.too_few_antennas(" or more"),
@@ -147,7 +152,6 @@ pub fn on_membership(membership: Membership, round: &Circumstances) -> String {
     let Circumstances {
         devices, snr_db, ..
     } = *round;
-    let waiver = "if that is all that you expect, say so with --devices or --min-devices";
     match (membership, round.disturbance()) {
         (_, Some(clipping)) if round.is_clipped => clipping,
         (Membership::DeviceDropped, _) => "a device stopped sending during the round".into(),
@@ -155,19 +159,11 @@ pub fn on_membership(membership: Membership, round: &Circumstances) -> String {
             "values that vary so little do not show how many devices sent, nor do unequal powers: use training, or give their exact number".into()
         }
         _ if round.is_overrun() => round.too_few_antennas(" or more"),
-        (Membership::MayHideBehindInterferer, _) => {
-            format!("interference: {devices} devices were heard, and another could be hidden along an interferer; {waiver}")
-        }
-        (Membership::UnknownDevice, Some(interference)) => interference,
-        (Membership::UnknownDevice, _) if !round.is_faint() => {
-            "a device was not recognised: it has other settings, or is too far off in time or frequency".into()
-        }
-        (Membership::UnknownDevice, _) => {
+        (_, Some(interference)) => interference,
+        _ if round.is_faint() => {
             format!("low SNR: {devices} devices were heard, and at {snr_db:.0} dB another could not be made out; raise the gain")
         }
-        _ => format!(
-            "low SNR: {devices} devices were heard, and at {snr_db:.0} dB a weaker one could go unnoticed; raise the gain or even out the powers, or {waiver}"
-        ),
+        _ => "a device was not recognised: it has other settings, answers another round, or is too far off in time or frequency".into(),
     }
 }
 
@@ -188,14 +184,29 @@ pub fn on_surplus(is_decoded: bool, round: &Circumstances) -> String {
         })
 }
 
-pub fn on_quorum(min_devices: usize, is_assumed: bool, round: &Circumstances) -> String {
-    let Circumstances {
-        receiver, devices, ..
-    } = *round;
-    if is_assumed {
-        format!("the {receiver} receiver cannot count the devices here, as --min-devices asks")
-    } else {
-        format!("too few devices: {devices} were heard, and --min-devices asks for {min_devices}")
+pub fn on_uncounted_quorum(receiver: &str) -> String {
+    format!("the {receiver} receiver cannot count the devices here, as --min-devices asks")
+}
+
+/// For the marks of so many values `below` and `above` the range.
+pub fn on_overload(alphabet: Alphabet, [below, above]: [usize; 2]) -> String {
+    let (range, waiver) = match alphabet {
+        Alphabet::Scalar(range) => (range, "or accept that with --clamp"),
+        Alphabet::Weighted(range) => (range, "or give the devices --clamp"),
+        _ => {
+            return "values lay far from every centroid: scale them, train the centroids on ones like these, or give the devices --clamp".into();
+        }
+    };
+    format!(
+        "values lay outside the range {range} and were clamped, {below} below it and {above} above: widen --range, {waiver}"
+    )
+}
+
+/// Two reasons as one.
+pub fn before(first: String, second: Option<String>) -> String {
+    match second {
+        Some(second) => format!("{first}; and {second}"),
+        None => first,
     }
 }
 

@@ -3,6 +3,7 @@
 use super::advice::{self, Circumstances};
 use super::interference;
 use super::replies::Replies;
+use super::roster::{Roster, shortfall};
 use super::round::{HeardDevice, Round, Status, root_mean_square};
 use super::stages::Stages;
 use super::tally::Tally;
@@ -32,9 +33,12 @@ pub enum Report {
 }
 
 /// What the user asks of a round.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Default)]
 pub struct ReportSettings {
-    pub min_devices: usize,
+    pub roster: Roster,
+    pub min_devices: Option<usize>,
+    /// Whether a mean of values that were clamped to the range may be `ok`.
+    pub clamp: bool,
     pub histograms: bool,
     /// The RMS error that an `ok` round may be expected to have, in place of the rule by the floor.
     pub tolerance: Option<f64>,
@@ -78,7 +82,8 @@ impl Aggregator {
         };
         let is_named = receiver.is_some() && tally.receivers.len() == 1;
         Round {
-            devices: tally.devices,
+            devices: tally.senders(),
+            idle_devices: tally.idle_devices(),
             receiver,
             receivers: tally
                 .receivers
@@ -87,6 +92,8 @@ impl Aggregator {
                 .map(|&name| name.into())
                 .collect(),
             levels: Some(opening.format().codebook.levels),
+            keyed: opening.format().is_keyed,
+            network: opening.format().network,
             snr_db: Some(decibels(tally.snr())),
             start_sample: Some(opening.arrival.start_sample),
             offset_hz: Some(opening.arrival.cfo_cycles as f32 * rate_hz),
@@ -104,9 +111,8 @@ impl Aggregator {
 
     /// For a frame that carries pieces of a model.
     fn close_replies(&self, mut tally: Tally) -> Round {
-        let has_quorum = (1..=tally.devices).contains(&self.settings.min_devices);
         let replies = Replies {
-            has_everyone: tally.membership.is_accepted(has_quorum),
+            has_everyone: tally.membership.is_accepted(),
             doubt: self.doubt(&tally, 0.0),
             frames: std::mem::take(&mut tally.device_levels)
                 .into_frames(tally.opening.format().slots()),
@@ -124,24 +130,49 @@ impl Aggregator {
         if tally.opening.format().alphabet.is_model() {
             return self.close_replies(tally);
         }
-        let std_error =
-            tally
-                .quantizer
-                .std_errors(&tally.averages, &tally.variances, tally.devices);
-        let reason = self.doubt(&tally, root_mean_square(&std_error));
-        let mean = match tally.quantizer.means(std::mem::take(&mut tally.averages)) {
+        if tally.senders() == 0 {
+            return self.lost(&tally, "the devices that were heard had nothing to send");
+        }
+        let std_error = tally.quantizer.std_errors(
+            &tally.averages,
+            &tally.variances,
+            &tally.shared_errors,
+            tally.senders(),
+        );
+        let mut reason = self
+            .doubt(&tally, root_mean_square(&std_error))
+            .or_else(|| self.absence(&tally));
+        let mut mean = match tally.quantizer.means(std::mem::take(&mut tally.averages)) {
             Some(mean) if mean.iter().all(|value| value.is_finite()) => mean,
             Some(_) => return self.lost(&tally, "the samples are too far out of scale to decode"),
             None => return self.lost(&tally, "the devices' weights add up to zero"),
         };
-        let range = if let Alphabet::Scalar(range) = tally.opening.format().alphabet {
+        let format = tally.opening.format();
+        if let Alphabet::Weighted(range) = format.alphabet {
+            for value in &mut mean {
+                let held = value.clamp(range.low(), range.high());
+                if (held - *value).abs() > range.span() / format.codebook.levels as f64 {
+                    reason.get_or_insert_with(|| advice::WEIGHTS_MISREAD.into());
+                }
+                *value = held;
+            }
+        }
+        let range = if let Alphabet::Scalar(range) = format.alphabet {
             Some(range)
         } else {
             None
         };
+        let is_membership_sure = tally.receivers == ["signature"] && reason.is_none();
+        let clamped = tally.clamped.iter().sum();
+        // Under weights or centroids, a mark does not tell what the device would have sent in its place.
+        if clamped > 0 && !(self.settings.clamp && range.is_some()) {
+            reason = Some(advice::before(
+                advice::on_overload(format.alphabet, tally.clamped),
+                reason,
+            ));
+        }
         let counts = std::mem::take(&mut tally.counts);
         let shares = std::mem::take(&mut tally.shares);
-        let is_membership_sure = tally.receivers == ["signature"] && reason.is_none();
         Round {
             status: if reason.is_some() {
                 Status::Suspect
@@ -150,11 +181,12 @@ impl Aggregator {
             },
             mean: Some(mean),
             std_error: Some(std_error),
+            clamped: format.codebook.has_marks.then_some(clamped),
             reason,
             histogram: self
                 .settings
                 .histograms
-                .then(|| Histogram::new(counts, range)),
+                .then(|| Histogram::new(counts, range, !tally.is_assumed)),
             shares: (self.settings.histograms && tally.is_crowd).then_some(shares),
             devices_assumed: tally.is_assumed,
             sequences: is_membership_sure.then(|| {
@@ -175,16 +207,14 @@ impl Aggregator {
     fn doubt(&self, tally: &Tally, rms_error: f64) -> Option<String> {
         let format = tally.opening.format();
         let devices = tally.devices;
-        let min_devices = self.settings.min_devices;
         let lateness = tally.opening.arrival.lateness_samples;
-        let has_quorum = min_devices > 0 && devices >= min_devices && !tally.is_assumed;
         let is_tolerable = tally.risk / format.slots() as f32 <= format.tolerable_risk(devices);
         let round = || self.circumstances(tally);
         let loss = || advice::on_loss(tally.riskiest.limit, &round());
         Some(match (tally.misfit, self.settings.tolerance) {
             _ if lateness.abs() > MAX_LATENESS_SAMPLES => advice::on_lateness(lateness),
             _ if devices > self.link.devices => advice::on_surplus(is_tolerable, &round()),
-            _ if !tally.membership.is_accepted(has_quorum) => {
+            _ if !tally.membership.is_accepted() => {
                 advice::on_membership(tally.membership, &round())
             }
             (Some(misfit), _) => advice::on_misfit(misfit, &round()),
@@ -199,11 +229,21 @@ impl Aggregator {
             {
                 advice::SMALL_WEIGHTS.into()
             }
-            _ if min_devices > 1 && !has_quorum => {
-                advice::on_quorum(min_devices, tally.is_assumed, &round())
-            }
             _ => return None,
         })
+    }
+
+    /// Why the round is not `ok` for want of devices.
+    fn absence(&self, tally: &Tally) -> Option<String> {
+        let min_devices = self.settings.min_devices;
+        if tally.is_assumed && min_devices > Some(1) {
+            return Some(advice::on_uncounted_quorum(tally.riskiest.receiver));
+        }
+        let expected = self
+            .settings
+            .roster
+            .expected_in(tally.opening.arrival.header.round);
+        shortfall(tally.devices, expected, min_devices)
     }
 
     fn circumstances(&self, tally: &Tally) -> Circumstances {

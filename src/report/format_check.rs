@@ -9,18 +9,27 @@ use crate::phy::symbols::{FramePart, Symbols};
 use crate::scheme::format::{Alphabet, Format};
 use crate::scheme::link::LinkSettings;
 
+/// What the receiver asks of a frame.
+#[derive(Clone, Default)]
+pub struct Needs {
+    pub training: bool,
+    /// The receiver's name, if it cannot read keyed codewords.
+    pub one_codebook: Option<String>,
+    pub histogram: bool,
+}
+
 pub struct FormatCheck {
     link: LinkSettings,
-    needs_training: bool,
+    needs: Needs,
     /// The round whose frame is being dropped.
     refused: Option<u32>,
 }
 
 impl FormatCheck {
-    pub fn new(link: LinkSettings, needs_training: bool) -> Self {
+    pub fn new(link: LinkSettings, needs: Needs) -> Self {
         Self {
             link,
-            needs_training,
+            needs,
             refused: None,
         }
     }
@@ -48,7 +57,7 @@ impl FormatCheck {
                 mismatch("range", expected.range, range)
             }
         };
-        let untrained = self.needs_training && format.training_symbols == 0;
+        let untrained = self.needs.training && format.training_symbols == 0;
         mismatch(
             "preamble-length",
             expected.preamble_length,
@@ -64,6 +73,7 @@ impl FormatCheck {
             )
         })
         .or_else(|| mismatch("codewords", expected.codewords, format.codebook.codewords))
+        .or_else(|| mismatch("keyed", expected.keyed, format.is_keyed))
         .or(alphabet)
         .or_else(|| {
             untrained.then(|| {
@@ -87,7 +97,15 @@ impl Stage for FormatCheck {
     fn process(&mut self, part: Self::Input, output: &mut Vec<Self::Output>) -> Result<()> {
         match &part {
             FramePart::Opening(opening) => {
-                let objection = self.objection(&opening.format());
+                let format = opening.format();
+                // These hold for every frame of a run, so they end it.
+                if let Some(receiver) = &self.needs.one_codebook {
+                    format.check_one_codebook(receiver)?;
+                }
+                if self.needs.histogram {
+                    format.check_histogram()?;
+                }
+                let objection = self.objection(&format);
                 let round = opening.arrival.header.round;
                 self.refused = objection.is_some().then_some(round);
                 output.push(objection.map_or(part, |reason| {

@@ -9,6 +9,7 @@ pub mod means;
 pub mod outcome;
 pub mod overload;
 pub mod replies;
+pub mod roster;
 pub mod round;
 pub mod sequence;
 pub mod stages;

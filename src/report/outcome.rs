@@ -1,5 +1,7 @@
 //! A round with the functions of its values that the user asked for.
 
+use std::sync::OnceLock;
+
 use serde::{Serialize, Serializer};
 
 use super::round::Round;
@@ -11,6 +13,7 @@ use crate::{Error, Result};
 pub struct Extras {
     pub histogram: bool,
     pub functions: Vec<Function>,
+    has_warned: OnceLock<()>,
 }
 
 /// It serializes to the line that `--json` prints.
@@ -40,7 +43,7 @@ impl Extras {
     pub fn ask(functions: &[Function], histogram: &mut bool) -> Self {
         let mut extras = Self {
             histogram: *histogram,
-            functions: Vec::new(),
+            ..Self::default()
         };
         for function in functions {
             if !extras.functions.contains(function) {
@@ -65,6 +68,14 @@ impl Extras {
                         "--function needs plain scalar values: it does not work with --centroids or --weighted",
                     )
                 })?;
+                if round.devices_assumed
+                    && function.needs_count()
+                    && self.has_warned.set(()).is_ok()
+                {
+                    tracing::warn!(
+                        "the devices could not be counted, so {function} has no value: that takes training, and antennas enough to tell them apart"
+                    );
+                }
                 functions.push((function, values));
             }
         }

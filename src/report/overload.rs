@@ -4,13 +4,14 @@ use super::advice;
 use super::round::{Round, Status};
 use crate::scheme::overload::Overload;
 
-/// How much overload a round may have and be `ok`.
+/// How much overload a round may have and be `ok`, where the receiver has not objected to it.
 #[derive(Debug, Clone, Copy, Default)]
 pub enum Allowance {
-    /// As much as its quantization error.
+    /// For a range whose frame has no marks.
     #[default]
+    None,
+    /// For centroids: as much as its quantization error.
     Quantization,
-    /// Any: a range that the user gave may be meant to clamp.
     Unlimited,
     /// Whatever keeps the RMS of `std_error` within this.
     Tolerance(f64),
@@ -18,7 +19,7 @@ pub enum Allowance {
 
 /// `overload` is that of the round's mean.
 pub fn take_in(round: &mut Round, overload: &Overload, floor_mse: f64, allowance: Allowance) {
-    round.clamped = Some(overload.clamped);
+    let was_marked = round.clamped.replace(overload.clamped) > Some(0);
     let Some(std_error) = round.std_error.as_mut().filter(|_| overload.clamped > 0) else {
         return;
     };
@@ -27,6 +28,8 @@ pub fn take_in(round: &mut Round, overload: &Overload, floor_mse: f64, allowance
     }
     let is_dominant = overload.mse() > floor_mse;
     let doubt = match allowance {
+        _ if was_marked => None,
+        Allowance::None => Some(overload.advice()),
         Allowance::Quantization => is_dominant.then(|| overload.advice()),
         Allowance::Unlimited => None,
         Allowance::Tolerance(tolerance) => match round.rms_error() {
@@ -41,10 +44,7 @@ pub fn take_in(round: &mut Round, overload: &Overload, floor_mse: f64, allowance
     };
     if let Some(doubt) = doubt {
         round.status = Status::Suspect;
-        round.reason = Some(match round.reason.take() {
-            Some(other) => format!("{doubt}; and {other}"),
-            None => doubt,
-        });
+        round.reason = Some(advice::before(doubt, round.reason.take()));
     }
 }
 

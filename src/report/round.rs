@@ -42,8 +42,11 @@ pub struct Round {
     pub round: u32,
     /// How far to trust it.
     pub status: Status,
-    /// How many devices were heard.
+    /// How many devices' values were heard. The means are over them.
     pub devices: usize,
+    /// How many more were heard to say that they had nothing to send.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub idle_devices: usize,
     /// Whether `devices` is only the number that may send. The energy receiver cannot count them.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub devices_assumed: bool,
@@ -52,7 +55,7 @@ pub struct Round {
     /// Each mean's standard error against the true mean of the devices heard, quantization included.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub std_error: Option<Vec<f64>>,
-    /// How many of the devices' values lay outside the range, or far from every centroid. Only a simulation knows it.
+    /// How many of the devices' values lay outside the range, or far from every centroid. `None` where the frame cannot say.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub clamped: Option<usize>,
     /// Why the round is suspect or lost, and what to do about it.
@@ -67,6 +70,12 @@ pub struct Round {
     /// The round's Q, from its header.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub levels: Option<usize>,
+    /// Whether its codewords were keyed.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub keyed: bool,
+    /// Its network's id, if the frame has one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub network: Option<u16>,
     /// All devices' power over the noise, per antenna and subcarrier.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub snr_db: Option<f32>,
@@ -109,6 +118,10 @@ pub struct Round {
     /// In place of the means, for a frame that carries pieces of a model.
     #[serde(skip)]
     pub(crate) replies: Option<Replies>,
+}
+
+fn is_zero(count: &usize) -> bool {
+    *count == 0
 }
 
 /// One anonymous device, relative to the sum of all.
@@ -154,6 +167,7 @@ impl Round {
             round,
             status: Status::Lost,
             devices: 0,
+            idle_devices: 0,
             devices_assumed: false,
             mean: None,
             std_error: None,
@@ -162,6 +176,8 @@ impl Round {
             receiver: None,
             receivers: Vec::new(),
             levels: None,
+            keyed: false,
+            network: None,
             snr_db: None,
             start_sample: None,
             offset_hz: None,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::replies::DeviceLevels;
-use crate::dsp::{CARRIERS, Lanes};
+use crate::dsp::{CARRIERS, Lanes, median};
 use crate::phy::symbols::{BlockContext, Opening, Symptoms};
 use crate::phy::tones::Tone;
 use crate::receiver::counts::{BlockStages, Counts, Findings};
@@ -14,11 +14,17 @@ use crate::scheme::quantizer::Quantizer;
 pub struct Tally {
     pub opening: Arc<Opening>,
     pub quantizer: Quantizer,
-    /// As the first block has them.
+    /// As the first block has them, with those that have nothing to send.
     pub devices: usize,
+    /// In each slot, how many said that.
+    idle: Vec<f32>,
+    /// How many values were marked as below the range, and as above it.
+    pub clamped: [usize; 2],
     pub receivers: Vec<&'static str>,
     /// Each slot's sums over the devices, divided by their number.
     pub averages: Vec<f64>,
+    /// See [`Quantizer::shared_error`].
+    pub shared_errors: Vec<f64>,
     /// Where rows have weights.
     pub largest_weight: Option<f64>,
     pub counts: Vec<Vec<u16>>,
@@ -61,6 +67,9 @@ impl Tally {
             opening: opening.clone(),
             quantizer,
             devices: 0,
+            idle: Vec::new(),
+            clamped: [0; 2],
+            shared_errors: Vec::new(),
             receivers: Vec::new(),
             averages: Vec::new(),
             largest_weight: None,
@@ -86,6 +95,19 @@ impl Tally {
         };
         tally.add_symptoms(&opening.symptoms);
         tally
+    }
+
+    /// The devices that had nothing to send.
+    pub fn idle_devices(&self) -> usize {
+        if self.idle.is_empty() {
+            return 0;
+        }
+        (median(&self.idle) as usize).min(self.devices)
+    }
+
+    /// Those that the means are over.
+    pub fn senders(&self) -> usize {
+        self.devices - self.idle_devices()
     }
 
     /// All devices' power over the noise. Devices that were told apart give it free of interference.
@@ -139,26 +161,53 @@ impl Tally {
             self.quantizer
                 .accumulate(level, count.0.map(f64::from), sums);
         }
-        sums.iter_mut().for_each(|sum| *sum /= block.devices as f64);
+        let width = self.quantizer.width();
+        let [below, above, missing] = &block.marks;
+        for lane in 0..context.slots() {
+            let weight_level = self.averages[0];
+            let sums = &mut self.averages[start + lane * width..][..width];
+            let outside = [below[lane], above[lane]].map(f64::from);
+            if outside != [0.0; 2] {
+                self.quantizer.accumulate_marks(outside, weight_level, sums);
+                self.clamped[0] += outside[0] as usize * width;
+                self.clamped[1] += outside[1] as usize * width;
+            }
+            let senders = block.devices as f64 - f64::from(missing[lane]);
+            sums.iter_mut().for_each(|sum| *sum /= senders);
+            self.idle.push(missing[lane]);
+            let counts = block.counts.iter().map(|count| f64::from(count[lane]));
+            self.shared_errors.push(self.quantizer.shared_error(counts));
+        }
     }
 
+    /// A value outside the range counts for the level at that end.
     fn add_counts(&mut self, context: &BlockContext, block: &Counts) {
+        let [below, above, missing] = block.marks;
+        let levels = block.counts.len();
+        let mut exact = block.counts.clone();
+        if context.format().alphabet.is_ordered() {
+            exact[0] += below;
+            exact[levels - 1] += above;
+        }
         let is_whole = |count: &Lanes| count.0.iter().all(|count| count.fract() == 0.0);
-        let counts = if block.counts.iter().all(is_whole) {
-            block.counts.clone()
+        let counts = if exact.iter().all(is_whole) {
+            exact.clone()
         } else {
-            let positive: Vec<Lanes> = block
-                .counts
+            let positive = exact
                 .iter()
-                .map(|count| count.at_least(0.0))
-                .collect();
-            round_to_total(&positive, block.devices)
+                .chain([&missing])
+                .map(|count| count.at_least(0.0));
+            round_to_total(&Vec::from_iter(positive), block.devices)
         };
         for lane in 0..context.slots() {
-            let share = |count: &Lanes| count[lane] / block.devices as f32;
-            self.counts
-                .push(counts.iter().map(|count| count[lane] as u16).collect());
-            self.shares.push(block.counts.iter().map(share).collect());
+            let share = |count: &Lanes| count[lane] / (block.devices as f32 - missing[lane]);
+            self.counts.push(
+                counts[..levels]
+                    .iter()
+                    .map(|count| count[lane] as u16)
+                    .collect(),
+            );
+            self.shares.push(exact.iter().map(share).collect());
         }
     }
 
@@ -166,6 +215,10 @@ impl Tally {
         let verdict = &block.verdict;
         let risk = verdict.loss.mean_risk(context);
         self.risk += risk * context.slots() as f32;
+        if context.index == 0 && self.largest_weight.is_some() {
+            // A wrong weight spoils every value.
+            self.risk += verdict.loss.risk[0] * context.format().dimension as f32;
+        }
         if risk >= self.riskiest.risk {
             self.riskiest = Riskiest {
                 risk,

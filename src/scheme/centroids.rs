@@ -17,6 +17,7 @@ pub struct Centroids {
     points: Vec<Vec<f64>>,
     fingerprint: u64,
     distortion: f64,
+    spread: f64,
 }
 
 impl Centroids {
@@ -35,13 +36,20 @@ impl Centroids {
             points,
             fingerprint,
             distortion: 0.0,
+            spread: 0.0,
         };
         // Gaussian vectors leave at least the share d = Q^(−2/n) of their variance (Shannon's rate-distortion
         // bound), and the centroids hold the rest. In many dimensions that is far more than their spacing tells.
         let (cell, spread) = centroids.variances();
         let share = (centroids.len() as f64).powf(-2.0 / centroids.width() as f64);
         centroids.distortion = cell.max(spread * share / (1.0 - share));
+        centroids.spread = spread;
         Ok(centroids)
+    }
+
+    /// Per coordinate: the variance of the centroids themselves.
+    pub fn spread(&self) -> f64 {
+        self.spread
     }
 
     /// Per coordinate: about the squared error of the vectors that they were trained on.
@@ -53,7 +61,7 @@ impl Centroids {
     ///
     /// The vectors that they were trained on are gone, so the first is judged from their spacing. A
     /// cell of spacing d in n dimensions leaves between d²/12 a coordinate and, where cells are few, d²/2n.
-    pub fn variances(&self) -> (f64, f64) {
+    fn variances(&self) -> (f64, f64) {
         let count = self.points.len() as f64;
         let width = self.width() as f64;
         let mut nearest = 0.0;

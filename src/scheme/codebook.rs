@@ -3,11 +3,13 @@
 use std::f64::consts::TAU;
 use std::fmt;
 use std::ops::RangeInclusive;
+use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use ndarray::{Array2, ArrayView2, ShapeBuilder};
 use num_complex::{Complex32, Complex64};
 use serde::{Deserialize, Serialize};
 
+use super::mark::MARKS;
 use super::spread;
 use crate::base::choices::choices;
 use crate::base::error::check_range;
@@ -40,14 +42,50 @@ pub struct CodebookId {
     pub preamble_length: usize,
     /// The paper's Q.
     pub levels: usize,
+    /// Whether the codewords of the [marks](super::mark) follow those of the levels.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_marks: bool,
 }
 
 impl CodebookId {
+    pub fn new(codewords: Codewords, preamble_length: usize, levels: usize) -> Self {
+        Self {
+            codewords,
+            preamble_length,
+            levels,
+            has_marks: false,
+        }
+    }
+
+    /// The same with the marks, unless the family has no codewords left for them.
+    pub fn with_marks(self) -> Self {
+        let is_full =
+            self.codewords == Codewords::Dft && self.levels + MARKS > self.preamble_length;
+        Self {
+            has_marks: !is_full,
+            ..self
+        }
+    }
+
+    /// What tells the levels' codewords apart. Only spread ones move to make room for the marks.
+    pub fn of_levels(self) -> Self {
+        Self {
+            has_marks: self.has_marks && self.codewords == Codewords::Spread,
+            ..self
+        }
+    }
+
+    /// Of the levels and the marks.
+    fn codeword_count(self) -> usize {
+        self.levels + MARKS * usize::from(self.has_marks)
+    }
+
     pub fn validate(&self) -> Result<()> {
         let Self {
             codewords,
             preamble_length,
             levels,
+            ..
         } = *self;
         check_range("preamble-length (L)", preamble_length, PREAMBLE_LENGTHS)?;
         check_range("levels (Q)", levels, LEVELS)?;
@@ -73,7 +111,11 @@ impl fmt::Display for CodebookId {
             formatter,
             "L={}, Q={}, {:?} codewords",
             self.preamble_length, self.levels, self.codewords
-        )
+        )?;
+        if self.of_levels().has_marks {
+            formatter.write_str(" with marks")?;
+        }
+        Ok(())
     }
 }
 
@@ -92,18 +134,35 @@ pub struct Codebook {
 impl Codebook {
     /// The codebook of a family, for L and Q.
     pub fn new(codewords: Codewords, preamble_length: usize, levels: usize) -> Result<Self> {
-        let id = CodebookId {
-            codewords,
-            preamble_length,
-            levels,
-        };
+        let id = CodebookId::new(codewords, preamble_length, levels);
         id.validate().map(|()| Self::of(id))
     }
 
+    /// The codewords of the levels alone.
     pub(crate) fn of(id: CodebookId) -> Self {
+        Self::first(id.levels, id.of_levels())
+    }
+
+    /// With the marks, which then count among its [`Self::levels`]. All who use it at one time share one copy.
+    pub(crate) fn whole(id: CodebookId) -> Arc<Self> {
+        static IN_USE: Mutex<Vec<Weak<Codebook>>> = Mutex::new(Vec::new());
+        let mut in_use = IN_USE.lock().unwrap_or_else(PoisonError::into_inner);
+        in_use.retain(|codebook| codebook.strong_count() > 0);
+        let known = in_use
+            .iter()
+            .filter_map(Weak::upgrade)
+            .find(|own| own.id == id);
+        known.unwrap_or_else(|| {
+            let codebook = Arc::new(Self::first(id.codeword_count(), id));
+            in_use.push(Arc::downgrade(&codebook));
+            codebook
+        })
+    }
+
+    fn first(count: usize, id: CodebookId) -> Self {
         let length = id.preamble_length;
         let points = if id.codewords == Codewords::Spread {
-            spread::codewords(length, id.levels)
+            spread::codewords(length, id.codeword_count())
         } else {
             Default::default()
         };
@@ -116,15 +175,15 @@ impl Codebook {
                 Complex64::cis(-TAU * (position * level % length) as f64 / length as f64)
             }
         };
-        let mut entries = Vec::with_capacity(length * id.levels);
-        for level in 0..id.levels {
+        let mut entries = Vec::with_capacity(length * count);
+        for level in 0..count {
             let codeword: Vec<Complex64> =
                 (0..length).map(|position| entry(position, level)).collect();
             let norm = codeword.iter().map(Complex64::norm_sqr).sum::<f64>().sqrt();
             entries.extend(codeword.iter().map(|value| to_single(value / norm)));
         }
         let parts: &[f32] = bytemuck::cast_slice(&entries);
-        let analysis = Array2::from_shape_fn((id.levels, 2 * length), |(level, part)| {
+        let analysis = Array2::from_shape_fn((count, 2 * length), |(level, part)| {
             parts[level * 2 * length + part]
         });
         let synthesis = analysis.t().as_standard_layout().into_owned();
@@ -153,7 +212,7 @@ impl Codebook {
 
     /// Q.
     pub fn levels(&self) -> usize {
-        self.id.levels
+        self.analysis.nrows()
     }
 
     pub(crate) fn codeword(&self, level: usize) -> &[Complex32] {

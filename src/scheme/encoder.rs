@@ -11,7 +11,7 @@ use super::training::Sequence;
 use crate::dsp::random::Random;
 use crate::dsp::{CARRIERS, Row};
 
-/// Every symbol after the header, at unit mean power, made a block at a time. `levels` holds one level per slot.
+/// Every symbol after the header, at unit mean power, made a block at a time. `levels` holds a level or a mark per slot.
 pub fn encode(
     format: &Format,
     codebook: Arc<Codebook>,
@@ -22,13 +22,15 @@ pub fn encode(
     let training = sequence.symbols(format.training_symbols);
     // Spare subcarriers carry random codewords, which keep channel estimates whole.
     levels.resize_with(format.blocks() * CARRIERS, || {
-        rng.random_range(0..codebook.levels())
+        rng.random_range(0..format.codebook.levels)
     });
     let amplitude = (codebook.length() as f32).sqrt();
+    let format = *format;
     let blocks = (0..format.blocks()).flat_map(move |block| {
         let levels = &levels[block * CARRIERS..][..CARRIERS];
         let data = (0..codebook.length()).map(|position| {
-            Row::from_fn(|lane| codebook.codeword(levels[lane])[position] * amplitude)
+            let gain = format.key(sequence, block, position) * amplitude;
+            Row::from_fn(|lane| codebook.codeword(levels[lane])[position] * gain)
         });
         Vec::from_iter([Row::splat(Complex32::ONE)].into_iter().chain(data))
     });

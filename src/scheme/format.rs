@@ -2,9 +2,13 @@
 
 use std::ops::RangeInclusive;
 
+use num_complex::Complex32;
+
 use super::codebook::CodebookId;
+use super::network::Network;
 use super::poll::{self, Poll};
 use super::range::Range;
+use super::training::Sequence;
 use crate::base::error::check_range;
 use crate::dsp::CARRIERS;
 use crate::{Error, Result};
@@ -57,11 +61,30 @@ pub struct Format {
     pub dimension: usize,
     pub training_symbols: usize,
     pub alphabet: Alphabet,
+    /// With an id the round has air interface 3.
+    pub network: Network,
+    /// Whether each device turns its codewords' symbols by the key of its training.
+    pub is_keyed: bool,
 }
 
 impl Format {
+    /// The same in air interface 3, which has the marks.
+    pub fn in_network(self, id: u16, is_keyed: bool) -> Self {
+        Self {
+            codebook: self.codebook.with_marks(),
+            network: Some(id),
+            is_keyed,
+            ..self
+        }
+    }
+
     pub fn validate(&self) -> Result<()> {
         self.codebook.validate()?;
+        if self.is_keyed && self.training_symbols == 0 {
+            return Err(Error::setting(
+                "a device's key follows from its training: set training-symbols above 0, or drop --keyed",
+            ));
+        }
         check_range("dimension (W)", self.dimension, DIMENSIONS)?;
         if self.training_symbols != 0 {
             check_range(
@@ -166,6 +189,25 @@ impl Format {
         }
     }
 
+    /// Refuses keyed codewords, for a receiver that sees only the sum of the devices' signals.
+    pub fn check_one_codebook(&self, receiver: &str) -> Result<()> {
+        if !self.is_keyed {
+            return Ok(());
+        }
+        Err(Error::setting(format!(
+            "the {receiver} receiver cannot read keyed codewords: use auto or signature, or send with keyed = false"
+        )))
+    }
+
+    pub fn check_histogram(&self) -> Result<()> {
+        if !matches!(self.alphabet, Alphabet::Weighted(_)) {
+            return Ok(());
+        }
+        Err(Error::setting(
+            "a weighted device sends its values times its weight, so --histogram and --function do not work with --weighted",
+        ))
+    }
+
     pub fn blocks(&self) -> usize {
         self.slots().div_ceil(CARRIERS)
     }
@@ -178,6 +220,15 @@ impl Format {
     /// The common pilot and a codeword.
     pub fn block_symbols(&self) -> usize {
         1 + self.codebook.preamble_length
+    }
+
+    /// What a device with this training multiplies entry `position` of its codewords by, in `block`.
+    pub fn key(&self, sequence: Sequence, block: usize, position: usize) -> Complex32 {
+        if self.is_keyed {
+            sequence.key(self.training_symbols + block * self.block_symbols() + 1 + position)
+        } else {
+            Complex32::ONE
+        }
     }
 
     fn data_symbols(&self) -> usize {
@@ -244,16 +295,13 @@ pub mod tests {
 
     /// Of a round in the default format.
     pub fn header(round: u32, turnaround_samples: usize) -> Header {
-        let codebook = CodebookId {
-            codewords: Codewords::Gaussian,
-            preamble_length: 25,
-            levels: 32,
-        };
         let format = Format {
-            codebook,
+            codebook: CodebookId::new(Codewords::Gaussian, 25, 32),
             dimension: 48,
             training_symbols: 24,
             alphabet: Alphabet::Scalar(Range::default()),
+            network: None,
+            is_keyed: false,
         };
         Header {
             round,

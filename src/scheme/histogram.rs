@@ -14,6 +14,8 @@ pub struct Histogram {
     counts: Vec<Vec<u16>>,
     /// Absent where levels are not plain values: under vector quantization or weights.
     range: Option<Range>,
+    /// If not, the counts are shares of a number that was assumed.
+    is_counted: bool,
 }
 
 /// A function of the devices' quantized values.
@@ -38,8 +40,12 @@ pub enum Function {
 }
 
 impl Histogram {
-    pub(crate) fn new(counts: Vec<Vec<u16>>, range: Option<Range>) -> Self {
-        Self { counts, range }
+    pub(crate) fn new(counts: Vec<Vec<u16>>, range: Option<Range>, is_counted: bool) -> Self {
+        Self {
+            counts,
+            range,
+            is_counted,
+        }
     }
 
     /// One row of Q counts per slot. A slot is a value, or a vector under vector quantization.
@@ -56,7 +62,8 @@ impl Histogram {
         })
     }
 
-    /// `function` of each of the W values; NaN where no device was counted.
+    /// `function` of each of the W values; NaN where no device was counted. The sum and the extremes are NaN too
+    /// where the [number of devices was assumed](crate::Round::devices_assumed).
     /// `None` under vector quantization or weights, where a level is not a value.
     pub fn apply(&self, function: Function) -> Option<Vec<f64>> {
         let range = self.range?;
@@ -65,7 +72,7 @@ impl Histogram {
                 std::iter::repeat_n(range.level_value(level, counts.len()), count.into())
             };
             let sorted: Vec<f64> = counts.iter().enumerate().flat_map(repeated).collect();
-            if sorted.is_empty() {
+            if sorted.is_empty() || (function.needs_count() && !self.is_counted) {
                 f64::NAN
             } else {
                 function.of_sorted(&sorted)
@@ -76,6 +83,15 @@ impl Histogram {
 }
 
 impl Function {
+    /// Whether it rests on each single device, and not only on their shares.
+    pub(crate) fn needs_count(self) -> bool {
+        match self {
+            Self::Sum | Self::Minimum | Self::Maximum => true,
+            Self::Quantile(share) => share == 0.0 || share == 1.0,
+            Self::Variance | Self::Median | Self::Majority => false,
+        }
+    }
+
     fn of_sorted(self, values: &[f64]) -> f64 {
         let count = values.len();
         let sum = values.iter().sum::<f64>();

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::centroids::Centroids;
 use super::codebook::{CodebookId, Codewords};
 use super::format::{Alphabet, DIMENSIONS, Format, default_training_symbols};
+use super::network::Network;
 use super::range::Range;
 use crate::Result;
 use crate::dsp::CARRIERS;
@@ -29,6 +30,10 @@ pub struct LinkSettings {
     pub codewords: Option<Codewords>,
     /// Whether DFT codewords are the default, where there are enough of them.
     pub prefers_dft: bool,
+    pub network: Network,
+    pub keyed: Option<bool>,
+    /// Whether keyed codewords are the default, where the frame has training.
+    pub prefers_keys: bool,
     pub weighted: bool,
     pub centroids: Option<Arc<Centroids>>,
     pub sample_rate_hz: f64,
@@ -74,17 +79,21 @@ impl LinkSettings {
             Codewords::Gaussian
         });
         let format = Format {
-            codebook: CodebookId {
-                codewords,
-                preamble_length,
-                levels,
-            },
+            codebook: CodebookId::new(codewords, preamble_length, levels),
             dimension: self.dimension.unwrap_or(block_values),
             training_symbols: self
                 .training_symbols
                 .unwrap_or(default_training_symbols(self.devices)),
             alphabet,
+            network: None,
+            is_keyed: false,
         };
+        let is_keyed = self
+            .keyed
+            .unwrap_or(self.prefers_keys && format.training_symbols > 0);
+        let format = self
+            .network
+            .map_or(format, |id| format.in_network(id, is_keyed));
         format.validate().map(|()| format)
     }
 }

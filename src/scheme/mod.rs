@@ -7,6 +7,8 @@ pub mod encoder;
 pub mod format;
 pub mod histogram;
 pub mod link;
+pub mod mark;
+pub mod network;
 pub mod overload;
 pub mod packet;
 pub mod poll;

@@ -1,5 +1,7 @@
-//! Overload distortion: the error in values that the format cannot hold. Only the sending side can know it.
+//! Overload distortion: the error in values that the format cannot hold. Only the sending side knows its size.
 
+use super::format::{Alphabet, Format};
+use super::mark::Mark;
 use super::quantizer::Quantizer;
 use super::range::Range;
 
@@ -56,6 +58,31 @@ impl Overload {
             errors: values.iter().filter(|_| clamped > 0).map(error).collect(),
             extent: values.iter().map(|&value| [value; 2]).reduce(union),
             is_notable: clamped > 0,
+        }
+    }
+
+    /// Puts a mark in place of each of a device's `levels` that stands for a value outside the range. A vector's nearest
+    /// centroid is still worth having, so only the farthest of a row is given up for a mark.
+    pub fn mark(&self, format: &Format, levels: &mut [usize]) {
+        let codeword = |mark: Mark| mark.codeword(format.codebook.levels);
+        if let Alphabet::Vector { width, .. } = format.alphabet {
+            let distance = |errors: &[f64]| errors.iter().map(|error| error * error).sum::<f64>();
+            let slots = self.errors.chunks(width).map(distance).zip(levels);
+            let farthest = slots.max_by(|a, b| a.0.total_cmp(&b.0));
+            if let Some((_, level)) = farthest.filter(|_| self.is_notable) {
+                *level = codeword(Mark::Above);
+            }
+            return;
+        }
+        // From the end, since a weight comes first.
+        for (level, &error) in levels.iter_mut().rev().zip(self.errors.iter().rev()) {
+            if error != 0.0 {
+                *level = codeword(if error > 0.0 {
+                    Mark::Below
+                } else {
+                    Mark::Above
+                });
+            }
         }
     }
 

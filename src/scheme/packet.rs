@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use super::network::Network;
+
 /// A longer frame would outlast what a device's clock is known to, and a shorter one spends more on its preamble.
 pub const MAX_PACKET_BYTES: usize = 4096;
 
@@ -20,6 +22,7 @@ const TOPICS: [Topic; 3] = [Topic::Means, Topic::Result, Topic::Model];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct PacketHeader {
+    pub network: Network,
     pub topic: Topic,
     pub number: u32,
     /// Which of the message's `count` packets this is.
@@ -29,15 +32,16 @@ pub struct PacketHeader {
 }
 
 impl PacketHeader {
-    /// Without the number. From the top: 18 zeros, the topic in 2 bits, the index in 16, and the count and the bytes, each less one, in 16 and 12.
+    /// Without the network and the number. From the top: 18 zeros, the topic in 2 bits, the index in 16, and the count and the bytes, each less one, in 16 and 12.
     pub fn to_bits(self) -> u64 {
         (self.topic as u64) << 44
             | (self.index << 28 | (self.count - 1) << 12 | (self.bytes - 1)) as u64
     }
 
-    pub fn from_bits(number: u32, bits: u64) -> Option<Self> {
+    pub fn from_bits(network: Network, number: u32, bits: u64) -> Option<Self> {
         let field = |shift: usize, width: usize| (bits >> shift & ((1 << width) - 1)) as usize;
         let header = Self {
+            network,
             topic: *TOPICS.get(field(44, 20))?,
             number,
             index: field(28, 16),
@@ -58,6 +62,7 @@ pub fn packets(topic: Topic, number: u32, message: &[u8]) -> impl Iterator<Item 
     let count = message.len().div_ceil(MAX_PACKET_BYTES);
     let packet = move |(index, payload): (usize, &[u8])| Packet {
         header: PacketHeader {
+            network: None,
             topic,
             number,
             index,

@@ -102,6 +102,44 @@ impl Quantizer {
         }
     }
 
+    /// The same for the devices that have marked their values as `below` and `above` the range. `weight_level` is
+    /// that of an average device: whose weight goes with a mark is not known.
+    pub fn accumulate_marks(&self, [below, above]: [f64; 2], weight_level: f64, sums: &mut [f64]) {
+        match self {
+            Self::Scalar { levels, .. } => sums[0] += above * (levels - 1) as f64,
+            Self::Weighted { .. } => sums[0] += above * weight_level,
+            Self::Vector(centroids) => {
+                let share = (below + above) / centroids.len() as f64;
+                (0..centroids.len()).for_each(|level| self.accumulate(level, [share], sums));
+            }
+        }
+    }
+
+    /// The share of the quantization's variance that the devices in a slot have in common, from their `counts`.
+    ///
+    /// Rounding at random leaves none. Like vectors miss their centroids in one direction, and are known by
+    /// centroids that scatter less than a cell is wide.
+    pub fn shared_error(&self, counts: impl Iterator<Item = f64> + Clone) -> f64 {
+        let Self::Vector(centroids) = self else {
+            return 0.0;
+        };
+        let devices: f64 = counts.clone().sum();
+        let mut centre = vec![0.0; centroids.width()];
+        let mut energy = 0.0;
+        for (level, count) in counts.enumerate().filter(|(_, count)| *count != 0.0) {
+            self.accumulate(level, [count / devices], &mut centre);
+            energy += count
+                * centroids.points()[level]
+                    .iter()
+                    .map(|own| own * own)
+                    .sum::<f64>();
+        }
+        let centre_energy: f64 = centre.iter().map(|own| own * own).sum();
+        let scatter =
+            (energy - devices * centre_energy) / (devices - 1.0).max(1.0) / centre.len() as f64;
+        (1.0 - scatter / centroids.distortion().min(centroids.spread())).clamp(0.0, 1.0)
+    }
+
     /// Values that one slot carries.
     pub fn width(&self) -> usize {
         match self {
@@ -120,8 +158,14 @@ impl Quantizer {
     }
 
     /// Each mean's standard error, from the same averages as [`Self::means`]. `misplaced` is what wrong
-    /// codewords add to each slot, in units of one device on a random level.
-    pub fn std_errors(&self, averages: &[f64], misplaced: &[f32], devices: usize) -> Vec<f64> {
+    /// codewords add to each slot, in units of one device on a random level, and `shared` its [`Self::shared_error`].
+    pub fn std_errors(
+        &self,
+        averages: &[f64],
+        misplaced: &[f32],
+        shared: &[f64],
+        devices: usize,
+    ) -> Vec<f64> {
         let devices = devices as f64;
         // As shares of the range. Stochastic rounding leaves Δ²/6 on average, and a random level 1/6.
         let variance = |slot: usize, levels: usize| {
@@ -147,13 +191,14 @@ impl Quantizer {
                     .collect()
             }
             Self::Vector(ref centroids) => {
-                let (cell, spread) = centroids.variances();
-                let error = |&misplaced: &f32| {
-                    ((cell + 2.0 * spread * f64::from(misplaced) / devices) / devices).sqrt()
+                let error = |(&misplaced, shared): (&f32, &f64)| {
+                    let rounded = centroids.distortion() * (1.0 + shared * (devices - 1.0));
+                    let decoded = 2.0 * centroids.spread() * f64::from(misplaced) / devices;
+                    ((rounded + decoded) / devices).sqrt()
                 };
-                misplaced
-                    .iter()
-                    .flat_map(|misplaced| std::iter::repeat_n(error(misplaced), centroids.width()))
+                let errors = misplaced.iter().zip(shared).map(error);
+                errors
+                    .flat_map(|error| std::iter::repeat_n(error, centroids.width()))
                     .collect()
             }
         }

@@ -11,3 +11,15 @@ choices! {
         ByRound = "by-round",
     }
 }
+
+impl RowOrder {
+    /// The rows of a table belong to their rounds, and those of a live source are sent as they come.
+    #[cfg(feature = "soapy")]
+    pub(crate) fn default_for(is_table: bool) -> Self {
+        if is_table {
+            Self::ByRound
+        } else {
+            Self::InTurn
+        }
+    }
+}

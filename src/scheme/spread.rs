@@ -17,7 +17,7 @@ const STEP_SIZE: f64 = 0.2;
 type Points = Vec<Vec<f64>>;
 
 pub fn codewords(length: usize, levels: usize) -> Arc<Points> {
-    // Every simulated device asks for the same ones.
+    // They take long to find, and a plan or a model asks for the same ones again and again.
     static KNOWN: Mutex<BTreeMap<(usize, usize), Arc<Points>>> = Mutex::new(BTreeMap::new());
     let mut known = KNOWN.lock().unwrap_or_else(PoisonError::into_inner);
     known

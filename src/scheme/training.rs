@@ -36,9 +36,15 @@ impl Sequence {
     }
 
     /// Its number in the pool.
-    #[cfg(feature = "soapy")]
     pub fn number(self) -> u32 {
         (self.codeword * VARIANTS + self.variant) as u32
+    }
+
+    /// The quarter turn of a keyed codeword's `symbol`, counted from the first after the header. Devices that send
+    /// one level then send different symbols, so L dimensions help to tell them apart, and not only the antennas.
+    pub fn key(self, symbol: usize) -> Complex32 {
+        let word = Shared::Keys.word(u64::from(self.number()) << 24 | symbol as u64);
+        Complex32::I.powu((word % 4) as u32)
     }
 
     pub fn signs(self) -> Lanes {

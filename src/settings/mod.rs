@@ -14,12 +14,17 @@ use serde_json::Value;
 pub use self::auto::{Levels, length_or_auto};
 use crate::base::choices::Choices;
 use crate::base::error::check_range;
+use crate::base::printable::printable;
 use crate::channel::air::{Air, DECIBELS, Scene};
 use crate::channel::air_name::{AirName, name_of};
+use crate::channel::purpose::Purpose;
 use crate::channel::truth::Ledger;
 use crate::channel::values::Distribution;
+use crate::dsp::random::Random;
 use crate::files::config::{self, Config, Layer, READY_CONFIGS};
 use crate::files::{air_paths, centroids, weights};
+use crate::phy::device::Device;
+use crate::phy::networks::Follow;
 use crate::receiver::choice::{Receiver, Trait};
 use crate::receiver::detect::Detector;
 use crate::receiver::estimate::Estimator;
@@ -28,16 +33,18 @@ use crate::receiver::receive::{Receive, WithMaxDevices};
 use crate::receiver::settings::ReceiverSettings;
 use crate::receiver::stages::WithStages;
 use crate::report::aggregator::{Aggregator, ReportSettings};
-use crate::report::format_check::FormatCheck;
-use crate::report::overload::Allowance;
+use crate::report::format_check::{FormatCheck, Needs};
+use crate::report::roster::Roster;
 use crate::report::round::Summary;
 use crate::scheme::centroids::Centroids;
 use crate::scheme::codebook::Codewords;
 use crate::scheme::format::{ANTENNAS, DEVICES, Format};
 use crate::scheme::link::LinkSettings;
+use crate::scheme::network;
 use crate::scheme::range::Range;
 use crate::{Error, Result};
 
+const DEFAULT_DEVICES: usize = 10;
 pub const SAMPLE_RATES_HZ: std::ops::RangeInclusive<f64> = 1e3..=1e10;
 pub const LISTA_LAYERS: std::ops::RangeInclusive<usize> = 1..=300;
 
@@ -73,9 +80,10 @@ impl fmt::Debug for OwnReceiver {
 #[non_exhaustive]
 pub struct Settings {
     pub(crate) version: u64,
-    /// The most devices that may send: the paper's K.
+    /// The most devices that may send: the paper's K. Once it is set, a round in which fewer are heard is `suspect`.
+    /// A program that leaves it at 10 has not set it.
     pub devices: usize,
-    /// A round in which fewer devices are heard is `suspect`.
+    /// A round in which fewer devices are heard is `suspect`, and one with so many need not have all [`Self::devices`].
     pub min_devices: Option<usize>,
     /// A round is `ok` if its expected RMS error is within this, in the values' own units. Without it,
     /// if wrong codewords are expected to add less than twice what quantization leaves.
@@ -93,6 +101,13 @@ pub struct Settings {
     pub training_symbols: Option<usize>,
     /// Gaussian by default, or DFT under vector quantization when L ≥ Q.
     pub codewords: Option<Codewords>,
+    /// Whether each device turns its codewords by a key of its own, which keeps devices that agree apart. By default a server
+    /// asks for that where devices outnumber antennas, the frame has training, and its receiver can read them.
+    pub keyed: Option<bool>,
+    /// The network's id, from 0 to 8,191. By default a server draws one, and others keep to the first that they hear.
+    pub network: Option<u16>,
+    /// Whether a mean may be `ok` though values outside the range were clamped to it.
+    pub clamp: bool,
     /// Whether each row starts with the device's weight, for a weighted mean. Outside a simulation it has to be from 0 to 1.
     pub weighted: bool,
     /// A file of centroids, for vector quantization.
@@ -135,6 +150,12 @@ pub struct Settings {
     /// Centroids that come from a recording or a sweep rather than a file.
     #[serde(skip)]
     pub(crate) held_centroids: Option<Arc<Centroids>>,
+    /// The value of `devices` that is only a default or a recording's, and so says nothing of how many to expect.
+    #[serde(skip)]
+    pub(crate) unstated_devices: Option<usize>,
+    /// Whom a simulation or a recording expects, unless `devices` is stated.
+    #[serde(skip)]
+    pub(crate) roster: Roster,
     #[serde(skip)]
     own_receiver: Option<OwnReceiver>,
 }
@@ -143,7 +164,7 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             version: config::VERSION,
-            devices: 10,
+            devices: DEFAULT_DEVICES,
             min_devices: None,
             tolerance: None,
             preamble_length: None,
@@ -152,6 +173,9 @@ impl Default for Settings {
             range: None,
             training_symbols: None,
             codewords: None,
+            keyed: None,
+            network: None,
+            clamp: false,
             weighted: false,
             centroids: None,
             sample_rate: 1e6,
@@ -171,6 +195,8 @@ impl Default for Settings {
             distribution: Distribution::Uniform,
             air: Air::default(),
             held_centroids: None,
+            unstated_devices: Some(DEFAULT_DEVICES),
+            roster: Roster::default(),
             own_receiver: None,
         }
     }
@@ -181,10 +207,12 @@ impl Settings {
     pub const AUTO_PREAMBLE_LENGTH: usize = usize::MAX;
 
     /// What a replay needs in order to decode as the recording run did. The headers carry the rest.
-    pub(crate) const RECORDED_KEYS: [&str; 10] = [
+    pub(crate) const RECORDED_KEYS: [&str; 12] = [
         "devices",
         "min_devices",
         "tolerance",
+        "network",
+        "clamp",
         "sample_rate",
         "receiver",
         "estimator",
@@ -196,7 +224,27 @@ impl Settings {
 
     /// Reads a config file, or a ready config by name, such as `"small-array"` or `"paper"`.
     pub fn from_config(path: impl AsRef<Path>) -> Result<Self> {
-        config::from_layer(Self::config_layer(path.as_ref())?)
+        Self::from_layers(Layer::new(), [Self::config_layer(path.as_ref())?])
+    }
+
+    /// The user's `layers`, in turn, over a `base` of defaults that the user did not state.
+    pub(crate) fn from_layers(
+        mut base: Layer,
+        layers: impl IntoIterator<Item = Layer>,
+    ) -> Result<Self> {
+        let default_devices = base.remove("devices");
+        layers
+            .into_iter()
+            .for_each(|layer| Self::lay_over(&mut base, layer));
+        let is_stated = base.contains_key("devices");
+        base.extend(
+            default_devices
+                .filter(|_| !is_stated)
+                .map(|own| ("devices".into(), own)),
+        );
+        let mut settings: Self = config::from_layer(base)?;
+        settings.unstated_devices = (!is_stated).then_some(settings.devices);
+        Ok(settings)
     }
 
     /// Gives the error that a run would give for a setting that is out of range, or contradicts another.
@@ -280,6 +328,7 @@ impl Settings {
             0..=self.devices,
         )?;
         check_range("tolerance", self.tolerance.unwrap_or(1.0), 1e-12..=1e38)?;
+        check_range("network", self.network.unwrap_or(0), network::IDS)?;
         check_range("antennas (M)", self.antennas, ANTENNAS)?;
         check_range("senders", self.senders.unwrap_or(0), 0..=*DEVICES.end())?;
         check_range("sample-rate", self.sample_rate, SAMPLE_RATES_HZ)?;
@@ -307,6 +356,12 @@ impl Settings {
             )));
         }
         let format = self.link().format()?;
+        if let Some(receiver) = self.needs().one_codebook {
+            format.check_one_codebook(&receiver)?;
+        }
+        if self.histogram {
+            format.check_histogram()?;
+        }
         if self.receiver_has(Trait::NeedsTraining) && format.training_symbols == 0 {
             return Err(Error::setting(
                 "the signature receiver needs training: set training-symbols above 0",
@@ -344,7 +399,49 @@ impl Settings {
         })
     }
 
-    /// The link's part of the settings.
+    /// With one codebook and a frame that is named outright, a server speaks the first air interface, which has no id.
+    fn has_network(&self) -> bool {
+        let is_named = self.preamble_length.is_some()
+            && (self.levels.is_some() || self.held_centroids.is_some())
+            && !self.is_adaptive();
+        self.network.is_some() || self.keyed != Some(false) || !is_named
+    }
+
+    /// Gives a server its id, unless it has one or needs none.
+    pub(crate) fn fix_network(&mut self, rng: &mut Random) {
+        if self.has_network() {
+            self.network.get_or_insert_with(|| network::draw_id(rng));
+        }
+    }
+
+    /// Whom a server with these settings listens to.
+    pub(crate) fn own_network(&self) -> Follow {
+        Follow::Only(self.link().network)
+    }
+
+    /// Has a simulation's server expect the devices that are simulated, and gives it an id.
+    pub(crate) fn fix_simulation(&mut self, seed: u64) {
+        self.fix_network(&mut Purpose::Network.rng(seed, 0, 0));
+        self.roster = Roster::of(self.senders.unwrap_or(self.devices).min(self.devices));
+    }
+
+    pub(crate) fn roster(&self) -> Roster {
+        let mut roster = self.roster.clone();
+        if self.unstated_devices != Some(self.devices) {
+            roster.devices = Some(self.devices);
+        }
+        roster
+    }
+
+    /// The files that these settings have a run read.
+    pub(crate) fn inputs(&self) -> impl Iterator<Item = &Path> {
+        let named = self.centroids.iter().chain(&self.weights);
+        let channels = self.air.channels.as_ref().and_then(|own| own.path());
+        let files = named.chain(&self.air.loaded.files);
+        files.map(PathBuf::as_path).chain(channels)
+    }
+
+    /// The link's part of the settings, as a server would choose it.
     pub(crate) fn link(&self) -> LinkSettings {
         LinkSettings {
             devices: self.devices,
@@ -361,13 +458,16 @@ impl Settings {
             training_symbols: self.training_symbols,
             codewords: self.codewords,
             prefers_dft: self.receiver_has(Trait::PrefersDft),
+            network: self.has_network().then(|| self.network.unwrap_or(0)),
+            keyed: self.keyed,
+            prefers_keys: self.devices > self.antennas && self.receiver_has(Trait::ReadsKeys),
             weighted: self.weighted,
             centroids: self.held_centroids.clone(),
             sample_rate_hz: self.sample_rate,
         }
     }
 
-    /// The format of a sender that gets no word from the receiver.
+    /// The format of a sender that gets no word from the receiver: that of the first air interface, unless keys or a network are asked for.
     pub(crate) fn fixed_format(&self) -> Result<Format> {
         if self.is_adaptive() {
             let name = if self.has_auto_length() {
@@ -379,7 +479,12 @@ impl Settings {
                 "{name} auto needs a server that hears the devices: give a number, or a config from `aircomp plan`"
             )));
         }
-        self.link().format()
+        let link = LinkSettings {
+            network: self.network.or((self.keyed == Some(true)).then_some(0)),
+            prefers_keys: false,
+            ..self.link()
+        };
+        link.format()
     }
 
     pub(crate) fn has_auto_length(&self) -> bool {
@@ -454,7 +559,7 @@ impl Settings {
             ready.map_or("custom", |(name, _)| name).into()
         });
         names.insert(0, name);
-        names.join("+")
+        printable(&names.join("+"))
     }
 
     /// The summary of a simulation before its first round.
@@ -464,15 +569,29 @@ impl Settings {
         summary
     }
 
+    fn needs(&self) -> Needs {
+        let name = || match self.own_receiver {
+            Some(_) => "custom".into(),
+            None => self.receiver.to_string(),
+        };
+        Needs {
+            training: self.receiver_has(Trait::NeedsTraining),
+            one_codebook: (!self.receiver_has(Trait::ReadsKeys)).then(name),
+            histogram: self.histogram,
+        }
+    }
+
     pub(crate) fn format_check(&self) -> FormatCheck {
-        FormatCheck::new(self.link(), self.receiver_has(Trait::NeedsTraining))
+        FormatCheck::new(self.link(), self.needs())
     }
 
     pub(crate) fn aggregator(&self) -> Aggregator {
         Aggregator::new(
             self.link(),
             ReportSettings {
-                min_devices: self.min_devices.unwrap_or(0),
+                roster: self.roster(),
+                min_devices: self.min_devices,
+                clamp: self.clamp,
                 histograms: self.histogram,
                 tolerance: self.tolerance,
             },
@@ -480,12 +599,11 @@ impl Settings {
     }
 
     pub(crate) fn ledger(&self) -> Ledger {
-        let allowance = match (self.tolerance, self.range, &self.held_centroids) {
-            (Some(tolerance), ..) => Allowance::Tolerance(tolerance),
-            (None, Some(_), None) => Allowance::Unlimited,
-            _ => Allowance::Quantization,
-        };
-        Ledger::new(self.held_centroids.clone(), allowance)
+        Ledger::new(self.held_centroids.clone(), self.clamp, self.tolerance)
+    }
+
+    pub(crate) fn device(&self, seed: u64) -> Device {
+        Device::new(self.held_centroids.clone(), seed).clamping(self.clamp)
     }
 
     pub(crate) fn recorded_layer(&self) -> Layer {

@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
-use crate::files::config::{self, Layer};
-use crate::{Result, Settings};
+use crate::files::config::Layer;
+use crate::{Air, Result, Settings};
 
 /// A config, and keys that override it.
 #[derive(Debug, Clone, Default)]
@@ -23,23 +23,16 @@ impl Request {
             .as_deref()
             .map(Settings::config_layer)
             .transpose()?;
-        let layers = [base].into_iter().chain(file).chain([self.flags.clone()]);
-        let mut all = Layer::new();
-        for layer in layers.chain(self.assignments.iter().cloned()) {
-            Settings::lay_over(&mut all, layer);
-        }
-        config::from_layer(all)
+        let layers = file.into_iter().chain([self.flags.clone()]);
+        Settings::from_layers(base, layers.chain(self.assignments.iter().cloned()))
     }
 
-    /// A simulation that describes no array of its own gets the small one, with imperfect devices.
-    /// `devices` is how many have values of their own.
+    /// Without a config, a simulation has imperfect devices. `devices` is how many have values of their own.
     pub(crate) fn simulated(&self, devices: Option<usize>) -> Result<Settings> {
-        let is_described = self
-            .flags
-            .keys()
-            .any(|key| key.eq_ignore_ascii_case("antennas"))
-            || self.config.is_some();
-        let air = (!is_described).then(|| ("air".into(), "impaired".into()));
+        let air = self
+            .config
+            .is_none()
+            .then(|| ("air".into(), serde_json::json!(Air::impaired())));
         let devices = devices.map(|devices| ("devices".into(), devices.into()));
         self.over(air.into_iter().chain(devices).collect())
     }

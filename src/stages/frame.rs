@@ -8,7 +8,6 @@ use num_complex::Complex32;
 use crate::base::stage::Stage;
 use crate::dsp::arrays::complex_array;
 use crate::dsp::{CARRIERS, Row};
-use crate::phy::device::Device;
 use crate::phy::events::Event;
 use crate::phy::symbols::{FramePart, Opening, Symbols};
 use crate::receiver::counts::{Counts, Decided};
@@ -43,8 +42,7 @@ pub fn encode(settings: &Settings, values: ArrayView1<f64>, seed: u64) -> Result
         format,
         turnaround_samples: 0,
     };
-    let (contribution, symbols) =
-        Device::new(settings.held_centroids, seed).encode(&header, row)?;
+    let (contribution, symbols) = settings.device(seed).encode(&header, row)?;
     let symbols: Vec<Row> = symbols.collect();
     let (training, blocks) = symbols.split_at(format.training_symbols);
     let shape = (format.blocks(), format.block_symbols(), CARRIERS);

@@ -88,6 +88,7 @@ pub fn time_stages(settings: &Settings, visit: Visitor) -> Result<()> {
             BeaconSync::new(scene.air.carrier_hz / scene.sample_rate_hz),
             heard,
         )?;
+        let grant = Vec::from_iter(grant.into_iter().map(|grant| (header, grant)));
         let mut sender = simulated_device(&settings, seed, &values, device);
         visit("device", &mut || {
             let samples = |frames: Vec<Option<(_, Modulator)>>| {

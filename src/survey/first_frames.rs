@@ -5,6 +5,7 @@ use num_complex::Complex32;
 use crate::base::stage::Stage;
 use crate::capture::Reader;
 use crate::capture::track::Track;
+use crate::phy::networks::Follow;
 use crate::phy::ofdm::SYMBOL;
 use crate::phy::preamble::PREAMBLE_SAMPLES;
 use crate::phy::resampler::{Resampler, Tuning};
@@ -45,7 +46,8 @@ pub fn look(
 ) -> FoundFrames {
     let antennas = tracks.iter().map(|track| track.channels).sum();
     let origin = tracks[0].span().start;
-    let mut sync = Resampler::new(antennas, tuning).then(UplinkSync::new(antennas));
+    let mut sync =
+        Resampler::new(antennas, tuning).then(UplinkSync::following(Follow::All, 0, antennas));
     let mut left = max_samples;
     let mut frames = Vec::<FoundFrame>::new();
     let mut chunks = Reader::new(tracks.to_vec(), swap_iq).counting_from(origin);

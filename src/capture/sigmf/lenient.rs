@@ -8,7 +8,7 @@ use super::metadata::{CaptureSegment, Global, Metadata};
 use crate::base::units::with_whole_numbers;
 
 /// Without these the samples would be misread.
-const NEEDED: [&str; 10] = [
+const NEEDED: [&str; 11] = [
     "core:datatype",
     "core:num_channels",
     "core:dataset",
@@ -18,6 +18,7 @@ const NEEDED: [&str; 10] = [
     "core:global_index",
     "core:header_bytes",
     "aircomp:settings",
+    "aircomp:roster",
     "aircomp:centroids",
 ];
 

@@ -4,8 +4,10 @@ use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::{Map, Value};
 
+use crate::report::roster::Roster;
+
 /// The version of the `aircomp` extension that this release writes and reads.
-pub const EXTENSION_VERSION: &str = "1.0.0";
+pub const EXTENSION_VERSION: &str = "1.1.0";
 /// How the description of a file from `transmit` starts.
 pub const ONE_DEVICE: &str = "One device's aircomp uplink before any channel";
 
@@ -64,6 +66,9 @@ pub struct Global {
     /// How many rounds that run closed, counting from round 0.
     #[serde(rename = "aircomp:rounds", skip_serializing_if = "Option::is_none")]
     pub rounds: Option<u32>,
+    /// Whom it expected.
+    #[serde(rename = "aircomp:roster", skip_serializing_if = "Option::is_none")]
+    pub roster: Option<Roster>,
     #[serde(rename = "aircomp:centroids", skip_serializing_if = "Option::is_none")]
     pub centroids: Option<Vec<Vec<f64>>>,
 }

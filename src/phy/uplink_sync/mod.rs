@@ -13,6 +13,7 @@ use super::acquisition::Acquisition;
 use super::beacon::BEACON_SAMPLES;
 use super::downlink;
 use super::events::{Arrival, Event};
+use super::networks::{Follow, Networks};
 use super::ofdm::SYMBOL;
 use super::preamble::{PREAMBLE_SAMPLES, frame_samples};
 use super::preamble_detector::Finding;
@@ -74,11 +75,19 @@ pub struct UplinkSync {
     history: History,
     /// As it was before the latest frame, which may yet be superseded.
     earlier_history: History,
+    networks: Networks,
 }
 
 impl UplinkSync {
     pub fn new(antennas: usize) -> Self {
+        Self::following(Follow::First, 0, antennas)
+    }
+
+    pub fn following(follow: Follow, first_round: u32, antennas: usize) -> Self {
+        let mut networks = Networks::new(follow);
+        networks.reach_round(first_round);
         Self {
+            networks,
             buffer: SampleBuffer::new(antennas),
             acquisition: Acquisition::default(),
             frame: None,
@@ -105,10 +114,7 @@ impl UplinkSync {
                 .map(|frame| segment_extent(&frame.arrival, frame.next_segment));
             let horizon = if is_last { i64::MAX } else { self.buffer.end() };
             let limit = extent.map_or(horizon, |(start, count)| horizon.min(start + count as i64));
-            match (
-                self.acquisition.search(&self.buffer, limit, is_last),
-                self.frame.zip(extent),
-            ) {
+            match (self.search(limit, is_last), self.frame.zip(extent)) {
                 (Some(Finding::Preamble(arrival)), Some((early, _)))
                     if self.supersedes(&arrival, &early.arrival) =>
                 {
@@ -166,6 +172,22 @@ impl UplinkSync {
                         oldest.min(start - *STRETCH_SAMPLES.start() as i64)
                     });
                 }
+            }
+        }
+    }
+
+    /// Another network's beacons and frames are interference like any other.
+    fn search(&mut self, limit: i64, is_last: bool) -> Option<Finding> {
+        loop {
+            let mut finding = self.acquisition.search(&self.buffer, limit, is_last)?;
+            let is_ours = match &mut finding {
+                Finding::Preamble(own) | Finding::Beacon(own) => {
+                    self.networks.admit(&mut own.header, own.start_sample)
+                }
+                Finding::Downlink(_) | Finding::Unreadable(_) => true,
+            };
+            if is_ours {
+                return Some(finding);
             }
         }
     }
@@ -307,6 +329,7 @@ impl Stage for UplinkSync {
         }
         self.take_in(chunk.start, chunk.samples, output);
         if let Some(round) = chunk.closes_round {
+            self.networks.reach_round(round);
             output.push(Segment::Event(Event::Closed(round)));
         }
         Ok(())

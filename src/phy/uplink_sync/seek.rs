@@ -10,6 +10,7 @@ use crate::dsp::sample_buffer::SampleBuffer;
 use crate::dsp::stream::{Store, chunk_samples, spare_buffer};
 use crate::phy::acquisition;
 use crate::phy::events::Arrival;
+use crate::phy::networks::Networks;
 use crate::phy::ofdm::{PREFIX, SYMBOL};
 use crate::phy::preamble::{PREAMBLE_SAMPLES, frame_samples};
 use crate::phy::schmidl_cox::HOP;
@@ -62,6 +63,7 @@ struct Checkpoint {
     last_beacon: Option<Arrival>,
     history: History,
     earlier_history: History,
+    networks: Networks,
 }
 
 impl UplinkSync {
@@ -128,6 +130,7 @@ impl UplinkSync {
             last_beacon: self.last_beacon,
             history: self.history,
             earlier_history: self.earlier_history,
+            networks: self.networks.clone(),
         }
     }
 
@@ -138,6 +141,7 @@ impl UplinkSync {
         self.last_beacon = checkpoint.last_beacon;
         self.history = checkpoint.history;
         self.earlier_history = checkpoint.earlier_history;
+        self.networks = checkpoint.networks;
     }
 
     /// Reads on to the frame that is `due`. Any flaw in the samples gives `None`: reading them in turn will report it.

@@ -27,7 +27,7 @@ pub struct Problem<'a> {
     pub spans: Vec<Span>,
     /// Per device, the data symbols combined with its own channel.
     pub matched: Vec<Vec<Row>>,
-    /// √L · e^(jφ), for each device and data symbol, where φ is its carrier's phase.
+    /// √L · e^(jφ) times its key, for each device and data symbol, where φ is its carrier's phase.
     pub modulation: Vec<Vec<Complex32>>,
     /// For each codeword as it is sent, its energy in each span.
     span_energies: Vec<f32>,
@@ -65,7 +65,7 @@ impl<'a> Problem<'a> {
     pub fn new(
         codebook: &'a Codebook,
         (block, gains): (&Grid, &[f32]),
-        signatures: &[Signature],
+        (signatures, keys): (&[Signature], &[Vec<Complex32>]),
         noise: &Interference,
         steady: Option<Span>,
     ) -> Self {
@@ -116,11 +116,11 @@ impl<'a> Problem<'a> {
             }
         }
 
-        let modulation = |signature: &Signature| {
+        let modulation = |(signature, key): (&Signature, &Vec<Complex32>)| {
             let amplitude = (length as f32).sqrt();
-            let phases = signature.phases[1..].iter();
-            phases
-                .map(|&phase| Complex32::from_polar(amplitude, phase))
+            let symbols = signature.phases[1..].iter().zip(key);
+            symbols
+                .map(|(&phase, turn)| Complex32::from_polar(amplitude, phase) * turn)
                 .collect()
         };
         let in_spans = |level: usize| {
@@ -139,7 +139,7 @@ impl<'a> Problem<'a> {
             data,
             spans,
             matched,
-            modulation: signatures.iter().map(modulation).collect(),
+            modulation: signatures.iter().zip(keys).map(modulation).collect(),
             span_energies,
         }
     }

@@ -41,7 +41,7 @@ use crate::scheme::codebook::{Codebook, PerCodebook};
 
 pub struct SignatureReceiver {
     max_devices: usize,
-    codebook: PerCodebook<Codebook>,
+    codebook: PerCodebook<Arc<Codebook>>,
     /// `None` for a frame in which no device was found.
     tracker: PerFrame<Option<Tracker>>,
 }
@@ -77,7 +77,7 @@ impl Receive for SignatureReceiver {
         let tracker = self
             .tracker
             .get(opening, || Tracker::new(opening, self.max_devices));
-        let codebook = self.codebook.get(id, || Codebook::of(id));
+        let codebook = self.codebook.get(id, || Codebook::whole(id));
         Ok(tracker
             .as_mut()
             .map(|tracker| tracker.decode(codebook, block)))

@@ -7,7 +7,7 @@
 use super::candidates::{Candidate, CfoRange, candidates};
 use super::continuity::has_the_headers_channel;
 use super::estimation::{Estimator, MIN_PROGRESS, Prior};
-use super::membership::{below_the_limit, steady_source};
+use super::membership::holds_a_device;
 use super::model::{MAX_TERMS, Signature, distortion, max_residual, turned};
 use super::successive::sort_for_cancelling;
 use crate::dsp::hermitian::{Hermitian, covariance, eigenvalues_above, noise_ceiling};
@@ -417,12 +417,10 @@ impl Search {
             _ if self.leftover == Some(Leftover::Structure) || !is_explained => {
                 Membership::UnknownDevice
             }
-            _ => below_the_limit(&signatures, &self.noise).max(steady_source(
-                &self.noise,
-                prefix,
-                &self.gains,
-                &signatures,
-            )),
+            _ if holds_a_device(&self.noise, prefix, &self.gains, &signatures) => {
+                Membership::UnknownDevice
+            }
+            _ => Membership::Counted,
         };
         let mut devices = Vec::from_iter(signatures.into_iter().zip(sequences));
         sort_for_cancelling(&mut devices);

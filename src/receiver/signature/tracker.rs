@@ -11,7 +11,7 @@ use super::assignment::{Assignment, Problem};
 use super::continuity::{has_jumped, has_slipped};
 use super::detection::Detection;
 use super::estimation::{Estimator, MIN_PROGRESS, Prior};
-use super::membership::steady_source;
+use super::membership::holds_a_device;
 use super::model::{MAX_TERMS, Signature, Trajectory, max_residual};
 use super::search::{Training, search};
 use super::slots::NEGLIGIBLE_GAP;
@@ -22,10 +22,14 @@ use crate::phy::noise::{NOISE_MARGIN, TX_DISTORTION};
 use crate::phy::ofdm::{FFT_SIZE, SYMBOL};
 use crate::phy::symbols::{BlockContext, Opening, Symbols};
 use crate::receiver::MAX_SWEEPS;
-use crate::receiver::counts::{Counts, DeviceEstimate, Findings, Hit};
+use crate::receiver::counts::{Counts, DeviceEstimate, Findings, Hit, take_marks};
 use crate::receiver::device_count::DeviceCount;
 use crate::receiver::verdict::{ExpectedLoss, Limit, Membership, Misfit, Verdict};
 use crate::scheme::codebook::Codebook;
+use crate::scheme::training::Sequence;
+
+/// A wrong codeword may be a mark's. So for each that a slot is expected to hold, so many of its marks are not believed.
+const DOUBTED_MARKS_A_SLIP: f32 = 3.0;
 
 /// One frame in progress.
 pub struct Tracker {
@@ -41,6 +45,8 @@ pub struct Tracker {
 struct Block<'a> {
     context: &'a BlockContext,
     raw: &'a Grid,
+    /// For each device, what it turns each entry of its codewords by.
+    keys: Vec<Vec<Complex32>>,
     /// What scales each antenna to unit noise, and the samples so scaled. A block that needs no refit does without those.
     gains: Vec<f32>,
     scaled: OnceCell<Grid>,
@@ -91,16 +97,24 @@ impl Tracker {
     pub fn decode(&mut self, codebook: &Codebook, symbols: &Symbols) -> Counts {
         let context = &symbols.context;
         let Training {
-            signatures, gains, ..
+            signatures,
+            sequences,
+            gains,
+            ..
         } = &mut self.training;
         let devices = signatures.len();
-        let count = context.format().block_symbols();
+        let format = context.format();
+        let count = format.block_symbols();
+        let key = |&sequence: &Sequence| {
+            Vec::from_iter((0..codebook.length()).map(|at| format.key(sequence, context.index, at)))
+        };
         signatures
             .iter_mut()
             .for_each(|signature| signature.advance(count));
         let mut block = Block {
             context,
             raw: &symbols.grid.raw,
+            keys: sequences.iter().map(key).collect(),
             gains: gains.clone(),
             scaled: OnceCell::new(),
             span: self.span.take(),
@@ -139,9 +153,15 @@ impl Tracker {
             self.carry_over(&mut block, &detection);
             self.span = block.span;
         }
+        let mut counts = detection.counts;
+        let marks = take_marks(&mut counts, format.codebook.levels, |_, count| {
+            (count - verdict.loss.variance * DOUBTED_MARKS_A_SLIP)
+                .map(|count| count.round().max(0.0))
+        });
         Counts {
             receiver: "signature",
-            counts: detection.counts,
+            counts,
+            marks,
             devices,
             verdict,
             findings,
@@ -159,7 +179,7 @@ impl Tracker {
         let mut problem = Problem::new(
             codebook,
             received,
-            signatures,
+            (signatures, &block.keys),
             &block.noise,
             block.span.take(),
         );
@@ -265,13 +285,14 @@ impl Tracker {
         loss
     }
 
-    /// Where fewer than K were heard, a steady source in the block's noise may be another, or hide one.
+    /// Where fewer than K were heard, a steady source in the block's noise may be another.
     fn check_for_unheard_device(&mut self, block: &Block) {
         let training = &mut self.training;
-        if self.heard.len() < self.max_devices {
-            let prefix = &block.context.symptoms.prefix;
-            let source = steady_source(&block.noise, prefix, &training.gains, &training.signatures);
-            training.membership = source.max(training.membership);
+        let prefix = &block.context.symptoms.prefix;
+        if self.heard.len() < self.max_devices
+            && holds_a_device(&block.noise, prefix, &training.gains, &training.signatures)
+        {
+            training.membership = training.membership.max(Membership::UnknownDevice);
         }
     }
 

@@ -1,12 +1,13 @@
 //! Tests whether counts explain a combined signal, whichever detector produced them.
 
+use super::marks::{MarkSearch, residual};
 use crate::dsp::kernels::energy;
 use crate::dsp::simd::vectorized;
 use crate::dsp::{CARRIERS, Lanes, Row};
 use crate::phy::noise::{NOISE_MARGIN, TX_DISTORTION};
 use crate::phy::symbols::PerFrame;
-use crate::receiver::combine::{Combined, Shares};
-use crate::receiver::counts::{Counts, Findings};
+use crate::receiver::combine::Combined;
+use crate::receiver::counts::{Counts, Findings, take_marks};
 use crate::receiver::detect::{Solver, round_to_total, whole};
 use crate::receiver::verdict::{ExpectedLoss, Limit, Membership, Verdict};
 use crate::scheme::codebook::{Codebook, CodebookId, PerCodebook};
@@ -39,6 +40,7 @@ pub struct CountTest {
     needs_hardening: bool,
     codebook: PerCodebook<Codebook>,
     solver: PerCodebook<Solver>,
+    marked: MarkSearch,
     devices: PerFrame<usize>,
 }
 
@@ -49,6 +51,7 @@ impl CountTest {
             needs_hardening: true,
             codebook: PerCodebook::default(),
             solver: PerCodebook::default(),
+            marked: MarkSearch::default(),
             devices: PerFrame::default(),
         }
     }
@@ -122,16 +125,23 @@ impl CountTest {
         &mut self,
         receiver: &'static str,
         combined: &Combined,
-        counts: Vec<Lanes>,
+        mut counts: Vec<Lanes>,
         devices: usize,
     ) -> Counts {
         let format = combined.context.format();
         let antennas = combined.context.opening.antennas();
         let max_devices = self.max_devices;
         let needs_hardening = self.needs_hardening;
-        let codebook = self.codebook(format.codebook);
-        let whole = whole(&counts);
-        let left = residual(codebook, &combined.shares, &whole, devices);
+        let id = format.codebook;
+        let mut codebook = self.codebook.get(id, || Codebook::of(id));
+        let mut whole = whole(&counts);
+        let mut left = residual(codebook, &combined.shares, &whole, devices);
+        if let Some(found) = self.marked.find(id, &combined.shares, &left, devices) {
+            codebook = found.codebook;
+            left = found.left;
+            whole.clone_from(&found.counts);
+            counts = found.counts;
+        }
         let noise = combined.shares.noise * (devices * devices) as f32;
         let (mut risk, spread) = misplacement_risk(
             &codebook.matched_filter(&left),
@@ -157,12 +167,6 @@ impl CountTest {
             Limit::UnequalWeights
         };
         let is_whole = !is_unequal && risk.mean() <= format.tolerable_risk(devices);
-        let has_interferer = combined
-            .context
-            .opening
-            .symptoms
-            .prefix
-            .has_strong_interferer();
         // Without the training's count, only counts that are whole and fit show how many sent.
         let membership = match is_uncounted {
             true if !is_whole => Membership::Assumed,
@@ -172,7 +176,6 @@ impl CountTest {
             true if hides_a_device(codebook, left, &whole, noise, devices) => {
                 Membership::UnknownDevice
             }
-            _ if devices < max_devices && has_interferer => Membership::MayHideBehindInterferer,
             _ => Membership::Counted,
         };
         // The counts absorb much of the weights' scatter, which without hardening is (K − 1)/2M.
@@ -189,9 +192,11 @@ impl CountTest {
             0.0
         };
         let variance = risk.max(squared_error(&whole, devices, scatter));
+        let marks = take_marks(&mut counts, id.levels, |_, count| count);
         Counts {
             receiver,
             counts,
+            marks,
             devices,
             verdict: Verdict {
                 loss: if is_unequal {
@@ -236,17 +241,6 @@ fn shows_each_device(counts: &[Lanes], devices: usize) -> bool {
             .0
             .iter()
             .any(|&levels| levels >= devices.min(PARTED_DEVICES).min(counts.len() / 2) as f32)
-}
-
-/// y − Pz, where y is K times the shares.
-fn residual(codebook: &Codebook, shares: &Shares, counts: &[Lanes], devices: usize) -> Vec<Row> {
-    let mut left = codebook.synthesize(counts);
-    vectorized! {
-        for (left, &share) in left.iter_mut().zip(&shares.signal) {
-            *left = share * devices as f32 - *left;
-        }
-    }
-    left
 }
 
 /// The chance, per slot, that moving a device from the most overstated codeword to the most

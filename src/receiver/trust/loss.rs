@@ -7,6 +7,7 @@ use crate::dsp::Lanes;
 use crate::dsp::simd::vectorized;
 use crate::receiver::verdict::ExpectedLoss;
 use crate::scheme::format::Format;
+use crate::scheme::mark;
 
 /// A round is wrong at ten times the floor, which is this many times what `ok` tolerates on average.
 const RUINOUS_MULTIPLE: f32 = 4.0;
@@ -20,6 +21,7 @@ const MAX_UNKNOWN_SHARE: f32 = 0.9;
 pub struct Loss {
     /// Per squared level, where levels have an order.
     scale: Option<f32>,
+    levels: usize,
     tolerable_risk: f32,
     /// Over the whole round.
     budget: f32,
@@ -32,6 +34,7 @@ impl Loss {
         let scale = is_ordered.then(|| 6.0 / ((format.codebook.levels - 1) as f32).powi(2));
         Self {
             scale,
+            levels: format.codebook.levels,
             tolerable_risk,
             budget: tolerable_risk * format.slots() as f32,
         }
@@ -50,12 +53,25 @@ impl Loss {
             / TOLERABLE_RUIN_CHANCE
     }
 
-    /// Σ p(q) · loss(`level`, q) over a device's posterior `belief` p.
-    pub fn expected(&self, belief: &[Lanes], level: Lanes) -> ExpectedLoss {
+    /// Where levels have no order, this only tells codewords apart.
+    #[inline(always)]
+    fn position(&self, codeword: usize) -> f32 {
+        match self.scale {
+            Some(_) => mark::position(codeword, self.levels),
+            None => codeword as f32,
+        }
+    }
+
+    /// Σ p(q) · loss(`answer`, q) over a device's posterior `belief` p.
+    pub fn expected(&self, belief: &[Lanes], answer: Lanes) -> ExpectedLoss {
+        self.expected_at(belief, answer.map(|own| self.position(own as usize)))
+    }
+
+    fn expected_at(&self, belief: &[Lanes], position: Lanes) -> ExpectedLoss {
         vectorized! {
             let mut expected = ExpectedLoss::ZERO;
             for (other, &chance) in belief.iter().enumerate() {
-                let shift = level - Lanes::splat(other as f32);
+                let shift = position - Lanes::splat(self.position(other));
                 let loss = match self.scale {
                     Some(scale) => shift * shift * scale,
                     None => (shift * shift).min(Lanes::splat(1.0)),
@@ -73,7 +89,9 @@ impl Loss {
         [&mut from, &mut to]
             .into_iter()
             .for_each(|levels| levels.sort_unstable());
-        let shift = from.iter().sum::<usize>().abs_diff(to.iter().sum()) as f32;
+        let total =
+            |codewords: &[usize]| codewords.iter().map(|&own| self.position(own)).sum::<f32>();
+        let shift = total(&from) - total(&to);
         let loss = self.scale.map_or(
             from.iter().zip(&to).filter(|(from, to)| from != to).count() as f32,
             |scale| scale * shift * shift,
@@ -88,8 +106,8 @@ impl Loss {
         let mut sum = Lanes::ZERO;
         for belief in beliefs {
             let levels = belief.iter().enumerate();
-            let mean = Lanes::total(levels.map(|(level, &chance)| chance * level as f32));
-            variance += self.expected(belief, mean).variance;
+            let mean = Lanes::total(levels.map(|(level, &chance)| chance * self.position(level)));
+            variance += self.expected_at(belief, mean).variance;
             sum += mean;
         }
         variance + self.of_shrinkage(sum, variance, beliefs.len())

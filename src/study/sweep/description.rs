@@ -1,6 +1,6 @@
 //! A sweep's file, and the points that it expands to.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -81,6 +81,8 @@ pub struct Description {
     settings: Layer,
     axes: Layer,
     series: Vec<Series>,
+    /// Axes that change slowest of all: every series is run again for each of their places.
+    repeat: Layer,
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -115,12 +117,16 @@ pub struct Point {
     pub settings: Settings,
     pub extras: Extras,
     pub trials: u32,
+    /// The paths of its centroids and weights before they were resolved, as older journals have hashed them.
+    pub(super) written_paths: [Option<PathBuf>; 2],
 }
 
 pub struct Sweep {
     pub name: String,
     pub description: Description,
     pub points: Vec<Point>,
+    /// Its own file, and its configs.
+    files: Vec<PathBuf>,
 }
 
 impl Sweep {
@@ -136,11 +142,27 @@ impl Sweep {
         let points = description
             .points(&file, trials)
             .map_err(|error| file.blame(&error))?;
+        let configs = description.series.iter().flat_map(|series| &series.config);
+        let configs = configs
+            .chain(&description.config)
+            .map(|name| beside(&file, Path::new(name)));
         Ok(Self {
+            files: configs.chain([path.into()]).collect(),
             name,
             description,
             points,
         })
+    }
+
+    /// All the files that it reads.
+    pub fn inputs(&self) -> impl Iterator<Item = &Path> {
+        let named = self.points.iter().flat_map(|point| point.settings.inputs());
+        self.files.iter().map(PathBuf::as_path).chain(named)
+    }
+
+    /// Its table and its plot.
+    pub fn outputs(&self, folder: &Path) -> [PathBuf; 2] {
+        ["csv", "svg"].map(|ending| folder.join(format!("{}.{ending}", self.name)))
     }
 
     /// Each job's point and batch.
@@ -151,61 +173,97 @@ impl Sweep {
     }
 }
 
+/// A file that a sweep names lies beside it, or else in the working folder. A config may also be a ready one.
+fn beside(sweep: &Config, name: &Path) -> PathBuf {
+    let path = sweep.folder().join(name);
+    if path.is_file() { path } else { name.into() }
+}
+
 impl Description {
     fn points(&self, file: &Config, trials: Option<u32>) -> Result<Vec<Point>> {
         let mut points = Vec::new();
         let mut trained = Vec::new();
         let mut loader = AirLoader::default();
-        let lay_over = |lower: &mut Layer, upper: Layer| {
-            let mut upper = config::in_lower_case(upper);
-            air_paths::rebase(&mut upper, file.folder());
-            Settings::lay_over(lower, upper);
-        };
         let only = [Series::default()];
-        for series in if self.series.is_empty() {
+        let all_series = if self.series.is_empty() {
             &only[..]
         } else {
             &self.series
-        } {
-            let trials = trials.or(series.trials).or(self.trials).unwrap_or(100);
-            check_range("trials", trials, 2..=10_000_000)?;
-            let mut base = Layer::new();
-            if let Some(name) = series.config.as_ref().or(self.config.as_ref()) {
-                let beside = file.folder().join(name);
-                let path = if beside.is_file() {
-                    &beside
-                } else {
-                    Path::new(name)
-                };
-                Settings::lay_over(&mut base, Settings::config_layer(path)?);
-            }
-            [&self.settings, &series.settings]
-                .into_iter()
-                .for_each(|layer| lay_over(&mut base, layer.clone()));
-            for context in places(series.axes.as_ref().unwrap_or(&self.axes))? {
-                let mut layer = base.clone();
-                for (key, value) in &context {
-                    lay_over(&mut layer, config::nested(key, value.clone()));
+        };
+        let repeats = if self.repeat.is_empty() {
+            vec![Vec::new()]
+        } else {
+            places(&self.repeat)?
+        };
+        for (turn, repeat) in repeats.iter().enumerate() {
+            for series in all_series {
+                // A series that has its own value for a repeated key would only give the same again.
+                let has_own = repeat
+                    .iter()
+                    .any(|(key, _)| series.settings.contains_key(key));
+                if has_own && turn > 0 {
+                    continue;
                 }
-                let extras: Extras = config::from_layer(layer.clone())?;
-                layer.retain(|key, _| {
-                    !["link", "estimation_error_db", "simplex", "power_limit_db"]
-                        .contains(&key.as_str())
-                });
-                let mut settings =
-                    self.prepare(config::from_layer(layer)?, &extras, &mut trained)?;
-                loader.load(&mut settings)?;
-                check_channels_fit(&settings)?;
-                points.push(Point {
-                    series: series.label.clone(),
-                    context,
-                    settings,
-                    extras,
-                    trials,
-                });
+                let trials = trials.or(series.trials).or(self.trials).unwrap_or(100);
+                check_range("trials", trials, 2..=10_000_000)?;
+                for mut context in places(series.axes.as_ref().unwrap_or(&self.axes))? {
+                    context.extend(repeat.iter().filter(|_| !has_own).cloned());
+                    let mut point = self.point(file, series, context, trials)?;
+                    point.settings = self.prepare(point.settings, &point.extras, &mut trained)?;
+                    loader.load(&mut point.settings)?;
+                    check_channels_fit(&point.settings)?;
+                    points.push(point);
+                }
             }
         }
         Ok(points)
+    }
+
+    fn point(
+        &self,
+        file: &Config,
+        series: &Series,
+        context: Vec<(String, Value)>,
+        trials: u32,
+    ) -> Result<Point> {
+        let name = series.config.as_ref().or(self.config.as_ref());
+        let config = name.map(|name| Settings::config_layer(&beside(file, Path::new(name))));
+        let config = config.transpose()?.unwrap_or_default();
+        let mut layer = Layer::new();
+        Settings::lay_over(&mut layer, config.clone());
+        let places = context
+            .iter()
+            .map(|(key, value)| config::nested(key, value.clone()));
+        for upper in [self.settings.clone(), series.settings.clone()]
+            .into_iter()
+            .chain(places)
+        {
+            let mut upper = config::in_lower_case(upper);
+            air_paths::rebase(&mut upper, file.folder());
+            Settings::lay_over(&mut layer, upper);
+        }
+        let extras: Extras = config::from_layer(layer.clone())?;
+        layer.retain(|key, _| {
+            !["link", "estimation_error_db", "simplex", "power_limit_db"].contains(&key.as_str())
+        });
+        let mut settings = Settings::from_layers(Layer::new(), [layer.clone()])?;
+        let written_paths = [settings.centroids.clone(), settings.weights.clone()];
+        for (key, path) in [
+            ("centroids", &mut settings.centroids),
+            ("weights", &mut settings.weights),
+        ] {
+            if let Some(path) = path.as_mut().filter(|_| config.get(key) != layer.get(key)) {
+                *path = beside(file, path);
+            }
+        }
+        Ok(Point {
+            series: series.label.clone(),
+            context,
+            settings,
+            extras,
+            trials,
+            written_paths,
+        })
     }
 
     /// Refuses now whatever would fail hours into the sweep.

@@ -1,5 +1,7 @@
 //! Tells whether a journal belongs to a sweep: a hash of all that decides the results, but for the release.
 
+use std::path::PathBuf;
+
 use serde_json::{Value, json};
 
 use super::description::{Description, Point};
@@ -8,7 +10,28 @@ use crate::files::config::{Layer, layer_of, unlike};
 use crate::{Air, InterfererSource, Settings};
 
 /// Only what differs from the defaults enters, so that a setting which a later release adds changes nothing.
+/// The files enter by what they hold, wherever they lie.
 pub fn current(description: &Description, points: &[Point]) -> u64 {
+    with_paths(description, points, |_| [None, None])
+}
+
+/// Version 2 of the journal hashed the paths of centroids and weights too.
+pub fn of_version_2(description: &Description, points: &[Point]) -> u64 {
+    with_paths(description, points, |point| point.written_paths.clone())
+}
+
+fn settings_with(point: &Point, [centroids, weights]: [Option<PathBuf>; 2]) -> Settings {
+    let mut settings = point.settings.clone();
+    settings.centroids = centroids;
+    settings.weights = weights;
+    settings
+}
+
+fn with_paths(
+    description: &Description,
+    points: &[Point],
+    paths: impl Fn(&Point) -> [Option<PathBuf>; 2],
+) -> u64 {
     let point = |point: &Point| {
         let centroids = point
             .settings
@@ -16,7 +39,7 @@ pub fn current(description: &Description, points: &[Point]) -> u64 {
             .as_ref()
             .map(|centroids| centroids.points());
         json!([
-            changes(&point.settings),
+            changes(&settings_with(point, paths(point))),
             centroids,
             point.extras,
             point.trials,
@@ -85,12 +108,8 @@ macro_rules! fields {
 /// As version 1 of the journal has it. `None` if a point uses a setting that did not exist then.
 pub fn of_version_1(description: &Description, points: &[Point]) -> Option<u64> {
     let point = |point: &Point| {
-        let Point {
-            settings,
-            extras,
-            trials,
-            ..
-        } = point;
+        let Point { extras, trials, .. } = point;
+        let settings = &settings_with(point, point.written_paths.clone());
         let (keys, own) = fields!(settings; version devices preamble_length levels dimension range training_symbols codewords
             weighted centroids sample_rate seed receiver estimator ista_iterations ista_rho lista_layers weights histogram rounds
             antennas snr_db senders distribution);

@@ -39,7 +39,7 @@ impl Heading {
         );
         Self {
             format: FORMAT.into(),
-            version: 2,
+            version: 3,
             fingerprint,
             release: RELEASE.into(),
         }
@@ -62,7 +62,8 @@ impl Heading {
         ends.find(|&end| {
             let own = match (self.format.as_str(), self.version) {
                 (FORMAT, 1) => fingerprint::of_version_1(description, &points[..end]),
-                (FORMAT, 2) => Some(fingerprint::current(description, &points[..end])),
+                (FORMAT, 2) => Some(fingerprint::of_version_2(description, &points[..end])),
+                (FORMAT, 3) => Some(fingerprint::current(description, &points[..end])),
                 _ => None,
             };
             own.is_some_and(|own| format!("{own:016x}") == self.fingerprint)

@@ -39,13 +39,7 @@ pub fn write(
     overwrite: Overwrite,
 ) -> Result<[PathBuf; 2]> {
     let rows: Vec<Row> = sweep.points.iter().zip(totals).collect();
-    let paths = ["csv", "svg"].map(|ending| folder.join(format!("{}.{ending}", sweep.name)));
-    for point in &sweep.points {
-        let inputs = &point.settings.air.loaded.files;
-        paths
-            .iter()
-            .try_for_each(|path| output::refuse_same_file(path, inputs))?;
-    }
+    let paths = sweep.outputs(folder);
     let rivals = rows
         .iter()
         .map(|(point, totals)| Rivals::of(sweep, point, totals));
