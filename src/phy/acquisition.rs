@@ -217,7 +217,10 @@ impl Acquisition {
             .fold(f32::MIN_POSITIVE, |peak, sample| peak.max(sample.re.abs()));
         let samples = centred(&samples, &means(&samples, antennas), peak.recip());
         let mut cleaned = samples.clone();
-        let has_tones = !self.canceller.cancel(&mut cleaned, antennas).is_empty();
+        let has_tones = !self
+            .canceller
+            .cancel(&mut cleaned, antennas, None)
+            .is_empty();
         let quietest = stretches(&cleaned, antennas).fold(f32::MAX, |least, own| least.min(own.0));
         let scale =
             f64::from(peak).powi(2) * all_antennas as f64 / (STRETCH_SAMPLES * antennas) as f64;

@@ -15,6 +15,7 @@ use super::ofdm_demodulator::{OfdmDemodulator, Span};
 use super::preamble::{self, Link, PREAMBLE_SAMPLES};
 use super::prefix::Differences;
 use super::symbols::{FramePart, Opening, Symbols, Symptoms};
+use super::tone_check::ToneCheck;
 use super::tones::{self, Tone, ToneCanceller};
 use super::uplink_sync::{Segment, SegmentSamples, stretch_of};
 use crate::Result;
@@ -76,7 +77,7 @@ impl Demodulator {
         let mut opening = frame.opening(&mut self.ofdm_demodulator, raw, None)?;
         let grid = opening.training.as_ref().unwrap_or(&opening.known);
         if has_peak(&grid.raw, OPENING_PEAK)
-            && let Some((cleaned, tones)) = fresh.without_tones(&mut self.canceller, raw)?
+            && let Some((cleaned, tones)) = fresh.without_tones(&mut self.canceller, raw, None)?
         {
             let (other, mended) =
                 fresh.opening_without(&mut self.ofdm_demodulator, raw, &cleaned, tones)?;
@@ -194,7 +195,7 @@ impl Frame {
             let grid = frame.next_symbols(ofdm_demodulator, samples, count, &mut differences)?;
             Ok((grid, differences))
         };
-        let had_tones = !self.tones.is_empty();
+        let known_cycles = Vec::from_iter(self.tones.iter().map(|tone| tone.cycles));
         let followed = self.without_known_tones(raw)?;
         let mut block = demodulate(
             self,
@@ -202,8 +203,9 @@ impl Frame {
                 .as_ref()
                 .map_or(Samples::Raw(raw), Samples::Cleaned),
         )?;
-        if ((had_tones && followed.is_none()) || has_peak(&block.0, BLOCK_PEAK))
-            && let Some((cleaned, tones)) = self.without_tones(canceller, raw)?
+        if ((!known_cycles.is_empty() && followed.is_none()) || has_peak(&block.0, BLOCK_PEAK))
+            && let Some((cleaned, tones)) =
+                self.without_tones(canceller, raw, Some(&known_cycles))?
         {
             block = demodulate(self, Samples::Cleaned(&cleaned))?;
             self.tones = tones;
@@ -212,14 +214,21 @@ impl Frame {
         Ok(block)
     }
 
-    /// The segment in hand with its tones cancelled, if it has any.
+    /// The segment in hand with its tones cancelled, if it has any. In a block, one that is not among the
+    /// `known_cycles` has to show in the prefixes.
     fn without_tones(
         &self,
         canceller: &mut ToneCanceller,
         raw: &mut SegmentSamples,
+        known_cycles: Option<&[f64]>,
     ) -> Result<Option<(SampleBuffer, Vec<Tone>)>> {
         let (start, mut copy) = self.centred(raw)?;
-        let tones = canceller.cancel(&mut copy, raw.antennas());
+        let check = known_cycles.map(|known_cycles| ToneCheck {
+            symbol_phase: (start - self.arrival.start_sample) as usize % SYMBOL,
+            cfo_cycles: self.arrival.cfo_cycles,
+            known_cycles,
+        });
+        let tones = canceller.cancel(&mut copy, raw.antennas(), check.as_ref());
         Ok((!tones.is_empty()).then(|| (SampleBuffer::of(raw.antennas(), start, copy), tones)))
     }
 

@@ -26,6 +26,7 @@ pub mod schmidl_cox;
 pub mod symbols;
 #[cfg(test)]
 mod test_air;
+mod tone_check;
 pub mod tones;
 pub mod uplink_sync;
 mod window;

@@ -10,6 +10,7 @@ use rustfft::FftPlanner;
 
 use super::FEW_ANTENNAS;
 use super::ofdm::{FFT_SIZE, phasor, rotate};
+use super::tone_check::ToneCheck;
 use crate::dsp::interleaved::{add_source, sum_over_time, total_energy};
 use crate::dsp::{Lanes, carrier_number, median, polynomial};
 
@@ -61,14 +62,37 @@ impl Default for ToneCanceller {
 
 impl ToneCanceller {
     /// `samples` have the antennas interleaved. It gives the tones of their first stretch.
-    pub fn cancel(&mut self, samples: &mut [Complex32], antennas: usize) -> Vec<Tone> {
-        let mut found = stretches(samples, antennas)
-            .map(|stretch| self.cancel_in_stretch(stretch, antennas))
-            .collect::<Vec<_>>();
-        found.drain(..).next().unwrap_or_default()
+    pub fn cancel(
+        &mut self,
+        samples: &mut [Complex32],
+        antennas: usize,
+        check: Option<&ToneCheck>,
+    ) -> Vec<Tone> {
+        let mut first = 0;
+        let mut found = Vec::new();
+        for stretch in stretches(samples, antennas) {
+            let mut fits = self.cancel_in_stretch(stretch, antennas);
+            if let Some(check) = check {
+                // Each is tried with only the confirmed ones cancelled, since false ones could vouch for each other.
+                let new = Vec::from_iter(fits.extract_if(.., |fit| !check.knows(fit.tone.cycles)));
+                new.iter().for_each(|fit| fit.add_to(stretch, 1.0));
+                for fit in new {
+                    let received = fit.along(stretch);
+                    if check.confirms(first, &fit.values(received.len()), &received) {
+                        fit.add_to(stretch, -1.0);
+                        fits.push(fit);
+                    }
+                }
+            }
+            if first == 0 {
+                found.extend(fits.iter().map(|fit| fit.tone));
+            }
+            first += stretch.len() / antennas;
+        }
+        found
     }
 
-    fn cancel_in_stretch(&mut self, samples: &mut [Complex32], antennas: usize) -> Vec<Tone> {
+    fn cancel_in_stretch(&mut self, samples: &mut [Complex32], antennas: usize) -> Vec<Fit> {
         let mut fits: Vec<Fit> = Vec::new();
         if samples.len() < STRETCH_SAMPLES.start() / 2 * antennas {
             return Vec::new();
@@ -98,7 +122,7 @@ impl ToneCanceller {
                 break;
             }
         }
-        fits.iter().map(|fit| fit.tone).collect()
+        fits
     }
 
     /// Each peak's frequency and height over the floor, highest first, from a Hann-windowed periodogram.
@@ -311,15 +335,33 @@ impl Fit {
         f64::from(turn.arg() / TAU) / HOP as f64
     }
 
-    fn add_to(&self, samples: &mut [Complex32], sign: f32) {
-        let count = samples.len() / self.direction.len();
-        let mut values = Vec::new();
+    /// Its first `count` samples, along its direction.
+    fn values(&self, count: usize) -> Vec<Complex32> {
+        let mut values = Vec::with_capacity(count);
         for first in (0..count).step_by(HOP) {
-            let start = phasor(self.tone.cycles * first as f64) * sign;
+            let start = phasor(self.tone.cycles * first as f64);
             let turns = self.carrier.iter().zip(first..count);
             values.extend(turns.map(|(turn, at)| between_hops(&self.envelope, at) * start * turn));
         }
-        add_source(samples, &values, &self.direction);
+        values
+    }
+
+    /// What `samples` hold along its direction.
+    fn along(&self, samples: &[Complex32]) -> Vec<Complex32> {
+        let project = |instant: &[Complex32]| {
+            let antennas = instant.iter().zip(&self.direction);
+            antennas.map(|(sample, gain)| sample * gain.conj()).sum()
+        };
+        samples
+            .chunks_exact(self.direction.len())
+            .map(project)
+            .collect()
+    }
+
+    fn add_to(&self, samples: &mut [Complex32], sign: f32) {
+        let values = self.values(samples.len() / self.direction.len());
+        let direction = Vec::from_iter(self.direction.iter().map(|gain| gain * sign));
+        add_source(samples, &values, &direction);
     }
 }
 
@@ -354,14 +396,19 @@ mod tests {
         let mut rng = seeded(&[41]);
         let noise: Vec<Complex32> = (0..2 * 2080).map(|_| complex_normal(&mut rng)).collect();
         let mut samples = noise.clone();
-        assert!(ToneCanceller::default().cancel(&mut samples, 2).is_empty() && samples == noise);
+        assert!(
+            ToneCanceller::default()
+                .cancel(&mut samples, 2, None)
+                .is_empty()
+                && samples == noise
+        );
         for (at, instant) in (0..).map(f64::from).zip(samples.chunks_mut(2)) {
             let strong = phasor(0.1234 * at + 5e-8 * at * at) * 30.0;
             let weak = phasor(-0.31 * at) * 0.4;
             instant[0] += strong + weak;
             instant[1] += strong * Complex32::I - weak;
         }
-        let tones = ToneCanceller::default().cancel(&mut samples, 2);
+        let tones = ToneCanceller::default().cancel(&mut samples, 2, None);
         assert!(
             (tones[0].cycles - 0.1235).abs() < 1e-4 && (tones[0].power / 900.0 - 1.0).abs() < 0.05,
             "{tones:?}"

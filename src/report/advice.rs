@@ -23,6 +23,8 @@ pub struct Circumstances {
     pub antennas: usize,
     pub snr_db: f32,
     pub has_training: bool,
+    /// Whether keyed codewords could be used, and are not.
+    pub may_key: bool,
     /// A model's frames have a fixed Q.
     pub is_model: bool,
     pub is_clipped: bool,
@@ -78,7 +80,8 @@ impl Circumstances {
             antennas, devices, ..
         } = self;
         format!(
-            "too few antennas: {antennas} cannot separate {devices} devices{or_more}; add antennas or raise --preamble-length"
+            "too few antennas: {antennas} cannot separate {devices} devices{or_more}; {}add antennas or raise --preamble-length",
+            if self.may_key { "use --keyed, " } else { "" }
         )
     }
 }
@@ -99,11 +102,16 @@ pub fn on_loss(limit: Limit, round: &Circumstances) -> String {
     match (limit, round.disturbance()) {
         (_, Some(clipping)) if round.is_clipped => clipping,
         (Limit::Crowd, _) => format!(
-            "{}the mean is read from the codewords' energies, and devices are not counted: see std_error, and give --tolerance",
+            "{}the mean is read from the codewords' energies, and devices are not counted: see std_error, and give --tolerance{}",
             if is_crowd(devices, antennas) {
                 format!("too few antennas: {antennas} cannot separate {devices} devices, so ")
             } else {
                 String::new()
+            },
+            if round.may_key {
+                ", or use --keyed"
+            } else {
+                ""
             }
         ),
         (Limit::UnequalWeights, _) => format!(

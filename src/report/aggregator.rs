@@ -248,6 +248,7 @@ impl Aggregator {
 
     fn circumstances(&self, tally: &Tally) -> Circumstances {
         let round = self.lost(tally, "");
+        let format = tally.opening.format();
         Circumstances {
             receiver: tally.riskiest.receiver,
             devices: tally.devices,
@@ -255,7 +256,8 @@ impl Aggregator {
             antennas: tally.opening.antennas(),
             snr_db: round.snr_db.unwrap_or_default(),
             has_training: tally.opening.training.is_some(),
-            is_model: tally.opening.arrival.header.format.alphabet.is_model(),
+            may_key: format.training_symbols > 0 && !format.is_keyed && !format.alphabet.is_model(),
+            is_model: format.alphabet.is_model(),
             is_clipped: tally.is_clipped,
             interferer_db: db_from_power((tally.interferer_power / tally.signal_power()).into())
                 as f32,

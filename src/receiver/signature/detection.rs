@@ -1,5 +1,6 @@
 //! One pass of detection over a block: the counts, their expected loss, and whether the noise model held.
 
+use super::agreement::unresolved_loss;
 use super::assignment::{Assignment, Fit, Problem};
 use super::carrier::SymbolGains;
 use super::slots::{Slots, needs_second_opinion, typical_power};
@@ -25,6 +26,8 @@ pub struct Detection {
     /// Whether no slot and no symbol holds more than the noise model allows.
     pub is_white: bool,
     pub is_inseparable: bool,
+    /// See [`unresolved_loss`]. No search lowers it, so it is kept apart from `loss`.
+    pub unresolved: Option<ExpectedLoss>,
     /// In each slot, what is left beyond the noise, in units of an average device's energy.
     pub unexplained_devices: Lanes,
 }
@@ -57,11 +60,18 @@ impl Detection {
         }
         let (counts, expected) = slots.conclude(problem, max_residual, &loss);
         let level = median(&slots.fit.symbol_costs) / problem.antennas as f32;
+        let format = context.format();
+        let unexplained_devices = unexplained_devices(problem, &slots.fit);
+        // A model's replies are scrambled, and have checks of their own.
+        let may_agree = !format.is_keyed && !format.alphabet.is_model();
+        let unresolved = may_agree
+            .then(|| unresolved_loss(problem, &slots.assignment, unexplained_devices, &loss));
         Self {
+            unresolved: unresolved.flatten(),
             level,
             has_residual: level > max_residual,
             is_white: is_white(problem, &slots.fit),
-            unexplained_devices: unexplained_devices(problem, &slots.fit),
+            unexplained_devices,
             is_inseparable: slots.is_inseparable,
             assignment: slots.assignment,
             fit: slots.fit,

@@ -9,8 +9,9 @@
 //! | The loop | `search` | `tracker` |
 //! | Detect | `candidates` | `successive`, and where that is in doubt `tree` and `propagation` |
 //! | Estimate | `carrier` and `estimation` | the same |
-//! | Judge | `continuity` and `membership` | the same, and `slots` for the loss |
+//! | Judge | `continuity` and `membership` | the same, and `slots` and `agreement` for the loss |
 
+mod agreement;
 mod assignment;
 mod candidates;
 mod carrier;
@@ -19,6 +20,7 @@ mod detection;
 mod estimation;
 mod membership;
 mod model;
+mod popularity;
 mod propagation;
 mod residual;
 mod search;

@@ -10,6 +10,7 @@
 
 use super::assignment::{Assignment, Problem};
 use super::model::turned;
+use super::popularity::Popularity;
 use super::spans::Span;
 use super::successive::GRAM_LOADING;
 use crate::dsp::hermitian::invert_lanes;
@@ -25,6 +26,8 @@ pub struct Schedule {
     first_temperature: f32,
     /// The share of each iteration's update that is taken.
     damping: f32,
+    /// Whether a level that other devices seem to send counts as likelier.
+    learns_prior: bool,
 }
 
 /// For 64 devices on 8 antennas this takes the MSE from 6.5 times the floor to 1.4. Slower cooling gains nothing
@@ -33,12 +36,14 @@ pub const SLOW: Schedule = Schedule {
     iterations: 30,
     first_temperature: 5.0,
     damping: 0.5,
+    learns_prior: true,
 };
 /// The shortest that settles most blocks of 40 devices on 8 antennas.
 pub const QUICK: Schedule = Schedule {
     iterations: 10,
     first_temperature: 2.0,
     damping: 0.8,
+    learns_prior: false,
 };
 /// A variance below this, against a device's unit power, is certainty: its channel is known no better.
 const SURE_VARIANCE: f32 = 1e-3;
@@ -71,12 +76,17 @@ pub fn propagate(
         let temperature = innovation(problem, &sites, &cavities)
             * (1.0 + (schedule.first_temperature - 1.0) * cooling);
         let mut max_variance = Lanes::ZERO;
+        let prior = (schedule.learns_prior && iteration > 1).then(|| Popularity::of(&beliefs));
         for (device, belief) in beliefs.iter_mut().enumerate() {
             let variances = &mut cavities.variances[device];
             variances
                 .iter_mut()
                 .for_each(|variance| *variance = *variance * temperature);
-            *belief = posterior(problem, device, &cavities);
+            let mut fresh = posterior(problem, device, &cavities);
+            if let Some(prior) = &prior {
+                prior.weigh(&mut fresh, belief);
+            }
+            *belief = fresh;
             let mean = turned(
                 &problem.codebook.synthesize(belief),
                 &problem.modulation[device],

@@ -14,7 +14,7 @@ use crate::receiver::verdict::ExpectedLoss;
 /// A path whose cost is this many times the noise above the best has odds of e⁻¹⁴, about 10⁻⁶.
 pub const NEGLIGIBLE_GAP: f32 = 14.0;
 /// The tree search takes K² steps a path. With more devices than this, propagation is quicker and goes first.
-const MAX_QUICK_DEVICES: usize = 24;
+pub const MAX_QUICK_DEVICES: usize = 24;
 /// Two devices are twins in a slot where the squared cosine between their channels is above this.
 /// Among 100 devices on 8 antennas the closest pair has about 0.7 in rich scattering. In streets it is above 0.99.
 const TWIN_COHERENCE: f32 = 0.9;

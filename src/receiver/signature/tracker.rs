@@ -21,11 +21,12 @@ use crate::phy::interference::Interference;
 use crate::phy::noise::{NOISE_MARGIN, TX_DISTORTION};
 use crate::phy::ofdm::{FFT_SIZE, SYMBOL};
 use crate::phy::symbols::{BlockContext, Opening, Symbols};
-use crate::receiver::MAX_SWEEPS;
 use crate::receiver::counts::{Counts, DeviceEstimate, Findings, Hit, take_marks};
 use crate::receiver::device_count::DeviceCount;
 use crate::receiver::verdict::{ExpectedLoss, Limit, Membership, Misfit, Verdict};
+use crate::receiver::{MAX_SWEEPS, slip};
 use crate::scheme::codebook::Codebook;
+use crate::scheme::format::is_crowd;
 use crate::scheme::training::Sequence;
 
 /// A wrong codeword may be a mark's. So for each that a slot is expected to hold, so many of its marks are not believed.
@@ -144,7 +145,7 @@ impl Tracker {
         let decisions = sequences
             .zip(detection.assignment.levels.iter().copied())
             .collect();
-        let verdict = self.judge(&block, &detection);
+        let verdict = self.judge(symbols, &block, &detection);
         let findings = Findings {
             decisions,
             ..self.findings(&block)
@@ -238,14 +239,20 @@ impl Tracker {
     }
 
     /// The block's verdict. A misfit or a doubt about membership stays for the rest of the frame.
-    fn judge(&mut self, block: &Block, detection: &Detection) -> Verdict {
+    fn judge(&mut self, symbols: &Symbols, block: &Block, detection: &Detection) -> Verdict {
         let signatures = &self.training.signatures;
         let is_moving = block.is_moving(signatures);
         let limit = limit(signatures, block, detection, is_moving);
-        // Decisions that are mostly wrong show neither a channel nor its absence.
-        let discontinuity = match limit {
-            Limit::Overloaded if detection.has_residual => None,
-            _ => block.discontinuity(signatures, detection, is_moving),
+        // Decisions that are mostly wrong show neither a channel nor its absence. The samples can still show a slip.
+        let is_blind = limit == Limit::Unkeyed
+            || (limit == Limit::Overloaded && (detection.has_residual || detection.is_hopeless()));
+        let discontinuity = if is_blind {
+            slip::has_slipped(symbols).then_some(Discontinuity::LossOfLock {
+                devices: signatures.len(),
+                cause: Misfit::Jump,
+            })
+        } else {
+            block.discontinuity(signatures, detection, is_moving)
         };
         let mut loss = self.expected_loss(block, detection);
         self.check_for_unheard_device(block);
@@ -278,6 +285,7 @@ impl Tracker {
             // The posterior takes the residual for noise. It may as well be the signals of misplaced devices.
             loss.variance = loss.variance.max(detection.unexplained_devices);
         }
+        loss = loss.max(detection.unresolved.unwrap_or(ExpectedLoss::ZERO));
         if self.training.misfit.is_some() {
             // The channels were lost earlier, or the symbols are another round's, however well they decode.
             loss.variance = loss.variance.at_least(signatures.len() as f32);
@@ -466,8 +474,14 @@ fn limit(signatures: &[Signature], block: &Block, detection: &Detection, is_movi
     // Two codewords lie about 2·L·M·SNR apart, squared, so then noise alone would not move even the weakest device.
     let is_ample = min_snr * block.raw.rows().len() as f32 > 2.0 * NEGLIGIBLE_GAP;
     let is_overloaded = is_ample && signatures.len() > antennas;
+    let is_swamped = is_overloaded || is_crowd(signatures.len(), antennas);
     // So many wrong decisions would pass for movement or for a residual.
-    if is_overloaded && is_far_overloaded(signatures.len(), antennas) {
+    if detection
+        .unresolved
+        .is_some_and(|loss| !loss.is_tolerable(block.context, signatures.len()))
+    {
+        Limit::Unkeyed
+    } else if is_swamped && is_far_overloaded(signatures.len(), antennas) {
         Limit::Overloaded
     } else if is_moving {
         Limit::Movement

@@ -15,6 +15,8 @@ const RUINOUS_MULTIPLE: f32 = 4.0;
 const TOLERABLE_RUIN_CHANCE: f32 = 0.005;
 /// A slot's risk is not worth more work below this share of what is tolerable.
 const NEGLIGIBLE_SHARE: f32 = 0.25;
+/// Devices whose channels cancel can stray together to a level that nobody sent. This share covers equal values, 40 on 8 antennas.
+const STRAY_GUESS_SHARE: f32 = 0.005;
 /// Past this, undoing the shrinkage would divide by next to nothing.
 const MAX_UNKNOWN_SHARE: f32 = 0.9;
 
@@ -126,6 +128,24 @@ impl Loss {
         sum.zip(unknown_share, |sum, unknown| {
             scale * ((sum - middle) * unknown / (1.0 - unknown)).powi(2)
         })
+    }
+
+    /// The loss of so many `devices` on levels that are drawn from their slot's `counts`.
+    pub fn of_guesses(&self, devices: Lanes, counts: &[Lanes]) -> ExpectedLoss {
+        let scale = Lanes::total(counts.iter().copied()).recip();
+        let shares = Vec::from_iter(counts.iter().map(|&count| count * scale));
+        let levels = shares.iter().enumerate();
+        let of_one = if self.scale.is_some() {
+            let mean = Lanes::total(levels.map(|(level, &share)| share * self.position(level)));
+            self.expected_at(&shares, mean).variance * 2.0
+        } else {
+            Lanes::splat(1.0) - Lanes::total(shares.iter().map(|&share| share * share))
+        };
+        let variance = devices * (of_one + Lanes::splat(STRAY_GUESS_SHARE));
+        ExpectedLoss {
+            risk: variance.map(|loss| self.risk_of(loss)),
+            variance,
+        }
     }
 
     /// The loss of so many devices on random levels.
