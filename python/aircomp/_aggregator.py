@@ -13,7 +13,7 @@ from . import _arguments, _native
 from ._results import Closing, Error, Round, SettingError, round_of
 from ._values import Fields, RowReader
 
-STATE_VERSION = 1
+STATE_VERSION = 2
 # A training loop may well keep its own `rounds` or `weights` on the object, and neither is worth setting there.
 ASSIGNABLE = frozenset(_native.SETTINGS) - {"version", "rounds", "weights"} | {
     "config",
@@ -109,11 +109,20 @@ class Aggregator(Closing):
         return {"version": STATE_VERSION, "attributes": state, "fields": self._fields}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["version"] != STATE_VERSION:
+        if state["version"] > STATE_VERSION:
             raise Error("this aggregator was saved by a newer aircomp: upgrade")
         vars(self).update(state["attributes"])
         self._fields = state["fields"]
-        self._open(_without_recording(self._settings))
+        settings = _with_air_of_version_1(self._settings) if state["version"] == 1 else self._settings
+        self._open(_without_recording(settings))
+
+
+def _with_air_of_version_1(settings: dict[str, Any]) -> dict[str, Any]:
+    """There, `antennas` made the air start from the ideal one."""
+    air = settings.get("air") or {}
+    if settings.get("antennas") is None or settings.get("config") is not None or not isinstance(air, Mapping):
+        return settings
+    return {f"air.{key}": value for key, value in air.items()} | settings | {"air": "ideal"}
 
 
 def _detached(name: str, value: Any) -> Any:

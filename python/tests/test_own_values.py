@@ -19,7 +19,7 @@ VALUES = np.random.default_rng(5).random((6, 3, 20))
 def test_a_round_says_what_was_clamped_and_over_which_air(caplog):
     with aircomp.Aggregator(seed=1, antennas=8) as link:
         result = link(VALUES[0] - 0.5)
-        assert (result.status, result.clamped, result.air) == ("suspect", (VALUES[0] < 0.5).sum(), "ideal")
+        assert (result.status, result.clamped, result.air) == ("suspect", (VALUES[0] < 0.5).sum(), "impaired")
         assert "range=(-0.5" in caplog.text or "range=(-0.4" in caplog.text
         link.range = (-0.5, 0.5)
         result = link(VALUES[1] - 0.5)

@@ -91,7 +91,7 @@ def test_the_means_have_the_users_names_as_text_and_a_table_stays_scrolled(start
 
 @pytest.mark.parametrize("width", [400, 1400])
 def test_only_reasons_wrap_in_the_report_and_it_fits_the_window(start, browser, width):
-    start("simulate --rounds 8 --devices 4 --antennas 2 --dimension 6 --snr-db 3 --seed 1 --record run").finish()
+    start("simulate --rounds 8 --devices 4 --antennas 2 --air ideal --dimension 6 --snr-db 3 --seed 1 --record run").finish()
     start("inspect run --report run.html").finish()
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", window(width))
     browser.get(Path("run.html").resolve().as_uri())

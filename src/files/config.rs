@@ -28,7 +28,7 @@ pub const READY_CONFIGS: Ready = ready!("flowgraphs": "small-array", "paper", "f
 pub const READY_RADIOS: Ready = ready!("hw-configs": "b210", "x310", "n310", "limesdr", "limesdr-mini", "bladerf2", "pluto-timestamp", "pluto", "remote", "virtual-server", "virtual-device");
 
 pub const READY_SWEEPS: Ready = ready!("sweeps":
-    "accuracy", "devices", "crowds", "targets", "receiver-map", "device-map", "status",
+    "accuracy", "devices", "crowds", "targets", "receiver-map", "device-map", "status", "agreement",
     "paper-hardening", "paper-convergence", "paper-levels", "paper-best-levels", "paper-sparsity",
     "paper-antennas", "paper-pre-equalization", "paper-vectors",
 );

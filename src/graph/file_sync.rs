@@ -127,7 +127,13 @@ mod tests {
             .tracks()
             .cloned()
             .collect();
-        let sync = FileSync::new(Reader::new(tracks, false), None, |_| {}, Stop::default());
+        let sync = FileSync::new(
+            Reader::new(tracks, false),
+            Follow::First,
+            None,
+            |_| {},
+            Stop::default(),
+        );
         let last_blocks = sync
             .flat_map(|(segments, _)| segments)
             .filter(|segment| matches!(segment, Segment::Unread(unread) if unread.index == 2));

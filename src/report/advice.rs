@@ -250,6 +250,7 @@ mod tests {
     fn round(change: impl FnOnce(&mut Circumstances)) -> Circumstances {
         let mut round = Circumstances {
             receiver: "signature",
+            may_key: false,
             devices: 10,
             max_devices: 10,
             antennas: 8,

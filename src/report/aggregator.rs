@@ -385,14 +385,11 @@ mod tests {
     }
 
     #[test]
-    fn a_quorum_waives_a_hidden_device_but_not_an_unknown_one_and_is_never_met_by_an_assumed_count()
-    {
+    fn a_quorum_waives_no_unknown_device_and_is_never_met_by_an_assumed_count() {
         let status = |min_devices, change| round(None, min_devices, [change, |_| {}]).status;
-        let hidden = |verdict: &mut Verdict| verdict.membership = Membership::MayHideWeak;
         let assumed = |verdict: &mut Verdict| verdict.membership = Membership::Assumed;
-        assert_eq!(status(None, hidden), Status::Suspect);
-        assert_eq!(status(Some(6), hidden), Status::Ok);
-        assert_eq!(status(Some(7), hidden), Status::Suspect);
+        assert_eq!(status(Some(6), |_| {}), Status::Ok);
+        assert_eq!(status(Some(7), |_| {}), Status::Suspect);
         assert_eq!(
             status(Some(6), |verdict| verdict.membership =
                 Membership::UnknownDevice),

@@ -136,7 +136,7 @@ mod tests {
     fn check(change: impl FnOnce(&mut LinkSettings)) -> FormatCheck {
         let mut link = Settings::default().link();
         change(&mut link);
-        FormatCheck::new(link, false)
+        FormatCheck::new(link, Needs::default())
     }
 
     #[track_caller]
@@ -219,7 +219,13 @@ mod tests {
                 FramePart::Event(cut),
             ]
         };
-        let mut needs_training = FormatCheck::new(Settings::default().link(), true);
+        let mut needs_training = FormatCheck::new(
+            Settings::default().link(),
+            Needs {
+                training: true,
+                ..Needs::default()
+            },
+        );
         let parts = needs_training
             .process_all([frame(0, 0), frame(1, 24)].concat())
             .unwrap();

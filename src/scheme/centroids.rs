@@ -42,7 +42,9 @@ impl Centroids {
         // bound), and the centroids hold the rest. In many dimensions that is far more than their spacing tells.
         let (cell, spread) = centroids.variances();
         let share = (centroids.len() as f64).powf(-2.0 / centroids.width() as f64);
-        centroids.distortion = cell.max(spread * share / (1.0 - share));
+        // No quantizer of finite n reaches the bound. This fits k-means for n from 2 to 48, to within a fifth.
+        let excess = 1.2 + 2.0 / centroids.width() as f64;
+        centroids.distortion = cell.max(excess * spread * share / (1.0 - share));
         centroids.spread = spread;
         Ok(centroids)
     }

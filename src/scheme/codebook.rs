@@ -266,11 +266,7 @@ mod tests {
     use super::*;
 
     fn codebook(codewords: Codewords, preamble_length: usize, levels: usize) -> Codebook {
-        Codebook::of(CodebookId {
-            codewords,
-            preamble_length,
-            levels,
-        })
+        Codebook::of(CodebookId::new(codewords, preamble_length, levels))
     }
 
     #[test]
@@ -296,5 +292,20 @@ mod tests {
         {
             assert!((*found - *sent).map(f32::abs).sum() < 1e-3);
         }
+    }
+
+    #[test]
+    fn the_marks_follow_the_levels_and_all_users_share_one_copy() {
+        let id = CodebookId::new(Codewords::Gaussian, 6, 5).with_marks();
+        let whole = Codebook::whole(id);
+        assert!(Arc::ptr_eq(&whole, &Codebook::whole(id)));
+        assert_eq!(whole.entries, codebook(Codewords::Gaussian, 6, 8).entries);
+        assert_eq!(Codebook::of(id).entries, whole.entries[..30]);
+        let has_marks = |length| {
+            CodebookId::new(Codewords::Dft, length, 5)
+                .with_marks()
+                .has_marks
+        };
+        assert_eq!([7, 8].map(has_marks), [false, true]);
     }
 }

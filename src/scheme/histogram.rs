@@ -180,6 +180,7 @@ mod tests {
         let histogram = Histogram::new(
             vec![vec![0, 3, 2, 0, 3, 2]],
             Some(Range::new(0.0, 5.0).unwrap()),
+            true,
         );
         let expected = [
             ("sum", 29.0),

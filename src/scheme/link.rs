@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::centroids::Centroids;
 use super::codebook::{CodebookId, Codewords};
-use super::format::{Alphabet, DIMENSIONS, Format, default_training_symbols};
+use super::format::{Alphabet, DIMENSIONS, Format, default_training_symbols, is_crowd};
 use super::network::Network;
 use super::range::Range;
 use crate::Result;
@@ -14,6 +14,8 @@ use crate::dsp::CARRIERS;
 /// The paper's L and Q.
 const DEFAULT_PREAMBLE_LENGTH: usize = 25;
 const DEFAULT_LEVELS: usize = 32;
+/// For each antenna and symbol. At 20 dB uniform values decode up to about 3, and clustered ones up to this.
+const MAX_KEYED_BITS: f64 = 3.8;
 
 #[derive(Debug, Clone)]
 pub struct LinkSettings {
@@ -32,8 +34,8 @@ pub struct LinkSettings {
     pub prefers_dft: bool,
     pub network: Network,
     pub keyed: Option<bool>,
-    /// Whether keyed codewords are the default, where the frame has training.
-    pub prefers_keys: bool,
+    /// Where the sender is a server whose receiver can read keyed codewords: its antennas.
+    pub keying_antennas: Option<usize>,
     pub weighted: bool,
     pub centroids: Option<Arc<Centroids>>,
     pub sample_rate_hz: f64,
@@ -88,12 +90,22 @@ impl LinkSettings {
             network: None,
             is_keyed: false,
         };
-        let is_keyed = self
-            .keyed
-            .unwrap_or(self.prefers_keys && format.training_symbols > 0);
+        let is_keyed = self.keyed.unwrap_or_else(|| self.suits_keys(&format));
         let format = self
             .network
             .map_or(format, |id| format.in_network(id, is_keyed));
         format.validate().map(|()| format)
+    }
+
+    /// Keys help where devices outnumber antennas. But a crowd that not even keys can tell apart is read from the
+    /// codewords' energies, and that takes one codebook.
+    fn suits_keys(&self, format: &Format) -> bool {
+        let Some(antennas) = self.keying_antennas.filter(|_| format.training_symbols > 0) else {
+            return false;
+        };
+        let codebook = format.codebook;
+        let bits = self.devices as f64 * (codebook.levels as f64).log2();
+        let is_beyond_keys = bits > MAX_KEYED_BITS * (antennas * codebook.preamble_length) as f64;
+        self.devices > antennas && !(is_crowd(self.devices, antennas) && is_beyond_keys)
     }
 }

@@ -122,7 +122,7 @@ mod tests {
             for packet in packets(Topic::Model, 7, &message).filter(|own| own.header.index != lost)
             {
                 assert_eq!(
-                    PacketHeader::from_bits(7, packet.header.to_bits()),
+                    PacketHeader::from_bits(None, 7, packet.header.to_bits()),
                     Some(packet.header)
                 );
                 assembly.add(packet);

@@ -117,8 +117,8 @@ impl Quantizer {
 
     /// The share of the quantization's variance that the devices in a slot have in common, from their `counts`.
     ///
-    /// Rounding at random leaves none. Like vectors miss their centroids in one direction, and are known by
-    /// centroids that scatter less than a cell is wide.
+    /// Rounding at random leaves none. Vectors whose centroids scatter less than a cell is wide miss them alike. And every
+    /// centroid falls short of its vectors by the share D/σ², so that much of what correlated vectors have in common is lost.
     pub fn shared_error(&self, counts: impl Iterator<Item = f64> + Clone) -> f64 {
         let Self::Vector(centroids) = self else {
             return 0.0;
@@ -137,7 +137,11 @@ impl Quantizer {
         let centre_energy: f64 = centre.iter().map(|own| own * own).sum();
         let scatter =
             (energy - devices * centre_energy) / (devices - 1.0).max(1.0) / centre.len() as f64;
-        (1.0 - scatter / centroids.distortion().min(centroids.spread())).clamp(0.0, 1.0)
+        let (distortion, spread) = (centroids.distortion(), centroids.spread());
+        let of_one_cell = 1.0 - scatter / distortion.min(spread);
+        let shrinkage = distortion / (distortion + spread);
+        let of_one_direction = ((1.0 - scatter / spread) * distortion / spread).min(shrinkage);
+        of_one_cell.max(of_one_direction).clamp(0.0, 1.0)
     }
 
     /// Values that one slot carries.

@@ -460,7 +460,7 @@ impl Settings {
             prefers_dft: self.receiver_has(Trait::PrefersDft),
             network: self.has_network().then(|| self.network.unwrap_or(0)),
             keyed: self.keyed,
-            prefers_keys: self.devices > self.antennas && self.receiver_has(Trait::ReadsKeys),
+            keying_antennas: self.receiver_has(Trait::ReadsKeys).then_some(self.antennas),
             weighted: self.weighted,
             centroids: self.held_centroids.clone(),
             sample_rate_hz: self.sample_rate,
@@ -481,7 +481,7 @@ impl Settings {
         }
         let link = LinkSettings {
             network: self.network.or((self.keyed == Some(true)).then_some(0)),
-            prefers_keys: false,
+            keying_antennas: None,
             ..self.link()
         };
         link.format()

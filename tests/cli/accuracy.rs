@@ -94,7 +94,7 @@ fn noise_and_residual_offsets_cost_little() {
 fn absent_devices_are_not_counted() {
     for flags in [
         "--rounds 100",
-        "--antennas 512 --receiver improved-lista --rounds 3",
+        "--antennas 512 --air ideal --receiver improved-lista --rounds 3",
         "--config paper --rounds 3",
     ] {
         let rounds = simulate(&format!("{flags} --senders 6 --seed 8"))
@@ -134,7 +134,7 @@ fn values_need_not_vary() {
 fn a_hundred_devices_do_ten_times_better_than_in_the_paper() {
     let error = |flags: &str| {
         simulate(&format!(
-            "--devices 100 --antennas 128 --preamble-length 32 --rounds 2 --seed 11 {flags}"
+            "--devices 100 --antennas 128 --air ideal --preamble-length 32 --rounds 2 --seed 11 {flags}"
         ))
         .figure("mse")
     };
@@ -145,7 +145,7 @@ fn a_hundred_devices_do_ten_times_better_than_in_the_paper() {
 #[test]
 fn blind_mmse_needs_few_more_antennas_than_devices_whatever_their_powers() {
     simulate(
-        "--antennas 16 --receiver blind-mmse --set air.power_spread_db=6 --rounds 30 --seed 12",
+        "--antennas 16 --air ideal --receiver blind-mmse --set air.power_spread_db=6 --rounds 30 --seed 12",
     )
     .expect_within(1.3);
 }
@@ -154,7 +154,7 @@ fn blind_mmse_needs_few_more_antennas_than_devices_whatever_their_powers() {
 fn lmmse_beats_least_squares_when_the_pilot_is_noisy() {
     let error = |estimator: &str| {
         simulate(&format!(
-            "--antennas 256 --snr-db 0 --receiver constrained --rounds 8 --seed 13 --estimator {estimator}"
+            "--antennas 256 --snr-db 0 --air ideal --receiver constrained --rounds 8 --seed 13 --estimator {estimator}"
         ))
         .figure("mse")
     };

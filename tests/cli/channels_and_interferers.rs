@@ -285,8 +285,7 @@ fn a_sweep_finds_its_files_and_notices_when_they_change() {
 #[test]
 fn the_planners_work_beside_them() {
     let scratch = scratch();
-    let flags =
-        "--devices 2 --antennas 2 --channels street.npz --interferer tone.cf32,-20 --seed 1";
+    let flags = "--devices 2 --antennas 2 --air ideal --channels street.npz --interferer tone.cf32,-20 --seed 1";
     std::fs::create_dir(scratch.path("plans")).unwrap();
     scratch
         .run(&format!(

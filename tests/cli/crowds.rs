@@ -81,7 +81,7 @@ fn a_crowd_that_lost_samples_is_not_ok_by_a_tolerance() {
     let scratch = Scratch::new();
     let flags = "--devices 60 --antennas 8 --tolerance 0.05";
     let whole = scratch.json(&format!(
-        "simulate {flags} --receiver energy --preamble-length 32 --codewords dft --dimension 144 \
+        "simulate {flags} --air ideal --receiver energy --preamble-length 32 --codewords dft --dimension 144 \
          --distribution clustered --rounds 1 --seed 3 --record crowd"
     ));
     let round = &whole.rounds()[0];

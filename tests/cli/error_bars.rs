@@ -35,11 +35,14 @@ fn error_bars_cover_the_truth_and_are_not_idly_wide() {
         ("--rounds 20 --weighted", "ok"),
         ("--rounds 20 --config room", "ok"),
         ("--rounds 40 --snr-db 1", "suspect"),
-        ("--rounds 20 --antennas 2", "ok"),
-        ("--rounds 20 --antennas 2 --devices 20", "suspect"),
+        ("--rounds 20 --antennas 2 --air ideal", "ok"),
+        (
+            "--rounds 20 --antennas 2 --air ideal --devices 20",
+            "suspect",
+        ),
         ("--rounds 10 --set air.doppler_hz=300", "suspect"),
         (
-            "--rounds 20 --antennas 64 --receiver improved-ista",
+            "--rounds 20 --antennas 64 --air ideal --receiver improved-ista",
             "suspect",
         ),
     ] {

@@ -52,7 +52,7 @@ fn a_weighted_mean_follows_the_weights() {
 fn vector_quantization_works_with_either_family_of_codewords() {
     let scratch = Scratch::new();
     for (levels, flags) in [
-        (16, "--antennas 512 --receiver matched-filter"),
+        (16, "--antennas 512 --air ideal --receiver matched-filter"),
         (16, ""),
         (64, ""),
     ] {

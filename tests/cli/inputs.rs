@@ -255,7 +255,8 @@ fn names_are_taken_in_any_case_and_the_air_is_named() {
         plain
     );
     for (flags, air) in [
-        ("--antennas 16", "ideal"),
+        ("--antennas 16", "impaired"),
+        ("--config paper --antennas 16", "ideal"),
         ("--set antennas=16", "impaired"),
         ("--config Room", "room"),
         ("--config room --set air=ideal", "ideal"),

@@ -17,7 +17,7 @@ fn assert_in_order(page: &str, parts: &[&str]) {
 #[test]
 fn the_page_leads_with_a_verdict_and_the_means() {
     let scratch = Scratch::new();
-    scratch.json("simulate --rounds 12 --devices 4 --antennas 2 --dimension 6 --snr-db 3 --seed 1 --record run");
+    scratch.json("simulate --rounds 12 --devices 4 --antennas 2 --air ideal --dimension 6 --snr-db 3 --seed 1 --record run");
     let summary = scratch.json("inspect run --report run.html").summary();
     let page = scratch.text("run.html");
     assert_in_order(

@@ -1,6 +1,7 @@
 //! Tests of the `aircomp` binary, used as a user would use it. One binary, so that it links once.
 
 mod accuracy;
+mod agreement;
 mod air_time;
 mod capture_damage;
 mod capture_forms;
@@ -8,10 +9,13 @@ mod channels_and_interferers;
 mod crowds;
 mod error_bars;
 mod functions;
+mod guard;
 mod inputs;
 mod inspect;
 mod library;
+mod marks;
 mod models;
+mod networks;
 mod outputs;
 mod outside_air;
 mod own_values;
@@ -21,6 +25,8 @@ mod radio;
 mod radio_bench;
 #[cfg(feature = "soapy")]
 mod radio_models;
+#[cfg(feature = "soapy")]
+mod radio_networks;
 #[cfg(feature = "soapy")]
 mod radio_run;
 #[cfg(feature = "soapy")]

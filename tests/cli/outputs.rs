@@ -174,12 +174,9 @@ fn a_table_keeps_all_that_was_asked_for_and_an_array_gets_one_beside_it() {
             format!("[{}]", row[13].replace(' ', ","))
         );
     }
-    for _ in 0..2 {
-        scratch.json(&format!("{flags} --output b.npy"));
-        assert_eq!(scratch.text("b.npy.csv"), scratch.text("a.csv"));
-        std::fs::remove_file(scratch.path("b.npy")).unwrap();
-    }
-    scratch.write("b.npy.csv", "someone's own notes, of some length");
+    scratch.json(&format!("{flags} --output b.npy"));
+    assert_eq!(scratch.text("b.npy.csv"), scratch.text("a.csv"));
+    std::fs::remove_file(scratch.path("b.npy")).unwrap();
     scratch
         .run(&format!("{flags} --output b.npy"))
         .expect(1, "b.npy.csv: already exists");

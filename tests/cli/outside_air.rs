@@ -160,7 +160,7 @@ fn a_replay_gives_the_results_of_the_run_that_recorded_it() {
     let scratch = Scratch::new();
     for flags in [
         "--config harsh",
-        "--antennas 16 --receiver ista --levels 8",
+        "--antennas 16 --air ideal --receiver ista --levels 8",
         "--devices 1 --set air.dropout_chance=0.5 --sample-rate 2MHz",
     ] {
         let ran = scratch.json(&format!(

@@ -76,16 +76,16 @@ fn signed_values_in_the_default_range_are_suspect_and_the_range_that_is_advised_
 }
 
 #[test]
-fn a_range_that_was_given_may_clamp_but_its_error_bars_and_a_tolerance_count_that() {
+fn clamping_may_be_asked_for_but_its_error_bars_and_a_tolerance_count_that() {
     let scratch = Scratch::new();
     let values = write_devices(&scratch, -0.7, 0.4);
     let ran = scratch
-        .json(&format!("simulate {values} --range -0.25,0.25"))
+        .json(&format!("simulate {values} --range -0.25,0.25 --clamp"))
         .expect(0, "no level at zero");
     assert!(ran.statuses() == ["ok"; 2] && worst_deviation(&ran) < 4.0);
     let with_tolerance = |tolerance: f64| {
         scratch.json(&format!(
-            "simulate {values} --range -0.25,0.25 --tolerance {tolerance}"
+            "simulate {values} --range -0.25,0.25 --clamp --tolerance {tolerance}"
         ))
     };
     assert_eq!(
@@ -98,14 +98,14 @@ fn a_range_that_was_given_may_clamp_but_its_error_bars_and_a_tolerance_count_tha
 }
 
 #[test]
-fn clamping_that_is_lost_in_the_quantization_is_counted_and_ok() {
+fn even_slight_clamping_is_counted_and_suspect() {
     let scratch = Scratch::new();
     let ran = scratch.json(&format!(
         "simulate {}",
         write_devices(&scratch, -0.02, 1.02)
     ));
-    assert_eq!(ran.statuses(), ["ok"; 2]);
-    assert!(ran.rounds().iter().any(|round| round["clamped"] != 0));
+    assert_eq!(ran.statuses(), ["suspect"; 2]);
+    assert!(ran.rounds().iter().all(|round| round["clamped"] != 0));
 }
 
 #[test]
@@ -203,11 +203,12 @@ fn a_count_may_be_written_with_a_point() {
         "floats.toml",
         "devices = 3.0\nlevels = 16.0\nrounds = 1e0\nseed = 4.0\nair.burst_samples = 200.0\n",
     );
-    let plain = scratch.json("simulate --devices 3 --levels 16 --rounds 1 --seed 4 --antennas 8");
+    let plain = scratch
+        .json("simulate --devices 3 --levels 16 --rounds 1 --seed 4 --antennas 8 --air ideal");
     for flags in [
         "--config floats.toml",
-        "--devices 3.0 --levels 16.0 --rounds 1.0 --seed 4. --antennas 8.0",
-        "--set devices=3.0 --set levels=16.0 --set preamble_length=25.0 --rounds 1 --seed 4 --antennas 8",
+        "--devices 3.0 --levels 16.0 --rounds 1.0 --seed 4. --antennas 8.0 --air ideal",
+        "--set devices=3.0 --set levels=16.0 --set preamble_length=25.0 --rounds 1 --seed 4 --antennas 8 --air ideal",
     ] {
         assert_eq!(
             scratch.json(&format!("simulate {flags}")).results(),

@@ -204,18 +204,20 @@ fn a_radio_that_disappears_ends_the_run_with_a_readable_recording() {
 fn signals_end_the_server_in_good_order_and_devices_follow_its_successor() {
     let Some(mut bench) = isolated() else { return };
     bench.write_server("");
+    bench.device_flags = "--rows in-turn";
     bench.add_devices(&["", "", ""], 2000);
     for signal in ["INT", "TERM"] {
         let server = bench
-            .serve_until(3, signal, "--record run --force")
+            .serve_until(3, signal, "--network 7 --record run --force")
             .expect(0, "summary");
         assert_eq!(server.figure("lost"), 0.0);
         assert_eq!(bench.scratch.json("replay run").results(), server.results());
     }
-    bench.serve_until(3, "KILL", "");
-    let successor = bench.serve("--rounds 6").expect(0, "");
+    bench.serve_until(3, "KILL", "--network 7");
+    // The devices wait for their network for 2²⁰ samples, which is 40 rounds.
+    let successor = bench.serve("--network 8 --rounds 46").expect(0, "");
     let devices = bench.stop_devices();
-    assert_eq!(successor.statuses()[1..], ["ok"; 5]);
+    assert_eq!(successor.statuses()[41..], ["ok"; 5]);
     assert!(
         devices
             .iter()

@@ -30,6 +30,7 @@ pub fn isolated() -> Option<Bench> {
         return Some(Bench {
             scratch: Scratch::new(),
             columns: COLUMNS,
+            device_flags: "",
             devices: Vec::new(),
         });
     }
@@ -105,6 +106,8 @@ pub struct Bench {
     pub scratch: Scratch,
     /// Of the ready devices' rows.
     pub columns: usize,
+    /// For those of [`Self::add_devices`].
+    pub device_flags: &'static str,
     devices: Vec<(Child, Vec<Vec<f64>>)>,
 }
 
@@ -158,7 +161,7 @@ impl Bench {
             self.devices.push((
                 self.device(
                     &format!("seed={index},ppm={ppm},{own}"),
-                    "--values values.csv --seed 1",
+                    &format!("--values values.csv --seed 1 {}", self.device_flags),
                 ),
                 rows,
             ));
@@ -246,9 +249,10 @@ impl Bench {
         );
     }
 
+    /// For any number of devices up to five.
     pub fn serve(&self, flags: &str) -> Ran {
         self.scratch.run(&format!(
-            "serve --hw server.toml --devices 5 --json {flags}"
+            "serve --hw server.toml --devices 5 --min-devices 1 --json {flags}"
         ))
     }
 
@@ -267,7 +271,7 @@ impl Bench {
         let mut child = self
             .scratch
             .command(&format!(
-                "serve --hw server.toml --devices 5 --json {flags}"
+                "serve --hw server.toml --devices 5 --min-devices 1 --json {flags}"
             ))
             .spawn()
             .unwrap();

@@ -59,7 +59,9 @@ fn each_devices_carrier_may_be_hundreds_of_hertz_off_or_settle_late() {
 fn two_antennas_cope_too() {
     for air in ["residual_offset_hz=300", "leakage_db=-25", "tones_db=[-10]"] {
         assert!(
-            good_rounds(&format!("--antennas 2 --devices 3 --set air.{air}")) >= 37,
+            good_rounds(&format!(
+                "--antennas 2 --air ideal --devices 3 --set air.{air}"
+            )) >= 37,
             "{air}"
         );
     }
@@ -135,7 +137,7 @@ fn inspect_finds_a_tone_that_was_added_to_a_capture_and_the_bursts() {
 fn a_stronger_device_that_starts_after_the_training_is_never_taken_for_the_one_that_was_heard() {
     let scratch = Scratch::new();
     let record = |name: &str, seed: u64| {
-        let rounds = scratch.json(&format!("simulate --antennas 2 --devices 1 --snr-db 25 --rounds 40 --seed {seed} --record {name}")).rounds();
+        let rounds = scratch.json(&format!("simulate --antennas 2 --air ideal --devices 1 --snr-db 25 --rounds 40 --network 1 --seed {seed} --record {name}")).rounds();
         (
             rounds,
             bytemuck::pod_collect_to_vec::<u8, f32>(&scratch.read(&format!("{name}.sigmf-data"))),
@@ -148,12 +150,12 @@ fn a_stronger_device_that_starts_after_the_training_is_never_taken_for_the_one_t
     }
     scratch.write("sum.cf32", bytemuck::cast_slice(&sum));
     let decoded = scratch
-        .json("replay sum.cf32 --antennas 2 --devices 2")
+        .json("replay sum.cf32 --antennas 2 --devices 2 --min-devices 1")
         .rounds();
     assert_eq!(decoded.len(), 40);
     assert!(decoded.iter().all(|round| round["status"] == "suspect"));
     // Without the late device the same rounds pass, so it is what they are refused for.
-    assert!(scratch.json("replay heard --devices 2").figure("ok") >= 36.0);
+    assert!(scratch.json("replay heard --devices 2 --min-devices 1").figure("ok") >= 36.0);
 }
 
 #[test]
@@ -179,8 +181,8 @@ fn interferers_that_key_hop_and_drift_are_rejected() {
 #[test]
 fn the_other_receivers_gain_from_the_noise_model_too() {
     for receiver in [
-        "blind-mmse --antennas 64",
-        "constrained --antennas 128 --devices 3",
+        "blind-mmse --antennas 64 --air ideal",
+        "constrained --antennas 128 --air ideal --devices 3",
     ] {
         assert!(
             good_rounds(&format!("--receiver {receiver} --interferer on-off,12")) >= 30,
@@ -210,7 +212,7 @@ fn a_device_that_comes_early_does_not_take_the_place_of_the_punctual_ones() {
     let scratch = Scratch::new();
     let record = |devices: usize| {
         let ran = scratch.json(&format!(
-            "simulate --devices {devices} --rounds 5 --seed {devices} --record r{devices}"
+            "simulate --devices {devices} --rounds 5 --network 1 --seed {devices} --record r{devices}"
         ));
         (
             ran.rounds(),
@@ -244,17 +246,28 @@ fn a_device_that_comes_early_does_not_take_the_place_of_the_punctual_ones() {
 #[test]
 fn missing_samples_make_a_round_suspect_with_error_bars_that_cover() {
     let scratch = Scratch::new();
+    for frame in ["", "--keyed false --preamble-length 25 --levels 32"] {
+        missing_samples_are_noticed(&scratch, frame);
+    }
+}
+
+fn missing_samples_are_noticed(scratch: &Scratch, frame: &str) {
     let ran = scratch
-        .json("simulate --rounds 3 --dimension 96 --seed 6 --record run")
+        .json(&format!("simulate {frame} --rounds 3 --dimension 96 --seed 6 --record run --force"))
         .rounds();
-    let array = signal::load(&scratch, "run", 8);
+    let array = signal::load(scratch, "run", 8);
     let [start, next] = [1, 2].map(|round| ran[round]["start_sample"].as_u64().unwrap() as usize);
     // The first joins this round's header to the next one's body.
     for (at, count) in [(650, next - start), (3000, 2), (3500, 80), (5000, 200)] {
         let cut =
             |antenna: &Vec<_>| [&antenna[..start + at], &antenna[start + at + count..]].concat();
-        signal::save(&scratch, "cut", &Vec::from_iter(array.iter().map(cut)));
+        signal::save(scratch, "cut", &Vec::from_iter(array.iter().map(cut)));
         let round = scratch.json("replay cut").rounds().remove(1);
+        // With a network's id, another round's training is not even recognised.
+        if frame.is_empty() && at == 650 {
+            assert_eq!(round["status"], "lost");
+            continue;
+        }
         assert_eq!(round["status"], "suspect", "{count}");
         let errors = numbers(&round["mean"])
             .into_iter()

@@ -59,8 +59,9 @@ pub const BURST: std::ops::Range<usize> = 2048..6688;
 
 /// Five simulated rounds of ten devices on four antennas.
 pub fn recorded(scratch: &Scratch) -> (Ran, Array) {
-    let ran =
-        scratch.json("simulate --antennas 4 --snr-db 25 --rounds 5 --seed 11 --record original");
+    let ran = scratch.json(
+        "simulate --antennas 4 --air ideal --snr-db 25 --rounds 5 --seed 11 --record original",
+    );
     assert_eq!(ran.statuses(), ["ok"; 5]);
     (ran, load(scratch, "original", 4))
 }

@@ -1,13 +1,11 @@
 //! Whether `ok` can be trusted, and whether the other statuses give the right reason.
 
-use crate::support::{Scratch, floor, mse, numbers, simulate};
+use crate::support::{DISTRIBUTIONS, Scratch, floor, floors, simulate};
 
 #[test]
 fn ok_rounds_are_right_in_hard_conditions() {
-    let (mut trusted, mut wrong, mut doubted) = (0, 0, 0);
     let arrays = [1, 2, 4, 16].into_iter().flat_map(|antennas| {
-        [-5, 3, 10, 30]
-            .map(|snr_db| format!("--antennas {antennas} --air impaired --snr-db {snr_db}"))
+        [-5, 3, 10, 30].map(|snr_db| format!("--antennas {antennas} --snr-db {snr_db}"))
     });
     let receivers = [
         "ista",
@@ -16,46 +14,69 @@ fn ok_rounds_are_right_in_hard_conditions() {
         "constrained",
         "blind-mmse",
     ]
-    .map(|name| format!("--antennas 96 --receiver {name}"));
-    for (seed, flags) in arrays
-        .chain(receivers)
-        .chain(["--config harsh".into()])
-        .enumerate()
-    {
-        for round in simulate(&format!(
-            "{flags} --set air.interference_chance=0.3 --rounds 16 --seed {seed}"
-        ))
-        .rounds()
-        {
-            if round["status"] == "ok" {
-                trusted += 1;
-                wrong += usize::from(
-                    mse(&numbers(&round["mean"]), &numbers(&round["true_mean"])) > 10.0 * floor(10),
-                );
-            } else {
-                doubted += 1;
-                assert!(
-                    round["reason"].is_string()
-                        && (round["status"] == "lost") == round["mean"].is_null()
-                );
+    .map(|name| format!("--antennas 96 --air ideal --receiver {name}"));
+    let others = ["--config harsh", "--antennas 4 --keyed false"].map(String::from);
+    let cases = Vec::from_iter(arrays.chain(receivers).chain(others));
+    for (turn, distribution) in DISTRIBUTIONS.into_iter().enumerate() {
+        let (mut trusted, mut doubted) = (0, 0);
+        for (seed, flags) in (100 * turn..).zip(&cases) {
+            let flags = format!(
+                "{flags} --distribution {distribution} --set air.interference_chance=0.3 --rounds 16 --seed {seed}"
+            );
+            for round in simulate(&flags).rounds() {
+                if round["status"] == "ok" {
+                    trusted += 1;
+                    assert!(floors(&round) <= 10.0, "{flags}: {round}");
+                } else {
+                    doubted += 1;
+                    assert!(
+                        round["reason"].is_string()
+                            && (round["status"] == "lost") == round["mean"].is_null()
+                    );
+                }
             }
         }
+        assert!(
+            trusted > 60 && doubted > 60,
+            "{distribution}: {trusted} and {doubted}"
+        );
     }
-    assert!(
-        trusted > 60 && doubted > 60 && wrong * 100 < trusted,
-        "{wrong} of {trusted} trusted rounds were wrong"
-    );
+}
+
+#[test]
+fn a_tolerance_does_not_waive_a_device_that_stopped() {
+    for (seed, distribution) in DISTRIBUTIONS.into_iter().enumerate() {
+        for keyed in [true, false] {
+            let flags = format!(
+                "--set air.cutoff_chance=0.08 --tolerance 0.02 --distribution {distribution} --keyed {keyed}"
+            );
+            let trusted = simulate(&format!("{flags} --rounds 40 --seed {seed}")).ok_rounds();
+            assert!(
+                trusted.len() >= 8
+                    && trusted
+                        .iter()
+                        .all(|round| floors(round) * floor(10) < 0.03 * 0.03),
+                "{flags}"
+            );
+        }
+    }
 }
 
 #[test]
 fn the_reason_names_the_cause() {
     for (flags, reason) in [
-        ("--antennas 8 --receiver improved-ista", "too few antennas"),
-        ("--antennas 4 --receiver blind-mmse", "too few antennas"),
+        (
+            "--antennas 8 --air ideal --receiver improved-ista",
+            "too few antennas",
+        ),
+        (
+            "--antennas 4 --receiver blind-mmse --air ideal",
+            "too few antennas",
+        ),
         ("--snr-db 0", "low SNR"),
         ("--set air.clipping_db=-20", "clipping"),
         (
-            "--antennas 1 --devices 3 --set air.bursts_db=10 --set air.burst_samples=1500",
+            "--antennas 1 --devices 3 --air ideal --set air.bursts_db=10 --set air.burst_samples=1500",
             "interference",
         ),
         (
@@ -63,7 +84,7 @@ fn the_reason_names_the_cause() {
             "stopped sending",
         ),
         ("--set air.doppler_hz=300", "movement"),
-        ("--devices 40 --antennas 2", "too few antennas"),
+        ("--devices 40 --antennas 2 --air ideal", "too few antennas"),
         ("--senders 12", "raise --devices"),
         ("--senders 0", "no uplink"),
     ] {
@@ -114,16 +135,16 @@ fn a_device_that_cannot_be_counted_is_never_left_out_of_an_ok_round() {
             8,
         ),
         (
-            "--antennas 128 --senders 2 --training-symbols 0 --set air.power_spread_db=6 --rounds 40",
+            "--antennas 128 --air ideal --senders 2 --training-symbols 0 --set air.power_spread_db=6 --rounds 40",
             10,
         ),
         (
-            "--antennas 128 --senders 2 --training-symbols 0 --rounds 40",
+            "--antennas 128 --air ideal --senders 2 --training-symbols 0 --rounds 40",
             36,
         ),
         (
-            "--antennas 256 --devices 12 --senders 10 --training-symbols 0 --distribution equal --rounds 5",
-            0,
+            "--antennas 256 --air ideal --senders 7 --distribution equal --rounds 5",
+            5,
         ),
     ] {
         let rounds = simulate(&format!("{flags} --seed 1")).rounds();
@@ -139,6 +160,14 @@ fn a_device_that_cannot_be_counted_is_never_left_out_of_an_ok_round() {
         );
         assert!(trusted.len() >= min_ok, "{flags}: {}", trusted.len());
     }
+    // Without training, equal values do not show how many sent them.
+    let untrained = simulate(
+        "--antennas 256 --air ideal --senders 7 --distribution equal --training-symbols 0 --rounds 5 --seed 1",
+    );
+    assert_eq!(
+        untrained.expect(0, "vary so little").statuses(),
+        ["suspect"; 5]
+    );
 }
 
 #[test]
@@ -165,7 +194,7 @@ fn a_count_that_was_only_assumed_says_so_and_meets_no_quorum() {
 #[test]
 fn dead_antennas_are_as_good_as_absent() {
     let scratch = Scratch::new();
-    scratch.json("simulate --antennas 32 --set air.dead_antennas=24 --devices 2 --training-symbols 0 --rounds 30 --seed 3 --record run");
+    scratch.json("simulate --antennas 32 --air ideal --set air.dead_antennas=24 --devices 2 --training-symbols 0 --rounds 30 --seed 3 --record run");
     let live: Vec<u8> = scratch
         .read("run.sigmf-data")
         .chunks(32 * 8)

@@ -18,7 +18,7 @@ fn the_shipped_capture_replays_to_its_expected_results() {
 fn version_1_weights_work_for_their_codebook_and_no_other() {
     let (scratch, flags) = (
         Scratch::new(),
-        "simulate --antennas 1024 --senders 4 --rounds 2 --seed 1 --receiver improved-lista --weights $PROJECT/tests/data/lista-v1.json",
+        "simulate --antennas 1024 --air ideal --senders 4 --rounds 2 --seed 1 --receiver improved-lista --weights $PROJECT/tests/data/lista-v1.json",
     );
     scratch
         .json(&format!("{flags} --preamble-length 6 --levels 8"))
@@ -52,7 +52,7 @@ fn version_1_centroids_keep_their_fingerprint() {
 fn lista_trains_on_first_use_and_then_comes_from_the_cache() {
     let (scratch, line) = (
         Scratch::new(),
-        "AIRCOMP_CACHE=cache $AIRCOMP simulate --antennas 1024 --devices 4 --receiver improved-lista --preamble-length 5 --levels 7 --rounds 2 --seed 1 --json",
+        "AIRCOMP_CACHE=cache $AIRCOMP simulate --antennas 1024 --air ideal --devices 4 --receiver improved-lista --preamble-length 5 --levels 7 --rounds 2 --seed 1 --json",
     );
     let (first, second) = (
         scratch
@@ -164,4 +164,32 @@ fn transmit_writes_the_samples_that_the_first_release_wrote() {
             .count(),
         1
     );
+}
+
+#[test]
+fn a_recording_and_the_journals_of_the_second_release_give_the_results_that_they_gave() {
+    let scratch = Scratch::new();
+    scratch
+        .shell(&format!(
+            "cp {0}/0.2.0/* . && cp {0}/centroids-v1.json centroids.json",
+            concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data")
+        ))
+        .expect(0, "");
+    let expected = Ran {
+        stdout: scratch.text("bench.expected.jsonl"),
+        arguments: String::new(),
+        code: None,
+        stderr: String::new(),
+    };
+    assert_eq!(scratch.json("replay bench").results(), expected.results());
+    scratch
+        .run("sweep study.toml --output merged --merge .")
+        .expect(0, "results of aircomp 0.2.0");
+    assert_eq!(scratch.text("merged/study.csv"), scratch.text("study.csv"));
+    scratch
+        .run("sweep study.toml --output new --shard 2/2")
+        .expect(0, "");
+    scratch
+        .run("sweep study.toml --output merged --merge . new")
+        .expect(1, "another release");
 }

@@ -38,7 +38,7 @@ fn the_planned_q_is_near_the_best_on_other_seeds() {
 #[test]
 fn q_follows_a_falling_snr_and_the_recording_needs_no_flags() {
     let scratch = Scratch::new();
-    let ran = scratch.json("simulate --antennas 8 --devices 2 --preamble-length 8 --levels auto --rounds 24 --seed 1 --record run --set air.snr_steps=[[10,-1.0]]");
+    let ran = scratch.json("simulate --antennas 8 --air ideal --devices 2 --preamble-length 8 --levels auto --rounds 24 --seed 1 --record run --set air.snr_steps=[[10,-1.0]]");
     let levels: Vec<u64> = ran
         .rounds()
         .iter()

@@ -169,6 +169,12 @@ impl Ran {
             .collect()
     }
 
+    pub fn ok_rounds(&self) -> Vec<Value> {
+        let mut rounds = self.rounds();
+        rounds.retain(|round| round["status"] == "ok");
+        rounds
+    }
+
     #[track_caller]
     pub fn expect_within(self, times_the_floor: f64) -> Self {
         let ratio = self.figure("mse") / self.figure("floor_mse");
@@ -219,4 +225,18 @@ pub fn mean_of(rows: &[&Vec<f64>]) -> Vec<f64> {
     (0..rows[0].len())
         .map(|column| rows.iter().map(|row| row[column]).sum::<f64>() / rows.len() as f64)
         .collect()
+}
+
+/// The kinds of values that every test of trust runs on.
+pub const DISTRIBUTIONS: [&str; 5] = ["uniform", "votes", "equal", "clustered", "sparse"];
+
+/// A simulated round's MSE over the floor, at the default Q and range.
+pub fn floors(round: &Value) -> f64 {
+    let devices = round["true_devices"].as_u64().unwrap() as usize;
+    mse(&numbers(&round["mean"]), &numbers(&round["true_mean"])) / floor(devices)
+}
+
+/// The samples of a recording, with the antennas interleaved.
+pub fn samples(scratch: &Scratch, name: &str) -> Vec<num_complex::Complex32> {
+    bytemuck::pod_collect_to_vec(&scratch.read(&format!("{name}.sigmf-data")))
 }

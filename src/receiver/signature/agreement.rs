@@ -19,6 +19,9 @@ const EXHAUSTED_DEVICES: usize = 4;
 const DEVICES_A_DIMENSION: f32 = 2.0;
 const PROPAGATED_DEVICES_A_DIMENSION: f32 = 1.5;
 
+/// A dimension with this share of a device's energy counts at any SNR.
+const MIN_DIMENSION_SHARE: f64 = 0.1;
+
 /// What it costs that some devices may as well have sent what others in their slot did. `None` if there are none.
 ///
 /// A slot that is `unexplained` may not show how many agree in it, so it is taken to be as bad as the worst.
@@ -68,7 +71,9 @@ fn unresolved_devices(problem: &Problem, assignment: &Assignment, counts: &[Lane
         let overlaps = Hermitian::from_fn(agreeing, agreeing, |row, column| -> Complex64 {
             to_double(gram[devices[row] * problem.devices() + devices[column]].get(lane))
         });
-        let rank = eigenvalues_above(&overlaps, min_eigenvalue.into());
+        // Devices that are merely weak are the posterior's concern.
+        let of_a_device = MIN_DIMENSION_SHARE * overlaps.trace().re / agreeing as f64;
+        let rank = eigenvalues_above(&overlaps, of_a_device.min(min_eigenvalue.into()));
         (agreeing as f32 - resolved(rank)).max(0.0)
     })
 }

@@ -487,10 +487,9 @@ mod tests {
             );
         }
         let training = run(&grid);
-        // They spread over 20 dB, so a fourth could be weaker still.
         assert_eq!(
             (training.signatures.len(), training.membership),
-            (3, Membership::MayHideWeak)
+            (3, Membership::Counted)
         );
         for (signature, (amplitude, offset)) in training.signatures.iter().zip(devices) {
             assert!((signature.snr().sqrt() / amplitude - 1.0).abs() < 0.1);

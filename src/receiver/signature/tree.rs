@@ -451,7 +451,14 @@ mod tests {
                 let sent = Vec::from_iter(sent.map(|(value, turn)| Row::splat(value * turn)));
                 signature.channel.add_to(&mut grid, 1.0, &sent);
             }
-            let problem = Problem::new(&codebook, (&grid, &[1.0; 2]), &signatures, &noise, None);
+            let keys = vec![vec![Complex32::ONE; codebook.length()]; 3];
+            let problem = Problem::new(
+                &codebook,
+                (&grid, &[1.0; 2]),
+                (&signatures, &keys),
+                &noise,
+                None,
+            );
             assert_eq!(problem.spans.len(), if has_burst { 5 } else { 1 });
             let sic = MmseSic::new(&problem);
             for lane in (0..CARRIERS).step_by(11) {

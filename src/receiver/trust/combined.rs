@@ -334,6 +334,7 @@ fn hides_a_device(
 mod tests {
     use super::*;
     use crate::phy::symbols::tests::context;
+    use crate::receiver::combine::Shares;
     use crate::receiver::device_count::DeviceCount;
 
     /// Counts of three devices in each slot, the first of which is on `first_level`.
