@@ -37,9 +37,10 @@ fn error_bars_cover_the_truth_and_are_not_idly_wide() {
         ("--rounds 40 --snr-db 1", "suspect"),
         ("--rounds 20 --antennas 2 --air ideal", "ok"),
         (
-            "--rounds 20 --antennas 2 --air ideal --devices 20",
+            "--rounds 20 --antennas 2 --air ideal --devices 20 --keyed false",
             "suspect",
         ),
+        ("--rounds 20 --antennas 2 --devices 28", "suspect"),
         ("--rounds 10 --set air.doppler_hz=300", "suspect"),
         (
             "--rounds 20 --antennas 64 --air ideal --receiver improved-ista",

@@ -239,7 +239,10 @@ fn the_command_line_keeps_names_and_types_and_refuses_what_does_not_match() {
         ("--receiver energy", "auto or signature"),
         ("--range 0,1", "no meaning for a model"),
         ("--output mean.npz", "--force"),
-        ("--output o.npz --broadcast ./o.npz", "the name of two outputs"),
+        (
+            "--output o.npz --broadcast ./o.npz",
+            "the name of two outputs",
+        ),
     ] {
         let ran = scratch.run(&format!("average a.safetensors {arguments}"));
         assert!(ran.code != Some(0) && ran.stderr.contains(words), "{ran:?}");

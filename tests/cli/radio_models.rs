@@ -179,19 +179,19 @@ fn a_frame_that_slips_clear_of_the_others_never_passes_for_the_round() {
 fn a_missed_beacon_costs_its_row_alone_unless_rows_go_in_turn() {
     let Some(mut bench) = isolated() else { return };
     let late_beacon = ("b210", "late_burst=3");
-    let run = Run::new(&mut bench, late_beacon, &[("b210", "")], "", "--rows in-turn");
-    assert!(
-        run.devices[0].stderr.contains("row 3 goes into round 4")
-            && run.devices[0].rounds()[7]["round"] == 8
-    );
-
     let run = Run::new(
         &mut bench,
         late_beacon,
         &[("b210", "")],
         "",
-        "",
+        "--rows in-turn",
     );
+    assert!(
+        run.devices[0].stderr.contains("row 3 goes into round 4")
+            && run.devices[0].rounds()[7]["round"] == 8
+    );
+
+    let run = Run::new(&mut bench, late_beacon, &[("b210", "")], "", "");
     let rows = run.devices[0].rounds();
     assert!(
         rows.iter().all(|row| row["row"] == row["round"])

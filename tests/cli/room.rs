@@ -155,7 +155,12 @@ fn a_stronger_device_that_starts_after_the_training_is_never_taken_for_the_one_t
     assert_eq!(decoded.len(), 40);
     assert!(decoded.iter().all(|round| round["status"] == "suspect"));
     // Without the late device the same rounds pass, so it is what they are refused for.
-    assert!(scratch.json("replay heard --devices 2 --min-devices 1").figure("ok") >= 36.0);
+    assert!(
+        scratch
+            .json("replay heard --devices 2 --min-devices 1")
+            .figure("ok")
+            >= 36.0
+    );
 }
 
 #[test]
@@ -253,7 +258,9 @@ fn missing_samples_make_a_round_suspect_with_error_bars_that_cover() {
 
 fn missing_samples_are_noticed(scratch: &Scratch, frame: &str) {
     let ran = scratch
-        .json(&format!("simulate {frame} --rounds 3 --dimension 96 --seed 6 --record run --force"))
+        .json(&format!(
+            "simulate {frame} --rounds 3 --dimension 96 --seed 6 --record run --force"
+        ))
         .rounds();
     let array = signal::load(scratch, "run", 8);
     let [start, next] = [1, 2].map(|round| ran[round]["start_sample"].as_u64().unwrap() as usize);

@@ -2,7 +2,7 @@
 
 use num_complex::Complex32;
 
-use super::carrier::SILENCE_DEVIATIONS;
+use super::carrier::{SILENCE_DEVIATIONS, SymbolGains};
 use super::estimation::{Prior, difference};
 use super::model::{Signature, time};
 use crate::dsp::hermitian::noise_ceiling;
@@ -64,13 +64,29 @@ pub fn has_jumped(
     change > (MAX_JUMP_SHARE + movement) * whitened_energy(prior.channel.mean()) + noise_bound
 }
 
+/// Whether a device that `sent` these symbols fell silent, by the `residual` that all predicted channels leave.
+///
+/// A refit can take silence for a fade, and the noise model for a burst, so this test does without both.
+pub fn has_fallen_silent(predicted: &Signature, sent: &[Row], residual: &Grid) -> bool {
+    let white = Interference::default();
+    let mut gains = SymbolGains::measure(residual, &white, predicted, sent);
+    for (precision, symbol) in gains.precisions.iter_mut().zip(residual.symbols()) {
+        *precision /= noise_in(symbol);
+    }
+    gains.has_stopped(1.0)
+}
+
+fn noise_in(residual: &[Row]) -> f32 {
+    (energy(residual).mean() / residual.len() as f32).max(1.0)
+}
+
 /// Whether the `expected` signal of all devices is missing from either end of a block, as after lost samples.
 ///
 /// Slipped symbols break their prefix, so the noise model takes the devices for interferers and explains the
 /// `residual` away. But a real interferer is uncorrelated with them, so this test does without the model.
 pub fn has_slipped(expected: &Grid, residual: &Grid) -> bool {
     let evidence = |(expected, residual): (&[Row], &[Row])| {
-        let noise = (energy(residual).mean() / residual.len() as f32).max(1.0);
+        let noise = noise_in(residual);
         let shortfall = -correlate(residual, expected).sum().re;
         (shortfall / noise, energy(expected).sum() / noise)
     };

@@ -8,7 +8,7 @@ use std::f32::consts::TAU;
 use num_complex::Complex32;
 
 use super::assignment::{Assignment, Problem};
-use super::continuity::{has_jumped, has_slipped};
+use super::continuity::{has_fallen_silent, has_jumped, has_slipped};
 use super::detection::Detection;
 use super::estimation::{Estimator, MIN_PROGRESS, Prior};
 use super::membership::holds_a_device;
@@ -31,6 +31,8 @@ use crate::scheme::training::Sequence;
 
 /// A wrong codeword may be a mark's. So for each that a slot is expected to hold, so many of its marks are not believed.
 const DOUBTED_MARKS_A_SLIP: f32 = 3.0;
+/// Where the paths turn by more than this over a block, a device can be far from its predicted channel and still sending.
+const MAX_PREDICTED_RADIANS: f32 = 0.5;
 
 /// One frame in progress.
 pub struct Tracker {
@@ -372,12 +374,15 @@ impl Block<'_> {
         channel.doppler_spread() * self.raw.symbol_count() as f32
     }
 
+    fn typical_radians<'a>(&self, channels: impl Iterator<Item = &'a Trajectory>) -> f32 {
+        let radians = channels.map(|channel| self.doppler_radians(channel));
+        median(&Vec::from_iter(radians))
+    }
+
     /// Whether most channels change over the block by more than a transmitter's distortion.
     fn is_moving(&self, signatures: &[Signature]) -> bool {
-        let radians = signatures
-            .iter()
-            .map(|own| self.doppler_radians(&own.channel));
-        median(&Vec::from_iter(radians)).powi(2) > TX_DISTORTION
+        let channels = signatures.iter().map(|own| &own.channel);
+        self.typical_radians(channels).powi(2) > TX_DISTORTION
     }
 
     fn discontinuity(
@@ -390,10 +395,7 @@ impl Block<'_> {
         let lost = |devices: usize, cause: Misfit| {
             (devices > 0).then_some(Discontinuity::LossOfLock { devices, cause })
         };
-        let noise = detection.level.max(1.0);
-        let stopped = Vec::from_iter(
-            (0..all).filter(|&device| detection.fit.gains[device].has_stopped(noise)),
-        );
+        let stopped = self.stopped_devices(signatures, detection);
         let broken = all.min(stopped.len() + self.jumped_devices(signatures));
         if self.has_slipped(signatures, &detection.assignment, &stopped) {
             lost(all, Misfit::Jump)
@@ -409,6 +411,24 @@ impl Block<'_> {
         } else {
             lost(broken, Misfit::Jump)
         }
+    }
+
+    fn stopped_devices(&self, signatures: &[Signature], detection: &Detection) -> Vec<usize> {
+        let noise = detection.level.max(1.0);
+        let gains = detection.fit.gains.iter();
+        let mut has_stopped = Vec::from_iter(gains.map(|gains| gains.has_stopped(noise)));
+        let predictions = self.priors.iter().map(|prior| &prior.channel);
+        if !self.priors.is_empty() && self.typical_radians(predictions) < MAX_PREDICTED_RADIANS {
+            let mut predicted = signatures.to_vec();
+            for (signature, prior) in predicted.iter_mut().zip(&self.priors) {
+                signature.channel = prior.channel.clone();
+            }
+            let (residual, sent) = cancel_all(self.received(), &predicted, &detection.assignment);
+            for (device, has_stopped) in has_stopped.iter_mut().enumerate() {
+                *has_stopped |= has_fallen_silent(&predicted[device], &sent[device], &residual);
+            }
+        }
+        Vec::from_iter((0..signatures.len()).filter(|&device| has_stopped[device]))
     }
 
     /// How many channels are further from their predictions than the fastest one's movement explains.
