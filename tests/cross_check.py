@@ -13,6 +13,7 @@ import sigmf
 from numpy.typing import NDArray
 
 import transmitter
+import transmitter_v3
 
 AIRCOMP = Path(sys.argv[1]).resolve()
 
@@ -64,8 +65,23 @@ def the_documented_air_interface_is_enough_to_transmit(folder: Path) -> None:
     assert rounds[0]["round"] == 7 and np.allclose(means(rounds), -2 + 7.5 * levels.mean(0) / 15)
 
 
+def version_3_is_documented_too(folder: Path) -> None:
+    rng = np.random.default_rng(4)
+    codewords = rng.integers(0, 16, (6, 60))
+    codewords[0, 3], codewords[1, 55], codewords[5] = 16, 17, 18
+    form = transmitter_v3.Format(length=20, levels=16, training=24, ends=(-2.0, 5.5), network=4321)
+    bursts = np.array([transmitter_v3.burst(7, own, form, rng) for own in codewords])
+    received = np.pad(bursts.T @ (rng.standard_normal((6, 3)) + 1j * rng.standard_normal((6, 3))), ((500, 500), (0, 0)))
+    np.save(folder / "mixed.npy", received + 0.01 * rng.standard_normal(received.shape))
+    rounds = aircomp(folder, "replay mixed.npy --devices 6 --clamp")
+    codewords[0, 3], codewords[1, 55] = 0, 15
+    assert np.allclose(means(rounds), -2 + 7.5 * codewords[:5].mean(0) / 15)
+    expected = {"round": 7, "network": 4321, "keyed": True, "clamped": 2, "devices": 5, "idle_devices": 1}
+    assert expected.items() <= rounds[0].items()
+
+
 def main() -> None:
-    checks = (recordings_pass_the_validator, files_that_python_writes_replay, the_documented_air_interface_is_enough_to_transmit)
+    checks = (recordings_pass_the_validator, files_that_python_writes_replay, the_documented_air_interface_is_enough_to_transmit, version_3_is_documented_too)
     for check in checks:
         with tempfile.TemporaryDirectory() as folder:
             check(Path(folder))

@@ -132,6 +132,14 @@ def test_a_version_1_pickle_goes_on():
     assert (result.round, result.mean.tolist()) == (1, [0.25, 0.25, -0.5])
 
 
+def test_a_version_1_pickle_with_antennas_keeps_the_ideal_air():
+    state = aircomp.Aggregator(antennas=4, seed=1).__getstate__()
+    for version, air in (1, "ideal"), (2, "impaired"):
+        link = aircomp.Aggregator.__new__(aircomp.Aggregator)
+        link.__setstate__(state | {"version": version})
+        assert link(VALUES[0]).air == air
+
+
 def test_a_copy_without_a_seed_draws_as_the_original_does():
     link = aircomp.Aggregator(levels=2)
     assert np.array_equal(copy.deepcopy(link)(VALUES[0]).mean, link(VALUES[0]).mean)
