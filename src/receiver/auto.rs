@@ -10,7 +10,7 @@ use super::paper::PaperReceiver;
 use super::receive::Receive;
 use super::settings::ReceiverSettings;
 use super::signature::SignatureReceiver;
-use super::verdict::Membership;
+use super::verdict::{Limit, Membership};
 use crate::Result;
 use crate::phy::symbols::{Opening, PerFrame, Symbols};
 use crate::scheme::format::is_crowd;
@@ -89,14 +89,15 @@ impl Receive for Auto {
             return Ok(separated);
         }
         // A combiner can null a device, or follow one that the training lacks, and its counts then fit all the same.
-        // So it cannot mend a misfit or a dropout, and it removes a doubt about the devices only by hearing all of them.
+        // So it cannot mend a misfit or a dropout. Where the devices of the training are in doubt, or do not explain the
+        // block, it has to hear all that may send.
         let verdict = separated.as_ref().map(|counts| counts.verdict);
         let is_settled = |counts: &Option<Counts>| {
             counts.as_ref().is_some_and(|counts| {
                 counts.is_settled(&block.context)
                     && verdict.is_none_or(|verdict| {
                         let has_everyone = match verdict.membership {
-                            Membership::Counted => true,
+                            Membership::Counted if verdict.limit != Limit::Residual => true,
                             Membership::DeviceDropped => false,
                             _ => counts.devices >= self.max_devices,
                         };

@@ -14,8 +14,8 @@ use crate::dsp::CARRIERS;
 /// The paper's L and Q.
 const DEFAULT_PREAMBLE_LENGTH: usize = 25;
 const DEFAULT_LEVELS: usize = 32;
-/// For each antenna and symbol. At 20 dB uniform values decode up to about 3, and clustered ones up to this.
-const MAX_KEYED_BITS: f64 = 3.8;
+/// For each antenna and symbol. At 20 dB keys reach the floor up to about 3, and beyond this `energy` does better on clustered values.
+const MAX_KEYED_BITS: f64 = 3.5;
 
 #[derive(Debug, Clone)]
 pub struct LinkSettings {

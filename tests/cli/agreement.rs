@@ -51,13 +51,14 @@ fn a_codeword_that_two_devices_share_is_not_cancelled_as_a_tone() {
 }
 
 #[test]
-fn a_keyed_crowds_mean_is_not_pulled_to_the_middle() {
-    let ran = simulate("--devices 76 --antennas 4 --distribution clustered --rounds 2 --seed 23");
-    assert!(
-        ran.rounds()[0]["keyed"] == true && ran.figure("mse") < 1e-3,
-        "{}",
-        ran.summary()
-    );
+fn a_crowds_mean_is_not_pulled_to_the_middle_on_either_side_of_the_limit_for_keys() {
+    for (devices, is_keyed) in [(64, true), (76, false)] {
+        let ran = simulate(&format!(
+            "--devices {devices} --antennas 4 --distribution clustered --rounds 2 --seed 23"
+        ));
+        assert_eq!(ran.rounds()[0]["keyed"] == true, is_keyed);
+        assert!(ran.figure("mse") < 1e-3, "{}", ran.summary());
+    }
 }
 
 #[test]

@@ -41,7 +41,11 @@ fn error_bars_cover_the_truth_and_are_not_idly_wide() {
             "suspect",
         ),
         ("--rounds 20 --antennas 2 --devices 28", "suspect"),
-        ("--rounds 10 --set air.doppler_hz=300", "suspect"),
+        (
+            "--rounds 10 --set air.doppler_hz=300 --keyed false",
+            "suspect",
+        ),
+        ("--rounds 10 --set air.doppler_hz=400", "suspect"),
         (
             "--rounds 20 --antennas 64 --air ideal --receiver improved-ista",
             "suspect",

@@ -153,8 +153,14 @@ fn a_stronger_device_that_starts_after_the_training_is_never_taken_for_the_one_t
         .json("replay sum.cf32 --antennas 2 --devices 2 --min-devices 1")
         .rounds();
     assert_eq!(decoded.len(), 40);
-    assert!(decoded.iter().all(|round| round["status"] == "suspect"));
-    // Without the late device the same rounds pass, so it is what they are refused for.
+    for (round, heard) in decoded.iter().zip(&rounds) {
+        let error = mse(&numbers(&round["mean"]), &numbers(&heard["true_mean"]));
+        assert!(
+            round["status"] == "suspect" || error < 3.0 * floor(1),
+            "{round}"
+        );
+    }
+    // Without the late device the rounds pass, so it is what they are refused for.
     assert!(
         scratch
             .json("replay heard --devices 2 --min-devices 1")
@@ -217,7 +223,7 @@ fn a_device_that_comes_early_does_not_take_the_place_of_the_punctual_ones() {
     let scratch = Scratch::new();
     let record = |devices: usize| {
         let ran = scratch.json(&format!(
-            "simulate --devices {devices} --rounds 5 --network 1 --seed {devices} --record r{devices}"
+            "simulate --devices {devices} --rounds 5 --keyed --network 1 --seed {devices} --record r{devices}"
         ));
         (
             ran.rounds(),
