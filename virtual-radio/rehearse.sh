@@ -94,7 +94,7 @@ for device in $(seq "$devices"); do
     own=${PATH_LOSS_DB:+path_loss_db=$(dealt "$PATH_LOSS_DB" "$device")}
     [ "$device" != 1 ] || own+=,${DEVICE_FAULT:-}
     VIRTUAL_RADIO_ARGS=$(radio_args "$device" "$own") "$AIRCOMP" transmit --hw "$work/device$device.toml" \
-        --values "$work/values$device.csv" --rows by-round "${shared[@]}" >"$work/device$device.log" 2>&1 &
+        --values "$work/values$device.csv" "${shared[@]}" >"$work/device$device.log" 2>&1 &
     children+=($!)
     await listening "$work/device$device.log"
 done

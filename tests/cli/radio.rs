@@ -293,10 +293,10 @@ fn devices_follow_an_adaptive_q_and_shared_centroids() {
         .serve_while(
             goes_on,
             "TERM",
-            "--rounds 5000 --levels auto --preamble-length 10",
+            "--rounds 5000 --levels auto --preamble-length 4",
         )
         .expect(0, "");
-    // The beacons go on while it calibrates.
+    // The beacons go on while it calibrates, which the short codewords make slow.
     let earlier = server
         .stdout
         .lines()
