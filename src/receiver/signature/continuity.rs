@@ -64,16 +64,22 @@ pub fn has_jumped(
     change > (MAX_JUMP_SHARE + movement) * whitened_energy(prior.channel.mean()) + noise_bound
 }
 
-/// Whether a device that `sent` these symbols fell silent, by the `residual` that all predicted channels leave.
+/// If a device that `sent` these symbols seems to have fallen silent, how much of the `residual` that explains.
 ///
-/// A refit can take silence for a fade, and the noise model for a burst, so this test does without both.
-pub fn has_fallen_silent(predicted: &Signature, sent: &[Row], residual: &Grid) -> bool {
-    let white = Interference::default();
-    let mut gains = SymbolGains::measure(residual, &white, predicted, sent);
+/// A refit can take silence for a fade, and the noise model for a burst. So this test does without both, and
+/// the residual is what the predicted channels leave.
+pub fn energy_of_silence(predicted: &Signature, sent: &[Row], residual: &Grid) -> Option<f32> {
+    let mut gains = SymbolGains::measure(residual, &Interference::default(), predicted, sent);
+    let (mut of_tail, mut most) = (0.0, 0.0f32);
+    for (gain, energy) in gains.gains.iter().zip(&gains.precisions).rev() {
+        // ‖r‖² − ‖r + hx‖²
+        of_tail += energy * (1.0 - 2.0 * gain.re);
+        most = most.max(of_tail);
+    }
     for (precision, symbol) in gains.precisions.iter_mut().zip(residual.symbols()) {
         *precision /= noise_in(symbol);
     }
-    gains.has_stopped(1.0)
+    gains.has_stopped(1.0).then_some(most)
 }
 
 fn noise_in(residual: &[Row]) -> f32 {

@@ -8,7 +8,7 @@ use std::f32::consts::TAU;
 use num_complex::Complex32;
 
 use super::assignment::{Assignment, Problem};
-use super::continuity::{has_fallen_silent, has_jumped, has_slipped};
+use super::continuity::{energy_of_silence, has_jumped, has_slipped};
 use super::detection::Detection;
 use super::estimation::{Estimator, MIN_PROGRESS, Prior};
 use super::membership::holds_a_device;
@@ -16,6 +16,7 @@ use super::model::{MAX_TERMS, Signature, Trajectory, max_residual};
 use super::search::{Training, search};
 use super::slots::NEGLIGIBLE_GAP;
 use super::spans::{Span, is_far_overloaded};
+use crate::dsp::kernels::energy;
 use crate::dsp::{Grid, Lanes, Row, median};
 use crate::phy::interference::Interference;
 use crate::phy::noise::{NOISE_MARGIN, TX_DISTORTION};
@@ -31,8 +32,6 @@ use crate::scheme::training::Sequence;
 
 /// A wrong codeword may be a mark's. So for each that a slot is expected to hold, so many of its marks are not believed.
 const DOUBTED_MARKS_A_SLIP: f32 = 3.0;
-/// Where the paths turn by more than this over a block, a device can be far from its predicted channel and still sending.
-const MAX_PREDICTED_RADIANS: f32 = 0.5;
 
 /// One frame in progress.
 pub struct Tracker {
@@ -374,15 +373,12 @@ impl Block<'_> {
         channel.doppler_spread() * self.raw.symbol_count() as f32
     }
 
-    fn typical_radians<'a>(&self, channels: impl Iterator<Item = &'a Trajectory>) -> f32 {
-        let radians = channels.map(|channel| self.doppler_radians(channel));
-        median(&Vec::from_iter(radians))
-    }
-
     /// Whether most channels change over the block by more than a transmitter's distortion.
     fn is_moving(&self, signatures: &[Signature]) -> bool {
-        let channels = signatures.iter().map(|own| &own.channel);
-        self.typical_radians(channels).powi(2) > TX_DISTORTION
+        let radians = signatures
+            .iter()
+            .map(|own| self.doppler_radians(&own.channel));
+        median(&Vec::from_iter(radians)).powi(2) > TX_DISTORTION
     }
 
     fn discontinuity(
@@ -415,20 +411,42 @@ impl Block<'_> {
 
     fn stopped_devices(&self, signatures: &[Signature], detection: &Detection) -> Vec<usize> {
         let noise = detection.level.max(1.0);
-        let gains = detection.fit.gains.iter();
-        let mut has_stopped = Vec::from_iter(gains.map(|gains| gains.has_stopped(noise)));
-        let predictions = self.priors.iter().map(|prior| &prior.channel);
-        if !self.priors.is_empty() && self.typical_radians(predictions) < MAX_PREDICTED_RADIANS {
-            let mut predicted = signatures.to_vec();
-            for (signature, prior) in predicted.iter_mut().zip(&self.priors) {
-                signature.channel = prior.channel.clone();
-            }
-            let (residual, sent) = cancel_all(self.received(), &predicted, &detection.assignment);
-            for (device, has_stopped) in has_stopped.iter_mut().enumerate() {
-                *has_stopped |= has_fallen_silent(&predicted[device], &sent[device], &residual);
-            }
+        let refitted_away = self.silent_before_the_refit(signatures, &detection.assignment);
+        let has_stopped = |device: &usize| {
+            detection.fit.gains[*device].has_stopped(noise) || refitted_away.contains(device)
+        };
+        Vec::from_iter((0..signatures.len()).filter(has_stopped))
+    }
+
+    /// The devices whose silence explains most of what the refit did. A channel that has only turned away from
+    /// its prediction leaves twice its energy, so silence explains at most half of that.
+    fn silent_before_the_refit(
+        &self,
+        signatures: &[Signature],
+        assignment: &Assignment,
+    ) -> Vec<usize> {
+        if self.priors.is_empty() {
+            return Vec::new();
         }
-        Vec::from_iter((0..signatures.len()).filter(|&device| has_stopped[device]))
+        let mut predicted = signatures.to_vec();
+        for (signature, prior) in predicted.iter_mut().zip(&self.priors) {
+            signature.channel = prior.channel.clone();
+        }
+        let (residual, sent) = cancel_all(self.received(), &predicted, assignment);
+        let silence = |device: usize| {
+            energy_of_silence(&predicted[device], &sent[device], &residual)
+                .map(|energy| (device, energy))
+        };
+        let (devices, energies): (Vec<usize>, Vec<f32>) =
+            (0..signatures.len()).filter_map(silence).unzip();
+        let gain_of_refit = || {
+            let left = cancel_all(self.received(), signatures, assignment).0;
+            energy(residual.rows()).sum() - energy(left.rows()).sum()
+        };
+        if devices.is_empty() || energies.iter().sum::<f32>() < gain_of_refit() / 2.0 {
+            return Vec::new();
+        }
+        devices
     }
 
     /// How many channels are further from their predictions than the fastest one's movement explains.
