@@ -84,7 +84,7 @@ def test_transmitted_samples_are_the_files_and_decode_through_a_channel_of_ones_
 
 
 def test_the_stages_obey_the_papers_equation_and_a_function_can_be_the_detector(start):
-    settings = {"antennas": 512, "devices": 4, "levels": 16, "seed": 3, "snr_db": 30}
+    settings = {"antennas": 512, "air": "ideal", "devices": 4, "levels": 16, "seed": 3, "snr_db": 30}
     rounds = aircomp.simulate(VALUES[:1], stages=True, record="run", **settings)
     stages = rounds[0].stages
     assert np.array_equal(stages.codebook, aircomp.codebook(levels=16)) and stages.channel.shape == (512, 60)
