@@ -63,6 +63,13 @@ fn a_tolerance_does_not_waive_a_device_that_stopped() {
 }
 
 #[test]
+fn codewords_that_fit_a_tone_do_not_pass_on_an_overloaded_array() {
+    let flags = "--antennas 2 --snr-db 30 --set air.tones_db=[-15] --distribution sparse --rounds 200 --seed 0";
+    let trusted = simulate(flags).ok_rounds();
+    assert!(trusted.len() > 120 && trusted.iter().all(|round| floors(round) < 10.0));
+}
+
+#[test]
 fn the_reason_names_the_cause() {
     for (flags, reason) in [
         (

@@ -24,6 +24,7 @@ use crate::phy::ofdm::{FFT_SIZE, SYMBOL};
 use crate::phy::symbols::{BlockContext, Opening, Symbols};
 use crate::receiver::counts::{Counts, DeviceEstimate, Findings, Hit, take_marks};
 use crate::receiver::device_count::DeviceCount;
+use crate::receiver::trust::loss::Loss;
 use crate::receiver::verdict::{ExpectedLoss, Limit, Membership, Misfit, Verdict};
 use crate::receiver::{MAX_SWEEPS, slip};
 use crate::scheme::codebook::Codebook;
@@ -286,6 +287,11 @@ impl Tracker {
             // The posterior takes the residual for noise. It may as well be the signals of misplaced devices.
             loss.variance = loss.variance.max(detection.unexplained_devices);
         }
+        if is_far_overloaded(signatures.len(), block.raw.antennas()) {
+            let misplaced = block.slots_that_may_hide_a_slip(signatures);
+            loss = loss
+                .max(Loss::new(&block.context.format(), signatures.len()).of_misplaced(misplaced));
+        }
         loss = loss.max(detection.unresolved.unwrap_or(ExpectedLoss::ZERO));
         if self.training.misfit.is_some() {
             // The channels were lost earlier, or the symbols are another round's, however well they decode.
@@ -366,6 +372,22 @@ impl Block<'_> {
             }
         }
         power
+    }
+
+    /// 1 in each slot whose own noise, outside the beams, may be what a wrong codeword of the weakest device leaves.
+    ///
+    /// Where devices can stand in for each other, wrong codewords can fit a part of a tone. What they leave
+    /// is then taken for that slot's noise, and under that noise they look right.
+    fn slots_that_may_hide_a_slip(&self, signatures: &[Signature]) -> Lanes {
+        if self.noise.is_white() {
+            return Lanes::ZERO;
+        }
+        let weights = &self.noise.rest;
+        let powers = Lanes::total(weights.iter().copied()).recip() * weights.len() as f32;
+        // The more devices share a real dimension, the less a wrong codeword leaves. This fits 10 on 2 and on 4 antennas.
+        let share = (2 * self.raw.antennas() - 1) as f32 / signatures.len() as f32;
+        let most = median(&powers.0) + share * min_snr(signatures);
+        powers.map(|power| f32::from(power > most))
     }
 
     /// By how much a channel's paths turn against each other over the block.
@@ -502,15 +524,16 @@ fn cancel_all(
     (residual, sent)
 }
 
+fn min_snr(signatures: &[Signature]) -> f32 {
+    let snrs = signatures.iter().map(Signature::snr);
+    snrs.fold(f32::INFINITY, f32::min)
+}
+
 /// What to blame for the loss.
 fn limit(signatures: &[Signature], block: &Block, detection: &Detection, is_moving: bool) -> Limit {
     let antennas = block.raw.antennas();
-    let min_snr = signatures
-        .iter()
-        .map(Signature::snr)
-        .fold(f32::INFINITY, f32::min);
     // Two codewords lie about 2·L·M·SNR apart, squared, so then noise alone would not move even the weakest device.
-    let is_ample = min_snr * block.raw.rows().len() as f32 > 2.0 * NEGLIGIBLE_GAP;
+    let is_ample = min_snr(signatures) * block.raw.rows().len() as f32 > 2.0 * NEGLIGIBLE_GAP;
     let is_overloaded = is_ample && signatures.len() > antennas;
     let is_swamped = is_overloaded || is_crowd(signatures.len(), antennas);
     // So many wrong decisions would pass for movement or for a residual.
