@@ -6,13 +6,14 @@
 //!
 //! | Step | In the training | In a block |
 //! |---|---|---|
-//! | The loop | `search` | `tracker` |
+//! | The loop | `search` | `tracker` and `block` |
 //! | Detect | `candidates` | `successive`, and where that is in doubt `tree` and `propagation` |
 //! | Estimate | `carrier` and `estimation` | the same |
 //! | Judge | `continuity` and `membership` | the same, and `slots` and `agreement` for the loss |
 
 mod agreement;
 mod assignment;
+mod block;
 mod candidates;
 mod carrier;
 mod continuity;

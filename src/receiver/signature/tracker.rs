@@ -5,23 +5,20 @@
 use std::cell::OnceCell;
 use std::f32::consts::TAU;
 
-use num_complex::Complex32;
-
 use super::assignment::{Assignment, Problem};
-use super::continuity::{energy_of_silence, has_jumped, has_slipped};
+use super::block::{Block, Discontinuity, cancel_all, min_snr};
 use super::detection::Detection;
-use super::estimation::{Estimator, MIN_PROGRESS, Prior};
+use super::estimation::MIN_PROGRESS;
 use super::membership::holds_a_device;
-use super::model::{MAX_TERMS, Signature, Trajectory, max_residual};
+use super::model::{Signature, max_residual};
 use super::search::{Training, search};
 use super::slots::NEGLIGIBLE_GAP;
 use super::spans::{Span, is_far_overloaded};
-use crate::dsp::kernels::energy;
-use crate::dsp::{Grid, Lanes, Row, median};
+use crate::dsp::{Grid, Lanes};
 use crate::phy::interference::Interference;
-use crate::phy::noise::{NOISE_MARGIN, TX_DISTORTION};
+use crate::phy::noise::NOISE_MARGIN;
 use crate::phy::ofdm::{FFT_SIZE, SYMBOL};
-use crate::phy::symbols::{BlockContext, Opening, Symbols};
+use crate::phy::symbols::{Opening, Symbols};
 use crate::receiver::counts::{Counts, DeviceEstimate, Findings, Hit, take_marks};
 use crate::receiver::device_count::DeviceCount;
 use crate::receiver::trust::loss::Loss;
@@ -42,30 +39,6 @@ pub struct Tracker {
     max_devices: usize,
     /// See [`Block::span`].
     span: Option<Span>,
-}
-
-/// One block in progress.
-struct Block<'a> {
-    context: &'a BlockContext,
-    raw: &'a Grid,
-    /// For each device, what it turns each entry of its codewords by.
-    keys: Vec<Vec<Complex32>>,
-    /// What scales each antenna to unit noise, and the samples so scaled. A block that needs no refit does without those.
-    gains: Vec<f32>,
-    scaled: OnceCell<Grid>,
-    noise: Interference,
-    /// The latest detection's last span, until the channels are fitted anew.
-    span: Option<Span>,
-    /// Each channel as it was predicted. Empty until the first refit.
-    priors: Vec<Prior>,
-}
-
-/// How the channels in a block break with those before it.
-enum Discontinuity {
-    /// These devices fell silent, and the others went on.
-    Dropout(Vec<usize>),
-    /// The channels of so many devices can no longer be followed.
-    LossOfLock { devices: usize, cause: Misfit },
 }
 
 impl Tracker {
@@ -343,190 +316,6 @@ impl Tracker {
             .extend(hits(block.context.first_symbol(), &block.noise));
         findings
     }
-}
-
-impl Block<'_> {
-    fn received(&self) -> &Grid {
-        self.scaled.get_or_init(|| self.raw.scaled(&self.gains))
-    }
-
-    /// One Gauss–Seidel sweep over the devices' channels. It gives the power of the whitened residual before it.
-    fn refit(
-        &mut self,
-        signatures: &mut [Signature],
-        residual: &mut Grid,
-        sent: &mut [Vec<Row>],
-    ) -> f32 {
-        self.span = None;
-        if self.priors.is_empty() {
-            self.priors = signatures.iter().map(Prior::predicted).collect();
-        }
-        let power = self.noise.whiten(residual).mean_power();
-        let level = power.max(1.0);
-        let estimator = Estimator::new(&self.noise, level, MAX_TERMS);
-        for ((signature, sent), prior) in signatures.iter_mut().zip(sent).zip(&self.priors) {
-            let gains = estimator.gains(residual, signature, sent);
-            // A fit would take a device's silence for a fade.
-            if !gains.has_stopped(level) {
-                estimator.refit(residual, signature, sent, &gains.phase_errors(1), prior);
-            }
-        }
-        power
-    }
-
-    /// 1 in each slot whose own noise, outside the beams, may be what a wrong codeword of the weakest device leaves.
-    ///
-    /// Where devices can stand in for each other, wrong codewords can fit a part of a tone. What they leave
-    /// is then taken for that slot's noise, and under that noise they look right.
-    fn slots_that_may_hide_a_slip(&self, signatures: &[Signature]) -> Lanes {
-        if self.noise.is_white() {
-            return Lanes::ZERO;
-        }
-        let weights = &self.noise.rest;
-        let powers = Lanes::total(weights.iter().copied()).recip() * weights.len() as f32;
-        // The more devices share a real dimension, the less a wrong codeword leaves. This fits 10 on 2 and on 4 antennas.
-        let share = (2 * self.raw.antennas() - 1) as f32 / signatures.len() as f32;
-        let most = median(&powers.0) + share * min_snr(signatures);
-        powers.map(|power| f32::from(power > most))
-    }
-
-    /// By how much a channel's paths turn against each other over the block.
-    fn doppler_radians(&self, channel: &Trajectory) -> f32 {
-        channel.doppler_spread() * self.raw.symbol_count() as f32
-    }
-
-    /// Whether most channels change over the block by more than a transmitter's distortion.
-    fn is_moving(&self, signatures: &[Signature]) -> bool {
-        let radians = signatures
-            .iter()
-            .map(|own| self.doppler_radians(&own.channel));
-        median(&Vec::from_iter(radians)).powi(2) > TX_DISTORTION
-    }
-
-    fn discontinuity(
-        &self,
-        signatures: &[Signature],
-        detection: &Detection,
-        is_moving: bool,
-    ) -> Option<Discontinuity> {
-        let all = signatures.len();
-        let lost = |devices: usize, cause: Misfit| {
-            (devices > 0).then_some(Discontinuity::LossOfLock { devices, cause })
-        };
-        let stopped = self.stopped_devices(signatures, detection);
-        let broken = all.min(stopped.len() + self.jumped_devices(signatures));
-        if self.has_slipped(signatures, &detection.assignment, &stopped) {
-            lost(all, Misfit::Jump)
-        } else if is_moving && detection.is_hopeless() {
-            // Channels that move are followed by the decisions alone, so they are lost when those are.
-            lost(all, Misfit::Movement)
-        } else if is_moving {
-            // A moving device that seems to have stopped may only have been lost.
-            lost(broken, Misfit::Movement)
-        } else if (1..all.max(2)).contains(&stopped.len()) {
-            // Devices do not all stop at once: where several all seem to, it counts as a jump.
-            Some(Discontinuity::Dropout(stopped))
-        } else {
-            lost(broken, Misfit::Jump)
-        }
-    }
-
-    fn stopped_devices(&self, signatures: &[Signature], detection: &Detection) -> Vec<usize> {
-        let noise = detection.level.max(1.0);
-        let refitted_away = self.silent_before_the_refit(signatures, &detection.assignment);
-        let has_stopped = |device: &usize| {
-            detection.fit.gains[*device].has_stopped(noise) || refitted_away.contains(device)
-        };
-        Vec::from_iter((0..signatures.len()).filter(has_stopped))
-    }
-
-    /// The devices whose silence explains most of what the refit did. A channel that has only turned away from
-    /// its prediction leaves twice its energy, so silence explains at most half of that.
-    fn silent_before_the_refit(
-        &self,
-        signatures: &[Signature],
-        assignment: &Assignment,
-    ) -> Vec<usize> {
-        if self.priors.is_empty() {
-            return Vec::new();
-        }
-        let mut predicted = signatures.to_vec();
-        for (signature, prior) in predicted.iter_mut().zip(&self.priors) {
-            signature.channel = prior.channel.clone();
-        }
-        let (residual, sent) = cancel_all(self.received(), &predicted, assignment);
-        let silence = |device: usize| {
-            energy_of_silence(&predicted[device], &sent[device], &residual)
-                .map(|energy| (device, energy))
-        };
-        let (devices, energies): (Vec<usize>, Vec<f32>) =
-            (0..signatures.len()).filter_map(silence).unzip();
-        let gain_of_refit = || {
-            let left = cancel_all(self.received(), signatures, assignment).0;
-            energy(residual.rows()).sum() - energy(left.rows()).sum()
-        };
-        if devices.is_empty() || energies.iter().sum::<f32>() < gain_of_refit() / 2.0 {
-            return Vec::new();
-        }
-        devices
-    }
-
-    /// How many channels are further from their predictions than the fastest one's movement explains.
-    fn jumped_devices(&self, signatures: &[Signature]) -> usize {
-        let predicted = self.priors.iter().map(|prior| &prior.channel);
-        let max_radians = predicted
-            .chain(signatures.iter().map(|own| &own.channel))
-            .map(|channel| self.doppler_radians(channel))
-            .fold(0.0, f32::max);
-        let pairs = signatures.iter().zip(&self.priors);
-        pairs
-            .filter(|(own, prior)| has_jumped(own, prior, &self.noise, max_radians))
-            .count()
-    }
-
-    /// Whether samples were lost, judged by the devices that have not `stopped`.
-    /// In white noise the prefixes are intact, so none were.
-    fn has_slipped(
-        &self,
-        signatures: &[Signature],
-        assignment: &Assignment,
-        stopped: &[usize],
-    ) -> bool {
-        if self.noise.is_white() {
-            return false;
-        }
-        let (residual, sent) = cancel_all(self.received(), signatures, assignment);
-        let rows = vec![Row::ZERO; residual.rows().len()];
-        let mut expected = Grid::new(residual.antennas(), rows);
-        for device in (0..signatures.len()).filter(|device| !stopped.contains(device)) {
-            signatures[device]
-                .channel
-                .add_to(&mut expected, 1.0, &sent[device]);
-        }
-        has_slipped(&expected, &residual)
-    }
-}
-
-/// The residual y − Σₖ hₖ xₖ, and each device's xₖ: the pilot and its decided codewords.
-fn cancel_all(
-    received: &Grid,
-    signatures: &[Signature],
-    assignment: &Assignment,
-) -> (Grid, Vec<Vec<Row>>) {
-    let mut residual = received.clone();
-    let one = |(signature, data): (&Signature, &Vec<Row>)| {
-        let pilot = Row::splat(Complex32::cis(signature.phases[0]));
-        let sent = [&[pilot], &data[..]].concat();
-        signature.channel.add_to(&mut residual, -1.0, &sent);
-        sent
-    };
-    let sent = signatures.iter().zip(&assignment.sent).map(one).collect();
-    (residual, sent)
-}
-
-fn min_snr(signatures: &[Signature]) -> f32 {
-    let snrs = signatures.iter().map(Signature::snr);
-    snrs.fold(f32::INFINITY, f32::min)
 }
 
 /// What to blame for the loss.
