@@ -77,7 +77,8 @@ pub fn energy_of_silence(predicted: &Signature, sent: &[Row], residual: &Grid) -
         most = most.max(of_tail);
     }
     for (precision, symbol) in gains.precisions.iter_mut().zip(residual.symbols()) {
-        *precision /= noise_in(symbol);
+        // At worst, all of it comes from this device's direction.
+        *precision /= noise_in(symbol) * residual.antennas() as f32;
     }
     gains.has_stopped(1.0).then_some(most)
 }
