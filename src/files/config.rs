@@ -288,7 +288,10 @@ fn with_suggestion(message: &str) -> String {
     let (Some((_, kind)), Some(wrong)) = (kind, quoted.next()) else {
         let whole =
             ["usize", "u64", "u32"].map(|name| (name, "a whole number that is not negative"));
-        let mut types = whole.into_iter().chain([("f64", "a number")]);
+        let mut types = whole.into_iter().chain([
+            ("u16", "a whole number from 0 to 65535"),
+            ("f64", "a number"),
+        ]);
         let plain =
             types.find_map(|(name, words)| Some(format!("{}{words}", message.strip_suffix(name)?)));
         return plain.unwrap_or_else(|| message.into());
