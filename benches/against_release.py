@@ -72,7 +72,10 @@ def main() -> None:
             capture = Path(given.keep or scratch) / f"case{index}.sigmf-meta"
             if not capture.exists():
                 size = f"--devices {case.devices} --antennas {case.antennas} --rounds {case.rounds} --dimension 480"
-                run(given.new, f"simulate --air impaired --seed 1 {size} {case.flags} --record {capture}")
+                # One codebook and a named frame give air interface 1, which the old build reads.
+                length = "" if "--preamble-length" in case.flags else "--preamble-length 25"
+                frame = f"--keyed false --levels 32 {length}"
+                run(given.new, f"simulate --seed 1 {size} {frame} {case.flags} --record {capture}")
             new, old = in_turns([given.new, given.old], f"replay {capture}", REPEATS)
             report(case.name, new, old, f"{new.summary['ok']} and {old.summary['ok']} of {case.rounds} `ok`")
     for devices in [] if given.skip_plans else [40, 100]:

@@ -148,7 +148,7 @@ def compare_releases(folder: Path) -> None:
     for antennas in (8, 64):
         impaired, room = folder / "impaired.sigmf-data", folder / "room.sigmf-data"
         for recording, air in ((impaired, "--air impaired"), (room, "--config room")):
-            flags = f"{air} --devices 10 --antennas {antennas} --dimension 480 --rounds {2400 // antennas} --seed 1 --force"
+            flags = f"{air} --keyed false --devices 10 --antennas {antennas} --dimension 480 --rounds {2400 // antennas} --seed 1 --force"
             subprocess.run([AIRCOMP, "simulate", *flags.split(), "--record", recording], check=True, capture_output=True)
             # Without its metadata there is no checksum to wait for.
             recording.with_suffix(".sigmf-meta").unlink()
