@@ -70,11 +70,15 @@ impl Ledger {
     }
 
     fn allowance(&self, format: &Format) -> Allowance {
-        let has_range = format.alphabet.is_ordered();
+        if format.alphabet.is_ordered() && !self.clamp {
+            // Where there are marks, the receiver judges them as it would on radios.
+            return if format.codebook.has_marks {
+                Allowance::Unlimited
+            } else {
+                Allowance::None
+            };
+        }
         match self.tolerance {
-            // The receiver sees the marks, and judges them as it would on radios.
-            _ if has_range && !self.clamp && format.codebook.has_marks => Allowance::Unlimited,
-            _ if has_range && !self.clamp => Allowance::None,
             Some(tolerance) => Allowance::Tolerance(tolerance),
             None if self.clamp => Allowance::Unlimited,
             None => Allowance::Quantization,

@@ -18,6 +18,19 @@ pub struct Needs {
     pub histogram: bool,
 }
 
+impl Needs {
+    /// Refuses keys that the receiver cannot read, and a histogram that the format does not have.
+    pub fn check(&self, format: &Format) -> Result<()> {
+        if let Some(receiver) = &self.one_codebook {
+            format.check_one_codebook(receiver)?;
+        }
+        if self.histogram {
+            format.check_histogram()?;
+        }
+        Ok(())
+    }
+}
+
 pub struct FormatCheck {
     link: LinkSettings,
     needs: Needs,
@@ -98,13 +111,8 @@ impl Stage for FormatCheck {
         match &part {
             FramePart::Opening(opening) => {
                 let format = opening.format();
-                // These hold for every frame of a run, so they end it.
-                if let Some(receiver) = &self.needs.one_codebook {
-                    format.check_one_codebook(receiver)?;
-                }
-                if self.needs.histogram {
-                    format.check_histogram()?;
-                }
+                // This would hold for every frame of a run, so it ends the run.
+                self.needs.check(&format)?;
                 let objection = self.objection(&format);
                 let round = opening.arrival.header.round;
                 self.refused = objection.is_some().then_some(round);

@@ -356,12 +356,7 @@ impl Settings {
             )));
         }
         let format = self.link().format()?;
-        if let Some(receiver) = self.needs().one_codebook {
-            format.check_one_codebook(&receiver)?;
-        }
-        if self.histogram {
-            format.check_histogram()?;
-        }
+        self.needs().check(&format)?;
         if self.receiver_has(Trait::NeedsTraining) && format.training_symbols == 0 {
             return Err(Error::setting(
                 "the signature receiver needs training: set training-symbols above 0",

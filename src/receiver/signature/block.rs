@@ -74,7 +74,7 @@ impl Block<'_> {
     ///
     /// Where devices can stand in for each other, wrong codewords can fit a part of a tone. What they leave
     /// is then taken for that slot's noise, and under that noise they look right.
-    pub fn slots_that_may_hide_a_slip(&self, signatures: &[Signature]) -> Lanes {
+    pub fn slots_that_may_hide_an_error(&self, signatures: &[Signature]) -> Lanes {
         if self.noise.is_white() {
             return Lanes::ZERO;
         }

@@ -29,7 +29,7 @@ use crate::scheme::format::is_crowd;
 use crate::scheme::training::Sequence;
 
 /// A wrong codeword may be a mark's. So for each that a slot is expected to hold, so many of its marks are not believed.
-const DOUBTED_MARKS_A_SLIP: f32 = 3.0;
+const DOUBTED_MARKS_AN_ERROR: f32 = 3.0;
 
 /// One frame in progress.
 pub struct Tracker {
@@ -131,7 +131,7 @@ impl Tracker {
         }
         let mut counts = detection.counts;
         let marks = take_marks(&mut counts, format.codebook.levels, |_, count| {
-            (count - verdict.loss.variance * DOUBTED_MARKS_A_SLIP)
+            (count - verdict.loss.variance * DOUBTED_MARKS_AN_ERROR)
                 .map(|count| count.round().max(0.0))
         });
         Counts {
@@ -261,7 +261,7 @@ impl Tracker {
             loss.variance = loss.variance.max(detection.unexplained_devices);
         }
         if is_far_overloaded(signatures.len(), block.raw.antennas()) {
-            let misplaced = block.slots_that_may_hide_a_slip(signatures);
+            let misplaced = block.slots_that_may_hide_an_error(signatures);
             loss = loss
                 .max(Loss::new(&block.context.format(), signatures.len()).of_misplaced(misplaced));
         }
