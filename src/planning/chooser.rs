@@ -142,6 +142,22 @@ mod tests {
     use super::*;
     use crate::stages::MatchedFilter;
 
+    #[cfg(feature = "soapy")]
+    #[test]
+    fn the_last_format_stands_until_a_calibration_has_ended() {
+        let mut settings = Settings::default();
+        (settings.levels, settings.devices) = (Some(Levels::Auto), 2);
+        let mut chooser = FormatChooser::new(&settings, 8).unwrap();
+        let sighting = serde_json::json!({"snr_db": 25.0});
+        chooser.observe(serde_json::from_value(sighting).unwrap());
+        let mut levels = || chooser.format_for_now().unwrap().codebook.levels;
+        assert_eq!(levels(), 32);
+        while levels() == 32 {
+            std::thread::yield_now();
+        }
+        assert!(levels() > 32);
+    }
+
     #[test]
     fn a_detector_of_ones_own_is_planned_for_the_papers_air() {
         let mut settings = Settings::default();
