@@ -4,7 +4,8 @@ use super::samples::FromSamples;
 use crate::base::error::check_range;
 use crate::base::stage::Stage;
 use crate::dsp::stream::Chunk;
-use crate::phy::beacon::{self, BEACON_SAMPLES, Grant};
+use crate::phy::beacon::{BEACON_SAMPLES, Grant};
+use crate::phy::beacon_sync;
 use crate::phy::networks::Follow;
 use crate::{Result, Settings};
 
@@ -18,7 +19,7 @@ impl BeaconSync {
         check_range("the carrier, in Hz,", carrier_hz, rate_hz..=f64::MAX)?;
         // No chunk of this length can end two beacons.
         Ok(Self::of(
-            Listener(beacon::BeaconSync::following(
+            Listener(beacon_sync::BeaconSync::following(
                 Follow::named(settings.network),
                 carrier_hz / rate_hz,
             )),
@@ -28,7 +29,7 @@ impl BeaconSync {
     }
 }
 
-pub struct Listener(beacon::BeaconSync);
+pub struct Listener(beacon_sync::BeaconSync);
 
 pub struct Heard {
     pub until_sample: i64,

@@ -10,7 +10,7 @@ use num_complex::Complex32;
 use super::FEW_ANTENNAS;
 use super::activity::Activity;
 use super::dc_offsets::means;
-use super::events::Unreadable;
+use super::header::Unreadable;
 use super::preamble::Link;
 use super::preamble_detector::{Finding, PreambleDetector};
 use super::tones::ToneCanceller;

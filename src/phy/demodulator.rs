@@ -12,8 +12,9 @@ use super::header::{HEADER_SYMBOLS, symbol_signs};
 use super::noise;
 use super::ofdm::{PREFIX, SYMBOL, WINDOW_START};
 use super::ofdm_demodulator::{OfdmDemodulator, Span};
-use super::preamble::{self, Link, PREAMBLE_SAMPLES};
+use super::preamble::{Link, PREAMBLE_SAMPLES};
 use super::prefix::Differences;
+use super::strip;
 use super::symbols::{FramePart, Opening, Symbols, Symptoms};
 use super::tone_check::ToneCheck;
 use super::tones::{self, Tone, ToneCanceller};
@@ -155,9 +156,9 @@ impl Frame {
         // The tones will have pulled the estimate of the CFO.
         let sent = Link::Uplink.known_symbols(&self.arrival.header);
         let mut samples = Samples::Cleaned(cleaned);
-        let span = self.span(&mut samples, preamble::window_extent(sent.len()))?;
-        let known = preamble::strip_and_whiten(ofdm_demodulator, &span, &sent);
-        self.arrival.cfo_cycles += preamble::residual_cfo(&known);
+        let span = self.span(&mut samples, strip::window_extent(sent.len()))?;
+        let known = strip::strip_and_whiten(ofdm_demodulator, &span, &sent);
+        self.arrival.cfo_cycles += strip::residual_cfo(&known);
         self.tones = tones;
         let opening = self.opening(ofdm_demodulator, raw, Some(cleaned))?;
         Ok((self, opening))
@@ -175,9 +176,9 @@ impl Frame {
         samples: &mut Samples,
     ) -> Result<(Grid, Differences)> {
         let sent = Link::Uplink.known_symbols(&self.arrival.header);
-        let span = self.span(samples, preamble::window_extent(sent.len()))?;
-        let stripped = preamble::strip(ofdm_demodulator, &span, &sent);
-        self.gain = preamble::span_gain(&span);
+        let span = self.span(samples, strip::window_extent(sent.len()))?;
+        let stripped = strip::strip(ofdm_demodulator, &span, &sent);
+        self.gain = strip::span_gain(&span);
         Ok(stripped)
     }
 
@@ -284,7 +285,7 @@ impl Frame {
         differences: &mut Differences,
     ) -> Result<Grid> {
         let sign = symbol_signs(&self.arrival.header);
-        let extent = preamble::window_extent(1);
+        let extent = strip::window_extent(1);
         let mut rows = Vec::new();
         for (done, symbol) in (self.symbols_done..).take(count).enumerate() {
             let at = PREAMBLE_SAMPLES + symbol * SYMBOL;

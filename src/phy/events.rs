@@ -1,5 +1,6 @@
 //! Events from the front of the receive chain, which travel in order with the frames.
 
+use super::header::Unreadable;
 use crate::scheme::format::Header;
 use crate::scheme::packet::PacketHeader;
 
@@ -36,13 +37,4 @@ pub enum Event {
     Gap(String),
     /// The time for this round, and all before it, has passed.
     Closed(u32),
-}
-
-/// Why a sync led to no header.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Unreadable {
-    Damaged,
-    /// Intact, but from a version or with a format that this release does not know.
-    Unknown,
-    SwappedIq,
 }

@@ -5,7 +5,6 @@ use std::sync::LazyLock;
 
 use crc::{CRC_24_LTE_A, Crc};
 
-use super::events::Unreadable;
 use crate::dsp::convolutional::{self, TAIL_BITS};
 use crate::dsp::random::Shared;
 use crate::dsp::{CARRIERS, Lanes, Row, as_lanes, as_lanes_mut};
@@ -281,6 +280,15 @@ pub fn encode(header: &Header) -> [Row; HEADER_SYMBOLS] {
 
 pub fn encode_packet(header: &PacketHeader) -> [Row; HEADER_SYMBOLS] {
     fields_to_symbols(packet_fields(header))
+}
+
+/// Why a sync led to no header.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Unreadable {
+    Damaged,
+    /// Intact, but from a version or with a format that this release does not know.
+    Unknown,
+    SwappedIq,
 }
 
 /// Soft Viterbi decoding, then the CRC. `symbols` have been through maximum-ratio combining.

@@ -5,6 +5,7 @@ mod activity;
 #[cfg(target_arch = "x86_64")]
 mod array_fft;
 pub mod beacon;
+pub mod beacon_sync;
 mod clipping;
 mod dc_offsets;
 mod decomposition;
@@ -23,6 +24,7 @@ pub mod preamble_detector;
 pub mod prefix;
 pub mod resampler;
 pub mod schmidl_cox;
+pub mod strip;
 pub mod symbols;
 #[cfg(test)]
 mod test_air;

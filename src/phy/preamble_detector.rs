@@ -13,12 +13,14 @@ use std::sync::Arc;
 use num_complex::{Complex32, Complex64};
 use rustfft::{Fft, FftDirection};
 
-use super::events::{Arrival, PacketArrival, Unreadable};
+use super::events::{Arrival, PacketArrival};
+use super::header::Unreadable;
 use super::header::{self, AnyHeader, HEADER_SYMBOLS};
 use super::ofdm::{self, FFT_SIZE, PREFIX, WINDOW_START, bin};
 use super::ofdm_demodulator::{OfdmDemodulator, Span, gather};
-use super::preamble::{self, Link, SYNC_WINDOWS};
+use super::preamble::{Link, SYNC_WINDOWS};
 use super::schmidl_cox::{HOP, SchmidlCox};
+use super::strip;
 use super::{AMPLE_SNR, FEW_ANTENNAS, MANY_ANTENNAS};
 use crate::dsp::hermitian::{to_double, to_single};
 use crate::dsp::kernels::correlate;
@@ -269,7 +271,7 @@ impl PreambleDetector {
         for start_sample in periods.map(|period| first_hop - lead + period * HOP) {
             let origin = start_sample + WINDOW_START as i64;
             let dc_offsets = self.schmidl_cox.dc_offsets.get();
-            if !preamble::is_held(buffer, origin, WINDOWS) {
+            if !strip::is_held(buffer, origin, WINDOWS) {
                 continue;
             }
             let span = Span {
@@ -279,7 +281,7 @@ impl PreambleDetector {
                 dc_offsets,
                 cfo_cycles: found.cfo_cycles,
             };
-            let mut grid = preamble::strip_and_whiten(&mut self.ofdm_demodulator, &span, &sent);
+            let mut grid = strip::strip_and_whiten(&mut self.ofdm_demodulator, &span, &sent);
             let header = match header::decode(&equalized_header(&grid)) {
                 Err(Unreadable::Damaged) => continue,
                 header => header?,
@@ -287,7 +289,7 @@ impl PreambleDetector {
             for (symbol, sent) in grid.symbols_mut().skip(SYNC_WINDOWS).zip(header.symbols()) {
                 symbol.iter_mut().for_each(|row| *row = *row * sent.conj());
             }
-            let cfo_cycles = found.cfo_cycles + preamble::residual_cfo(&grid);
+            let cfo_cycles = found.cfo_cycles + strip::residual_cfo(&grid);
             let arrival = |header| Arrival {
                 header,
                 start_sample,

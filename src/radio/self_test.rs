@@ -15,7 +15,8 @@ use super::unit::{Check, Role, Unit};
 use crate::base::stage::Stage;
 use crate::dsp::db_from_power;
 use crate::dsp::stream::Chunk;
-use crate::phy::beacon::{BEACON_SAMPLES, BeaconSync};
+use crate::phy::beacon::BEACON_SAMPLES;
+use crate::phy::beacon_sync::BeaconSync;
 use crate::phy::ofdm::{AMPLITUDE, rotate};
 use crate::{Error, Result};
 

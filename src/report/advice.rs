@@ -1,7 +1,7 @@
 //! The words for why a round is not `ok`: the cause, and the fix.
 
 use super::interference::InterferingTone;
-use crate::phy::events::Unreadable;
+use crate::phy::header::Unreadable;
 use crate::receiver::verdict::{Limit, Membership, Misfit};
 use crate::scheme::format::{Alphabet, MAX_TRAINED_DEVICES, is_crowd};
 

@@ -148,7 +148,7 @@ impl Stage for RoundSequence {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::phy::events::Unreadable;
+    use crate::phy::header::Unreadable;
 
     const SILENCE: &str = "no uplink was heard: no device sent, or the SNR is too low";
 

@@ -10,8 +10,9 @@ use crate::dsp::stream::Chunk;
 use crate::phy::events::PacketArrival;
 use crate::phy::ofdm::{FFT_SIZE, SYMBOL, WINDOW_START};
 use crate::phy::ofdm_demodulator::{OfdmDemodulator, Span};
-use crate::phy::preamble::{Link, PREAMBLE_SAMPLES, span_gain};
+use crate::phy::preamble::{Link, PREAMBLE_SAMPLES};
 use crate::phy::preamble_detector::{Finding, PreambleDetector};
+use crate::phy::strip::span_gain;
 use crate::scheme::packet::Packet;
 
 pub struct DownlinkReceiver {
@@ -106,7 +107,7 @@ mod tests {
     use crate::dsp::interpolator::interpolate;
     use crate::dsp::power_from_db;
     use crate::dsp::random::{complex_normal, seeded};
-    use crate::phy::beacon::BeaconSync;
+    use crate::phy::beacon_sync::BeaconSync;
     use crate::phy::ofdm::{AMPLITUDE, OfdmModulator, phasor, rotate};
     use crate::scheme::packet::{Topic, packets};
 
