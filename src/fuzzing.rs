@@ -2,15 +2,15 @@
 
 use std::path::Path;
 
-use crate::base::stage::Stage;
-use crate::base::units::parse_hertz;
-use crate::capture::{Capture, Reader, read_zeromq};
-use crate::chain::decoder;
-use crate::files::config::parse_assignment;
-use crate::files::values::{self, EmptyRows, ValueOptions};
-use crate::files::{centroids, weights};
-use crate::phy::uplink_sync::UplinkSync;
+use crate::dsp::stage::Stage;
+use crate::flowgraph::chain::decoder;
+use crate::io::capture::{Capture, Reader, read_zeromq};
+use crate::io::config::parse_assignment;
+use crate::io::values::{self, EmptyRows, ValueOptions};
+use crate::io::{centroids, weights};
+use crate::receiver::sync::uplink::UplinkSync;
 use crate::study::sweep::{Shard, Sweep};
+use crate::units::parse_hertz;
 use crate::{CaptureOptions, Function, Levels, Range, Result, Settings};
 
 /// Gives `bytes` to the parser that `parser` names, through a file in `folder`. Errors are fine;

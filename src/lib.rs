@@ -17,64 +17,59 @@
 #![deny(unsafe_code)]
 #![warn(missing_docs)]
 
-mod base;
-#[doc(hidden)]
-pub mod binding;
-pub mod blocks;
-mod capture;
-mod chain;
-mod channel;
+mod air;
+mod choices;
 mod cli;
 mod dsp;
-mod files;
+mod error;
+mod flowgraph;
 #[cfg(fuzzing)]
 #[doc(hidden)]
 pub mod fuzzing;
-mod graph;
-#[cfg(feature = "soapy")]
-pub mod live;
-mod model;
-mod phy;
-mod planning;
+mod io;
+mod learning;
+mod printable;
+mod progress;
 #[cfg(feature = "soapy")]
 mod radio;
 mod receiver;
-mod report;
-mod scheme;
 mod settings;
-pub mod stages;
 mod study;
-mod survey;
+mod units;
+mod waveform;
 
-pub use base::error::{Error, ErrorKind, Result};
-pub use blocks::runtime::{Rounds, Stop};
-pub use capture::CaptureOptions;
-pub use chain::averager::ModelAverager;
-pub use chain::transmit::{transmit_to_file, transmit_to_samples};
-pub use channel::air::{Air, BurstKind};
-pub use channel::interferer::setting::{Interferer, InterfererSource};
-pub use channel::outside::channels::Channels;
-pub use channel::values::Distribution;
+pub use air::description::{Air, BurstKind};
+pub use air::interferer::setting::{Interferer, InterfererSource};
+pub use air::outside::channels::Channels;
+pub use air::values::Distribution;
 #[doc(hidden)]
-pub use cli::main as run_command_line;
-pub use files::output::Overwrite;
-pub use graph::receive::add_receiver;
-pub use graph::replay::Replay;
-pub use graph::simulate::Simulation;
-pub use model::options::{Downlink, ModelOptions};
-pub use model::round::ModelRound;
+pub use cli::{binding, main as run_command_line};
+pub use error::{Error, ErrorKind, Result};
+pub use flowgraph::average::ModelAverager;
+pub use flowgraph::chain::offline_device::{transmit_to_file, transmit_to_samples};
+#[cfg(feature = "soapy")]
+pub use flowgraph::live;
+pub use flowgraph::receive::add_receiver;
+pub use flowgraph::replay::Replay;
+pub use flowgraph::runtime::run::{Rounds, Stop};
+pub use flowgraph::simulate::Simulation;
+pub use flowgraph::{blocks, stages};
+pub use io::capture::CaptureOptions;
+pub use io::output::Overwrite;
+pub use learning::options::{Downlink, ModelOptions};
+pub use learning::round::ModelRound;
+pub use learning::tensors::{Model, Tensor};
 pub use receiver::choice::Receiver;
-pub use receiver::estimate::Estimator;
-pub use report::interference::{InterferingBurst, InterferingTone};
-pub use report::round::{HeardDevice, Round, Status, Summary, Truth};
-pub use report::stages::Stages;
-pub use scheme::codebook::Codewords;
-pub use scheme::histogram::{Function, Histogram};
-pub use scheme::range::Range;
-pub use scheme::tensors::{Model, Tensor};
+pub use receiver::paper::estimate::Estimator;
+pub use receiver::report::interference::{InterferingBurst, InterferingTone};
+pub use receiver::report::intermediates::Stages;
+pub use receiver::report::round::{HeardDevice, Round, Status, Summary, Truth};
 pub use settings::{Levels, Settings};
 #[doc(hidden)]
 pub use study::stage_timing::time_stages;
+pub use waveform::codebook::Codewords;
+pub use waveform::histogram::{Function, Histogram};
+pub use waveform::range::Range;
 pub use {futuresdr, ndarray};
 
 /// Property tests that try the same cases on every run, unless `PROPTEST_CASES` asks for a longer search.

@@ -5,11 +5,11 @@ use std::path::PathBuf;
 use super::console::{print, print_json};
 use super::flags::{Common, Scenery, finite};
 use super::simulate::describe;
-use crate::base::units::whole;
-use crate::chain::air_loader::AirLoader;
-use crate::files::config::layer_of;
-use crate::files::model::{self, Form};
-use crate::scheme::tensors::Layout;
+use crate::flowgraph::chain::air_loader::AirLoader;
+use crate::io::config::layer_of;
+use crate::learning::file::{self, Form};
+use crate::learning::tensors::Layout;
+use crate::units::whole;
 use crate::{Downlink, Error, ModelAverager, ModelOptions, ModelRound, Receiver, Result};
 
 /// Average the updates of a whole model over simulated air, and send the result back
@@ -98,7 +98,7 @@ pub fn run(arguments: Arguments) -> Result<()> {
     let mut averager = ModelAverager::new(settings, options)?;
     let files = paths
         .iter()
-        .map(|path| model::read(path))
+        .map(|path| file::read(path))
         .collect::<Result<Vec<_>>>()?;
     let (first, storage) = &files[0];
     let layout = Layout::of(first).map_err(|cause| Error::in_file(&paths[0], cause))?;
@@ -118,7 +118,7 @@ pub fn run(arguments: Arguments) -> Result<()> {
     let round = averager.average(&updates, weights)?;
     for (path, result) in [(output, &round.mean), (broadcast, &round.broadcast)] {
         if let Some((path, result)) = path.as_ref().zip(result.as_ref()) {
-            model::write(path, common.overwrite(), result, storage)?;
+            file::write(path, common.overwrite(), result, storage)?;
         }
     }
     if common.json {

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use super::flags::Common;
 use crate::Result;
-use crate::base::units::whole;
+use crate::units::whole;
 
 /// Send beacons alone, for a server whose array can only receive
 #[derive(clap::Args)]
@@ -26,13 +26,13 @@ pub struct Arguments {
 #[cfg(feature = "soapy")]
 pub fn run(Arguments { hw, rounds, common }: Arguments) -> Result<()> {
     use super::console::{print, print_json, stop_on_signals};
-    use crate::live::beacons::send_beacons;
+    use crate::flowgraph::live::beacons::send_beacons;
 
     let mut settings = common.settings(Default::default(), [])?;
     let stop = crate::Stop::default();
     settings.rounds = rounds.or(settings.rounds);
     stop_on_signals(std::slice::from_ref(&stop))?;
-    let bar = crate::base::progress::bar("beacons".into(), settings.rounds.map(u64::from));
+    let bar = crate::progress::bar("beacons".into(), settings.rounds.map(u64::from));
     let outcome =
         send_beacons(settings, &hw, stop)?.try_for_each(|round| round.map(|_| bar.inc(1)));
     let announced = bar.position();

@@ -1,7 +1,7 @@
 //! `aircomp configs`.
 
 use super::console::print;
-use crate::files::config::{READY_CONFIGS, READY_RADIOS, READY_SWEEPS, Ready};
+use crate::io::config::{READY_CONFIGS, READY_RADIOS, READY_SWEEPS, Ready};
 use crate::{Error, Result};
 
 const KINDS: [(&str, Ready); 3] = [

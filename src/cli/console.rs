@@ -12,8 +12,8 @@ use tracing_subscriber::Layer;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::{Context, SubscriberExt};
 
-use crate::base::printable::{self, is_special};
-use crate::base::progress;
+use crate::printable::{self, is_special};
+use crate::progress;
 use crate::{Error, Result, Stop};
 
 static WRITES_FILES: AtomicBool = AtomicBool::new(false);

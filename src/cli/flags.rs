@@ -6,15 +6,15 @@ use clap::builder::PossibleValue;
 use clap::{Args, ValueEnum};
 use serde::Serialize;
 
-use crate::base::choices::Choices;
-use crate::base::units::{parse_hertz, whole};
-use crate::channel::air_name::AirName;
-use crate::files::config::{self, Layer, layer_of};
-use crate::files::guard::Guard;
-use crate::files::values::{Columns, EmptyRows, Header, ValueOptions};
-use crate::scheme::row_order::RowOrder;
+use super::request::Request;
+use crate::air::name::AirName;
+use crate::choices::Choices;
+use crate::io::config::{self, Layer, layer_of};
+use crate::io::guard::Guard;
+use crate::io::values::row_order::RowOrder;
+use crate::io::values::{Columns, EmptyRows, Header, ValueOptions};
 use crate::settings::length_or_auto;
-use crate::settings::request::Request;
+use crate::units::{parse_hertz, whole};
 use crate::{
     CaptureOptions, Codewords, Distribution, Error, Estimator, Interferer, Levels, Overwrite,
     Range, Receiver, Replay, Result, Settings,

@@ -9,7 +9,7 @@ use super::flags::{CaptureFlags, Common, Reception};
 use super::replay;
 use crate::Result;
 use crate::dsp::median;
-use crate::files::output;
+use crate::io::output;
 use crate::study::inspect::{Inspection, inspect, page};
 
 /// Antennas that the summary lists one by one.

@@ -2,6 +2,8 @@
 
 mod average;
 mod beacon;
+#[doc(hidden)]
+pub mod binding;
 mod configs;
 mod console;
 mod flags;
@@ -10,6 +12,7 @@ mod plan;
 mod probe;
 mod replay;
 mod report;
+pub mod request;
 mod serve;
 mod simulate;
 mod sweep;
@@ -21,7 +24,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::base::printable::is_special;
+use crate::printable::is_special;
 use crate::{ErrorKind, Result};
 
 /// Over-the-air computation: the mean of many devices' values, read from their superposed signals.
@@ -77,7 +80,7 @@ pub fn main() -> ExitCode {
         Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     console::install_logger();
     console::outlast_a_size_limit();
-    crate::blocks::runtime::ignore_foreign_config();
+    crate::flowgraph::runtime::run::ignore_foreign_config();
     match run(command) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if console::is_closed_pipe(&error) => ExitCode::SUCCESS,

@@ -6,15 +6,15 @@ use serde_json::json;
 
 use super::console::{print, print_json};
 use super::flags::{Common, Reception, Scenery, finite};
-use crate::base::error::check_range;
-use crate::base::units::whole;
-use crate::chain::air_loader::AirLoader;
-use crate::channel::symbol_level;
-use crate::files::output;
-use crate::planning::frame::{self, FramePlan};
-use crate::planning::prospects::{FITTED_C0, Plan, Prospect, plan};
-use crate::planning::race::{SERVER_EFFORT, SERVER_SEED};
-use crate::study::plan_chart::{self, Frame};
+use crate::air::symbol_level;
+use crate::error::check_range;
+use crate::flowgraph::adaptation::frame::{self, FramePlan};
+use crate::flowgraph::adaptation::race::{SERVER_EFFORT, SERVER_SEED};
+use crate::flowgraph::chain::air_loader::AirLoader;
+use crate::io::output;
+use crate::study::plan::chart::{self, Frame};
+use crate::study::plan::prospects::{FITTED_C0, Plan, Prospect, plan};
+use crate::units::whole;
 use crate::{Error, Result, Settings};
 
 /// Choose Q, or the shortest frame, and predict the MSE and the air time
@@ -99,7 +99,7 @@ pub fn run(
             output::write(
                 path,
                 common.overwrite(),
-                plan_chart::plot(&settings, &frame)?.as_bytes(),
+                chart::plot(&settings, &frame)?.as_bytes(),
             )
         })?;
         frame.chosen.format
@@ -112,7 +112,7 @@ pub fn run(
         output::write(
             path,
             common.overwrite(),
-            plan_chart::config(&given, &format)?.as_bytes(),
+            chart::config(&given, &format)?.as_bytes(),
         )
     })
 }

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use crate::Result;
-use crate::base::units::parse_hertz;
+use crate::units::parse_hertz;
 
 /// List radios, or check a set-up against them. Only --self-test transmits
 #[derive(clap::Args)]
@@ -59,7 +59,7 @@ pub fn run(
             }
         });
     };
-    crate::base::error::check_range("sample-rate", sample_rate, crate::settings::SAMPLE_RATES_HZ)?;
+    crate::error::check_range("sample-rate", sample_rate, crate::settings::SAMPLE_RATES_HZ)?;
     let setup = Setup::load(&hw)?;
     let failures = Cell::new(0);
     let mut show = |radio: usize, Check { subject, outcome }: Check| {

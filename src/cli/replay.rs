@@ -2,9 +2,9 @@
 
 use super::flags::{CaptureFlags, Common, Reception};
 use super::report::Report;
-use crate::base::progress;
-use crate::chain::tap::Tap;
-use crate::files::config::layer_of;
+use crate::flowgraph::chain::tap::Tap;
+use crate::io::config::layer_of;
+use crate::progress;
 use crate::study::inspect::SampleKind;
 use crate::{Replay, Result, Settings};
 

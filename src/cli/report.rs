@@ -8,12 +8,12 @@ use serde_json::json;
 use super::console::{self, print, print_json};
 use super::flags::Common;
 use super::web::{LiveView, WebFlags};
-use crate::base::printable::printable;
-use crate::base::progress;
-use crate::files::guard::Guard;
-use crate::files::results::{ResultsFile, Simulated};
-use crate::files::stages::StagesFile;
-use crate::report::outcome::{Extras, Outcome};
+use crate::io::guard::Guard;
+use crate::io::results::{ResultsFile, Simulated};
+use crate::io::stage_archive::StagesFile;
+use crate::printable::printable;
+use crate::progress;
+use crate::receiver::report::outcome::{Extras, Outcome};
 use crate::{Error, Function, Overwrite, Result, Round, Rounds, Settings, Status, Summary};
 
 /// Values of each round that the table shows.

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use super::flags::{Common, Reception};
 use super::report::Report;
 use crate::Result;
-use crate::base::units::whole;
+use crate::units::whole;
 
 /// Send beacons and receive on an array of radios
 #[derive(clap::Args)]
@@ -46,9 +46,9 @@ pub fn run(
         report,
     }: Arguments,
 ) -> Result<()> {
-    use crate::capture::Writer;
-    use crate::files::config::{Layer, layer_of};
-    use crate::live::Server;
+    use crate::flowgraph::live::Server;
+    use crate::io::capture::Writer;
+    use crate::io::config::{Layer, layer_of};
     use crate::study::inspect::SampleKind;
 
     let mut settings = common.settings(Layer::new(), [layer_of(&reception)])?;

@@ -5,12 +5,12 @@ use std::path::PathBuf;
 use super::console::outlast_a_closed_pipe;
 use super::flags::{Common, Reception, Scenery, ValueFlags};
 use super::report::Report;
-use crate::base::units::whole;
-use crate::capture::Writer;
-use crate::chain::air_loader::AirLoader;
-use crate::files::values::{self, Table};
-use crate::graph::simulate::DEFAULT_ROUNDS;
+use crate::flowgraph::chain::air_loader::AirLoader;
+use crate::flowgraph::simulate::DEFAULT_ROUNDS;
+use crate::io::capture::Writer;
+use crate::io::values::{self, Table};
 use crate::study::inspect::{MAX_CHARTED, SampleKind};
+use crate::units::whole;
 use crate::{Result, Settings, Simulation};
 
 /// Run devices, simulated air and server, sample by sample

@@ -4,12 +4,12 @@ use std::path::PathBuf;
 
 use super::console::{print, stop_on_signals};
 use super::flags::overwrite;
-use crate::base::printable::printable_path;
-use crate::base::units::whole;
-use crate::blocks::runtime::HURRIED_WAIT;
-use crate::files::config::READY_SWEEPS;
-use crate::files::guard::Guard;
+use crate::flowgraph::runtime::run::HURRIED_WAIT;
+use crate::io::config::READY_SWEEPS;
+use crate::io::guard::Guard;
+use crate::printable::printable_path;
 use crate::study::sweep::{INTERRUPTED, Shard, Sweep};
+use crate::units::whole;
 use crate::{Result, Stop};
 
 /// Run Monte Carlo sweeps, and write each as CSV and SVG

@@ -6,15 +6,15 @@ use serde_json::json;
 
 use super::console::{print, print_json};
 use super::flags::{Common, ValueFlags, finite};
-use crate::base::error::check_range;
-use crate::base::printable::printable_path;
-use crate::base::units::whole;
-use crate::channel::air::DECIBELS;
-use crate::files::config::Layer;
-use crate::files::{centroids, values, weights};
-use crate::receiver::detect::lista::Curriculum;
-use crate::scheme::centroids::{Centroids, squared_distance};
-use crate::scheme::format::ANTENNAS;
+use crate::air::description::DECIBELS;
+use crate::error::check_range;
+use crate::io::config::Layer;
+use crate::io::{centroids, values, weights};
+use crate::printable::printable_path;
+use crate::receiver::paper::detect::lista::Curriculum;
+use crate::units::whole;
+use crate::waveform::centroids::{Centroids, squared_distance};
+use crate::waveform::format::ANTENNAS;
 use crate::{Error, Levels, Overwrite, Result, Settings};
 
 /// Train LISTA weights, or a vector codebook

@@ -6,11 +6,11 @@ use serde_json::json;
 
 use super::console::{print, print_json};
 use super::flags::{Common, ValueFlags};
-use crate::base::printable::printable_path;
-use crate::capture::Writer;
-use crate::files::config::Layer;
-use crate::files::values::{self, ValueOptions};
-use crate::scheme::row_order::RowOrder;
+use crate::io::capture::Writer;
+use crate::io::config::Layer;
+use crate::io::values::row_order::RowOrder;
+use crate::io::values::{self, ValueOptions};
+use crate::printable::printable_path;
 use crate::{Result, Settings, transmit_to_file};
 
 /// Be one device: write its uplink to a file, or follow a server's beacon on a radio
@@ -94,7 +94,7 @@ fn on_radio(
     hears_means: bool,
     json: bool,
 ) -> Result<()> {
-    use crate::live::{Device, Fate};
+    use crate::flowgraph::live::{Device, Fate};
 
     let is_file = values != Path::new("-");
     let order = order.unwrap_or(RowOrder::default_for(is_file));
@@ -154,7 +154,7 @@ fn on_radio(
 }
 
 #[cfg(feature = "soapy")]
-fn print_means(means: &crate::live::Means, json: bool) -> Result<()> {
+fn print_means(means: &crate::flowgraph::live::Means, json: bool) -> Result<()> {
     if json {
         return print_json(&json!({ "result": means }));
     }

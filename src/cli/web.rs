@@ -3,9 +3,9 @@
 use std::io::IsTerminal;
 use std::time::Duration;
 
-use crate::chain::tap::Tap;
+use crate::flowgraph::chain::tap::Tap;
 use crate::study::inspect::SampleKind;
-use crate::study::live::{Monitor, WebServer};
+use crate::study::page::{Monitor, WebServer};
 use crate::{Result, Stop};
 
 /// Long enough for an open page to fetch the final state, even on a busy machine.

@@ -77,7 +77,7 @@ pub fn interpolate(samples: &[Complex32], first: f64, step: f64, count: usize) -
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::phy::ofdm::phasor;
+    use crate::waveform::ofdm::phasor;
 
     #[test]
     fn a_tone_on_any_subcarrier_is_reproduced_between_its_samples() {

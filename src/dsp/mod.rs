@@ -14,8 +14,10 @@ pub mod random;
 pub mod sample_buffer;
 pub mod simd;
 pub mod smoother;
+pub mod stage;
 mod statistics;
 pub mod stream;
+pub mod threads;
 
 pub use grid::Grid;
 pub use hermitian::POWER_ITERATIONS;

@@ -11,7 +11,7 @@ use num_complex::Complex32;
 
 use super::echo::{Echo, EchoFinder, MIN_SCORE, mean_power, unexplained_power};
 use crate::dsp::sample_buffer::SampleBuffer;
-use crate::phy::ofdm::SYMBOL;
+use crate::waveform::ofdm::SYMBOL;
 
 /// The stretch at each end of a burst that is listened for. It fits within the shortest training.
 pub const MARK_SAMPLES: usize = 12 * SYMBOL;
@@ -200,7 +200,7 @@ mod tests {
     use crate::dsp::Row;
     use crate::dsp::interpolator::interpolate;
     use crate::dsp::random::{Random, complex_normal, seeded};
-    use crate::phy::ofdm::OfdmModulator;
+    use crate::waveform::ofdm::OfdmModulator;
 
     const HEAD: Range<usize> = 640..640 + MARK_SAMPLES;
     const LENGTH: usize = 4800;

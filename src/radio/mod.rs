@@ -1,10 +1,13 @@
 //! Radios, through SoapySDR.
 
+pub mod array_gains;
+pub mod beacon_watch;
 mod continuity;
 pub mod driver;
 mod echo;
 pub mod gain;
 pub mod levels;
+pub mod link_advice;
 mod listener;
 mod port;
 pub mod power;

@@ -13,8 +13,8 @@ use super::unit::Unit;
 use crate::Result;
 use crate::dsp::sample_buffer::SampleBuffer;
 use crate::dsp::{CARRIERS, db_from_power, median, power_from_db};
-use crate::phy::beacon::BEACON_SAMPLES;
-use crate::phy::ofdm::{FFT_SIZE, PREFIX};
+use crate::waveform::beacon::BEACON_SAMPLES;
+use crate::waveform::ofdm::{FFT_SIZE, PREFIX};
 
 /// The silence before a beacon in which the noise is measured. It is shorter than the guard.
 const QUIET_SAMPLES: usize = 256;
@@ -127,7 +127,7 @@ impl PowerControl {
 mod tests {
     use super::*;
     use crate::dsp::random::{complex_normal, seeded};
-    use crate::phy::ofdm::phasor;
+    use crate::waveform::ofdm::phasor;
 
     #[test]
     fn a_loud_tone_does_not_pass_for_noise() {

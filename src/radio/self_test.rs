@@ -12,12 +12,12 @@ use super::rig::Rig;
 use super::sender::{Fate, PROBE_SAMPLES, Sender, Verdict};
 use super::setup::Setup;
 use super::unit::{Check, Role, Unit};
-use crate::base::stage::Stage;
 use crate::dsp::db_from_power;
+use crate::dsp::stage::Stage;
 use crate::dsp::stream::Chunk;
-use crate::phy::beacon::BEACON_SAMPLES;
-use crate::phy::beacon_sync::BeaconSync;
-use crate::phy::ofdm::{AMPLITUDE, rotate};
+use crate::receiver::sync::beacon::BeaconSync;
+use crate::waveform::beacon::BEACON_SAMPLES;
+use crate::waveform::ofdm::{AMPLITUDE, rotate};
 use crate::{Error, Result};
 
 const LISTENING_SECONDS: f64 = 1.0;

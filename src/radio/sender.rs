@@ -18,8 +18,8 @@ use crate::dsp::random::{Random, complex_normal, seeded};
 use crate::dsp::sample_buffer::SampleBuffer;
 use crate::dsp::stream::Chunk;
 use crate::dsp::{Row, power_from_db};
-use crate::phy::beacon::GUARD_SAMPLES;
-use crate::phy::ofdm::{AMPLITUDE, OfdmModulator, SYMBOL};
+use crate::waveform::beacon::GUARD_SAMPLES;
+use crate::waveform::ofdm::{AMPLITUDE, OfdmModulator, SYMBOL};
 use crate::{Error, Result};
 
 /// A probe is long enough to be found 17 dB below other devices' probes.

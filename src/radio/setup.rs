@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use serde::{Deserialize, Deserializer, de};
 
-use crate::base::error::check_range;
-use crate::base::units::hertz;
-use crate::files::config::{Config, READY_RADIOS};
-use crate::phy::beacon::BEACON_SAMPLES;
-use crate::phy::header::{MAX_TURNAROUND, TURNAROUND_STEP};
-use crate::scheme::format::ANTENNAS;
+use crate::error::check_range;
+use crate::io::config::{Config, READY_RADIOS};
+use crate::units::hertz;
+use crate::waveform::beacon::BEACON_SAMPLES;
+use crate::waveform::format::ANTENNAS;
+use crate::waveform::header::{MAX_TURNAROUND, TURNAROUND_STEP};
 use crate::{Error, Result};
 
 #[derive(Debug, Clone, Deserialize)]

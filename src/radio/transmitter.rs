@@ -12,7 +12,7 @@ use super::timeline::Timeline;
 use super::unit::Unit;
 use super::writer::{Job, Streams, Writer};
 use crate::Result;
-use crate::phy::ofdm::rotate;
+use crate::waveform::ofdm::rotate;
 
 /// Zeros on either side of a burst. A USRP switches its amplifier with the stream, which would cost
 /// the first samples, and the last that are still in its filters.

@@ -4,16 +4,16 @@ use std::sync::Arc;
 
 use super::blind_mmse::BlindMmse;
 use super::counts::Counts;
-use super::detect::Constrained;
+use super::demodulation::symbols::{Opening, PerFrame, Symbols};
 use super::energy::Energy;
 use super::paper::PaperReceiver;
+use super::paper::detect::Constrained;
 use super::receive::Receive;
 use super::settings::ReceiverSettings;
 use super::signature::SignatureReceiver;
-use super::verdict::{Limit, Membership};
+use super::trust::verdict::{Limit, Membership};
 use crate::Result;
-use crate::phy::symbols::{Opening, PerFrame, Symbols};
-use crate::scheme::format::is_crowd;
+use crate::waveform::format::is_crowd;
 
 /// With fewer antennas for each device, channels are far from hardened and the paper's combiner never passes.
 const MIN_ANTENNAS_A_DEVICE: usize = 4;
@@ -138,14 +138,14 @@ mod tests {
 
     use super::*;
     use crate::Settings;
-    use crate::channel::paths::Paths;
-    use crate::channel::symbol_level;
+    use crate::air::paths::Paths;
+    use crate::air::symbol_level;
     use crate::dsp::random::seeded;
     use crate::dsp::{CARRIERS, Lanes, Row, power_from_db};
-    use crate::phy::symbols::FramePart;
-    use crate::scheme::codebook::{Codebook, Codewords};
-    use crate::scheme::format::Header;
-    use crate::scheme::training::Sequence;
+    use crate::receiver::demodulation::symbols::FramePart;
+    use crate::waveform::codebook::{Codebook, Codewords};
+    use crate::waveform::format::Header;
+    use crate::waveform::training::Sequence;
 
     fn settings(devices: usize, antennas: usize, training_symbols: usize) -> Settings {
         let mut settings = Settings::default();

@@ -6,20 +6,20 @@
 use ndarray::Array2;
 
 use super::MAX_SWEEPS;
-use super::combine::{Combined, Shares, share_energy};
 use super::counts::Counts;
+use super::demodulation::symbols::{PerFrame, Symbols};
 use super::device_count::DeviceCount;
+use super::noise::levels::NOISE_MARGIN;
+use super::paper::combine::{Combined, Shares, share_energy};
 use super::receive::Receive;
 use super::settings::ReceiverSettings;
 use super::trust::combined::CountTest;
-use super::verdict::{ExpectedLoss, Limit};
+use super::trust::verdict::{ExpectedLoss, Limit};
 use crate::Result;
 use crate::dsp::hermitian::{covariance, noise_ceiling, principal_inverse, real_form, to_single};
 use crate::dsp::kernels::{add_scaled, correlate, multiply};
 use crate::dsp::smoother::Smoother;
 use crate::dsp::{CARRIERS, Lanes, Row, as_lanes, as_lanes_mut};
-use crate::phy::noise::NOISE_MARGIN;
-use crate::phy::symbols::{PerFrame, Symbols};
 
 /// With R⁻¹ as the preconditioner, more steps change no count.
 const GRADIENT_STEPS: usize = 4;

@@ -2,13 +2,13 @@
 
 use super::auto::Auto;
 use super::blind_mmse::BlindMmse;
-use super::detect::{Constrained, Ista, Lista, MatchedFilter, Rounded};
 use super::energy::Energy;
 use super::paper::PaperReceiver;
+use super::paper::detect::{Constrained, Ista, Lista, MatchedFilter, Rounded};
 use super::receive::Receive;
 use super::settings::ReceiverSettings;
 use super::signature::SignatureReceiver;
-use crate::base::choices::choices;
+use crate::choices::choices;
 
 /// What the rest of the program has to know of a receiver.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -35,7 +35,7 @@ macro_rules! receivers {
             }
 
             pub(crate) fn build(self, $settings: &ReceiverSettings) -> Box<dyn Receive> {
-                let $name = crate::base::choices::Choices::words(self).0;
+                let $name = crate::choices::Choices::words(self).0;
                 match self { $(Self::$variant => Box::new($build),)+ }
             }
         }

@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use ndarray::{Array1, Array2, ArrayView1, ArrayView2};
 
-use super::verdict::{ExpectedLoss, Limit, Membership, Verdict};
+use super::demodulation::symbols::{BlockContext, Symbols};
+use super::trust::verdict::{ExpectedLoss, Limit, Membership, Verdict};
 use crate::dsp::arrays::{lanes_from, real_array};
 use crate::dsp::{CARRIERS, Lanes, Row};
-use crate::phy::symbols::{BlockContext, Symbols};
-use crate::scheme::mark::MARKS;
-use crate::scheme::training::Sequence;
+use crate::waveform::mark::MARKS;
+use crate::waveform::training::Sequence;
 use crate::{Error, Result};
 
 /// How many devices sent each codeword in each slot of a block: the paper's ẑ.
@@ -18,7 +18,7 @@ pub struct Counts {
     pub(crate) receiver: &'static str,
     /// A row for each level. Plain ISTA and LISTA give fractions.
     pub(crate) counts: Vec<Lanes>,
-    /// Whole numbers of the devices that sent each [`Mark`](crate::scheme::mark::Mark) in place of a level.
+    /// Whole numbers of the devices that sent each [`Mark`](crate::waveform::mark::Mark) in place of a level.
     pub(crate) marks: [Lanes; MARKS],
     pub(crate) devices: usize,
     pub(crate) verdict: Verdict,

@@ -1,10 +1,10 @@
 //! How many devices sent, from the rank of the training.
 
+use super::demodulation::symbols::Opening;
+use super::noise::levels::{NOISE_MARGIN, TX_DISTORTION};
+use super::{AMPLE_SNR, FEW_ANTENNAS, MANY_ANTENNAS};
 use crate::dsp::CARRIERS;
 use crate::dsp::hermitian::{covariance, eigenvalues_above, noise_ceiling};
-use crate::phy::noise::{NOISE_MARGIN, TX_DISTORTION};
-use crate::phy::symbols::Opening;
-use crate::phy::{AMPLE_SNR, FEW_ANTENNAS, MANY_ANTENNAS};
 
 /// With no eigenvalue within this factor above the threshold, none is likely just below it.
 const CLEAR_GAP: f64 = 4.0;

@@ -10,14 +10,14 @@ use num_complex::Complex32;
 
 use super::POWER_SPREAD_DB;
 use super::counts::{Counts, Findings, take_marks};
+use super::demodulation::symbols::Symbols;
 use super::receive::Receive;
 use super::settings::ReceiverSettings;
-use super::slip::has_slipped;
-use super::verdict::{ExpectedLoss, Limit, Membership, Misfit, Verdict};
+use super::trust::slip::has_slipped;
+use super::trust::verdict::{ExpectedLoss, Limit, Membership, Misfit, Verdict};
 use crate::dsp::kernels::{add_scaled, correlate, energy};
 use crate::dsp::{CARRIERS, Lanes, Row};
-use crate::phy::symbols::Symbols;
-use crate::scheme::codebook::{Codebook, CodebookId, Codewords, PerCodebook};
+use crate::waveform::codebook::{Codebook, CodebookId, Codewords, PerCodebook};
 use crate::{Error, Result};
 
 /// The fit has no test of convergence, and its error stops falling here.

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::counts::{Counts, Decided};
+use super::demodulation::symbols::{FramePart, Opening, PerFrame, Symbols};
 use crate::Result;
-use crate::base::stage::Stage;
-use crate::phy::symbols::{FramePart, Opening, PerFrame, Symbols};
+use crate::dsp::stage::Stage;
 
 /// A whole receiver: from a block's symbols on every antenna to how many devices sent each codeword.
 ///

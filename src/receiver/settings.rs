@@ -1,7 +1,7 @@
 //! All that a receiver is told. It is never told the channel, the noise or the values.
 
-use super::detect::WeightSource;
-use super::estimate::Estimator;
+use super::paper::detect::WeightSource;
+use super::paper::estimate::Estimator;
 
 #[derive(Clone)]
 pub struct ReceiverSettings {

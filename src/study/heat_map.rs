@@ -5,7 +5,7 @@ use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use super::plot::{FONT, render};
 use crate::Result;
-use crate::base::printable::printable;
+use crate::printable::printable;
 
 const CELL: (i32, i32) = (62, 20);
 const TOP: i32 = 84;

@@ -1,9 +1,9 @@
-//! Studies of the system: sweeps, plots, and what a capture holds.
+//! Studies of the system: plans, sweeps, what a capture holds, and the page.
 
 mod heat_map;
 pub mod inspect;
-pub mod live;
-pub mod plan_chart;
+pub mod page;
+pub mod plan;
 mod plot;
 pub mod stage_timing;
 pub mod sweep;

@@ -7,7 +7,7 @@ use plotters::coord::ranged1d::{KeyPointHint, NoDefaultFormatting, ValueFormatte
 use plotters::element::DashedPathElement;
 use plotters::prelude::*;
 
-use crate::base::printable::printable;
+use crate::printable::printable;
 use crate::{Error, Result};
 
 /// Okabe and Ito's colours, which stay apart for colour-blind readers, and two more.

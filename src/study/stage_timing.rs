@@ -5,24 +5,24 @@ use std::time::{Duration, Instant};
 
 use ndarray::aview1;
 
-use crate::base::stage::Stage;
-use crate::chain::air_loader::AirLoader;
-use crate::chain::device::{default_values, simulated_device};
-use crate::channel::downlink::Downlink;
-use crate::channel::truth::Ledger;
-use crate::channel::uplink::UplinkAir;
+use crate::air::downlink::Downlink;
+use crate::air::truth::Ledger;
+use crate::air::uplink::UplinkAir;
 use crate::dsp::arrays::complex_array;
-use crate::phy::beacon::{BeaconModulator, MIN_TURNAROUND, Slot};
-use crate::phy::beacon_sync::BeaconSync;
-use crate::phy::demodulator::Demodulator;
-use crate::phy::device::Modulator;
-use crate::phy::symbols::FramePart;
-use crate::phy::uplink_sync::UplinkSync;
+use crate::dsp::stage::Stage;
+use crate::flowgraph::chain::air_loader::AirLoader;
+use crate::flowgraph::chain::device::{default_values, simulated_device};
 use crate::receiver::choice::Trait;
-use crate::receiver::combine::Combiner;
-use crate::receiver::detect::{Detector, Ista, Lista, Observation};
-use crate::receiver::estimate::ChannelEstimator;
-use crate::scheme::format::Header;
+use crate::receiver::demodulation::demodulator::Demodulator;
+use crate::receiver::demodulation::symbols::FramePart;
+use crate::receiver::paper::combine::Combiner;
+use crate::receiver::paper::detect::{Detector, Ista, Lista, Observation};
+use crate::receiver::paper::estimate::ChannelEstimator;
+use crate::receiver::sync::beacon::BeaconSync;
+use crate::receiver::sync::uplink::UplinkSync;
+use crate::waveform::beacon::{BeaconModulator, MIN_TURNAROUND, Slot};
+use crate::waveform::device::Modulator;
+use crate::waveform::format::Header;
 use crate::{Result, Settings};
 
 /// Takes a stage's name, and a function that runs it on one round and tells how long that took.

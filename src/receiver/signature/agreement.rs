@@ -10,7 +10,7 @@ use super::slots::{MAX_QUICK_DEVICES, NEGLIGIBLE_GAP};
 use crate::dsp::hermitian::{Hermitian, eigenvalues_above, noise_ceiling, to_double};
 use crate::dsp::{Lanes, max_power};
 use crate::receiver::trust::loss::Loss;
-use crate::receiver::verdict::ExpectedLoss;
+use crate::receiver::trust::verdict::ExpectedLoss;
 
 /// The search tries every assignment of so many devices, whatever their channels.
 const EXHAUSTED_DEVICES: usize = 4;

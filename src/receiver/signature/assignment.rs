@@ -14,9 +14,9 @@ use crate::dsp::kernels::{
 };
 use crate::dsp::simd::vectorized;
 use crate::dsp::{CARRIERS, Grid, Lanes, Row, as_lanes_mut};
-use crate::phy::interference::Interference;
 use crate::receiver::MAX_SWEEPS;
-use crate::scheme::codebook::Codebook;
+use crate::receiver::noise::interference::Interference;
+use crate::waveform::codebook::Codebook;
 
 /// One block, reduced to what the search needs.
 pub struct Problem<'a> {

@@ -12,10 +12,10 @@ use super::model::{MAX_TERMS, Signature, Trajectory};
 use super::spans::Span;
 use crate::dsp::kernels::energy;
 use crate::dsp::{Grid, Lanes, Row, median};
-use crate::phy::interference::Interference;
-use crate::phy::noise::TX_DISTORTION;
-use crate::phy::symbols::BlockContext;
-use crate::receiver::verdict::Misfit;
+use crate::receiver::demodulation::symbols::BlockContext;
+use crate::receiver::noise::interference::Interference;
+use crate::receiver::noise::levels::TX_DISTORTION;
+use crate::receiver::trust::verdict::Misfit;
 
 /// One block in progress.
 pub struct Block<'a> {

@@ -13,7 +13,7 @@ use crate::dsp::kernels::add_scaled;
 use crate::dsp::simd::vectorized;
 use crate::dsp::smoother::neighbour_products;
 use crate::dsp::{Grid, Lanes, Row};
-use crate::scheme::training::{self, Sequence, VARIANTS};
+use crate::waveform::training::{self, Sequence, VARIANTS};
 
 /// The widest offset from the common carrier that is searched, in radians a symbol: 840 Hz at 1 MS/s.
 const MAX_OFFSET: f32 = 0.42;

@@ -5,7 +5,7 @@ use num_complex::Complex32;
 use super::model::{Signature, time};
 use crate::dsp::kernels::projection;
 use crate::dsp::{Grid, Lanes, Row, polynomial};
-use crate::phy::interference::{Interference, MatchedFilter};
+use crate::receiver::noise::interference::{Interference, MatchedFilter};
 
 /// The share of a block's constant phase error that is put down to the CFO, as in a second-order loop that is well
 /// damped. A slope in that error is taken in full.

@@ -8,10 +8,10 @@ use super::model::{Signature, time};
 use crate::dsp::hermitian::noise_ceiling;
 use crate::dsp::kernels::{add_scaled, correlate, energy};
 use crate::dsp::{CARRIERS, Grid, Lanes, Row, median};
-use crate::phy::header::HEADER_SYMBOLS;
-use crate::phy::interference::Interference;
-use crate::phy::noise::NOISE_MARGIN;
-use crate::phy::preamble::SYNC_WINDOWS;
+use crate::receiver::noise::interference::Interference;
+use crate::receiver::noise::levels::NOISE_MARGIN;
+use crate::waveform::header::HEADER_SYMBOLS;
+use crate::waveform::preamble::SYNC_WINDOWS;
 
 /// A device in a fade moves up to this many times faster, for its size, than the estimate of its slope shows.
 const FADE_SPEED_RATIO: f32 = 4.0;

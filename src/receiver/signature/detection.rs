@@ -6,10 +6,10 @@ use super::carrier::SymbolGains;
 use super::slots::{Slots, needs_second_opinion, typical_power};
 use crate::dsp::hermitian::noise_ceiling;
 use crate::dsp::{CARRIERS, Lanes, lower_quartile, max_power, median};
-use crate::phy::noise::NOISE_MARGIN;
-use crate::phy::symbols::BlockContext;
+use crate::receiver::demodulation::symbols::BlockContext;
+use crate::receiver::noise::levels::NOISE_MARGIN;
 use crate::receiver::trust::loss::Loss;
-use crate::receiver::verdict::ExpectedLoss;
+use crate::receiver::trust::verdict::ExpectedLoss;
 
 /// With a loss as of this share of the devices on random levels, decision-directed estimation no longer helps.
 const HOPELESS_SHARE: f32 = 0.05;

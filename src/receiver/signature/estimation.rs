@@ -17,7 +17,7 @@ use crate::dsp::kernels::{add_scaled, correlate, energy};
 use crate::dsp::simd::vectorized;
 use crate::dsp::smoother::Smoother;
 use crate::dsp::{Grid, Lanes, Row};
-use crate::phy::interference::Interference;
+use crate::receiver::noise::interference::Interference;
 
 /// Refitting stops once a sweep changes the residual by less than this share. The next would gain a tenth of that.
 pub const MIN_PROGRESS: f32 = 0.05;
@@ -337,7 +337,7 @@ mod tests {
     use super::*;
     use crate::dsp::random::{complex_normal, seeded};
     use crate::receiver::signature::model::tests::{flat, unit_noise};
-    use crate::scheme::training::Sequence;
+    use crate::waveform::training::Sequence;
 
     /// The terms of the fit, and its error at the last symbol against the noise. The channel has 20 dB.
     fn fitted(slope: f32, hit_symbols: usize) -> (usize, f32) {

@@ -3,9 +3,9 @@
 use super::model::{Signature, distortion};
 use crate::dsp::hermitian::noise_ceiling;
 use crate::dsp::{CARRIERS, Lanes, mean, mean_square, median};
-use crate::phy::interference::Interference;
-use crate::phy::noise::NOISE_MARGIN;
-use crate::phy::prefix::PrefixNoise;
+use crate::receiver::noise::interference::Interference;
+use crate::receiver::noise::levels::NOISE_MARGIN;
+use crate::receiver::noise::prefix::PrefixNoise;
 
 /// Looks for a source that is on in most cells, as a device is, and above the devices' own distortion.
 /// If it cancels in the cyclic `prefix`, it has the frame's timing and is a device. If not, it is an interferer.

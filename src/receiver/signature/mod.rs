@@ -1,7 +1,7 @@
 //! The signature receiver: it tells anonymous devices apart by their channels.
 //!
 //! The model is y(t, f) = Σₖ hₖ(t, f) · xₖ(t, f) + w(t, f), with the channels of `model` and the noise of
-//! [`crate::phy::interference`]. The training and every block go through one loop: whiten, detect, and
+//! [`crate::receiver::noise::interference`]. The training and every block go through one loop: whiten, detect, and
 //! estimate the noise and the channels again from what the decisions leave.
 //!
 //! | Step | In the training | In a block |
@@ -35,12 +35,12 @@ use std::sync::Arc;
 
 use self::tracker::Tracker;
 use super::counts::Counts;
+use super::demodulation::symbols::{Opening, PerFrame, Symbols};
 use super::device_count::DeviceCount;
 use super::receive::Receive;
 use super::settings::ReceiverSettings;
 use crate::Result;
-use crate::phy::symbols::{Opening, PerFrame, Symbols};
-use crate::scheme::codebook::{Codebook, PerCodebook};
+use crate::waveform::codebook::{Codebook, PerCodebook};
 
 pub struct SignatureReceiver {
     max_devices: usize,

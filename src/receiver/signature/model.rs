@@ -13,7 +13,7 @@ use crate::dsp::kernels::{add_scaled, energy};
 use crate::dsp::simd::vectorized;
 use crate::dsp::smoother::Smoother;
 use crate::dsp::{Grid, Row};
-use crate::phy::noise::{NOISE_MARGIN, TX_DISTORTION};
+use crate::receiver::noise::levels::{NOISE_MARGIN, TX_DISTORTION};
 
 /// A parabola leaves −25 dB of a path that turns by two radians, as one does in 3 ms at 50 km/h and 2.4 GHz.
 pub const MAX_TERMS: usize = 3;

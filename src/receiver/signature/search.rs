@@ -13,13 +13,13 @@ use super::successive::sort_for_cancelling;
 use crate::dsp::hermitian::{Hermitian, covariance, eigenvalues_above, noise_ceiling};
 use crate::dsp::kernels::energy;
 use crate::dsp::{CARRIERS, Grid, Lanes, Row};
-use crate::phy::interference::Interference;
-use crate::phy::noise::{MAX_SNR, NOISE_MARGIN};
-use crate::phy::prefix::PrefixNoise;
-use crate::phy::symbols::Opening;
 use crate::receiver::MAX_SWEEPS;
-use crate::receiver::verdict::{Membership, Misfit};
-use crate::scheme::training::Sequence;
+use crate::receiver::demodulation::symbols::Opening;
+use crate::receiver::noise::interference::Interference;
+use crate::receiver::noise::levels::{MAX_SNR, NOISE_MARGIN};
+use crate::receiver::noise::prefix::PrefixNoise;
+use crate::receiver::trust::verdict::{Membership, Misfit};
+use crate::waveform::training::Sequence;
 
 /// Of the search, and of the refits within one pass. A hundred devices on 16 antennas take six.
 const MAX_PASSES: usize = 10;

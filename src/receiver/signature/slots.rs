@@ -7,9 +7,9 @@ use super::tree::{List, Tree};
 use crate::dsp::hermitian::noise_ceiling;
 use crate::dsp::simd::vectorized;
 use crate::dsp::{CARRIERS, Lanes, median};
-use crate::phy::noise::NOISE_MARGIN;
+use crate::receiver::noise::levels::NOISE_MARGIN;
 use crate::receiver::trust::loss::Loss;
-use crate::receiver::verdict::ExpectedLoss;
+use crate::receiver::trust::verdict::ExpectedLoss;
 
 /// A path whose cost is this many times the noise above the best has odds of e⁻¹⁴, about 10⁻⁶.
 pub const NEGLIGIBLE_GAP: f32 = 14.0;

@@ -9,7 +9,7 @@ use super::model::{Signature, time};
 use crate::dsp::Row;
 use crate::dsp::kernels::correlate;
 use crate::dsp::simd::vectorized;
-use crate::phy::interference::{Filter, Interference};
+use crate::receiver::noise::interference::{Filter, Interference};
 
 /// The Gram matrices of a block take no more rows than this, which is 25 MB.
 const MAX_GRAM_ROWS: usize = 1 << 16;

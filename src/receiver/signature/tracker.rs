@@ -15,18 +15,19 @@ use super::search::{Training, search};
 use super::slots::NEGLIGIBLE_GAP;
 use super::spans::{Span, is_far_overloaded};
 use crate::dsp::{Grid, Lanes};
-use crate::phy::interference::Interference;
-use crate::phy::noise::NOISE_MARGIN;
-use crate::phy::ofdm::{FFT_SIZE, SYMBOL};
-use crate::phy::symbols::{Opening, Symbols};
+use crate::receiver::MAX_SWEEPS;
 use crate::receiver::counts::{Counts, DeviceEstimate, Findings, Hit, take_marks};
+use crate::receiver::demodulation::symbols::{Opening, Symbols};
 use crate::receiver::device_count::DeviceCount;
+use crate::receiver::noise::interference::Interference;
+use crate::receiver::noise::levels::NOISE_MARGIN;
 use crate::receiver::trust::loss::Loss;
-use crate::receiver::verdict::{ExpectedLoss, Limit, Membership, Misfit, Verdict};
-use crate::receiver::{MAX_SWEEPS, slip};
-use crate::scheme::codebook::Codebook;
-use crate::scheme::format::is_crowd;
-use crate::scheme::training::Sequence;
+use crate::receiver::trust::slip;
+use crate::receiver::trust::verdict::{ExpectedLoss, Limit, Membership, Misfit, Verdict};
+use crate::waveform::codebook::Codebook;
+use crate::waveform::format::is_crowd;
+use crate::waveform::ofdm::{FFT_SIZE, SYMBOL};
+use crate::waveform::training::Sequence;
 
 /// A wrong codeword may be a mark's. So for each that a slot is expected to hold, so many of its marks are not believed.
 const DOUBTED_MARKS_AN_ERROR: f32 = 3.0;

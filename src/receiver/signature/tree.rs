@@ -418,10 +418,10 @@ mod tests {
     use crate::dsp::kernels::add_scaled;
     use crate::dsp::random::{complex_normal, seeded};
     use crate::dsp::{CARRIERS, Row};
-    use crate::phy::interference::Interference;
+    use crate::receiver::noise::interference::Interference;
     use crate::receiver::signature::model::Signature;
     use crate::receiver::signature::model::tests::{flat, unit_noise};
-    use crate::scheme::codebook::{Codebook, Codewords};
+    use crate::waveform::codebook::{Codebook, Codewords};
 
     #[test]
     fn three_devices_on_two_antennas_get_the_list_that_trying_every_answer_gives() {

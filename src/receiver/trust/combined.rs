@@ -1,16 +1,16 @@
 //! Tests whether counts explain a combined signal, whichever detector produced them.
 
 use super::marks::{MarkSearch, residual};
+use super::verdict::{ExpectedLoss, Limit, Membership, Verdict};
 use crate::dsp::kernels::energy;
 use crate::dsp::simd::vectorized;
 use crate::dsp::{CARRIERS, Lanes, Row};
-use crate::phy::noise::{NOISE_MARGIN, TX_DISTORTION};
-use crate::phy::symbols::PerFrame;
-use crate::receiver::combine::Combined;
 use crate::receiver::counts::{Counts, Findings, take_marks};
-use crate::receiver::detect::{Solver, round_to_total, whole};
-use crate::receiver::verdict::{ExpectedLoss, Limit, Membership, Verdict};
-use crate::scheme::codebook::{Codebook, CodebookId, PerCodebook};
+use crate::receiver::demodulation::symbols::PerFrame;
+use crate::receiver::noise::levels::{NOISE_MARGIN, TX_DISTORTION};
+use crate::receiver::paper::combine::Combined;
+use crate::receiver::paper::detect::{Solver, round_to_total, whole};
+use crate::waveform::codebook::{Codebook, CodebookId, PerCodebook};
 
 // Unless a comment derives it, each threshold was set on simulated rounds so that `ok` ones are right.
 
@@ -333,9 +333,9 @@ fn hides_a_device(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::phy::symbols::tests::context;
-    use crate::receiver::combine::Shares;
+    use crate::receiver::demodulation::symbols::tests::context;
     use crate::receiver::device_count::DeviceCount;
+    use crate::receiver::paper::combine::Shares;
 
     /// Counts of three devices in each slot, the first of which is on `first_level`.
     fn counts(first_level: usize) -> Vec<Lanes> {

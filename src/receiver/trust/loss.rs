@@ -3,11 +3,11 @@
 //! The unit is one device on a random level, which adds range²/6K² to a value's squared error. A move
 //! by d of Q − 1 levels costs 6(d/(Q − 1))² of them. Under vector quantization every move costs one.
 
+use super::verdict::ExpectedLoss;
 use crate::dsp::Lanes;
 use crate::dsp::simd::vectorized;
-use crate::receiver::verdict::ExpectedLoss;
-use crate::scheme::format::Format;
-use crate::scheme::mark;
+use crate::waveform::format::Format;
+use crate::waveform::mark;
 
 /// A round is wrong at ten times the floor, which is this many times what `ok` tolerates on average.
 const RUINOUS_MULTIPLE: f32 = 4.0;
@@ -160,7 +160,7 @@ impl Loss {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::scheme::format::tests::header;
+    use crate::waveform::format::tests::header;
 
     #[test]
     fn a_swap_costs_nothing_and_other_counts_with_the_same_sum_still_carry_risk() {

@@ -8,9 +8,9 @@ use num_complex::Complex32;
 use crate::dsp::kernels::energy;
 use crate::dsp::simd::vectorized;
 use crate::dsp::{Lanes, Row};
-use crate::receiver::combine::Shares;
-use crate::receiver::detect::Solver;
-use crate::scheme::codebook::{Codebook, CodebookId, PerCodebook};
+use crate::receiver::paper::combine::Shares;
+use crate::receiver::paper::detect::Solver;
+use crate::waveform::codebook::{Codebook, CodebookId, PerCodebook};
 
 /// A device's codeword has an energy of 1. A detector leaves most of a mark's, since the levels' codewords are unlike it.
 const MIN_MARK_CORRELATION: f32 = 0.3;

@@ -3,3 +3,5 @@
 pub mod combined;
 pub mod loss;
 mod marks;
+pub mod slip;
+pub mod verdict;

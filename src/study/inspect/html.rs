@@ -3,7 +3,7 @@
 use super::sample_kind::SampleKind;
 use super::samples::Antenna;
 use super::verdict::Verdict;
-use crate::base::printable::printable;
+use crate::printable::printable;
 use crate::study::plot::Chart;
 use crate::{Result, Round};
 

@@ -7,10 +7,10 @@ use serde::Serialize;
 use super::sample_kind::SampleKind;
 use super::samples::{Antenna, SampleSurvey, SyncSurvey};
 use super::tally::RoundTally;
-use crate::chain::tap::Tap;
 use crate::dsp::median;
 use crate::dsp::stream::Chunk;
-use crate::survey::diagnose::wrong_sign;
+use crate::flowgraph::chain::tap::Tap;
+use crate::io::survey::diagnose::wrong_sign;
 use crate::{Replay, Result, Settings, Stop};
 
 #[derive(Serialize)]

@@ -1,6 +1,6 @@
 //! What the levels of samples are measured against, which depends on their type.
 
-use crate::capture::Capture;
+use crate::io::capture::Capture;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub enum SampleKind {

@@ -10,7 +10,7 @@ use serde::Serialize;
 use crate::dsp::db_from_power;
 use crate::dsp::sample_buffer::SampleBuffer;
 use crate::dsp::stream::Chunk;
-use crate::phy::schmidl_cox::SchmidlCox;
+use crate::receiver::sync::schmidl_cox::SchmidlCox;
 
 const SPECTRUM_BINS: usize = 256;
 /// Bins of the histogram of sample magnitudes: 1 dB each, upwards from the lowest.

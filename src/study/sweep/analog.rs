@@ -8,14 +8,14 @@ use nalgebra::{DMatrix, DVector};
 use num_complex::Complex64;
 
 use super::description::Extras;
-use crate::chain::device::default_values;
-use crate::channel::purpose::Purpose;
-use crate::channel::responses::Responses;
+use crate::air::purpose::Purpose;
+use crate::air::responses::Responses;
 use crate::dsp::random::{Random, complex_normal};
 use crate::dsp::{CARRIERS, power_from_db};
-use crate::phy::ofdm::SYMBOL;
-use crate::phy::preamble::SYNC_SAMPLES;
-use crate::scheme::format::Format;
+use crate::flowgraph::chain::device::default_values;
+use crate::waveform::format::Format;
+use crate::waveform::ofdm::SYMBOL;
+use crate::waveform::preamble::SYNC_SAMPLES;
 use crate::{Result, Settings};
 
 const COMBINER_STEPS: usize = 40;

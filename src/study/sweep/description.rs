@@ -6,15 +6,15 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::base::choices::choices;
-use crate::base::error::check_range;
-use crate::chain::air_loader::AirLoader;
-use crate::channel::air::DECIBELS;
-use crate::channel::symbol_level;
-use crate::files::air_paths;
-use crate::files::config::{self, Config, Layer, READY_SWEEPS};
-use crate::graph::simulate::check_channels_fit;
-use crate::scheme::centroids::Centroids;
+use crate::air::description::DECIBELS;
+use crate::air::symbol_level;
+use crate::choices::choices;
+use crate::error::check_range;
+use crate::flowgraph::chain::air_loader::AirLoader;
+use crate::flowgraph::simulate::check_channels_fit;
+use crate::io::air_paths;
+use crate::io::config::{self, Config, Layer, READY_SWEEPS};
+use crate::waveform::centroids::Centroids;
 use crate::{Error, Levels, Result, Settings};
 
 /// Trials in one job.

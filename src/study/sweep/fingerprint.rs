@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::description::{Description, Point};
 use crate::dsp::random::stable_hash;
-use crate::files::config::{Layer, layer_of, unlike};
+use crate::io::config::{Layer, layer_of, unlike};
 use crate::{Air, InterfererSource, Settings};
 
 /// Only what differs from the defaults enters, so that a setting which a later release adds changes nothing.

@@ -10,8 +10,8 @@ use serde::{Deserialize, Serialize};
 use super::description::Sweep;
 use super::fingerprint;
 use super::trials::Totals;
-use crate::base::error::InFile;
-use crate::files::output;
+use crate::error::InFile;
+use crate::io::output;
 use crate::{Error, Overwrite, Result};
 
 const FORMAT: &str = "aircomp-sweep-journal";

@@ -3,9 +3,9 @@
 use super::description::{Link, Measure, Point, Sweep};
 use super::trials::Totals;
 use crate::Result;
-use crate::chain::device::default_values;
-use crate::planning::air_time::{MuMimo, one_at_a_time_s, polled_devices};
-use crate::scheme::format::Format;
+use crate::flowgraph::chain::device::default_values;
+use crate::study::plan::air_time::{MuMimo, one_at_a_time_s, polled_devices};
+use crate::waveform::format::Format;
 
 /// The rounds of values that their variance is taken from.
 const ROUNDS: u32 = 20;

@@ -14,8 +14,8 @@ use super::description::Sweep;
 use super::journal::{self, Done, Journal, Results};
 use super::outputs;
 use super::trials::{self, Totals};
-use crate::base::error::InFile;
-use crate::base::progress;
+use crate::error::InFile;
+use crate::progress;
 use crate::{Error, Overwrite, Result, Stop};
 
 pub const INTERRUPTED: &str = "interrupted: the same command resumes the sweep";

@@ -5,15 +5,15 @@ use serde::{Deserialize, Serialize};
 
 use super::analog;
 use super::description::{BATCH, Link, Measure, Mode, Point, Sweep};
-use crate::chain::symbol_level::SymbolLevelRun;
-use crate::channel::air::Scene;
-use crate::channel::paths::Paths;
-use crate::channel::purpose::Purpose;
+use crate::air::description::Scene;
+use crate::air::paths::Paths;
+use crate::air::purpose::Purpose;
 use crate::dsp::power_from_db;
 use crate::dsp::random::{complex_normal, stable_hash};
-use crate::planning::air_time::{one_at_a_time_s, over_the_air_s};
-use crate::planning::frame::{shortest, with_frame};
-use crate::planning::race::{SERVER_EFFORT, SERVER_SEED};
+use crate::flowgraph::adaptation::frame::{shortest, with_frame};
+use crate::flowgraph::adaptation::race::{SERVER_EFFORT, SERVER_SEED};
+use crate::flowgraph::chain::symbol_level::SymbolLevelRun;
+use crate::study::plan::air_time::{one_at_a_time_s, over_the_air_s};
 use crate::{Result, Round, Settings, Simulation, Status, Truth};
 
 /// An `ok` round whose MSE exceeds the floor by this much counts as wrong.

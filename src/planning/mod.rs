@@ -1,9 +1,0 @@
-//! Chooses Q and the length of the frame, by simulating candidates at symbol level.
-
-pub mod air_time;
-pub mod chooser;
-pub mod conditions;
-pub mod frame;
-pub mod levels;
-pub mod prospects;
-pub mod race;

@@ -1,0 +1,8 @@
+//! All that is not the devices: each antenna's noise, tones and interferers.
+
+pub mod decomposition;
+pub mod interference;
+pub mod levels;
+pub mod prefix;
+pub mod tone_check;
+pub mod tones;
