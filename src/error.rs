@@ -72,7 +72,7 @@ impl<T, E: fmt::Display> InFile<T> for std::result::Result<T, E> {
 
 /// Refuses a setting outside `allowed`. NaN is outside every range.
 pub(crate) fn check_range<T: PartialOrd + fmt::Display>(
-    name: &str,
+    name: impl fmt::Display,
     value: T,
     allowed: std::ops::RangeInclusive<T>,
 ) -> Result<()> {

@@ -37,6 +37,7 @@ mod settings;
 mod study;
 mod units;
 mod waveform;
+mod wording;
 
 pub use air::description::{Air, BurstKind};
 pub use air::interferer::setting::{Interferer, InterfererSource};
@@ -64,9 +65,10 @@ pub use receiver::paper::estimate::Estimator;
 pub use receiver::report::interference::{InterferingBurst, InterferingTone};
 pub use receiver::report::intermediates::Stages;
 pub use receiver::report::round::{HeardDevice, Round, Status, Summary, Truth};
-pub use settings::{Levels, Settings};
+pub use settings::Settings;
 #[doc(hidden)]
 pub use study::stage_timing::time_stages;
+pub use waveform::auto::Levels;
 pub use waveform::codebook::Codewords;
 pub use waveform::histogram::{Function, Histogram};
 pub use waveform::range::Range;

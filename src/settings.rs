@@ -31,14 +31,18 @@ use crate::receiver::report::roster::Roster;
 use crate::receiver::report::round::Summary;
 use crate::receiver::settings::ReceiverSettings;
 use crate::receiver::sync::networks::Follow;
-pub use crate::waveform::auto::{Levels, length_or_auto};
+use crate::waveform::auto::{AUTO_LENGTH, Levels, length_or_auto};
 use crate::waveform::centroids::Centroids;
 use crate::waveform::codebook::Codewords;
 use crate::waveform::device::Device;
-use crate::waveform::format::{ANTENNAS, DEVICES, Format};
+use crate::waveform::format::{ALLOWED_ANTENNAS, ALLOWED_DEVICES, Format};
 use crate::waveform::link::LinkSettings;
 use crate::waveform::network;
 use crate::waveform::range::Range;
+use crate::wording::{
+    ISTA_ITERATIONS, ISTA_RHO, LEVELS, MIN_DEVICES, PREAMBLE_LENGTH, RECEIVER, SAMPLE_RATE, SNR_DB,
+    TRAINING_SYMBOLS, WEIGHTED,
+};
 use crate::{Error, Result};
 
 const DEFAULT_DEVICES: usize = 10;
@@ -201,7 +205,7 @@ impl Default for Settings {
 
 impl Settings {
     /// As [`Self::preamble_length`], it has the server choose the shortest frame for the air that it measures.
-    pub const AUTO_PREAMBLE_LENGTH: usize = usize::MAX;
+    pub const AUTO_PREAMBLE_LENGTH: usize = AUTO_LENGTH;
 
     /// What a replay needs in order to decode as the recording run did. The headers carry the rest.
     pub(crate) const RECORDED_KEYS: [&str; 12] = [
@@ -318,21 +322,25 @@ impl Settings {
 
     /// Checks every setting and loads the centroids, so that nothing fails halfway.
     pub(crate) fn checked(mut self) -> Result<Self> {
-        check_range("devices (K)", self.devices, DEVICES)?;
+        check_range("devices (K)", self.devices, ALLOWED_DEVICES)?;
         check_range(
-            "min-devices, which cannot exceed devices,",
+            format!("{}, which cannot exceed devices,", MIN_DEVICES.name()),
             self.min_devices.unwrap_or(0),
             0..=self.devices,
         )?;
         check_range("tolerance", self.tolerance.unwrap_or(1.0), 1e-12..=1e38)?;
         check_range("network", self.network.unwrap_or(0), network::IDS)?;
-        check_range("antennas (M)", self.antennas, ANTENNAS)?;
-        check_range("senders", self.senders.unwrap_or(0), 0..=*DEVICES.end())?;
-        check_range("sample-rate", self.sample_rate, SAMPLE_RATES_HZ)?;
-        check_range("snr-db", self.snr_db, DECIBELS)?;
+        check_range("antennas (M)", self.antennas, ALLOWED_ANTENNAS)?;
+        check_range(
+            "senders",
+            self.senders.unwrap_or(0),
+            0..=*ALLOWED_DEVICES.end(),
+        )?;
+        check_range(SAMPLE_RATE.name(), self.sample_rate, SAMPLE_RATES_HZ)?;
+        check_range(SNR_DB.name(), self.snr_db, DECIBELS)?;
         check_range("rounds", self.rounds.unwrap_or(1), 1..=u32::MAX)?;
-        check_range("ista-iterations", self.ista_iterations, 1..=100_000)?;
-        check_range("ista-rho", self.ista_rho.unwrap_or(0.0), 0.0..=100.0)?;
+        check_range(ISTA_ITERATIONS.name(), self.ista_iterations, 1..=100_000)?;
+        check_range(ISTA_RHO.name(), self.ista_rho.unwrap_or(0.0), 0.0..=100.0)?;
         check_range("layers", self.lista_layers, LISTA_LAYERS)?;
         self.air.validate(self.antennas)?;
         self.air
@@ -348,16 +356,16 @@ impl Settings {
                     .is_some_and(|levels| levels != Levels::Fixed(centroids.len())))
         {
             return Err(Error::setting(format!(
-                "the centroids fix Q at {} and take no weights: drop --levels and --weighted",
+                "the centroids fix Q at {} and take no weights: drop {LEVELS} and {WEIGHTED}",
                 centroids.len()
             )));
         }
         let format = self.link().format()?;
         self.needs().check(&format)?;
         if self.receiver_has(Trait::NeedsTraining) && format.training_symbols == 0 {
-            return Err(Error::setting(
-                "the signature receiver needs training: set training-symbols above 0",
-            ));
+            return Err(Error::setting(format!(
+                "the signature receiver needs training: set {TRAINING_SYMBOLS} above 0"
+            )));
         }
         Ok(self)
     }
@@ -463,12 +471,13 @@ impl Settings {
     pub(crate) fn fixed_format(&self) -> Result<Format> {
         if self.is_adaptive() {
             let name = if self.has_auto_length() {
-                "preamble-length"
+                PREAMBLE_LENGTH
             } else {
-                "levels"
+                LEVELS
             };
             return Err(Error::setting(format!(
-                "{name} auto needs a server that hears the devices: give a number, or a config from `aircomp plan`"
+                "{} auto needs a server that hears the devices: give a number, or a config from `aircomp plan`",
+                name.name()
             )));
         }
         let link = LinkSettings {
@@ -506,8 +515,9 @@ impl Settings {
             .filter(|_| self.receiver_has(Trait::NeedsWeights));
         if self.weights.is_some() && weights_file.is_none() {
             tracing::warn!(
-                "the {} receiver takes no weights: they are for --receiver lista and improved-lista",
-                self.receiver
+                "the {} receiver takes no weights: they are for {} and improved-lista",
+                self.receiver,
+                RECEIVER.at("lista")
             );
         }
         Ok(ReceiverSettings {

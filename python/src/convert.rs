@@ -1,6 +1,6 @@
 //! The library's results and errors as Python objects.
 
-use aircomp::binding::{Outcome, in_keywords};
+use aircomp::binding::Outcome;
 use aircomp::ndarray::Array2;
 use aircomp::{Error, ErrorKind, Overwrite};
 use numpy::IntoPyArray;
@@ -16,7 +16,7 @@ pub fn exception(py: Python<'_>, error: &Error) -> PyErr {
     };
     let made = py
         .import("aircomp._results")
-        .and_then(|module| module.call_method1(name, (in_keywords(&error.to_string()),)));
+        .and_then(|module| module.call_method1(name, (error.to_string(),)));
     made.map_or_else(|failure| failure, PyErr::from_value)
 }
 

@@ -51,7 +51,7 @@ pub fn flush(py: Python<'_>) -> PyResult<()> {
         let logger = py
             .import("logging")?
             .call_method1("getLogger", ("aircomp",))?;
-        logger.call_method1(method, (aircomp::binding::in_keywords(&line),))?;
+        logger.call_method1(method, (line,))?;
     }
     Ok(())
 }

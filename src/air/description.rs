@@ -315,7 +315,7 @@ impl Air {
                     .map(|&level_db| ("tones_db", level_db, DECIBELS)),
             )
         {
-            check_range(&format!("air.{name}"), value, allowed)?;
+            check_range(format!("air.{name}"), value, allowed)?;
         }
         if !(1..=32).contains(&self.paths.len()) {
             return Err(Error::setting(

@@ -13,8 +13,8 @@ use crate::io::config::{self, Layer, layer_of};
 use crate::io::guard::Guard;
 use crate::io::values::row_order::RowOrder;
 use crate::io::values::{Columns, EmptyRows, Header, ValueOptions};
-use crate::settings::length_or_auto;
 use crate::units::{parse_hertz, whole};
+use crate::waveform::auto::length_or_auto;
 use crate::{
     CaptureOptions, Codewords, Distribution, Error, Estimator, Interferer, Levels, Overwrite,
     Range, Receiver, Replay, Result, Settings,

@@ -19,6 +19,7 @@ mod sweep;
 mod train;
 mod transmit;
 mod web;
+mod words;
 
 use std::process::ExitCode;
 
@@ -66,6 +67,7 @@ enum Command {
 
 /// The body of the `aircomp` binary. It is no part of the library's interface.
 pub fn main() -> ExitCode {
+    crate::wording::install(words::as_flag);
     let in_any_case = |command: clap::Command| {
         command.mut_args(|flag| {
             let takes_values = flag.get_action().takes_values();

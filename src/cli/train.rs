@@ -14,7 +14,7 @@ use crate::printable::printable_path;
 use crate::receiver::paper::detect::lista::Curriculum;
 use crate::units::whole;
 use crate::waveform::centroids::{Centroids, squared_distance};
-use crate::waveform::format::ANTENNAS;
+use crate::waveform::format::ALLOWED_ANTENNAS;
 use crate::{Error, Levels, Overwrite, Result, Settings};
 
 /// Train LISTA weights, or a vector codebook
@@ -135,7 +135,7 @@ fn train_lista(
             .unwrap_or(standard.seed),
         ..standard
     };
-    check_range("antennas (M)", curriculum.antennas, ANTENNAS)?;
+    check_range("antennas (M)", curriculum.antennas, ALLOWED_ANTENNAS)?;
     check_range("snr-db", curriculum.snr_db, DECIBELS)?;
     check_range("layers", curriculum.layers, crate::settings::LISTA_LAYERS)?;
     check_range("steps", curriculum.steps, 1..=10_000_000)?;

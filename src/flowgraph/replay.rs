@@ -24,6 +24,7 @@ use crate::receiver::sync::networks::Follow;
 use crate::receiver::sync::resampler::Resampler;
 use crate::settings::SAMPLE_RATES_HZ;
 use crate::waveform::centroids::Centroids;
+use crate::wording::SAMPLE_RATE;
 use crate::{Error, Result, Settings, Status};
 
 /// Metadata that claims more rounds than fit at this length is not believed.
@@ -78,7 +79,7 @@ impl Replay {
 
     /// Settles how many antennas there are, which takes a look at the frames.
     pub(crate) fn arrange(&mut self, settings: &Settings) -> Result<()> {
-        check_range("sample-rate", settings.sample_rate, SAMPLE_RATES_HZ)?;
+        check_range(SAMPLE_RATE.name(), settings.sample_rate, SAMPLE_RATES_HZ)?;
         crate::io::survey::arrange::arrange(&mut self.capture, settings.sample_rate)
     }
 

@@ -8,6 +8,7 @@ use serde_json::{Map, Value};
 use super::text;
 use crate::air::description::Air;
 use crate::units::{as_whole, parse_hertz, with_whole_numbers};
+use crate::wording::SET;
 use crate::{Error, Result};
 
 /// The version of every TOML format that this release reads.
@@ -211,7 +212,7 @@ pub fn unlike(mut layer: Layer, defaults: &Layer) -> Layer {
 
 /// A layer from `key=value`, with the value in TOML or as a bare word.
 pub fn parse_assignment(assignment: &str) -> Result<Layer> {
-    let refuse = |why: &str| Error::setting(format!("--set {assignment}: {why}"));
+    let refuse = |why: &str| Error::setting(format!("{}: {why}", SET.at(assignment)));
     let (key, value) = assignment
         .split_once('=')
         .ok_or_else(|| refuse("write it as KEY=VALUE, such as air.doppler_hz=5"))?;

@@ -5,6 +5,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use crate::error::InFile;
+use crate::wording::FORCE;
 use crate::{Error, Result};
 
 /// As many as Linux follows.
@@ -34,7 +35,7 @@ impl Overwrite {
         if self == Self::Never && path.is_file() {
             return Err(Error::in_file(
                 path,
-                "already exists: choose another name, or pass --force to replace it",
+                format!("already exists: choose another name, or pass {FORCE} to replace it"),
             ));
         }
         match path.is_file().then(|| File::open(path)) {

@@ -9,6 +9,7 @@ use super::{npy, text};
 use crate::error::InFile;
 use crate::printable::printable_path;
 use crate::receiver::report::outcome::Outcome;
+use crate::wording::{JSON, OUTPUT};
 use crate::{Error, Result};
 
 /// What a simulation adds to the table.
@@ -42,8 +43,8 @@ impl ResultsFile {
                 Ok(vec![path.into(), path.with_added_extension("csv")])
             }
             _ => Err(Error::setting(format!(
-                "--output {}: end the name in .csv or .npy",
-                printable_path(path)
+                "{}: end the name in .csv or .npy",
+                OUTPUT.at(printable_path(path))
             ))),
         }
     }
@@ -84,7 +85,7 @@ impl ResultsFile {
         match length {
             Some(length) if length != self.columns() => {
                 return Err(io::Error::other(format!(
-                    "round {} has {length} values, and earlier rounds {}: use --json for such a capture",
+                    "round {} has {length} values, and earlier rounds {}: use {JSON} for such a capture",
                     outcome.round.round,
                     self.columns()
                 )));

@@ -13,6 +13,7 @@ use crate::error::InFile;
 use crate::progress;
 use crate::receiver::paper::detect::lista::{self, Curriculum, Network, WeightSource};
 use crate::waveform::codebook::{Codebook, CodebookId};
+use crate::wording::WEIGHTS;
 use crate::{Error, Result};
 
 /// Weights and the codebook that they belong to. The matrices are lists of rows.
@@ -102,7 +103,7 @@ fn load(path: &Path) -> Result<(CodebookId, Network)> {
 pub fn from_file(path: &Path) -> Result<WeightSource> {
     let (own, network) = load(path).map_err(|cause| {
         Error::failure(format!(
-            "the LISTA weights, which --weights can replace: {cause}"
+            "the LISTA weights, which {WEIGHTS} can replace: {cause}"
         ))
     })?;
     let path = path.to_owned();
@@ -110,7 +111,7 @@ pub fn from_file(path: &Path) -> Result<WeightSource> {
     Ok(Arc::new(move |codebook| {
         let cause = || {
             format!(
-                "these weights are for {own}, and the round uses {codebook}: drop --weights, or train for that codebook"
+                "these weights are for {own}, and the round uses {codebook}: drop {WEIGHTS}, or train for that codebook"
             )
         };
         if codebook == own {

@@ -6,21 +6,21 @@ use std::sync::OnceLock;
 
 use crate::dsp::random::Shared;
 use crate::dsp::simd::vectorized;
-use crate::waveform::poll::{LEVELS, WIDTHS};
+use crate::waveform::poll::{POLL_LEVELS, WIDTHS};
 
 /// The standard deviation of a sample, which is the sum of eight random bytes: √(8 · (256² − 1)/12).
 const DEVIATION: f32 = 209.0;
 const SAMPLE_MEAN: i32 = 1020;
 const ITERATIONS: usize = 40;
 /// Fresh ones in each iteration. A centroid's 400 leave it a quarter of a percent of the noise.
-const SAMPLES: usize = 400 * LEVELS;
+const SAMPLES: usize = 400 * POLL_LEVELS;
 /// A rotated value is held to this many deviations, which keeps the scores within 32 bits.
 const MAX_DEVIATIONS: f32 = 32.0;
 
 pub struct Centroids {
     /// For each axis, every centroid's coordinate.
-    axes: Vec<[i32; LEVELS]>,
-    squared_norms: [i32; LEVELS],
+    axes: Vec<[i32; POLL_LEVELS]>,
+    squared_norms: [i32; POLL_LEVELS],
     /// One centroid after another, for unit variance.
     points: Vec<f32>,
 }
@@ -32,13 +32,13 @@ impl Centroids {
         ALL[width - 1].get_or_init(|| Self::train(width))
     }
 
-    fn new(axes: Vec<[i32; LEVELS]>) -> Self {
+    fn new(axes: Vec<[i32; POLL_LEVELS]>) -> Self {
         let point = |level: usize| axes.iter().map(move |axis| axis[level]);
         Self {
             squared_norms: std::array::from_fn(|level| {
                 point(level).map(|value| value * value).sum()
             }),
-            points: (0..LEVELS)
+            points: (0..POLL_LEVELS)
                 .flat_map(point)
                 .map(|value| value as f32 / DEVIATION)
                 .collect(),
@@ -51,7 +51,7 @@ impl Centroids {
             let bytes = Shared::Centroids.word(index).to_le_bytes();
             bytes.into_iter().map(i32::from).sum::<i32>() - SAMPLE_MEAN
         });
-        let mut axes = vec![[0; LEVELS]; width];
+        let mut axes = vec![[0; POLL_LEVELS]; width];
         axes.as_flattened_mut()
             .iter_mut()
             .zip(&mut stream)
@@ -59,8 +59,8 @@ impl Centroids {
         let mut centroids = Self::new(axes);
         for _ in 0..ITERATIONS {
             let samples = Vec::from_iter(stream.by_ref().take(SAMPLES * width));
-            let mut sums = vec![[0; LEVELS]; width];
-            let mut counts = [0; LEVELS];
+            let mut sums = vec![[0; POLL_LEVELS]; width];
+            let mut counts = [0; POLL_LEVELS];
             for (sample, level) in samples
                 .chunks_exact(width)
                 .zip(centroids.nearest_whole(&samples))
@@ -70,7 +70,7 @@ impl Centroids {
                     .zip(sample)
                     .for_each(|(axis, value)| axis[usize::from(level)] += value);
             }
-            let means = |(sums, old): (&[i32; LEVELS], &[i32; LEVELS])| {
+            let means = |(sums, old): (&[i32; POLL_LEVELS], &[i32; POLL_LEVELS])| {
                 std::array::from_fn(|level| {
                     sums[level].checked_div(counts[level]).unwrap_or(old[level])
                 })

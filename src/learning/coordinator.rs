@@ -20,7 +20,7 @@ use crate::waveform::downlink;
 use crate::waveform::format::{Alphabet, Format, default_training_symbols};
 use crate::waveform::ofdm::SYMBOL;
 use crate::waveform::packet::Packet;
-use crate::waveform::poll::{Ask, LEVELS, Poll, STEP_BITS};
+use crate::waveform::poll::{Ask, POLL_LEVELS, Poll, STEP_BITS};
 use crate::waveform::preamble;
 use crate::{Error, Result, Settings, Status};
 
@@ -132,7 +132,11 @@ impl Coordinator {
         let length =
             (0..self.lengthenings + retries).fold(shortest, |length, _| (3 * length).div_ceil(2));
         Format {
-            codebook: CodebookId::new(Codewords::Spread, length.min(MAX_PREAMBLE_LENGTH), LEVELS),
+            codebook: CodebookId::new(
+                Codewords::Spread,
+                length.min(MAX_PREAMBLE_LENGTH),
+                POLL_LEVELS,
+            ),
             dimension: self.framing.slots(ask),
             training_symbols: settings
                 .training_symbols

@@ -49,8 +49,7 @@ pub fn read(path: &Path) -> Result<(Model, Storage)> {
         notes.extend(
             others.map(|(name, _)| format!("its member {name} is no .npy file, and was not read")),
         );
-        arrays::in_npz(&members, None, notes)
-            .map_err(|cause| cause.replace(", or choose another with --array", ""))
+        arrays::in_npz(&members, None, "", notes)
     } else {
         Err("is no .npz, .npy or safetensors file: save the update with numpy.savez or safetensors' save_file".into())
     };

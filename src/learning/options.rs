@@ -5,6 +5,10 @@ use std::ops::RangeInclusive;
 use crate::error::check_range;
 use crate::waveform::format::MAX_TRAINED_DEVICES;
 use crate::waveform::poll::WIDTHS;
+use crate::wording::{
+    CENTROIDS, CLAMP, CODEWORDS, DIMENSION, HISTOGRAM, KEYED, LEVELS, NETWORK, PREAMBLE_LENGTH,
+    RANGE, SENDERS, STAGES, TOLERANCE, WEIGHTED,
+};
 use crate::{Error, Receiver, Result, Settings};
 
 const BITS: RangeInclusive<f64> = 0.1..=6.0;
@@ -100,7 +104,7 @@ impl ModelOptions {
         )?;
         let length = settings.link().preamble_length.unwrap_or(1);
         check_range(
-            "preamble-length (L), for a model,",
+            format!("{} (L), for a model,", PREAMBLE_LENGTH.name()),
             length,
             1..=MAX_PREAMBLE_LENGTH,
         )?;
@@ -112,22 +116,22 @@ impl ModelOptions {
             ));
         }
         let ignored = [
-            ("--range", settings.range.is_some()),
-            ("--levels", settings.levels.is_some()),
-            ("--dimension", settings.dimension.is_some()),
-            ("--codewords", settings.codewords.is_some()),
+            (RANGE, settings.range.is_some()),
+            (LEVELS, settings.levels.is_some()),
+            (DIMENSION, settings.dimension.is_some()),
+            (CODEWORDS, settings.codewords.is_some()),
             (
-                "--centroids",
+                CENTROIDS,
                 settings.centroids.is_some() || settings.held_centroids.is_some(),
             ),
-            ("--keyed", settings.keyed.is_some()),
-            ("--network", settings.network.is_some()),
-            ("--clamp", settings.clamp),
-            ("--weighted", settings.weighted),
-            ("--tolerance", settings.tolerance.is_some()),
-            ("--histogram", settings.histogram),
-            ("--stages", settings.stages),
-            ("--senders", settings.senders.is_some()),
+            (KEYED, settings.keyed.is_some()),
+            (NETWORK, settings.network.is_some()),
+            (CLAMP, settings.clamp),
+            (WEIGHTED, settings.weighted),
+            (TOLERANCE, settings.tolerance.is_some()),
+            (HISTOGRAM, settings.histogram),
+            (STAGES, settings.stages),
+            (SENDERS, settings.senders.is_some()),
         ];
         match ignored.into_iter().find(|(_, is_set)| *is_set) {
             Some((name, _)) => Err(Error::setting(format!(

@@ -11,7 +11,7 @@ use super::tensors::{INTEGER_BITS, Layout};
 use crate::dsp::CARRIERS;
 use crate::dsp::random::{Shared, stable_hash};
 use crate::waveform::bits::{BitReader, BitWriter, interleaved};
-use crate::waveform::poll::{Ask, LEVELS, Poll, SLOT_BITS, STEP_BITS};
+use crate::waveform::poll::{Ask, POLL_LEVELS, Poll, SLOT_BITS, STEP_BITS};
 
 /// The longest frame, which lasts 54 ms at L = 4 and 1 MS/s. Its preamble and training are a twentieth of it.
 const MAX_BLOCKS: usize = 128;
@@ -257,7 +257,7 @@ fn key_of(records: &[u8]) -> u64 {
 
 /// Without it, a run of equal levels would look like tones.
 fn scrambling(key: u64, index: usize) -> u8 {
-    (Shared::ReplyScrambling.word(key | index as u64) % LEVELS as u64) as u8
+    (Shared::ReplyScrambling.word(key | index as u64) % POLL_LEVELS as u64) as u8
 }
 
 /// Each check slot, and the level that the other slots of its group call for.
@@ -270,9 +270,14 @@ fn checks(frame: &[u8], key: u64) -> impl Iterator<Item = (usize, u8)> + use<> {
         .filter(|&(slot, _)| !is_check(slot, slots))
     {
         sums[group_of(slot, slots)] ^=
-            Shared::ReplyChecks.word(key | (slot * LEVELS + usize::from(level)) as u64);
+            Shared::ReplyChecks.word(key | (slot * POLL_LEVELS + usize::from(level)) as u64);
     }
-    let check = move |slot: usize| (slot, (sums[group_of(slot, slots)] % LEVELS as u64) as u8);
+    let check = move |slot: usize| {
+        (
+            slot,
+            (sums[group_of(slot, slots)] % POLL_LEVELS as u64) as u8,
+        )
+    };
     (0..slots)
         .filter(move |&slot| is_check(slot, slots))
         .map(check)

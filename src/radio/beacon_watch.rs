@@ -7,6 +7,7 @@ use super::link_advice::{Hearing, News};
 use super::power::BeaconMeter;
 use crate::Result;
 use crate::dsp::stream::Chunk;
+use crate::wording::SAMPLE_RATE;
 
 /// Silence after which the user is told that there is no beacon. Each second is measured by itself, and the
 /// median is told, so that one event, such as another radio's start, does not pass for the server.
@@ -86,8 +87,12 @@ impl BeaconWatch {
             let hearing = Hearing::new(levels, &self.gain);
             let remedy = match (hearing.remedy("the server's"), levels.snr_db) {
                 (Some(remedy), Some(_)) => remedy,
-                (Some(remedy), None) => format!("if the server is sending on this frequency, {remedy}"),
-                (None, _) => "that is strong enough, so if it is the server, check that the frequency and --sample-rate are the same".into(),
+                (Some(remedy), None) => {
+                    format!("if the server is sending on this frequency, {remedy}")
+                }
+                (None, _) => format!(
+                    "that is strong enough, so if it is the server, check that the frequency and {SAMPLE_RATE} are the same"
+                ),
             };
             tracing::warn!(
                 "no beacon for {LONELY_SECONDS} s, so staying silent; {}: {remedy}",

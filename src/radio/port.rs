@@ -3,6 +3,7 @@
 use soapysdr::{Device, Direction};
 
 use super::setup::{Chain, Gain};
+use crate::wording::SAMPLE_RATE;
 
 /// A larger error in the rate would slide a long burst out of its prefix.
 const RATE_TOLERANCE: f64 = 5e-6;
@@ -102,7 +103,7 @@ impl Port<'_> {
         if (actual_hz / rate_hz - 1.0).abs() <= RATE_TOLERANCE {
             return Ok(format!("{actual_hz} Hz"));
         }
-        Err(format!("asked for {rate_hz} Hz, and the radio set {actual_hz}: choose a --sample-rate that every radio can make exactly").into())
+        Err(format!("asked for {rate_hz} Hz, and the radio set {actual_hz}: choose a {SAMPLE_RATE} that every radio can make exactly").into())
     }
 
     pub fn tune(&self, frequency_hz: f64) -> Outcome {

@@ -18,6 +18,7 @@ use crate::dsp::stream::Chunk;
 use crate::receiver::sync::beacon::BeaconSync;
 use crate::waveform::beacon::BEACON_SAMPLES;
 use crate::waveform::ofdm::{AMPLITUDE, rotate};
+use crate::wording::SAMPLE_RATE;
 use crate::{Error, Result};
 
 const LISTENING_SECONDS: f64 = 1.0;
@@ -176,9 +177,9 @@ impl Bench {
             }
             start = self.heard_until();
         }
-        Err(self.unit.error(
-            "it keeps dropping samples: lower --sample-rate, or check its USB or network link",
-        ))
+        Err(self.unit.error(format!(
+            "it keeps dropping samples: lower {SAMPLE_RATE}, or check its USB or network link"
+        )))
     }
 
     /// The time and the carrier offset of each beacon that is on the air.

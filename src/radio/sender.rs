@@ -347,7 +347,7 @@ impl Sender {
         match self.probes_left {
             0 if self.is_counted() => Err(Error::failure(
                 "the radio cannot hear itself, and without timestamps it has no other way to time a burst: \
-                 raise its gains, or give it the timestamp firmware; `aircomp probe --self-test` shows more",
+                 raise its gains, or give it the timestamp firmware; the self-test of `aircomp probe` shows more",
             )),
             0 => {
                 let why = match (is_deaf, was_heard_out) {

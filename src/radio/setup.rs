@@ -9,7 +9,7 @@ use crate::error::check_range;
 use crate::io::config::{Config, READY_RADIOS};
 use crate::units::hertz;
 use crate::waveform::beacon::BEACON_SAMPLES;
-use crate::waveform::format::ANTENNAS;
+use crate::waveform::format::ALLOWED_ANTENNAS;
 use crate::waveform::header::{MAX_TURNAROUND, TURNAROUND_STEP};
 use crate::{Error, Result};
 
@@ -126,7 +126,11 @@ impl Setup {
             self.power_control_snr_db.unwrap_or(0.0),
             -20.0..=100.0,
         )?;
-        check_range("the number of rx channels", self.antennas(), ANTENNAS)?;
+        check_range(
+            "the number of rx channels",
+            self.antennas(),
+            ALLOWED_ANTENNAS,
+        )?;
         let refuse = |why: &str| Err(Error::setting(why));
         if self.power_control_snr_db.is_some() && !self.power_control {
             return refuse("power_control_snr_db has no effect without power_control = true");

@@ -7,7 +7,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::units::whole;
-use crate::{Error, Result, Settings};
+use crate::wording::PREAMBLE_LENGTH;
+use crate::{Error, Result};
+
+/// The value of L that stands for `auto`.
+pub const AUTO_LENGTH: usize = usize::MAX;
 
 /// The number of quantization levels: the paper's Q.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -60,16 +64,17 @@ impl From<Levels> for Value {
     }
 }
 
-/// Files and flags write [`Settings::AUTO_PREAMBLE_LENGTH`] as `auto`.
+/// Files and flags write [`AUTO_LENGTH`] as `auto`.
 pub mod length_or_auto {
     use super::*;
 
     pub fn parse(text: &str) -> Result<usize> {
         match whole::<u32>(text) {
             Ok(length) => Ok(length as usize),
-            Err(_) if text.eq_ignore_ascii_case("auto") => Ok(Settings::AUTO_PREAMBLE_LENGTH),
+            Err(_) if text.eq_ignore_ascii_case("auto") => Ok(AUTO_LENGTH),
             Err(_) => Err(Error::setting(format!(
-                "preamble-length (L) is {text}, but must be from 1 to 1024, or auto"
+                "{} (L) is {text}, but must be from 1 to 1024, or auto",
+                PREAMBLE_LENGTH.name()
             ))),
         }
     }
@@ -78,7 +83,7 @@ pub mod length_or_auto {
         length: &Option<usize>,
         serializer: S,
     ) -> std::result::Result<S::Ok, S::Error> {
-        if *length == Some(Settings::AUTO_PREAMBLE_LENGTH) {
+        if *length == Some(AUTO_LENGTH) {
             "auto".serialize(serializer)
         } else {
             length.serialize(serializer)

@@ -3,7 +3,7 @@
 use rand::RngExt;
 use rand_distr::Exp1;
 
-use super::codebook::LEVELS;
+use super::codebook::ALLOWED_LEVELS;
 use super::format::Alphabet;
 use crate::dsp::random::{Random, seeded, stable_hash};
 use crate::error::check_range;
@@ -22,7 +22,7 @@ pub struct Centroids {
 
 impl Centroids {
     pub fn new(points: Vec<Vec<f64>>) -> Result<Self> {
-        check_range("the number of centroids (Q)", points.len(), LEVELS)?;
+        check_range("the number of centroids (Q)", points.len(), ALLOWED_LEVELS)?;
         check_range("the centroids' width", points[0].len(), WIDTHS)?;
         if points.iter().any(|point| {
             point.len() != points[0].len() || !point.iter().all(|value| value.is_finite())
@@ -89,7 +89,7 @@ impl Centroids {
 
     /// Lloyd's algorithm from a k-means++ start.
     pub fn train(samples: &[Vec<f64>], levels: usize, seed: u64) -> Result<Self> {
-        check_range("levels (Q)", levels, LEVELS)?;
+        check_range("levels (Q)", levels, ALLOWED_LEVELS)?;
         let mut centroids = Self::new(spread_out(samples, levels, &mut seeded(&[seed]))?)?;
         for _ in 0..MAX_ITERATIONS {
             let mut members = vec![Vec::new(); levels];
@@ -117,7 +117,7 @@ impl Centroids {
     /// Enough probability vectors of `width` entries, uniform on the simplex, to train `levels` on.
     pub fn simplex_samples(width: usize, levels: usize, seed: u64) -> Result<Vec<Vec<f64>>> {
         check_range("simplex", width, 2..=*WIDTHS.end())?;
-        check_range("levels (Q)", levels, LEVELS)?;
+        check_range("levels (Q)", levels, ALLOWED_LEVELS)?;
         let mut rng = seeded(&[seed, 1]);
         Ok((0..(100 * levels).clamp(5000, 20_000))
             .map(|_| simplex_point(width, &mut rng))

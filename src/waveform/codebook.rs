@@ -17,6 +17,7 @@ use crate::dsp::kernels::{multiply, row_major};
 use crate::dsp::random::Shared;
 use crate::dsp::{Lanes, Row, as_lanes, as_lanes_mut};
 use crate::error::check_range;
+use crate::wording::{LEVELS, PREAMBLE_LENGTH};
 use crate::{Error, Result};
 
 choices! {
@@ -32,7 +33,7 @@ choices! {
 }
 
 pub const PREAMBLE_LENGTHS: RangeInclusive<usize> = 1..=1024;
-pub const LEVELS: RangeInclusive<usize> = 2..=1024;
+pub const ALLOWED_LEVELS: RangeInclusive<usize> = 2..=1024;
 
 /// All that is needed to build a codebook.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -87,17 +88,21 @@ impl CodebookId {
             levels,
             ..
         } = *self;
-        check_range("preamble-length (L)", preamble_length, PREAMBLE_LENGTHS)?;
-        check_range("levels (Q)", levels, LEVELS)?;
+        check_range(
+            format!("{} (L)", PREAMBLE_LENGTH.name()),
+            preamble_length,
+            PREAMBLE_LENGTHS,
+        )?;
+        check_range("levels (Q)", levels, ALLOWED_LEVELS)?;
         if codewords == Codewords::Dft && levels > preamble_length {
             return Err(Error::setting(format!(
                 "there are only {preamble_length} DFT codewords for {levels} levels: \
-                 raise preamble-length or use Gaussian codewords"
+                 raise {PREAMBLE_LENGTH} or use Gaussian codewords"
             )));
         }
         if codewords == Codewords::Spread && levels * preamble_length > spread::MAX_ENTRIES {
             return Err(Error::setting(format!(
-                "spread codewords need preamble-length times levels to be at most {}: lower one, or use Gaussian codewords",
+                "spread codewords need {PREAMBLE_LENGTH} times {LEVELS} to be at most {}: lower one, or use Gaussian codewords",
                 spread::MAX_ENTRIES
             )));
         }

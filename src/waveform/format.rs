@@ -11,13 +11,17 @@ use super::range::Range;
 use super::training::Sequence;
 use crate::dsp::CARRIERS;
 use crate::error::check_range;
+use crate::wording::{
+    ANTENNAS, DIMENSION, FUNCTIONS, HISTOGRAM, KEYED, LEVELS, PREAMBLE_LENGTH, TRAINING_SYMBOLS,
+    WEIGHTED,
+};
 use crate::{Error, Result};
 
-pub const DEVICES: RangeInclusive<usize> = 1..=1024;
-pub const ANTENNAS: RangeInclusive<usize> = 1..=4096;
+pub const ALLOWED_DEVICES: RangeInclusive<usize> = 1..=1024;
+pub const ALLOWED_ANTENNAS: RangeInclusive<usize> = 1..=4096;
 pub const DIMENSIONS: RangeInclusive<usize> = 1..=65_536;
 /// Shorter sequences are too alike to be told apart. Zero, for no training, is allowed too.
-pub const TRAINING_SYMBOLS: RangeInclusive<usize> = 12..=511;
+pub const ALLOWED_TRAINING_SYMBOLS: RangeInclusive<usize> = 12..=511;
 /// A device holds its whole frame in memory.
 const MAX_DATA_SYMBOLS: usize = 200_000;
 /// The receiver holds a few blocks, and the training, on every antenna.
@@ -81,16 +85,16 @@ impl Format {
     pub fn validate(&self) -> Result<()> {
         self.codebook.validate()?;
         if self.is_keyed && self.training_symbols == 0 {
-            return Err(Error::setting(
-                "a device's key follows from its training: set training-symbols above 0, or drop --keyed",
-            ));
+            return Err(Error::setting(format!(
+                "a device's key follows from its training: set {TRAINING_SYMBOLS} above 0, or drop {KEYED}"
+            )));
         }
         check_range("dimension (W)", self.dimension, DIMENSIONS)?;
         if self.training_symbols != 0 {
             check_range(
-                "training-symbols, unless 0,",
+                format!("{}, unless 0,", TRAINING_SYMBOLS.name()),
                 self.training_symbols,
-                TRAINING_SYMBOLS,
+                ALLOWED_TRAINING_SYMBOLS,
             )?;
         }
         if let Alphabet::Vector { width, .. } = self.alphabet
@@ -102,7 +106,7 @@ impl Format {
             )));
         }
         let fills_blocks =
-            self.dimension.is_multiple_of(CARRIERS) && self.codebook.levels == poll::LEVELS;
+            self.dimension.is_multiple_of(CARRIERS) && self.codebook.levels == poll::POLL_LEVELS;
         if self.alphabet.is_model() && !fills_blocks {
             return Err(Error::setting(
                 "a reply to a poll has whole blocks of 64 levels",
@@ -110,7 +114,7 @@ impl Format {
         }
         if self.data_symbols() > MAX_DATA_SYMBOLS {
             return Err(Error::setting(format!(
-                "dimension {} at preamble-length {} takes {} symbols, past the limit of \
+                "{DIMENSION} {} at {PREAMBLE_LENGTH} {} takes {} symbols, past the limit of \
                  {MAX_DATA_SYMBOLS} a round: spread the values over several rounds",
                 self.dimension,
                 self.codebook.preamble_length,
@@ -126,7 +130,7 @@ impl Format {
         if symbols * antennas > MAX_SYMBOLS_TIMES_ANTENNAS {
             return Err(Error::setting(format!(
                 "{symbols} symbols on {antennas} antennas are past the limit of {MAX_SYMBOLS_TIMES_ANTENNAS} \
-                 for their product: lower preamble-length, training-symbols or antennas"
+                 for their product: lower {PREAMBLE_LENGTH}, {TRAINING_SYMBOLS} or {ANTENNAS}"
             )));
         }
         Ok(())
@@ -183,8 +187,8 @@ impl Format {
         {
             tracing::warn!(
                 "an even Q has no level at zero in the range {range}, so each 0 is rounded up or down at random: \
-                 for sparse values, give an odd number such as --levels {}",
-                (levels - 1).max(3)
+                 for sparse values, give an odd number such as {}",
+                LEVELS.at((levels - 1).max(3))
             );
         }
     }
@@ -203,9 +207,9 @@ impl Format {
         if !matches!(self.alphabet, Alphabet::Weighted(_)) {
             return Ok(());
         }
-        Err(Error::setting(
-            "a weighted device sends its values times its weight, so --histogram and --function do not work with --weighted",
-        ))
+        Err(Error::setting(format!(
+            "a weighted device sends its values times its weight, so {HISTOGRAM} and {FUNCTIONS} do not work with {WEIGHTED}"
+        )))
     }
 
     pub fn blocks(&self) -> usize {

@@ -4,6 +4,7 @@ use super::format::{Alphabet, Format};
 use super::mark::Mark;
 use super::quantizer::Quantizer;
 use super::range::Range;
+use crate::wording::RANGE;
 
 /// A vector is far from every centroid at this many times the RMS error of the vectors that they were trained on.
 const FAR_DEVIATIONS: f64 = 4.0;
@@ -116,7 +117,7 @@ impl Overload {
         };
         let fix = Range::around(low, high).map_or_else(
             || "no range can hold them, so scale or shift the values".into(),
-            |range| format!("--range {range} would hold them"),
+            |range| format!("{} would hold them", RANGE.at(range)),
         );
         format!("{count} values lay outside the range and were clamped: {fix}")
     }
@@ -172,10 +173,13 @@ mod tests {
         let mut mean = Overload::default();
         mean.add(&Overload::of_range(Range::default(), &[0.5, -0.4]), 0.25);
         mean.add(&Overload::of_range(Range::default(), &[0.1, 0.9]), 0.25);
-        assert!(mean.advice().ends_with("--range -0.4,0.9 would hold them"));
+        assert!(
+            mean.advice()
+                .ends_with("`range = -0.4,0.9` would hold them")
+        );
         mean.add(&Overload::of_range(Range::default(), &[3.0, 1.0]), 0.5);
         assert_eq!((mean.clamped, &mean.errors[..]), (2, &[-1.0, 0.1][..]));
-        assert!(mean.advice().ends_with("--range -0.4,3 would hold them"));
+        assert!(mean.advice().ends_with("`range = -0.4,3` would hold them"));
     }
 
     #[test]

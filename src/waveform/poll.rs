@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 /// A slot of a reply carries six bits.
 pub const SLOT_BITS: usize = 6;
-pub const LEVELS: usize = 1 << SLOT_BITS;
+pub const POLL_LEVELS: usize = 1 << SLOT_BITS;
 pub const STEP_BITS: usize = 20;
 /// How many of a model's values one slot can stand for.
 pub const WIDTHS: RangeInclusive<usize> = 1..=64;

@@ -10,7 +10,7 @@ use std::sync::LazyLock;
 use num_complex::Complex32;
 use rand::RngExt;
 
-use super::format::TRAINING_SYMBOLS;
+use super::format::ALLOWED_TRAINING_SYMBOLS;
 use crate::dsp::hermitian::Hermitian;
 use crate::dsp::random::{Random, Shared};
 use crate::dsp::simd::vectorized;
@@ -75,7 +75,7 @@ pub fn signs(bits: u64) -> Lanes {
 /// For each symbol, the columns of the code's generator matrix that give its real and imaginary sign.
 static MASKS: LazyLock<Vec<[usize; 2]>> = LazyLock::new(|| {
     let mask = |index: usize| Shared::TrainingMasks.word(index as u64) as usize % CODEWORDS;
-    (0..*TRAINING_SYMBOLS.end())
+    (0..*ALLOWED_TRAINING_SYMBOLS.end())
         .map(|symbol| [mask(2 * symbol), mask(2 * symbol + 1)])
         .collect()
 });

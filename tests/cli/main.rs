@@ -12,6 +12,7 @@ mod functions;
 mod guard;
 mod inputs;
 mod inspect;
+mod layout;
 mod library;
 mod marks;
 mod models;

@@ -13,6 +13,7 @@ use super::cir::Cir;
 use crate::dsp::hermitian::to_double;
 use crate::dsp::{CARRIERS, carrier_number};
 use crate::waveform::ofdm::FFT_SIZE;
+use crate::wording::ANTENNAS;
 
 /// The taps match every path to −60 dB, out to a little beyond the last subcarrier.
 const MAX_FOLDING_ERROR: f64 = 1e-3;
@@ -53,7 +54,8 @@ impl DelayLines {
         let (devices, available, _, steps) = cir.gains.dim();
         if antennas > available {
             return Err(format!(
-                "antennas is {antennas}, but the channels have only {available}: pass --antennas {available}"
+                "antennas is {antennas}, but the channels have only {available}: pass {}",
+                ANTENNAS.at(available)
             ));
         }
         let mut lines = Vec::new();

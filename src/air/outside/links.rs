@@ -10,6 +10,7 @@ use super::delay_line::{DelayLines, lagrange_weights};
 use crate::air::description::Scene;
 use crate::air::purpose::Purpose;
 use crate::waveform::ofdm::phasor;
+use crate::wording::{DEVICES, DIMENSION};
 use crate::{Error, Result};
 
 /// A polynomial through so many time steps errs by under −55 dB, for Doppler shifts up to a fifth of their rate.
@@ -26,7 +27,7 @@ pub fn check_fit(scene: &Scene, round_samples: usize) -> Result<()> {
     if scene.senders > devices {
         return Err(Error::setting(format!(
             "{} devices send, but the channels have only {devices} that a path reaches: \
-             lower --devices, or make channels for more",
+             lower {DEVICES}, or make channels for more",
             scene.senders
         )));
     }
@@ -35,7 +36,7 @@ pub fn check_fit(scene: &Scene, round_samples: usize) -> Result<()> {
     if round_s * channels.step_rate_hz > last_step {
         return Err(Error::setting(format!(
             "a round lasts {:.3} ms, but the channels only {:.3} ms: make them with more time steps, \
-             or lower --dimension",
+             or lower {DIMENSION}",
             1e3 * round_s,
             1e3 * last_step / channels.step_rate_hz
         )));

@@ -9,7 +9,7 @@ use super::levels;
 use super::race::{SERVER_EFFORT, SERVER_SEED};
 use crate::air::description::Air;
 use crate::receiver::choice::Trait;
-use crate::settings::Levels;
+use crate::waveform::auto::Levels;
 use crate::waveform::format::Format;
 use crate::{Error, Result, Settings};
 

@@ -5,9 +5,11 @@ use super::race::{FIRST_HEAT_ROUNDS, Score, extend, on_all_cores};
 use crate::dsp::CARRIERS;
 use crate::progress;
 use crate::receiver::choice::{Receiver, Trait};
-use crate::settings::Levels;
+use crate::waveform::auto::Levels;
 use crate::waveform::codebook::Codewords;
-use crate::waveform::format::{Format, TRAINING_SYMBOLS, default_training_symbols, is_crowd};
+use crate::waveform::format::{
+    ALLOWED_TRAINING_SYMBOLS, Format, default_training_symbols, is_crowd,
+};
 use crate::waveform::preamble::frame_samples;
 use crate::waveform::spread;
 use crate::{Result, Settings};
@@ -241,7 +243,7 @@ impl Search<'_> {
         }
         let next = |&symbols: &usize| {
             let fewer = (symbols as f64 * TRAINING_STEP) as usize;
-            Some(fewer.max(*TRAINING_SYMBOLS.start())).filter(|&fewer| fewer < symbols)
+            Some(fewer.max(*ALLOWED_TRAINING_SYMBOLS.start())).filter(|&fewer| fewer < symbols)
         };
         let trainings = std::iter::successors(next(&generous.training_symbols), next);
         let formats = trainings.map(|training_symbols| Format {

@@ -6,7 +6,7 @@ use crate::error::check_range;
 use crate::flowgraph::runtime::samples::{FromAntennas, FromSamples};
 use crate::receiver::sync::networks::Follow;
 use crate::receiver::sync::uplink;
-use crate::waveform::format::ANTENNAS;
+use crate::waveform::format::ALLOWED_ANTENNAS;
 
 /// Each port has a buffer of its own, which a large array cannot afford.
 const MAX_PORTS: usize = 64;
@@ -21,7 +21,7 @@ impl UplinkSync {
     }
 
     pub(crate) fn following(follow: Follow, antennas: usize) -> Result<Self> {
-        check_range("antennas (M)", antennas, ANTENNAS)?;
+        check_range("antennas (M)", antennas, ALLOWED_ANTENNAS)?;
         Ok(Self::of(
             uplink::UplinkSync::following(follow, 0, antennas),
             antennas,

@@ -14,7 +14,8 @@ use crate::error::check_range;
 use crate::io::capture::{Capture, CaptureOptions, Reader};
 use crate::io::channels;
 use crate::settings::SAMPLE_RATES_HZ;
-use crate::waveform::format::ANTENNAS;
+use crate::waveform::format::ALLOWED_ANTENNAS;
+use crate::wording::SAMPLE_RATE;
 use crate::{Channels, Error, ErrorKind, Interferer, InterfererSource, Result, Settings};
 
 /// A waveform, and the files that it was read from.
@@ -39,8 +40,8 @@ impl AirLoader {
         }
         let antennas = settings.antennas;
         let sample_rate_hz = settings.sample_rate;
-        check_range("antennas (M)", antennas, ANTENNAS)?;
-        check_range("sample-rate", sample_rate_hz, SAMPLE_RATES_HZ)?;
+        check_range("antennas (M)", antennas, ALLOWED_ANTENNAS)?;
+        check_range(SAMPLE_RATE.name(), sample_rate_hz, SAMPLE_RATES_HZ)?;
         air.validate(antennas)?;
         let mut loaded = Loaded::default();
         if let Some(channels) = &air.channels {

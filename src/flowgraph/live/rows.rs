@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use crate::Result;
 use crate::io::values::row_order::RowOrder;
+use crate::wording::ROWS;
 
 /// How long a bound device waits for its reader to get through rows that are past.
 const CATCH_UP_WAIT: Duration = Duration::from_millis(2);
@@ -84,7 +85,8 @@ impl Rows {
         if let Some(due) = self.due_round.filter(|&due| row.is_some() && due != round) {
             tracing::warn!(
                 "rows have slipped: row {number} goes into round {round} and not {due}, so it may meet other devices' \
-                 other rows; --rows by-round keeps row n in round n"
+                 other rows; {} keeps row n in round n",
+                ROWS.at("by-round")
             );
         }
         self.due_round = row.is_some().then(|| round.wrapping_add(1));

@@ -44,9 +44,9 @@ pub use crate::receiver::paper::detect::{
 use crate::receiver::paper::estimate::{Channel, Estimator};
 pub use crate::receiver::receive::Receive;
 use crate::settings::LISTA_LAYERS;
+use crate::waveform::codebook::ALLOWED_LEVELS;
 pub use crate::waveform::codebook::Codebook;
-use crate::waveform::codebook::LEVELS;
-use crate::waveform::format::DEVICES;
+use crate::waveform::format::ALLOWED_DEVICES;
 use crate::{Error, Range, Result};
 
 /// q = ⌊(x − low)/Δ + u⌋, held to 0…Q − 1, with Δ = (high − low)/(Q − 1) and u uniform on [0, 1).
@@ -57,7 +57,7 @@ pub fn quantize(
     levels: usize,
     seed: u64,
 ) -> Result<Array1<usize>> {
-    check_range("levels (Q)", levels, LEVELS)?;
+    check_range("levels (Q)", levels, ALLOWED_LEVELS)?;
     if !values.iter().all(|value| value.is_finite()) {
         return Err(Error::setting("only finite values can be quantized"));
     }
@@ -174,7 +174,7 @@ pub fn combine(
 impl Lista {
     /// Weights for at most `devices`, trained on first use of each codebook and cached.
     pub fn trained(devices: usize, layers: usize) -> Result<Self> {
-        check_range("devices (K)", devices, DEVICES)?;
+        check_range("devices (K)", devices, ALLOWED_DEVICES)?;
         check_range("layers", layers, LISTA_LAYERS)?;
         Ok(Self::with_weights(weights::cached(devices, layers)))
     }

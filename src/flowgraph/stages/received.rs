@@ -10,7 +10,7 @@ use crate::dsp::{CARRIERS, Grid};
 use crate::error::check_range;
 use crate::receiver::demodulation::symbols::{Opening, Symbols, Symptoms};
 use crate::receiver::noise::levels::MAX_SNR;
-use crate::waveform::format::{ANTENNAS, Format};
+use crate::waveform::format::{ALLOWED_ANTENNAS, Format};
 use crate::{Error, Result, Settings};
 
 /// Symbols of another mean power are scaled to 1, since the receivers square powers in single precision.
@@ -104,7 +104,7 @@ fn check_shapes(
         noise.shape(),
         &[antennas],
     )?;
-    check_range("antennas (M)", antennas, ANTENNAS)?;
+    check_range("antennas (M)", antennas, ALLOWED_ANTENNAS)?;
     format.validate_for_array(antennas)
 }
 

@@ -20,7 +20,8 @@ use super::streams::{kraken, zeromq};
 use super::track::Track;
 use crate::error::{InFile, check_range};
 use crate::io::{foreign, npy};
-use crate::waveform::format::ANTENNAS;
+use crate::waveform::format::ALLOWED_ANTENNAS;
+use crate::wording::{ANTENNAS, FORMAT, HEADER_BYTES, PLANAR};
 use crate::{Error, Result};
 
 /// Enough to tell every form. A tar archive's mark is the last.
@@ -75,11 +76,11 @@ impl Capture {
 
     /// From samples in memory, time × antennas.
     pub fn of_samples(samples: ArrayView2<Complex32>, options: &CaptureOptions) -> Result<Self> {
-        if !ANTENNAS.contains(&samples.ncols()) || samples.nrows() < samples.ncols() {
+        if !ALLOWED_ANTENNAS.contains(&samples.ncols()) || samples.nrows() < samples.ncols() {
             return Err(Error::setting(format!(
                 "the samples are {:?}, but must be time × antennas, with 1 to {} antennas: transpose them",
                 samples.dim(),
-                ANTENNAS.end()
+                ALLOWED_ANTENNAS.end()
             )));
         }
         let parts = samples.iter().flat_map(|sample| [sample.re, sample.im]);
@@ -98,7 +99,8 @@ impl Capture {
 
     fn of(mut parts: Vec<Part>, options: &CaptureOptions) -> Result<Self> {
         for part in &mut parts {
-            check_range("the number of antennas", part.antennas(), ANTENNAS).in_file(&part.name)?;
+            check_range("the number of antennas", part.antennas(), ALLOWED_ANTENNAS)
+                .in_file(&part.name)?;
             if let Some(rate_hz) = part
                 .rate_hz
                 .take_if(|rate_hz| !(1.0..=1e12).contains(rate_hz))
@@ -130,9 +132,9 @@ impl Capture {
             stop: Arc::default(),
         };
         if capture.tracks().count() > 1 && capture.tracks().any(Track::is_pipe) {
-            return Err(Error::setting(
-                "a pipe must carry the whole array: interleave the antennas, and pass --antennas",
-            ));
+            return Err(Error::setting(format!(
+                "a pipe must carry the whole array: interleave the antennas, and pass {ANTENNAS}"
+            )));
         }
         // Several parts may yet turn out to follow each other in time.
         if capture.parts.len() <= 1 || options.antennas > Some(capture.antennas()) {
@@ -145,11 +147,11 @@ impl Capture {
         check_range(
             "the capture's number of antennas",
             self.antennas(),
-            ANTENNAS,
+            ALLOWED_ANTENNAS,
         )?;
         match self.options.antennas {
             Some(antennas) if antennas != self.antennas() => Err(Error::setting(format!(
-                "--antennas is {antennas}, but the capture holds {}: drop the flag",
+                "{ANTENNAS} is {antennas}, but the capture holds {}: leave it out",
                 self.antennas()
             ))),
             _ => Ok(()),
@@ -198,7 +200,7 @@ impl Opener<'_> {
         let parts = self.open_file(file)?;
         if self.options.planar && parts.iter().any(|part| !part.is_bare) {
             tracing::warn!(
-                "{} gives the order of its channels itself, so --planar is passed over",
+                "{} gives the order of its channels itself, so {PLANAR} is passed over",
                 path.display()
             );
         }
@@ -208,11 +210,11 @@ impl Opener<'_> {
     fn connect(&self, name: &str, scheme: &str, address: &str) -> Result<Part> {
         if self.options.planar {
             return Err(Error::setting(format!(
-                "{name}: a stream has no end, so --planar cannot part its channels: interleave them, or give a stream for each antenna"
+                "{name}: a stream has no end, so {PLANAR} cannot part its channels: interleave them, or give a stream for each antenna"
             )));
         } else if self.options.header_bytes.is_some() {
             return Err(Error::setting(format!(
-                "{name}: --header-bytes is for files and pipes, so drop it"
+                "{name}: {HEADER_BYTES} is for files and pipes, so drop it"
             )));
         }
         let connect = match scheme.to_lowercase().as_str() {
@@ -289,7 +291,7 @@ impl Opener<'_> {
             && ["npy", "npz", "wav", "mat", "sdriq", "iqf"].contains(&ending(path).as_str())
         {
             let cause = format!(
-                "does not start as .{} files do: if it is raw IQ, pass --format",
+                "does not start as .{} files do: if it is raw IQ, pass {FORMAT}",
                 ending(path)
             );
             return Err(Error::in_file(path, cause));

@@ -6,7 +6,8 @@ use std::time::Duration;
 use super::datatype::Datatype;
 use super::streams::peer::Patience;
 use crate::error::check_range;
-use crate::waveform::format::ANTENNAS;
+use crate::waveform::format::ALLOWED_ANTENNAS;
+use crate::wording::{ANTENNAS, FORMAT};
 use crate::{Error, Result};
 
 const DEFAULT_TIMEOUT_S: f64 = 15.0;
@@ -42,7 +43,7 @@ pub struct CaptureOptions {
 impl CaptureOptions {
     pub(super) fn checked_patience(&self) -> Result<Patience> {
         let timeout_s = self.timeout_s.unwrap_or(DEFAULT_TIMEOUT_S);
-        check_range("antennas", self.antennas.unwrap_or(1), ANTENNAS)?;
+        check_range("antennas", self.antennas.unwrap_or(1), ALLOWED_ANTENNAS)?;
         check_range("timeout", timeout_s, 0.1..=1e9)?;
         Ok(Patience {
             timeout: Duration::from_secs_f64(timeout_s),
@@ -52,7 +53,7 @@ impl CaptureOptions {
 
     pub(super) fn datatype(&self) -> Result<Option<Datatype>> {
         let parsed = self.format.as_deref().map(str::parse).transpose();
-        parsed.map_err(|cause| Error::setting(format!("--format: {cause}")))
+        parsed.map_err(|cause| Error::setting(format!("{FORMAT}: {cause}")))
     }
 
     /// The channels in each of so many `sources`, if the user has said. Those that cannot share the antennas are parts in time.
@@ -70,7 +71,7 @@ impl CaptureOptions {
     pub(super) fn channels_in_each(&self, name: &Path, sources: usize) -> Result<usize> {
         self.stated_channels(sources).or((sources > 1).then_some(1)).ok_or_else(|| {
             Error::setting(format!(
-                "{}: raw IQ does not tell how many antennas are interleaved: pass --antennas, or a file for each",
+                "{}: raw IQ does not tell how many antennas are interleaved: pass {ANTENNAS}, or a file for each",
                 name.display()
             ))
         })

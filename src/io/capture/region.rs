@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use crate::error::InFile;
+use crate::wording::HEADER_BYTES;
 use crate::{Error, Result};
 
 /// What has been looked at but not read, and the rest.
@@ -113,7 +114,10 @@ impl Region {
             }
         };
         if passed < bytes {
-            let cause = format!("has only {passed} bytes, fewer than --header-bytes {bytes}");
+            let cause = format!(
+                "has only {passed} bytes, fewer than {}",
+                HEADER_BYTES.at(bytes)
+            );
             return Err(Error::in_file(&self.name, cause));
         }
         Ok(self.part(bytes, u64::MAX))

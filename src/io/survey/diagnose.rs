@@ -7,6 +7,7 @@ use crate::dsp::median;
 use crate::io::capture::datatype::Datatype;
 use crate::io::capture::track::Track;
 use crate::receiver::sync::resampler::Tuning;
+use crate::wording::{ANTENNAS, CAPTURE_RATE, FORMAT, PLANAR};
 
 const OTHER_DATATYPES: [&str; 7] = [
     "ci16_le", "cf64_le", "ci32_le", "ci8", "cu8", "cf32_be", "ci16_be",
@@ -38,7 +39,7 @@ pub fn wrong_sign(track: &Track) -> Option<String> {
     let near_zero = as_taken.iter().filter(|&&part| part < 0.25).count();
     (median(&as_taken) > 2.0 * median(&magnitudes(other)) && near_zero * 100 < as_taken.len()).then(|| {
         format!(
-            "the samples are taken as {own}, and lie at both ends of its scale as {other} would: pass --format {other}, unless they really clip"
+            "the samples are taken as {own}, and lie at both ends of its scale as {other} would: pass {}, unless they really clip", FORMAT.at(other)
         )
     })
 }
@@ -76,7 +77,7 @@ pub fn misreading(
         .chain([1.0]);
     let rate = ratios.find(|&ratio| ratio >= 1.0 && at_ratio(ratio)).map(|ratio| {
         let [taken_hz, found_hz] = [tuning.ratio, ratio].map(|ratio| ratio * waveform_rate_hz);
-        format!("the capture's rate is taken as {taken_hz} Hz, but it holds a frame at {found_hz} Hz: pass --capture-rate {found_hz}")
+        format!("the capture's rate is taken as {taken_hz} Hz, but it holds a frame at {found_hz} Hz: pass {}", CAPTURE_RATE.at(found_hz))
     });
     match (rate, layout) {
         // One channel at twice the rate looks just like two.
@@ -92,7 +93,8 @@ fn other_layout(track: &Track, has_a_frame: impl Fn(Datatype, usize) -> bool) ->
     let channels = track.channels;
     let as_type = |datatype| {
         format!(
-            "the samples are taken as {own}, but hold a frame as {datatype}: pass --format {datatype}"
+            "the samples are taken as {own}, but hold a frame as {datatype}: pass {}",
+            FORMAT.at(datatype)
         )
     };
     // Floats that are taken for whole numbers keep their signs, and so may show a frame too. The reverse never does.
@@ -108,8 +110,11 @@ fn other_layout(track: &Track, has_a_frame: impl Fn(Datatype, usize) -> bool) ->
             .map(as_type);
     };
     let advice = match found {
-        1 => "if one channel follows another, pass --planar".into(),
-        _ => format!("pass --antennas {found} for such a file, or mend its core:num_channels"),
+        1 => format!("if one channel follows another, pass {PLANAR}"),
+        _ => format!(
+            "pass {} for such a file, or mend its core:num_channels",
+            ANTENNAS.at(found)
+        ),
     };
     Some(format!(
         "the samples are taken as {channels} interleaved channels, but hold a frame as {found}: {advice}"

@@ -15,6 +15,7 @@ use crate::receiver::sync::preamble_detector::{Finding, PreambleDetector};
 use crate::receiver::sync::resampler::{Resampler, Tuning};
 use crate::waveform::ofdm::FFT_SIZE;
 use crate::waveform::preamble::Link;
+use crate::wording::{CAPTURE_RATE, SAMPLE_RATE};
 use crate::{Error, Result};
 
 const MAX_RATIO: f64 = 1000.0;
@@ -26,7 +27,7 @@ const MAX_GUESSES: usize = 6;
 /// The tuning as far as the recording and the user tell it.
 pub fn stated(capture: &Capture, waveform_rate_hz: f64) -> Result<Tuning> {
     let rate_hz = capture.rate_hz.unwrap_or_else(|| {
-        tracing::warn!("the capture does not give its sample rate: taking the waveform's, {waveform_rate_hz} Hz; --capture-rate sets another");
+        tracing::warn!("the capture does not give its sample rate: taking the waveform's, {waveform_rate_hz} Hz; {CAPTURE_RATE} sets another");
         waveform_rate_hz
     });
     let ratio = rate_hz / waveform_rate_hz;
@@ -35,7 +36,7 @@ pub fn stated(capture: &Capture, waveform_rate_hz: f64) -> Result<Tuning> {
     if !(0.999..=MAX_RATIO).contains(&ratio) {
         return Err(Error::failure(format!(
             "the capture was sampled at {rate_hz} Hz, but the waveform's rate is {waveform_rate_hz} Hz, and it takes from 1 to \
-             {MAX_RATIO} times that: pass the transmitters' --sample-rate"
+             {MAX_RATIO} times that: pass the transmitters' {SAMPLE_RATE}"
         )));
     }
     check_range("offset", offset_hz, -rate_hz / 2.0..=rate_hz / 2.0)?;

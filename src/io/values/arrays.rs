@@ -9,6 +9,7 @@ use super::labels::{Field, Labels};
 use super::options::{Emit, EmptyRows, MAX_ROWS, Parsed, ValueOptions, cell_error, check_size};
 use crate::io::npy::{Layout, MAGIC};
 use crate::io::numbers::{Kind, Number};
+use crate::wording::{ARRAY, DIMENSION};
 
 /// It stays in the file's bytes until its shape has been found usable.
 pub struct Array<'a> {
@@ -128,6 +129,7 @@ pub fn unzipped(bytes: &[u8], max_bytes: u64) -> Parsed<Vec<(String, Vec<u8>)>> 
 pub fn in_npz<'a>(
     members: &'a [(String, Vec<u8>)],
     wanted: Option<&str>,
+    way_out: &str,
     notes: &mut Vec<String>,
 ) -> Parsed<Vec<Array<'a>>> {
     let mut arrays = Vec::new();
@@ -138,7 +140,7 @@ pub fn in_npz<'a>(
         match in_npy(name, bytes, notes) {
             Ok(own) => arrays.extend(own),
             Err(_) if wanted.is_some_and(|wanted| wanted != name) => {}
-            Err(cause) => return Err(format!("{name} {cause}, or choose another with --array")),
+            Err(cause) => return Err(format!("{name} {cause}{way_out}")),
         }
     }
     Some(arrays)
@@ -234,7 +236,8 @@ pub fn read_named(
             })
         }
         _ => Err(format!(
-            "holds the arrays {names}: name one with --array, or send all as one round with --dimension {total}"
+            "holds the arrays {names}: name one with {ARRAY}, or send all as one round with {}",
+            DIMENSION.at(total)
         )),
     }
 }
@@ -258,9 +261,9 @@ pub fn read_appended(
             [_, width] => width,
             _ => {
                 return Err(format!(
-                    "is {:?}, but must be rounds × values: reshape it, or send it as one round with --dimension {}",
+                    "is {:?}, but must be rounds × values: reshape it, or send it as one round with {}",
                     array.shape,
-                    array.len()
+                    DIMENSION.at(array.len())
                 ));
             }
         };

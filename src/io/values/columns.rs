@@ -3,6 +3,7 @@
 use super::cells::{Line, is_data, is_missing, number};
 use super::labels::KeyKind;
 use super::options::{Header, Parsed, ValueOptions};
+use crate::wording::{COLUMNS, HEADER};
 
 /// Words that stand for a row's place or time, and those that go with them without changing that.
 const INDEX_WORDS: &str = "index idx id row record frame seq sequence counter round sample step epoch iteration unnamed \
@@ -108,13 +109,14 @@ fn is_numbered_heading(first: &Line, rest: &[Line], notes: &mut Vec<String>) -> 
         || (cells.len() >= TELLING_COUNT && !rest.iter().all(is_ranking));
     if counts_up_from(cells, 0) && is_telling {
         notes.push(format!(
-            "row {row} only numbers the columns, so it is taken as a header; --header no sends it"
+            "row {row} only numbers the columns, so it is taken as a header; {} sends it",
+            HEADER.at("no")
         ));
         return true;
     }
     if counts_up_from(cells, 0) || (cells.len() >= 3 && counts_up_from(cells, 1)) {
         notes.push(format!(
-            "row {row} is taken as values, though it may only number the columns; --header yes or no settles that"
+            "row {row} is taken as values, though it may only number the columns; {} or no settles that", HEADER.at("yes")
         ));
     }
     false
@@ -158,13 +160,13 @@ pub fn chosen(
             _ if options.is_weighted && places.is_empty() && names.get(place) == Some(&"n") => {}
             role if is_nameless || role == Role::Index || numbers_the_rows(place) => {
                 notes.push(format!(
-                    "{label} is an index or a time, and is left out; --columns chooses"
+                    "{label} is an index or a time, and is left out; {COLUMNS} chooses"
                 ));
                 continue;
             }
             Role::Doubtful if notes.len() < MAX_NOTES => {
                 notes.push(format!(
-                    "{label} may be an index or a time, but is sent as values; --columns chooses"
+                    "{label} may be an index or a time, but is sent as values; {COLUMNS} chooses"
                 ));
             }
             _ => {}
@@ -173,7 +175,7 @@ pub fn chosen(
     }
     Some(places)
         .filter(|places| !places.is_empty())
-        .ok_or_else(|| "has only an index and a time: --columns sends them".into())
+        .ok_or_else(|| format!("has only an index and a time: {COLUMNS} sends them"))
 }
 
 /// The places of the columns that say which row is which. `sent` are those with the values.

@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::path::Path;
 
 use super::labels::Field;
-use super::options::{BY_POSITION, Parsed, ValueOptions, listed};
+use super::options::{Parsed, ValueOptions, listed, way_out};
 use super::read::Table;
 use super::rounds::match_rounds;
 use crate::{Error, Result};
@@ -45,9 +45,10 @@ pub fn read_all(
 
 fn mismatch(table: &Path, first: &Path, difference: &str) -> Error {
     Error::setting(format!(
-        "{} does not match {}: {difference}; {BY_POSITION}",
+        "{} does not match {}: {difference}; {}",
         table.display(),
-        first.display()
+        first.display(),
+        way_out()
     ))
 }
 

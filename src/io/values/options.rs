@@ -4,6 +4,7 @@ use std::str::FromStr;
 
 use crate::choices::choices;
 use crate::waveform::format::DIMENSIONS;
+use crate::wording::{BY_POSITION, COLUMNS};
 
 pub const MAX_BYTES: u64 = 64 << 20;
 pub const MAX_ROWS: usize = 10_000_000;
@@ -11,7 +12,11 @@ pub const MAX_ROWS: usize = 10_000_000;
 pub const MAX_COLUMNS: usize = *DIMENSIONS.end() + 16;
 
 const MAX_LISTED: usize = 8;
-pub const BY_POSITION: &str = "--by-position joins the files as they stand";
+
+/// How every refusal to match files ends.
+pub fn way_out() -> String {
+    format!("{BY_POSITION} joins the files as they stand")
+}
 
 /// Whoever reads the file adds its name.
 pub type Parsed<T> = Result<T, String>;
@@ -114,7 +119,7 @@ impl Columns {
                     .map(|place| (place + 1, place + 1))
             };
             let (from, to) = numbered.or_else(named).filter(|&(from, to)| 0 < from && from <= to && to <= width).ok_or_else(|| {
-                format!("--columns has {word:?}, but the columns are numbered 1 to {width}, or named by the header")
+                format!("{COLUMNS} has {word:?}, but the columns are numbered 1 to {width}, or named by the header")
             })?;
             places.extend(from - 1..to);
             check_size(0, places.len())?;

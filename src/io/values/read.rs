@@ -10,6 +10,7 @@ use super::{arrays, table};
 use crate::error::InFile;
 use crate::io::foreign::{self, Wanted};
 use crate::io::{npy, text};
+use crate::wording::{ARRAY, EMPTY_ROWS};
 use crate::{Error, Result};
 
 /// A file that has been checked from end to end. It has a row with values, and all of those are of one length.
@@ -49,7 +50,8 @@ impl Table {
                 members.iter().map(|(name, _)| name.as_str()),
                 Wanted::Values,
             )?;
-            arrays::in_npz(&members, options.array.as_deref(), notes)
+            let way_out = format!(", or choose another with {ARRAY}");
+            arrays::in_npz(&members, options.array.as_deref(), &way_out, notes)
                 .and_then(|arrays| arrays::read_named(arrays, options, notes, emit))
         } else {
             foreign::refuse(path, &bytes, Wanted::Values)?;
@@ -106,8 +108,9 @@ impl Table {
             {
                 tracing::warn!(
                     "{}: its rounds do not rise evenly, but each row is sent right after the one before: \
-                     sort them, and give a round that is missing an empty row, with --empty-rows sit-out",
-                    path.display()
+                     sort them, and give a round that is missing an empty row, with {}",
+                    path.display(),
+                    EMPTY_ROWS.at("sit-out")
                 );
             }
         }

@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 use std::collections::HashMap;
 
 use super::labels::{KeyColumn, KeyKind, Keys, NO_KEY};
-use super::options::{BY_POSITION, check_size, listed};
+use super::options::{check_size, listed, way_out};
 use super::read::Table;
 use crate::{Error, Result};
 
@@ -45,7 +45,8 @@ pub fn match_rounds(tables: &mut [Table]) -> Result<()> {
         if let Some(row) = columns.find_map(|column| column.unkeyed_row) {
             let name = table.path.display();
             return Err(Error::setting(format!(
-                "{name}: row {row} does not say which round it is, and the files' rounds differ; {BY_POSITION}"
+                "{name}: row {row} does not say which round it is, and the files' rounds differ; {}",
+                way_out()
             )));
         }
     }
@@ -72,10 +73,11 @@ pub fn match_rounds(tables: &mut [Table]) -> Result<()> {
         let span = |keys: &[Key]| format!("{} to {}", keys[0][0], keys[keys.len() - 1][0]);
         let other = usize::from(apart == 0);
         return Err(Error::setting(format!(
-            "{name} shares no round with another file: it has {}, and {} has {}; {BY_POSITION}",
+            "{name} shares no round with another file: it has {}, and {} has {}; {}",
             span(&keys[apart]),
             keyed[other].path.display(),
-            span(&keys[other])
+            span(&keys[other]),
+            way_out()
         )));
     }
     for (table, map) in keyed.iter_mut().zip(maps) {

@@ -4,12 +4,12 @@ use super::cells::{self, Line, is_comment, is_empty, is_missing, number};
 use super::columns::{self, TELLING_ROWS};
 use super::labels::{Field, KeyColumn, Labels};
 use super::options::{Emit, EmptyRows, Parsed, ValueOptions, cell_error, check_size};
+use crate::wording::{COLUMNS, DIMENSION, EMPTY_ROWS};
 
 /// Rows after these are not looked at for a heading.
 const MAX_HEADING_ROWS: usize = 1000;
 const MAX_COMMENT_BYTES: usize = 1 << 21;
 const MAX_EMPTY_ROWS_TOLD: usize = 5;
-const SIT_OUT: &str = "--empty-rows sit-out keeps the device silent in such a round";
 
 /// Lines are split anew for each pass over them, since a file's cells take many times its size.
 struct Sheet<'a> {
@@ -147,7 +147,7 @@ pub fn read<'a>(
             true if sits_out => Vec::new(),
             true => values
                 .collect::<Parsed<_>>()
-                .map_err(|cause| format!("{cause}; {SIT_OUT}"))?,
+                .map_err(|cause| format!("{cause}; {}", how_to_sit_out()))?,
             false => values.collect::<Parsed<_>>()?,
         })?;
     }
@@ -173,7 +173,17 @@ pub fn read<'a>(
 }
 
 pub fn on_empty_row(row: usize) -> String {
-    format!("row {row} is empty and is skipped, so later rows go a round early: {SIT_OUT}")
+    format!(
+        "row {row} is empty and is skipped, so later rows go a round early: {}",
+        how_to_sit_out()
+    )
+}
+
+fn how_to_sit_out() -> String {
+    format!(
+        "{} keeps the device silent in such a round",
+        EMPTY_ROWS.at("sit-out")
+    )
 }
 
 /// The empty rows that may stand for a reading. Some programs put one after every row, and many one under the header.
@@ -221,7 +231,7 @@ fn value(line: &Line, place: usize, count: usize) -> Parsed<f64> {
             format!("the cell is empty, and every row needs a number in each of {count} columns")
         }
         None => format!(
-            "{:?} is not a number; --columns can leave a column out",
+            "{:?} is not a number; {COLUMNS} can leave a column out",
             text.chars().take(40).collect::<String>()
         ),
     };
@@ -262,8 +272,9 @@ fn commas_are_decimal(sheet: &Sheet, options: &ValueOptions) -> Parsed<bool> {
             example.number,
             1,
             format!(
-                "{:?} could be one number or two: pass --dimension 1 or 2",
-                example.cells.join(",")
+                "{:?} could be one number or two: pass {} or 2",
+                example.cells.join(","),
+                DIMENSION.at(1)
             ),
         )),
     }
@@ -390,7 +401,7 @@ mod tests {
         ] {
             let (rows, notes) = read(text, &ValueOptions::default());
             assert_eq!(rows.unwrap(), [[0.5, 7.0], [0.25, 8.0]], "{text}");
-            assert!(notes.contains("is left out; --columns"), "{text}");
+            assert!(notes.contains("is left out; `columns`"), "{text}");
         }
         assert_eq!(parse(",0\n0,5\n1,7\n", None).unwrap(), [[5.0], [7.0]]);
     }
@@ -405,7 +416,7 @@ mod tests {
         ] {
             let (rows, notes) = read(text, &ValueOptions::default());
             assert_eq!(
-                (rows.unwrap()[0].len(), notes.contains("--columns")),
+                (rows.unwrap()[0].len(), notes.contains("`columns`")),
                 (2, is_doubted),
                 "{text}"
             );
@@ -463,7 +474,7 @@ mod tests {
                     },
                 );
                 assert_eq!(
-                    (found.unwrap().len(), notes.contains("--header")),
+                    (found.unwrap().len(), notes.contains("`header = ")),
                     (rows, header.is_none()),
                     "{text}"
                 );

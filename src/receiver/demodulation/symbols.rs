@@ -12,7 +12,7 @@ use crate::receiver::noise::prefix::PrefixNoise;
 use crate::receiver::noise::tones::Tone;
 use crate::receiver::sync::events::{Arrival, Event};
 use crate::waveform::codebook::Codebook;
-use crate::waveform::format::{DEVICES, Format, Header};
+use crate::waveform::format::{ALLOWED_DEVICES, Format, Header};
 
 /// A frame passes through the receiver in parts, its opening and then each block, so that memory does not
 /// grow with W. `B` is a block after some step: demodulated, estimated, combined or decided.
@@ -112,7 +112,7 @@ impl Opening {
             noise,
             snr,
             dead_antennas,
-            max_devices: *DEVICES.end(),
+            max_devices: *ALLOWED_DEVICES.end(),
         }
     }
 
@@ -144,7 +144,7 @@ impl Opening {
             snr: (power / mean(&noise) - 1.0).max(MAX_SNR.recip()),
             noise,
             dead_antennas: Vec::new(),
-            max_devices: *DEVICES.end(),
+            max_devices: *ALLOWED_DEVICES.end(),
         }
     }
 

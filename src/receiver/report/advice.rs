@@ -4,10 +4,12 @@ use super::interference::InterferingTone;
 use crate::receiver::trust::verdict::{Limit, Membership, Misfit};
 use crate::waveform::format::{Alphabet, MAX_TRAINED_DEVICES, is_crowd};
 use crate::waveform::header::Unreadable;
+use crate::wording::{
+    CLAMP, DEVICES, KEYED, LEVELS, MIN_DEVICES, PREAMBLE_LENGTH, RANGE, SAMPLE_RATE, SWAP_IQ,
+    TOLERANCE, TRAINING_SYMBOLS,
+};
 
 pub const SMALL_WEIGHTS: &str = "the weights are so small that quantization swamps them: scale them so that the largest is near 1";
-
-pub const WEIGHTS_MISREAD: &str = "a weighted mean came out beyond the range, so the weights were misread: raise the SNR or --preamble-length";
 
 /// Interference that is weaker than this, against the signal, is not what spoils a round.
 const HARMFUL_TONE_DB: f32 = -15.0;
@@ -33,7 +35,11 @@ pub struct Circumstances {
     pub tones: Vec<InterferingTone>,
 }
 
-const MOVEMENT: &str = "movement: the channels change too quickly to be followed; lower --preamble-length, or raise --sample-rate";
+fn on_movement() -> String {
+    format!(
+        "movement: the channels change too quickly to be followed; lower {PREAMBLE_LENGTH}, or raise {SAMPLE_RATE}"
+    )
+}
 
 impl Circumstances {
     /// What in the samples explains a poor fit, whatever the receiver blames.
@@ -80,8 +86,12 @@ impl Circumstances {
             antennas, devices, ..
         } = self;
         format!(
-            "too few antennas: {antennas} cannot separate {devices} devices{or_more}; {}add antennas or raise --preamble-length",
-            if self.may_key { "use --keyed, " } else { "" }
+            "too few antennas: {antennas} cannot separate {devices} devices{or_more}; {}add antennas or raise {PREAMBLE_LENGTH}",
+            if self.may_key {
+                format!("use {KEYED}, ")
+            } else {
+                String::new()
+            }
         )
     }
 }
@@ -95,23 +105,26 @@ pub fn on_loss(limit: Limit, round: &Circumstances) -> String {
         ..
     } = *round;
     let separation = match (round.has_training, round.max_devices > MAX_TRAINED_DEVICES) {
-        (true, _) => "use the signature receiver",
-        (false, false) => "send training, which --training-symbols 0 turns off, and use auto",
-        (false, true) => "use auto, or add antennas",
+        (true, _) => "use the signature receiver".into(),
+        (false, false) => format!(
+            "send training, which {} turns off, and use auto",
+            TRAINING_SYMBOLS.at(0)
+        ),
+        (false, true) => "use auto, or add antennas".into(),
     };
     match (limit, round.disturbance()) {
         (_, Some(clipping)) if round.is_clipped => clipping,
         (Limit::Crowd, _) => format!(
-            "{}the mean is read from the codewords' energies, and devices are not counted: see std_error, and give --tolerance{}",
+            "{}the mean is read from the codewords' energies, and devices are not counted: see std_error, and give {TOLERANCE}{}",
             if is_crowd(devices, antennas) {
                 format!("too few antennas: {antennas} cannot separate {devices} devices, so ")
             } else {
                 String::new()
             },
             if round.may_key {
-                ", or use --keyed"
+                format!(", or use {KEYED}")
             } else {
-                ""
+                String::new()
             }
         ),
         (Limit::UnequalWeights, _) => format!(
@@ -119,22 +132,22 @@ pub fn on_loss(limit: Limit, round: &Circumstances) -> String {
              as unequal powers also do; {separation}"
         ),
         (Limit::Unkeyed, _) => format!(
-            "too many devices agree: with one codebook for all, {antennas} antennas cannot pin down which of {devices} sent what; use --keyed"
+            "too many devices agree: with one codebook for all, {antennas} antennas cannot pin down which of {devices} sent what; use {KEYED}"
         ),
         (_, Some(interference)) => interference,
         (Limit::Overloaded, _) if !round.is_faint() => round.too_few_antennas(""),
         (Limit::Residual, _) if round.is_overrun() => round.too_few_antennas(" or more"),
         (Limit::LowSnr | Limit::Overloaded, _) => {
             let other_fix = if round.is_model {
-                "--preamble-length"
+                PREAMBLE_LENGTH.to_string()
             } else {
-                "lower --levels"
+                format!("lower {LEVELS}")
             };
             format!(
                 "low SNR: {snr_db:.0} dB is too little to tell the codewords apart; raise the gain or {other_fix}"
             )
         }
-        (Limit::Movement, _) => MOVEMENT.into(),
+        (Limit::Movement, _) => on_movement(),
         (Limit::NotConverged, _) => {
             format!(
                 "the {receiver} receiver's counts are not whole, or do not fit the signal; use auto, or more iterations"
@@ -151,7 +164,7 @@ pub fn on_loss(limit: Limit, round: &Circumstances) -> String {
 
 pub fn on_misfit(misfit: Misfit, round: &Circumstances) -> String {
     round.disturbance().unwrap_or_else(|| match misfit {
-        Misfit::Movement => MOVEMENT.into(),
+        Misfit::Movement => on_movement(),
         Misfit::Jump => "the channels jumped within the round: samples are missing, or another device began to send".into(),
     })
 }
@@ -187,26 +200,34 @@ pub fn on_surplus(is_decoded: bool, round: &Circumstances) -> String {
         .filter(|_| !is_decoded)
         .unwrap_or_else(|| {
             format!(
-                "{devices} devices were heard, but at most {max_devices} may send: raise --devices"
+                "{devices} devices were heard, but at most {max_devices} may send: raise {DEVICES}"
             )
         })
 }
 
+pub fn on_misread_weights() -> String {
+    format!(
+        "a weighted mean came out beyond the range, so the weights were misread: raise the SNR or {PREAMBLE_LENGTH}"
+    )
+}
+
 pub fn on_uncounted_quorum(receiver: &str) -> String {
-    format!("the {receiver} receiver cannot count the devices here, as --min-devices asks")
+    format!("the {receiver} receiver cannot count the devices here, as {MIN_DEVICES} asks")
 }
 
 /// For the marks of so many values `below` and `above` the range.
 pub fn on_overload(alphabet: Alphabet, [below, above]: [usize; 2]) -> String {
     let (range, waiver) = match alphabet {
-        Alphabet::Scalar(range) => (range, "or accept that with --clamp"),
-        Alphabet::Weighted(range) => (range, "or give the devices --clamp"),
+        Alphabet::Scalar(range) => (range, format!("or accept that with {CLAMP}")),
+        Alphabet::Weighted(range) => (range, format!("or give the devices {CLAMP}")),
         _ => {
-            return "values lay far from every centroid: scale them, train the centroids on ones like these, or give the devices --clamp".into();
+            return format!(
+                "values lay far from every centroid: scale them, train the centroids on ones like these, or give the devices {CLAMP}"
+            );
         }
     };
     format!(
-        "values lay outside the range {range} and were clamped, {below} below it and {above} above: widen --range, {waiver}"
+        "values lay outside the range {range} and were clamped, {below} below it and {above} above: widen {RANGE}, {waiver}"
     )
 }
 
@@ -227,18 +248,23 @@ pub fn on_lateness(samples: i64) -> String {
 /// `cause` is why the counts are in doubt, if they are.
 pub fn on_tolerance(rms_error: f64, tolerance: f64, cause: Option<String>) -> String {
     let cause = cause.unwrap_or_else(|| {
-        "quantization alone leaves that; raise --levels or narrow --range".into()
+        format!("quantization alone leaves that; raise {LEVELS} or narrow {RANGE}")
     });
-    format!("the expected error, {rms_error:.2e}, is above --tolerance {tolerance}: {cause}")
+    format!(
+        "the expected error, {rms_error:.2e}, is above {}: {cause}",
+        TOLERANCE.at(tolerance)
+    )
 }
 
-pub fn on_header(why: Unreadable) -> &'static str {
+pub fn on_header(why: Unreadable) -> String {
     match why {
         Unreadable::Damaged => {
-            "a frame's header was unreadable: low SNR, interference, or devices whose settings differ"
+            "a frame's header was unreadable: low SNR, interference, or devices whose settings differ".into()
         }
-        Unreadable::Unknown => "a frame uses a newer air interface: upgrade aircomp",
-        Unreadable::SwappedIq => "I and Q are swapped, or the spectrum is inverted: pass --swap-iq",
+        Unreadable::Unknown => "a frame uses a newer air interface: upgrade aircomp".into(),
+        Unreadable::SwappedIq => {
+            format!("I and Q are swapped, or the spectrum is inverted: pass {SWAP_IQ}")
+        }
     }
 }
 

@@ -152,7 +152,7 @@ impl Aggregator {
             for value in &mut mean {
                 let held = value.clamp(range.low(), range.high());
                 if (held - *value).abs() > range.span() / format.codebook.levels as f64 {
-                    reason.get_or_insert_with(|| advice::WEIGHTS_MISREAD.into());
+                    reason.get_or_insert_with(advice::on_misread_weights);
                 }
                 *value = held;
             }

@@ -8,6 +8,10 @@ use crate::receiver::demodulation::symbols::{FramePart, Symbols};
 use crate::receiver::sync::events::Event;
 use crate::waveform::format::{Alphabet, Format};
 use crate::waveform::link::LinkSettings;
+use crate::wording::{
+    CENTROIDS, CODEWORDS, DIMENSION, KEYED, LEVELS, PREAMBLE_LENGTH, RANGE, Setting,
+    TRAINING_SYMBOLS, WEIGHTED,
+};
 
 /// What the receiver asks of a frame.
 #[derive(Clone, Default)]
@@ -59,34 +63,36 @@ impl FormatCheck {
                     format!("the devices use other centroids (fingerprint {fingerprint:012x}): pass their file")
                 })
             }
-            (Alphabet::Vector { .. }, None) => {
-                Some("the devices use vector quantization: pass their --centroids file".into())
-            }
-            (_, Some(_)) => Some("the devices use no vector quantization: drop --centroids".into()),
+            (Alphabet::Vector { .. }, None) => Some(format!(
+                "the devices use vector quantization: pass their {CENTROIDS} file"
+            )),
+            (_, Some(_)) => Some(format!(
+                "the devices use no vector quantization: drop {CENTROIDS}"
+            )),
             (Alphabet::Scalar(_), None) if expected.weighted => {
-                Some("the devices send no weights: drop --weighted".into())
+                Some(format!("the devices send no weights: drop {WEIGHTED}"))
             }
             (Alphabet::Scalar(range) | Alphabet::Weighted(range), None) => {
-                mismatch("range", expected.range, range)
+                mismatch(RANGE, expected.range, range)
             }
         };
         let untrained = self.needs.training && format.training_symbols == 0;
         mismatch(
-            "preamble-length",
+            PREAMBLE_LENGTH,
             expected.preamble_length,
             format.codebook.preamble_length,
         )
-        .or_else(|| mismatch("levels", expected.levels, format.codebook.levels))
-        .or_else(|| mismatch("dimension", expected.dimension, format.dimension))
+        .or_else(|| mismatch(LEVELS, expected.levels, format.codebook.levels))
+        .or_else(|| mismatch(DIMENSION, expected.dimension, format.dimension))
         .or_else(|| {
             mismatch(
-                "training-symbols",
+                TRAINING_SYMBOLS,
                 expected.training_symbols,
                 format.training_symbols,
             )
         })
-        .or_else(|| mismatch("codewords", expected.codewords, format.codebook.codewords))
-        .or_else(|| mismatch("keyed", expected.keyed, format.is_keyed))
+        .or_else(|| mismatch(CODEWORDS, expected.codewords, format.codebook.codewords))
+        .or_else(|| mismatch(KEYED, expected.keyed, format.is_keyed))
         .or(alphabet)
         .or_else(|| {
             untrained.then(|| {
@@ -96,10 +102,16 @@ impl FormatCheck {
     }
 }
 
-fn mismatch<T: PartialEq + Display>(name: &str, expected: Option<T>, sent: T) -> Option<String> {
+fn mismatch<T: PartialEq + Display>(
+    setting: Setting,
+    expected: Option<T>,
+    sent: T,
+) -> Option<String> {
     let expected = expected.filter(|expected| *expected != sent)?;
     Some(format!(
-        "settings do not match: the devices use {name} {sent}, not {expected}; pass --{name} {sent}"
+        "settings do not match: the devices use {} {sent}, not {expected}; pass {}",
+        setting.name(),
+        setting.at(&sent)
     ))
 }
 
@@ -168,25 +180,25 @@ mod tests {
         );
         let objects =
             |change: fn(&mut LinkSettings), fix| assert_objects(check(change), &format, fix);
-        objects(|link| link.levels = Some(16), "pass --levels 32");
+        objects(|link| link.levels = Some(16), "pass `levels = 32`");
         objects(
             |link| link.preamble_length = Some(8),
-            "pass --preamble-length 25",
+            "pass `preamble_length = 25`",
         );
-        objects(|link| link.dimension = Some(3), "pass --dimension 48");
+        objects(|link| link.dimension = Some(3), "pass `dimension = 48`");
         objects(
             |link| link.training_symbols = Some(0),
-            "pass --training-symbols 24",
+            "pass `training_symbols = 24`",
         );
         objects(
             |link| link.codewords = Some(Codewords::Dft),
-            "pass --codewords gaussian",
+            "pass `codewords = gaussian`",
         );
         objects(
             |link| link.range = Range::new(-1.0, 1.0).ok(),
-            "pass --range 0,1",
+            "pass `range = 0,1`",
         );
-        objects(|link| link.weighted = true, "drop --weighted");
+        objects(|link| link.weighted = true, "drop `weighted`");
     }
 
     #[test]
@@ -195,12 +207,12 @@ mod tests {
             |last: f64| Arc::new(Centroids::new(vec![vec![0.0, 0.0], vec![1.0, last]]).unwrap());
         let with = |last: f64| check(|link| link.centroids = Some(centroids(last)));
         let mut format = arrival().header.format;
-        assert_objects(with(1.0), &format, "drop --centroids");
+        assert_objects(with(1.0), &format, "drop `centroids`");
         format.alphabet = centroids(1.0).alphabet();
         format.codebook.levels = 2;
         assert_eq!(with(1.0).objection(&format), None);
         assert_objects(with(2.0), &format, "pass their file");
-        assert_objects(check(|_| {}), &format, "pass their --centroids file");
+        assert_objects(check(|_| {}), &format, "pass their `centroids` file");
     }
 
     #[test]

@@ -6,6 +6,7 @@ use serde::{Serialize, Serializer};
 
 use super::round::Round;
 use crate::waveform::histogram::Function;
+use crate::wording::{CENTROIDS, FUNCTIONS, LEVELS, RANGE, WEIGHTED};
 use crate::{Error, Result};
 
 /// What is wanted beside the means.
@@ -58,14 +59,16 @@ impl Extras {
         let mut functions = Vec::new();
         if let Some(histogram) = &round.histogram {
             if self.functions.contains(&Function::Majority) && histogram.splits_votes() {
-                return Err(Error::setting(
-                    "majority needs each choice to be a level, or its votes are split: send with --range 0,C-1 --levels C",
-                ));
+                return Err(Error::setting(format!(
+                    "majority needs each choice to be a level, or its votes are split: send with {} {}",
+                    RANGE.at("0,C-1"),
+                    LEVELS.at("C")
+                )));
             }
             for &function in &self.functions {
                 let values = histogram.apply(function).ok_or_else(|| {
                     Error::setting(
-                        "--function needs plain scalar values: it does not work with --centroids or --weighted",
+                        format!("{FUNCTIONS} needs plain scalar values: it does not work with {CENTROIDS} or {WEIGHTED}"),
                     )
                 })?;
                 if round.devices_assumed

@@ -5,6 +5,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use serde::{Deserialize, Serialize};
 
+use crate::wording::MIN_DEVICES;
+
 /// Clones share what they are told.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Roster {
@@ -55,11 +57,11 @@ pub fn shortfall(
 ) -> Option<String> {
     match (min_devices, expected) {
         (Some(least), _) if heard < least => Some(format!(
-            "too few devices: {heard} were heard, and --min-devices asks for {least}"
+            "too few devices: {heard} were heard, and {MIN_DEVICES} asks for {least}"
         )),
         (None, Some(expected)) if heard < expected => Some(format!(
             "too few devices: {heard} of {expected} were heard, and the rest are silent or too weak; \
-             even out the powers, or accept fewer with --min-devices"
+             even out the powers, or accept fewer with {MIN_DEVICES}"
         )),
         _ => None,
     }

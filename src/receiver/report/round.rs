@@ -10,6 +10,7 @@ use super::replies::Replies;
 use crate::receiver::choice::Receiver;
 use crate::waveform::histogram::Histogram;
 use crate::waveform::training::Sequence;
+use crate::wording::{ANTENNAS, CAPTURE_RATE, FORMAT, SAMPLE_RATE};
 use crate::{Error, Result};
 
 /// How far a round's result can be trusted.
@@ -253,14 +254,14 @@ pub struct Summary {
     scored: usize,
 }
 
-const NO_ROUND: &str = "no round was found in the capture: check the transmitters' --sample-rate, the tuning (--offset), \
-                        and for raw IQ --format, --antennas and --capture-rate; `aircomp inspect` shows what it holds";
-
 impl Summary {
     /// A capture in which no round has an answer is an error.
     pub(crate) fn check_capture(&self) -> Result<()> {
         match self.rounds {
-            0 => Err(Error::failure(NO_ROUND)),
+            0 => Err(Error::failure(format!(
+                "no round was found in the capture: check the transmitters' {SAMPLE_RATE}, the tuning (--offset), \
+                        and for raw IQ {FORMAT}, {ANTENNAS} and {CAPTURE_RATE}; `aircomp inspect` shows what it holds"
+            ))),
             rounds if rounds == self.lost => Err(Error::failure(
                 "no round in the capture could be decoded: see each one's reason",
             )),

@@ -118,7 +118,7 @@ impl Stage for RoundSequence {
             Report::Event(Event::Superseded) => {}
             Report::Event(Event::Unreadable(why)) => {
                 self.trouble = Some(Trouble {
-                    reason: advice::on_header(why).into(),
+                    reason: advice::on_header(why),
                     is_told: false,
                 })
             }
@@ -188,7 +188,7 @@ mod tests {
             (0, "overflow"),
             (1, "overflow"),
             (2, "heard"),
-            (3, swapped),
+            (3, &swapped),
             (4, "heard"),
             (5, SILENCE),
             (6, "heard"),

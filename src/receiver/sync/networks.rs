@@ -3,6 +3,7 @@
 use crate::waveform::format::Header;
 use crate::waveform::header::ROUND_BITS;
 use crate::waveform::network::Network;
+use crate::wording::NETWORK;
 
 /// A network has fallen silent once it has missed so many rounds, and at least a second at 1 MS/s.
 const SILENT_ROUNDS: i64 = 8;
@@ -82,7 +83,7 @@ impl Networks {
         if followed != network {
             if !std::mem::replace(&mut self.heard[place].was_told, true) {
                 tracing::warn!(
-                    "{} is on the air, and is ignored: this follows {}, and --network chooses",
+                    "{} is on the air, and is ignored: this follows {}, and {NETWORK} chooses",
                     name(network),
                     name(followed)
                 );

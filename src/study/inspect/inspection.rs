@@ -11,6 +11,7 @@ use crate::dsp::median;
 use crate::dsp::stream::Chunk;
 use crate::flowgraph::chain::tap::Tap;
 use crate::io::survey::diagnose::wrong_sign;
+use crate::wording::{ANTENNAS, FORMAT, OFFSET, SAMPLE_RATE, SWAP_IQ};
 use crate::{Replay, Result, Settings, Stop};
 
 #[derive(Serialize)]
@@ -63,7 +64,7 @@ pub fn inspect(
     let mut advice = Vec::new();
     if sample_rate_hz < 0.999 * settings.sample_rate {
         advice.push(format!(
-            "The capture is slower than the waveform's {} Hz, so its own rate was tried: pass --sample-rate.",
+            "The capture is slower than the waveform's {} Hz, so its own rate was tried: pass {SAMPLE_RATE}.",
             settings.sample_rate
         ));
         settings.sample_rate = sample_rate_hz;
@@ -126,9 +127,11 @@ pub fn inspect(
     if tally.summary.rounds == 0 {
         advice.push(
             if sync.is_repetitive() {
-                SOMETHING_REPEATS
+                format!("No round was found, but something repeats as a sync does: a beacon that no device answers, a tone, or \
+                                 frames that are garbled. Check the devices, {SWAP_IQ} and {OFFSET}.")
             } else {
-                NOTHING_REPEATS
+                format!("No round was found, and nothing looks like a sync. If the spectrum shows no signal, check the frequency, gains \
+                               and cables. If it does, the signal should be 0.75 of {SAMPLE_RATE} wide; for raw IQ check {FORMAT} and {ANTENNAS}.")
             }
             .into(),
         );
@@ -147,11 +150,6 @@ pub fn inspect(
         sync,
     })
 }
-
-const SOMETHING_REPEATS: &str = "No round was found, but something repeats as a sync does: a beacon that no device answers, a tone, or \
-                                 frames that are garbled. Check the devices, --swap-iq and --offset.";
-const NOTHING_REPEATS: &str = "No round was found, and nothing looks like a sync. If the spectrum shows no signal, check the frequency, gains \
-                               and cables. If it does, the signal should be 0.75 of --sample-rate wide; for raw IQ check --format and --antennas.";
 
 pub fn advise_on_antennas(antennas: &[Antenna]) -> Vec<String> {
     if antennas.is_empty() {
@@ -191,7 +189,9 @@ pub fn advise_on_antennas(antennas: &[Antenna]) -> Vec<String> {
         named(&Antenna::is_clipping, "clipping; lower the receive gain"),
         named(
             &has_dc,
-            "the DC offset is stronger than all the rest; check --format, or raise the gain",
+            &format!(
+                "the DC offset is stronger than all the rest; check {FORMAT}, or raise the gain"
+            ),
         ),
     ];
     faults.into_iter().flatten().collect()

@@ -4,6 +4,7 @@ use super::charts::{self, of_status};
 use super::html;
 use super::tally::{LatestAnswer, MAX_CHARTED};
 use crate::study::plot::{Chart, Scale, Style, Trace};
+use crate::wording::OUTPUT;
 use crate::{Result, Round, Status};
 
 /// Of more values than that, only the first few do.
@@ -41,7 +42,7 @@ pub fn section(
         vec!["Each point is the mean over the devices, ± two standard errors.".to_owned()];
     notes.extend(has_more.then(|| {
         format!(
-            "These are the first {} of {} values. To get all, give --output to simulate, replay or serve.",
+            "These are the first {} of {} values. To get all, give {OUTPUT} to simulate, replay or serve.",
             names.len(),
             latest.dimension
         )

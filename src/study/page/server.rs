@@ -13,6 +13,7 @@ use axum::routing::get;
 
 use super::monitor::Monitor;
 use super::shell;
+use crate::wording::WEB_ADDRESS;
 use crate::{Error, Result};
 
 /// However many browsers ask, the page is drawn no more often than this.
@@ -37,7 +38,7 @@ impl WebServer {
     pub fn start(address: &str, title: String, monitor: Monitor) -> Result<Self> {
         let refuse = |cause: std::io::Error| {
             Error::failure(format!(
-                "the live view cannot listen on {address}: {cause}; give --web-address a free HOST:PORT of this machine"
+                "the live view cannot listen on {address}: {cause}; give {WEB_ADDRESS} a free HOST:PORT of this machine"
             ))
         };
         let (host, port) = match (address.parse::<u16>(), address.parse::<Authority>()) {
@@ -47,7 +48,8 @@ impl WebServer {
             }
             _ => {
                 return Err(Error::setting(format!(
-                    "--web-address {address}: write it as HOST:PORT"
+                    "{}: write it as HOST:PORT",
+                    WEB_ADDRESS.at(address)
                 )));
             }
         };

@@ -12,6 +12,7 @@ use super::fingerprint;
 use super::trials::Totals;
 use crate::error::InFile;
 use crate::io::output;
+use crate::wording::{FORCE, OUTPUT};
 use crate::{Error, Overwrite, Result};
 
 const FORMAT: &str = "aircomp-sweep-journal";
@@ -160,7 +161,9 @@ pub fn read_all(sweep: &Sweep, folders: &[PathBuf], overwrite: Overwrite) -> Res
                     ));
                 }
                 None => {
-                    let advice = "is from other settings or a newer aircomp: choose another --output, or start afresh with --force";
+                    let advice = format!(
+                        "is from other settings or a newer aircomp: choose another {OUTPUT}, or start afresh with {FORCE}"
+                    );
                     return Err(Error::in_file(&path, advice));
                 }
             }

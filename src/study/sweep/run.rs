@@ -16,6 +16,7 @@ use super::outputs;
 use super::trials::{self, Totals};
 use crate::error::InFile;
 use crate::progress;
+use crate::wording::{FORCE, OUTPUT};
 use crate::{Error, Overwrite, Result, Stop};
 
 pub const INTERRUPTED: &str = "interrupted: the same command resumes the sweep";
@@ -72,7 +73,7 @@ impl Sweep {
             return is_whole.then_some(()).ok_or_else(|| {
                 Error::failure(format!(
                     "{}: aircomp {release} began this sweep, and its receivers differ from this release's: \
-                     finish it with {release}, choose another --output, or start afresh with --force",
+                     finish it with {release}, choose another {OUTPUT}, or start afresh with {FORCE}",
                     self.name
                 ))
             });

@@ -7,7 +7,8 @@ use crate::io::capture::datatype::Datatype;
 use crate::io::capture::options::CaptureOptions;
 use crate::io::capture::region::Region;
 use crate::io::capture::track::Track;
-use crate::waveform::format::ANTENNAS;
+use crate::waveform::format::ALLOWED_ANTENNAS;
+use crate::wording::ARRAY;
 use crate::{Error, Result};
 
 /// What people call the sample rate when they save it beside the samples.
@@ -70,7 +71,7 @@ pub fn choose(
         )),
         1 => Ok(large),
         _ => Err(Error::setting(format!(
-            "{}: holds several complex arrays ({names}): name the capture with --array, or list one for each antenna",
+            "{}: holds several complex arrays ({names}): name the capture with {ARRAY}, or list one for each antenna",
             path.display()
         ))),
     }
@@ -93,7 +94,7 @@ pub fn tracks(path: &Path, arrays: &[Array], antennas: Option<usize>) -> Result<
     }
     let axis = antenna_axis(&first.shape, antennas).in_file(path)?;
     let channels = axis.map_or(antennas.unwrap_or(1), |axis| first.shape[axis]) as usize;
-    check_range("the number of antennas", channels, ANTENNAS).in_file(path)?;
+    check_range("the number of antennas", channels, ALLOWED_ANTENNAS).in_file(path)?;
     let is_interleaved = channels == 1 || axis.is_none_or(|axis| axis + 1 == first.shape.len());
     let mut tracks = match is_interleaved {
         true => vec![Track::new(Default::default(), first.datatype, channels)],

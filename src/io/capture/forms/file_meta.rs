@@ -8,6 +8,7 @@ use crate::io::capture::part::{Part, Time};
 use crate::io::capture::pmt::Pmt;
 use crate::io::capture::region::Region;
 use crate::io::capture::track::Track;
+use crate::wording::FORMAT;
 use crate::{Error, Result};
 
 /// The fixed fields take 149. Extra ones follow them.
@@ -79,7 +80,7 @@ pub fn open(
     let datatype = first.datatype.or(options.datatype()?).ok_or_else(|| {
         Error::in_file(
             path,
-            "holds real-valued samples, by its header: if they are I and Q in turn, pass --format",
+            format!("holds real-valued samples, by its header: if they are I and Q in turn, pass {FORMAT}"),
         )
     })?;
     let channels = match first.item_bytes / datatype.bytes() {

@@ -7,6 +7,7 @@ use crate::io::capture::options::CaptureOptions;
 use crate::io::capture::part::Part;
 use crate::io::capture::region::{Region, ending};
 use crate::io::capture::track::Track;
+use crate::wording::{ANTENNAS, FORMAT, PLANAR};
 use crate::{Error, Result};
 
 /// `sources` is how many files make up the array.
@@ -18,8 +19,9 @@ pub fn open(file: Region, options: &CaptureOptions, sources: usize) -> Result<Pa
         .or(ending(&path).parse().ok());
     let datatype = options.datatype()?.or(by_name).ok_or_else(|| {
         Error::setting(format!(
-            "{}: neither its content nor its name tells the sample type: pass --format cf32, cs16, cs8 or cu8",
-            path.display()
+            "{}: neither its content nor its name tells the sample type: pass {}, cs16, cs8 or cu8",
+            path.display(),
+            FORMAT.at("cf32")
         ))
     })?;
     let channels = match rate_hz {
@@ -41,7 +43,7 @@ pub fn open(file: Region, options: &CaptureOptions, sources: usize) -> Result<Pa
 pub fn planes(file: &Region, datatype: Datatype, channels: usize) -> Result<Vec<Track>> {
     if file.length.is_none() {
         tracing::warn!(
-            "with --planar, {} is read to its end before anything is decoded",
+            "with {PLANAR}, {} is read to its end before anything is decoded",
             file.name.display()
         );
     }
@@ -52,7 +54,7 @@ pub fn planes(file: &Region, datatype: Datatype, channels: usize) -> Result<Vec<
             format!("has {length} bytes, which are not {channels} equal runs of {datatype}");
         return Err(Error::in_file(
             &file.name,
-            format!("{cause}: check --antennas and --format"),
+            format!("{cause}: check {ANTENNAS} and {FORMAT}"),
         ));
     }
     let bytes = length / channels as u64;

@@ -16,7 +16,8 @@ use crate::io::capture::part::Part;
 use crate::io::capture::region::{Region, ending};
 use crate::io::capture::track::Track;
 use crate::io::text;
-use crate::waveform::format::ANTENNAS;
+use crate::waveform::format::ALLOWED_ANTENNAS;
+use crate::wording::{FORMAT, SKIP_CHECKSUM};
 use crate::{Error, Result};
 
 pub const META: &str = ".sigmf-meta";
@@ -178,11 +179,11 @@ fn streams(
     let streams = collection["collection"]["core:streams"]
         .as_array()
         .or_else(misplaced)
-        .filter(|streams| ANTENNAS.contains(&streams.len()))
+        .filter(|streams| ALLOWED_ANTENNAS.contains(&streams.len()))
         .ok_or_else(|| {
             format!(
                 "core:streams must list from 1 to {} recordings",
-                ANTENNAS.end()
+                ALLOWED_ANTENNAS.end()
             )
         })?;
     let locate = |stream: &Value| {
@@ -247,7 +248,7 @@ fn open_recording(
         .map(|channels| channels as usize)
         .or(options.stated_channels(sources))
         .unwrap_or(1);
-    check_range("core:num_channels", channels, ANTENNAS).in_file(meta_path)?;
+    check_range("core:num_channels", channels, ALLOWED_ANTENNAS).in_file(meta_path)?;
     let data = data_file(
         folder,
         meta_path,
@@ -328,7 +329,7 @@ fn data_file(
     }
     Some(folder.open(&path)?)
         .filter(|data| data.length.is_some())
-        .ok_or("is not a regular file: read a pipe as raw IQ, with --format")
+        .ok_or_else(|| format!("is not a regular file: read a pipe as raw IQ, with {FORMAT}"))
         .in_file(&path)
 }
 
@@ -368,7 +369,7 @@ fn verify(mut file: Region, expected: &str, what: &str) -> Result<()> {
         return Ok(());
     }
     let cause = format!(
-        "does not match {what}: it was cut short or changed; --skip-checksum reads it anyway"
+        "does not match {what}: it was cut short or changed; {SKIP_CHECKSUM} reads it anyway"
     );
     Err(Error::in_file(&file.name, cause))
 }

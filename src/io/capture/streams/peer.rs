@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
+use crate::wording::TIMEOUT;
 use crate::{Error, Result};
 
 /// How often a wait looks whether it is to stop.
@@ -93,7 +94,7 @@ impl Peer {
                 }
                 Err(cause) if start.elapsed() > patience.timeout || patience.is_stopped() => {
                     return Err(Error::failure(format!(
-                        "{name}: nothing answered in {} s ({cause}): start the sender, check the address, or raise --timeout",
+                        "{name}: nothing answered in {} s ({cause}): start the sender, check the address, or raise {TIMEOUT}",
                         patience.timeout.as_secs_f64()
                     )));
                 }
@@ -143,7 +144,7 @@ impl Write for Peer {
 
 pub fn stalled(timeout: Duration) -> io::Error {
     io::Error::other(format!(
-        "the sender has stalled: nothing came for {} s; check that it is running, or raise --timeout",
+        "the sender has stalled: nothing came for {} s; check that it is running, or raise {TIMEOUT}",
         timeout.as_secs_f64()
     ))
 }

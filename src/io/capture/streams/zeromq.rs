@@ -11,6 +11,7 @@ use crate::io::capture::datatype::Datatype;
 use crate::io::capture::pmt::Pmt;
 use crate::io::capture::region::Region;
 use crate::io::capture::track::{Feed, Segment, Track};
+use crate::wording::FORMAT;
 
 /// The magic number 0x5FF0, and version 1.
 const TAG_HEADER: [u8; 3] = [0xf0, 0x5f, 0x01];
@@ -89,7 +90,7 @@ impl<S: Read + Write> Stream<S> {
         let part_bytes = self.sample_bytes / 2;
         if !(payload.len() as u64).is_multiple_of(part_bytes) {
             return Err(io::Error::other(format!(
-                "a message of {} bytes is ragged, since a sample takes {}: check --format, and use a stream sink, not a message sink",
+                "a message of {} bytes is ragged, since a sample takes {}: check {FORMAT}, and use a stream sink, not a message sink",
                 payload.len(),
                 self.sample_bytes
             )));

@@ -2,7 +2,7 @@
 
 use super::compare::compare;
 use super::placed::Placed;
-use super::scout::{self, COMPARED_FRAMES, OVERRIDE, Scout};
+use super::scout::{self, COMPARED_FRAMES, Scout, way_out};
 use crate::io::capture::datatype::Datatype;
 use crate::io::capture::part::Part;
 use crate::{Error, Result};
@@ -107,7 +107,7 @@ pub fn join(scout: &Scout, periods: Vec<Vec<Placed>>) -> Result<Vec<Part>> {
             let cause = "is from a later time than the first files, but has other antennas or another sample type: replay it apart";
             return Err(Error::in_file(
                 &period[0].part.name,
-                format!("{cause}; {OVERRIDE}"),
+                format!("{cause}; {}", way_out()),
             ));
         }
         let stated_gap = period[0].start - lanes[0].end();

@@ -2,7 +2,7 @@
 
 use super::compare::{Comparison, SYNC_SCATTER_SAMPLES, compare};
 use super::placed::Placed;
-use super::scout::{COMPARED_FRAMES, OVERRIDE, Scout};
+use super::scout::{COMPARED_FRAMES, Scout, way_out};
 use crate::io::survey::first_frames::FoundFrames;
 use crate::{Error, Result};
 
@@ -86,7 +86,8 @@ fn common_frames(scout: &Scout, lanes: &[Placed]) -> Result<Vec<Option<FoundFram
         {
             return Err(Error::failure(format!(
                 "{} ends before round {round}, with which {} starts, so they are not one array's antennas: \
-                 replay them apart, or join raw parts of one recording with cat; {OVERRIDE}",
+                 replay them apart, or join raw parts of one recording with cat; {}",
+                way_out(),
                 lane.part.name.display(),
                 lanes[latest].part.name.display()
             )));
@@ -137,7 +138,8 @@ fn check_related(
     );
     if pairs >= TELLING_PAIRS {
         return Err(Error::failure(format!(
-            "{doubt}: replay them apart; {OVERRIDE}"
+            "{doubt}: replay them apart; {}",
+            way_out()
         )));
     }
     tracing::warn!("{doubt}: if they are not, replay them apart");

@@ -13,8 +13,9 @@ use super::tuning;
 use crate::io::capture::metadata::ONE_DEVICE;
 use crate::io::capture::part::Part;
 use crate::io::capture::{Capture, Reader};
+use crate::wording::ANTENNAS;
 use crate::{Error, Result};
-use scout::{OVERRIDE, Scout};
+use scout::{Scout, way_out};
 
 /// Only the first call has an effect.
 pub fn arrange(capture: &mut Capture, waveform_rate_hz: f64) -> Result<()> {
@@ -74,7 +75,8 @@ fn refuse_devices(parts: &[Part]) -> Result<()> {
         > 1
     {
         return Err(Error::failure(format!(
-            "these are devices' files from `transmit`, which no air has mixed, and not antennas: `simulate --values` mixes devices; {OVERRIDE}"
+            "these are devices' files from `transmit`, which no air has mixed, and not antennas: a simulation of their values mixes devices; {}",
+            way_out()
         )));
     }
     Ok(())
@@ -88,7 +90,8 @@ fn check_axes(scout: &Scout, part: &Part) -> Result<()> {
             Err(Error::in_file(
                 &part.name,
                 format!(
-                    "the rows that are taken for antennas hold different rounds: pass --antennas, with 1 for one antenna's buffers; {OVERRIDE}"
+                    "the rows that are taken for antennas hold different rounds: pass {ANTENNAS}, with 1 for one antenna's buffers; {}",
+                    way_out()
                 ),
             ))
         }

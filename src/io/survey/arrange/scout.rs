@@ -9,11 +9,16 @@ use crate::io::capture::track::Track;
 use crate::io::survey::first_frames::{FoundFrames, look, quietly};
 use crate::receiver::sync::resampler::Tuning;
 use crate::waveform::preamble::frame_samples;
+use crate::wording::AS_ANTENNAS;
 
-pub const OVERRIDE: &str = "--as-antennas reads them as one array all the same";
 pub const COMPARED_FRAMES: usize = 6;
 /// Antenna samples that are searched for frames, over all files.
 const MAX_SAMPLES: usize = 1 << 27;
+
+/// How every refusal to join files ends.
+pub fn way_out() -> String {
+    format!("{AS_ANTENNAS} reads them as one array all the same")
+}
 
 pub struct Scout {
     tuning: Tuning,

@@ -1,7 +1,5 @@
 //! What the Python package is built on. It is no part of the library's interface.
 
-mod keywords;
-
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -9,7 +7,6 @@ use ndarray::{Array2, ArrayView1, ArrayView3, ArrayView4, aview1};
 use num_complex::Complex32;
 use serde_json::Value;
 
-pub use self::keywords::{in_keywords, setting_names};
 use super::request::Request;
 use crate::flowgraph::chain::air_loader::AirLoader;
 use crate::flowgraph::simulate::Simulation;
@@ -46,7 +43,15 @@ pub fn failure(message: String) -> Error {
 
 /// To be called once, before any run.
 pub fn prepare_process() {
+    crate::wording::install(super::words::as_keyword);
     crate::flowgraph::runtime::run::ignore_foreign_config();
+}
+
+/// The keys of a config.
+pub fn setting_names() -> Vec<String> {
+    let settings = serde_json::json!(Settings::default());
+    let keys = settings.as_object().into_iter().flat_map(|own| own.keys());
+    keys.cloned().collect()
 }
 
 /// All that a call asks for, but for its values or samples.
