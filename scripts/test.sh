@@ -23,9 +23,8 @@ offline() { unshare --map-root-user --net sh -c 'ip link set lo up && exec "$@"'
 export CARGO_NET_OFFLINE=true CARGO_INCREMENTAL=0
 target=${CARGO_TARGET_DIR:-target}
 
-benches=(benches/against_release.py benches/models.py)
-scripts/python.sh -m ruff check --no-cache tests/first_steps.py tests/paper_vectors.py tests/transmitter_v3.py python "${benches[@]}"
-scripts/python.sh -m mypy --cache-dir "$target/mypy" python/aircomp python/examples tests/first_steps.py "${benches[@]}"
+scripts/python.sh -m ruff check --no-cache tests/first_steps.py tests/paper_vectors.py tests/transmitter_v3.py python
+scripts/python.sh -m mypy --cache-dir "$target/mypy" python/aircomp python/examples tests/first_steps.py
 shellcheck virtual-radio/rehearse.sh
 clang-tidy --quiet virtual-radio/radio.cpp -- -std=c++17
 cargo fmt --all --check

@@ -24,7 +24,7 @@ use crate::receiver::paper::PaperReceiver;
 use crate::receiver::paper::beside::WithStages;
 use crate::receiver::paper::detect::Detector;
 use crate::receiver::paper::estimate::Estimator;
-use crate::receiver::receive::{Receive, WithMaxDevices};
+use crate::receiver::receive::Receive;
 use crate::receiver::report::aggregator::{Aggregator, ReportSettings};
 use crate::receiver::report::format_check::{FormatCheck, Needs};
 use crate::receiver::report::roster::Roster;
@@ -277,10 +277,7 @@ impl Settings {
     /// Runs a whole receiver of your own, whatever [`Self::receiver`] says. `make` is called once for each core.
     /// The receiver reads K from [`Opening::max_devices`](crate::flowgraph::stages::Opening::max_devices).
     pub fn use_receiver<R: Receive>(&mut self, make: impl Fn() -> R + Send + Sync + 'static) {
-        self.use_own(
-            &[],
-            Box::new(move |settings| Box::new(WithMaxDevices::new(make(), settings.devices))),
-        );
+        self.use_own(&[], Box::new(move |_| Box::new(make())));
     }
 
     fn use_own(&mut self, traits: &'static [Trait], build: Box<BuildReceiver>) {

@@ -75,22 +75,17 @@ class Aggregator(Closing):
     __call__ = aggregate
 
     def __setattr__(self, name: str, value: Any) -> None:
-        # A subclass has attributes of its own, such as `config`, and may set them before this class is initialized.
-        is_setting = name in ASSIGNABLE if type(self) is Aggregator else name == "range"
-        if is_setting and "_flowgraph" in vars(self):
+        if name in ASSIGNABLE:
             self._change(name, _detached(name, value))
-            vars(self).pop(name, None)
-        elif name == "record" and type(self) is Aggregator:
+        elif name == "record":
             raise SettingError("record has to be given when the aggregator is made")
         else:
             super().__setattr__(name, value)
 
     def __getattr__(self, name: str) -> Any:
         """A setting as it was given, or None."""
-        if name in ASSIGNABLE and name in vars(self).get("_settings", ()):
-            return _detached(name, self._settings[name])
-        if name in ASSIGNABLE and type(self) is Aggregator:
-            return None
+        if name in ASSIGNABLE:
+            return _detached(name, self._settings.get(name))
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def _change(self, name: str, value: Any) -> None:

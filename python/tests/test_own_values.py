@@ -62,9 +62,9 @@ def test_an_aggregator_outlives_a_bad_call_and_no_change_is_ignored():
     class Trainer(aircomp.Aggregator):
         def __init__(self):
             super().__init__(seed=1)
-            self.config = {"rate": 0.1}
+            self.levels, self.rounds = 16, 7
 
-    assert Trainer()(VALUES[0]).status == "ok" and Trainer().config == {"rate": 0.1}
+    assert (Trainer()(VALUES[0]).levels, Trainer().rounds) == (16, 7)
 
 
 def test_layers_in_files_meet_by_name(start):

@@ -131,6 +131,7 @@ pub fn frame_parts(
     paths: &Paths,
     header: Header,
     sent: &[Vec<Row>],
+    max_devices: usize,
 ) -> Vec<FramePart<Symbols>> {
     let rays = Rays::new(scene, paths, sent);
     let mut noise = GaussianRows::new(&mut Purpose::Noise.rng(scene.seed, header.round, 0));
@@ -162,7 +163,10 @@ pub fn frame_parts(
         lateness_samples: 0,
         cfo_cycles: 0.0,
     };
-    let opening = Arc::new(Opening::new(arrival, Symptoms::default(), known, training));
+    let opening = Arc::new(Opening {
+        max_devices,
+        ..Opening::new(arrival, Symptoms::default(), known, training)
+    });
     let block = |index: usize| {
         let grid = receive(format.block_symbols());
         FramePart::Block(Symbols::new(&opening, index, Symptoms::default(), grid))

@@ -285,7 +285,6 @@ impl ValueFlags {
             header,
             empty_rows,
             array,
-            joins_arrays: false,
         }
     }
 }
@@ -303,10 +302,10 @@ pub struct CaptureFlags {
     #[arg(long, value_name = "M", value_parser = whole::<usize>)]
     antennas: Option<usize>,
     /// Raw IQ holds one channel after another
-    #[arg(long, visible_alias = "channel-major")]
+    #[arg(long)]
     planar: bool,
     /// Raw IQ starts after so many bytes, whatever they hold
-    #[arg(long, value_name = "N", visible_alias = "skip-bytes", value_parser = whole::<u64>)]
+    #[arg(long, value_name = "N",  value_parser = whole::<u64>)]
     header_bytes: Option<u64>,
     /// In a .npz or .mat file, the array that is the capture, or one for each antenna
     #[arg(long, value_name = "NAME,...", value_delimiter = ',')]

@@ -21,7 +21,7 @@ const SHOWN_ANTENNAS: usize = 16;
 #[command(after_help = "Example:\n  aircomp inspect bench.sigmf-meta --report bench.html")]
 pub struct Arguments {
     /// Also write one self-contained HTML page
-    #[arg(long, value_name = "FILE.html", visible_aliases = ["output", "html"])]
+    #[arg(long, value_name = "FILE.html")]
     report: Option<PathBuf>,
     #[command(flatten)]
     capture: CaptureFlags,

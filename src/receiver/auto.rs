@@ -191,7 +191,7 @@ mod tests {
             format,
             turnaround_samples: 0,
         };
-        let parts = symbol_level::frame_parts(&scene, &paths, header, &sent);
+        let parts = symbol_level::frame_parts(&scene, &paths, header, &sent, settings.devices);
         let blocks = parts.into_iter().filter_map(|part| match part {
             FramePart::Block(block) => Some(block),
             _ => None,

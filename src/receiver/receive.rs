@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::counts::{Counts, Decided};
-use super::demodulation::symbols::{FramePart, Opening, PerFrame, Symbols};
+use super::demodulation::symbols::{FramePart, Opening, Symbols};
 use crate::Result;
 use crate::dsp::stage::Stage;
 
@@ -19,46 +19,6 @@ pub trait Receive: Send + 'static {
 
     /// `None` if no device can be made out, which loses the round. An error ends the run.
     fn decode(&mut self, block: &Symbols) -> Result<Option<Counts>>;
-}
-
-/// Tells a user's receiver K. It copies each opening, since decoders with other settings may share the original.
-pub struct WithMaxDevices<R> {
-    receiver: R,
-    max_devices: usize,
-    opening: PerFrame<Arc<Opening>>,
-}
-
-impl<R> WithMaxDevices<R> {
-    pub fn new(receiver: R, max_devices: usize) -> Self {
-        Self {
-            receiver,
-            max_devices,
-            opening: PerFrame::default(),
-        }
-    }
-
-    fn copy_of(&mut self, opening: &Arc<Opening>) -> Arc<Opening> {
-        let copy = || {
-            Arc::new(Opening {
-                max_devices: self.max_devices,
-                ..Opening::clone(opening)
-            })
-        };
-        self.opening.get(opening, copy).clone()
-    }
-}
-
-impl<R: Receive> Receive for WithMaxDevices<R> {
-    fn prepare(&mut self, opening: &Arc<Opening>) {
-        let opening = self.copy_of(opening);
-        self.receiver.prepare(&opening);
-    }
-
-    fn decode(&mut self, block: &Symbols) -> Result<Option<Counts>> {
-        let mut block = block.clone();
-        block.context.opening = self.copy_of(block.opening());
-        self.receiver.decode(&block)
-    }
 }
 
 impl Stage for Box<dyn Receive> {

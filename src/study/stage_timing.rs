@@ -124,13 +124,13 @@ pub fn time_stages(settings: &Settings, visit: Visitor) -> Result<()> {
     let frames = timed(
         visit,
         "demodulator",
-        Demodulator::default(),
+        Demodulator::new(settings.devices),
         segments.clone(),
     )?;
     let mut receiver = settings.receiver_factory()?();
     // A receiver would remember an opening that it has seen, so it gets a fresh one each time.
     visit("receiver", &mut || {
-        let frames = Demodulator::default()
+        let frames = Demodulator::new(settings.devices)
             .process_all(segments.clone())
             .unwrap_or_default();
         elapsed(|| receiver.process_all(frames))

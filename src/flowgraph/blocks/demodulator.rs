@@ -13,7 +13,8 @@ impl Demodulator {
     /// Follows each frame's header in all that `settings` leave open.
     pub fn new(settings: &Settings) -> Result<Self> {
         Ok(Self::of(
-            demodulator::Demodulator::default().then(settings.clone().checked()?.format_check()),
+            demodulator::Demodulator::new(settings.devices)
+                .then(settings.clone().checked()?.format_check()),
         ))
     }
 }

@@ -13,7 +13,7 @@ pub fn from_segments(
     settings: &Settings,
     receiver: &ReceiverFactory,
 ) -> impl Stage<Input = Segment, Output = Report> + use<> {
-    Demodulator::default().then(from_symbols(settings, receiver))
+    Demodulator::new(settings.devices).then(from_symbols(settings, receiver))
 }
 
 pub fn from_symbols(

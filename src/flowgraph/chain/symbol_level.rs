@@ -20,6 +20,7 @@ use crate::{Result, Settings};
 pub struct SymbolLevelRun {
     scene: Scene,
     format: Format,
+    max_devices: usize,
     devices: Vec<SimulatedDevice>,
     ledger: Ledger,
     decoder: Box<dyn Stage<Input = FramePart<Symbols>, Output = Report>>,
@@ -42,6 +43,7 @@ impl SymbolLevelRun {
                 .collect(),
             scene,
             format,
+            max_devices: settings.devices,
             ledger: settings.ledger(),
             decoder: Box::new(decoder::from_symbols(
                 settings,
@@ -64,6 +66,7 @@ impl SymbolLevelRun {
             paths,
             header,
             &symbols,
+            self.max_devices,
         ))?;
         // A study has no user to tell of an antenna, and each of its rounds stands alone.
         reports.retain(|report| !matches!(report, Report::DeadAntennas(_)));

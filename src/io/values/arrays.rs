@@ -203,12 +203,8 @@ pub fn read_named(
     let total = arrays.iter().map(Array::len).sum();
     if let Some(wanted) = &options.array {
         arrays.retain(|array| array.name == *wanted);
-    } else if all > 1 && (options.row_length == Some(total) || options.joins_arrays) {
-        // The order of a later file is not the one that counts.
-        notes.extend(
-            (!options.joins_arrays)
-                .then(|| format!("its arrays are sent as one round, in this order: {names}")),
-        );
+    } else if all > 1 && options.row_length == Some(total) {
+        notes.push(format!("its arrays are sent as one round: {names}"));
         check_size(1, total)?;
         emit_row(
             1,

@@ -15,17 +15,9 @@ pub fn read_all(
     options: &ValueOptions,
     by_position: bool,
 ) -> Result<Vec<Table>> {
-    let mut options = options.clone();
     let mut tables: Vec<Table> = Vec::new();
     for path in paths {
-        let mut table = Table::read(path.as_ref(), &options)?;
-        // A later model that lacks a layer is then told which.
-        options.joins_arrays |= table.labels.fields.len() > 1
-            && table
-                .labels
-                .fields
-                .iter()
-                .any(|field| !field.shape.is_empty());
+        let mut table = Table::read(path.as_ref(), options)?;
         for own in &mut table.labels.keys {
             let mut earlier = tables.iter().flat_map(|table| &table.labels.keys);
             if let Some(same) = earlier.find(|other| other.keys == own.keys) {

@@ -83,8 +83,6 @@ pub struct ValueOptions {
     pub array: Option<String>,
     /// Whether a row starts with a weight.
     pub is_weighted: bool,
-    /// Whether several arrays are one round whatever their length.
-    pub joins_arrays: bool,
 }
 
 /// Names, numbers from 1, and ranges such as `2-5` or `2-`.

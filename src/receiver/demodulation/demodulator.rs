@@ -31,8 +31,9 @@ use crate::waveform::preamble::{Link, PREAMBLE_SAMPLES};
 const OPENING_PEAK: f32 = 1.4;
 const BLOCK_PEAK: f32 = 3.0;
 
-#[derive(Default)]
 pub struct Demodulator {
+    /// K, which no header carries.
+    max_devices: usize,
     ofdm_demodulator: OfdmDemodulator,
     canceller: ToneCanceller,
     frame: Option<(Frame, Arc<Opening>)>,
@@ -60,6 +61,16 @@ enum Samples<'a> {
 }
 
 impl Demodulator {
+    pub fn new(max_devices: usize) -> Self {
+        Self {
+            max_devices,
+            ofdm_demodulator: OfdmDemodulator::default(),
+            canceller: ToneCanceller::default(),
+            frame: None,
+            scratch: SampleBuffer::default(),
+        }
+    }
+
     fn open(
         &mut self,
         arrival: Arrival,
@@ -89,6 +100,7 @@ impl Demodulator {
                 opening = mended;
             }
         }
+        opening.max_devices = self.max_devices;
         let opening = Arc::new(opening);
         self.frame = Some((frame, opening.clone()));
         Ok(FramePart::Opening(opening))
