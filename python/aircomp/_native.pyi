@@ -13,6 +13,8 @@ VERSION: str
 HAS_RADIOS: bool
 SETTINGS: list[str]
 
+def order(own: list[tuple[str, tuple[int, ...]]], wanted: list[tuple[str, tuple[int, ...]]]) -> list[int]: ...
+
 @final
 class Call:
     def __new__(cls, asked: dict[str, Any]) -> Call: ...

@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from . import _native
 from ._results import SettingError
 
-MAX_LISTED = 8
 Fields: TypeAlias = list[tuple[Hashable, tuple[int, ...]]]
 """Each name, with the shape of its values."""
 
@@ -34,11 +34,6 @@ def each_row(table: Any, axes: str) -> Iterable[Any]:
         raise SettingError(f"the values must be {axes}, but have too few axes")
     rows: Iterable[Any] = table
     return rows
-
-
-def _listed(items: Iterable[str]) -> str:
-    all_items = list(items)
-    return ", ".join(all_items[:MAX_LISTED]) + (", …" if len(all_items) > MAX_LISTED else "")
 
 
 def _finite(values: Any, place: str) -> NDArray[np.float64]:
@@ -81,7 +76,7 @@ class RowReader:
         if isinstance(values, Mapping) and values:
             fields = [own for name, layer in values.items() for own in self._fields(name, layer, f"{place}[{name!r}]")]
             order = self._order([(name, own.shape) for name, own in fields], place)
-            return np.concatenate([fields[index][1].ravel() for index in order])
+            return np.concatenate([own.ravel() for _, own in fields])[order]
         row = self._real(values, place)
         if row.ndim != 1 or row.size == 0:
             raise SettingError(f"the values must be real numbers, {self.axes}, but {place} is {row.dtype} {row.shape}")
@@ -104,28 +99,19 @@ class RowReader:
             raise SettingError(f"the values must be real numbers, {self.axes}, but {place} is {own.dtype} {own.shape}")
         return own
 
-    def _order(self, own: Fields, place: str) -> list[int]:
-        """For each field of the first row, its place among `own`."""
+    def _order(self, own: Fields, place: str) -> list[int] | slice:
+        """For each value of the first row, its place in a row of `own`."""
         if self._may_start_anew and dict(own).keys().isdisjoint(dict(self.fields or [])):
             self.fields = None
         self._may_start_anew = False
         if self.fields is None or own == self.fields:
             self.fields = own
-            return list(range(len(own)))
-        wanted = dict(self.fields)
-        shapes = dict(own)
-        differences = {
-            "it lacks": [repr(name) for name in wanted if name not in shapes],
-            "it alone has": [repr(name) for name in shapes if name not in wanted],
-            "it has": [
-                f"{name!r} as {shape} and not {wanted[name]}" for name, shape in own if wanted.get(name, shape) != shape
-            ],
-            "names occur": ["twice"] if len(shapes) < len(own) or len(wanted) < len(self.fields) else [],
-        }
-        if told := [f"{verb} {_listed(names)}" for verb, names in differences.items() if names]:
+            return slice(None)
+        # Names that are equal, as 1 and 1.0 are, get one spelling.
+        spelling = {name: repr(name) for name, _ in own + self.fields}
+        try:
+            return _native.order(*([(spelling[name], shape) for name, shape in each] for each in (own, self.fields)))
+        except ValueError as difference:
             raise SettingError(
-                f"{place} does not match the first row that had names: {', and '.join(told)}; "
-                "plain arrays meet by position"
-            )
-        places = {name: index for index, name in enumerate(shapes)}
-        return [places[name] for name in wanted]
+                f"{place} does not match the first row that had names: {difference}; plain arrays meet by position"
+            ) from None

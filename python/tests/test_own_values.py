@@ -39,7 +39,7 @@ def test_labels_and_keys_meet_by_name():
     layers = {"weight": np.full((2, 3), 0.25), "bias": np.ones(2)}
     (result,) = aircomp.simulate([[layers, dict(reversed(layers.items()))]], seed=1)
     assert result.true_mean.tolist() == [0.25] * 6 + [1, 1]
-    with pytest.raises(aircomp.SettingError, match=r"'weight' as \(3, 2\) and not \(2, 3\)"):
+    with pytest.raises(aircomp.SettingError, match=r"'weight' as \[3, 2\] and not \[2, 3\]"):
         aircomp.simulate([[layers, layers | {"weight": layers["weight"].T}]])
 
 

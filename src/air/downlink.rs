@@ -5,7 +5,7 @@ use rand::RngExt;
 
 use super::description::Scene;
 use super::interference::Interference;
-use super::interferer::emitter::Emitter;
+
 use super::paths::Clock;
 use super::purpose::Purpose;
 use super::uplink::noise_amplitude;
@@ -64,11 +64,8 @@ impl Downlink {
                 .random(),
             ..self.scene.clone()
         };
-        Interference::draw(&around, round, chunk.samples.len() as i64)
-            .add_to(&mut chunk.samples, 0);
-        for emitter in Emitter::all(&around, round, None) {
-            emitter.add_to(&mut chunk.samples, 1, start_sample, 0);
-        }
+        let span = start_sample..start_sample + chunk.samples.len() as i64;
+        Interference::draw(&around, round, span, 0, None).add_to(&mut chunk.samples, 0);
         chunk
     }
 

@@ -1,11 +1,14 @@
-//! Other transmitters in the room: tones, and bursts that recur.
+//! All other transmitters in the room: tones, bursts that recur or come by chance, and interferers with a signal of their own.
 
 use std::f64::consts::TAU;
+use std::ops::Range;
 
 use num_complex::Complex32;
 use rand::RngExt;
 
 use super::description::{BurstKind, Scene};
+use super::interferer::emitter::Emitter;
+use super::outside::links::Placement;
 use super::paths::correlated_fading;
 use super::purpose::Purpose;
 use crate::dsp::power_from_db;
@@ -30,10 +33,23 @@ enum Waveform {
 }
 
 /// All that interferes during one round. Each tone and each burst has a direction of its own.
-pub struct Interference(Vec<Source>);
+pub struct Interference {
+    sources: Vec<Source>,
+    emitters: Vec<Emitter>,
+    antennas: usize,
+    start_sample: i64,
+}
 
 impl Interference {
-    pub fn draw(scene: &Scene, round: u32, round_samples: i64) -> Self {
+    /// For a round that takes the samples `span` of the run, and whose frame is due `frame_start` samples into it.
+    pub fn draw(
+        scene: &Scene,
+        round: u32,
+        span: Range<i64>,
+        frame_start: i64,
+        placement: Option<&Placement>,
+    ) -> Self {
+        let round_samples = span.end - span.start;
         let air = &scene.air;
         let mut sources = Vec::new();
         let gains = |level_db: f64, rng: &mut Random| {
@@ -71,7 +87,21 @@ impl Interference {
                 gains: gains(level_db, &mut rng),
             });
         }
-        Self(sources)
+        let mut rng = Purpose::Collisions.rng(scene.seed, round, 0);
+        if rng.random_bool(air.interference_chance) {
+            let length = air.interference_samples;
+            sources.push(Source {
+                start: rng.random_range(frame_start - length as i64..round_samples),
+                waveform: Waveform::Burst(burst(BurstKind::Noise, length, &mut rng)),
+                gains: gains(air.interference_db, &mut rng),
+            });
+        }
+        Self {
+            sources,
+            emitters: Emitter::all(scene, round, placement),
+            antennas: scene.antennas,
+            start_sample: span.start,
+        }
     }
 
     /// `samples` start `elapsed` into the round.
@@ -80,7 +110,7 @@ impl Interference {
             start,
             waveform,
             gains,
-        } in &self.0
+        } in &self.sources
         {
             let instants = (elapsed - start..)
                 .zip(samples.chunks_exact_mut(gains.len()))
@@ -101,6 +131,9 @@ impl Interference {
                     .zip(gains)
                     .for_each(|(sample, gain)| *sample += gain * value);
             }
+        }
+        for emitter in &self.emitters {
+            emitter.add_to(samples, self.antennas, self.start_sample + elapsed, elapsed);
         }
     }
 }

@@ -21,6 +21,7 @@ pub enum Purpose {
     Tickets,
     DeviceSurroundings,
     Network,
+    Collisions,
 }
 
 impl Purpose {

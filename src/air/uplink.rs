@@ -1,7 +1,5 @@
 //! The devices' frames as the array receives them, sample by sample.
 
-use std::ops::Range;
-
 use ndarray::{Array2, aview1};
 use num_complex::Complex32;
 use rand::RngExt;
@@ -10,9 +8,8 @@ use super::description::Scene;
 use super::emission::Emission;
 use super::front_end::FrontEnd;
 use super::interference::Interference;
-use super::interferer::emitter::Emitter;
 use super::outside::links::Placement;
-use super::paths::{Clock, Paths, correlated_fading};
+use super::paths::{Clock, Paths};
 use super::propagation::Propagation;
 use super::purpose::Purpose;
 use super::transmitter::Flaws;
@@ -52,10 +49,7 @@ struct RoundInAir {
     propagation: Propagation,
     /// By device.
     senders: Vec<Option<(Clock, Emission)>>,
-    /// When the interferer is on, and its gain at each antenna.
-    interference: Option<(Range<i64>, Vec<Complex32>)>,
-    room: Interference,
-    emitters: Vec<Emitter>,
+    interference: Interference,
     noise_rng: Random,
 }
 
@@ -86,24 +80,6 @@ impl UplinkAir {
             emission.length = emission.length.min(end);
         }
         emission
-    }
-
-    fn interference(&self, slot: &Slot, rng: &mut Random) -> Option<(Range<i64>, Vec<Complex32>)> {
-        let air = &self.scene.air;
-        rng.random_bool(air.interference_chance).then(|| {
-            let length = air.interference_samples as i64;
-            let start = rng.random_range(
-                slot.start_sample + slot.header.turnaround_samples as i64 - length
-                    ..slot.end_sample(),
-            );
-            let amplitude = AMPLITUDE * power_from_db(air.interference_db).sqrt() as f32;
-            let gains =
-                correlated_fading(air.antenna_correlation as f32, rng).take(self.scene.antennas);
-            (
-                start..start + length,
-                gains.map(|gain| gain * amplitude).collect(),
-            )
-        })
     }
 }
 
@@ -154,9 +130,13 @@ impl Stage for UplinkAir {
                 None => Propagation::drawn(scene, paths),
             },
             senders,
-            interference: self.interference(&slot, &mut rng),
-            room: Interference::draw(scene, round, slot.end_sample() - slot.start_sample),
-            emitters: Emitter::all(scene, round, placement.as_ref()),
+            interference: Interference::draw(
+                scene,
+                round,
+                slot.start_sample..slot.end_sample(),
+                slot.header.turnaround_samples as i64,
+                placement.as_ref(),
+            ),
             noise_rng: Purpose::Noise.rng(scene.seed, round, 0),
         });
         Ok(())
@@ -240,22 +220,6 @@ impl RoundInAir {
             .iter_mut()
             .for_each(|sample| *sample += complex_normal(&mut self.noise_rng) * noise);
         let elapsed = self.next_sample - self.slot.start_sample;
-        self.room.add_to(samples, elapsed);
-        for emitter in &self.emitters {
-            emitter.add_to(samples, scene.antennas, self.next_sample, elapsed);
-        }
-        let Some((times, gains)) = &self.interference else {
-            return;
-        };
-        for (_, instant) in (self.next_sample..)
-            .zip(samples.chunks_exact_mut(scene.antennas))
-            .filter(|(time, _)| times.contains(time))
-        {
-            let interferer = complex_normal(&mut self.noise_rng);
-            instant
-                .iter_mut()
-                .zip(gains)
-                .for_each(|(sample, gain)| *sample += gain * interferer);
-        }
+        self.interference.add_to(samples, elapsed);
     }
 }

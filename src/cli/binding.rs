@@ -15,6 +15,7 @@ use crate::flowgraph::stepwise::{Checkpoint, Stepwise};
 use crate::io::capture::Writer;
 use crate::io::centroids;
 use crate::io::guard::Guard;
+use crate::io::values::{self, Field};
 use crate::receiver::report::outcome::Extras;
 pub use crate::receiver::report::outcome::Outcome;
 use crate::study::plan::air_time;
@@ -45,6 +46,21 @@ pub fn failure(message: String) -> Error {
 pub fn prepare_process() {
     crate::wording::install(super::words::as_keyword);
     crate::flowgraph::runtime::run::ignore_foreign_config();
+}
+
+/// A name, and the shape of its values.
+pub type Named = (String, Vec<usize>);
+
+/// For each value of the `wanted` fields, its place in a row of `own`. The error says how the two differ.
+pub fn order(own: Vec<Named>, wanted: Vec<Named>) -> std::result::Result<Vec<usize>, String> {
+    let [own, wanted] = [own, wanted].map(|fields| {
+        Vec::from_iter(
+            fields
+                .into_iter()
+                .map(|(name, shape)| Field { name, shape }),
+        )
+    });
+    values::order(&own, &wanted)
 }
 
 /// The keys of a config.

@@ -6,7 +6,6 @@ use num_complex::{Complex32, Complex64};
 
 use super::kernels::{add_scaled, inner_products};
 use super::lanes::{CARRIERS, Lanes, Row};
-use super::simd::vectorized;
 
 /// So many rows of three variables stay in the first-level cache while the others pass by.
 const CACHED_ROWS: usize = 16;
@@ -52,22 +51,7 @@ pub fn loaded_inverse(mut matrix: Hermitian, loading: f64) -> Option<Hermitian> 
     for index in 0..size {
         matrix[(index, index)].re += load;
     }
-    // Gauss–Jordan elimination by columns. A positive definite matrix needs no pivoting.
-    let entries = matrix.as_mut_slice();
-    let mut pivot_column = vec![Complex64::ZERO; size];
-    vectorized! {
-        for pivot in 0..size {
-            pivot_column.copy_from_slice(&entries[pivot * size..][..size]);
-            let scale = std::mem::replace(&mut pivot_column[pivot], Complex64::ONE).re.recip();
-            pivot_column.iter_mut().for_each(#[inline(always)] |entry| *entry *= scale);
-            for column in entries.chunks_exact_mut(size) {
-                let factor = std::mem::take(&mut column[pivot]);
-                column.iter_mut().zip(&pivot_column).for_each(#[inline(always)] |(entry, own)| *entry -= own * factor);
-            }
-            entries[pivot * size..][..size].copy_from_slice(&pivot_column);
-        }
-    }
-    Some(matrix)
+    Some(matrix.cholesky()?.inverse())
 }
 
 /// The truncated pseudo-inverse: on the `max_rank` strongest directions whose eigenvalues exceed `threshold`.

@@ -7,6 +7,7 @@ mod grid;
 pub mod hermitian;
 pub mod interleaved;
 pub mod interpolator;
+pub mod k_means;
 pub mod kernels;
 mod lanes;
 pub mod polynomial;

@@ -1,40 +1,38 @@
-//! Work that is shared among the cores, on threads that end with it. A forked child has no lasting pool.
+//! Work that is shared among the cores. Each pool ends with its work, since a lasting one has no threads in a forked child.
 
-use std::sync::{Mutex, PoisonError};
+use rayon::prelude::*;
+
+use crate::{Error, Result};
+
+/// As FutureSDR gives its own threads.
+pub const STACK_BYTES: usize = 16 << 20;
 
 pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }
 
+/// Runs `work` in the pool that it is called from, or else in a new one with so many `threads`, or 0 for all cores.
+pub fn in_pool<T: Send>(threads: usize, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+    if rayon::current_thread_index().is_some() {
+        return work();
+    }
+    let pool = rayon::ThreadPoolBuilder::new()
+        .num_threads(threads)
+        .stack_size(STACK_BYTES)
+        .build();
+    pool.map_err(|cause| Error::failure(format!("could not start a thread: {cause}")))?
+        .install(work)
+}
+
+pub fn on_all_cores<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+    in_pool(0, work)
+}
+
 /// `work` on each item. The results are in the items' order.
 pub fn map_in_parallel<I: Send, T: Send>(
     items: impl IntoIterator<Item = I>,
-    work: impl Fn(I) -> T + Sync,
-) -> Vec<T> {
+    work: impl Fn(I) -> Result<T> + Send + Sync,
+) -> Result<Vec<T>> {
     let items = Vec::from_iter(items);
-    let helpers = cores().min(items.len()).saturating_sub(1);
-    let queue = Mutex::new(items.into_iter().enumerate());
-    let next = || queue.lock().unwrap_or_else(PoisonError::into_inner).next();
-    let run = || Vec::from_iter(std::iter::from_fn(next).map(|(index, item)| (index, work(item))));
-    let mut results = std::thread::scope(|scope| {
-        // Where no thread can be started, this one does it all.
-        let spawn = |_| {
-            std::thread::Builder::new()
-                .stack_size(16 << 20)
-                .spawn_scoped(scope, run)
-                .ok()
-        };
-        let threads = Vec::from_iter((0..helpers).filter_map(spawn));
-        let mut results = run();
-        for thread in threads {
-            results.extend(
-                thread
-                    .join()
-                    .unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
-            );
-        }
-        results
-    });
-    results.sort_by_key(|(index, _)| *index);
-    results.into_iter().map(|(_, result)| result).collect()
+    on_all_cores(|| items.into_par_iter().with_max_len(1).map(work).collect())
 }

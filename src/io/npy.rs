@@ -1,8 +1,8 @@
-//! NumPy's `.npy` files: any header in, and that of a growing matrix out.
+//! NumPy's `.npy` files: their headers, read without trust and written.
 
 use std::io::{self, Read};
 
-use npyz::{DType, NpyHeader, Order};
+use npyz::{DType, NpyHeader, Order, WriteOptions, WriterBuilder};
 
 pub const MAGIC: &[u8] = b"\x93NUMPY";
 const MAX_HEADER_BYTES: usize = 4096;
@@ -79,32 +79,14 @@ impl Layout {
     }
 }
 
-/// A float64 header of fixed length, so that it can be rewritten in place as rows are added.
-pub fn header(rows: usize, columns: usize) -> Vec<u8> {
-    let description =
-        format!("{{'descr': '<f8', 'fortran_order': False, 'shape': ({rows}, {columns})}}");
-    [
-        b"\x93NUMPY\x01\x00\x76\x00",
-        format!("{description:117}\n").as_bytes(),
-    ]
-    .concat()
-}
-
-/// The header of an array whose last axis changes fastest.
-pub fn header_of(descriptor: &str, shape: &[usize]) -> Vec<u8> {
-    let axes: String = shape.iter().map(|length| format!("{length}, ")).collect();
-    let description =
-        format!("{{'descr': '{descriptor}', 'fortran_order': False, 'shape': ({axes})}}");
-    // With the ten bytes before it and the line's end, it fills a multiple of 64.
-    let width = (description.len() + 11).next_multiple_of(64) - 11;
-    let line = format!("{description:width$}\n");
-    [
-        MAGIC,
-        &[1, 0],
-        &(line.len() as u16).to_le_bytes(),
-        line.as_bytes(),
-    ]
-    .concat()
+/// The header of an array whose last axis changes fastest. That of a matrix always takes 128 bytes,
+/// so it can be rewritten in place as rows are added.
+pub fn header(descriptor: &str, shape: &[usize]) -> io::Result<Vec<u8>> {
+    WriteOptions::new_header_only()
+        .dtype(DType::Plain(descriptor.parse().map_err(io::Error::other)?))
+        .shape(&Vec::from_iter(shape.iter().map(|&length| length as u64)))
+        .writer(Vec::new())
+        .write_header_only()
 }
 
 #[cfg(test)]
@@ -118,7 +100,8 @@ mod tests {
 
         #[test]
         fn a_written_header_reads_back_and_a_damaged_one_never_panics(rows in 0usize..1 << 30, at in 0usize..128, byte: u8) {
-            let mut bytes = header(rows, 3);
+            let mut bytes = header("<f8", &[rows, 3]).unwrap();
+            prop_assert_eq!(bytes.len(), 128);
             prop_assert_eq!(Layout::read(&mut &bytes[..]).unwrap().shape, [rows as u64, 3]);
             prop_assert!(Layout::read(&mut &bytes[..at]).is_err());
             bytes[at] = byte;

@@ -120,7 +120,7 @@ impl ResultsFile {
             output::swap_in(path, contents).map(|new| *file = new)
         };
         begin(&mut self.table, &self.table_path, &table)?;
-        let mut array = npy::header(lost.len(), columns);
+        let mut array = npy::header("<f8", &[lost.len(), columns])?;
         array.extend(f64::NAN.to_le_bytes().repeat(lost.len() * columns));
         self.array
             .iter_mut()
@@ -148,7 +148,7 @@ impl ResultsFile {
         let bytes: Vec<_> = means.iter().map(|mean| mean.to_le_bytes()).collect();
         array.append(bytes.as_flattened())?;
         file.rewind()?;
-        file.write_all(&npy::header(self.rows + 1, columns))
+        file.write_all(&npy::header("<f8", &[self.rows + 1, columns])?)
     }
 }
 

@@ -4,6 +4,7 @@
 
 use std::sync::OnceLock;
 
+use crate::dsp::k_means::recentre;
 use crate::dsp::random::Shared;
 use crate::dsp::simd::vectorized;
 use crate::waveform::poll::{POLL_LEVELS, WIDTHS};
@@ -32,17 +33,19 @@ impl Centroids {
         ALL[width - 1].get_or_init(|| Self::train(width))
     }
 
-    fn new(axes: Vec<[i32; POLL_LEVELS]>) -> Self {
-        let point = |level: usize| axes.iter().map(move |axis| axis[level]);
+    fn new(points: &[Vec<i32>]) -> Self {
+        let axis = |axis: usize| std::array::from_fn(|level| points[level][axis]);
         Self {
+            axes: (0..points[0].len()).map(axis).collect(),
             squared_norms: std::array::from_fn(|level| {
-                point(level).map(|value| value * value).sum()
+                points[level].iter().map(|value| value * value).sum()
             }),
-            points: (0..POLL_LEVELS)
-                .flat_map(point)
-                .map(|value| value as f32 / DEVIATION)
-                .collect(),
-            axes,
+            points: Vec::from_iter(
+                points
+                    .iter()
+                    .flatten()
+                    .map(|&value| value as f32 / DEVIATION),
+            ),
         }
     }
 
@@ -51,33 +54,26 @@ impl Centroids {
             let bytes = Shared::Centroids.word(index).to_le_bytes();
             bytes.into_iter().map(i32::from).sum::<i32>() - SAMPLE_MEAN
         });
-        let mut axes = vec![[0; POLL_LEVELS]; width];
-        axes.as_flattened_mut()
-            .iter_mut()
+        let mut points = vec![Vec::new(); POLL_LEVELS];
+        for (level, value) in (0..POLL_LEVELS)
+            .cycle()
+            .take(width * POLL_LEVELS)
             .zip(&mut stream)
-            .for_each(|(own, value)| *own = value);
-        let mut centroids = Self::new(axes);
+        {
+            points[level].push(value);
+        }
         for _ in 0..ITERATIONS {
             let samples = Vec::from_iter(stream.by_ref().take(SAMPLES * width));
-            let mut sums = vec![[0; POLL_LEVELS]; width];
-            let mut counts = [0; POLL_LEVELS];
-            for (sample, level) in samples
-                .chunks_exact(width)
-                .zip(centroids.nearest_whole(&samples))
-            {
-                counts[usize::from(level)] += 1;
-                sums.iter_mut()
-                    .zip(sample)
-                    .for_each(|(axis, value)| axis[usize::from(level)] += value);
-            }
-            let means = |(sums, old): (&[i32; POLL_LEVELS], &[i32; POLL_LEVELS])| {
-                std::array::from_fn(|level| {
-                    sums[level].checked_div(counts[level]).unwrap_or(old[level])
-                })
-            };
-            centroids = Self::new(sums.iter().zip(&centroids.axes).map(means).collect());
+            let levels = Self::new(&points).nearest_whole(&samples);
+            recentre(
+                &mut points,
+                levels
+                    .into_iter()
+                    .map(usize::from)
+                    .zip(samples.chunks_exact(width)),
+            );
         }
-        centroids
+        Self::new(&points)
     }
 
     /// The lowest level that has the highest 2·xᵀc − ‖c‖², for each vector x.

@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use super::reply::{Framing, Particulars, Word};
 use super::sketch::Sketch;
 use super::tensors::{Flat, Layout};
-use crate::Settings;
 use crate::dsp::threads::{cores, map_in_parallel};
 use crate::receiver::report::replies::Replies;
 use crate::waveform::poll::{Ask, Poll};
+use crate::{Result, Settings};
 
 /// What has come under one ticket.
 #[derive(Default)]
@@ -118,7 +118,7 @@ impl Collection {
     }
 
     /// Over the devices whose every piece has come. `None` if there is none.
-    pub fn mean(&self, framing: &Framing, layout: &Layout) -> Option<Mean> {
+    pub fn mean(&self, framing: &Framing, layout: &Layout) -> Result<Option<Mean>> {
         let pieces = framing.pieces();
         let whole = self
             .updates
@@ -140,12 +140,12 @@ impl Collection {
             let estimates = map_in_parallel(batch, |&(seed, own, pieces)| {
                 let scales = own.scales.clone();
                 let levels = pieces.values().flatten().copied().collect();
-                framing.compressor.expand(&Sketch {
+                Ok(framing.compressor.expand(&Sketch {
                     seed,
                     scales,
                     levels,
-                })
-            });
+                }))
+            })?;
             for ((_, own, _), estimate) in batch.iter().zip(estimates) {
                 let share = f64::from(own.weight) / weight;
                 mean.flat
@@ -162,6 +162,6 @@ impl Collection {
             }
         }
         mean.flat.integers = integers.into_iter().map(|sum| sum.round() as i64).collect();
-        (!whole.is_empty()).then_some(mean)
+        Ok((!whole.is_empty()).then_some(mean))
     }
 }

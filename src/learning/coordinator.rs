@@ -296,7 +296,7 @@ impl Coordinator {
             self.collect(medium, later)?;
         }
         let collection = std::mem::take(&mut self.collection);
-        let mean = collection.mean(&self.framing, &self.layout);
+        let mean = collection.mean(&self.framing, &self.layout)?;
         let fits = |mean: &Mean| mean.flat.floats.iter().all(|value| value.abs() < MAX_MEAN);
         let is_too_large = mean.as_ref().is_some_and(|mean| !fits(mean));
         let mean = mean.filter(|_| !is_too_large);

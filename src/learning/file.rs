@@ -223,7 +223,7 @@ pub fn write(path: &Path, overwrite: Overwrite, model: &Model, storage: &Storage
                 .start_file(format!("{name}.npy"), stored)
                 .in_file(path)?;
             archive
-                .write_all(&npy::header_of(&descriptor, shape))
+                .write_all(&npy::header(&descriptor, shape).in_file(path)?)
                 .in_file(path)?;
             archive.write_all(bytes).in_file(path)?;
         }

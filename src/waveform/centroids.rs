@@ -5,6 +5,7 @@ use rand_distr::Exp1;
 
 use super::codebook::ALLOWED_LEVELS;
 use super::format::Alphabet;
+use crate::dsp::k_means::recentre;
 use crate::dsp::random::{Random, seeded, stable_hash};
 use crate::error::check_range;
 use crate::{Error, Result};
@@ -92,21 +93,14 @@ impl Centroids {
         check_range("levels (Q)", levels, ALLOWED_LEVELS)?;
         let mut centroids = Self::new(spread_out(samples, levels, &mut seeded(&[seed]))?)?;
         for _ in 0..MAX_ITERATIONS {
-            let mut members = vec![Vec::new(); levels];
-            for sample in samples {
-                members[centroids.nearest(sample)].push(sample);
-            }
-            let centre = |(members, old): (&Vec<&Vec<f64>>, &Vec<f64>)| {
-                let mean = |axis: usize| {
-                    members.iter().map(|member| member[axis]).sum::<f64>() / members.len() as f64
-                };
-                if members.is_empty() {
-                    old.clone()
-                } else {
-                    (0..old.len()).map(mean).collect()
-                }
-            };
-            let moved = Self::new(members.iter().zip(&centroids.points).map(centre).collect())?;
+            let mut points = centroids.points.clone();
+            recentre(
+                &mut points,
+                samples
+                    .iter()
+                    .map(|sample| (centroids.nearest(sample), &sample[..])),
+            );
+            let moved = Self::new(points)?;
             if std::mem::replace(&mut centroids, moved) == centroids {
                 break;
             }

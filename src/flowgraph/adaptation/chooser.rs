@@ -8,6 +8,7 @@ use super::frame;
 use super::levels;
 use super::race::{SERVER_EFFORT, SERVER_SEED};
 use crate::air::description::Air;
+use crate::dsp::threads::{cores, in_pool};
 use crate::receiver::choice::Trait;
 use crate::waveform::auto::Levels;
 use crate::waveform::format::Format;
@@ -87,14 +88,11 @@ impl FormatChooser {
         }
         if let Some(conditions) = self.unplanned().filter(|_| self.calibration.is_none()) {
             // Half of the cores are left to the receiver.
-            let pool = rayon::ThreadPoolBuilder::new()
-                .num_threads((rayon::current_num_threads() / 2).max(1))
-                .build()
-                .map_err(|_| failed())?;
+            let threads = (cores() / 2).max(1);
             let settings = self.settings.clone();
             self.calibration = Some((
                 conditions,
-                std::thread::spawn(move || pool.install(|| calibrate(settings, conditions))),
+                std::thread::spawn(move || in_pool(threads, || calibrate(settings, conditions))),
             ));
         }
         Ok(self.best_known())

@@ -1,8 +1,9 @@
 //! Finds the shortest frame that is as good as a generous one, by simulating the candidates.
 
 use super::levels::CANDIDATES;
-use super::race::{FIRST_HEAT_ROUNDS, Score, extend, on_all_cores};
+use super::race::{FIRST_HEAT_ROUNDS, Score, extend};
 use crate::dsp::CARRIERS;
+use crate::dsp::threads::on_all_cores;
 use crate::progress;
 use crate::receiver::choice::{Receiver, Trait};
 use crate::waveform::auto::Levels;

@@ -6,8 +6,9 @@ use std::sync::{Mutex, PoisonError};
 use indicatif::ProgressBar;
 use rayon::prelude::*;
 
+use crate::dsp::threads::on_all_cores;
 use crate::flowgraph::chain::symbol_level::SymbolLevelRun;
-use crate::{Error, Result, Settings, Status};
+use crate::{Result, Settings, Status};
 
 /// Fixed, so that a server and `plan` agree, and so that one seed gives one run.
 pub const SERVER_SEED: u64 = 0x0ca1_1b8a;
@@ -114,17 +115,6 @@ pub fn extend(score: &mut Score, settings: &Settings, seed: u64, rounds: u32) ->
         score.doubted += usize::from(status != Status::Ok);
     }
     Ok(())
-}
-
-/// In the pool that it is called from, or else in a new one. Rayon's global pool has no threads in a forked child.
-pub fn on_all_cores<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
-    if rayon::current_thread_index().is_some() {
-        return work();
-    }
-    rayon::ThreadPoolBuilder::new()
-        .build()
-        .map_err(|cause| Error::failure(format!("could not start a thread: {cause}")))?
-        .install(work)
 }
 
 #[cfg(test)]

@@ -144,8 +144,7 @@ impl Medium for ModelAir<'_> {
 
     fn poll(&mut self, formats: &[Format]) -> Result<Vec<Replies>> {
         let slots = Vec::from_iter(formats.iter().map(|&format| self.clock.slot_for(format)));
-        let grants = map_in_parallel(&slots, |&slot| self.grants(slot));
-        let grants = grants.into_iter().collect::<Result<Vec<_>>>()?;
+        let grants = map_in_parallel(&slots, |&slot| self.grants(slot))?;
         map_in_parallel(
             self.members.iter_mut().enumerate(),
             |(
@@ -166,12 +165,12 @@ impl Medium for ModelAir<'_> {
                         }
                     }
                 }
+                Ok(())
             },
-        );
-        let replies = map_in_parallel(slots.iter().zip(&grants), |(&slot, grants)| {
+        )?;
+        map_in_parallel(slots.iter().zip(&grants), |(&slot, grants)| {
             self.exchange(slot, grants)
-        });
-        replies.into_iter().collect()
+        })
     }
 
     fn broadcast(&mut self, packets: Vec<Packet>) -> Result<()> {
@@ -180,19 +179,17 @@ impl Medium for ModelAir<'_> {
             let samples = downlink::modulate(&packet, &mut OfdmModulator::default());
             let (frame, start_sample) = self.clock.take(|_| samples.len() + GUARD_SAMPLES);
             let scene = &self.scene;
-            let outcomes =
-                map_in_parallel(self.members.iter_mut().enumerate(), |(device, member)| {
-                    let link = Downlink {
-                        scene: scene.clone(),
-                        device,
-                    };
-                    let heard = link.hear_frame(frame, start_sample, &samples);
-                    let packets = DownlinkReceiver::new(carrier_cycles(scene)).listen(heard);
-                    packets
-                        .into_iter()
-                        .try_for_each(|packet| member.participant.on_packet(packet))
-                });
-            outcomes.into_iter().collect::<Result<()>>()?;
+            map_in_parallel(self.members.iter_mut().enumerate(), |(device, member)| {
+                let link = Downlink {
+                    scene: scene.clone(),
+                    device,
+                };
+                let heard = link.hear_frame(frame, start_sample, &samples);
+                let packets = DownlinkReceiver::new(carrier_cycles(scene)).listen(heard);
+                packets
+                    .into_iter()
+                    .try_for_each(|packet| member.participant.on_packet(packet))
+            })?;
         }
         Ok(())
     }

@@ -18,10 +18,8 @@ use futuresdr::runtime::scheduler::{Scheduler, Task};
 use futuresdr::runtime::{BlockId, FlowgraphMessage};
 
 use super::panics;
+use crate::dsp::threads::{STACK_BYTES, cores};
 use crate::{Error, Result};
-
-/// As FutureSDR gives its own threads.
-const STACK_BYTES: usize = 16 << 20;
 
 #[derive(Clone)]
 pub struct Threads {
@@ -43,7 +41,7 @@ impl Threads {
     pub fn start() -> Result<Self> {
         let executor = Arc::new(Executor::new());
         let (alive, ended) = async_channel::bounded::<()>(1);
-        for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
+        for _ in 0..cores() {
             let executor = executor.clone();
             let ended = ended.clone();
             thread()

@@ -412,9 +412,9 @@ mod tests {
             }
         }
 
-        let symbols = Frame::clear().symbols(&settings()).unwrap();
         let mut settings = settings();
         settings.devices = 7;
+        let symbols = Frame::clear().symbols(&settings).unwrap();
         settings.use_receiver(|| AllOnZero(None));
         assert_eq!(decode_round(&settings, &symbols).unwrap().devices, 7);
     }

@@ -91,7 +91,7 @@ fn match_fields(tables: &mut [Table]) -> Result<()> {
 }
 
 /// For each value of the `wanted` fields, its place among `own`. Fields of one name keep their order.
-fn order(own: &[Field], wanted: &[Field]) -> Parsed<Vec<usize>> {
+pub fn order(own: &[Field], wanted: &[Field]) -> Parsed<Vec<usize>> {
     // Letter case counts only where it tells two fields apart, as in T and t.
     let count_of = |name: fn(&Field) -> String| {
         wanted

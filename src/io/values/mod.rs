@@ -14,7 +14,8 @@ pub mod row_order;
 mod rows;
 mod table;
 
-pub use matching::read_all;
+pub use labels::Field;
+pub use matching::{order, read_all};
 pub use options::{Columns, EmptyRows, Header, ValueOptions};
 #[cfg(feature = "soapy")]
 pub use read::read_live;

@@ -10,7 +10,7 @@ use super::replies::Replies;
 use crate::receiver::choice::Receiver;
 use crate::waveform::histogram::Histogram;
 use crate::waveform::training::Sequence;
-use crate::wording::{ANTENNAS, CAPTURE_RATE, FORMAT, SAMPLE_RATE};
+use crate::wording::{ANTENNAS, CAPTURE_RATE, FORMAT, OFFSET, SAMPLE_RATE};
 use crate::{Error, Result};
 
 /// How far a round's result can be trusted.
@@ -259,7 +259,7 @@ impl Summary {
     pub(crate) fn check_capture(&self) -> Result<()> {
         match self.rounds {
             0 => Err(Error::failure(format!(
-                "no round was found in the capture: check the transmitters' {SAMPLE_RATE}, the tuning (--offset), \
+                "no round was found in the capture: check the transmitters' {SAMPLE_RATE}, the tuning ({OFFSET}), \
                         and for raw IQ {FORMAT}, {ANTENNAS} and {CAPTURE_RATE}; `aircomp inspect` shows what it holds"
             ))),
             rounds if rounds == self.lost => Err(Error::failure(

@@ -5,7 +5,7 @@ use std::cell::OnceCell;
 use num_complex::Complex32;
 
 use super::assignment::Assignment;
-use super::continuity::{energy_of_silence, has_jumped, has_slipped};
+use super::continuity::{energy_of_silence, has_jumped};
 use super::detection::Detection;
 use super::estimation::{Estimator, Prior};
 use super::model::{MAX_TERMS, Signature, Trajectory};
@@ -111,9 +111,7 @@ impl Block<'_> {
         };
         let stopped = self.stopped_devices(signatures, detection);
         let broken = all.min(stopped.len() + self.jumped_devices(signatures));
-        if self.has_slipped(signatures, &detection.assignment, &stopped) {
-            lost(all, Misfit::Jump)
-        } else if is_moving && detection.is_hopeless() {
+        if is_moving && detection.is_hopeless() {
             // Channels that move are followed by the decisions alone, so they are lost when those are.
             lost(all, Misfit::Movement)
         } else if is_moving {
@@ -178,28 +176,6 @@ impl Block<'_> {
         pairs
             .filter(|(own, prior)| has_jumped(own, prior, &self.noise, max_radians))
             .count()
-    }
-
-    /// Whether samples were lost, judged by the devices that have not `stopped`.
-    /// In white noise the prefixes are intact, so none were.
-    fn has_slipped(
-        &self,
-        signatures: &[Signature],
-        assignment: &Assignment,
-        stopped: &[usize],
-    ) -> bool {
-        if self.noise.is_white() {
-            return false;
-        }
-        let (residual, sent) = cancel_all(self.received(), signatures, assignment);
-        let rows = vec![Row::ZERO; residual.rows().len()];
-        let mut expected = Grid::new(residual.antennas(), rows);
-        for device in (0..signatures.len()).filter(|device| !stopped.contains(device)) {
-            signatures[device]
-                .channel
-                .add_to(&mut expected, 1.0, &sent[device]);
-        }
-        has_slipped(&expected, &residual)
     }
 }
 

@@ -2,11 +2,11 @@
 
 use num_complex::Complex32;
 
-use super::carrier::{SILENCE_DEVIATIONS, SymbolGains};
+use super::carrier::SymbolGains;
 use super::estimation::{Prior, difference};
 use super::model::{Signature, time};
 use crate::dsp::hermitian::noise_ceiling;
-use crate::dsp::kernels::{add_scaled, correlate, energy};
+use crate::dsp::kernels::{add_scaled, energy};
 use crate::dsp::{CARRIERS, Grid, Lanes, Row, median};
 use crate::receiver::noise::interference::Interference;
 use crate::receiver::noise::levels::NOISE_MARGIN;
@@ -85,24 +85,4 @@ pub fn energy_of_silence(predicted: &Signature, sent: &[Row], residual: &Grid) -
 
 fn noise_in(residual: &[Row]) -> f32 {
     (energy(residual).mean() / residual.len() as f32).max(1.0)
-}
-
-/// Whether the `expected` signal of all devices is missing from either end of a block, as after lost samples.
-///
-/// Slipped symbols break their prefix, so the noise model takes the devices for interferers and explains the
-/// `residual` away. But a real interferer is uncorrelated with them, so this test does without the model.
-pub fn has_slipped(expected: &Grid, residual: &Grid) -> bool {
-    let evidence = |(expected, residual): (&[Row], &[Row])| {
-        let noise = noise_in(residual);
-        let shortfall = -correlate(residual, expected).sum().re;
-        (shortfall / noise, energy(expected).sum() / noise)
-    };
-    let symbols = Vec::from_iter(expected.symbols().zip(residual.symbols()).map(evidence));
-    let is_short = |run: &[(f32, f32)]| {
-        let shortfall: f32 = run.iter().map(|symbol| symbol.0).sum();
-        let precision: f32 = run.iter().map(|symbol| symbol.1).sum();
-        shortfall > (MAX_JUMP_SHARE * precision).max(SILENCE_DEVIATIONS * precision.sqrt())
-    };
-    // The channels may have been fitted to either side of the slip.
-    (1..symbols.len()).any(|slip| is_short(&symbols[..slip]) || is_short(&symbols[slip..]))
 }

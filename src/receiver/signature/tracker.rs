@@ -222,11 +222,14 @@ impl Tracker {
         // Decisions that are mostly wrong show neither a channel nor its absence. The samples can still show a slip.
         let is_blind = limit == Limit::Unkeyed
             || (limit == Limit::Overloaded && (detection.has_residual || detection.is_hopeless()));
-        let discontinuity = if is_blind {
-            slip::has_slipped(symbols).then_some(Discontinuity::LossOfLock {
+        // In white noise the prefixes are intact.
+        let discontinuity = if (is_blind || !block.noise.is_white()) && slip::has_slipped(symbols) {
+            Some(Discontinuity::LossOfLock {
                 devices: signatures.len(),
                 cause: Misfit::Jump,
             })
+        } else if is_blind {
+            None
         } else {
             block.discontinuity(signatures, detection, is_moving)
         };

@@ -1,4 +1,4 @@
-//! A test for lost samples that needs no channels, for the receiver that has none.
+//! The test for lost samples. It needs no channels, so it serves every receiver.
 //!
 //! After a loss, the rest of the frame comes early. Then either the prefixes are out of place, or whole symbols are
 //! missing, and the silence that follows the frame begins within it.
