@@ -103,7 +103,7 @@ pub fn stop_on_signals(stops: &[Stop]) -> Result<()> {
         .map_err(|cause: io::Error| Error::failure(format!("could not watch for Ctrl-C: {cause}")))
 }
 
-/// The first few that were logged.
+/// The first few that were logged, and the latest few.
 pub fn warnings() -> Vec<String> {
     WARNINGS
         .lock()
@@ -124,9 +124,13 @@ impl<S: Subscriber> Layer<S> for Logger {
             line += &printable(&format!("{message:?}"))
         });
         let mut warnings = WARNINGS.lock().unwrap_or_else(PoisonError::into_inner);
-        if *event.metadata().level() == Level::WARN && warnings.len() < MAX_WARNINGS_KEPT {
-            warnings.push(line.clone());
+        if let Some(warning) = line.strip_prefix("warning: ") {
+            if warnings.len() == MAX_WARNINGS_KEPT {
+                warnings.remove(MAX_WARNINGS_KEPT / 2);
+            }
+            warnings.push(warning.into());
         }
+        drop(warnings);
         tell(line);
     }
 }

@@ -7,10 +7,11 @@ use serde_json::json;
 use super::console::{self, print, print_json};
 use super::flags::{CaptureFlags, Common, Reception};
 use super::replay;
-use crate::Result;
 use crate::dsp::median;
 use crate::io::output;
-use crate::study::inspect::{Inspection, inspect, page};
+use crate::study::inspect::{Inspection, inspect};
+use crate::study::page::{self, State};
+use crate::{Error, Result};
 
 /// Antennas that the summary lists one by one.
 const SHOWN_ANTENNAS: usize = 16;
@@ -44,31 +45,34 @@ pub fn run(
         .guard(&settings, &capture.files(&replay))
         .claim_all(&report)?;
     let advance = replay::progress_through(&replay);
-    let inspection = inspect(replay, settings, advance, console::stop_on_signals)?;
+    let mut inspection = inspect(replay, settings, advance, console::stop_on_signals)?;
+    inspection.view.title = capture.names();
+    inspection.view.warnings = console::warnings();
     if let Some(path) = &report {
         output::write(
             path,
             common.overwrite(),
-            page(&capture.names(), &inspection, &console::warnings())?.as_bytes(),
+            page::saved(&inspection.view)?.as_bytes(),
         )?;
     }
     if common.json {
-        print_json(&json!({ "summary": inspection }))
+        print_json(&json!({ "summary": inspection.to_json() }))?;
     } else {
-        print(describe(&inspection))
+        print(describe(&inspection))?;
+    }
+    match inspection.view.state {
+        State::Interrupted(Some(_)) => Err(Error::failure(
+            "interrupted before the end of the capture: run it again for all rounds",
+        )),
+        _ => Ok(()),
     }
 }
 
 fn describe(inspection: &Inspection) -> String {
-    let mut lines = vec![inspection.to_string()];
-    lines.extend(
-        inspection
-            .notes
-            .iter()
-            .map(|(name, text)| format!("{name}: {}", text.replace('\n', " "))),
-    );
+    let view = &inspection.view;
+    let mut lines = view.description.clone();
     lines.push("antenna  power dBFS  DC dBFS      peak  clipped %".into());
-    for (index, antenna) in inspection.antennas.iter().enumerate().take(SHOWN_ANTENNAS) {
+    for (index, antenna) in view.antennas().iter().enumerate().take(SHOWN_ANTENNAS) {
         let [power, dc] = [antenna.power_dbfs, antenna.dc_dbfs]
             .map(|level_db| level_db.unwrap_or(f64::NEG_INFINITY));
         lines.push(format!(
@@ -77,14 +81,8 @@ fn describe(inspection: &Inspection) -> String {
             100.0 * antenna.clipped_share
         ));
     }
-    lines.push(inspection.rounds.summary.to_string());
-    let answered = || {
-        inspection
-            .rounds
-            .kept
-            .iter()
-            .filter(|round| round.mean.is_some())
-    };
+    lines.push(view.rounds.summary.to_string());
+    let answered = || view.rounds.spread().filter(|round| round.mean.is_some());
     if answered().next().is_some() {
         let typical = |figure: fn(&crate::Round) -> Option<f32>| {
             median(
@@ -100,6 +98,6 @@ fn describe(inspection: &Inspection) -> String {
             "A typical round has {devices} devices, an SNR of {snr_db:.1} dB and a common offset of {offset_hz:+.0} Hz."
         ));
     }
-    lines.extend(inspection.advice.iter().cloned());
+    lines.extend(inspection.advice());
     lines.join("\n")
 }

@@ -83,18 +83,16 @@ pub fn main() -> ExitCode {
     console::install_logger();
     console::outlast_a_size_limit();
     crate::flowgraph::runtime::run::ignore_foreign_config();
-    match run(command) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) if console::is_closed_pipe(&error) => ExitCode::SUCCESS,
-        Err(error) => {
-            tracing::error!("{error}");
-            ExitCode::from(if error.kind() == ErrorKind::Setting {
-                2
-            } else {
-                1
-            })
-        }
-    }
+    let outcome = match run(command) {
+        Err(error) if console::is_closed_pipe(&error) => Ok(()),
+        outcome => outcome.inspect_err(|error| tracing::error!("{error}")),
+    };
+    web::conclude(&outcome);
+    ExitCode::from(match outcome.map_err(|error| error.kind()) {
+        Ok(()) => 0,
+        Err(ErrorKind::Setting) => 2,
+        Err(_) => 1,
+    })
 }
 
 /// The message may quote an argument, which must not reach the terminal with its control characters.

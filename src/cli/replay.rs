@@ -5,7 +5,7 @@ use super::report::Report;
 use crate::flowgraph::chain::tap::Tap;
 use crate::io::config::layer_of;
 use crate::progress;
-use crate::study::inspect::SampleKind;
+use crate::study::page::SampleKind;
 use crate::{Replay, Result, Settings};
 
 /// Run the receiver on a recording or a live stream
@@ -42,7 +42,7 @@ pub fn run(
     let rate_hz = replay.capture.rate_hz.unwrap_or(settings.sample_rate);
     let advance = progress_through(&replay);
     let kind = SampleKind::of(&replay.capture);
-    let tap = reporter.view.tap(replay.capture.antennas(), rate_hz, kind);
+    let tap = super::web::tap(replay.capture.antennas(), rate_hz, kind);
     reporter
         .print_all(replay.run_watched(&settings, advance, tap, Tap::default())?)?
         .check_capture()

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::console::{self, print, print_json};
 use super::flags::Common;
-use super::web::{LiveView, WebFlags};
+use super::web::{self, WebFlags};
 use crate::io::guard::Guard;
 use crate::io::results::{ResultsFile, Simulated};
 use crate::io::stage_archive::StagesFile;
@@ -67,9 +67,10 @@ impl Report {
         }
         settings.histogram |= self.histogram;
         settings.stages = self.stages.is_some();
+        self.web.start(title)?;
         Ok(Reporter {
             extras: Extras::ask(&self.functions, &mut settings.histogram),
-            view: self.web.start(title)?,
+
             summary: Summary::default(),
             expected_rounds: None,
             has_own_values: false,
@@ -82,7 +83,6 @@ impl Report {
 }
 
 pub struct Reporter {
-    pub view: LiveView,
     pub summary: Summary,
     /// For a progress bar.
     pub expected_rounds: Option<u32>,
@@ -120,7 +120,7 @@ impl Reporter {
             (true, false) => print(&self.summary),
         };
         outcome.and(printed)?;
-        self.view.linger(&console::INTERRUPT);
+
         Ok(self.summary)
     }
 
@@ -153,8 +153,8 @@ impl Reporter {
             print_row(&outcome, self.summary.rounds == 0)?;
         }
         self.summary.add(&outcome.round);
-        if let Some(monitor) = self.view.monitor() {
-            monitor.add(&outcome.round, &self.summary);
+        if let Some(monitor) = web::monitor() {
+            monitor.add(&outcome.round);
         }
         Ok(())
     }

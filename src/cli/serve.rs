@@ -49,7 +49,7 @@ pub fn run(
     use crate::flowgraph::live::Server;
     use crate::io::capture::Writer;
     use crate::io::config::{Layer, layer_of};
-    use crate::study::inspect::SampleKind;
+    use crate::study::page::SampleKind;
 
     let mut settings = common.settings(Layer::new(), [layer_of(&reception)])?;
     settings.rounds = rounds.or(settings.rounds);
@@ -64,7 +64,7 @@ pub fn run(
     }
     super::console::stop_on_signals(&[server.stop_handle()])?;
     let rounds =
-        server.run_watched(|antennas| reporter.view.tap(antennas, rate_hz, SampleKind::Float))?;
+        server.run_watched(|antennas| super::web::tap(antennas, rate_hz, SampleKind::Float))?;
     reporter.print_all(rounds).map(drop)
 }
 

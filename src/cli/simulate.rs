@@ -9,7 +9,7 @@ use crate::flowgraph::chain::air_loader::AirLoader;
 use crate::flowgraph::simulate::DEFAULT_ROUNDS;
 use crate::io::capture::Writer;
 use crate::io::values::{self, Table};
-use crate::study::inspect::{MAX_CHARTED, SampleKind};
+use crate::study::page::{MAX_NAMED, SampleKind};
 use crate::units::whole;
 use crate::{Result, Settings, Simulation};
 
@@ -73,9 +73,9 @@ pub fn run(
     } else {
         let options = value_flags.options(&settings);
         let tables = values::read_all(&values, &options, by_position)?;
-        if let Some(monitor) = reporter.view.monitor() {
+        if let Some(monitor) = super::web::monitor() {
             let names = Table::value_names(&tables, settings.weighted);
-            monitor.name_values(names.take(MAX_CHARTED).collect());
+            monitor.name_values(names.take(MAX_NAMED).collect());
         }
         Simulation::of_files(settings, tables)?
     };
@@ -88,9 +88,7 @@ pub fn run(
     reporter.has_own_values = !values.is_empty();
     reporter.expected_rounds = Some(settings.rounds.unwrap_or(DEFAULT_ROUNDS));
     let antennas = settings.clone().checked()?.antennas;
-    let tap = reporter
-        .view
-        .tap(antennas, settings.sample_rate, SampleKind::Float);
+    let tap = super::web::tap(antennas, settings.sample_rate, SampleKind::Float);
     let rounds = simulation.run_watched(tap, std::iter::repeat(()))?;
     tracing::info!("{}", describe(&settings));
     reporter.print_all(rounds).map(drop)

@@ -1,15 +1,22 @@
 //! The flags of the live view.
 
 use std::io::IsTerminal;
-use std::time::Duration;
+use std::sync::OnceLock;
+use std::time::{Duration, Instant};
 
+use super::console::{self, INTERRUPT};
+use crate::Result;
 use crate::flowgraph::chain::tap::Tap;
-use crate::study::inspect::SampleKind;
-use crate::study::page::{Monitor, WebServer};
-use crate::{Result, Stop};
+use crate::study::page::{Monitor, SampleKind, State, WebServer};
 
-/// Long enough for an open page to fetch the final state, even on a busy machine.
+/// The longest wait for an open page to fetch the final state.
 const LAST_LOOK: Duration = Duration::from_millis(2500);
+/// Long enough for every open page to ask once.
+const REFRESH: Duration = Duration::from_millis(700);
+const TICK: Duration = Duration::from_millis(50);
+
+/// The page outlasts its command, so that it can tell how that ended.
+static PAGE: OnceLock<(Monitor, WebServer)> = OnceLock::new();
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Live view")]
@@ -22,45 +29,50 @@ pub struct WebFlags {
     web_address: Option<String>,
 }
 
-/// It does nothing unless a page was asked for.
-pub struct LiveView(Option<(Monitor, WebServer)>);
-
 impl WebFlags {
-    pub fn start(&self, title: String) -> Result<LiveView> {
+    pub fn start(&self, title: String) -> Result<()> {
         let Some(address) = self.web_address.as_deref().or(self.web.then_some("0")) else {
-            return Ok(LiveView(None));
+            return Ok(());
         };
-        let monitor = Monitor::default();
-        let server = WebServer::start(address, title, monitor.clone())?;
-        super::console::tell(format!("live view: {}", server.url));
-        Ok(LiveView(Some((monitor, server))))
+        let monitor = Monitor::new(title, console::warnings);
+        let server = WebServer::start(address, monitor.clone())?;
+        console::tell(format!("live view: {}", server.url));
+        PAGE.get_or_init(|| (monitor, server));
+        Ok(())
     }
 }
 
-impl LiveView {
-    pub fn monitor(&self) -> Option<&Monitor> {
-        self.0.as_ref().map(|(monitor, _)| monitor)
-    }
+/// `None` unless a page was asked for.
+pub fn monitor() -> Option<&'static Monitor> {
+    PAGE.get().map(|(monitor, _)| monitor)
+}
 
-    pub fn tap(&self, antennas: usize, sample_rate_hz: f64, kind: SampleKind) -> Tap {
-        self.monitor()
-            .map(|monitor| monitor.tap(antennas, sample_rate_hz, kind))
-            .unwrap_or_default()
-    }
+pub fn tap(antennas: usize, sample_rate_hz: f64, kind: SampleKind) -> Tap {
+    monitor()
+        .map(|monitor| monitor.tap(antennas, sample_rate_hz, kind))
+        .unwrap_or_default()
+}
 
-    /// At a terminal the page outlasts the run, until `interrupt`. A script is not kept waiting.
-    pub fn linger(&self, interrupt: &Stop) {
-        let Some((monitor, server)) = &self.0 else {
-            return;
-        };
-        monitor.end();
-        if std::io::stderr().is_terminal() && !interrupt.is_requested() {
-            super::console::tell(format!("the page stays at {} until Ctrl-C", server.url));
-            while !interrupt.is_requested() {
-                std::thread::sleep(Duration::from_millis(50));
-            }
-        } else if server.has_been_seen() && !interrupt.is_requested() {
-            std::thread::sleep(LAST_LOOK);
+/// Shows the command's `outcome`. At a terminal the page then stays until Ctrl-C. A script is not kept waiting.
+pub fn conclude(outcome: &Result<()>) {
+    let Some((monitor, server)) = PAGE.get() else {
+        return;
+    };
+    monitor.end(match outcome {
+        Err(error) => State::Failed(error.to_string()),
+        Ok(()) if INTERRUPT.is_requested() => State::Interrupted(None),
+        Ok(()) => State::Ended,
+    });
+    if outcome.is_ok() && std::io::stderr().is_terminal() && !INTERRUPT.is_requested() {
+        console::tell(format!("the page stays at {} until Ctrl-C", server.url));
+        while !INTERRUPT.is_requested() {
+            std::thread::sleep(TICK);
         }
+    } else if server.has_been_seen() {
+        let start = Instant::now();
+        while !server.has_shown_the_end() && start.elapsed() < LAST_LOOK {
+            std::thread::sleep(TICK);
+        }
+        std::thread::sleep(REFRESH);
     }
 }

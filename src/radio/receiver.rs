@@ -246,7 +246,7 @@ impl ArrayReceiver {
                 .find_map(|feed| feed.driver.deeper_buffer());
             let remedy = buffer.map(|buffer| format!("; {buffer} deepens its buffer"));
             format!(
-                "{why} dropped {} samples{}",
+                "{why} dropped {} samples; lower the sample rate{}",
                 start - end,
                 remedy.unwrap_or_default()
             )

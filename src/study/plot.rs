@@ -36,6 +36,12 @@ const MARKERS: [&[(i32, i32)]; 7] = [
 ];
 const GREY: RGBColor = RGBColor(130, 130, 130);
 const PLOT_WIDTH: u32 = 620;
+/// A phone shows this at its own size.
+const NARROW_SIZE: (u32, u32) = (360, 250);
+/// Of a digit in a label, in pixels.
+const LETTER_WIDTH: u32 = 8;
+/// A longer number gets an exponent.
+const MAX_TICK_LETTERS: usize = 12;
 pub const FONT: &str = "sans-serif";
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -107,7 +113,8 @@ impl Scale {
         if self.is_log { value.log10() } else { value }
     }
 
-    fn fitted(&self, values: impl Iterator<Item = f64>) -> Axis {
+    /// It has at most so many `steps` between its ticks, unless they are given.
+    fn fitted(&self, values: impl Iterator<Item = f64>, steps: f64) -> Axis {
         let mut is_whole = true;
         let places = values
             .map(|value| self.place(value))
@@ -137,20 +144,25 @@ impl Scale {
                 .map(|power| (power.into(), format!("1e{power}")))
                 .collect();
         } else if ticks.is_empty() {
-            let decade = 10f64.powf(((span.end - span.start) / 8.0).log10().floor());
+            let decade = 10f64.powf(((span.end - span.start) / steps).log10().floor());
             let step = [1.0, 2.0, 5.0]
                 .map(|factor| factor * decade)
                 .into_iter()
-                .find(|step| (span.end - span.start) / step <= 8.0)
+                .find(|step| (span.end - span.start) / step <= steps)
                 .unwrap_or(10.0 * decade);
             // Nothing lies between two rounds or two antennas.
             let step = if is_whole { step.max(1.0) } else { step };
             let decimals = (-step.log10().floor()).max(0.0) as usize;
             let places = ((span.start / step).ceil() as i64..=(span.end / step).floor() as i64)
                 .map(|index| index as f64 * step);
-            ticks = places
-                .map(|place| (place, format!("{place:.decimals$}")))
-                .collect();
+            let largest = span.start.abs().max(span.end.abs());
+            let digits = (largest.log10().floor() - step.log10().floor()).max(0.0) as usize;
+            let is_long = format!("{largest:.decimals$}").len() > MAX_TICK_LETTERS;
+            let text = |place: f64| match is_long {
+                true => format!("{place:.digits$e}"),
+                false => format!("{place:.decimals$}"),
+            };
+            ticks = places.map(|place| (place, text(place))).collect();
         }
         Axis {
             scale: self.clone(),
@@ -165,6 +177,14 @@ struct Axis {
     /// In decades on a logarithmic axis, as are the ticks.
     span: Range<f64>,
     ticks: Vec<(f64, String)>,
+}
+
+impl Axis {
+    /// That of the longest, in pixels.
+    fn label_width(&self) -> u32 {
+        let letters = self.ticks.iter().map(|tick| tick.1.chars().count() as u32);
+        LETTER_WIDTH * letters.max().unwrap_or(0)
+    }
 }
 
 impl Ranged for Axis {
@@ -245,13 +265,34 @@ impl Chart {
             charts
                 .iter()
                 .zip(canvas.split_evenly((charts.len(), 1)))
-                .try_for_each(|(chart, area)| chart.draw(&area))
+                .try_for_each(|(chart, area)| {
+                    area.draw(&Text::new(printable(&chart.title), (70, 10), (FONT, 18)))?;
+                    let (plot, legend) = area.split_horizontally(PLOT_WIDTH);
+                    chart.draw(&plot.margin(26, 0, 0, 0), &legend, |row| {
+                        (0, 50 + 20 * row as i32)
+                    })
+                })
         })
     }
 
-    fn draw(&self, canvas: &Canvas) -> Drawn {
-        canvas.draw(&Text::new(printable(&self.title), (70, 10), (FONT, 18)))?;
-        let (plot, legend) = canvas.split_horizontally(PLOT_WIDTH);
+    /// For a page, which sets the title as text. The legend is a line at the top.
+    pub fn to_narrow_svg(&self) -> Result<String> {
+        let key_width = |trace: &Trace| 44 + 7 * trace.label.len() as i32;
+        render(NARROW_SIZE, |canvas| {
+            let (legend, plot) = canvas.split_vertically(18);
+            self.draw(&plot, &legend, |row| {
+                (self.traces[..row].iter().map(key_width).sum(), 11)
+            })
+        })
+    }
+
+    /// `key_place` says where in the `legend` each trace's key starts.
+    fn draw(
+        &self,
+        plot: &Canvas,
+        legend: &Canvas,
+        key_place: impl Fn(usize) -> (i32, i32),
+    ) -> Drawn {
         let points = || self.traces.iter().flat_map(|trace| &trace.points);
         let baseline = self
             .traces
@@ -263,21 +304,29 @@ impl Chart {
         let bar_ends = bars
             .filter(|_| !self.y.is_log)
             .flat_map(|&(low, high)| [low, high]);
-        let x = self.x.fitted(points().map(|point| point.0));
+
         let y = self.y.fitted(
             points()
                 .map(|point| point.1)
                 .chain(baseline)
                 .chain(bar_ends),
+            8.0,
+        );
+        let y_area = (y.label_width() + 30).max(46);
+        let x_with = |steps: u32| self.x.fitted(points().map(|point| point.0), steps.into());
+        let x_width = x_with(8).label_width();
+        let x = x_with(
+            (plot.dim_in_pixel().0.saturating_sub(y_area + 24) / (x_width + 24)).clamp(2, 8),
         );
         let x_label = printable(&x.scale.label);
         let y_label = printable(&y.scale.label);
         let y_span = y.span.clone();
-        let mut chart = ChartBuilder::on(&plot)
+        let mut chart = ChartBuilder::on(plot)
             .margin(12)
-            .margin_top(38)
+            .margin_left(2)
+            .margin_right((x_width / 2).max(12))
             .x_label_area_size(42)
-            .y_label_area_size(62)
+            .y_label_area_size(y_area)
             .build_cartesian_2d(x, y)?;
         let mut mesh = chart.configure_mesh();
         mesh.light_line_style(TRANSPARENT)
@@ -287,7 +336,7 @@ impl Chart {
             .y_desc(y_label)
             .draw()?;
         let mut looks = COLOURS.iter().cycle().zip(MARKERS.iter().cycle());
-        let mut rows: Vec<(i32, &Trace)> = (0..).zip(&self.traces).collect();
+        let mut rows = Vec::from_iter(self.traces.iter().enumerate());
         // A limit goes underneath the lines that reach it.
         rows.sort_by_key(|(_, trace)| trace.style != Style::Reference);
         for (row, trace) in rows {
@@ -306,7 +355,7 @@ impl Chart {
                 .filter(|(x, y)| x.is_finite() && y.is_finite());
             let is_thin = matches!(trace.style, Style::Line | Style::Events);
             let pen = colour.stroke_width(if is_thin { 1 } else { 2 });
-            let key_y = 50 + 20 * row;
+            let (key_x, key_y) = key_place(row);
             match trace.style {
                 Style::Reference => {
                     chart.draw_series(DashedLineSeries::new(placed.clone(), 6, 4, pen))?;
@@ -349,22 +398,23 @@ impl Chart {
             if trace.label.is_empty() {
                 continue;
             }
-            let key = [(4, key_y), (28, key_y)];
+            let key = [(key_x + 4, key_y), (key_x + 28, key_y)];
             match trace.style {
                 Style::Reference => legend.draw(&DashedPathElement::new(key, 6, 4, pen))?,
                 Style::Line | Style::LineAndPoints => legend.draw(&PathElement::new(key, pen))?,
                 Style::Bars => legend.draw(&PathElement::new(key, colour.stroke_width(8)))?,
-                Style::Events => {
-                    legend.draw(&PathElement::new([(16, key_y - 7), (16, key_y + 7)], pen))?
-                }
+                Style::Events => legend.draw(&PathElement::new(
+                    [(key_x + 16, key_y - 7), (key_x + 16, key_y + 7)],
+                    pen,
+                ))?,
                 Style::Points => {}
             }
             if has_markers {
-                legend.draw(&(EmptyElement::at((16, key_y)) + marker()))?;
+                legend.draw(&(EmptyElement::at((key_x + 16, key_y)) + marker()))?;
             }
             legend.draw(&Text::new(
                 printable(&trace.label),
-                (34, key_y - 6),
+                (key_x + 34, key_y - 6),
                 (FONT, 15),
             ))?;
         }

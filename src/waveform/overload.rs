@@ -10,7 +10,7 @@ use crate::wording::RANGE;
 const FAR_DEVIATIONS: f64 = 4.0;
 
 /// Of one device's row, or of a weighted mean over devices.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub struct Overload {
     /// Values outside the range, or in a vector that is far from every centroid.
     pub clamped: usize,
@@ -97,7 +97,8 @@ impl Overload {
         }
     }
 
-    fn count(&mut self, other: &Self) {
+    /// Adds all of `other` but its errors.
+    pub fn count(&mut self, other: &Self) {
         self.clamped += other.clamped;
         self.extent = self.extent.into_iter().chain(other.extent).reduce(union);
         self.is_notable |= other.is_notable;

@@ -95,7 +95,8 @@ impl Stage for BeaconSink {
 
     /// Rounds that were announced but never ended still get their line.
     fn finish(&mut self, output: &mut Vec<Chunk>) -> Result<()> {
-        let gap_reason = Some("the radio stopped delivering samples".into());
+        let gap_reason =
+            Some("the radio stopped delivering samples; check its link and its power".into());
         output.extend(self.last_round.map(|round| Chunk {
             gap_reason,
             ..Chunk::closing(round)

@@ -126,7 +126,9 @@ impl Reader {
                 .map(|why| format!("; {why}"))
                 .unwrap_or_default();
             tracing::warn!("the recording has a gap: it jumps from sample {end} to {start}{why}");
-            noted.unwrap_or_else(|| "the recording has a gap here".into())
+            noted.unwrap_or_else(|| {
+                "the recording has a gap here; record at a lower rate, or to a quicker disk".into()
+            })
         });
         self.store.take_if(|_| gap_reason.is_some());
         let mut samples = spare_buffer(count * self.antennas);

@@ -12,7 +12,14 @@ pub struct Line<'a> {
 impl<'a> Line<'a> {
     pub fn split(number: usize, text: &'a str, delimiter: u8) -> Self {
         fn tidy(cell: &str) -> &str {
-            cell.trim().trim_matches('"').trim()
+            let cell = cell.trim();
+            // After a space the CSV reader leaves a cell's quotes on.
+            let inner = cell
+                .strip_prefix('"')
+                .and_then(|rest| rest.strip_suffix('"'));
+            inner
+                .filter(|inner| !inner.contains('"'))
+                .map_or(cell, str::trim)
         }
         let mut cells: Vec<Cow<str>> = if text.contains('"') {
             let text = if delimiter == b' ' { text.trim() } else { text };

@@ -11,6 +11,8 @@ use crate::wording::{
 
 pub const SMALL_WEIGHTS: &str = "the weights are so small that quantization swamps them: scale them so that the largest is near 1";
 
+/// Less than this is within the error of its estimate.
+const HARMFUL_LATE_SHARE: f32 = 0.05;
 /// Interference that is weaker than this, against the signal, is not what spoils a round.
 const HARMFUL_TONE_DB: f32 = -15.0;
 const HARMFUL_INTERFERER_DB: f32 = -6.0;
@@ -30,6 +32,8 @@ pub struct Circumstances {
     /// A model's frames have a fixed Q.
     pub is_model: bool,
     pub is_clipped: bool,
+    /// The share of the signal that comes after the prefix.
+    pub late_share: f32,
     /// The strongest interferer that the prefixes show, at its loudest, against the signal.
     pub interferer_db: f32,
     pub tones: Vec<InterferingTone>,
@@ -52,6 +56,12 @@ impl Circumstances {
             _ if self.is_clipped => {
                 return Some("clipping: the samples hit full scale; lower the receive gain".into());
             }
+            _ if self.has_long_echoes() => {
+                return Some(format!(
+                    "long echoes: {:.0}% of the signal comes after the cyclic prefix, or devices are that far apart in time; lower {SAMPLE_RATE}",
+                    100.0 * self.late_share
+                ));
+            }
             _ if self.interferer_db > HARMFUL_INTERFERER_DB => {
                 format!(
                     "another transmitter, at up to {:+.0} dB against the signal, hit the round",
@@ -70,6 +80,11 @@ impl Circumstances {
             None => return None,
         };
         Some(format!("interference: {what}; try another channel"))
+    }
+
+    /// What is late acts as noise. It is the cause where it could make up much of the noise that was measured.
+    fn has_long_echoes(&self) -> bool {
+        self.late_share > HARMFUL_LATE_SHARE && 10.0 * self.late_share.log10() + self.snr_db > -6.0
     }
 
     fn is_overrun(&self) -> bool {
@@ -165,7 +180,7 @@ pub fn on_loss(limit: Limit, round: &Circumstances) -> String {
 pub fn on_misfit(misfit: Misfit, round: &Circumstances) -> String {
     round.disturbance().unwrap_or_else(|| match misfit {
         Misfit::Movement => on_movement(),
-        Misfit::Jump => "the channels jumped within the round: samples are missing, or another device began to send".into(),
+        Misfit::Jump => "the channels jumped within the round: samples are missing, or another device began to send; check the recorder for overflows, and the devices' timing".into(),
     })
 }
 
@@ -175,7 +190,7 @@ pub fn on_membership(membership: Membership, round: &Circumstances) -> String {
     } = *round;
     match (membership, round.disturbance()) {
         (_, Some(clipping)) if round.is_clipped => clipping,
-        (Membership::DeviceDropped, _) => "a device stopped sending during the round".into(),
+        (Membership::DeviceDropped, _) => "a device stopped sending during the round; check it for underflows".into(),
         (Membership::Uncountable, _) => {
             "values that vary so little do not show how many devices sent, nor do unequal powers: use training, or give their exact number".into()
         }
@@ -203,6 +218,12 @@ pub fn on_surplus(is_decoded: bool, round: &Circumstances) -> String {
                 "{devices} devices were heard, but at most {max_devices} may send: raise {DEVICES}"
             )
         })
+}
+
+pub fn on_no_device(round: &Circumstances) -> String {
+    round.disturbance().unwrap_or_else(|| {
+        "low SNR: no device could be made out in the frame; raise the gain".into()
+    })
 }
 
 pub fn on_misread_weights() -> String {
@@ -241,7 +262,7 @@ pub fn before(first: String, second: Option<String>) -> String {
 
 pub fn on_lateness(samples: i64) -> String {
     format!(
-        "the frame came {samples:+} samples from its time: a device slipped, or samples are missing"
+        "the frame came {samples:+} samples from its time: a device slipped, or samples are missing; check the radios for overflows and underflows"
     )
 }
 
@@ -259,7 +280,7 @@ pub fn on_tolerance(rms_error: f64, tolerance: f64, cause: Option<String>) -> St
 pub fn on_header(why: Unreadable) -> String {
     match why {
         Unreadable::Damaged => {
-            "a frame's header was unreadable: low SNR, interference, or devices whose settings differ".into()
+            "a frame's header was unreadable: low SNR, interference, or devices whose settings differ; raise the gain, try another channel, or compare the settings".into()
         }
         Unreadable::Unknown => "a frame uses a newer air interface: upgrade aircomp".into(),
         Unreadable::SwappedIq => {
@@ -284,6 +305,7 @@ mod tests {
             has_training: true,
             is_model: false,
             is_clipped: false,
+            late_share: 0.0,
             interferer_db: f32::NEG_INFINITY,
             tones: Vec::new(),
         };

@@ -1,6 +1,7 @@
 //! Turns a frame's counts into the round's means and status.
 
 use super::advice::{self, Circumstances};
+use super::echoes::late_share;
 use super::interference;
 use super::intermediates::Stages;
 use super::replies::Replies;
@@ -142,11 +143,20 @@ impl Aggregator {
         let mut reason = self
             .doubt(&tally, root_mean_square(&std_error))
             .or_else(|| self.absence(&tally));
-        let mut mean = match tally.quantizer.means(std::mem::take(&mut tally.averages)) {
-            Some(mean) if mean.iter().all(|value| value.is_finite()) => mean,
-            Some(_) => return self.lost(&tally, "the samples are too far out of scale to decode"),
-            None => return self.lost(&tally, "the devices' weights add up to zero"),
-        };
+        let mut mean =
+            match tally.quantizer.means(std::mem::take(&mut tally.averages)) {
+                Some(mean) if mean.iter().all(|value| value.is_finite()) => mean,
+                Some(_) => return self.lost(
+                    &tally,
+                    "the samples are too far out of scale to decode: check their type and the gain",
+                ),
+                None => {
+                    return self.lost(
+                        &tally,
+                        "the devices' weights add up to zero: give one a weight above that",
+                    );
+                }
+            };
         let format = tally.opening.format();
         if let Alphabet::Weighted(range) = format.alphabet {
             for value in &mut mean {
@@ -259,6 +269,7 @@ impl Aggregator {
             may_key: format.training_symbols > 0 && !format.is_keyed && !format.alphabet.is_model(),
             is_model: format.alphabet.is_model(),
             is_clipped: tally.is_clipped,
+            late_share: late_share(&tally.opening.known.raw, tally.opening.mean_noise()),
             interferer_db: db_from_power((tally.interferer_power / tally.signal_power()).into())
                 as f32,
             tones: round.tones,
@@ -292,9 +303,8 @@ impl Stage for Aggregator {
                 self.tally = tally;
                 None
             }
-            (FramePart::Block(Decided { counts: None, .. }), tally) => tally.map(|tally| {
-                self.lost(&tally, "low SNR: no device could be made out in the frame")
-            }),
+            (FramePart::Block(Decided { counts: None, .. }), tally) => tally
+                .map(|tally| self.lost(&tally, &advice::on_no_device(&self.circumstances(&tally)))),
             (
                 FramePart::Block(Decided {
                     context,

@@ -2,6 +2,7 @@
 
 mod advice;
 pub mod aggregator;
+mod echoes;
 pub mod format_check;
 pub mod interference;
 pub mod intermediates;

@@ -19,6 +19,7 @@ pub enum Allowance {
 
 /// `overload` is that of the round's mean.
 pub fn take_in(round: &mut Round, overload: &Overload, floor_mse: f64, allowance: Allowance) {
+    round.overload.count(overload);
     let was_marked = round.clamped.replace(overload.clamped) > Some(0);
     let Some(std_error) = round.std_error.as_mut().filter(|_| overload.clamped > 0) else {
         return;

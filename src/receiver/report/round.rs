@@ -9,6 +9,7 @@ use super::intermediates::Stages;
 use super::replies::Replies;
 use crate::receiver::choice::Receiver;
 use crate::waveform::histogram::Histogram;
+use crate::waveform::overload::Overload;
 use crate::waveform::training::Sequence;
 use crate::wording::{ANTENNAS, CAPTURE_RATE, FORMAT, OFFSET, SAMPLE_RATE};
 use crate::{Error, Result};
@@ -119,6 +120,9 @@ pub struct Round {
     /// In place of the means, for a frame that carries pieces of a model.
     #[serde(skip)]
     pub(crate) replies: Option<Replies>,
+    /// What simulated devices know of their values beyond the range.
+    #[serde(skip)]
+    pub(crate) overload: Overload,
 }
 
 fn is_zero(count: &usize) -> bool {
@@ -193,6 +197,7 @@ impl Round {
             truth: None,
             sequences: None,
             replies: None,
+            overload: Overload::default(),
         }
     }
 

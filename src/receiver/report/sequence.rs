@@ -13,6 +13,7 @@ use crate::receiver::sync::events::Event;
 const MAX_GAP: usize = 10_000;
 /// The same where the samples are known to be of one run: seven hours of rounds.
 const MAX_GAP_IN_A_RUN: usize = 1_000_000;
+const SILENCE: &str = "no uplink was heard: no device sent, or the SNR is too low; check that the devices run, and raise the gain";
 
 pub struct RoundSequence {
     /// Unknown before the first frame of a capture that does not say where it starts.
@@ -52,13 +53,13 @@ impl RoundSequence {
             );
         }
         for round in missing {
-            let reason = self.trouble.as_mut().map_or(
-                "no uplink was heard: no device sent, or the SNR is too low",
-                |Trouble { reason, is_told }| {
+            let reason = self
+                .trouble
+                .as_mut()
+                .map_or(SILENCE, |Trouble { reason, is_told }| {
                     *is_told = true;
                     reason
-                },
-            );
+                });
             output.push(Round::lost(round, reason.into()));
         }
     }
@@ -149,8 +150,6 @@ impl Stage for RoundSequence {
 mod tests {
     use super::*;
     use crate::waveform::header::Unreadable;
-
-    const SILENCE: &str = "no uplink was heard: no device sent, or the SNR is too low";
 
     fn heard(round: u32) -> Report {
         Report::Round(Box::new(Round::lost(round, "heard".into())))

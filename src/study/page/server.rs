@@ -26,16 +26,21 @@ pub struct WebServer {
 
 struct Site {
     monitor: Monitor,
-    title: String,
     /// As the user gave it.
     host: String,
     is_loopback: bool,
-    drawn: Mutex<Option<(Instant, String)>>,
+    drawn: Mutex<Option<Drawn>>,
+}
+
+struct Drawn {
+    when: Instant,
+    page: String,
+    is_final: bool,
 }
 
 impl WebServer {
     /// `address` is a port, a host, or both.
-    pub fn start(address: &str, title: String, monitor: Monitor) -> Result<Self> {
+    pub fn start(address: &str, monitor: Monitor) -> Result<Self> {
         let refuse = |cause: std::io::Error| {
             Error::failure(format!(
                 "the live view cannot listen on {address}: {cause}; give {WEB_ADDRESS} a free HOST:PORT of this machine"
@@ -63,7 +68,6 @@ impl WebServer {
         }
         let site = Arc::new(Site {
             monitor,
-            title,
             host,
             is_loopback: bound.ip().is_loopback(),
             drawn: Mutex::default(),
@@ -89,6 +93,14 @@ impl WebServer {
     pub fn has_been_seen(&self) -> bool {
         self.site.drawn.lock().is_ok_and(|drawn| drawn.is_some())
     }
+
+    /// Whether a browser has fetched the page since the run ended.
+    pub fn has_shown_the_end(&self) -> bool {
+        self.site
+            .drawn
+            .lock()
+            .is_ok_and(|drawn| drawn.as_ref().is_some_and(|drawn| drawn.is_final))
+    }
 }
 
 fn bare_host(authority: &Authority) -> &str {
@@ -105,14 +117,19 @@ impl Site {
                 .any(|own| host.eq_ignore_ascii_case(own))
     }
 
-    fn body(&self) -> Result<String> {
+    fn page(&self) -> Result<String> {
         let mut drawn = self.drawn.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some((_, body)) = drawn.as_ref().filter(|(when, _)| when.elapsed() < FRESH) {
-            return Ok(body.clone());
+        if let Some(drawn) = drawn.as_ref().filter(|drawn| drawn.when.elapsed() < FRESH) {
+            return Ok(drawn.page.clone());
         }
-        let body = shell::body(&self.monitor.view())?;
-        *drawn = Some((Instant::now(), body.clone()));
-        Ok(body)
+        let view = self.monitor.view();
+        let page = shell::live(&view)?;
+        *drawn = Some(Drawn {
+            when: Instant::now(),
+            page: page.clone(),
+            is_final: view.state.is_over(),
+        });
+        Ok(page)
     }
 }
 
@@ -127,19 +144,15 @@ async fn answer(State(site): State<Arc<Site>>, headers: HeaderMap, uri: Uri) -> 
         )
             .into_response();
     }
-    const HTML: &str = "text/html; charset=utf-8";
+
     let (kind, content) = match uri.path() {
-        "/" => (
-            HTML,
-            site.body().map(|body| shell::shell(&site.title, &body)),
-        ),
-        "/view" => (HTML, site.body()),
+        "/" => ("text/html; charset=utf-8", site.page()),
         "/live.js" => ("text/javascript", Ok(shell::SCRIPT.into())),
         _ => return StatusCode::NOT_FOUND.into_response(),
     };
     let headers = [
         (header::CONTENT_TYPE, kind),
-        (header::CONTENT_SECURITY_POLICY, shell::POLICY),
+        (header::CONTENT_SECURITY_POLICY, shell::LIVE_POLICY),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
         (header::CACHE_CONTROL, "no-store"),
     ];

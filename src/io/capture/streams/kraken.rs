@@ -20,7 +20,7 @@ const MAX_FRAME_BYTES: u64 = 256 << 20;
 const MAX_CHANNELS: u64 = 32;
 const DATA_FRAME: u64 = 0;
 const LOST: &str = "samples were lost: the KrakenSDR dropped frames that were not fetched in time; decimate in its configuration";
-const CALIBRATING: &str = "the KrakenSDR was calibrating, and heard nothing of the air";
+const CALIBRATING: &str = "the KrakenSDR was calibrating, and heard nothing of the air; calibrate less often in its configuration";
 
 /// `address` is a host, with a port or without.
 pub fn connect(name: &str, address: &str, patience: &Patience) -> Result<Part> {

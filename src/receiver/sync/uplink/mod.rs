@@ -23,7 +23,8 @@ use crate::waveform::downlink;
 use crate::waveform::ofdm::SYMBOL;
 use crate::waveform::preamble::{PREAMBLE_SAMPLES, frame_samples};
 
-const ENDED: &str = "the samples end in the middle of the frame";
+const ENDED: &str = "the samples end in the middle of the frame; record for longer";
+const MISSING: &str = "samples are missing; check the recorder for overflows";
 
 /// Samples that hold the next part of a frame.
 #[derive(Clone)]
@@ -252,7 +253,7 @@ impl UplinkSync {
         self.earlier_history = self.history;
         self.history.add(arrival);
         self.cut(
-            "the next frame began before this one had ended: samples are missing",
+            &format!("the next frame began before this one had ended: {MISSING}"),
             output,
         );
         match arrival
@@ -316,7 +317,7 @@ impl Stage for UplinkSync {
                 .unwrap_or(if chunk.samples.is_empty() {
                     ENDED
                 } else {
-                    "samples are missing"
+                    MISSING
                 });
             self.break_off(reason, output);
             output.extend(

@@ -10,6 +10,7 @@ use serde::Serialize;
 use crate::dsp::db_from_power;
 use crate::dsp::sample_buffer::SampleBuffer;
 use crate::dsp::stream::Chunk;
+use crate::receiver::demodulation::clipping::Rails;
 use crate::receiver::sync::schmidl_cox::SchmidlCox;
 
 const SPECTRUM_BINS: usize = 256;
@@ -19,6 +20,8 @@ const LEVELS: usize = 400;
 const MAX_POINTS: usize = 2000;
 /// More samples than this at a converter's rails distort the signal noticeably.
 const CLIPPED_SHARE: f64 = 1e-3;
+/// Three standard errors over 2,000 samples.
+const NOISE_KURTOSIS_ERROR: f64 = 0.15;
 
 #[derive(Debug, Clone, Serialize)]
 pub struct Antenna {
@@ -27,8 +30,11 @@ pub struct Antenna {
     pub dc_dbfs: Option<f64>,
     /// The largest I or Q.
     pub peak: f32,
-    /// The share of samples with I or Q at that peak.
+    /// The share of samples with I or Q at a rail.
     pub clipped_share: f64,
+    /// Whether its peak is only a few steps of a converter.
+    #[serde(skip)]
+    pub is_coarse: bool,
 }
 
 impl Antenna {
@@ -45,10 +51,13 @@ impl Antenna {
 struct Sums {
     sum: Complex64,
     energy: f64,
-    peak: f32,
-    at_peak: u64,
+    rails: Rails,
+    last: Complex32,
+    /// Σ|d|² and Σ|d|⁴, for the differences d between neighbouring samples, which have no DC.
+    moments: [f64; 2],
 }
 
+#[derive(Clone)]
 pub struct SampleSurvey {
     pub samples: u64,
     sums: Vec<Sums>,
@@ -79,14 +88,13 @@ impl SampleSurvey {
         for instant in chunk.samples.chunks_exact(self.sums.len()) {
             for (sums, sample) in self.sums.iter_mut().zip(instant) {
                 let wide = Complex64::new(sample.re.into(), sample.im.into());
-                let part = sample.re.abs().max(sample.im.abs());
+
                 sums.sum += wide;
                 sums.energy += wide.norm_sqr();
-                if part > 1.001 * sums.peak {
-                    sums.at_peak = 0;
-                }
-                sums.peak = sums.peak.max(part);
-                sums.at_peak += u64::from(part > 0.999 * sums.peak);
+                sums.rails.add(*sample);
+                let change =
+                    f64::from((sample - std::mem::replace(&mut sums.last, *sample)).norm_sqr());
+                sums.moments = [sums.moments[0] + change, sums.moments[1] + change * change];
             }
             self.samples += 1;
             self.add_to_spectrum(instant[self.frames % instant.len()]);
@@ -125,15 +133,29 @@ impl SampleSurvey {
             Antenna {
                 power_dbfs: decibels(sums.energy / count - dc_power),
                 dc_dbfs: decibels(dc_power),
-                peak: sums.peak,
-                clipped_share: if sums.at_peak > 12 {
-                    sums.at_peak as f64 / count
-                } else {
-                    0.0
-                },
+                peak: sums.rails.peak(),
+                clipped_share: (sums.rails.clipped() as f64 / count).min(1.0),
+                is_coarse: sums.rails.is_coarse(),
             }
         };
         self.sums.iter().map(antenna).collect()
+    }
+
+    /// Whether every antenna that has anything has steady Gaussian noise, for which E|d|⁴ = 2·(E|d|²)².
+    /// Frames with silence between them give more, and a tone less.
+    pub fn is_noise(&self) -> bool {
+        let kurtosis =
+            |Sums {
+                 moments: [second, fourth],
+                 ..
+             }: &Sums| self.samples as f64 * fourth / (second * second);
+        let mut live = self
+            .sums
+            .iter()
+            .map(kurtosis)
+            .filter(|own| own.is_finite())
+            .peekable();
+        live.peek().is_some() && live.all(|own| (own - 2.0).abs() < NOISE_KURTOSIS_ERROR)
     }
 
     /// Frequency in cycles per sample, and the level in dB of a tone that would give each bin's power.
@@ -162,7 +184,10 @@ impl SampleSurvey {
 }
 
 /// The measure that the sync searches, reduced to its peaks over ever longer stretches.
+#[derive(Clone)]
 pub struct SyncSurvey {
+    /// The waveform's, which the samples have been brought to.
+    pub sample_rate_hz: f64,
     buffer: SampleBuffer,
     schmidl_cox: SchmidlCox,
     hops_per_point: usize,
@@ -172,8 +197,9 @@ pub struct SyncSurvey {
 }
 
 impl SyncSurvey {
-    pub fn new(antennas: usize) -> Self {
+    pub fn new(antennas: usize, sample_rate_hz: f64) -> Self {
         Self {
+            sample_rate_hz,
             buffer: SampleBuffer::new(antennas),
             schmidl_cox: SchmidlCox::default(),
             hops_per_point: 1,

@@ -1,6 +1,7 @@
 //! Says in plain words how many rounds can be trusted, and why the others cannot.
 
 use super::reasons::Reasons;
+use super::view::View;
 use crate::{Status, Summary};
 
 pub struct Verdict {
@@ -11,7 +12,47 @@ pub struct Verdict {
 }
 
 impl Verdict {
-    pub fn new(summary: &Summary, reasons: &Reasons) -> Self {
+    pub fn of(view: &View) -> Self {
+        let rounds = &view.rounds;
+        let mut verdict = Self::new(&rounds.summary, &rounds.reasons);
+        if view.state.is_partial() && rounds.summary.rounds > 0 {
+            verdict.headline = format!(
+                "Partial: {}",
+                verdict
+                    .headline
+                    .to_lowercase()
+                    .replace(" can", " so far can")
+            );
+        } else if rounds.summary.rounds == 0 && !view.state.is_over() {
+            (verdict.status, verdict.headline) =
+                (Status::Suspect, "Waiting for the first round.".into());
+        }
+        // What is right so far says nothing of what did not come.
+        if verdict.status == Status::Ok && !view.state.colour().is_empty() {
+            verdict.status = Status::Suspect;
+        }
+        let is_main = |reason: &str| {
+            rounds
+                .reasons
+                .main()
+                .is_some_and(|kind| kind.covers(reason))
+        };
+        verdict
+            .details
+            .extend(rounds.latest().rev().find_map(|round| {
+                let reason = round.reason.as_ref().filter(|reason| !is_main(reason))?;
+                Some(format!(
+                    "Round {} is {}: {reason}.",
+                    round.round, round.status
+                ))
+            }));
+        verdict.details.extend(rounds.overload_advice());
+        verdict.details.extend(view.why_no_round());
+        verdict.details.extend(view.faults());
+        verdict
+    }
+
+    fn new(summary: &Summary, reasons: &Reasons) -> Self {
         let Summary {
             rounds,
             ok,
@@ -46,8 +87,9 @@ impl Verdict {
             })
             .collect();
         let mut details = Vec::from_iter((!others.is_empty()).then(|| others.join(" ")));
-        details.extend(reasons.main().map(|(reason, count)| {
-            if *count == suspect + lost {
+        details.extend(reasons.main().map(|kind| {
+            let (reason, count) = (kind.example(), kind.count);
+            if count == suspect + lost {
                 format!("The reason: {reason}.")
             } else {
                 format!("The main reason, in {count} of them: {reason}.")
@@ -72,7 +114,9 @@ mod tests {
         summary.suspect = suspect;
         summary.lost = lost;
         let mut reasons = Reasons::default();
-        given.iter().for_each(|reason| reasons.add(reason));
+        (0..)
+            .zip(given)
+            .for_each(|(round, reason)| reasons.add(round, reason));
         Verdict::new(&summary, &reasons)
     }
 
@@ -104,7 +148,7 @@ mod tests {
             verdict(5, 2, 1, &given).details,
             [
                 "2 are suspect, with means that may be wrong. 1 is lost, with no means.",
-                "The main reason, in 2 of them: low SNR: 3 dB."
+                "The main reason, in 2 of them: low SNR: 3 dB (the figures are round 1's)."
             ]
         );
     }

@@ -1,13 +1,15 @@
-//! The charts of an inspection and of the live page.
+//! The charts of the diagnostics.
 
-use super::inspection::Inspection;
 use super::sample_kind::SampleKind;
-use super::samples::{Antenna, SampleSurvey};
+use super::samples::{Antenna, SampleSurvey, SyncSurvey};
 use super::tally::LatestAnswer;
+use super::view::View;
 use crate::study::plot::{Chart, Look, Scale, Style, Trace};
 use crate::{HeardDevice, Round, Status};
 
-const MAX_POINTS: usize = 1500;
+const MAX_POINTS: usize = 600;
+/// Of the latest round's means, in one chart.
+const MAX_MEANS: usize = 48;
 
 fn chart(title: &str, x: &str, y: &str, traces: Vec<Trace>) -> Chart {
     Chart {
@@ -44,14 +46,14 @@ pub(super) fn of_status(
     }
 }
 
-fn by_status(rounds: &[Round], point: impl Fn(&Round) -> Option<(f64, f64)>) -> [Trace; 3] {
+fn by_status(rounds: &[&Round], point: impl Fn(&Round) -> Option<(f64, f64)>) -> [Trace; 3] {
     [Status::Ok, Status::Suspect, Status::Lost].map(|status| {
         let own = rounds.iter().filter(|round| round.status == status);
-        of_status(status, Style::Points, own.filter_map(&point))
+        of_status(status, Style::Points, own.filter_map(|round| point(round)))
     })
 }
 
-pub fn spectrum(survey: &SampleSurvey, sample_rate_hz: f64, kind: SampleKind) -> Chart {
+fn spectrum(survey: &SampleSurvey, sample_rate_hz: f64, kind: SampleKind) -> Chart {
     let points = survey
         .spectrum()
         .map(|(cycles, level_db)| (cycles * sample_rate_hz / 1e3, level_db));
@@ -63,7 +65,7 @@ pub fn spectrum(survey: &SampleSurvey, sample_rate_hz: f64, kind: SampleKind) ->
     )
 }
 
-pub fn antenna_levels(antennas: &[Antenna], kind: SampleKind) -> Chart {
+fn antenna_levels(antennas: &[Antenna], kind: SampleKind) -> Chart {
     let trace = |label: &str, style: Style, level_db: fn(&Antenna) -> Option<f64>| {
         let point = |(index, antenna)| Some((index as f64, level_db(antenna)?));
         Trace::new(label, style, antennas.iter().enumerate().filter_map(point))
@@ -76,16 +78,16 @@ pub fn antenna_levels(antennas: &[Antenna], kind: SampleKind) -> Chart {
     chart("Level of each antenna", "antenna", kind.unit(), traces)
 }
 
-pub fn snrs(rounds: &[Round]) -> Chart {
+fn snrs(rounds: &[&Round]) -> Chart {
     let traces = by_status(rounds, |round| {
         Some((round.round.into(), round.snr_db?.into()))
     });
     chart("SNR of each round", "round", "dB", traces[..2].to_vec())
 }
 
-pub fn devices(rounds: &[Round]) -> [Chart; 2] {
+fn devices(rounds: &[&Round]) -> [Chart; 2] {
     let against = |title: &str, x: &str, figure: fn(&HeardDevice) -> f32| {
-        let heard = rounds.iter().flat_map(|round| &round.heard);
+        let heard = rounds.iter().rev().flat_map(|round| &round.heard);
         scatter(
             title,
             x,
@@ -108,7 +110,7 @@ pub fn devices(rounds: &[Round]) -> [Chart; 2] {
 }
 
 pub(super) fn means(LatestAnswer { round, dimension }: &LatestAnswer) -> Chart {
-    let numbered = |values: &[f64]| (0..).map(f64::from).zip(values.to_vec());
+    let numbered = |values: &[f64]| (0..).map(f64::from).zip(values.to_vec()).take(MAX_MEANS);
     let means = round.mean.as_deref().unwrap_or_default();
     let errors = round.std_error.iter().flatten();
     let bars = means
@@ -116,7 +118,7 @@ pub(super) fn means(LatestAnswer { round, dimension }: &LatestAnswer) -> Chart {
         .zip(errors)
         .map(|(mean, error)| (mean - 2.0 * error, mean + 2.0 * error));
     let mut traces = vec![Trace {
-        intervals: bars.collect(),
+        intervals: bars.take(MAX_MEANS).collect(),
         ..of_status(round.status, Style::Points, numbered(means))
     }];
     traces.extend(
@@ -126,50 +128,73 @@ pub(super) fn means(LatestAnswer { round, dimension }: &LatestAnswer) -> Chart {
             .map(|truth| Trace::new("truth", Style::Reference, numbered(&truth.mean))),
     );
     let mut title = format!("Means of round {}", round.round);
-    if means.len() < *dimension {
-        title += &format!(": the first {} values", means.len());
+    if *dimension > MAX_MEANS {
+        title += &format!(": the first {MAX_MEANS} values");
     }
     chart(&title, "value", "mean", traces)
 }
 
-pub fn all(inspection: &Inspection) -> Vec<Chart> {
-    let survey = &inspection.survey;
-    let rounds = &inspection.rounds.kept;
-    let milliseconds = |sample: i64| 1e3 * sample as f64 / inspection.waveform_rate_hz;
-    let kind = inspection.sample_kind;
-    let peaks = inspection
-        .sync
+/// Those that need a survey which the `view` lacks are left out.
+pub fn all(view: &View, rounds: &[&Round]) -> Vec<Chart> {
+    let kind = view.sample_kind;
+    let mut charts = Vec::new();
+    if let Some(survey) = &view.survey {
+        let magnitudes = Trace::new("", Style::Line, survey.levels());
+        charts.extend([
+            spectrum(survey, view.sample_rate_hz, kind),
+            antenna_levels(&survey.antennas(), kind),
+            chart(
+                "Histogram of sample magnitudes",
+                kind.unit(),
+                "% of samples",
+                vec![magnitudes],
+            ),
+        ]);
+    }
+    charts.extend(view.sync.iter().map(|survey| sync(survey, rounds)));
+    charts.push(snrs(rounds));
+    charts.extend(devices(rounds));
+    charts.extend(interference(rounds));
+    let levels = (0..)
+        .map(f64::from)
+        .zip(view.rounds.levels.iter().map(|&count| count as f64));
+    let levels = Trace::new("", Style::Bars, levels);
+    charts.push(chart(
+        "Histogram of the levels sent in ok rounds",
+        "level",
+        "count",
+        vec![levels],
+    ));
+    charts
+}
+
+fn sync(survey: &SyncSurvey, rounds: &[&Round]) -> Chart {
+    let milliseconds = |sample: i64| 1e3 * sample as f64 / survey.sample_rate_hz;
+    let peaks = survey
         .peaks
         .iter()
         .map(|&(sample, strength)| (milliseconds(sample), strength));
-    let mut sync = vec![Trace::new("sync metric", Style::Line, peaks)];
-    sync.extend(by_status(rounds, |round| {
+    let mut traces = vec![Trace::new("metric", Style::Line, peaks)];
+    traces.extend(by_status(rounds, |round| {
         Some((milliseconds(round.start_sample?), 1.05))
     }));
-    let levels = (0..)
-        .map(f64::from)
-        .zip(inspection.rounds.levels.iter().map(|&count| count as f64));
-    let tones = rounds.iter().flat_map(|round| &round.tones);
-    let bursts = rounds.iter().flat_map(|round| &round.bursts);
-    let [delays, offsets] = devices(rounds);
-    vec![
-        spectrum(survey, inspection.sample_rate_hz, kind),
-        antenna_levels(&inspection.antennas, kind),
-        chart(
-            "Histogram of sample magnitudes",
-            kind.unit(),
-            "% of samples",
-            vec![Trace::new("", Style::Line, survey.levels())],
-        ),
-        chart(
-            "Sync metric, and the frames found",
-            "ms",
-            "repetition after 64 samples",
-            sync,
-        ),
-        snrs(rounds),
-        delays,
-        offsets,
+    chart(
+        "Sync metric, and the frames found",
+        "ms",
+        "repetition after 64 samples",
+        traces,
+    )
+}
+
+fn interference(rounds: &[&Round]) -> [Chart; 2] {
+    let tones = rounds.iter().rev().flat_map(|round| &round.tones);
+    let bursts = rounds.iter().rev().flat_map(|round| {
+        round
+            .bursts
+            .iter()
+            .map(|burst| (round.round.into(), burst.level_db.into()))
+    });
+    [
         scatter(
             "Tones that were taken out",
             "kHz from the waveform's centre",
@@ -178,15 +203,9 @@ pub fn all(inspection: &Inspection) -> Vec<Chart> {
         ),
         scatter(
             "Bursts that were weighted down",
-            "ms",
+            "round",
             "dB against the signal",
-            bursts.map(|burst| (milliseconds(burst.start_sample), burst.level_db.into())),
-        ),
-        chart(
-            "Histogram of the levels sent in ok rounds",
-            "level",
-            "count",
-            vec![Trace::new("", Style::Bars, levels)],
+            bursts,
         ),
     ]
 }

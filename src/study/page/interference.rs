@@ -9,21 +9,21 @@ const SAME_TONE_HZ: f32 = 2e3;
 const MAX_TONES: usize = 256;
 const SHOWN_TONES: usize = 8;
 
-#[derive(Default, Serialize)]
+#[derive(Clone, Default, Serialize)]
 pub struct InterferenceTally {
     /// Those seen in most rounds first.
     tones: Vec<ToneTally>,
     bursts: Option<BurstTally>,
 }
 
-#[derive(Serialize)]
+#[derive(Clone, Serialize)]
 struct ToneTally {
     offset_hz: f32,
     highest_level_db: f32,
     sightings: usize,
 }
 
-#[derive(Default, Serialize)]
+#[derive(Clone, Default, Serialize)]
 struct BurstTally {
     count: usize,
     rounds: usize,
