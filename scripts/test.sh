@@ -5,7 +5,7 @@ cd "$(dirname "$0")/.."
 
 # No vendor's module is installed: they search the network when they load.
 packages=(libsoapysdr-dev soapyremote-server soapysdr-module-remote dbus-daemon iproute2 g++ pkg-config
-    clang-tidy shellcheck chromium chromium-driver python3-torch dataset-fashion-mnist)
+    clang-tidy shellcheck chromium chromium-driver gnuradio python3-torch dataset-fashion-mnist)
 python3 -c 'import ensurepip' 2>/dev/null || packages+=(python3-venv)
 if ! dpkg -s "${packages[@]}" >/dev/null 2>&1; then
     as_root=()

@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 import subprocess
 from pathlib import Path
 
@@ -13,7 +12,6 @@ PROJECT = Path(__file__).resolve().parents[2]
 BINARY = Path(os.environ.get("AIRCOMP", PROJECT / "target/debug/aircomp")).resolve()
 FASHION_EXAMPLE = PROJECT / "python/examples/fashion_mnist.py"
 SYSTEM_PYTHON = "/usr/bin/python3"
-needs_gnu_radio = pytest.mark.skipif(not shutil.which("grcc"), reason="GNU Radio is not installed")
 # Flower reads this when it is imported.
 os.environ["FLWR_TELEMETRY_ENABLED"] = "0"
 

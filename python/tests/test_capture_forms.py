@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.io.wavfile
-from conftest import SYSTEM_PYTHON, needs_gnu_radio, save_sigmf
+from conftest import SYSTEM_PYTHON, save_sigmf
 
 RAW = "--antennas 2 --capture-rate 1e6"
 
@@ -150,7 +150,6 @@ for name, is_detached in [("inline.dat", False), ("detached.dat", True)]:
 """
 
 
-@needs_gnu_radio
 def test_gnu_radios_file_meta_with_an_overflow(start, recorded):
     run = recorded[0]
     script = FILE_META.replace("LOST", str(run.rounds[2]["start_sample"] + 2000))

@@ -73,7 +73,7 @@ def test_layers_in_files_meet_by_name(start):
     np.savez("b.npz", bias=[0.7, 0.8], weight=np.asfortranarray(weight))
     (result,) = start("simulate --json --dimension 8 --values a.npz b.npz").finish().rounds
     assert np.allclose(result["true_mean"], [*weight.ravel(), 0.8, 0.9])
-    np.savez("c.npz", weight=weight.T, scale=[0.7, 0.8, 0.9])
+    np.savez("c.npz", weight=weight.T, scale=[0.7, 0.8])
     words = "it lacks bias, and it alone has scale, and it has weight as [3, 2] and not [2, 3]"
     start("simulate --dimension 8 --values a.npz c.npz").finish(2, words)
     np.savez("temp.npz", temp=weight)

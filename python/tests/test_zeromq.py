@@ -1,4 +1,4 @@
-"""ZeroMQ streams, from libzmq by way of pyzmq, and from GNU Radio itself where it is installed."""
+"""ZeroMQ streams, from libzmq by way of pyzmq, and from GNU Radio itself."""
 
 import json
 import shutil
@@ -9,7 +9,7 @@ import subprocess
 
 import pytest
 import zmq
-from conftest import PROJECT, SYSTEM_PYTHON, needs_gnu_radio
+from conftest import PROJECT, SYSTEM_PYTHON
 
 import aircomp
 
@@ -126,7 +126,6 @@ def test_ctrl_c_ends_an_inspection_of_a_silent_stream(start, recorded, bind):
     sender.close()
 
 
-@needs_gnu_radio
 def test_the_shipped_flowgraph_in_gnu_radio(start, tmp_path):
     subprocess.run([SYSTEM_PYTHON, shutil.which("grcc"), PROJECT / "flowgraphs/zeromq_bench.grc"], check=True)
     expected = [own.mean.tolist() for own in aircomp.replay(PROJECT / "captures/first-bench")]
@@ -158,7 +157,6 @@ del top, kept
 """
 
 
-@needs_gnu_radio
 def test_gnu_radios_push_sinks_with_every_kind_of_tag(start, recorded, tmp_path):
     addresses = [f"ipc://{tmp_path}/{antenna}" for antenna in range(2)]
     replay = start(f"replay {' '.join(addresses)} --timeout 60 {FLAGS}")

@@ -45,7 +45,13 @@ pub fn run(
         .guard(&settings, &capture.files(&replay))
         .claim_all(&report)?;
     let advance = replay::progress_through(&replay);
-    let mut inspection = inspect(replay, settings, advance, console::stop_on_signals)?;
+    let mut inspection = inspect(
+        replay,
+        settings,
+        advance,
+        console::stop_on_signals,
+        &console::INTERRUPT,
+    )?;
     inspection.view.title = capture.names();
     inspection.view.warnings = console::warnings();
     if let Some(path) = &report {

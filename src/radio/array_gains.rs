@@ -32,6 +32,7 @@ struct Radio {
 pub struct ArrayGains {
     radios: Vec<Radio>,
     antennas: usize,
+    tx_headroom_db: f64,
     has_gap: bool,
     /// Whether a gain is automatic, and no round has yet shown that it is right.
     is_on_trial: bool,
@@ -58,6 +59,10 @@ impl ArrayGains {
             is_on_trial: radios.iter().any(|radio| radio.gain.auto_db().is_some()),
             radios,
             antennas,
+            tx_headroom_db: units
+                .iter()
+                .find_map(Unit::transmit_headroom_db)
+                .unwrap_or(f64::INFINITY),
             has_gap: false,
             receptions,
         })
@@ -80,7 +85,7 @@ impl ArrayGains {
         for Radio { gain, meter, .. } in &mut self.radios {
             if let Some(levels) = meter.take().filter(|_| !has_gap) {
                 gain.observe(levels);
-                hearings.push(Hearing::new(levels, gain));
+                hearings.push(Hearing::new(levels, gain, self.tx_headroom_db));
                 self.is_on_trial = false;
             }
         }

@@ -5,6 +5,7 @@ use super::gain::ReceiveGain;
 use super::levels::{LevelMeter, Levels};
 use super::link_advice::{Hearing, News};
 use super::power::BeaconMeter;
+use super::unit::Unit;
 use crate::Result;
 use crate::dsp::stream::Chunk;
 use crate::wording::SAMPLE_RATE;
@@ -19,6 +20,7 @@ const SETTLING_SECONDS: f64 = 0.01;
 
 pub struct BeaconWatch {
     gain: ReceiveGain,
+    tx_headroom_db: f64,
     beacon_meter: BeaconMeter,
     /// Since the last beacon, change of gain or word to the user.
     silence: Stretch,
@@ -56,8 +58,10 @@ impl Stretch {
 }
 
 impl BeaconWatch {
-    pub fn new(gain: ReceiveGain) -> Self {
-        Self {
+    pub fn new(unit: &Unit) -> Result<Self> {
+        let gain = ReceiveGain::of(unit)?;
+        Ok(Self {
+            tx_headroom_db: unit.transmit_headroom_db().unwrap_or(f64::INFINITY),
             search: gain.auto_db().map(|_| Stretch::default()),
             gain,
             beacon_meter: BeaconMeter::default(),
@@ -65,7 +69,7 @@ impl BeaconWatch {
             silent_seconds: Vec::new(),
             news: News::default(),
             settled_at: 0,
-        }
+        })
     }
 
     /// The receive gain, where it is automatic.
@@ -84,7 +88,7 @@ impl BeaconWatch {
         if let Some(levels) = self.take_median_second()
             && self.news.is_new(levels)
         {
-            let hearing = Hearing::new(levels, &self.gain);
+            let hearing = Hearing::new(levels, &self.gain, self.tx_headroom_db);
             let remedy = match (hearing.remedy("the server's"), levels.snr_db) {
                 (Some(remedy), Some(_)) => remedy,
                 (Some(remedy), None) => {
@@ -126,32 +130,27 @@ impl BeaconWatch {
         self.end_silence(end);
     }
 
-    /// Measures the beacon at `start`, and gives its SNR per subcarrier. The gain is set now, in the silence after it.
-    pub fn on_beacon(&mut self, start: i64, sender: &mut Sender) -> Result<Option<f32>> {
+    /// Measures the beacon at `start`, and gives its SNR per subcarrier.
+    pub fn on_beacon(&mut self, start: i64, sender: &Sender) -> Option<f32> {
         self.end_silence(start);
         self.search = None;
         let measured =
             (start >= self.settled_at).then(|| self.beacon_meter.measure(sender.history(), start));
-        let Some((levels, snr_db)) = measured.flatten() else {
-            return Ok(None);
-        };
+        let (levels, snr_db) = measured.flatten()?;
         self.gain.observe(levels);
-        let hearing = Hearing::new(levels, &self.gain);
+        let hearing = Hearing::new(levels, &self.gain, self.tx_headroom_db);
         if !self.gain.wants_change()
             && let Some(remedy) = hearing.remedy("the server's")
             && self.news.is_new(levels)
         {
             tracing::warn!("the beacon is {snr_db:.0} dB above the noise: {remedy}");
         }
-        // A burst that is still being listened for would seem to have a hole.
-        if sender.is_idle() {
-            self.apply(sender)?;
-        }
-        Ok(Some(snr_db))
+        Some(snr_db)
     }
 
-    fn apply(&mut self, sender: &mut Sender) -> Result<()> {
-        if self.gain.wants_change() {
+    /// Sets the gain that the last beacon called for, unless a burst that is being listened for would seem to have a hole.
+    pub fn apply(&mut self, sender: &mut Sender) -> Result<()> {
+        if self.gain.wants_change() && sender.has_time_for_a_gain(None) {
             sender.follow_receive_gain(self.gain.apply()?);
             let timeline = sender.timeline();
             self.settled_at = timeline.now() + timeline.samples_in(SETTLING_SECONDS);

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::ops::RangeInclusive;
 
 use super::levels::Levels;
+use super::port::GAIN_TOLERANCE_DB;
 use super::setup::Gain;
 use super::unit::Unit;
 use crate::Result;
@@ -102,8 +103,12 @@ impl ReceiveGain {
             return Ok(0.0);
         };
         let before_db = self.state.gain_db;
-        self.unit.set_receive_gain(wanted_db)?;
-        self.state.gain_db = self.unit.receive_gain_db()?;
+        self.state.gain_db = self.unit.set_receive_gain(wanted_db)?;
+        // It would otherwise ask for more in every round.
+        if wanted_db - self.state.gain_db >= GAIN_TOLERANCE_DB {
+            self.state.range_db =
+                self.state.gain_db.min(*self.state.range_db.start())..=self.state.gain_db;
+        }
         tracing::info!(
             "the receive gain of {} goes from {before_db} to {} dB",
             self.unit.name(),

@@ -19,12 +19,15 @@ const NEWS_DB: f64 = 4.0;
 pub struct Hearing {
     pub levels: Levels,
     pub rx_change_db: f64,
+    /// What this radio's transmit gain has left. The far one's is not known, and is taken to be alike.
+    pub tx_headroom_db: f64,
 }
 
 impl Hearing {
-    pub fn new(levels: Levels, gain: &ReceiveGain) -> Self {
+    pub fn new(levels: Levels, gain: &ReceiveGain, tx_headroom_db: f64) -> Self {
         Self {
             levels,
+            tx_headroom_db,
             rx_change_db: gain.advised_change_db(levels),
         }
     }
@@ -52,18 +55,27 @@ impl Hearing {
                 format!("it clips, so lower {sender} tx gain by {excess_db:.0} dB or more")
             });
         }
-        let shortfall = match self.levels.snr_db {
+        let (short_db, or_more) = match self.levels.snr_db {
             Some(snr_db) if snr_db >= WEAK_SNR_DB => return None,
-            Some(snr_db) => format!("{:.0} dB", WANTED_SNR_DB - snr_db),
-            None => format!("{:.0} dB or more", WANTED_SNR_DB - UNSEEN_SNR_DB),
+            Some(snr_db) => ((WANTED_SNR_DB - snr_db).round(), ""),
+            None => (WANTED_SNR_DB - UNSEEN_SNR_DB, " or more"),
+        };
+        let left_db = self.tx_headroom_db.floor();
+        let shortfall = if short_db <= left_db {
+            format!("by {short_db} dB{or_more}")
+        } else {
+            format!(
+                "as far as it goes: the link lacks {short_db} dB{or_more}, and a radio set like this one has {left_db} dB left; \
+                 the rest has to come from less distance, less attenuation or better antennas"
+            )
         };
         // The converter's own noise may be most of it, so the receive gain goes first.
         Some(if change_db >= MIN_ADVISED_DB {
             format!(
-                "raise this rx gain by {change_db:.0} dB, and if that is not enough {sender} tx gain by {shortfall}"
+                "raise this rx gain by {change_db:.0} dB, and if that is not enough {sender} tx gain {shortfall}"
             )
         } else {
-            format!("raise {sender} tx gain by {shortfall}")
+            format!("raise {sender} tx gain {shortfall}")
         })
     }
 }
@@ -126,8 +138,25 @@ mod tests {
             let hearing = Hearing {
                 levels: Levels::new(noise, loudest, 500),
                 rx_change_db,
+                tx_headroom_db: 30.0,
             };
             assert_eq!(hearing.remedy("its").as_deref(), expected);
         }
+    }
+
+    #[test]
+    fn it_asks_for_no_more_gain_than_is_left() {
+        let hearing = Hearing {
+            levels: Levels::new(1e-7, 1e-7, 500),
+            rx_change_db: 0.0,
+            tx_headroom_db: 14.75,
+        };
+        let remedy = hearing.remedy("its").unwrap();
+        assert!(
+            remedy.contains(
+                "lacks 25 dB or more, and a radio set like this one has 14 dB left; the rest"
+            ),
+            "{remedy}"
+        );
     }
 }

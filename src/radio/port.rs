@@ -9,6 +9,12 @@ use crate::wording::SAMPLE_RATE;
 const RATE_TOLERANCE: f64 = 5e-6;
 /// Synthesizers miss by a few hertz. More means that the radio cannot go there.
 const FREQUENCY_TOLERANCE_HZ: f64 = 1e3;
+/// Gains move in steps of up to this.
+pub const GAIN_TOLERANCE_DB: f64 = 1.0;
+/// A fixed gain that is off by more would not give the link that was set up.
+const MAX_GAIN_ERROR_DB: f64 = 3.0;
+/// An AD9361's highest band has 11 dB less than its lowest.
+const MAX_GAIN_SHORTFALL_DB: u8 = 12;
 
 pub type Outcome<T = String> = std::result::Result<T, Box<dyn std::error::Error>>;
 
@@ -19,6 +25,32 @@ pub fn offered(name: &str, offers: Vec<String>) -> Outcome<&str> {
     } else {
         Err(format!("there is no \"{name}\"; the radio offers {offers:?}").into())
     }
+}
+
+/// Sets the highest gain up to `wanted_db` that the radio takes, and gives what it reads back.
+///
+/// A driver's range is that of its best band, and it may ignore a gain above the present one's without a word.
+pub fn settle_gain(
+    device: &Device,
+    direction: Direction,
+    channel: usize,
+    wanted_db: f64,
+) -> std::result::Result<f64, soapysdr::Error> {
+    let lowest_db = device.gain_range(direction, channel)?.minimum;
+    let lower = (1..=MAX_GAIN_SHORTFALL_DB).map(|less_db| wanted_db - f64::from(less_db));
+    let mut actual_db = wanted_db;
+    for gain_db in [wanted_db]
+        .into_iter()
+        .chain(lower.filter(|&own| own >= lowest_db))
+        .chain([wanted_db])
+    {
+        device.set_gain(direction, channel, gain_db)?;
+        actual_db = device.gain(direction, channel)?;
+        if (actual_db - gain_db).abs() < GAIN_TOLERANCE_DB {
+            break;
+        }
+    }
+    Ok(actual_db)
 }
 
 pub struct Port<'a> {
@@ -147,12 +179,17 @@ impl Port<'_> {
         if !(range.minimum..=range.maximum).contains(&gain_db) {
             return Err(format!("{gain_db} dB is outside the radio's {limits}").into());
         }
-        device.set_gain(direction, channel, gain_db)?;
-        let actual_db = device.gain(direction, channel)?;
-        Ok(if chain.gain == Some(Gain::Auto) {
-            format!("automatic from {actual_db} dB, of {limits}")
-        } else {
-            format!("{actual_db} dB, of {limits}")
-        })
+        let actual_db = settle_gain(device, direction, channel, gain_db)?;
+        if chain.gain == Some(Gain::Auto) {
+            return Ok(format!("automatic from {actual_db} dB, of {limits}"));
+        }
+        let difference =
+            format!("asked for {gain_db} dB, and at this frequency the radio takes {actual_db}");
+        match (actual_db - gain_db).abs() {
+            ..GAIN_TOLERANCE_DB => {}
+            GAIN_TOLERANCE_DB..=MAX_GAIN_ERROR_DB => tracing::warn!("{difference}"),
+            _ => return Err(format!("{difference}: set that gain").into()),
+        }
+        Ok(format!("{actual_db} dB, of {limits}"))
     }
 }

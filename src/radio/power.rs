@@ -68,12 +68,13 @@ pub fn noise_power(samples: &[Complex32]) -> f32 {
 pub struct PowerControl {
     unit: Unit,
     full_gain_db: f64,
+    lowest_gain_db: f64,
     /// The beacon's SNR up to which the device sends at full gain.
     full_power_snr_db: f64,
     /// What the last beacon called for.
     wanted_db: f64,
-    /// The steps that were last asked of the radio, and what they really took off.
-    lowered: (f64, f64),
+    /// What the radio was last asked to take off, and what it really did.
+    lowered_db: (f64, f64),
 }
 
 /// How far a burst is lowered.
@@ -84,6 +85,10 @@ pub struct Backoff {
 }
 
 impl Backoff {
+    pub fn total_db(self) -> f64 {
+        self.gain_db + self.samples_db
+    }
+
     pub fn gain_power_scale(self) -> f32 {
         power_from_db(-self.gain_db) as f32
     }
@@ -97,29 +102,46 @@ impl PowerControl {
     pub fn new(unit: Unit, full_power_snr_db: f64) -> Result<Self> {
         Ok(Self {
             full_gain_db: unit.transmit_gain_db()?,
+            lowest_gain_db: *unit.transmit_gain_range_db()?.start(),
             unit,
             full_power_snr_db,
             wanted_db: 0.0,
-            lowered: (0.0, 0.0),
+            lowered_db: (0.0, 0.0),
         })
     }
 
-    /// Sets the radio's gain for a beacon of this SNR. A gain acts at once, so no burst may be waiting.
-    pub fn follow(&mut self, beacon_snr_db: Option<f32>) -> Result<Backoff> {
-        let wanted_db = beacon_snr_db.map_or(self.wanted_db, |snr_db| {
-            (f64::from(snr_db) - self.full_power_snr_db).max(0.0)
-        });
-        self.wanted_db = wanted_db;
-        let steps = (wanted_db / GAIN_STEP_DB).floor();
-        if steps != self.lowered.0 {
-            self.unit
-                .set_transmit_gain(self.full_gain_db - steps * GAIN_STEP_DB)?;
-            self.lowered = (steps, self.full_gain_db - self.unit.transmit_gain_db()?);
+    pub fn follow(&mut self, beacon_snr_db: f32) {
+        self.wanted_db = (f64::from(beacon_snr_db) - self.full_power_snr_db).max(0.0);
+    }
+
+    /// The whole steps of what is wanted, as far as the radio's gain goes.
+    fn step_db(&self) -> f64 {
+        ((self.wanted_db / GAIN_STEP_DB).floor() * GAIN_STEP_DB)
+            .min(self.full_gain_db - self.lowest_gain_db)
+    }
+
+    /// For the next burst, before which [`Self::apply`] either `will_act` or will not.
+    pub fn backoff(&self, will_act: bool) -> Backoff {
+        let (asked_db, taken_db) = self.lowered_db;
+        let gain_db = if will_act && self.step_db() != asked_db {
+            self.step_db()
+        } else {
+            taken_db
+        };
+        Backoff {
+            gain_db,
+            samples_db: (self.wanted_db - gain_db).max(0.0),
         }
-        Ok(Backoff {
-            gain_db: self.lowered.1,
-            samples_db: (wanted_db - self.lowered.1).max(0.0),
-        })
+    }
+
+    /// Sets the radio's gain. That acts at once, so no burst may be in the air.
+    pub fn apply(&mut self) -> Result<()> {
+        let step_db = self.step_db();
+        if step_db != self.lowered_db.0 {
+            let actual_db = self.unit.set_transmit_gain(self.full_gain_db - step_db)?;
+            self.lowered_db = (step_db, self.full_gain_db - actual_db);
+        }
+        Ok(())
     }
 }
 

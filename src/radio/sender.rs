@@ -28,6 +28,8 @@ pub const PROBE_SAMPLES: usize = 26 * SYMBOL;
 const PROBE_ROOM_SAMPLES: i64 = 4096 + 2 * PADDING_SAMPLES as i64;
 /// A probe is sent at least this far ahead, if the gap allows.
 const PROBE_LEAD_SECONDS: f64 = 0.01;
+/// What setting a gain takes once the driver is free: a round trip over USB.
+const GAIN_SECONDS: f64 = 0.002;
 /// How far from its time an echo is looked for. The longest latency reported of any radio is 165 samples.
 const SEARCH_SAMPLES: i64 = 1024;
 /// A probe that is this much louder than the quietest air around it lay under other devices' probes.
@@ -81,6 +83,8 @@ pub struct Sender {
     last_shift: Option<f32>,
     /// A counted stream that was stopped has run dry by this sample.
     drained_at: i64,
+    /// Of the latest read.
+    read_samples: i64,
     pub power_scale: f32,
 }
 
@@ -95,6 +99,7 @@ impl Sender {
             probes_left: MAX_PROBES,
             last_shift: None,
             drained_at: 0,
+            read_samples: 0,
             power_scale: 1.0,
         }
     }
@@ -134,6 +139,19 @@ impl Sender {
 
     pub fn is_idle(&self) -> bool {
         self.watches.is_empty()
+    }
+
+    /// Whether a gain that is set now acts before every burst that is listened for, and before one at `next_start`.
+    /// On a Pluto the call waits for the read or the write in progress.
+    pub fn has_time_for_a_gain(&self, next_start: Option<i64>) -> bool {
+        let acts_by =
+            self.timeline().now() + self.read_samples + self.timeline().samples_in(GAIN_SECONDS);
+        let mut starts = self
+            .watches
+            .iter()
+            .map(|watch| watch.burst.start)
+            .chain(next_start);
+        starts.all(|start| start > acts_by)
     }
 
     /// The first sample for which [`Self::send`] is not sure to be late.
@@ -234,6 +252,7 @@ impl Sender {
 
     /// Takes in what the radio received, keeps it fed, and gives the verdicts that are now due, in order.
     pub fn hear(&mut self, chunk: &Chunk, antennas: usize) -> Result<Vec<Verdict>> {
+        self.read_samples = (chunk.samples.len() / antennas) as i64;
         self.listener.history.push(
             chunk.start,
             chunk.samples.iter().step_by(antennas).copied().collect(),

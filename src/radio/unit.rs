@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use soapysdr::{Device, Direction};
 
 use super::driver::{Clock, Driver, Family, install_advice};
-use super::port::{Outcome, Port, offered};
-use super::setup::RadioSetup;
+use super::port::{Outcome, Port, offered, settle_gain};
+use super::setup::{Gain, RadioSetup};
 use crate::{Error, Result};
 
 const LOCK_TIME: Duration = Duration::from_secs(2);
@@ -350,19 +350,38 @@ impl Unit {
     }
 
     pub fn receive_gain_range_db(&self) -> Result<RangeInclusive<f64>> {
+        self.gain_range_db(Direction::Rx)
+    }
+
+    fn gain_range_db(&self, direction: Direction) -> Result<RangeInclusive<f64>> {
         let range = self
             .device
-            .gain_range(Direction::Rx, self.first_channel(Direction::Rx));
+            .gain_range(direction, self.first_channel(direction));
         let range = range.map_err(|cause| self.error(cause))?;
         Ok(range.minimum..=range.maximum.max(range.minimum))
     }
 
-    /// On all channels that receive.
-    pub fn set_receive_gain(&self, gain_db: f64) -> Result<()> {
+    /// On all channels that receive. It gives the lowest gain that any took.
+    pub fn set_receive_gain(&self, gain_db: f64) -> Result<f64> {
+        let set = |lowest: f64, channel| {
+            settle_gain(&self.device, Direction::Rx, channel, gain_db).map(|own| own.min(lowest))
+        };
         self.receive_channels()
             .into_iter()
-            .try_for_each(|channel| self.device.set_gain(Direction::Rx, channel, gain_db))
+            .try_fold(f64::INFINITY, set)
             .map_err(|cause| self.error(cause))
+    }
+
+    pub fn transmit_gain_range_db(&self) -> Result<RangeInclusive<f64>> {
+        self.gain_range_db(Direction::Tx)
+    }
+
+    /// How far the set-up's transmit gain could be raised, if it has one.
+    pub fn transmit_headroom_db(&self) -> Option<f64> {
+        let Gain::Db(gain_db) = self.setup.tx.as_ref()?.gain? else {
+            return None;
+        };
+        Some(self.transmit_gain_range_db().ok()?.end() - gain_db)
     }
 
     pub fn transmit_gain_db(&self) -> Result<f64> {
@@ -371,17 +390,15 @@ impl Unit {
             .map_err(|cause| self.error(cause))
     }
 
-    /// Goes no lower than the radio can.
-    pub fn set_transmit_gain(&self, gain_db: f64) -> Result<()> {
-        let channel = self.first_channel(Direction::Tx);
-        let lowest_db = self
-            .device
-            .gain_range(Direction::Tx, channel)
-            .map_err(|cause| self.error(cause))?
-            .minimum;
-        self.device
-            .set_gain(Direction::Tx, channel, gain_db.max(lowest_db))
-            .map_err(|cause| self.error(cause))
+    /// It gives the gain that the radio took.
+    pub fn set_transmit_gain(&self, gain_db: f64) -> Result<f64> {
+        settle_gain(
+            &self.device,
+            Direction::Tx,
+            self.first_channel(Direction::Tx),
+            gain_db,
+        )
+        .map_err(|cause| self.error(cause))
     }
 
     /// Most radios leak their carrier as soon as they have a transmit stream.
@@ -391,7 +408,8 @@ impl Unit {
             .num_channels(Direction::Tx)
             .is_ok_and(|count| self.first_channel(Direction::Tx) < count);
         if self.setup.tx.is_some() && exists {
-            self.set_transmit_gain(f64::MIN)
+            self.set_transmit_gain(*self.transmit_gain_range_db()?.start())
+                .map(drop)
         } else {
             Ok(())
         }

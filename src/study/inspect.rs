@@ -42,12 +42,14 @@ fn watching<S: Clone + Send + 'static>(
     })
 }
 
-/// Replays the whole capture in constant memory. `started` gets the handles that cut that short.
+/// Replays the whole capture in constant memory. `started` gets the handles that cut that short,
+/// and `interrupt` tells whether they were used.
 pub fn inspect(
     replay: Replay,
     mut settings: Settings,
     progress: impl FnMut(u64) + Send + 'static,
     started: impl FnOnce(&[Stop]) -> Result<()>,
+    interrupt: &Stop,
 ) -> Result<Inspection> {
     let capture = &replay.capture;
     let (antennas, length) = (capture.antennas(), capture.length());
@@ -84,8 +86,7 @@ pub fn inspect(
         SyncSurvey::add,
     );
     let rounds = replay.run_watched(&settings, progress, recorded, tuned)?;
-    let stops = rounds.hurried_stop();
-    started(&stops)?;
+    started(&rounds.hurried_stop())?;
     for round in rounds {
         match round {
             Ok(round) => view.rounds.add(&round),
@@ -94,7 +95,7 @@ pub fn inspect(
     }
     let survey = survey();
     let samples = survey.samples;
-    if view.state == State::Ended && stops.iter().any(Stop::is_requested) {
+    if view.state == State::Ended && interrupt.is_requested() {
         view.state = State::Interrupted(length.map(|length| samples as f64 / length.max(1) as f64));
     }
     view.description.push(format!(

@@ -43,7 +43,7 @@ fn the_page_leads_with_a_verdict_and_the_means() {
     let (_, sync) = page
         .split_once("Sync metric, and the frames found")
         .unwrap();
-    let (sync, _) = sync.split_once("sync metric").unwrap();
+    let (sync, _) = sync.split_once("\nmetric\n").unwrap();
     // The last two lines before the legend's text are the metric and its key.
     let mut lines = sync.rsplit("<polyline").take(2);
     assert!(lines.all(|line| line.contains("stroke=\"#0072B2\"")));
@@ -134,5 +134,30 @@ fn a_capture_without_rounds_gets_a_page_and_its_text_stays_text() {
                     .iter()
                     .all(|tag| !page.contains(tag))
         );
+    }
+}
+
+#[test]
+fn every_round_that_is_lost_has_something_to_try() {
+    let scratch = Scratch::new();
+    for air in ["--snr-db -14", "--snr-db -7", "--set air.dropout_chance=1"] {
+        let ran = scratch.json(&format!(
+            "simulate --devices 2 --antennas 2 --rounds 30 --seed 1 {air}"
+        ));
+        let lost = Vec::from_iter(
+            ran.rounds()
+                .into_iter()
+                .filter(|round| round["status"] == "lost"),
+        );
+        assert!(!lost.is_empty(), "{air}");
+        for round in lost {
+            let reason = round["reason"].as_str().unwrap();
+            assert!(
+                ["; check", "; raise", "; lower", "; try"]
+                    .iter()
+                    .any(|fix| reason.contains(fix)),
+                "{reason}"
+            );
+        }
     }
 }

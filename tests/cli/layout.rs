@@ -78,11 +78,17 @@ fn only_the_command_line_knows_flags() {
         .iter()
         .flat_map(|layer| code_under(&source().join(layer)))
     {
+        // A style sheet's variables start as flags do.
+        let code = code.replace("var(--", "");
+        let is_variable = |rest: &str| {
+            rest.trim_start_matches(char::is_alphabetic)
+                .starts_with(": #")
+        };
         let is_flag = |rest: &&str| {
             rest.starts_with(|letter: char| letter.is_ascii_lowercase() || letter == '{')
+                && !is_variable(rest)
         };
-        let is_rust = path.extension().is_none_or(|ending| ending == "rs");
-        let flag = code.split("--").skip(1).find(is_flag).filter(|_| is_rust);
+        let flag = code.split("--").skip(1).find(is_flag);
         assert_eq!(
             flag.and_then(|rest| words(rest).next()),
             None,

@@ -346,7 +346,11 @@ fn following_the_advice_of_a_deaf_device_and_a_deaf_server_gives_a_result() {
         bench.signal(child, "TERM");
         child.wait().unwrap();
     }
-    let raise_db = decibels_after(&advice, "raise the server's tx gain by ");
+    let raise_db = decibels_after(
+        &advice,
+        "raise the server's tx gain as far as it goes: the link lacks ",
+    );
+    assert!(advice.contains("has 14 dB left"), "{advice}");
     assert!(
         (decibels_after(&advice, "the noise is at ") + 72.0).abs() < 2.0,
         "{advice}"
@@ -374,4 +378,21 @@ fn following_the_advice_of_a_deaf_device_and_a_deaf_server_gives_a_result() {
         .replace("gain = 75", &format!("gain = {gain_db}"));
     bench.scratch.write("raised", text);
     run(&mut bench, (loud, ""), &[("raised", ""); 2], "").expect_complete_from(0);
+}
+
+#[test]
+fn a_gain_that_a_pluto_ignores_gives_way_to_the_highest_that_it_takes() {
+    let Some(bench) = isolated() else { return };
+    let probe = |frequency: &str| {
+        let text = bench
+            .ready_setup("pluto", "")
+            .replace("gain = 55", "gain = 73");
+        bench
+            .scratch
+            .write("high.toml", text.replace("2.45GHz", frequency));
+        bench.run_with_radio("probe --hw high.toml", "")
+    };
+    let words = "asked for 73 dB, and at this frequency the radio takes 71";
+    assert!(probe("2.45GHz").stderr.contains(words));
+    assert!(probe("915MHz").stdout.contains("73 dB, of 0 to 73"));
 }

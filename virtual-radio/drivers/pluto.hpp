@@ -9,6 +9,27 @@ public:
 
     bool hasGainMode(int direction, std::size_t /*channel*/) const override { return direction == SOAPY_SDR_RX; }
 
+    // Gain calls share a lock with the stream of their direction, which a read or a write holds while it waits.
+    // The chip ignores a receive gain above its band's table.
+    void setGain(int direction, std::size_t channel, double gainDb) override {
+        const auto turn = takeTurn(direction);
+        const double frequencyHz = getFrequency(direction, channel);
+        const double highestDb = frequencyHz > 4e9 ? 62 : frequencyHz > 1.3e9 ? 71 : 73;
+        if (direction == SOAPY_SDR_TX || std::trunc(gainDb) <= highestDb) Driver::setGain(direction, channel, gainDb);
+    }
+    double getGain(int direction, std::size_t channel) const override {
+        const auto turn = takeTurn(direction);
+        return Driver::getGain(direction, channel);
+    }
+    int readStream(SoapySDR::Stream *stream, void *const *buffers, std::size_t count, int &flags, long long &timeNs, long timeoutUs) override {
+        const auto turn = takeTurn(SOAPY_SDR_RX);
+        return Driver::readStream(stream, buffers, count, flags, timeNs, timeoutUs);
+    }
+    int writeStream(SoapySDR::Stream *stream, const void *const *buffers, std::size_t count, int &flags, long long timeNs, long timeoutUs) override {
+        const auto turn = takeTurn(SOAPY_SDR_TX);
+        return Driver::writeStream(stream, buffers, count, flags, timeNs, timeoutUs);
+    }
+
 protected:
     int startReceiving(bool isTimed, Tick tick) override { return isTimed ? SOAPY_SDR_NOT_SUPPORTED : Driver::startReceiving(false, tick); }
 
@@ -33,6 +54,14 @@ protected:
 private:
     double nearestRateHz(double rateHz) override { return std::floor(std::clamp(rateHz, 25e6 / 384, 61.44e6)); }
     double nearestGainDb(double gainDb) const override { return std::trunc(gainDb); }
+
+    // Whoever waits goes next, so a call waits for one read at most.
+    std::unique_lock<std::mutex> takeTurn(int direction) const {
+        const std::lock_guard<std::mutex> next(waiting_.at(direction));
+        return std::unique_lock<std::mutex>(busy_.at(direction));
+    }
+
+    mutable std::array<std::mutex, 2> waiting_, busy_;
 };
 
 // No time in either direction, and no word of samples that are lost or late.

@@ -13,7 +13,6 @@ use crate::flowgraph::runtime::sink::Sink;
 use crate::flowgraph::runtime::stage_block::StageBlock;
 use crate::flowgraph::transmit::Delivery;
 use crate::radio::beacon_watch::BeaconWatch;
-use crate::radio::gain::ReceiveGain;
 use crate::radio::power::{Backoff, PowerControl};
 use crate::radio::setup::Setup;
 use crate::radio::unit::Role;
@@ -72,7 +71,7 @@ pub fn start(
         .full_power_snr_db()
         .map(|snr_db| PowerControl::new(rig.units[0].clone(), snr_db))
         .transpose()?;
-    let watch = BeaconWatch::new(ReceiveGain::of(&rig.units[0])?);
+    let watch = BeaconWatch::new(&rig.units[0])?;
     let (receiver, sender) = rig.start()?;
     let timeline = receiver.timeline();
     let carrier_cycles = timeline.frequency_hz / timeline.rate_hz;
@@ -138,18 +137,19 @@ impl<C: Cargo> Follower<C> {
         {
             return Ok(());
         }
-        let snr_db = self.watch.on_beacon(beacon_start, &mut self.sender)?;
+        let snr_db = self.watch.on_beacon(beacon_start, &self.sender);
         if !self.cargo.on_beacon(&grant.header) {
-            return Ok(());
+            return self.watch.apply(&mut self.sender);
         }
         match (self.sender.is_idle(), self.sender.needs_probe()) {
             (true, false) => return self.answer(grant, snr_db, output),
             (true, true) if self.cargo.has_one() => {
-                self.adjust_power(Some(f32::NEG_INFINITY))?;
+                self.prepare_to_probe()?;
                 self.sender
                     .probe(beacon_start + BEACON_SAMPLES as i64..uplink_start)?;
             }
-            _ => {}
+            (true, true) => self.watch.apply(&mut self.sender)?,
+            (false, _) => {}
         }
         self.waiting = Some((grant, snr_db));
         Ok(())
@@ -166,13 +166,28 @@ impl<C: Cargo> Follower<C> {
             && self.sender.earliest_start() + spare < grant.lock.start_sample as i64
     }
 
-    fn adjust_power(&mut self, beacon_snr_db: Option<f32>) -> Result<Backoff> {
-        let Some(control) = &mut self.power_control else {
-            return Ok(Backoff::default());
-        };
-        let backoff = control.follow(beacon_snr_db)?;
-        self.sender.power_scale = backoff.gain_power_scale();
-        Ok(backoff)
+    fn backoff(&self, will_act: bool) -> Backoff {
+        self.power_control
+            .as_ref()
+            .map(|control| control.backoff(will_act))
+            .unwrap_or_default()
+    }
+
+    /// The transmit gain is set only if there `has_time` before the burst, and the receive gain if there still is.
+    fn set_gains(&mut self, has_time: bool) -> Result<()> {
+        if let Some(control) = self.power_control.as_mut().filter(|_| has_time) {
+            control.apply()?;
+        }
+        self.watch.apply(&mut self.sender)
+    }
+
+    /// A probe has no deadline, and goes at full power so as to be heard.
+    fn prepare_to_probe(&mut self) -> Result<()> {
+        self.power_control
+            .iter_mut()
+            .for_each(|control| control.follow(f32::NEG_INFINITY));
+        self.sender.power_scale = 1.0;
+        self.set_gains(true)
     }
 
     fn answer(
@@ -182,7 +197,9 @@ impl<C: Cargo> Follower<C> {
         output: &mut Vec<Delivery>,
     ) -> Result<()> {
         let header = grant.header;
-        let backoff = self.adjust_power(beacon_snr_db)?;
+        if let Some((control, snr_db)) = self.power_control.as_mut().zip(beacon_snr_db) {
+            control.follow(snr_db);
+        }
         let mut delivery = Some(Delivery {
             row: 0,
             round: header.round,
@@ -191,26 +208,34 @@ impl<C: Cargo> Follower<C> {
             offset_hz: (grant.lock.cfo_cycles * self.sender.timeline().rate_hz) as f32,
             clamped: 0,
             beacon_snr_db,
-            backoff_db: (backoff.gain_db + backoff.samples_db) as f32,
+            backoff_db: self.backoff(true).total_db() as f32,
             rx_gain_db: self.watch.gain_db(),
         });
         let Some(mut frame) = self
             .cargo
             .frame(&grant, &mut self.device, &mut delivery, output)?
         else {
-            return Ok(());
+            return self.set_gains(true);
         };
+        // A gain's call may wait on the driver, so the burst is handed over first.
+        let has_time = self.sender.has_time_for_a_gain(Some(frame.start_sample));
+        let backoff = self.backoff(has_time);
+        self.sender.power_scale = backoff.gain_power_scale();
         frame
             .samples
             .iter_mut()
             .for_each(|sample| *sample *= backoff.samples_scale());
-        self.in_the_air.push_back(delivery);
+        self.in_the_air.push_back(delivery.map(|own| Delivery {
+            backoff_db: backoff.total_db() as f32,
+            ..own
+        }));
         self.sender.send(
             frame.start_sample,
             &frame.samples,
             PREAMBLE_SAMPLES,
             header.format.training_symbols > 0,
         )?;
+        self.set_gains(has_time)?;
         self.cargo.after_sending();
         Ok(())
     }

@@ -269,7 +269,7 @@ impl Aggregator {
             may_key: format.training_symbols > 0 && !format.is_keyed && !format.alphabet.is_model(),
             is_model: format.alphabet.is_model(),
             is_clipped: tally.is_clipped,
-            late_share: late_share(&tally.opening.known.raw, tally.opening.mean_noise()),
+            late_share: late_share(&tally.opening.known.raw),
             interferer_db: db_from_power((tally.interferer_power / tally.signal_power()).into())
                 as f32,
             tones: round.tones,

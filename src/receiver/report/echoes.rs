@@ -2,28 +2,51 @@
 
 use std::f32::consts::{PI, TAU};
 
-use crate::dsp::{CARRIERS, Grid, Row, carrier_number};
+use num_complex::Complex32;
+
+use crate::dsp::{CARRIERS, Grid, Row};
 use crate::waveform::ofdm::{FFT_SIZE, PREFIX};
 
-/// The share of h̄'s power that lies outside the prefix, wherever that is put. `known` holds h̄ in each symbol,
-/// with `noise` on each antenna.
+const SIDE: usize = CARRIERS / 2;
+/// How wide that window makes one path.
+const BLUR_SAMPLES: usize = 5;
+
+/// The share of h̄'s power that lies outside the prefix, wherever that is put. `known` holds h̄ in each symbol.
 ///
-/// The power delay profile is the inverse DFT of h̄, under a Hann window that keeps each path to its own delay.
-pub fn late_share(known: &Grid, noise: f32) -> f32 {
-    let channel = known.mean_of_first(known.symbol_count());
-    let window = |lane: usize| (PI * (lane as f32 + 0.5) / CARRIERS as f32).sin().powi(2);
-    let window_energy: f32 = (0..CARRIERS).map(|lane| window(lane).powi(2)).sum();
-    let floor = noise / known.symbol_count() as f32 * window_energy * channel.len() as f32;
+/// The power delay profile is the inverse DFT of h̄ under a Hann window, and each side of the unused centre has its own.
+/// It is taken between the first half of the symbols and the second, which share no noise and no interference.
+pub fn late_share(known: &Grid) -> f32 {
+    let half = known.symbol_count() / 2;
+    if half == 0 {
+        return 0.0;
+    }
+    let first = known.mean_of_first(half);
+    let second = Grid::new(
+        known.antennas(),
+        known.rows()[half * known.antennas()..].to_vec(),
+    )
+    .mean_of_first(half);
+    let window = |lane: usize| {
+        (PI * ((lane % SIDE) as f32 + 0.5) / SIDE as f32)
+            .sin()
+            .powi(2)
+    };
     let power_at = |delay: usize| {
-        let radians = TAU * delay as f32 / FFT_SIZE as f32;
-        let turn = Row::from_fn(|lane| {
-            num_complex::Complex32::from_polar(window(lane), radians * carrier_number(lane) as f32)
-        });
-        channel
+        let turn = Row::ramp(TAU * delay as f32 / FFT_SIZE as f32);
+        let taps = |&row: &Row| {
+            let turned = row * turn;
+            [0..SIDE, SIDE..CARRIERS].map(|side| {
+                side.map(|lane| turned.get(lane) * window(lane))
+                    .sum::<Complex32>()
+            })
+        };
+        let pairs = first
             .iter()
-            .map(|&row| (row * turn).sum().norm_sqr())
+            .flat_map(taps)
+            .zip(second.iter().flat_map(taps));
+        pairs
+            .map(|(first, second)| (first * second.conj()).re)
             .sum::<f32>()
-            - floor
     };
     let profile = Vec::from_iter((0..FFT_SIZE).map(power_at));
     let within = |first: usize| {
@@ -31,7 +54,7 @@ pub fn late_share(known: &Grid, noise: f32) -> f32 {
             .iter()
             .cycle()
             .skip(first)
-            .take(PREFIX + 1)
+            .take(PREFIX + BLUR_SAMPLES)
             .sum::<f32>()
     };
     1.0 - (0..FFT_SIZE).map(within).fold(f32::MIN, f32::max) / profile.iter().sum::<f32>()
@@ -46,10 +69,7 @@ mod tests {
         for (delay_samples, share) in [(9.0, 0.0), (30.0, 0.2)] {
             let path = |delay_samples: f32| Row::ramp(-TAU * delay_samples / FFT_SIZE as f32);
             let known = Grid::new(1, vec![path(-3.0) + path(delay_samples) * 0.5; 8]);
-            assert!(
-                (late_share(&known, 0.0) - share).abs() < 0.03,
-                "{delay_samples}"
-            );
+            assert!((late_share(&known) - share).abs() < 0.03, "{delay_samples}");
         }
     }
 }

@@ -10,7 +10,7 @@ impl View {
     pub fn findings(&self) -> Vec<String> {
         let rounds = &self.rounds;
         let mut findings = self.faults();
-        findings.extend(rounds.interference.describe(rounds.summary.rounds));
+
         findings.extend(
             rounds
                 .reasons
@@ -18,6 +18,7 @@ impl View {
                 .map(|kind| kind.sentence(rounds.summary.rounds)),
         );
         findings.extend(rounds.overload_advice());
+        findings.extend(rounds.interference.describe(rounds.summary.rounds));
         findings.extend(self.why_no_round());
         findings
     }
