@@ -15,8 +15,10 @@ if ! dpkg -s "${packages[@]}" >/dev/null 2>&1; then
     "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive SYSTEMD_OFFLINE=1 RUNLEVEL=1 \
         apt-get install -y -qq --no-install-recommends "${packages[@]}"
 fi
-scripts/python.sh -c ''
+# Both mostly wait for the network.
+scripts/python.sh -c '' &
 cargo fetch --locked
+wait $!
 
 # From here on there is no network, since SoapySDR may be loaded.
 offline() { unshare --map-root-user --net sh -c 'ip link set lo up && exec "$@"' - "$@"; }

@@ -71,7 +71,7 @@ fn as_field(setting: Setting, mention: Mention) -> String {
 
 macro_rules! settings {
     (with_values { $($name:ident = $key:literal,)+ } switches { $($switch:ident = $switch_key:literal,)+ }) => {
-        $(pub const $name: Setting = Setting { key: $key, is_switch: false };)+
+        $(#[cfg_attr(not(feature = "soapy"), allow(dead_code))] pub const $name: Setting = Setting { key: $key, is_switch: false };)+
         $(pub const $switch: Setting = Setting { key: $switch_key, is_switch: true };)+
 
         #[cfg(test)]
