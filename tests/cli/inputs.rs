@@ -108,7 +108,7 @@ fn every_ready_config_runs_and_every_command_has_an_example() {
         for entry in std::fs::read_dir(format!("{}/{folder}", env!("CARGO_MANIFEST_DIR"))).unwrap()
         {
             let path = entry.unwrap().path();
-            if path.extension().unwrap() == "grc" {
+            if path.extension().unwrap() != "toml" {
                 continue;
             }
             let name = path.file_stem().unwrap().to_str().unwrap().to_owned();
