@@ -17,6 +17,13 @@ struct Stretch {
     samples: Vec<Complex32>,
 }
 
+impl Stretch {
+    /// Where the instant starts that is nearest to `sample`.
+    fn index(&self, sample: i64, antennas: usize) -> usize {
+        (sample.clamp(self.start, self.end) - self.start) as usize * antennas
+    }
+}
+
 impl Drop for Stretch {
     fn drop(&mut self) {
         recycle(std::mem::take(&mut self.samples));
@@ -123,16 +130,29 @@ impl SampleBuffer {
             .range(first..)
             .take_while(|stretch| stretch.start < to)
             .map(|stretch| {
-                let index = |sample: i64| {
-                    (sample.clamp(stretch.start, stretch.end) - stretch.start) as usize
-                        * self.antennas
-                };
-                &stretch.samples[index(from)..index(to)]
+                &stretch.samples
+                    [stretch.index(from, self.antennas)..stretch.index(to, self.antennas)]
             });
         match parts.next().unwrap_or_default() {
             whole if whole.len() == count * self.antennas => Cow::Borrowed(whole),
             head => Cow::Owned([head].into_iter().chain(parts).collect::<Vec<_>>().concat()),
         }
+    }
+
+    /// One antenna's samples, for as much of `extent` as it holds.
+    pub fn of_antenna(
+        &self,
+        antenna: usize,
+        extent: Range<i64>,
+    ) -> impl Iterator<Item = Complex32> {
+        let from = extent.start.max(self.start);
+        self.stretches.iter().flat_map(move |stretch| {
+            let [first, end] =
+                [from, extent.end.max(from)].map(|sample| stretch.index(sample, self.antennas));
+            stretch.samples[first..end]
+                .chunks_exact(self.antennas)
+                .map(move |instant| instant[antenna])
+        })
     }
 
     pub fn discard_before(&mut self, sample: i64) {

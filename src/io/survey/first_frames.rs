@@ -1,15 +1,14 @@
 //! The first frames in some of a capture's antennas, found without decoding them.
 
-use num_complex::Complex32;
-
 use crate::dsp::stage::Stage;
 use crate::io::capture::Reader;
 use crate::io::capture::track::Track;
+use crate::receiver::sync::array::compare::Excerpt;
 use crate::receiver::sync::networks::Follow;
 use crate::receiver::sync::resampler::{Resampler, Tuning};
 use crate::receiver::sync::uplink::{Segment, UplinkSync, segment_extent};
 use crate::waveform::format::Header;
-use crate::waveform::ofdm::SYMBOL;
+
 use crate::waveform::preamble::PREAMBLE_SAMPLES;
 
 /// Those whose training is kept.
@@ -19,8 +18,8 @@ pub struct FoundFrame {
     pub header: Header,
     /// At the waveform's rate, from the tracks' first sample.
     pub start_sample: i64,
-    /// For each antenna. It is empty for a frame without training.
-    pub training: Vec<Vec<Complex32>>,
+    /// For each antenna. Each is empty for a frame without training.
+    pub training: Vec<Excerpt>,
 }
 
 /// What was found before the samples ended, or the patience.
@@ -62,42 +61,21 @@ pub fn look(
         left = left.saturating_sub(chunk.samples.len());
         for segment in sync.process_all(vec![chunk]).unwrap_or_default() {
             let Segment::Opening {
-                arrival,
-                samples,
-                dc_offsets,
+                arrival, samples, ..
             } = segment
             else {
                 continue;
             };
             let (start, length) = segment_extent(&arrival, 0);
-            let from = arrival.start_sample + PREAMBLE_SAMPLES as i64;
-            let instants = if length > PREAMBLE_SAMPLES + SYMBOL {
-                (start + length as i64 - from) as usize
-            } else {
-                0
-            };
-            let samples = if instants > 0 {
-                samples.slice(from, instants).into_owned()
-            } else {
-                Vec::new()
-            };
-            let antenna = |(index, dc): (usize, &Complex32)| {
-                samples
-                    .iter()
-                    .skip(index)
-                    .step_by(antennas)
-                    .map(|sample| sample - dc)
-                    .collect()
+            let training = arrival.start_sample + PREAMBLE_SAMPLES as i64..start + length as i64;
+            let excerpt = |antenna: usize| {
+                let own = samples.of_antenna(antenna, training.clone()).collect();
+                Excerpt::new(arrival.start_sample, arrival.cfo_cycles, own)
             };
             frames.push(FoundFrame {
                 header: arrival.header,
                 start_sample: arrival.start_sample,
-                training: dc_offsets
-                    .iter()
-                    .enumerate()
-                    .take(MAX_ANTENNAS)
-                    .map(antenna)
-                    .collect(),
+                training: (0..antennas.min(MAX_ANTENNAS)).map(excerpt).collect(),
             });
         }
         let surplus = frames.len().saturating_sub(count);

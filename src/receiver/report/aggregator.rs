@@ -15,6 +15,7 @@ use crate::dsp::stage::Stage;
 use crate::receiver::choice::Receiver;
 use crate::receiver::counts::Decided;
 use crate::receiver::demodulation::symbols::FramePart;
+use crate::receiver::sync::array::fault::Fault;
 use crate::receiver::sync::events::Event;
 use crate::waveform::format::Alphabet;
 use crate::waveform::histogram::Histogram;
@@ -30,6 +31,8 @@ const MAX_LATENESS_SAMPLES: i64 = 1024;
 pub enum Report {
     Round(Box<Round>),
     DeadAntennas(Vec<usize>),
+    /// The words for one antenna's fault.
+    Antenna(usize, Fault, String),
     Event(Event),
 }
 
@@ -299,6 +302,15 @@ impl Stage for Aggregator {
             }
             (FramePart::Event(Event::Superseded), _) => None,
             (FramePart::Event(event), tally) => {
+                if let Event::Antennas { confirmed, .. } = &event {
+                    output.extend(confirmed.0.iter().map(|&(antenna, fault)| {
+                        Report::Antenna(
+                            antenna,
+                            fault,
+                            fault.describe(antenna, self.link.sample_rate_hz),
+                        )
+                    }));
+                }
                 output.push(Report::Event(event));
                 self.tally = tally;
                 None

@@ -1,12 +1,14 @@
 //! Reports the rounds that never arrived, so that every round gets exactly one line, in order.
 
-use std::collections::BTreeSet;
+use std::collections::HashSet;
+use std::mem::Discriminant;
 
 use super::advice;
 use super::aggregator::Report;
 use super::round::Round;
 use crate::Result;
 use crate::dsp::stage::Stage;
+use crate::receiver::sync::array::fault::{Fault, Faults};
 use crate::receiver::sync::events::Event;
 
 /// A longer jump in the round numbers is a new run rather than so many lost rounds.
@@ -22,7 +24,9 @@ pub struct RoundSequence {
     closed: Option<u32>,
     max_gap: usize,
     trouble: Option<Trouble>,
-    dead_antennas: BTreeSet<usize>,
+    /// Those that the user has been told of. A dead one has no fault.
+    named_antennas: HashSet<(usize, Option<Discriminant<Fault>>)>,
+    corrected: Faults,
 }
 
 /// What went wrong since the last round that was heard.
@@ -39,7 +43,8 @@ impl RoundSequence {
             closed: None,
             max_gap: first_round.map_or(MAX_GAP, |_| MAX_GAP_IN_A_RUN),
             trouble: None,
-            dead_antennas: BTreeSet::new(),
+            named_antennas: HashSet::new(),
+            corrected: Faults::default(),
         }
     }
 
@@ -104,10 +109,10 @@ impl Stage for RoundSequence {
         match report {
             Report::Round(round) => self.report(*round, output),
             Report::DeadAntennas(antennas) => {
-                for antenna in antennas
-                    .into_iter()
-                    .filter(|&antenna| self.dead_antennas.insert(antenna))
-                {
+                for antenna in antennas.into_iter().filter(|&antenna| {
+                    !self.corrected.is_left_out(antenna)
+                        && self.named_antennas.insert((antenna, None))
+                }) {
                     tracing::warn!("antenna {antenna} is dead, and is left out");
                 }
             }
@@ -116,6 +121,12 @@ impl Stage for RoundSequence {
             Report::Event(Event::Cut { round, reason }) => {
                 self.report(Round::lost(round, reason), output)
             }
+            Report::Antenna(antenna, fault, words) => {
+                if self.named_antennas.insert((antenna, Some(fault.kind()))) {
+                    tracing::warn!("{words}");
+                }
+            }
+            Report::Event(Event::Antennas { corrected, .. }) => self.corrected = corrected,
             Report::Event(Event::Superseded) => {}
             Report::Event(Event::Unreadable(why)) => {
                 self.trouble = Some(Trouble {

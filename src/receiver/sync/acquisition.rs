@@ -119,6 +119,19 @@ impl Acquisition {
         self.state.expected_window = None;
     }
 
+    /// The same for samples that have changed, so that their DC offsets have too.
+    pub fn forget_and_restart_at(&mut self, sample: i64) {
+        self.state.detector.forget_and_restart_at(sample);
+        self.state.activity = Activity::default();
+        self.state.unreadable = None;
+        self.restart_at(sample);
+    }
+
+    /// Where the hop starts that the first search has reached.
+    pub fn position(&self) -> i64 {
+        self.state.detector.newest_hop()
+    }
+
     /// Has the second search look at `sample` first. If a frame is there, the windows before it are spared.
     pub fn expect_frame_at(&mut self, sample: i64) {
         self.state.expected_window = Some(sample - LEAD_SAMPLES);

@@ -1,5 +1,6 @@
 //! Events from the front of the receive chain, which travel in order with the frames.
 
+use super::array::fault::Faults;
 use crate::waveform::format::Header;
 use crate::waveform::header::Unreadable;
 use crate::waveform::packet::PacketHeader;
@@ -33,6 +34,11 @@ pub enum Event {
     /// The frame in progress was a stray device's, and the one that takes its place follows.
     Superseded,
     Unreadable(Unreadable),
+    /// The faults that are `corrected` from here on, and those of them that two frames have shown.
+    Antennas {
+        corrected: Faults,
+        confirmed: Faults,
+    },
     /// Samples are missing, for this reason.
     Gap(String),
     /// The time for this round, and all before it, has passed.

@@ -2,6 +2,7 @@
 
 pub mod acquisition;
 pub mod activity;
+pub mod array;
 pub mod beacon;
 pub mod dc_offsets;
 pub mod events;

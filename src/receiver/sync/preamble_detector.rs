@@ -48,7 +48,7 @@ type Pattern = Vec<(i32, Complex32)>;
 /// `Y[k + 1] · Y[k]*` for each bin k, twice over so that a shift never wraps.
 type Steps = [Complex32; 2 * FFT_SIZE];
 
-#[derive(Debug)]
+#[derive(Debug, Clone, Copy)]
 pub enum Finding {
     Preamble(Arrival),
     /// The beacon, where uplinks are looked for.

@@ -71,6 +71,29 @@ impl Air {
         self.with_source(extent.start, &burst, INTERFERER_DIRECTION)
     }
 
+    pub fn with_lag(self, antenna: usize, samples: usize) -> Self {
+        self.with_changed(antenna, |own| own.rotate_right(samples))
+    }
+
+    pub fn with_offset(self, antenna: usize, cycles: f64) -> Self {
+        self.with_changed(antenna, |own| rotate(own, 1, 0.0, cycles))
+    }
+
+    pub fn with_mirrored(self, antenna: usize) -> Self {
+        self.with_changed(antenna, |own| {
+            own.iter_mut().for_each(|sample| *sample = sample.conj())
+        })
+    }
+
+    fn with_changed(mut self, antenna: usize, change: impl FnOnce(&mut [Complex32])) -> Self {
+        let mut own = Vec::from_iter(self.buffer().of_antenna(antenna, 0..SAMPLES as i64));
+        change(&mut own);
+        for (instant, sample) in self.samples.chunks_exact_mut(self.antennas).zip(own) {
+            instant[antenna] = sample;
+        }
+        self
+    }
+
     pub fn buffer(&self) -> SampleBuffer {
         SampleBuffer::of(self.antennas, 0, self.samples.clone())
     }

@@ -1,13 +1,7 @@
 //! Whether two files heard the same frames, and at what lag.
 
-use num_complex::Complex32;
-
 use crate::io::survey::first_frames::FoundFrame;
-
-/// Single antennas place a frame this differently, each by its strongest device.
-pub const SYNC_SCATTER_SAMPLES: i64 = 12;
-/// Between unrelated frames the best lag has up to about twice the correlation of the average one.
-const RELATED: f32 = 3.0;
+use crate::receiver::sync::array::compare as antennas;
 
 pub struct Comparison {
     /// How much later than the reference a part starts, at the waveform's rate.
@@ -18,67 +12,31 @@ pub struct Comparison {
     pub unrelated_pairs: usize,
 }
 
-/// Each device draws its training afresh, so that correlates only between antennas that heard the same frame, and only at their lag.
+/// `None` if they have no round in common.
 pub fn compare(own: &[FoundFrame], reference: &[FoundFrame]) -> Option<Comparison> {
-    let pairs: Vec<(&FoundFrame, &FoundFrame)> = own
-        .iter()
-        .filter_map(|own| {
-            Some((
-                own,
-                reference
-                    .iter()
-                    .find(|other| other.header.round == own.header.round)?,
-            ))
-        })
-        .collect();
-    let lead = |(own, other): &(&FoundFrame, &FoundFrame)| other.start_sample - own.start_sample;
-    let coarse = lead(pairs.first()?);
-    let (first, first_reference) = pairs[0];
-    let antenna_pairs = first.training.len() * first_reference.training.len();
-    let lags = -SYNC_SCATTER_SAMPLES..=SYNC_SCATTER_SAMPLES;
-    let strength = |lag: i64| {
-        let of_frame = |pair: &(&FoundFrame, &FoundFrame)| {
-            let antennas = pair
-                .0
-                .training
-                .iter()
-                .flat_map(|own| pair.1.training.iter().map(move |other| (own, other)));
-            antennas
-                .map(|(own, other)| correlation(own, other, coarse + lag - lead(pair)))
-                .sum::<f32>()
-        };
-        (pairs.iter().map(of_frame).sum::<f32>(), lag)
+    let twin = |own: &FoundFrame| {
+        reference
+            .iter()
+            .find(|other| other.header.round == own.header.round)
     };
-    let mut strengths: Vec<(f32, i64)> = lags.map(strength).collect();
-    strengths.sort_by(|a, b| a.0.total_cmp(&b.0));
-    let typical = strengths[strengths.len() / 2].0;
-    let (best, lag) = strengths[strengths.len() - 1];
-    let is_exact = best > RELATED * typical;
+    let frames = Vec::from_iter(own.iter().filter_map(|own| Some((own, twin(own)?))));
+    let (first, first_reference) = *frames.first()?;
+    let mut pairs = Vec::new();
+    for (own, other) in frames {
+        for excerpt in &own.training {
+            pairs.extend(other.training.iter().map(|other| (excerpt, other)));
+        }
+    }
+    let found = antennas::compare(&pairs);
+    let has_training = first.header.format.training_symbols > 1;
     let is_telling =
-        first.header.format != first_reference.header.format || (!is_exact && best > 0.0);
+        first.header.format != first_reference.header.format || (found.is_none() && has_training);
+    let coarse_samples = first.start_sample - first_reference.start_sample;
     Some(Comparison {
-        late_samples: coarse + if is_exact { lag } else { 0 },
-        is_exact,
-        unrelated_pairs: if is_telling { antenna_pairs } else { 0 },
+        late_samples: -found.map_or(coarse_samples, |found| found.lag_samples),
+        is_exact: found.is_some(),
+        unrelated_pairs: usize::from(is_telling)
+            * first.training.len()
+            * first_reference.training.len(),
     })
-}
-
-/// The squared correlation coefficient of `own` with `other` from `lag` on.
-fn correlation(own: &[Complex32], other: &[Complex32], lag: i64) -> f32 {
-    let pairs = own
-        .iter()
-        .skip((-lag).max(0) as usize)
-        .zip(other.iter().skip(lag.max(0) as usize));
-    let (product, energies) = pairs.fold(
-        (Complex32::ZERO, [0.0; 2]),
-        |(product, [first, second]), (own, other)| {
-            (
-                product + own * other.conj(),
-                [first + own.norm_sqr(), second + other.norm_sqr()],
-            )
-        },
-    );
-    Some((product / energies[0].sqrt() / energies[1].sqrt()).norm_sqr())
-        .filter(|share| share.is_finite())
-        .unwrap_or(0.0)
 }

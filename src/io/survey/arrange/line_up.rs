@@ -1,13 +1,12 @@
 //! Lines up antennas that start apart, and refuses files that are not one array's.
 
-use super::compare::{Comparison, SYNC_SCATTER_SAMPLES, compare};
+use super::compare::{Comparison, compare};
 use super::placed::Placed;
 use super::scout::{COMPARED_FRAMES, Scout, way_out};
 use crate::io::survey::first_frames::FoundFrames;
+use crate::receiver::sync::array::compare::{ECHO_SAMPLES, SYNC_SCATTER_SAMPLES};
 use crate::{Error, Result};
 
-/// Echoes can make antennas look this far apart, and the receiver allows for it.
-const ECHO_SAMPLES: f64 = 3.0;
 /// A pair of antennas can be uncorrelated by chance, but so many cannot.
 const TELLING_PAIRS: usize = 4;
 /// Files that a doubtful one is compared with.
@@ -158,9 +157,9 @@ fn nearest(scout: &Scout, found: &Comparison, [stated, given]: [i64; 2]) -> i64 
     let allowed = if found.is_exact {
         ECHO_SAMPLES
     } else {
-        SYNC_SCATTER_SAMPLES as f64
+        SYNC_SCATTER_SAMPLES
     };
-    if miss(guess) <= allowed * scout.ratio() {
+    if miss(guess) <= allowed as f64 * scout.ratio() {
         guess
     } else {
         measured.round() as i64

@@ -10,6 +10,7 @@ pub use self::extent::{segment_extent, stretch_of};
 pub use self::samples::{SegmentSamples, Unread};
 use self::seek::FramePeriod;
 use super::acquisition::Acquisition;
+use super::array::{Array, Outcome};
 use super::events::{Arrival, Event};
 use super::networks::{Follow, Networks};
 use super::preamble_detector::Finding;
@@ -17,6 +18,7 @@ use crate::Result;
 use crate::dsp::sample_buffer::SampleBuffer;
 use crate::dsp::stage::Stage;
 use crate::dsp::stream::Chunk;
+use crate::receiver::demodulation::ofdm_demodulator::OfdmDemodulator;
 use crate::receiver::noise::tones::STRETCH_SAMPLES;
 use crate::waveform::beacon::BEACON_SAMPLES;
 use crate::waveform::downlink;
@@ -67,9 +69,23 @@ impl History {
     }
 }
 
+/// What follows the samples so far.
+#[derive(Clone, Copy, PartialEq)]
+enum Until {
+    MoreSamples,
+    /// The round's result is awaited, so nothing may be held back.
+    RoundEnd,
+    Gap,
+}
+
 pub struct UplinkSync {
+    array: Array,
+    ofdm_demodulator: OfdmDemodulator,
+    /// The samples as the `array` has corrected them.
     buffer: SampleBuffer,
     acquisition: Acquisition,
+    /// What was found, while the antennas are being examined on it.
+    held: Option<Finding>,
     frame: Option<FrameInProgress>,
     /// The latest since the last gap.
     last_beacon: Option<Arrival>,
@@ -89,6 +105,9 @@ impl UplinkSync {
         networks.reach_round(first_round);
         Self {
             networks,
+            array: Array::new(antennas),
+            ofdm_demodulator: OfdmDemodulator::default(),
+            held: None,
             buffer: SampleBuffer::new(antennas),
             acquisition: Acquisition::default(),
             frame: None,
@@ -99,23 +118,31 @@ impl UplinkSync {
     }
 
     fn take_in(&mut self, start: i64, samples: Vec<Complex32>, output: &mut Vec<Segment>) {
-        self.buffer.push(start, samples);
-        let oldest_needed = self.advance(false, output);
-        self.buffer.discard_before(oldest_needed);
+        self.array.push(start, samples, &mut self.buffer);
+        self.catch_up(Until::MoreSamples, output);
+    }
+
+    fn catch_up(&mut self, until: Until, output: &mut Vec<Segment>) {
+        let oldest_needed = self.advance(until, output);
+        self.array.discard_before(oldest_needed, &mut self.buffer);
     }
 
     /// Emits all that the buffer allows, and returns the oldest sample still needed.
     ///
     /// The search goes on during a frame, since samples may be missing from it with no gap reported. It
     /// keeps in step with the segments, so that the outcome does not depend on the sizes of the chunks.
-    fn advance(&mut self, is_last: bool, output: &mut Vec<Segment>) -> i64 {
+    fn advance(&mut self, until: Until, output: &mut Vec<Segment>) -> i64 {
         loop {
             let extent = self
                 .frame
                 .map(|frame| segment_extent(&frame.arrival, frame.next_segment));
-            let horizon = if is_last { i64::MAX } else { self.buffer.end() };
+            let horizon = if until == Until::Gap {
+                i64::MAX
+            } else {
+                self.buffer.end()
+            };
             let limit = extent.map_or(horizon, |(start, count)| horizon.min(start + count as i64));
-            match (self.search(limit, is_last), self.frame.zip(extent)) {
+            match (self.search(limit, until, output), self.frame.zip(extent)) {
                 (Some(Finding::Preamble(arrival)), Some((early, _)))
                     if self.supersedes(&arrival, &early.arrival) =>
                 {
@@ -178,9 +205,9 @@ impl UplinkSync {
     }
 
     /// Another network's beacons and frames are interference like any other.
-    fn search(&mut self, limit: i64, is_last: bool) -> Option<Finding> {
+    fn search(&mut self, limit: i64, until: Until, output: &mut Vec<Segment>) -> Option<Finding> {
         loop {
-            let mut finding = self.acquisition.search(&self.buffer, limit, is_last)?;
+            let mut finding = self.search_on_agreeing_antennas(limit, until, output)?;
             let is_ours = match &mut finding {
                 Finding::Preamble(own) | Finding::Beacon(own) => {
                     self.networks.admit(&mut own.header, own.start_sample)
@@ -189,6 +216,60 @@ impl UplinkSync {
             };
             if is_ours {
                 return Some(finding);
+            }
+        }
+    }
+
+    fn search_on_agreeing_antennas(
+        &mut self,
+        limit: i64,
+        until: Until,
+        output: &mut Vec<Segment>,
+    ) -> Option<Finding> {
+        loop {
+            if self.held.is_none() {
+                let limit = if until == Until::Gap {
+                    limit
+                } else {
+                    limit.min(self.buffer.end())
+                };
+                let finding = self
+                    .acquisition
+                    .search(&self.buffer, limit, until == Until::Gap)?;
+                let seen = match finding {
+                    Finding::Preamble(arrival) => Some((arrival.start_sample, Some(arrival))),
+                    Finding::Unreadable(_) => {
+                        Some((self.acquisition.position() - PREAMBLE_SAMPLES as i64, None))
+                    }
+                    Finding::Beacon(_) | Finding::Downlink(_) => None,
+                };
+                if let (Some((start_sample, arrival)), None) = (seen, self.frame) {
+                    let dc_offsets = self.acquisition.dc_offsets();
+                    self.array.consider(
+                        &mut self.ofdm_demodulator,
+                        dc_offsets,
+                        start_sample,
+                        arrival,
+                    );
+                }
+                self.held = Some(finding);
+            }
+            let mut events = Vec::new();
+            let outcome =
+                self.array
+                    .examine(until != Until::MoreSamples, &mut self.buffer, &mut events);
+            output.extend(events.into_iter().map(Segment::Event));
+            match outcome {
+                Outcome::Waiting => return None,
+                Outcome::Unchanged => return self.held.take(),
+                Outcome::SearchAgainFrom(sample) => {
+                    let end_of = |last: Arrival| {
+                        last.start_sample + frame_samples(&last.header.format) as i64
+                    };
+                    let earliest = self.history.last_frame.map_or(sample, end_of);
+                    self.acquisition.forget_and_restart_at(sample.max(earliest));
+                    self.held = None;
+                }
             }
         }
     }
@@ -298,7 +379,8 @@ impl UplinkSync {
 
     /// Ends the unbroken stretch of samples, and with it any frame in progress.
     fn break_off(&mut self, reason: &str, output: &mut Vec<Segment>) {
-        self.advance(true, output);
+        self.array.flush(&mut self.buffer);
+        self.advance(Until::Gap, output);
         self.cut(reason, output);
         self.last_beacon = None;
         self.history.last_frame = None;
@@ -310,7 +392,7 @@ impl Stage for UplinkSync {
     type Output = Segment;
 
     fn process(&mut self, chunk: Chunk, output: &mut Vec<Segment>) -> Result<()> {
-        if chunk.start != self.buffer.end() {
+        if chunk.start != self.array.end() {
             let reason = chunk
                 .gap_reason
                 .as_deref()
@@ -330,6 +412,9 @@ impl Stage for UplinkSync {
         }
         self.take_in(chunk.start, chunk.samples, output);
         if let Some(round) = chunk.closes_round {
+            if self.held.is_some() {
+                self.catch_up(Until::RoundEnd, output);
+            }
             self.networks.reach_round(round);
             output.push(Segment::Event(Event::Closed(round)));
         }
@@ -338,6 +423,7 @@ impl Stage for UplinkSync {
 
     fn finish(&mut self, output: &mut Vec<Segment>) -> Result<()> {
         self.break_off(ENDED, output);
+        output.extend(self.array.last_word().map(Segment::Event));
         Ok(())
     }
 }

@@ -9,6 +9,7 @@ use super::{FrameInProgress, History, Segment, Unread, UplinkSync, stretch_of};
 use crate::dsp::sample_buffer::SampleBuffer;
 use crate::dsp::stream::{Store, chunk_samples, spare_buffer};
 use crate::receiver::sync::acquisition;
+use crate::receiver::sync::array::Array;
 use crate::receiver::sync::events::Arrival;
 use crate::receiver::sync::networks::Networks;
 use crate::receiver::sync::schmidl_cox::HOP;
@@ -57,6 +58,7 @@ impl FramePeriod {
 
 /// All that a seek changes in the sync.
 struct Checkpoint {
+    array: Array,
     buffer: SampleBuffer,
     acquisition: acquisition::State,
     frame: Option<FrameInProgress>,
@@ -89,7 +91,8 @@ impl UplinkSync {
         .iter()
         .all(|sample| store.extent().contains(sample));
         let is_worth_it = (skipped.end - skipped.start) * MIN_SHARE_ONE_IN >= period;
-        if due < end || !is_stored || !is_worth_it {
+        // The workers would read the samples without the antennas' correction.
+        if due < end || !is_stored || !is_worth_it || !self.array.is_sound() {
             return None;
         }
         let checkpoint = self.checkpoint();
@@ -107,12 +110,14 @@ impl UplinkSync {
         }));
         self.acquisition.pass_frame(skipped.end, end);
         self.expect_next(&arrival);
-        self.buffer.push(skipped.end, Vec::new());
+        self.array.push(skipped.end, Vec::new(), &mut self.buffer);
         let next = self.find_next(store.as_ref(), due, output);
-        if next.is_some_and(|next| {
-            (next.start_sample - due).abs() <= JITTER_SAMPLES
-                && next.header.round == arrival.header.round.wrapping_add(1)
-        }) {
+        if self.array.is_sound()
+            && next.is_some_and(|next| {
+                (next.start_sample - due).abs() <= JITTER_SAMPLES
+                    && next.header.round == arrival.header.round.wrapping_add(1)
+            })
+        {
             return Some(self.buffer.end());
         }
         output.truncate(earlier_segments);
@@ -124,6 +129,7 @@ impl UplinkSync {
 
     fn checkpoint(&self) -> Checkpoint {
         Checkpoint {
+            array: self.array.clone(),
             buffer: self.buffer.clone(),
             acquisition: self.acquisition.mark(),
             frame: self.frame,
@@ -135,6 +141,8 @@ impl UplinkSync {
     }
 
     fn restore(&mut self, checkpoint: Checkpoint) {
+        self.array = checkpoint.array;
+        self.held = None;
         self.buffer = checkpoint.buffer;
         self.acquisition.return_to(checkpoint.acquisition);
         self.frame = checkpoint.frame;
@@ -154,8 +162,8 @@ impl UplinkSync {
         let antennas = store.antennas();
         for reach in FOUND_WITHIN_SAMPLES {
             let end = (due + reach).min(store.extent().end);
-            while self.frame.is_none() && self.buffer.end() < end {
-                let start = self.buffer.end();
+            while self.frame.is_none() && self.array.end() < end {
+                let start = self.array.end();
                 let count = chunk_samples(antennas).min((end - start) as usize);
                 let mut samples = spare_buffer(count * antennas);
                 if !store.read(start, &mut samples, 0..0).ok()? {

@@ -1,0 +1,149 @@
+//! What the preamble shows of each antenna, given the frame that all of them found together.
+
+use std::f64::consts::TAU;
+
+use num_complex::Complex32;
+
+use super::compare::ECHO_SAMPLES;
+use crate::dsp::Row;
+use crate::dsp::kernels::{correlate, energy};
+use crate::dsp::sample_buffer::SampleBuffer;
+use crate::dsp::simd::vectorized;
+use crate::dsp::smoother::neighbour_products;
+use crate::receiver::demodulation::ofdm_demodulator::{OfdmDemodulator, Span};
+use crate::receiver::sync::events::Arrival;
+use crate::receiver::sync::strip;
+use crate::waveform::header::HEADER_SYMBOLS;
+use crate::waveform::ofdm::{FFT_SIZE, WINDOW_START};
+use crate::waveform::preamble::{Link, SYNC_WINDOWS};
+
+/// The smoothness of the header's channel is 4·SNR/(1 + 4·SNR), and about 0.15 where there is no header.
+/// These are for −8 dB, and for 5 dB.
+const FAINT_SMOOTHNESS: f32 = 0.4;
+const CLEAR_SMOOTHNESS: f32 = 0.9;
+/// 150 Hz at 1 MS/s. The receiver follows less than this as it follows movement.
+pub const MIN_OFFSET_CYCLES: f64 = 1.5e-4;
+
+/// Where an antenna places a frame, in time and in frequency.
+#[derive(Debug, Clone, Copy)]
+pub struct Sighting {
+    pub start_sample: i64,
+    pub cfo_cycles: f64,
+    pub is_mirrored: bool,
+}
+
+impl Sighting {
+    pub fn agrees_with(&self, other: &Self) -> bool {
+        (self.start_sample - other.start_sample).abs() <= ECHO_SAMPLES
+            && (self.cfo_cycles - other.cfo_cycles).abs() <= MIN_OFFSET_CYCLES
+            && self.is_mirrored == other.is_mirrored
+    }
+}
+
+/// One antenna's.
+#[derive(Debug, Clone, Copy)]
+pub struct Glance {
+    sighting: Sighting,
+    /// |Σ h(f + 1) · h(f)*| / Σ |h|², for the channel h that the header shows. NaN for a dead antenna.
+    smoothness: f32,
+}
+
+impl Glance {
+    /// `None` if the header is not where the others have it.
+    pub fn sighting(&self) -> Option<Sighting> {
+        (self.smoothness > FAINT_SMOOTHNESS).then_some(self.sighting)
+    }
+
+    pub fn is_clear(&self) -> bool {
+        self.smoothness > CLEAR_SMOOTHNESS
+    }
+
+    pub fn is_missing(&self) -> bool {
+        self.smoothness <= FAINT_SMOOTHNESS
+    }
+}
+
+/// Empty if `samples` lack the preamble.
+pub fn glance(
+    ofdm_demodulator: &mut OfdmDemodulator,
+    samples: &SampleBuffer,
+    dc_offsets: &[Complex32],
+    arrival: &Arrival,
+) -> Vec<Glance> {
+    let span = Span {
+        samples,
+        origin: arrival.start_sample + WINDOW_START as i64,
+        used_antennas: samples.antennas(),
+        dc_offsets,
+        cfo_cycles: arrival.cfo_cycles,
+    };
+    if !strip::is_held(samples, span.origin, SYNC_WINDOWS + HEADER_SYMBOLS) {
+        return Vec::new();
+    }
+    let known = strip::strip(
+        ofdm_demodulator,
+        &span,
+        &Link::Uplink.known_symbols(&arrival.header),
+    )
+    .0;
+    let of_antenna = |antenna: usize| {
+        let sync: [Row; SYNC_WINDOWS] = std::array::from_fn(|symbol| known.symbol(symbol)[antenna]);
+        let turn = correlate(&sync[1..], &sync[..SYNC_WINDOWS - 1]).sum();
+        let mut channel = [Row::ZERO];
+        vectorized! {
+            for symbol in known.symbols().skip(SYNC_WINDOWS) {
+                channel[0] += symbol[antenna];
+            }
+        }
+        let step = neighbour_products(&channel).sum();
+        let delay_samples = -f64::from(step.arg()) / TAU * FFT_SIZE as f64;
+        Glance {
+            sighting: Sighting {
+                start_sample: arrival.start_sample + delay_samples.round() as i64,
+                cfo_cycles: arrival.cfo_cycles + f64::from(turn.arg()) / TAU / FFT_SIZE as f64,
+                is_mirrored: false,
+            },
+            smoothness: step.norm() / energy(&channel).sum(),
+        }
+    };
+    (0..known.antennas()).map(of_antenna).collect()
+}
+
+/// Whether one antenna has the frame clearly, and another has it elsewhere or not at all.
+pub fn disagree(glances: &[Glance]) -> bool {
+    let clear = || glances.iter().filter(|own| own.is_clear());
+    clear().next().is_some_and(|first| {
+        glances.iter().any(Glance::is_missing)
+            || clear().any(|own| !own.sighting.agrees_with(&first.sighting))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::receiver::sync::preamble_detector::Finding;
+    use crate::receiver::sync::test_air::{Air, CFO_CYCLES, START};
+
+    #[test]
+    fn each_antenna_shows_its_own_lag_and_carrier_and_a_mirrored_one_shows_none() {
+        let air = Air::noise(4).with_frame(Link::Uplink, CFO_CYCLES);
+        let [Finding::Preamble(arrival)] = air.detect(Link::Uplink)[..] else {
+            panic!("no frame");
+        };
+        let glance_at = |air: &Air| {
+            glance(
+                &mut OfdmDemodulator::default(),
+                &air.buffer(),
+                &[],
+                &arrival,
+            )
+        };
+        assert!(!disagree(&glance_at(&air)));
+
+        let glances = glance_at(&air.with_lag(1, 6).with_offset(2, 1e-3).with_mirrored(3));
+        let [lagging, off] = [1, 2].map(|antenna| glances[antenna].sighting().unwrap());
+        assert_eq!([lagging.start_sample, off.start_sample], [START + 6, START]);
+        assert!((off.cfo_cycles - CFO_CYCLES - 1e-3).abs() < 5e-5, "{off:?}");
+        assert!(glances[3].is_missing() && disagree(&glances));
+    }
+}
