@@ -144,7 +144,13 @@ def on_cores(command: list[str], cores: int) -> list[str]:
     return ["sh", "-c", " ".join([*copies, "wait"])]
 
 
-def compare_releases(folder: Path) -> None:
+def detection_multiply_adds(antennas: int) -> int:
+    """For a round of ten blocks from ten devices: matched filters, cancellation, scores and the fit."""
+    devices, length, codewords, slots = 10, baseline.LENGTH, baseline.LEVELS + 3, 480
+    return slots * devices * length * (4 * antennas + 8 * devices + 2 * codewords)
+
+
+def compare_releases(folder: Path, limits: dict[str, float]) -> None:
     for antennas in (8, 64):
         impaired, room = folder / "impaired.sigmf-data", folder / "room.sigmf-data"
         for recording, air in ((impaired, "--air impaired"), (room, "--config room")):
@@ -160,6 +166,8 @@ def compare_releases(folder: Path) -> None:
             + [on_cores(auto, 1), on_cores(auto, 2), lista, on_cores(lista, 1), on_cores(lista, 2)]
         )
         row(f"`auto` on the `room` air, M={antennas}, W=480", f"{in_room / now:.1f}× as long as on the impaired air")
+        share = 2400 // antennas * detection_multiply_adds(antennas) / auto_alone / limits["peak_fma_per_s"]
+        row(f"`auto` on one core, impaired, M={antennas}, W=480", f"{share:.0%} of the peak FMA rate")
         for receiver, both, alone, apart in (("auto", now, auto_alone, auto_apart), ("improved-lista", paper, paper_alone, paper_apart)):
             row(f"All cores against one, `{receiver}`, M={antennas}", f"{alone / both:.2f}×; two separate processes give {2 * alone / apart:.2f}×")
 
@@ -182,7 +190,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         limits = compare_paper_receivers(Path(folder))
         compare_auto(Path(folder))
-        compare_releases(Path(folder))
+        compare_releases(Path(folder), limits)
     compare_detectors(limits)
 
 

@@ -1,7 +1,9 @@
 //! Symbols by antennas by subcarriers.
 
-use super::kernels::{add_scaled, energy, scaled};
-use super::lanes::Row;
+use num_complex::Complex32;
+
+use super::kernels::{add_scaled, energy, scale_antennas};
+use super::lanes::{CARRIERS, Row};
 
 /// OFDM symbols as an array received them: the paper's Y, once per subcarrier.
 #[derive(Debug, Clone, PartialEq)]
@@ -17,6 +19,27 @@ impl Grid {
         Self { antennas, rows }
     }
 
+    /// One to be written over, in the memory of a `spare` one.
+    pub fn reusing(spare: Option<Self>, symbols: usize, antennas: usize) -> Self {
+        let mut rows = spare.map_or(Vec::new(), |spare| spare.rows);
+        rows.resize(symbols * antennas, Row::ZERO);
+        Self::new(antennas, rows)
+    }
+
+    /// Samples with the antennas interleaved, laid out with an instant in each lane. The last symbol ends in zeros.
+    pub fn of_samples(antennas: usize, samples: &[Complex32]) -> Self {
+        let symbols = samples.chunks(CARRIERS * antennas);
+        let mut grid = Self::new(antennas, vec![Row::ZERO; symbols.len() * antennas]);
+        for (rows, samples) in grid.symbols_mut().zip(symbols) {
+            for (lane, instant) in (0..CARRIERS).zip(samples.chunks_exact(antennas)) {
+                rows.iter_mut()
+                    .zip(instant)
+                    .for_each(|(row, &sample)| row.set(lane, sample));
+            }
+        }
+        grid
+    }
+
     pub fn antennas(&self) -> usize {
         self.antennas
     }
@@ -27,6 +50,10 @@ impl Grid {
 
     pub fn rows(&self) -> &[Row] {
         &self.rows
+    }
+
+    pub fn rows_mut(&mut self) -> &mut [Row] {
+        &mut self.rows
     }
 
     pub fn symbol(&self, index: usize) -> &[Row] {
@@ -61,7 +88,14 @@ impl Grid {
 
     /// With each antenna multiplied by its gain.
     pub fn scaled(&self, gains: &[f32]) -> Self {
-        Self::new(self.antennas, scaled(&self.rows, gains))
+        let mut rows = Vec::with_capacity(self.rows.len());
+        // A symbol at a time, while it is in the first-level cache.
+        for symbol in self.symbols() {
+            rows.extend_from_slice(symbol);
+            let first = rows.len() - symbol.len();
+            scale_antennas(&mut rows[first..], gains);
+        }
+        Self::new(self.antennas, rows)
     }
 
     /// Over all symbols, antennas and subcarriers.

@@ -4,14 +4,12 @@ use nalgebra::DMatrix;
 use ndarray::Array2;
 use num_complex::{Complex32, Complex64};
 
-use super::kernels::{add_scaled, inner_products};
-use super::lanes::{CARRIERS, Lanes, Row};
+use super::kernels::{add_scaled, inner_products, scale};
+use super::lanes::{CARRIERS, Row};
+use super::simd::vectorized;
 
 /// So many rows of three variables stay in the first-level cache while the others pass by.
 const CACHED_ROWS: usize = 16;
-
-/// Each step of a power iteration multiplies the error by λ₂/λ₁, which is small for any direction that matters.
-pub const POWER_ITERATIONS: usize = 2;
 
 pub type Hermitian = DMatrix<Complex64>;
 
@@ -130,32 +128,20 @@ pub fn to_single(value: Complex64) -> Complex32 {
 /// Inverts one positive definite `size` × `size` matrix per subcarrier, in place, by Gauss–Jordan
 /// elimination. Such matrices need no pivoting, so all lanes take the same steps.
 pub fn invert_lanes(matrix: &mut [Row], size: usize) {
-    let mut pivot_row = vec![Row::ZERO; size];
     for pivot in 0..size {
-        let scale = matrix[pivot * size + pivot]
-            .re
-            .at_least(f32::MIN_POSITIVE)
-            .recip();
-        matrix[pivot * size + pivot] = Row {
-            re: Lanes::splat(1.0),
-            im: Lanes::ZERO,
-        };
-        pivot_row.fill(Row::ZERO);
-        add_scaled(
-            &mut pivot_row,
-            &Row {
-                re: scale,
-                im: Lanes::ZERO,
-            },
-            &matrix[pivot * size..][..size],
+        let (above, rest) = matrix.split_at_mut(pivot * size);
+        let (own, below) = rest.split_at_mut(size);
+        let diagonal = std::mem::replace(&mut own[pivot], Row::splat(Complex32::ONE));
+        scale(
+            own,
+            &vectorized! { diagonal.re.at_least(f32::MIN_POSITIVE).recip() },
         );
-        for (index, row) in matrix.chunks_exact_mut(size).enumerate() {
-            if index == pivot {
-                row.copy_from_slice(&pivot_row);
-            } else {
-                let factor = std::mem::replace(&mut row[pivot], Row::ZERO) * -1.0;
-                add_scaled(row, &factor, &pivot_row);
-            }
+        for row in above
+            .chunks_exact_mut(size)
+            .chain(below.chunks_exact_mut(size))
+        {
+            let factor = vectorized! { std::mem::replace(&mut row[pivot], Row::ZERO) * -1.0 };
+            add_scaled(row, &factor, own);
         }
     }
 }

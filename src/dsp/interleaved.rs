@@ -7,7 +7,6 @@ use std::ops::Range;
 use bytemuck::{cast_slice, cast_slice_mut};
 use num_complex::Complex32;
 
-use super::hermitian::POWER_ITERATIONS;
 use super::simd::vectorized;
 
 /// The I and Q of eight antennas, which are worked on together. Any that are left go one by one.
@@ -102,7 +101,7 @@ fn add_to_tile<const PARTS: usize>(
 }
 
 /// `series[t] = Σ samples[t, m] · direction[m]*`.
-fn seen_from(samples: &[Complex32], direction: &[Complex32]) -> Vec<Complex32> {
+pub fn seen_from(samples: &[Complex32], direction: &[Complex32]) -> Vec<Complex32> {
     // Re(a · b*) is the dot product of their parts, and Im(a · b*) that with i · b.
     let turned: Vec<Complex32> = direction.iter().map(|gain| gain * Complex32::I).collect();
     let mut series = Vec::with_capacity(samples.len() / direction.len());
@@ -129,51 +128,32 @@ fn dot(a: &[Complex32], b: &[Complex32]) -> f32 {
     ((a + e) + (c + g)) + ((b + f) + (d + h)) + rest
 }
 
-/// The unit direction that holds most of the power, by power iteration from the loudest instant.
-pub fn principal_direction(samples: &[Complex32], antennas: usize) -> Vec<Complex32> {
-    // In double precision, since the samples may be of any scale.
-    let power = |instant: &[Complex32]| -> f64 {
-        let parts = cast_slice::<_, f32>(instant).iter();
-        parts.map(|&part| f64::from(part).powi(2)).sum()
-    };
-    let normalized = |direction: &[Complex32]| {
-        let norm = (power(direction).sqrt() as f32).max(f32::MIN_POSITIVE);
-        Vec::from_iter(direction.iter().map(|gain| gain / norm))
-    };
-    let instants = samples
-        .chunks_exact(antennas)
-        .map(|instant| (dot(instant, instant), instant));
-    let loudest = instants.max_by(|a, b| a.0.total_cmp(&b.0));
-    let mut direction = normalized(loudest.map_or(&[], |(_, instant)| instant));
-    for _ in 0..POWER_ITERATIONS {
-        let mut series = seen_from(samples, &direction);
-        series.iter_mut().for_each(|value| *value = value.conj());
-        sum_over_time(samples, &series, &mut direction);
-        direction = normalized(&direction);
-    }
-    direction
-}
-
-/// Takes the unit `direction` out of `samples`, and gives what lay along it.
-pub fn project_out(samples: &mut [Complex32], direction: &[Complex32]) -> Vec<Complex32> {
+/// Takes a `share` of what lies along the unit `direction` out of `samples`.
+pub fn project_out(samples: &mut [Complex32], direction: &[Complex32], share: f32) {
     let series = seen_from(samples, direction);
-    let removal: Vec<Complex32> = direction.iter().map(|gain| -gain).collect();
+    let removal: Vec<Complex32> = direction.iter().map(|gain| -gain * share).collect();
     add_source(samples, &series, &removal);
-    series
 }
 
 /// `(samples[t, m] − offsets[m]) · scale`.
 pub fn centred(samples: &[Complex32], offsets: &[Complex32], scale: f32) -> Vec<Complex32> {
+    let mut centred = vec![Complex32::ZERO; samples.len()];
+    centre(samples, offsets, scale, &mut centred);
+    centred
+}
+
+/// The same, into `centred`.
+pub fn centre(samples: &[Complex32], offsets: &[Complex32], scale: f32, centred: &mut [Complex32]) {
     // Many instants at a time, so that the loop is long on a small array too.
     let offsets = offsets.repeat(64usize.div_ceil(offsets.len()));
-    let mut parts: Vec<f32> = Vec::with_capacity(2 * samples.len());
     vectorized! {
-        for stretch in samples.chunks(offsets.len()) {
+        for (stretch, centred) in samples.chunks(offsets.len()).zip(centred.chunks_mut(offsets.len())) {
             let pairs = cast_slice::<_, f32>(stretch).iter().zip(cast_slice::<_, f32>(&offsets));
-            parts.extend(pairs.map(#[inline(always)] |(part, offset)| (part - offset) * scale));
+            for (centred, (part, offset)) in cast_slice_mut::<_, f32>(centred).iter_mut().zip(pairs) {
+                *centred = (part - offset) * scale;
+            }
         }
     }
-    bytemuck::cast_vec(parts)
 }
 
 /// `Σ |samples|²`, over a multiple of eight.

@@ -92,37 +92,50 @@ impl Lanes {
         ((a + e) + (c + g)) + ((b + f) + (d + h))
     }
 
-    /// eˣ for x ≤ 0, to three digits, and zero below −30. Unlike the library's, it vectorizes.
     #[inline(always)]
-    pub fn exp_of_negative(self) -> Self {
-        self.map(
-            #[inline(always)]
-            |x| {
-                // Adding 1.5 · 2²³ rounds to a whole number, and leaves it in the low bits.
-                let power = (if x > -30.0 { x } else { -30.0 }) * std::f32::consts::LOG2_E;
-                let shifted = power + 12_582_912.0;
-                let fraction = power - (shifted - 12_582_912.0);
-                let mantissa = 1.0 + fraction * (0.6932 + fraction * (0.2426 + fraction * 0.0557));
-                if x > -30.0 {
-                    f32::from_bits(mantissa.to_bits().wrapping_add(shifted.to_bits() << 23))
+    pub fn highest(mut self) -> f32 {
+        for half in [24, 12, 6, 3] {
+            for lane in 0..half {
+                let other = self[half + lane];
+                self[lane] = if other > self[lane] {
+                    other
                 } else {
-                    0.0
-                }
-            },
-        )
+                    self[lane]
+                };
+            }
+        }
+        self[0].max(self[1]).max(self[2])
     }
 
+    #[inline(always)]
     pub fn mean(self) -> f32 {
         self.sum() / CARRIERS as f32
     }
 
     #[inline(always)]
     pub fn total(terms: impl IntoIterator<Item = Self>) -> Self {
-        let mut total = Self::ZERO;
+        Self::ZERO.folded(terms, Add::add)
+    }
+
+    /// [`Iterator::fold`] with the state in memory. Left to itself, the compiler takes a state of so many numbers
+    /// apart, and shuffles them together again in every step, which is five times slower.
+    #[inline(always)]
+    pub fn folded<T>(
+        mut self,
+        terms: impl IntoIterator<Item = T>,
+        step: impl Fn(Self, T) -> Self,
+    ) -> Self {
+        let state = std::hint::black_box(&mut self);
         for term in terms {
-            total += term;
+            *state = step(*state, term);
         }
-        total
+        *state
+    }
+}
+
+impl Default for Lanes {
+    fn default() -> Self {
+        Self::ZERO
     }
 }
 

@@ -18,11 +18,14 @@ pub mod smoother;
 pub mod stage;
 mod statistics;
 pub mod stream;
+mod table;
 pub mod threads;
 
 pub use grid::Grid;
-pub use hermitian::POWER_ITERATIONS;
+
 pub use lanes::{CARRIERS, Lanes, Row, as_lanes, as_lanes_mut, carrier_number};
 pub use statistics::{
-    db_from_power, lower_quartile, max_power, mean, mean_square, median, power_from_db,
+    db_from_power, lower_quartile, max_power, mean, mean_square, median, median_over_time,
+    power_from_db,
 };
+pub use table::Table;

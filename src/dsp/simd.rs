@@ -35,3 +35,11 @@ macro_rules! vectorized {
     };
 }
 pub(crate) use vectorized;
+
+/// Hides from the compiler that `rows` are neighbours. It would otherwise vectorize a short loop across them, with gathers.
+#[inline(always)]
+pub fn one_by_one<'a, T: 'a>(
+    rows: impl IntoIterator<Item = &'a mut T>,
+) -> impl Iterator<Item = &'a mut T> {
+    rows.into_iter().map(std::hint::black_box)
+}

@@ -8,7 +8,7 @@ use std::sync::LazyLock;
 use num_complex::Complex32;
 
 use super::kernels::{energy, multiply_flat};
-use super::lanes::{CARRIERS, Lanes, Row, as_lanes, as_lanes_mut, carrier_number};
+use super::lanes::{CARRIERS, Lanes, Row, as_lanes_mut, carrier_number};
 use super::simd::vectorized;
 
 /// Enough for paths that fill the cyclic prefix. What lies beyond this order is taken as noise.
@@ -144,16 +144,25 @@ impl Smoother {
     }
 
     pub fn apply(&self, channel: &mut [Row]) {
+        const ROWS: usize = 2;
+        let terms = self.terms();
+        let mut coefficients = [Lanes::ZERO; 2 * ROWS];
+        let mut kept = [0.0; 2 * ROWS * MAX_TERMS];
         rotate(channel, &self.ramp.conj());
-        let mut kept = Vec::with_capacity(2 * channel.len() * self.terms());
-        vectorized! {
-            for &part in as_lanes(channel) {
-                for (&polynomial, gain) in BASIS.iter().zip(&self.gains) {
-                    kept.push((part * polynomial).sum() * gain);
+        for rows in channel.chunks_mut(ROWS) {
+            let coefficients = &mut coefficients[..2 * rows.len()];
+            multiply_flat(bytemuck::cast_slice(rows), &TRANSPOSED_BASIS, coefficients);
+            for (kept, all) in kept.chunks_exact_mut(terms).zip(&*coefficients) {
+                for ((kept, own), gain) in kept.iter_mut().zip(&all.0).zip(&self.gains) {
+                    *kept = own * gain;
                 }
             }
+            multiply_flat(
+                &kept[..coefficients.len() * terms],
+                &BASIS[..terms],
+                as_lanes_mut(rows),
+            );
         }
-        multiply_flat(&kept, &BASIS[..self.terms()], as_lanes_mut(channel));
         rotate(channel, &self.ramp);
     }
 }

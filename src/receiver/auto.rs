@@ -1,4 +1,4 @@
-//! The policy of `auto`: the receivers in turn, best first, until one's answer passes its tests.
+//! The policy of `auto`: the signature receiver where it finds devices, and else the others in turn.
 
 use std::sync::Arc;
 
@@ -11,12 +11,10 @@ use super::paper::detect::Constrained;
 use super::receive::Receive;
 use super::settings::ReceiverSettings;
 use super::signature::SignatureReceiver;
-use super::trust::verdict::{Limit, Membership};
+use super::trust::verdict::Membership;
 use crate::Result;
 use crate::waveform::format::is_crowd;
 
-/// With fewer antennas for each device, channels are far from hardened and the paper's combiner never passes.
-const MIN_ANTENNAS_A_DEVICE: usize = 4;
 /// Past this, inverting the M × M covariance takes too long for a fallback.
 const MAX_MMSE_ANTENNAS: usize = 256;
 
@@ -80,54 +78,34 @@ impl Receive for Auto {
             return Ok(self.energy.decode_for(block, devices));
         }
         let separated = self.signature.decode(block)?;
-        let is_settled = separated
-            .as_ref()
-            .is_some_and(|counts| counts.is_settled(&block.context));
+        let is_settled = |counts: &Option<Counts>| {
+            counts
+                .as_ref()
+                .is_some_and(|own| own.is_settled(&block.context))
+        };
         // No other receiver tells which device sent what, or knows its key.
         let format = block.context.format();
-        if is_settled || format.alphabet.is_model() || format.is_keyed {
+        if is_settled(&separated) || format.alphabet.is_model() || format.is_keyed {
             return Ok(separated);
         }
-        // A combiner can null a device, or follow one that the training lacks, and its counts then fit all the same.
-        // So it cannot mend a misfit or a dropout. Where the devices of the training are in doubt, or do not explain the
-        // block, it has to hear all that may send.
-        let verdict = separated.as_ref().map(|counts| counts.verdict);
-        let is_settled = |counts: &Option<Counts>| {
-            counts.as_ref().is_some_and(|counts| {
-                counts.is_settled(&block.context)
-                    && verdict.is_none_or(|verdict| {
-                        let has_everyone = match verdict.membership {
-                            Membership::Counted if verdict.limit != Limit::Residual => true,
-                            Membership::DeviceDropped => false,
-                            _ => counts.devices >= self.max_devices,
-                        };
-                        verdict.misfit.is_none() && has_everyone
-                    })
-            })
-        };
-        let antennas = block.opening().antennas();
-        let count = self.signature.device_count(block.opening());
-        let may_harden = separated.is_none() || antennas >= MIN_ANTENNAS_A_DEVICE * count.heard;
-        let combined = may_harden
-            .then(|| self.paper.decode_counted(block, count))
-            .transpose()?;
+        if separated.is_some() {
+            return Ok(self.by_energy(block, separated.as_ref()).or(separated));
+        }
+        let combined = self.paper.decode(block)?;
         if is_settled(&combined) {
             return Ok(combined);
         }
         let can_equalize =
-            antennas > count.sure_or(self.max_devices) && antennas <= MAX_MMSE_ANTENNAS;
+            (self.max_devices + 1..=MAX_MMSE_ANTENNAS).contains(&block.opening().antennas());
         let equalized = can_equalize
-            .then(|| self.mmse.decode_counted(block, count))
+            .then(|| self.mmse.decode(block))
+            .transpose()?
             .flatten();
         if is_settled(&equalized) {
             return Ok(equalized);
         }
         // Where none passes, they are preferred in this order, the most accurate first.
-        Ok(self
-            .by_energy(block, separated.as_ref())
-            .or(separated)
-            .or(equalized)
-            .or(combined))
+        Ok(self.by_energy(block, None).or(equalized).or(combined))
     }
 }
 
@@ -143,6 +121,7 @@ mod tests {
     use crate::dsp::random::seeded;
     use crate::dsp::{CARRIERS, Lanes, Row, power_from_db};
     use crate::receiver::demodulation::symbols::FramePart;
+    use crate::receiver::device_count::DeviceCount;
     use crate::waveform::codebook::{Codebook, Codewords};
     use crate::waveform::format::Header;
     use crate::waveform::training::Sequence;
@@ -218,6 +197,29 @@ mod tests {
     fn with_training_the_signature_receiver_answers_on_any_array() {
         assert_answered_by("signature", &settings(3, 2, 24), &[0.0; 3]);
         assert_answered_by("signature", &settings(3, 64, 24), &[0.0; 2]);
+    }
+
+    #[test]
+    fn a_block_beyond_doubt_allocates_only_its_answer() {
+        let mut settings = settings(10, 8, 24);
+        settings.dimension = Some(4 * CARRIERS);
+        let (blocks, _) = blocks(&settings, &[0.0; 4], 1);
+        let mut auto = auto(&settings);
+        for block in &blocks[..2] {
+            auto.decode(block).unwrap();
+        }
+        for block in &blocks[2..] {
+            let allocations = allocation_counter::measure(|| drop(auto.decode(block).unwrap()));
+            // Its counts, its marks and its decisions.
+            assert!(allocations.count_total <= 3, "{allocations:?}");
+        }
+    }
+
+    #[test]
+    fn the_rank_of_the_training_counts_the_devices() {
+        let (block, _) = frame(&settings(10, 16, 24), &[3.0, 0.0, 0.0, -3.0]);
+        let count = DeviceCount::from_rank(block.opening(), 10);
+        assert_eq!((count.heard, count.is_complete), (4, true));
     }
 
     #[test]

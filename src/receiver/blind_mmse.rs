@@ -51,8 +51,8 @@ impl BlindMmse {
         }
     }
 
-    pub fn decode_counted(&mut self, block: &Symbols, device_count: DeviceCount) -> Option<Counts> {
-        let grid = &*block.grid.nulled;
+    fn decode_counted(&mut self, block: &Symbols, device_count: DeviceCount) -> Option<Counts> {
+        let grid = block.nulled();
         let training = block.opening().nulled_training();
         let noise = block.opening().mean_noise();
         let data: Vec<&[Row]> = grid.symbols().skip(1).collect();

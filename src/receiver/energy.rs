@@ -80,8 +80,7 @@ impl Energy {
                 .sqrt()
                 .recip();
             block
-                .grid
-                .nulled
+                .nulled()
                 .symbols()
                 .skip(1)
                 .map(|symbol| symbol[antenna] * gain)

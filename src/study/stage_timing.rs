@@ -138,8 +138,8 @@ pub fn time_stages(settings: &Settings, visit: Visitor) -> Result<()> {
     if let (Some(FramePart::Block(block)), true) =
         (frames.get(1), settings.receiver.has(Trait::NeedsWeights))
     {
-        let estimated = ChannelEstimator::new(settings.estimator, settings.devices)
-            .estimate(block.clone(), None);
+        let estimated =
+            ChannelEstimator::new(settings.estimator, settings.devices).estimate(block.clone());
         let shares = Combiner::default().combine(estimated).shares;
         let codebook = block.opening().codebook();
         let signal = complex_array(&shares.signal) * scene.senders as f32;

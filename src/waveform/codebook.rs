@@ -13,7 +13,7 @@ use super::mark::MARKS;
 use super::spread;
 use crate::choices::choices;
 use crate::dsp::hermitian::to_single;
-use crate::dsp::kernels::{multiply, row_major};
+use crate::dsp::kernels::{add_multiplied, multiply, row_major};
 use crate::dsp::random::Shared;
 use crate::dsp::{Lanes, Row, as_lanes, as_lanes_mut};
 use crate::error::check_range;
@@ -237,15 +237,24 @@ impl Codebook {
     /// `P · counts`.
     pub(crate) fn synthesize(&self, counts: &[Lanes]) -> Vec<Row> {
         let mut signal = vec![Row::ZERO; self.length()];
-        multiply(&self.synthesis, counts, as_lanes_mut(&mut signal));
+        self.synthesize_into(counts, &mut signal);
         signal
+    }
+
+    pub(crate) fn synthesize_into(&self, counts: &[Lanes], signal: &mut [Row]) {
+        multiply(&self.synthesis, counts, as_lanes_mut(signal));
     }
 
     /// `Re(Pᴴ · signal)`.
     pub(crate) fn matched_filter(&self, signal: &[Row]) -> Vec<Lanes> {
         let mut scores = vec![Lanes::ZERO; self.levels()];
-        multiply(&self.analysis, as_lanes(signal), &mut scores);
+        self.add_matched(signal, &mut scores);
         scores
+    }
+
+    /// Adds that to `scores`.
+    pub(crate) fn add_matched(&self, signal: &[Row], scores: &mut [Lanes]) {
+        add_multiplied(row_major(&self.analysis), as_lanes(signal), scores);
     }
 }
 

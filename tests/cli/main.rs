@@ -3,6 +3,7 @@
 mod accuracy;
 mod agreement;
 mod air_time;
+mod antennas;
 mod capture_damage;
 mod capture_forms;
 mod channels_and_interferers;

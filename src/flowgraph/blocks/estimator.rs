@@ -15,7 +15,7 @@ impl Estimator {
         let mut estimator =
             ChannelEstimator::new(settings.estimator, settings.clone().checked()?.devices);
         Ok(Self::of(Step::new(move |symbols| {
-            Ok(estimator.estimate(symbols, None))
+            Ok(estimator.estimate(symbols))
         })))
     }
 }

@@ -19,8 +19,10 @@ const WAITING_SEGMENTS: std::ops::RangeInclusive<usize> = 2..=32;
 const TURN_BYTES: usize = 4 << 20;
 const TURN_FRAMES: usize = 8;
 const MAX_BATCHED_SEGMENTS: usize = 64;
-/// Two turns, each with its handover, so that a quick worker does not wait for a slow one.
-const WAITING_OUTPUTS: usize = 4;
+/// Of unread frames and of results, so that a quick worker does not wait for one that has met a hard frame.
+const WAITING_TURNS: usize = 6;
+/// Each turn has its handover.
+const WAITING_OUTPUTS: usize = 2 * WAITING_TURNS;
 
 #[derive(Block)]
 pub struct Dispatch {
@@ -67,10 +69,10 @@ impl Dispatch {
         }
         self.turn_frames += 1;
         self.turn_bytes += bytes(frame_samples(&format));
-        // Two frames, so that a worker never waits between them, each with its opening and its handover.
         let waiting = if is_unread {
-            2 * (format.blocks() / MAX_BATCHED_SEGMENTS + 2)
+            WAITING_TURNS * (format.blocks() / MAX_BATCHED_SEGMENTS + 2)
         } else {
+            // Two frames, so that a worker never waits between them, each with its opening and its handover.
             (MAX_WAITING_BYTES / bytes(format.block_symbols() * SYMBOL))
                 .min(2 * (format.blocks() + 2))
         };

@@ -8,7 +8,6 @@ use crate::receiver::sync::networks::Follow;
 use crate::receiver::sync::resampler::{Resampler, Tuning};
 use crate::receiver::sync::uplink::{Segment, UplinkSync, segment_extent};
 use crate::waveform::format::Header;
-
 use crate::waveform::preamble::PREAMBLE_SAMPLES;
 
 /// Those whose training is kept.

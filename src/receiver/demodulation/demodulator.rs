@@ -9,7 +9,7 @@ use super::clipping::is_clipped;
 use super::ofdm_demodulator::{OfdmDemodulator, Span};
 use super::symbols::{FramePart, Opening, Symbols, Symptoms};
 use crate::Result;
-use crate::dsp::interleaved::centred;
+use crate::dsp::interleaved::centre;
 use crate::dsp::kernels::energy;
 use crate::dsp::sample_buffer::SampleBuffer;
 use crate::dsp::stage::Stage;
@@ -35,10 +35,20 @@ pub struct Demodulator {
     /// K, which no header carries.
     max_devices: usize,
     ofdm_demodulator: OfdmDemodulator,
-    canceller: ToneCanceller,
+    tone_filter: ToneFilter,
     frame: Option<(Frame, Arc<Opening>)>,
     /// The buffer of the last segment that was read from a file, kept to reuse its memory.
     scratch: SampleBuffer,
+    /// Likewise the last block's symbols, whose memory is free again once that has been decided.
+    last_block: Option<Arc<Grid>>,
+    differences: Differences,
+}
+
+#[derive(Default)]
+struct ToneFilter {
+    canceller: ToneCanceller,
+    /// The segment in hand, without its DC offsets and the tones that were found.
+    cleaned: SampleBuffer,
 }
 
 #[derive(Clone)]
@@ -65,9 +75,11 @@ impl Demodulator {
         Self {
             max_devices,
             ofdm_demodulator: OfdmDemodulator::default(),
-            canceller: ToneCanceller::default(),
+            tone_filter: ToneFilter::default(),
             frame: None,
             scratch: SampleBuffer::default(),
+            last_block: None,
+            differences: Differences::default(),
         }
     }
 
@@ -89,10 +101,14 @@ impl Demodulator {
         let mut opening = frame.opening(&mut self.ofdm_demodulator, raw, None)?;
         let grid = opening.training.as_ref().unwrap_or(&opening.known);
         if has_peak(&grid.raw, OPENING_PEAK)
-            && let Some((cleaned, tones)) = fresh.without_tones(&mut self.canceller, raw, None)?
+            && let Some(tones) = fresh.cancel_tones(&mut self.tone_filter, raw, None)?
         {
-            let (other, mended) =
-                fresh.opening_without(&mut self.ofdm_demodulator, raw, &cleaned, tones)?;
+            let (other, mended) = fresh.opening_without(
+                &mut self.ofdm_demodulator,
+                raw,
+                &self.tone_filter.cleaned,
+                tones,
+            )?;
             // The training of one or two devices can have lines of its own. Cancelling those puts tones into the
             // sync and the header, which then fit worse. Real tones make them fit better.
             if other.misfit(&mended) < frame.misfit(&opening) {
@@ -111,14 +127,28 @@ impl Demodulator {
         let Some((frame, opening)) = &mut self.frame else {
             return Ok(None);
         };
-        let (grid, differences) =
-            frame.block(&mut self.ofdm_demodulator, &mut self.canceller, raw)?;
-        let symptoms =
-            frame.symptoms(raw, grid.symbol_count(), differences, opening.mean_noise())?;
-        let index = frame.blocks_done - 1;
-        Ok(Some(FramePart::Block(Symbols::new(
-            opening, index, symptoms, grid,
-        ))))
+        let spare = self.last_block.take().and_then(Arc::into_inner);
+        let mut grid = Grid::reusing(
+            spare,
+            frame.arrival.header.format.block_symbols(),
+            raw.antennas(),
+        );
+        frame.block(
+            &mut self.ofdm_demodulator,
+            &mut self.tone_filter,
+            raw,
+            &mut grid,
+            &mut self.differences,
+        )?;
+        let symptoms = frame.symptoms(
+            raw,
+            grid.symbol_count(),
+            &self.differences,
+            opening.mean_noise(),
+        )?;
+        let block = Symbols::new(opening, frame.blocks_done - 1, symptoms, grid);
+        self.last_block = Some(block.raw.clone());
+        Ok(Some(FramePart::Block(block)))
     }
 }
 
@@ -146,14 +176,16 @@ impl Frame {
         raw: &mut SegmentSamples,
         cleaned: Option<&SampleBuffer>,
     ) -> Result<Opening> {
+        let antennas = raw.antennas();
         let mut samples = cleaned.map_or(Samples::Raw(raw), Samples::Cleaned);
         let (known, mut differences) = self.known_symbols(ofdm_demodulator, &mut samples)?;
         let count = self.arrival.header.format.training_symbols;
-        let training = (count > 0)
-            .then(|| self.next_symbols(ofdm_demodulator, samples, count, &mut differences))
-            .transpose()?;
+        let mut training = (count > 0).then(|| Grid::reusing(None, count, antennas));
+        if let Some(grid) = &mut training {
+            self.next_symbols(ofdm_demodulator, samples, grid, &mut differences)?;
+        }
         self.symbols_done = count;
-        let symptoms = self.symptoms(raw, count.max(HEADER_SYMBOLS), differences, 0.0)?;
+        let symptoms = self.symptoms(raw, count.max(HEADER_SYMBOLS), &differences, 0.0)?;
         Ok(Opening::new(self.arrival, symptoms, known, training))
     }
 
@@ -198,75 +230,100 @@ impl Frame {
     fn block(
         &mut self,
         ofdm_demodulator: &mut OfdmDemodulator,
-        canceller: &mut ToneCanceller,
+        tone_filter: &mut ToneFilter,
         raw: &mut SegmentSamples,
-    ) -> Result<(Grid, Differences)> {
-        let count = self.arrival.header.format.block_symbols();
+        grid: &mut Grid,
+        differences: &mut Differences,
+    ) -> Result<()> {
         self.blocks_done += 1;
-        let mut demodulate = |frame: &Self, samples: Samples| -> Result<_> {
-            let mut differences = Differences::default();
-            let grid = frame.next_symbols(ofdm_demodulator, samples, count, &mut differences)?;
-            Ok((grid, differences))
+        let mut demodulate = |frame: &Self, samples: Samples, grid: &mut Grid| {
+            differences.clear();
+            frame.next_symbols(ofdm_demodulator, samples, grid, differences)
         };
         let known_cycles = Vec::from_iter(self.tones.iter().map(|tone| tone.cycles));
-        let followed = self.without_known_tones(raw)?;
-        let mut block = demodulate(
+        let is_followed = self.follow_tones(&mut tone_filter.cleaned, raw)?;
+        demodulate(
             self,
-            followed
-                .as_ref()
-                .map_or(Samples::Raw(raw), Samples::Cleaned),
+            if is_followed {
+                Samples::Cleaned(&tone_filter.cleaned)
+            } else {
+                Samples::Raw(raw)
+            },
+            grid,
         )?;
-        if ((!known_cycles.is_empty() && followed.is_none()) || has_peak(&block.0, BLOCK_PEAK))
-            && let Some((cleaned, tones)) =
-                self.without_tones(canceller, raw, Some(&known_cycles))?
+        if ((!known_cycles.is_empty() && !is_followed) || has_peak(grid, BLOCK_PEAK))
+            && let Some(tones) = self.cancel_tones(tone_filter, raw, Some(&known_cycles))?
         {
-            block = demodulate(self, Samples::Cleaned(&cleaned))?;
+            demodulate(self, Samples::Cleaned(&tone_filter.cleaned), grid)?;
             self.tones = tones;
         }
-        self.symbols_done += count;
-        Ok(block)
+        self.symbols_done += grid.symbol_count();
+        Ok(())
     }
 
-    /// The segment in hand with its tones cancelled, if it has any. In a block, one that is not among the
+    /// Cleans the segment in hand, and gives its tones if it has any. In a block, one that is not among the
     /// `known_cycles` has to show in the prefixes.
-    fn without_tones(
+    fn cancel_tones(
         &self,
-        canceller: &mut ToneCanceller,
+        filter: &mut ToneFilter,
         raw: &mut SegmentSamples,
         known_cycles: Option<&[f64]>,
-    ) -> Result<Option<(SampleBuffer, Vec<Tone>)>> {
-        let (start, mut copy) = self.centred(raw)?;
+    ) -> Result<Option<Vec<Tone>>> {
+        let start = stretch_of(&self.arrival, self.blocks_done).start;
         let check = known_cycles.map(|known_cycles| ToneCheck {
             symbol_phase: (start - self.arrival.start_sample) as usize % SYMBOL,
             cfo_cycles: self.arrival.cfo_cycles,
             known_cycles,
         });
-        let tones = canceller.cancel(&mut copy, raw.antennas(), check.as_ref());
-        Ok((!tones.is_empty()).then(|| (SampleBuffer::of(raw.antennas(), start, copy), tones)))
+        let antennas = raw.antennas();
+        let mut tones = Vec::new();
+        self.clean(&mut filter.cleaned, raw, |samples| {
+            tones = filter.canceller.cancel(samples, antennas, check.as_ref())
+        })?;
+        Ok(Some(tones).filter(|tones| !tones.is_empty()))
     }
 
-    /// The same, if the tones of the segment before are all still there.
-    fn without_known_tones(&mut self, raw: &mut SegmentSamples) -> Result<Option<SampleBuffer>> {
-        let mut known = std::mem::take(&mut self.tones);
-        if known.is_empty() {
-            return Ok(None);
+    /// The same without a search. It tells whether the segment before had tones, and all are still there.
+    fn follow_tones(
+        &mut self,
+        cleaned: &mut SampleBuffer,
+        raw: &mut SegmentSamples,
+    ) -> Result<bool> {
+        let mut tones = std::mem::take(&mut self.tones);
+        let antennas = raw.antennas();
+        if !tones.is_empty() {
+            self.clean(cleaned, raw, |samples| {
+                if tones::follow(samples, antennas, &mut tones).is_none() {
+                    tones.clear();
+                }
+            })?;
         }
-        let (start, mut copy) = self.centred(raw)?;
-        Ok(
-            tones::follow(&mut copy, raw.antennas(), &mut known).map(|()| {
-                self.tones = known;
-                SampleBuffer::of(raw.antennas(), start, copy)
-            }),
-        )
+        self.tones = tones;
+        Ok(!self.tones.is_empty())
     }
 
-    /// Where the stretch of the segment in hand starts, and its samples less their DC offsets.
-    fn centred(&self, raw: &mut SegmentSamples) -> Result<(i64, Vec<Complex32>)> {
-        let Range { start, end } = stretch_of(&self.arrival, self.blocks_done);
+    /// Fills `cleaned` with the stretch of the segment in hand, less its DC offsets and what `cancel` takes out.
+    fn clean(
+        &self,
+        cleaned: &mut SampleBuffer,
+        raw: &mut SegmentSamples,
+        cancel: impl FnOnce(&mut [Complex32]),
+    ) -> Result<()> {
+        let extent = stretch_of(&self.arrival, self.blocks_done);
+        let antennas = raw.antennas();
         let mut dc_offsets = self.dc_offsets.clone();
-        dc_offsets.resize(raw.antennas(), Complex32::ZERO);
-        let samples = raw.hold(start..end)?.slice(start, (end - start) as usize);
-        Ok((start, centred(&samples, &dc_offsets, 1.0)))
+        dc_offsets.resize(antennas, Complex32::ZERO);
+        let held = raw.hold(extent.clone())?;
+        cleaned.refill(antennas, extent.clone(), |samples| {
+            centre(
+                &held.slice(extent.start, samples.len() / antennas),
+                &dc_offsets,
+                1.0,
+                samples,
+            );
+            cancel(samples);
+            Ok(())
+        })
     }
 
     /// A span that holds the samples `wanted`, counted from the first FFT window.
@@ -288,29 +345,26 @@ impl Frame {
         })
     }
 
-    /// The next `count` symbols. The differences of their prefixes go into `differences`.
+    /// Fills `grid` with the next symbols. The differences of their prefixes go into `differences`.
     fn next_symbols(
         &self,
         ofdm_demodulator: &mut OfdmDemodulator,
         mut samples: Samples,
-        count: usize,
+        grid: &mut Grid,
         differences: &mut Differences,
-    ) -> Result<Grid> {
+    ) -> Result<()> {
         let sign = symbol_signs(&self.arrival.header);
         let extent = strip::window_extent(1);
-        let mut rows = Vec::new();
-        for (done, symbol) in (self.symbols_done..).take(count).enumerate() {
+        for (symbol, rows) in (self.symbols_done..).zip(grid.symbols_mut()) {
             let at = PREAMBLE_SAMPLES + symbol * SYMBOL;
             let span = self.span(
                 &mut samples,
                 at as i64 + extent.start..at as i64 + extent.end,
             )?;
-            rows.reserve_exact((count - done) * span.used_antennas);
-            differences.reserve(count - done, span.used_antennas);
-            ofdm_demodulator.append(&span, at, self.gain * sign(symbol), None, &mut rows);
+            ofdm_demodulator.demodulate(&span, at, self.gain * sign(symbol), None, rows);
             differences.append(&span, at, self.gain);
         }
-        Ok(Grid::new(rows.len() / count, rows))
+        Ok(())
     }
 
     /// Clipping is looked for in the last `count` symbols.
@@ -318,7 +372,7 @@ impl Frame {
         &self,
         raw: &SegmentSamples,
         count: usize,
-        differences: Differences,
+        differences: &Differences,
         known_noise: f32,
     ) -> Result<Symptoms> {
         let end = self.arrival.start_sample

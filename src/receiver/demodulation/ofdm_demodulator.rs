@@ -64,8 +64,7 @@ impl OfdmDemodulator {
         self.workspace.tune(&self.derotation);
     }
 
-    /// Appends a row per antenna for the window at sample `at` of `span`, multiplied by `gain`, and
-    /// divided by the unit-modulus `known` if that is given.
+    /// Appends what [`Self::demodulate`] writes.
     pub fn append(
         &mut self,
         span: &Span,
@@ -73,6 +72,21 @@ impl OfdmDemodulator {
         gain: f32,
         known: Option<&Row>,
         rows: &mut Vec<Row>,
+    ) {
+        let filled = rows.len();
+        rows.resize(filled + span.used_antennas, Row::ZERO);
+        self.demodulate(span, at, gain, known, &mut rows[filled..]);
+    }
+
+    /// Writes a row per antenna for the window at sample `at` of `span`, multiplied by `gain`, and
+    /// divided by the unit-modulus `known` if that is given.
+    pub fn demodulate(
+        &mut self,
+        span: &Span,
+        at: usize,
+        gain: f32,
+        known: Option<&Row>,
+        rows: &mut [Row],
     ) {
         if span.cfo_cycles != self.cfo_cycles {
             self.tune(span.cfo_cycles);
@@ -86,7 +100,7 @@ impl OfdmDemodulator {
                 factor = factor * known.conj();
             }
         }
-        for first in (0..span.used_antennas).step_by(GROUP) {
+        for (first, rows) in (0..).step_by(GROUP).zip(rows.chunks_mut(GROUP)) {
             let offsets = span.dc_offsets.get(first..).unwrap_or_default();
             let mut dc_offsets = [Complex32::ZERO; GROUP];
             match offsets.first_chunk() {
@@ -99,9 +113,7 @@ impl OfdmDemodulator {
                 dc_offsets,
                 factor: &factor,
             };
-            let filled = rows.len();
-            rows.resize(filled + GROUP.min(span.used_antennas - first), Row::ZERO);
-            self.transform(&group, &mut rows[filled..]);
+            self.transform(&group, rows);
         }
     }
 

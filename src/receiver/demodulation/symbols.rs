@@ -1,6 +1,6 @@
 //! A frame as OFDM symbols: what the demodulator gives and a receiver takes.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use ndarray::{Array1, Array3};
 use num_complex::Complex32;
@@ -41,17 +41,23 @@ pub struct Received {
     pub nulled: Arc<Grid>,
 }
 
+fn nulled(mut grid: Arc<Grid>, prefixes: &[&PrefixNoise]) -> Arc<Grid> {
+    for prefix in prefixes
+        .iter()
+        .filter(|prefix| prefix.has_strong_interferer())
+    {
+        prefix.null(Arc::make_mut(&mut grid));
+    }
+    grid
+}
+
 impl Received {
     fn new(raw: Grid, prefixes: &[&PrefixNoise]) -> Self {
         let raw = Arc::new(raw);
-        let mut nulled = raw.clone();
-        for prefix in prefixes
-            .iter()
-            .filter(|prefix| prefix.has_strong_interferer())
-        {
-            prefix.null(Arc::make_mut(&mut nulled));
+        Self {
+            nulled: nulled(raw.clone(), prefixes),
+            raw,
         }
-        Self { raw, nulled }
     }
 
     fn without(self, dead_antennas: &[usize]) -> Self {
@@ -219,11 +225,12 @@ impl BlockContext {
 #[derive(Clone)]
 pub struct Symbols {
     pub(crate) context: BlockContext,
-    pub(crate) grid: Received,
+    /// As it was received. The signature receiver whitens the interference itself.
+    pub(crate) raw: Arc<Grid>,
+    nulled: Arc<OnceLock<Arc<Grid>>>,
 }
 
 impl Symbols {
-    /// The opening's interferers are nulled here too, so that the channels stay those of the training.
     pub(crate) fn new(
         opening: &Arc<Opening>,
         index: usize,
@@ -231,14 +238,27 @@ impl Symbols {
         grid: Grid,
     ) -> Self {
         symptoms.prefix = symptoms.prefix.without(&opening.dead_antennas);
-        let prefixes = [&opening.symptoms.prefix, &symptoms.prefix];
-        let grid = Received::new(grid.without(&opening.dead_antennas), &prefixes);
+
         let context = BlockContext {
             opening: opening.clone(),
             index,
             symptoms: Arc::new(symptoms),
         };
-        Self { context, grid }
+        Self {
+            context,
+            raw: Arc::new(grid.without(&opening.dead_antennas)),
+            nulled: Arc::default(),
+        }
+    }
+
+    /// For all other receivers. The opening's interferers are nulled too, so that the channels stay those of the training.
+    pub(crate) fn nulled(&self) -> &Grid {
+        let prefixes = [
+            &self.opening().symptoms.prefix,
+            &self.context.symptoms.prefix,
+        ];
+        self.nulled
+            .get_or_init(|| nulled(self.raw.clone(), &prefixes))
     }
 
     /// The start of its frame.
@@ -254,7 +274,7 @@ impl Symbols {
     /// (1 + L) × M × 48: the pilot, which is h̄ plus noise, and then √L times the codewords through the channels.
     /// Strong interferers have been nulled in it, as in the training.
     pub fn to_array(&self) -> Array3<Complex32> {
-        grid_array(&self.grid.nulled)
+        grid_array(self.nulled())
     }
 }
 
@@ -269,8 +289,16 @@ impl<T> Default for PerFrame<T> {
 
 impl<T> PerFrame<T> {
     pub fn get(&mut self, opening: &Arc<Opening>, derive: impl FnOnce() -> T) -> &mut T {
-        self.0.take_if(|(held, _)| !Arc::ptr_eq(held, opening));
-        &mut self.0.get_or_insert_with(|| (opening.clone(), derive())).1
+        self.renew(opening, |_| derive())
+    }
+
+    /// The same, where `derive` can use what is left of the frame before.
+    pub fn renew(&mut self, opening: &Arc<Opening>, derive: impl FnOnce(Option<T>) -> T) -> &mut T {
+        let last = self.0.take_if(|(held, _)| !Arc::ptr_eq(held, opening));
+        &mut self
+            .0
+            .get_or_insert_with(|| (opening.clone(), derive(last.map(|last| last.1))))
+            .1
     }
 }
 

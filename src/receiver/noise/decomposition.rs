@@ -1,122 +1,191 @@
-//! Splits a residual into its strong directions and the rest, and turns their powers into the weights of [`Interference`].
+//! Estimates the noise from a residual: it splits that into its strong directions and the rest, and turns their
+//! powers into the weights of [`Interference`].
 
 use std::borrow::Cow;
 
-use super::interference::{Beam, Interference};
+use super::direction::{Direction, MAX_BEAMS, Sharing};
+use super::interference::{Interference, weight_of};
 use super::levels::NOISE_MARGIN;
-use super::prefix::MAX_BEAMS;
+use super::prefix::PrefixNoise;
 use crate::dsp::hermitian::noise_ceiling;
-use crate::dsp::kernels::{add_scaled, correlate, correlate_each, energy, scale};
+use crate::dsp::kernels::energy;
 use crate::dsp::simd::vectorized;
-use crate::dsp::{CARRIERS, Grid, Lanes, POWER_ITERATIONS, Row, lower_quartile, max_power, median};
+use crate::dsp::{
+    CARRIERS, Grid, Lanes, Row, Table, lower_quartile, max_power, mean_square, median,
+};
 
 /// A cell's power is a mean over so many neighbours to each side, in time and in frequency.
 const SMOOTHING_CELLS: usize = 3;
-/// That mean scatters by half in noise alone, so a cell counts as clear up to two deviations above the floor.
-const MIN_CELL_RISE: f32 = 2.0;
+/// The share of an interferer that its echoes put into other directions. With [`EVIDENCE_MARGIN`],
+/// up to −25 dB is allowed, as in an office.
+const ECHO_SHARE: f32 = 0.001;
+/// A smoothed cell stays below this times the mean power in all but one of a thousand.
+const EVIDENCE_MARGIN: f32 = 3.5;
 
-/// What a residual holds in one direction.
-pub struct Component {
-    steering: Vec<Row>,
-    /// |aᴴy|² in each cell.
-    pub powers: Vec<Lanes>,
+/// The model of a grid that holds no device: its principal components, while they pass the Marchenko–Pastur edge.
+/// The weights are against the grid's own floor, so noise that is only louder than was thought stays white.
+pub fn estimate(residual: &Grid) -> Interference {
+    Decomposition::new(residual, &Table::default()).weights(0, &[])
+}
+
+/// The decision-directed estimate, from the `residual` of a block whose antennas have been multiplied by `gains`.
+///
+/// A wrong codeword or channel leaves power too, and whitening that would hide it. So only the directions that
+/// the `prefix` has shown are weighted freely. The others may hold what is `expected` on each subcarrier, the
+/// echoes of those, and what else the prefix holds.
+pub fn estimate_in_block(
+    residual: &Grid,
+    prefix: &PrefixNoise,
+    gains: &[f32],
+    expected: Lanes,
+) -> Interference {
+    let known = Interference::from_prefix(prefix, gains, residual.symbol_count()).steerings;
+    let parts = Decomposition::new(residual, &known);
+    let (shown, others) = parts.powers.split_at(known.len());
+    let total = |beams: &[Vec<Lanes>], symbol: usize| {
+        Lanes::total(beams.iter().map(|powers| powers[symbol]))
+    };
+    let power_gain = mean_square(gains);
+    // Wrong codewords leave as much in every symbol, so a rise over time is not theirs. A moving channel's prediction gives one.
+    let unshown = |symbol: usize| {
+        median(&(total(others, symbol) + parts.rest[symbol] * parts.dimensions as f32).0)
+    };
+    let totals = Vec::from_iter((0..residual.symbol_count()).map(unshown));
+    let quiet = lower_quartile(&totals);
+    let limit = |symbol: usize| {
+        let rise = (totals[symbol] - NOISE_MARGIN * quiet).max(0.0);
+        let remainder = prefix.remainders.get(symbol).copied().unwrap_or(0.0);
+        let unseen = (remainder * power_gain - NOISE_MARGIN).max(0.0) * gains.len() as f32;
+
+        let echoes = total(shown, symbol) * ECHO_SHARE;
+        (expected + echoes + Lanes::splat(unseen)) * EVIDENCE_MARGIN
+            + Lanes::splat(rise + parts.floor)
+    };
+    let limits = Vec::from_iter((0..residual.symbol_count()).map(limit));
+    parts.weights(known.len(), &limits)
 }
 
 /// A residual, split into beams and the rest.
-pub struct Decomposition {
-    pub beams: Vec<Component>,
+struct Decomposition {
+    steerings: Table<Row>,
+    /// |aᴴy|² in each cell, for each beam.
+    powers: Vec<Vec<Lanes>>,
     /// Each cell's mean power in the directions that are left, and their number.
-    pub rest: Vec<Lanes>,
-    pub dimensions: usize,
+    rest: Vec<Lanes>,
+    dimensions: usize,
     /// The power of a clear cell.
-    pub floor: f32,
+    floor: f32,
 }
 
 impl Decomposition {
     /// The first beams are the `known` ones.
-    pub fn new(residual: &Grid, known: &[Beam]) -> Self {
+    fn new(residual: &Grid, known: &Table<Row>) -> Self {
         let mut rest = Cow::Borrowed(residual);
         let mut parts = Self {
-            beams: Vec::new(),
+            steerings: Table::default(),
+            powers: Vec::new(),
             rest: Vec::new(),
             dimensions: residual.antennas(),
             floor: 1.0,
         };
         loop {
             let dimensions = parts.dimensions;
+            let beams = parts.powers.len();
             let per_dimension =
                 |symbol: &[Row]| energy(symbol) * (dimensions.max(1) as f32).recip();
             parts.rest = rest.symbols().map(per_dimension).collect();
             if dimensions > 0 {
                 parts.floor = floor_of(&parts.rest, dimensions);
             }
-            let (steering, series) = match known.get(parts.beams.len()) {
-                Some(Beam { steering, .. }) => (
-                    steering.clone(),
-                    correlate_each(rest.rows(), &[steering]).remove(0),
-                ),
-                None if dimensions > 1 && parts.beams.len() < MAX_BEAMS => {
-                    parts.principal_component(&rest)
-                }
+            let direction = match known.lines().nth(beams) {
+                Some(steering) => Direction::along(&rest, steering.to_vec(), &[]),
+                None if dimensions > 1 && beams < MAX_BEAMS => parts.principal_component(&rest),
                 None => return parts,
             };
-            let powers = series_powers(&series);
-            if parts.beams.len() >= known.len()
+            let powers = direction.powers();
+            if beams >= known.len()
                 && !stands_out(&powers, parts.floor, |cells| {
                     noise_ceiling(dimensions, cells)
                 })
             {
                 return parts;
             }
-            for (symbol, &value) in rest.to_mut().symbols_mut().zip(&series) {
-                add_scaled(symbol, &(value * -1.0), &steering);
-            }
-            parts.dimensions -= 1;
-            parts.beams.push(Component { steering, powers });
+            direction.remove_from(rest.to_mut());
+            parts.dimensions = dimensions.saturating_sub(1);
+            parts.steerings.push(&direction.steering);
+            parts.powers.push(powers);
         }
     }
 
+    /// The strongest direction of `grid`, which the earlier beams have been taken out of.
+    ///
+    /// One direction for the whole band is known best. A subcarrier takes its own only where that holds more than
+    /// fitting to noise would gain: for a tone from another place, or an interferer with long echoes.
+    fn principal_component(&self, grid: &Grid) -> Direction {
+        let earlier = self.steerings.cells();
+        let mut shared = Direction::strongest(grid, &self.rest, earlier);
+        let all = Lanes::total(self.rest.iter().copied()) * self.dimensions as f32;
+        let entries = self.rest.len() * self.dimensions;
+        if max_power(&all.0)
+            < NOISE_MARGIN * self.floor * noise_ceiling(1, entries) * entries as f32
+        {
+            return shared;
+        }
+        let own = shared
+            .clone()
+            .refined(grid, earlier, Sharing::EachLane, |_| {});
+
+        let left = (all - energy(&own.series)) * ((self.dimensions - 1) as f32).recip();
+        let chance = left * (noise_ceiling(self.dimensions, own.series.len()) - 1.0);
+        let is_own = (energy(&own.series) - energy(&shared.series))
+            .zip(chance, |gain, chance| f32::from(gain > chance));
+        let is_shared = Lanes::splat(1.0) - is_own;
+        let rows = shared.steering.iter_mut().chain(&mut shared.series);
+        vectorized! {
+            for (shared, &own) in rows.zip(own.steering.iter().chain(&own.series)) {
+                *shared = *shared * is_shared + own * is_own;
+            }
+        }
+        shared
+    }
+
     /// w = floor / smoothed power. Except along the first `known` beams, the power is capped by `limits`, if there are any.
-    pub fn weights(&self, known: usize, limits: &[Lanes]) -> Interference {
+    fn weights(&self, known: usize, limits: &[Lanes]) -> Interference {
+        let mut noise = Interference::default();
         let is_uneven = || {
             stands_out(&self.rest, self.floor, |cells| {
                 noise_ceiling(1, cells * self.dimensions)
             })
         };
-        if !self.floor.is_normal() || (self.beams.is_empty() && !is_uneven()) {
-            return Interference::default();
+        if !self.floor.is_normal() || (self.powers.is_empty() && !is_uneven()) {
+            return noise;
         }
         let weights = |powers: &[Lanes], limits: &[Lanes]| {
             let mut smooth = smoothed(powers);
-            for (power, &limit) in smooth.iter_mut().zip(limits) {
-                *power = power.min(limit);
+            vectorized! {
+                for (symbol, power) in smooth.iter_mut().enumerate() {
+                    let capped = if limits.is_empty() { *power } else { power.min(limits[symbol]) };
+                    *power = weight_of(capped * self.floor.recip());
+                }
             }
-            Vec::from_iter(
-                smooth
-                    .iter()
-                    .map(|&power| vectorized! { weight_of(power * self.floor.recip()) }),
-            )
-        };
-        let beam = |(index, beam): (usize, &Component)| Beam {
-            steering: beam.steering.clone(),
-            weights: weights(&beam.powers, if index < known { &[] } else { limits }),
+            smooth
         };
         let is_clear =
             |weights: &[Lanes]| weights.iter().all(|weight| *weight == Lanes::splat(1.0));
-        let mut beams: Vec<Beam> = self.beams.iter().enumerate().map(beam).collect();
         let rest = weights(&self.rest, limits);
-        if is_clear(&rest) {
-            beams.retain(|beam| !is_clear(&beam.weights));
-            if beams.is_empty() {
-                return Interference::default();
+        noise.weights.push(&rest);
+        for (beam, (steering, powers)) in self.steerings.lines().zip(&self.powers).enumerate() {
+            let own = weights(powers, if beam < known { &[] } else { limits });
+            if own != rest {
+                noise.steerings.push(steering);
+                noise.weights.push(&own);
             }
         }
-        Interference { beams, rest }
+        if noise.steerings.is_empty() && is_clear(&rest) {
+            noise.weights.clear();
+        }
+        noise
     }
-}
-
-fn series_powers(series: &[Row]) -> Vec<Lanes> {
-    vectorized! { series.iter().map(#[inline(always)] |value| value.power()).collect() }
 }
 
 /// The power of a clear cell, if a quarter of the symbols are clear on half of their subcarriers. Each of `powers`
@@ -139,105 +208,6 @@ fn stands_out(powers: &[Lanes], floor: f32, ceiling: impl Fn(usize) -> f32) -> b
     exceeds(lanes.mean(), symbols * CARRIERS)
         || exceeds(loudest_symbol, CARRIERS)
         || exceeds(max_power(&lanes.0), symbols)
-}
-
-impl Decomposition {
-    /// The strongest direction a of `grid`, which the earlier beams have been taken out of, and aᴴy in each cell.
-    ///
-    /// One direction for the whole band is known best. A subcarrier takes its own only where that holds more than
-    /// fitting to noise would gain: for a tone from another place, or an interferer with long echoes.
-    fn principal_component(&self, grid: &Grid) -> (Vec<Row>, Vec<Row>) {
-        let Self {
-            beams,
-            rest: powers,
-            dimensions,
-            floor,
-        } = self;
-        let all = Lanes::total(powers.iter().copied()) * *dimensions as f32;
-        let lane = (0..CARRIERS)
-            .max_by(|&a, &b| all[a].total_cmp(&all[b]))
-            .unwrap_or(0);
-        let symbol = (0..powers.len())
-            .max_by(|&a, &b| powers[a][lane].total_cmp(&powers[b][lane]))
-            .unwrap_or(0);
-        let loudest = grid
-            .symbol(symbol)
-            .iter()
-            .map(|row| Row::splat(row.get(lane)));
-        let earlier = &Vec::from_iter(beams.iter().map(|beam| &beam.steering[..]));
-        let (mut steering, mut series) = power_iteration(grid, loudest.collect(), earlier, |row| {
-            Row::splat(row.sum())
-        });
-        let entries = powers.len() * dimensions;
-        if all[lane] < NOISE_MARGIN * floor * noise_ceiling(1, entries) * entries as f32 {
-            return (steering, series);
-        }
-        let (own_steering, own_series) =
-            power_iteration(grid, steering.clone(), earlier, |row| row);
-
-        let left = (all - energy(&own_series)) * ((dimensions - 1) as f32).recip();
-        let chance = left * (noise_ceiling(*dimensions, series.len()) - 1.0);
-        let is_own = (energy(&own_series) - energy(&series))
-            .zip(chance, |gain, chance| f32::from(gain > chance));
-        let is_shared = Lanes::splat(1.0) - is_own;
-        for (shared, &own) in steering
-            .iter_mut()
-            .zip(&own_steering)
-            .chain(series.iter_mut().zip(&own_series))
-        {
-            *shared = vectorized! { *shared * is_shared + own * is_own };
-        }
-        (steering, series)
-    }
-}
-
-/// a ← Σ y · (aᴴy)*, normalized; it gives a and aᴴy. `pool` may add up the subcarriers, for one a across the band.
-fn power_iteration(
-    grid: &Grid,
-    mut steering: Vec<Row>,
-    earlier: &[&[Row]],
-    pool: impl Fn(Row) -> Row,
-) -> (Vec<Row>, Vec<Row>) {
-    let seen_from = |steering: &mut [Row]| {
-        orthonormalize(steering, earlier);
-        correlate_each(grid.rows(), &[steering]).remove(0)
-    };
-    for _ in 0..POWER_ITERATIONS {
-        let series = seen_from(&mut steering);
-        steering.fill(Row::ZERO);
-        for (symbol, value) in grid.symbols().zip(&series) {
-            add_scaled(&mut steering, &vectorized! { value.conj() }, symbol);
-        }
-        steering.iter_mut().for_each(|row| *row = pool(*row));
-    }
-    let series = seen_from(&mut steering);
-    (steering, series)
-}
-
-/// Gram–Schmidt, on every subcarrier. Twice, so that what rounding leaves along a beam is not scaled up.
-pub fn orthonormalize(steering: &mut [Row], earlier: &[&[Row]]) {
-    for _ in 0..=earlier.len().min(1) {
-        for other in earlier {
-            let overlap = correlate(steering, other);
-            add_scaled(steering, &(overlap * -1.0), other);
-        }
-        let energy = energy(steering);
-        scale(
-            steering,
-            &vectorized! { energy.at_least(f32::MIN_POSITIVE).map(f32::sqrt).recip() },
-        );
-    }
-}
-
-#[inline(always)]
-pub fn weight_of(rise: Lanes) -> Lanes {
-    rise.map(|rise| {
-        if rise > MIN_CELL_RISE {
-            rise.recip()
-        } else {
-            1.0
-        }
-    })
 }
 
 /// Estimates each cell's mean power from its one sample |y|² and those of its neighbours.
@@ -267,5 +237,73 @@ fn smoothed(powers: &[Lanes]) -> Vec<Lanes> {
             smooth.push(separable.max(frequency.min(time * (near.len() as f32).recip())));
         }
         smooth
+    }
+}
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+    use crate::dsp::random::seeded;
+    use crate::receiver::noise::interference::tests::{SYMBOLS, add_source, noise};
+
+    /// Of a symbol and a subcarrier.
+    type IsHit<'a> = &'a dyn Fn(usize, usize) -> bool;
+
+    #[test]
+    fn noise_is_white_at_any_level_on_any_array() {
+        let mut rng = seeded(&[60]);
+        for antennas in [1, 2, 8, 64] {
+            for gain in [0.1, 1.0, 3.0] {
+                let grid = noise(antennas, &mut rng).scaled(&vec![gain; antennas]);
+                assert!(estimate(&grid).is_white(), "{antennas}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_burst_a_tone_and_a_steady_source_are_whitened_and_clear_cells_keep_their_weight() {
+        let mut rng = seeded(&[61]);
+        let burst = |symbol: usize, _| (9..13).contains(&symbol);
+        let tone = |_, lane: usize| lane == 30;
+        let cases: [(usize, IsHit); 5] = [
+            (1, &burst),
+            (2, &burst),
+            (2, &tone),
+            (8, &tone),
+            (4, &|_, _| true),
+        ];
+        for (antennas, is_hit) in cases {
+            let mut grid = noise(antennas, &mut rng);
+            add_source(&mut grid, &mut rng, is_hit);
+            let model = estimate(&grid);
+            let power = model.whiten(&grid).mean_power();
+            // It is a little under 1, since noise that is loud by chance is weighted down too.
+            assert!((0.7..1.2).contains(&power), "{antennas}: {power}");
+            assert_eq!(model.steerings.len(), usize::from(antennas > 1));
+            let weights = model.weights.lines().last().unwrap();
+            let cells =
+                (0..SYMBOLS).flat_map(|symbol| (0..CARRIERS).map(move |lane| (symbol, lane)));
+            let agree = cells
+                .filter(|&(symbol, lane)| (weights[symbol][lane] < 0.1) == is_hit(symbol, lane));
+            assert!(agree.count() > SYMBOLS * CARRIERS * 98 / 100, "{antennas}");
+        }
+    }
+
+    #[test]
+    fn what_only_the_decisions_leave_is_not_whitened_unless_it_was_expected() {
+        let mut rng = seeded(&[62]);
+        let mut grid = noise(8, &mut rng);
+        add_source(&mut grid, &mut rng, |symbol, lane| symbol > 0 && lane == 5);
+        let left = |expected: f32| {
+            let model = estimate_in_block(
+                &grid,
+                &PrefixNoise::default(),
+                &[1.0; 8],
+                Lanes::splat(expected),
+            );
+            energy(model.whiten(&grid).rows())[5] / grid.rows().len() as f32
+        };
+        assert!(left(0.0) > 300.0 && left(1e4) < 1.3);
     }
 }

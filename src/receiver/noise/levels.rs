@@ -86,3 +86,30 @@ fn signal_and_noise(known: &Grid) -> (Vec<f32>, Vec<f32>) {
     }
     (signals, noises)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::dsp::random::{complex_normal, seeded};
+
+    #[test]
+    fn each_antennas_noise_is_measured_under_a_channel_that_turns() {
+        let mut rng = seeded(&[101]);
+        let amplitudes = [0.1, 0.3, 0.0];
+        let row = |index: usize| {
+            let channel =
+                num_complex::Complex32::cis(0.01 * (index / 3) as f32) * f32::from(index % 3 < 2);
+            Row::from_fn(|_| channel + complex_normal(&mut rng) * amplitudes[index % 3])
+        };
+        let found = NoiseEstimate::new(&Grid::new(3, (0..24).map(row).collect()), None, None);
+        assert_eq!(found.dead_antennas, [2]);
+        // Each is a mean over 6 · 48 cells, so it has a deviation of 6%.
+        for (measured, truth) in [
+            (found.noise[0], 0.01),
+            (found.noise[1], 0.09),
+            (found.snr, 20.0),
+        ] {
+            assert!((measured / truth - 1.0).abs() < 0.18, "{measured} {truth}");
+        }
+    }
+}

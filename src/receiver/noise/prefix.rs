@@ -6,17 +6,16 @@
 
 use num_complex::Complex32;
 
+use super::direction::{Direction, MAX_BEAMS, cell_powers};
 use super::levels::NOISE_MARGIN;
 use crate::dsp::hermitian::noise_ceiling;
-use crate::dsp::interleaved::{principal_direction, project_out, total_energy};
+use crate::dsp::interleaved::total_energy;
 use crate::dsp::kernels::{add_scaled, correlate};
 use crate::dsp::simd::vectorized;
-use crate::dsp::{CARRIERS, Grid, Row, lower_quartile, max_power, mean};
+use crate::dsp::{CARRIERS, Grid, Lanes, Row, Table, lower_quartile, max_power, mean};
 use crate::receiver::demodulation::ofdm_demodulator::Span;
 use crate::waveform::ofdm::{FFT_SIZE, PREFIX_TAPS, phasor};
 
-/// Two interferers, each with an echo. What is left beyond them is weighted alike in all directions.
-pub const MAX_BEAMS: usize = 4;
 /// −20 dB against a frame of unit power. Less is left to the residual to find: CFOs within ±400 Hz leave as much.
 const MIN_INTERFERENCE: f32 = 0.01;
 /// −13 dB. Less is not worth a null for the whole block: it is 3 dB above what one device 400 Hz off leaves.
@@ -26,7 +25,8 @@ const MIN_NULLED: f32 = 0.05;
 #[derive(Default)]
 pub struct Differences {
     antennas: usize,
-    samples: Vec<Complex32>,
+    /// A line for each symbol.
+    samples: Table<Complex32>,
     /// What each antenna's DC offset leaves in d[n].
     dc_differences: Vec<Complex32>,
 }
@@ -75,12 +75,11 @@ impl Differences {
         self.dc_differences
             .extend(dc_offsets.map(|offset| offset * dc_gain));
         self.dc_differences.resize(antennas, Complex32::ZERO);
-        let filled = self.samples.len();
-        self.samples
-            .resize(filled + PREFIX_TAPS * antennas, Complex32::ZERO);
+        let symbol = self.samples.len();
+        self.samples.reshape(symbol + 1, PREFIX_TAPS * antennas);
         let instants = prefix.chunks_exact(stride).zip(tail.chunks_exact(stride));
         vectorized! {
-            for (differences, (prefix, tail)) in self.samples[filled..].chunks_exact_mut(antennas).zip(instants) {
+            for (differences, (prefix, tail)) in self.samples[symbol].chunks_exact_mut(antennas).zip(instants) {
                 for ((difference, dc), (early, late)) in differences.iter_mut().zip(&self.dc_differences).zip(prefix.iter().zip(tail)) {
                     *difference = early * scale - late * late_gain - dc;
                 }
@@ -88,14 +87,14 @@ impl Differences {
         }
     }
 
-    /// Makes room for so many more `symbols`, which spares copying as they come.
-    pub fn reserve(&mut self, symbols: usize, antennas: usize) {
-        self.samples.reserve_exact(symbols * PREFIX_TAPS * antennas);
+    /// Keeps its memory.
+    pub fn clear(&mut self) {
+        self.samples.clear();
     }
 
     /// Each symbol's power, over all antennas.
     fn symbol_powers(&self) -> Vec<f32> {
-        let symbols = self.samples.chunks_exact(PREFIX_TAPS * self.antennas);
+        let symbols = self.samples.lines();
         symbols
             .map(|symbol| total_energy(symbol) as f32 / PREFIX_TAPS as f32)
             .collect()
@@ -103,31 +102,41 @@ impl Differences {
 
     /// Finds the interferers one by one, by power iteration and deflation, while they pass the Marchenko–Pastur edge.
     /// `known_noise` is the noise on an antenna, or 0. It saves looking for a direction in what is hardly more.
-    pub fn analyze(mut self, known_noise: f32) -> PrefixNoise {
+    pub fn analyze(&self, known_noise: f32) -> PrefixNoise {
         let antennas = self.antennas as f32;
         let mut powers = self.symbol_powers();
         let mut noise = PrefixNoise {
             powers: powers.iter().map(|power| power / antennas).collect(),
             ..PrefixNoise::default()
         };
+        let mut rest = None;
+        let mut earlier = Vec::new();
         for dimensions in (1..=self.antennas).rev().take(MAX_BEAMS) {
             noise.floor = lower_quartile(&powers) / dimensions as f32;
             if max_power(&powers) < MIN_INTERFERENCE * antennas + known_noise * dimensions as f32 {
                 break;
             }
-            let direction = principal_direction(&self.samples, self.antennas);
-            let series = project_out(&mut self.samples, &direction);
-            let own = symbol_means(&series);
+            let rest =
+                rest.get_or_insert_with(|| Grid::of_samples(self.antennas, self.samples.cells()));
+            let direction = Direction::strongest(rest, &cell_powers(rest), &earlier);
+            let instants = powers.len() * PREFIX_TAPS;
+            let along = direction.powers();
+            let along = &bytemuck::cast_slice::<Lanes, f32>(&along)[..instants];
+            let own = symbol_means(along);
             let ceiling =
                 |samples: usize| NOISE_MARGIN * noise_ceiling(dimensions, samples) * noise.floor;
             let stands_out =
-                mean(&own) > ceiling(series.len()) || max_power(&own) > ceiling(PREFIX_TAPS);
+                mean(&own) > ceiling(instants) || max_power(&own) > ceiling(PREFIX_TAPS);
             if !stands_out || max_power(&own) < MIN_INTERFERENCE * antennas {
                 break;
             }
-            powers = self.symbol_powers();
+            direction.remove_from(rest);
+            let left = cell_powers(rest);
+            let left = &bytemuck::cast_slice::<Lanes, f32>(&left)[..instants];
+            powers = left.chunks_exact(PREFIX_TAPS).map(mean).collect();
+            earlier.extend(&direction.steering);
             noise.interferers.push(Interferer {
-                direction,
+                direction: direction.gains(),
                 powers: own,
             });
         }
@@ -138,8 +147,7 @@ impl Differences {
 
 /// Each symbol's power. A late device spills into the first half of the taps and an early one into the second,
 /// but an interferer is in both. So it is scaled by 2·min(P₁, P₂)/(P₁ + P₂), for the halves' powers over all symbols.
-fn symbol_means(series: &[Complex32]) -> Vec<f32> {
-    let powers: Vec<f32> = series.iter().map(Complex32::norm_sqr).collect();
+fn symbol_means(powers: &[f32]) -> Vec<f32> {
     let halves: Vec<f32> = powers.chunks_exact(PREFIX_TAPS / 2).map(mean).collect();
     let [early, late] = [0, 1].map(|half| halves.iter().skip(half).step_by(2).sum::<f32>());
     let balance = 2.0 * early.min(late) / (early + late).max(f32::MIN_POSITIVE);

@@ -8,9 +8,10 @@ use std::f32::consts::{PI, TAU};
 use num_complex::Complex32;
 use rustfft::FftPlanner;
 
+use super::direction::{Direction, Sharing};
 use super::tone_check::ToneCheck;
-use crate::dsp::interleaved::{add_source, sum_over_time, total_energy};
-use crate::dsp::{Lanes, carrier_number, median, polynomial};
+use crate::dsp::interleaved::{add_source, seen_from, sum_over_time, total_energy};
+use crate::dsp::{CARRIERS, Grid, Lanes, Row, carrier_number, median, polynomial};
 use crate::receiver::FEW_ANTENNAS;
 use crate::waveform::ofdm::{FFT_SIZE, phasor, rotate};
 
@@ -26,8 +27,7 @@ const FLOOR_PARTS: usize = 32;
 /// A tone has at least this share of its mean amplitude in each third of the stretch. The sync's lines, which
 /// last 320 samples, do not. The share is a heuristic.
 const MIN_STEADINESS: f32 = 0.3;
-/// Of the envelope's polynomial: half the 16 hops of the shortest stretch.
-const MAX_TERMS: usize = 8;
+
 /// A bound on the work in one stretch.
 const MAX_TONES: usize = 12;
 /// A tone whose phase drifts by more cycles than this over a stretch is retuned, since each further term of its
@@ -43,7 +43,7 @@ pub struct Tone {
 }
 
 impl Tone {
-    /// The most that cancelling it may have taken of the signal along its direction, on a subcarrier d away:
+    /// The most that cancelling it may have taken of the signal, on a subcarrier d away:
     /// min(1, 1/(πd)²), the envelope of sinc².
     pub fn notch(&self) -> Lanes {
         let distance =
@@ -77,7 +77,7 @@ impl ToneCanceller {
                 let new = Vec::from_iter(fits.extract_if(.., |fit| !check.knows(fit.tone.cycles)));
                 new.iter().for_each(|fit| fit.add_to(stretch, 1.0));
                 for fit in new {
-                    let received = fit.along(stretch);
+                    let received = seen_from(stretch, &fit.direction);
                     if check.confirms(first, &fit.values(received.len()), &received) {
                         fit.add_to(stretch, -1.0);
                         fits.push(fit);
@@ -277,39 +277,46 @@ impl Fit {
             let start = phasor(cycles * (hop * HOP) as f64) / HOP as f32;
             sum_over_time(samples, &carrier.map(|turn| (turn * start).conj()), sums);
         }
-        let mut envelope = vec![Complex32::ONE; weights.len()];
-        let mut direction = vec![Complex32::ZERO; antennas];
-        let mut along = Vec::new();
-        for _ in 0..2 {
-            direction.fill(Complex32::ZERO);
-            for ((hop, level), weight) in hops.chunks(antennas).zip(&envelope).zip(weights) {
-                let unit = level.conj() * (weight / level.norm().max(f32::MIN_POSITIVE));
-                direction
-                    .iter_mut()
-                    .zip(hop)
-                    .for_each(|(sum, mean)| *sum += mean * unit);
+        // Of unit size, since the samples may be of any scale and a power iteration squares it.
+        let size = hops
+            .iter()
+            .fold(f32::MIN_POSITIVE, |peak, own| peak.max(own.l1_norm()));
+        hops.iter_mut().for_each(|own| *own /= size);
+        let hops = Grid::of_samples(antennas, &hops);
+        let series_of = |rows: &[Row]| {
+            Vec::from_iter((0..weights.len()).map(|hop| rows[hop / CARRIERS].get(hop % CARRIERS)))
+        };
+        let smoothed = |mut series: Vec<Complex32>| {
+            polynomial::smooth(&mut series, weights, 1, polynomial::MAX_TERMS);
+            series
+        };
+        // The source is known to be smooth, and the first guess is that it is constant.
+        let keep_the_phase = |rows: &mut [Row]| {
+            for (hop, (level, weight)) in smoothed(series_of(rows))
+                .into_iter()
+                .zip(weights)
+                .enumerate()
+            {
+                rows[hop / CARRIERS].set(
+                    hop % CARRIERS,
+                    level * (weight / level.norm_sqr().sqrt().max(f32::MIN_POSITIVE)),
+                );
             }
-            let norm = direction
-                .iter()
-                .map(|gain| f64::from(gain.norm()).powi(2))
-                .sum::<f64>()
-                .sqrt() as f32;
-            direction.iter_mut().for_each(|gain| *gain /= norm);
-            along = hops
-                .chunks(antennas)
-                .map(|hop| {
-                    hop.iter()
-                        .zip(&direction)
-                        .map(|(mean, gain)| mean * gain.conj())
-                        .sum()
-                })
-                .collect();
-            envelope = polynomial::fit(&along, weights, 1, MAX_TERMS);
-        }
+        };
+        let constant = Direction {
+            steering: vec![Row::ZERO; antennas],
+            series: vec![Row::splat(Complex32::ONE); hops.symbol_count()],
+        };
+        let direction = constant.refined(&hops, &[], Sharing::AllLanes, keep_the_phase);
+        let along = Vec::from_iter(series_of(&direction.series).iter().map(|own| own * size));
+        let envelope = smoothed(along.clone());
         let amplitude = |hops: std::ops::Range<usize>| {
-            let matched = hops
-                .clone()
-                .map(|hop| weights[hop] * (along[hop] * Complex32::cis(-envelope[hop].arg())).re);
+            let matched = hops.clone().map(|hop| {
+                weights[hop]
+                    * (along[hop]
+                        * (envelope[hop].conj() / envelope[hop].norm().max(f32::MIN_POSITIVE)))
+                    .re
+            });
             matched.sum::<f32>() / weights[hops].iter().sum::<f32>()
         };
         let whole = amplitude(0..weights.len());
@@ -319,9 +326,9 @@ impl Fit {
         let power = whole * whole / antennas as f32;
         is_steady.then_some(Self {
             tone: Tone { cycles, power },
+            direction: direction.gains(),
             carrier,
             envelope,
-            direction,
         })
     }
 
@@ -344,18 +351,6 @@ impl Fit {
             values.extend(turns.map(|(turn, at)| between_hops(&self.envelope, at) * start * turn));
         }
         values
-    }
-
-    /// What `samples` hold along its direction.
-    fn along(&self, samples: &[Complex32]) -> Vec<Complex32> {
-        let project = |instant: &[Complex32]| {
-            let antennas = instant.iter().zip(&self.direction);
-            antennas.map(|(sample, gain)| sample * gain.conj()).sum()
-        };
-        samples
-            .chunks_exact(self.direction.len())
-            .map(project)
-            .collect()
     }
 
     fn add_to(&self, samples: &mut [Complex32], sign: f32) {

@@ -34,9 +34,9 @@ impl Receive for WithStages {
         };
         let noise = block.opening().mean_noise();
         let devices = counts.devices as f32;
-        let channel = Channel::estimate(self.estimator, block.grid.nulled.symbol(0), noise);
+        let channel = Channel::estimate(self.estimator, block.nulled().symbol(0), noise);
         let shares = Shares::new(
-            block.grid.nulled.after_first(),
+            block.nulled().after_first(),
             &channel.rows,
             channel.energy,
             noise,

@@ -59,7 +59,7 @@ impl Combiner {
             .share_energy
             .get(opening, || conjugate_share_energy(opening));
         let shares = Shares::new(
-            symbols.grid.nulled.after_first(),
+            symbols.nulled().after_first(),
             &channel.rows,
             channel.energy,
             opening.mean_noise(),

@@ -67,15 +67,14 @@ impl ChannelEstimator {
         }
     }
 
-    /// Counts the devices too, unless that has been done in some better way.
-    pub fn estimate(&mut self, symbols: Symbols, device_count: Option<DeviceCount>) -> Estimated {
+    /// Counts the devices too.
+    pub fn estimate(&mut self, symbols: Symbols) -> Estimated {
         let opening = symbols.opening();
         let from_rank = || DeviceCount::from_rank(opening, self.max_devices);
-        let device_count =
-            device_count.unwrap_or_else(|| *self.device_count.get(opening, from_rank));
+        let device_count = *self.device_count.get(opening, from_rank);
         let channel = Channel::estimate(
             self.estimator,
-            symbols.grid.nulled.symbol(0),
+            symbols.nulled().symbol(0),
             opening.mean_noise(),
         );
         Estimated {

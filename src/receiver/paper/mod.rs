@@ -12,7 +12,6 @@ use self::detect::{Detector, Observation};
 use self::estimate::ChannelEstimator;
 use super::counts::Counts;
 use super::demodulation::symbols::Symbols;
-use super::device_count::DeviceCount;
 use super::receive::Receive;
 use super::settings::ReceiverSettings;
 use super::trust::combined::CountTest;
@@ -34,23 +33,14 @@ impl PaperReceiver {
             detection: Detection::new(name, detector, settings.devices),
         }
     }
-
-    pub fn decode_counted(
-        &mut self,
-        block: &Symbols,
-        device_count: impl Into<Option<DeviceCount>>,
-    ) -> Result<Counts> {
-        self.detection.detect(
-            &self
-                .combiner
-                .combine(self.estimator.estimate(block.clone(), device_count.into())),
-        )
-    }
 }
 
 impl Receive for PaperReceiver {
     fn decode(&mut self, block: &Symbols) -> Result<Option<Counts>> {
-        self.decode_counted(block, None).map(Some)
+        let estimated = self.estimator.estimate(block.clone());
+        self.detection
+            .detect(&self.combiner.combine(estimated))
+            .map(Some)
     }
 }
 

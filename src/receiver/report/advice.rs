@@ -56,7 +56,8 @@ impl Circumstances {
             _ if self.is_clipped => {
                 return Some("clipping: the samples hit full scale; lower the receive gain".into());
             }
-            _ if self.has_long_echoes() => {
+            // Echoes show as an interferer too, but as one that is weaker than the signal.
+            None if self.has_long_echoes() && self.interferer_db < 0.0 => {
                 return Some(format!(
                     "long echoes: {:.0}% of the signal comes after the cyclic prefix, or devices are that far apart in time; lower {SAMPLE_RATE}",
                     100.0 * self.late_share

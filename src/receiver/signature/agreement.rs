@@ -5,9 +5,11 @@
 
 use num_complex::Complex64;
 
-use super::assignment::{Assignment, Problem};
+use super::assignment::Assignment;
+use super::problem::Problem;
 use super::slots::{MAX_QUICK_DEVICES, NEGLIGIBLE_GAP};
 use crate::dsp::hermitian::{Hermitian, eigenvalues_above, noise_ceiling, to_double};
+use crate::dsp::kernels::two_highest;
 use crate::dsp::{Lanes, max_power};
 use crate::receiver::trust::loss::Loss;
 use crate::receiver::trust::verdict::ExpectedLoss;
@@ -31,7 +33,8 @@ pub fn unresolved_loss(
     unexplained: Lanes,
     loss: &Loss,
 ) -> Option<ExpectedLoss> {
-    let counts = assignment.counts(problem.codebook.levels());
+    let mut counts = Vec::new();
+    assignment.count(problem.codebook.levels(), &mut counts);
     let unresolved = unresolved_devices(problem, assignment, &counts);
     let worst = Some(max_power(&unresolved.0)).filter(|&worst| worst > 0.0)?;
     let devices = unresolved.max(unexplained.min(Lanes::splat(1.0)) * worst);
@@ -44,7 +47,7 @@ fn unresolved_devices(problem: &Problem, assignment: &Assignment, counts: &[Lane
     let entries = problem.entries();
     let hidden_cost = NEGLIGIBLE_GAP.max((noise_ceiling(1, entries) - 1.0) * entries as f32);
     let min_eigenvalue = hidden_cost / (2 * problem.codebook.length()) as f32;
-    let gram = &problem.spans[problem.spans.len() / 2].gram;
+    let gram = problem.middle_gram();
     let [most, next] = two_highest(counts);
     let load = if problem.devices() <= MAX_QUICK_DEVICES {
         DEVICES_A_DIMENSION
@@ -60,16 +63,15 @@ fn unresolved_devices(problem: &Problem, assignment: &Assignment, counts: &[Lane
         if agreeing as f32 > resolved(problem.antennas) {
             return agreeing as f32 - resolved(problem.antennas);
         }
-        let company = |device: usize| counts[assignment.level(device, lane)][lane] as usize;
-        let mut devices = Vec::from_iter(0..problem.devices());
-        devices.sort_by_key(|&device| {
-            (
-                std::cmp::Reverse(company(device)),
-                assignment.level(device, lane),
-            )
-        });
+        let first_with = |count: f32, taken: Option<usize>| {
+            (0..counts.len()).find(|&level| counts[level][lane] == count && Some(level) != taken)
+        };
+        let commonest = first_with(most[lane], None);
+        let levels = [commonest, first_with(next[lane], commonest)];
+        let is_on_them = |&device: &usize| levels.contains(&Some(assignment.level(device, lane)));
+        let devices = Vec::from_iter((0..problem.devices()).filter(is_on_them));
         let overlaps = Hermitian::from_fn(agreeing, agreeing, |row, column| -> Complex64 {
-            to_double(gram[devices[row] * problem.devices() + devices[column]].get(lane))
+            to_double(gram[devices[row]][devices[column]].get(lane))
         });
         // Devices that are merely weak are the posterior's concern.
         let of_a_device = MIN_DIMENSION_SHARE * overlaps.trace().re / agreeing as f64;
@@ -78,8 +80,25 @@ fn unresolved_devices(problem: &Problem, assignment: &Assignment, counts: &[Lane
     })
 }
 
-fn two_highest(counts: &[Lanes]) -> [Lanes; 2] {
-    let keep =
-        |[most, next]: [Lanes; 2], &count: &Lanes| [most.max(count), next.max(count.min(most))];
-    counts.iter().fold([Lanes::ZERO; 2], keep)
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::receiver::signature::problem::tests::Scene;
+
+    #[test]
+    fn two_antennas_keep_four_devices_that_agree_apart_and_no_more() {
+        let problem = Scene::new(Scene::gaussian(12, 8), &[10.0; 7], 2, 0).problem();
+        let unresolved = |levels: [u8; 7]| {
+            let mut assignment = Assignment::default();
+            assignment.adopt(
+                &problem,
+                levels.into_iter().map(|level| Lanes::splat(level.into())),
+            );
+            let mut counts = Vec::new();
+            assignment.count(8, &mut counts);
+            unresolved_devices(&problem, &assignment, &counts)
+        };
+        assert_eq!(unresolved([0, 0, 1, 1, 2, 3, 4]), Lanes::ZERO);
+        assert_eq!(unresolved([0, 0, 0, 0, 1, 1, 1]), Lanes::splat(3.0));
+    }
 }

@@ -1,36 +1,33 @@
-//! One block as the tracker works on it: the refit of its channels, and whether they went on as predicted.
-
-use std::cell::OnceCell;
+//! One block as the tracker works on it, and whether its channels went on as predicted.
 
 use num_complex::Complex32;
 
 use super::assignment::Assignment;
 use super::continuity::{energy_of_silence, has_jumped};
 use super::detection::Detection;
-use super::estimation::{Estimator, Prior};
-use super::model::{MAX_TERMS, Signature, Trajectory};
-use super::spans::Span;
+use super::estimation::Prior;
+use super::model::{Signature, Trajectory};
+use super::refit::{Residual, min_snr};
 use crate::dsp::kernels::energy;
 use crate::dsp::{Grid, Lanes, Row, median};
 use crate::receiver::demodulation::symbols::BlockContext;
 use crate::receiver::noise::interference::Interference;
 use crate::receiver::noise::levels::TX_DISTORTION;
+use crate::receiver::noise::steady::Steady;
 use crate::receiver::trust::verdict::Misfit;
 
 /// One block in progress.
 pub struct Block<'a> {
     pub context: &'a BlockContext,
     pub raw: &'a Grid,
-    /// For each device, what it turns each entry of its codewords by.
-    pub keys: Vec<Vec<Complex32>>,
-    /// What scales each antenna to unit noise, and the samples so scaled. A block that needs no refit does without those.
-    pub gains: Vec<f32>,
-    pub scaled: OnceCell<Grid>,
-    pub noise: Interference,
-    /// The latest detection's last span, until the channels are fitted anew.
-    pub span: Option<Span>,
+    /// What scales each antenna to unit noise.
+    pub gains: &'a [f32],
+    pub steady: &'a Steady,
+    pub noise: &'a mut Interference,
     /// Each channel as it was predicted. Empty until the first refit.
     pub priors: Vec<Prior>,
+    /// Whether a device seemed silent before any refit.
+    pub may_have_stopped: bool,
 }
 
 /// How the channels in a block break with those before it.
@@ -42,43 +39,32 @@ pub enum Discontinuity {
 }
 
 impl Block<'_> {
-    pub fn received(&self) -> &Grid {
-        self.scaled.get_or_init(|| self.raw.scaled(&self.gains))
+    /// What the pilots and the decided codewords leave of it.
+    pub fn residual(&self, signatures: &[Signature], assignment: &Assignment) -> Residual {
+        let mut residual = Residual::of(self.raw.scaled(self.gains));
+        for (signature, data) in signatures.iter().zip(assignment.sent.lines()) {
+            let pilot = Row::splat(Complex32::cis(signature.phases[0]));
+            residual.cancel(signature, [&[pilot], data].concat());
+        }
+        residual
     }
 
-    /// One Gauss–Seidel sweep over the devices' channels. It gives the power of the whitened residual before it.
-    pub fn refit(
-        &mut self,
-        signatures: &mut [Signature],
-        residual: &mut Grid,
-        sent: &mut [Vec<Row>],
-    ) -> f32 {
-        self.span = None;
+    /// To be called before the channels are refitted.
+    pub fn note_predictions(&mut self, signatures: &[Signature]) {
         if self.priors.is_empty() {
             self.priors = signatures.iter().map(Prior::predicted).collect();
         }
-        let power = self.noise.whiten(residual).mean_power();
-        let level = power.max(1.0);
-        let estimator = Estimator::new(&self.noise, level, MAX_TERMS);
-        for ((signature, sent), prior) in signatures.iter_mut().zip(sent).zip(&self.priors) {
-            let gains = estimator.gains(residual, signature, sent);
-            // A fit would take a device's silence for a fade.
-            if !gains.has_stopped(level) {
-                estimator.refit(residual, signature, sent, &gains.phase_errors(1), prior);
-            }
-        }
-        power
     }
 
     /// 1 in each slot whose own noise, outside the beams, may be what a wrong codeword of the weakest device leaves.
     ///
     /// Where devices can stand in for each other, wrong codewords can fit a part of a tone. What they leave
-    /// is then taken for that slot's noise, and under that noise they look right.
+    /// is then taken for that slot's noise in a refit, and under that noise they look right.
     pub fn slots_that_may_hide_an_error(&self, signatures: &[Signature]) -> Lanes {
-        if self.noise.is_white() {
+        if self.noise.is_white() || self.priors.is_empty() {
             return Lanes::ZERO;
         }
-        let weights = &self.noise.rest;
+        let weights = &self.noise.weights[0];
         let powers = Lanes::total(weights.iter().copied()).recip() * weights.len() as f32;
         // The more devices share a real dimension, the less a wrong codeword leaves. This fits 10 on 2 and on 4 antennas.
         let share = (2 * self.raw.antennas() - 1) as f32 / signatures.len() as f32;
@@ -93,6 +79,9 @@ impl Block<'_> {
 
     /// Whether most channels change over the block by more than a transmitter's distortion.
     pub fn is_moving(&self, signatures: &[Signature]) -> bool {
+        if signatures.iter().all(|own| own.channel.is_at_rest()) {
+            return false;
+        }
         let radians = signatures
             .iter()
             .map(|own| self.doppler_radians(&own.channel));
@@ -127,9 +116,10 @@ impl Block<'_> {
 
     fn stopped_devices(&self, signatures: &[Signature], detection: &Detection) -> Vec<usize> {
         let noise = detection.level.max(1.0);
-        let refitted_away = self.silent_before_the_refit(signatures, &detection.assignment);
+        let refitted_away =
+            self.silent_before_the_refit(signatures, &detection.slots.answer.assignment);
         let has_stopped = |device: &usize| {
-            detection.fit.gains[*device].has_stopped(noise) || refitted_away.contains(device)
+            detection.fit().gains[*device].has_stopped(noise) || refitted_away.contains(device)
         };
         Vec::from_iter((0..signatures.len()).filter(has_stopped))
     }
@@ -141,23 +131,27 @@ impl Block<'_> {
         signatures: &[Signature],
         assignment: &Assignment,
     ) -> Vec<usize> {
-        if self.priors.is_empty() {
+        if self.priors.is_empty() || !self.may_have_stopped {
             return Vec::new();
         }
         let mut predicted = signatures.to_vec();
         for (signature, prior) in predicted.iter_mut().zip(&self.priors) {
             signature.channel = prior.channel.clone();
         }
-        let (residual, sent) = cancel_all(self.received(), &predicted, assignment);
+        let residual = self.residual(&predicted, assignment);
         let silence = |device: usize| {
-            energy_of_silence(&predicted[device], &sent[device], &residual)
-                .map(|energy| (device, energy))
+            energy_of_silence(
+                &predicted[device],
+                &residual.devices[device].sent,
+                &residual.grid,
+            )
+            .map(|energy| (device, energy))
         };
         let (devices, energies): (Vec<usize>, Vec<f32>) =
             (0..signatures.len()).filter_map(silence).unzip();
         let gain_of_refit = || {
-            let left = cancel_all(self.received(), signatures, assignment).0;
-            energy(residual.rows()).sum() - energy(left.rows()).sum()
+            let left = self.residual(signatures, assignment).grid;
+            energy(residual.grid.rows()).sum() - energy(left.rows()).sum()
         };
         if devices.is_empty() || energies.iter().sum::<f32>() < gain_of_refit() / 2.0 {
             return Vec::new();
@@ -174,29 +168,7 @@ impl Block<'_> {
             .fold(0.0, f32::max);
         let pairs = signatures.iter().zip(&self.priors);
         pairs
-            .filter(|(own, prior)| has_jumped(own, prior, &self.noise, max_radians))
+            .filter(|(own, prior)| has_jumped(own, prior, self.noise, max_radians))
             .count()
     }
-}
-
-/// The residual y − Σₖ hₖ xₖ, and each device's xₖ: the pilot and its decided codewords.
-pub fn cancel_all(
-    received: &Grid,
-    signatures: &[Signature],
-    assignment: &Assignment,
-) -> (Grid, Vec<Vec<Row>>) {
-    let mut residual = received.clone();
-    let one = |(signature, data): (&Signature, &Vec<Row>)| {
-        let pilot = Row::splat(Complex32::cis(signature.phases[0]));
-        let sent = [&[pilot], &data[..]].concat();
-        signature.channel.add_to(&mut residual, -1.0, &sent);
-        sent
-    };
-    let sent = signatures.iter().zip(&assignment.sent).map(one).collect();
-    (residual, sent)
-}
-
-pub fn min_snr(signatures: &[Signature]) -> f32 {
-    let snrs = signatures.iter().map(Signature::snr);
-    snrs.fold(f32::INFINITY, f32::min)
 }

@@ -227,3 +227,37 @@ fn best_variant(separated: &[Row], codeword: usize) -> (usize, f32) {
         (best.0, best.1 / products.power().sum())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::dsp::hermitian::covariance;
+    use crate::dsp::kernels::{correlate, energy, turn};
+    use crate::dsp::random::seeded;
+    use crate::receiver::signature::model::Signature;
+    use crate::receiver::signature::model::tests::{flat, unit_noise};
+
+    #[test]
+    fn a_sequence_is_found_with_its_cfo_and_its_channel_and_noise_gives_none() {
+        let mut rng = seeded(&[96]);
+        let mut grid = unit_noise(4, 24, &mut rng);
+        let found = |grid: &Grid, range| {
+            let matrix = covariance(&Vec::from_iter(grid.symbols()));
+            candidates(grid, matrix, &[1.0; 24], |_| false, 1, range)
+        };
+        assert!(found(&grid, CfoRange::Full).is_empty());
+
+        let sequence = Sequence::draw(&mut rng);
+        let device = Signature::new(flat(4, 2.0, &mut rng), 0.27, 24);
+        let mut sent = sequence.symbols(24);
+        turn(&mut sent, device.phasors());
+        device.channel.add_to(&mut grid, 1.0, &sent);
+        let first = &found(&grid, CfoRange::Full)[0];
+        assert_eq!(first.sequence, sequence);
+        assert!((first.radians_per_symbol - 0.27).abs() < 0.01);
+        let truth = device.channel.mean();
+        let overlap = correlate(&first.channel, truth).sum().norm_sqr();
+        // With the signal in its own N = 192 snapshots, Capon's filter has an SINR of N/(T − 1) = 8 at best.
+        assert!(overlap / energy(&first.channel).sum() / energy(truth).sum() > 0.85);
+    }
+}

@@ -3,9 +3,11 @@
 use num_complex::Complex32;
 
 use super::model::{Signature, time};
-use crate::dsp::kernels::projection;
-use crate::dsp::{Grid, Lanes, Row, polynomial};
-use crate::receiver::noise::interference::{Interference, MatchedFilter};
+use super::spans::coherent_symbols;
+use crate::dsp::kernels::{correlate_each, energy, projection};
+use crate::dsp::simd::vectorized;
+use crate::dsp::{Grid, Lanes, Row, Table, polynomial};
+use crate::receiver::noise::interference::Interference;
 
 /// The share of a block's constant phase error that is put down to the CFO, as in a second-order loop that is well
 /// damped. A slope in that error is taken in full.
@@ -16,6 +18,7 @@ const MAX_SILENT_GAIN: f32 = 0.35;
 pub const SILENCE_DEVIATIONS: f32 = 8.0;
 
 /// How a device's signal in each symbol compares with what was expected.
+#[derive(Default)]
 pub struct SymbolGains {
     /// The least-squares gain 1 + Σ x* hᴴR⁻¹r / Σ |x|² hᴴR⁻¹h over the subcarriers: 1 where it is as expected.
     pub gains: Vec<Complex32>,
@@ -24,32 +27,47 @@ pub struct SymbolGains {
 }
 
 impl SymbolGains {
-    pub fn with_capacity(symbols: usize) -> Self {
-        Self {
-            gains: Vec::with_capacity(symbols),
-            precisions: Vec::with_capacity(symbols),
-        }
+    pub fn clear(&mut self) {
+        self.gains.clear();
+        self.precisions.clear();
     }
 
-    /// The `residual` is what is left once every device has been taken out, this one as `sent`.
+    /// The `residual` is what is left once every device has been taken out, this one as `sent`, and has these parts
+    /// `along` the beams of the `noise`.
     pub fn measure(
         residual: &Grid,
         noise: &Interference,
+        along: &Table<Row>,
         signature: &Signature,
         sent: &[Row],
     ) -> Self {
-        let mut gains = Self::with_capacity(sent.len());
-        let filter_in = |index: usize| {
-            let channel = signature.channel.at(time(index, sent.len()));
-            MatchedFilter::new(noise, channel)
-        };
-        let mut filter = filter_in(0);
-        for (index, (symbol, value)) in residual.symbols().zip(sent).enumerate() {
-            if index > 0 && !signature.channel.is_at_rest() {
-                filter = filter_in(index);
+        let antennas = residual.antennas();
+        let mut gains = Self::default();
+        let mut overlaps = Table::default();
+        let mut matched = vec![Row::ZERO; sent.len()];
+        let is_constant = coherent_symbols(std::slice::from_ref(signature)) >= sent.len();
+        let step = if is_constant { sent.len() } else { 1 };
+        for (first, rows) in (0..)
+            .step_by(step)
+            .zip(residual.rows().chunks(step * antennas))
+        {
+            let channel = signature.channel.at(if is_constant {
+                0.0
+            } else {
+                time(first, sent.len())
+            });
+            let plain = energy(&channel);
+            noise.project(&channel, antennas, &mut overlaps);
+            correlate_each(rows, &channel, antennas, &mut matched[first..], 0);
+            for symbol in first..first + step {
+                let (matched, energy) = vectorized! {
+                    (
+                        noise.product(symbol, matched[symbol], #[inline(always)] |beam| [overlaps[beam][0], along[beam][symbol]]),
+                        noise.energy(symbol, plain, #[inline(always)] |beam| overlaps[beam][0].power()),
+                    )
+                };
+                gains.add(&matched, &sent[symbol], &energy);
             }
-            let (matched, channel_energy) = filter.apply(index, symbol);
-            gains.add(&matched, value, &channel_energy);
         }
         gains
     }
@@ -88,18 +106,23 @@ impl SymbolGains {
         })
     }
 
-    /// The phases to add: a weighted polynomial fit to the gains' angles, of at least `min_terms`.
+    /// Turns the gains into the phases to add: a weighted polynomial fit to their angles, of at least `min_terms`.
     /// An oscillator that is pulled at the start of a frame needs a cubic.
-    pub fn phase_errors(&self, min_terms: usize) -> Vec<f32> {
+    pub fn take_phase_errors(&mut self, min_terms: usize, errors: &mut Vec<f32>) {
         let weighted = self.gains.iter().zip(&self.precisions);
         let mean: Complex32 = weighted.map(|(gain, precision)| gain * precision).sum();
         let mean_angle = mean.arg();
         let back = Complex32::cis(-mean_angle);
-        let angle = |gain: &Complex32| Complex32::from(mean_angle + (gain * back).arg());
-        let angles: Vec<Complex32> = self.gains.iter().map(angle).collect();
-        let curve = polynomial::fit(&angles, &self.precisions, min_terms, 4);
-        let finite = |angle: &Complex32| if angle.re.is_finite() { angle.re } else { 0.0 };
-        curve.iter().map(finite).collect()
+        self.gains
+            .iter_mut()
+            .for_each(|gain| *gain = (mean_angle + (*gain * back).arg()).into());
+        polynomial::smooth(&mut self.gains, &self.precisions, min_terms, 4);
+        errors.extend(
+            self.gains
+                .iter()
+                .map(|angle| if angle.re.is_finite() { angle.re } else { 0.0 }),
+        );
+        self.clear();
     }
 }
 
@@ -116,5 +139,55 @@ impl Signature {
         for (phase, error) in self.phases.iter_mut().zip(errors) {
             *phase += error;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::dsp::kernels::turn;
+    use crate::dsp::random::seeded;
+    use crate::receiver::signature::model::tests::{flat, unit_noise};
+
+    /// Of a device with 6 dB on 4 antennas, whose 20 symbols come multiplied by `gain`.
+    fn measured(gain: impl Fn(usize) -> Complex32) -> SymbolGains {
+        let mut rng = seeded(&[97]);
+        let signature = Signature::new(flat(4, 2.0, &mut rng), 0.0, 20);
+        let sent = vec![Row::splat(Complex32::ONE); 20];
+        let mut surplus = sent.clone();
+        turn(&mut surplus, (0..20).map(|symbol| gain(symbol) - 1.0));
+        let mut residual = unit_noise(4, 20, &mut rng);
+        signature.channel.add_to(&mut residual, 1.0, &surplus);
+        SymbolGains::measure(
+            &residual,
+            &Interference::default(),
+            &Table::default(),
+            &signature,
+            &sent,
+        )
+    }
+
+    #[test]
+    fn a_phase_ramp_is_measured_to_the_cramer_rao_bound() {
+        let mut gains = measured(|symbol| Complex32::cis(0.02 * symbol as f32));
+        let precision = 4.0 * 4.0 * 48.0;
+        assert!(
+            (gains.energy() / (20.0 * precision) - 1.0).abs() < 1e-3 && !gains.has_stopped(1.0)
+        );
+        let mut errors = Vec::new();
+        gains.take_phase_errors(2, &mut errors);
+        // The slope's variance is 6/(precision · N³).
+        let deviation = (6.0 / (precision * 20f32.powi(3))).sqrt();
+        assert!(((errors[19] - errors[0]) / 19.0 - 0.02).abs() < 3.0 * deviation);
+    }
+
+    #[test]
+    fn silence_in_the_last_symbols_is_a_stop_and_half_a_turn_is_not() {
+        let from_the_17th =
+            |gain: f32| measured(|symbol| if symbol < 16 { 1.0 } else { gain }.into());
+        assert!(from_the_17th(0.0).has_stopped(1.0));
+        assert!(
+            !measured(|_| -Complex32::ONE).has_stopped(1.0) && !from_the_17th(0.8).has_stopped(1.0)
+        );
     }
 }

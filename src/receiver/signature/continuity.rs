@@ -7,7 +7,7 @@ use super::estimation::{Prior, difference};
 use super::model::{Signature, time};
 use crate::dsp::hermitian::noise_ceiling;
 use crate::dsp::kernels::{add_scaled, energy};
-use crate::dsp::{CARRIERS, Grid, Lanes, Row, median};
+use crate::dsp::{CARRIERS, Grid, Lanes, Row, Table, median};
 use crate::receiver::noise::interference::Interference;
 use crate::receiver::noise::levels::NOISE_MARGIN;
 use crate::waveform::header::HEADER_SYMBOLS;
@@ -51,10 +51,13 @@ pub fn has_jumped(
     noise: &Interference,
     radians: f32,
 ) -> bool {
-    let whitener = noise.whitener(0..signature.phases.len());
+    // Those of the mean power over the block.
+    let weights = Vec::from_iter(noise.weights.lines().map(|weights| {
+        Lanes::total(weights.iter().map(|weight| weight.recip())).recip() * weights.len() as f32
+    }));
     let whitened_energy = |channel: &[Row]| {
         let mut rows = channel.to_vec();
-        whitener.apply(&mut rows);
+        noise.whiten_with(weights.iter().copied(), &mut rows);
         energy(&rows).sum()
     };
     let change = whitened_energy(difference(&signature.channel, &prior.channel).mean());
@@ -69,7 +72,13 @@ pub fn has_jumped(
 /// A refit can take silence for a fade, and the noise model for a burst. So this test does without both, and
 /// the residual is what the predicted channels leave.
 pub fn energy_of_silence(predicted: &Signature, sent: &[Row], residual: &Grid) -> Option<f32> {
-    let mut gains = SymbolGains::measure(residual, &Interference::default(), predicted, sent);
+    let mut gains = SymbolGains::measure(
+        residual,
+        &Interference::default(),
+        &Table::default(),
+        predicted,
+        sent,
+    );
     let (mut of_tail, mut most) = (0.0, 0.0f32);
     for (gain, energy) in gains.gains.iter().zip(&gains.precisions).rev() {
         // ‖r‖² − ‖r + hx‖²
@@ -85,4 +94,42 @@ pub fn energy_of_silence(predicted: &Signature, sent: &[Row], residual: &Grid) -
 
 fn noise_in(residual: &[Row]) -> f32 {
     (energy(residual).mean() / residual.len() as f32).max(1.0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::dsp::random::seeded;
+    use crate::receiver::signature::model::tests::{flat, unit_noise};
+
+    #[test]
+    fn a_channel_has_jumped_once_it_is_a_quarter_of_its_energy_from_its_prediction() {
+        let predicted = Signature::new(flat(4, 5.0, &mut seeded(&[98])), 0.0, 26);
+        let has_jumped_by = |share: f32, radians: f32| {
+            let mut refitted = predicted.clone();
+            refitted.channel.0[0]
+                .iter_mut()
+                .for_each(|row| *row = *row * (1.0 - share.sqrt()));
+            has_jumped(
+                &refitted,
+                &Prior::predicted(&predicted),
+                &Interference::default(),
+                radians,
+            )
+        };
+        assert!(!has_jumped_by(0.24, 0.0) && has_jumped_by(0.26, 0.0) && !has_jumped_by(0.26, 0.1));
+    }
+
+    #[test]
+    fn silence_explains_the_energy_of_the_symbols_that_are_missing() {
+        let mut rng = seeded(&[99]);
+        let predicted = Signature::new(flat(8, 5.0, &mut rng), 0.0, 26);
+        let sent = vec![Row::splat(Complex32::ONE); 26];
+        let mut residual = unit_noise(8, 26, &mut rng);
+        assert!(energy_of_silence(&predicted, &sent, &residual).is_none());
+        let missing = [vec![Row::ZERO; 16], sent[16..].to_vec()].concat();
+        predicted.channel.add_to(&mut residual, -1.0, &missing);
+        let explained = energy_of_silence(&predicted, &sent, &residual).unwrap();
+        assert!((explained / (10.0 * 8.0 * 48.0 * 25.0) - 1.0).abs() < 0.02);
+    }
 }

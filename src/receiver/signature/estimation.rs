@@ -11,16 +11,13 @@ use nalgebra::{ComplexField, Matrix3, Vector3};
 use num_complex::{Complex32, Complex64};
 
 use super::carrier::SymbolGains;
-use super::model::{MAX_TERMS, Signature, Trajectory, add_product, time, turned};
+use super::model::{MAX_TERMS, Signature, Trajectory, add_product, time, times_power_of_time};
 use crate::dsp::hermitian::{noise_ceiling, to_double};
-use crate::dsp::kernels::{add_scaled, correlate, energy};
+use crate::dsp::kernels::{add_outer, add_scaled, correlate, energy, turn};
 use crate::dsp::simd::vectorized;
 use crate::dsp::smoother::Smoother;
-use crate::dsp::{Grid, Lanes, Row};
+use crate::dsp::{Grid, Lanes, Row, Table};
 use crate::receiver::noise::interference::Interference;
-
-/// Refitting stops once a sweep changes the residual by less than this share. The next would gain a tenth of that.
-pub const MIN_PROGRESS: f32 = 0.05;
 
 /// What is known of a channel before the symbols at hand. By default nothing is.
 #[derive(Default)]
@@ -42,18 +39,23 @@ impl Prior {
 
 pub struct Estimator {
     noise: Interference,
+    /// The residual's parts along its beams.
+    along: Table<Row>,
     /// The power of the whitened residual.
-    level: f32,
+    pub level: f32,
     /// The terms in time that a channel may have.
     terms: usize,
 }
 
 impl Estimator {
-    pub fn new(noise: &Interference, level: f32, terms: usize) -> Self {
+    /// For this `residual` alone, which has to change only through [`Self::refit`].
+    pub fn new(residual: &Grid, noise: &Interference, terms: usize) -> Self {
+        let mut along = Table::default();
+        noise.project(residual.rows(), residual.antennas(), &mut along);
+        let level = noise.level(residual, &along).max(1.0);
         // J is a mean over the band, so no subcarrier may weigh more than that, or the step would overshoot.
         let mut noise = noise.clone();
-        let beams = noise.beams.iter_mut().map(|beam| &mut beam.weights);
-        for weights in beams.chain([&mut noise.rest]) {
+        for weights in noise.weights.lines_mut() {
             let totals = Lanes::total(weights.iter().copied());
             let cap = (totals.recip() * totals.mean()).min(Lanes::splat(1.0));
             weights
@@ -62,6 +64,7 @@ impl Estimator {
         }
         Self {
             noise,
+            along,
             level,
             terms,
         }
@@ -69,28 +72,43 @@ impl Estimator {
 
     /// `sent` is the device's symbols, turned by its phases.
     pub fn gains(&self, residual: &Grid, signature: &Signature, sent: &[Row]) -> SymbolGains {
-        SymbolGains::measure(residual, &self.noise, signature, sent)
+        SymbolGains::measure(residual, &self.noise, &self.along, signature, sent)
     }
 
     /// Turns the device by `phase_errors`, fits its channel anew, and brings `sent` and the `residual` up to date.
     pub fn refit(
-        &self,
+        &mut self,
         residual: &mut Grid,
         signature: &mut Signature,
-        sent: &mut Vec<Row>,
+        sent: &mut [Row],
         phase_errors: &[f32],
         prior: &Prior,
     ) {
-        let turns: Vec<Complex32> = phase_errors.iter().copied().map(Complex32::cis).collect();
-        let before = std::mem::replace(sent, turned(sent, &turns));
-        let change: Vec<Row> = vectorized! { before.iter().zip(&*sent).map(#[inline(always)] |(&old, &new)| old - new).collect() };
-        signature.channel.add_to(residual, 1.0, &change);
+        let mut change = sent.to_vec();
+        turn(
+            &mut change,
+            phase_errors
+                .iter()
+                .map(|&error| 1.0 - Complex32::cis(error)),
+        );
+        turn(sent, phase_errors.iter().copied().map(Complex32::cis));
+        self.add(residual, &signature.channel, &change);
         signature.follow(phase_errors);
 
         let channel = self.fit(residual, signature, sent, prior);
-        let change = difference(&signature.channel, &channel);
-        change.add_to(residual, 1.0, sent);
+        self.add(residual, &difference(&signature.channel, &channel), sent);
         signature.channel = channel;
+    }
+
+    /// Adds what `symbols` give through a `channel`, along the beams too.
+    fn add(&mut self, residual: &mut Grid, channel: &Trajectory, symbols: &[Row]) {
+        let mut overlaps = Table::default();
+        for (power, term) in (0..).zip(&channel.0) {
+            let symbols = times_power_of_time(symbols, 1.0, power);
+            add_outer(residual.rows_mut(), &symbols, term);
+            self.noise.project(term, term.len(), &mut overlaps);
+            add_outer(self.along.cells_mut(), overlaps.cells(), &symbols);
+        }
     }
 
     fn fit(
@@ -102,13 +120,14 @@ impl Estimator {
     ) -> Trajectory {
         let terms = self.terms.max(signature.channel.0.len()).min(sent.len());
         let zeros = |terms: usize| vec![vec![Row::ZERO; residual.antennas()]; terms];
-        let regressor = |power: i32| {
-            let gain = |index: usize| time(index, sent.len()).powi(power);
-            let symbols = sent.iter().enumerate();
-            Vec::from_iter(symbols.map(|(index, value)| vectorized! { value.conj() * gain(index) }))
+        let conjugates =
+            vectorized! { Vec::from_iter(sent.iter().map(#[inline(always)] |value| value.conj())) };
+        let regressor = |power: i32| times_power_of_time(&conjugates, 1.0, power);
+        let of_term = |power: i32| {
+            self.noise
+                .weighted_sum(residual, &self.along, regressor(power))
         };
-        let regressors = (0..terms as i32).map(regressor);
-        let mut gradient = self.noise.weighted_sums(residual, regressors);
+        let mut gradient = Vec::from_iter((0..terms as i32).map(of_term));
         let mut information = self.information(sent);
         let to_prior = difference(&prior.channel, &signature.channel);
         let trusted = prior.information
@@ -180,7 +199,7 @@ impl Estimator {
             &Vec::from_iter(roots.iter().map(wiener)),
             &whitened,
         );
-        if !self.noise.beams.is_empty() {
+        if !self.noise.steerings.is_empty() {
             smooth(&mut channel);
         }
 
@@ -253,7 +272,12 @@ impl Estimator {
         if self.noise.is_white() {
             return vec![with_weights(None)];
         }
-        self.noise.weights().map(Some).map(with_weights).collect()
+        self.noise
+            .weights
+            .lines()
+            .map(Some)
+            .map(with_weights)
+            .collect()
     }
 
     /// `output += matrix · input` over the terms, with the first of `matrices` outside the beams and one more along each.
@@ -264,15 +288,15 @@ impl Estimator {
         input: &[Vec<Row>],
     ) {
         add_product(output, &matrices[0], input);
-        for (beam, matrix) in self.noise.beams.iter().zip(&matrices[1..]) {
+        for (steering, matrix) in self.noise.steerings.lines().zip(&matrices[1..]) {
             let along: Vec<Vec<Row>> = input
                 .iter()
-                .map(|term| vec![correlate(term, &beam.steering)])
+                .map(|term| vec![correlate(term, steering)])
                 .collect();
             let mut change = vec![vec![Row::ZERO]; output.len()];
             add_product(&mut change, &(matrix - matrices[0]), &along);
             for (term, change) in output.iter_mut().zip(&change) {
-                add_scaled(term, &change[0], &beam.steering);
+                add_scaled(term, &change[0], steering);
             }
         }
     }
@@ -336,6 +360,7 @@ pub fn difference(a: &Trajectory, b: &Trajectory) -> Trajectory {
 mod tests {
     use super::*;
     use crate::dsp::random::{complex_normal, seeded};
+    use crate::receiver::noise::decomposition::estimate;
     use crate::receiver::signature::model::tests::{flat, unit_noise};
     use crate::waveform::training::Sequence;
 
@@ -353,11 +378,15 @@ mod tests {
                 &interferer,
             );
         }
-        let estimator = Estimator::new(&Interference::estimate(&residual), 1.0, MAX_TERMS);
+        let noise = estimate(&residual);
         let mut signature = Signature::new(flat(4, 1.0, &mut rng), 0.0, 24);
         difference(&truth, &signature.channel).add_to(&mut residual, 1.0, &sent);
         for _ in 0..3 {
-            estimator.refit(
+            Estimator {
+                level: 1.0,
+                ..Estimator::new(&residual, &noise, MAX_TERMS)
+            }
+            .refit(
                 &mut residual,
                 &mut signature,
                 &mut sent,

@@ -1,17 +1,17 @@
 //! The signature receiver: it tells anonymous devices apart by their channels.
 //!
 //! The model is y(t, f) = Σₖ hₖ(t, f) · xₖ(t, f) + w(t, f), with the channels of `model` and the noise of
-//! [`crate::receiver::noise::interference`]. The training and every block go through one loop: whiten, detect, and
-//! estimate the noise and the channels again from what the decisions leave.
+//! [`crate::receiver::noise::interference`]. The training gives both, and the frame keeps them.
 //!
 //! | Step | In the training | In a block |
 //! |---|---|---|
-//! | The loop | `search` | `tracker` and `block` |
-//! | Detect | `candidates` | `successive`, and where that is in doubt `tree` and `propagation` |
-//! | Estimate | `carrier` and `estimation` | the same |
-//! | Judge | `continuity` and `membership` | the same, and `slots` and `agreement` for the loss |
+//! | Lead | `search` | `tracker` |
+//! | Detect | `candidates` | `problem`, then `successive`, and where that is in doubt `tree` and `propagation` |
+//! | Estimate | `refit`, with `carrier` and `estimation` | the same, only where the detection is not sure |
+//! | Judge | `continuity` and `membership` | `judge`, with the same, and `slots` and `agreement` for the loss |
 
 mod agreement;
+mod answer;
 mod assignment;
 mod block;
 mod candidates;
@@ -19,11 +19,13 @@ mod carrier;
 mod continuity;
 mod detection;
 mod estimation;
+mod judge;
 mod membership;
 mod model;
 mod popularity;
+mod problem;
 mod propagation;
-mod residual;
+mod refit;
 mod search;
 mod slots;
 mod spans;
@@ -36,7 +38,6 @@ use std::sync::Arc;
 use self::tracker::Tracker;
 use super::counts::Counts;
 use super::demodulation::symbols::{Opening, PerFrame, Symbols};
-use super::device_count::DeviceCount;
 use super::receive::Receive;
 use super::settings::ReceiverSettings;
 use crate::Result;
@@ -58,31 +59,24 @@ impl SignatureReceiver {
         }
     }
 
-    pub fn device_count(&mut self, opening: &Arc<Opening>) -> DeviceCount {
-        let tracker = self
-            .tracker
-            .get(opening, || Tracker::new(opening, self.max_devices));
-        tracker
-            .as_ref()
-            .map(Tracker::device_count)
-            .unwrap_or_default()
+    fn tracker(&mut self, opening: &Arc<Opening>) -> &mut Option<Tracker> {
+        self.tracker.renew(opening, |last| {
+            let id = opening.format().codebook;
+            let codebook = self.codebook.get(id, || Codebook::whole(id));
+            Tracker::new(opening, self.max_devices, codebook, last.flatten())
+        })
     }
 }
 
 impl Receive for SignatureReceiver {
     fn prepare(&mut self, opening: &Arc<Opening>) {
-        self.device_count(opening);
+        self.tracker(opening);
     }
 
     fn decode(&mut self, block: &Symbols) -> Result<Option<Counts>> {
-        let id = block.context.format().codebook;
-        let opening = block.opening();
-        let tracker = self
-            .tracker
-            .get(opening, || Tracker::new(opening, self.max_devices));
-        let codebook = self.codebook.get(id, || Codebook::whole(id));
-        Ok(tracker
+        Ok(self
+            .tracker(block.opening())
             .as_mut()
-            .map(|tracker| tracker.decode(codebook, block)))
+            .map(|tracker| tracker.decode(block)))
     }
 }

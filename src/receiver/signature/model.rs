@@ -9,11 +9,12 @@ use nalgebra::{Matrix3, Vector3};
 use num_complex::{Complex32, Complex64};
 
 use crate::dsp::hermitian::to_single;
-use crate::dsp::kernels::{add_scaled, energy};
+use crate::dsp::kernels::{add_outer, add_scaled, energy};
 use crate::dsp::simd::vectorized;
 use crate::dsp::smoother::Smoother;
 use crate::dsp::{Grid, Row};
 use crate::receiver::noise::levels::{NOISE_MARGIN, TX_DISTORTION};
+use crate::waveform::training::Sequence;
 
 /// A parabola leaves −25 dB of a path that turns by two radians, as one does in 3 ms at 50 km/h and 2.4 GHz.
 pub const MAX_TERMS: usize = 3;
@@ -34,6 +35,8 @@ pub struct Trajectory(pub Vec<Vec<Row>>);
 
 #[derive(Clone)]
 pub struct Signature {
+    /// What it sent in the training.
+    pub sequence: Sequence,
     pub channel: Trajectory,
     pub smoother: Smoother,
     /// The most terms across frequency that it may be fitted with.
@@ -65,10 +68,17 @@ impl Trajectory {
 
     pub fn at(&self, time: f32) -> Cow<'_, [Row]> {
         let mut channel = Cow::from(self.mean());
-        for (power, term) in (1..).zip(&self.0[1..]) {
-            add_scaled(channel.to_mut(), &Row::splat(time.powi(power).into()), term);
+        if !self.is_at_rest() {
+            self.write_at(time, channel.to_mut());
         }
         channel
+    }
+
+    pub fn write_at(&self, time: f32, channel: &mut [Row]) {
+        channel.copy_from_slice(self.mean());
+        for (power, term) in (1..).zip(&self.0[1..]) {
+            add_scaled(channel, &Row::splat(time.powi(power).into()), term);
+        }
     }
 
     /// What takes the cᵢ to those about a point `step` symbols later. A parabola would run away, whereas paths
@@ -100,13 +110,25 @@ impl Trajectory {
 
     /// Adds `sign` times what the array receives when `sent` passes through it.
     pub fn add_to(&self, grid: &mut Grid, sign: f32, sent: &[Row]) {
-        for (index, (symbol, value)) in grid.symbols_mut().zip(sent).enumerate() {
-            for (power, term) in (0..).zip(&self.0) {
-                let gain = sign * time(index, sent.len()).powi(power);
-                add_scaled(symbol, &vectorized! { *value * gain }, term);
-            }
+        for (power, term) in (0..).zip(&self.0) {
+            add_outer(
+                grid.rows_mut(),
+                &times_power_of_time(sent, sign, power),
+                term,
+            );
         }
     }
+}
+
+/// gain · τ^`power` · x, for each of the `symbols` x.
+pub fn times_power_of_time(symbols: &[Row], gain: f32, power: i32) -> Vec<Row> {
+    let mut product = Vec::with_capacity(symbols.len());
+    vectorized! {
+        for (index, &symbol) in symbols.iter().enumerate() {
+            product.push(symbol * (gain * time(index, symbols.len()).powi(power)));
+        }
+    }
+    product
 }
 
 /// `output += matrix · input` over the terms. Those that either lacks are zero.
@@ -133,6 +155,7 @@ impl Signature {
         smoother.apply(&mut channel);
         let phases = (0..symbols).map(|index| radians_per_symbol * time(index, symbols));
         Self {
+            sequence: Sequence::default(),
             channel: Trajectory(vec![channel]),
             smoother,
             max_frequency_terms: COARSE_FREQUENCY_TERMS,
@@ -154,8 +177,8 @@ impl Signature {
     }
 
     /// e^(jφ) in each symbol.
-    pub fn phasors(&self) -> Vec<Complex32> {
-        self.phases.iter().copied().map(Complex32::cis).collect()
+    pub fn phasors(&self) -> impl Iterator<Item = Complex32> {
+        self.phases.iter().copied().map(Complex32::cis)
     }
 
     /// Predicts it over the next `count` symbols:
@@ -174,7 +197,8 @@ impl Signature {
         }
         let last = self.phases[self.phases.len() - 1] % std::f32::consts::TAU;
         let phase = |symbol: usize| last + self.radians_per_symbol * symbol as f32;
-        self.phases = (1..=count).map(phase).collect();
+        self.phases.clear();
+        self.phases.extend((1..=count).map(phase));
     }
 }
 
@@ -186,17 +210,6 @@ pub fn distortion<'a>(signatures: impl IntoIterator<Item = &'a Signature>) -> f3
 /// The most that right answers leave unexplained, once interference has been whitened.
 pub fn max_residual<'a>(signatures: impl IntoIterator<Item = &'a Signature>) -> f32 {
     NOISE_MARGIN + distortion(signatures)
-}
-
-/// Each symbol times its phasor.
-pub fn turned(symbols: &[Row], phasors: &[Complex32]) -> Vec<Row> {
-    let mut turned = Vec::with_capacity(symbols.len());
-    vectorized! {
-        for (&symbol, &phasor) in symbols.iter().zip(phasors) {
-            turned.push(symbol * phasor);
-        }
-    }
-    turned
 }
 
 #[cfg(test)]

@@ -3,12 +3,14 @@
 //! Real values agree, and a flat prior would pull the mean of uncertain devices to the middle of the range.
 //! With a symmetric Dirichlet prior on a slot's histogram, the chance of level q is in proportion to α + n_q.
 
-use crate::dsp::Lanes;
+use crate::dsp::kernels::sum_of_squares;
 use crate::dsp::simd::vectorized;
+use crate::dsp::{Lanes, Table};
 
 /// Even where all others agree, a level that none of them sends keeps this weight.
 const MIN_CONCENTRATION: f32 = 0.05;
 
+#[derive(Default)]
 pub struct Popularity {
     /// n_q, over all devices.
     counts: Vec<Lanes>,
@@ -18,30 +20,25 @@ pub struct Popularity {
 
 impl Popularity {
     /// `beliefs` are per device and level.
-    pub fn of(beliefs: &[Vec<Lanes>]) -> Self {
+    pub fn learn(&mut self, beliefs: &Table<Lanes>) {
         let levels = beliefs[0].len() as f32;
         let devices = beliefs.len() as f32;
-        let mut counts = vec![Lanes::ZERO; beliefs[0].len()];
-        let mut own = Lanes::ZERO;
-        let mut all = Lanes::ZERO;
+        let counts = &mut self.counts;
+        counts.clear();
+        counts.resize(beliefs[0].len(), Lanes::ZERO);
+
         vectorized! {
-            for belief in beliefs {
-                for (count, &chance) in counts.iter_mut().zip(belief) {
-                    *count += chance;
-                    own += chance * chance;
-                }
+            for belief in beliefs.lines() {
+                counts.iter_mut().zip(belief).for_each(#[inline(always)] |(count, &chance)| *count += chance);
             }
-            counts.iter().for_each(#[inline(always)] |&count| all += count * count);
         }
+        let [own, all] = [beliefs.cells(), counts].map(sum_of_squares);
         // Two devices share a level with the chance c = (α + 1)/(Qα + 1), so α = (1 − c)/(Qc − 1). Beliefs that are
         // still flat show only a part of Qc − 1, about as much as they are sure.
         let excess = levels * (all - own).mean() / (devices * (devices - 1.0)).max(1.0) - 1.0;
         let sureness = (levels * own.mean() / devices - 1.0) / (levels - 1.0);
         let excess = (excess / sureness).max(f32::EPSILON);
-        Self {
-            counts,
-            concentration: ((1.0 - (1.0 + excess) / levels) / excess).max(MIN_CONCENTRATION),
-        }
+        self.concentration = ((1.0 - (1.0 + excess) / levels) / excess).max(MIN_CONCENTRATION);
     }
 
     /// Multiplies a device's `likelihood` by the prior, which leaves out its own `last` belief, and makes it add up to 1.
@@ -66,9 +63,16 @@ mod tests {
             Vec::from_iter((0..8).map(|level| Lanes::splat(f32::from(level == sent))))
         };
         let flat = vec![Lanes::splat(0.125); 8];
-        let beliefs = Vec::from_iter(others.iter().map(sure).chain([flat.clone()]));
+        let mut beliefs = Table::default();
+        others
+            .iter()
+            .map(sure)
+            .chain([flat.clone()])
+            .for_each(|own| beliefs.push(&own));
         let mut belief = flat.clone();
-        Popularity::of(&beliefs).weigh(&mut belief, &flat);
+        let mut popularity = Popularity::default();
+        popularity.learn(&beliefs);
+        popularity.weigh(&mut belief, &flat);
         belief.iter().map(|chance| chance[0]).collect()
     }
 

@@ -6,37 +6,35 @@
 
 use super::candidates::{Candidate, CfoRange, candidates};
 use super::continuity::has_the_headers_channel;
-use super::estimation::{Estimator, MIN_PROGRESS, Prior};
 use super::membership::holds_a_device;
-use super::model::{MAX_TERMS, Signature, distortion, max_residual, turned};
+use super::model::{MAX_TERMS, Signature, distortion, max_residual};
+use super::refit::Residual;
 use super::successive::sort_for_cancelling;
 use crate::dsp::hermitian::{Hermitian, covariance, eigenvalues_above, noise_ceiling};
-use crate::dsp::kernels::energy;
-use crate::dsp::{CARRIERS, Grid, Lanes, Row};
+use crate::dsp::kernels::{energy, scale_antennas, turn};
+use crate::dsp::{CARRIERS, Grid, Lanes};
 use crate::receiver::MAX_SWEEPS;
 use crate::receiver::demodulation::symbols::Opening;
+use crate::receiver::noise::decomposition::estimate;
 use crate::receiver::noise::interference::Interference;
 use crate::receiver::noise::levels::{MAX_SNR, NOISE_MARGIN};
 use crate::receiver::noise::prefix::PrefixNoise;
+use crate::receiver::noise::steady::Steady;
 use crate::receiver::trust::verdict::{Membership, Misfit};
-use crate::waveform::training::Sequence;
 
-/// Of the search, and of the refits within one pass. A hundred devices on 16 antennas take six.
+/// Of the search. A hundred devices on 16 antennas take six.
 const MAX_PASSES: usize = 10;
-/// As [`MIN_PROGRESS`], where channels move. An error that hardly shows in the training grows as they are predicted.
-const MIN_MOVING_PROGRESS: f32 = 0.01;
 
 /// What the training shows.
 pub struct Training {
     /// In the order in which they are cancelled.
     pub signatures: Vec<Signature>,
-    /// What each of them sent in the training.
-    pub sequences: Vec<Sequence>,
+
     /// The factor 1/σ that scales each antenna to unit noise.
     pub gains: Vec<f32>,
     pub noise: Interference,
-    /// See [`Interference::steady_power`].
-    pub steady_power: Lanes,
+    /// The part of that which goes on through the frame.
+    pub steady: Steady,
     pub misfit: Option<Misfit>,
     pub membership: Membership,
 }
@@ -60,21 +58,12 @@ pub fn search(opening: &Opening, max_devices: usize) -> Option<Training> {
     Some(training)
 }
 
-struct Found {
-    sequence: Sequence,
-    signature: Signature,
-    /// Its sequence, turned by its phases.
-    sent: Vec<Row>,
-    /// Over the training, after whitening.
-    energy: f32,
-}
-
 struct Search {
     /// The training less every device found.
-    residual: Grid,
+    residual: Residual,
     gains: Vec<f32>,
     noise: Interference,
-    found: Vec<Found>,
+    found: Vec<Signature>,
     /// `None` until `noise` has been estimated from a residual without the latest devices.
     leftover: Option<Leftover>,
 }
@@ -93,7 +82,7 @@ impl Search {
     fn run(training: &Grid, gains: Vec<f32>, prefix: &PrefixNoise, max_devices: usize) -> Self {
         let symbols = training.symbol_count();
         let mut search = Self {
-            residual: training.scaled(&gains),
+            residual: Residual::of(training.scaled(&gains)),
             noise: Interference::from_prefix(prefix, &gains, symbols),
             gains,
             found: Vec::new(),
@@ -162,7 +151,7 @@ impl Search {
     ) -> usize {
         let known = self.found.len();
         let is_known = |sequence| self.found.iter().any(|found| found.sequence == sequence);
-        let whitened = self.noise.whiten(&self.residual);
+        let whitened = self.noise.whiten(&self.residual.grid);
         let fresh = candidates(
             &whitened,
             covariance,
@@ -181,31 +170,28 @@ impl Search {
         self.found.len().saturating_sub(known)
     }
 
-    fn signatures(&self) -> impl Iterator<Item = &Signature> {
-        self.found.iter().map(|found| &found.signature)
-    }
-
     /// The T × T sample covariance of the whitened residual along time.
     fn covariance(&self) -> Hermitian {
         covariance(
             &self
                 .noise
-                .whiten(&self.residual)
+                .whiten(&self.residual.grid)
                 .symbols()
                 .collect::<Vec<_>>(),
         )
     }
 
-    /// The power of the whitened residual.
-    fn level(&self) -> f32 {
-        self.noise.whiten(&self.residual).mean_power()
-    }
-
     /// What whitening leaves of a device in each symbol, on average over directions and subcarriers.
     fn symbol_amplitudes(&self) -> Vec<f32> {
         let antennas = self.gains.len();
-        let mut amplitudes = vec![f32::from(self.noise.is_white()); self.residual.symbol_count()];
-        for (weights, count) in self.noise.weights().zip(self.noise.dimensions(antennas)) {
+        let mut amplitudes =
+            vec![f32::from(self.noise.is_white()); self.residual.grid.symbol_count()];
+        for (weights, count) in self
+            .noise
+            .weights
+            .lines()
+            .zip(self.noise.dimensions(antennas))
+        {
             for (amplitude, weight) in amplitudes.iter_mut().zip(weights) {
                 *amplitude += weight.map(f32::sqrt).mean() * count as f32 / antennas as f32;
             }
@@ -218,111 +204,50 @@ impl Search {
         let symbols = covariance.nrows();
         let level = (covariance.trace().re as f32 / symbols as f32).max(1.0);
         let noise = NOISE_MARGIN * noise_ceiling(symbols, self.gains.len() * CARRIERS) * level;
-        let threshold = noise + distortion(self.signatures()) * symbols as f32;
+        let threshold = noise + distortion(&self.found) * symbols as f32;
         eigenvalues_above(covariance, threshold.into()) > 0
     }
 
     fn add(&mut self, candidate: Candidate) {
-        let symbols = self.residual.symbol_count();
-        let signature = Signature::new(candidate.channel, candidate.radians_per_symbol, symbols);
-        let sent = turned(&candidate.sequence.symbols(symbols), &signature.phasors());
-        signature.channel.add_to(&mut self.residual, -1.0, &sent);
-        self.found.push(Found {
+        let symbols = self.residual.grid.symbol_count();
+        let signature = Signature {
             sequence: candidate.sequence,
-            energy: energy(signature.channel.mean()).sum() * symbols as f32,
-            signature,
-            sent,
-        });
-    }
-
-    /// Refits every device, with up to so many `terms` in time, for as long as that helps.
-    ///
-    /// A wrong sequence can hold a little of the real devices' power, and gives it back only over
-    /// several sweeps. So the weakest has to stop fading before it is believed.
-    fn settle(&mut self, terms: usize) {
-        let weakest = |search: &Self| {
-            search
-                .signatures()
-                .map(Signature::snr)
-                .fold(f32::MAX, f32::min)
+            ..Signature::new(candidate.channel, candidate.radians_per_symbol, symbols)
         };
-        let mut level = self.level();
-        for _ in 0..MAX_PASSES {
-            let last_level = level;
-            let last_weakest = weakest(self);
-            let estimator = Estimator::new(&self.noise, level.max(1.0), terms);
-            for Found {
-                signature,
-                sent,
-                energy,
-                ..
-            } in &mut self.found
-            {
-                let gains = estimator.gains(&self.residual, signature, sent);
-                *energy = gains.energy() / signature.snr();
-                estimator.refit(
-                    &mut self.residual,
-                    signature,
-                    sent,
-                    &gains.phase_errors(2),
-                    &Prior::default(),
-                );
-                *energy *= signature.snr();
-            }
-            level = self.level();
-            self.prune(level);
-            let is_fading = (weakest(self) / last_weakest - 1.0).abs() > MIN_PROGRESS;
-            let is_improving = if self.signatures().all(|own| own.channel.is_at_rest()) {
-                level > 1.0 + MIN_PROGRESS && level < (1.0 - MIN_PROGRESS) * last_level
-            } else {
-                level < (1.0 - MIN_MOVING_PROGRESS) * last_level
-            };
-            if !is_fading && !is_improving {
-                break;
-            }
-        }
+        let mut sent = candidate.sequence.symbols(symbols);
+        turn(&mut sent, signature.phasors());
+        self.residual.cancel(&signature, sent);
+        self.found.push(signature);
     }
 
-    /// Drops signatures that the best of a million wrong sequences could have fitted.
-    fn prune(&mut self, level: f32) {
-        let antennas = self.gains.len() as f32;
-        // What a sum of so many exponential variables exceeds once in 10⁹.
-        let tail = |freedoms: f32| freedoms + 7.0 * freedoms.sqrt() + 20.0;
-        self.found.retain(|found| {
-            let terms = found.signature.smoother.terms() as f32;
-            // Unlike noise, what has not been whitened may add up coherently over the antennas.
-            let chance = tail(terms * antennas) + (level - 1.0).max(0.0) * antennas * tail(terms);
-            let is_real = found.energy > chance;
-            if !is_real {
-                found
-                    .signature
-                    .channel
-                    .add_to(&mut self.residual, 1.0, &found.sent);
-            }
-            is_real
-        });
+    /// Refits every device, with up to so many `terms` in time.
+    fn settle(&mut self, terms: usize) {
+        let review =
+            |residual: &mut _, found: &mut _, _: &mut _, level| prune(residual, found, level);
+        self.residual
+            .settle(&mut self.found, &[], &mut self.noise, terms, review);
     }
 
     /// Alternates between the noise covariance, from the residual, and the channels under that noise.
     fn estimate_noise(&mut self) {
         for _ in 0..MAX_SWEEPS {
             self.noise = self.residual_noise();
-            let before = self.residual.mean_power();
+            let before = self.residual.grid.mean_power();
             if !self.noise.is_white() || before > NOISE_MARGIN.sqrt() {
                 self.found
                     .iter_mut()
-                    .for_each(|found| found.signature.max_frequency_terms = CARRIERS);
+                    .for_each(|found| found.max_frequency_terms = CARRIERS);
                 self.settle(MAX_TERMS);
                 self.noise = self.residual_noise();
             }
-            let has_settled = self.residual.mean_power() > before / NOISE_MARGIN;
+            let has_settled = self.residual.grid.mean_power() > before / NOISE_MARGIN;
             let powers = self.antenna_powers();
             self.rescale(&powers);
             let is_level = powers
                 .iter()
                 .all(|power| power.max(power.recip()) < NOISE_MARGIN);
             if is_level && (has_settled || self.noise.is_white()) {
-                break;
+                return;
             }
         }
         if !self.noise.is_white() {
@@ -332,38 +257,40 @@ impl Search {
 
     /// More than `MAX_SNR` below the signal, the residual is rounding error, and is taken as white.
     fn residual_noise(&self) -> Interference {
-        let signal: f32 = self.signatures().map(Signature::snr).sum();
-        if self.residual.mean_power() < signal / MAX_SNR {
+        let signal: f32 = self.found.iter().map(Signature::snr).sum();
+        if self.residual.grid.mean_power() < signal / MAX_SNR {
             return Interference::default();
         }
-        Interference::estimate(&self.residual)
+        estimate(&self.residual.grid)
     }
 
     /// Each antenna's noise, against the unit that was assumed. The likelihood is highest where
     /// diag(R⁻¹ r rᴴ R⁻¹) = diag(R⁻¹), and this is their ratio.
     fn antenna_powers(&self) -> Vec<f32> {
-        let weighted = self.noise.weigh(&self.residual);
+        let weighted = self.noise.weigh(&self.residual.grid);
         let symbols = weighted.symbol_count();
         let total = |weights: &[Lanes]| Lanes::total(weights.iter().copied());
         let rest = self
             .noise
-            .weights()
+            .weights
+            .lines()
             .next()
             .map_or(Lanes::splat(symbols as f32), total);
         // A least-squares fit absorbs this share of the noise: parameters over samples. At most half is made up for.
         let fitted = |own: &Signature| own.smoother.terms() * own.channel.0.len();
         let fitted =
-            self.signatures().map(fitted).sum::<usize>() as f32 / (symbols * CARRIERS) as f32;
+            self.found.iter().map(fitted).sum::<usize>() as f32 / (symbols * CARRIERS) as f32;
         let power = |antenna: usize| {
             let seen: f32 = weighted
                 .symbols()
                 .map(|symbol| energy(&symbol[antenna..=antenna]).sum())
                 .sum();
-            let beams = self.noise.beams.iter();
-            let beams =
-                beams.map(|beam| beam.steering[antenna].power() * (total(&beam.weights) - rest));
+            let beams = self
+                .noise
+                .beams()
+                .map(|(steering, weights)| steering[antenna].power() * (total(weights) - rest));
             let power = seen / (rest + Lanes::total(beams)).sum() / (1.0 - fitted).max(0.5);
-            let channels = self.signatures().map(|own| own.channel.mean()[antenna]);
+            let channels = self.found.iter().map(|own| own.channel.mean()[antenna]);
             let signal: f32 = channels.map(|channel| channel.power().mean()).sum();
             let power = power.max(signal / MAX_SNR);
             if power.is_normal() && power > 0.0 {
@@ -378,15 +305,10 @@ impl Search {
     /// Scales the residual, the channels and the gains, so that this `noise` on each antenna becomes 1.
     fn rescale(&mut self, noise: &[f32]) {
         let factors: Vec<f32> = noise.iter().map(|noise| noise.sqrt().recip()).collect();
-        self.residual = self.residual.scaled(&factors);
-        for term in self
-            .found
-            .iter_mut()
-            .flat_map(|found| &mut found.signature.channel.0)
-        {
-            term.iter_mut()
-                .zip(&factors)
-                .for_each(|(row, &factor)| *row = *row * factor);
+        scale_antennas(self.residual.grid.rows_mut(), &factors);
+        self.noise.rescale(&factors);
+        for term in self.found.iter_mut().flat_map(|found| &mut found.channel.0) {
+            scale_antennas(term, &factors);
         }
         self.gains
             .iter_mut()
@@ -395,13 +317,8 @@ impl Search {
     }
 
     fn conclude(self, prefix: &PrefixNoise, max_devices: usize) -> Option<Training> {
-        let is_explained = self.level() <= max_residual(self.signatures());
-        let sequences = Vec::from_iter(self.found.iter().map(|found| found.sequence));
-        let mut signatures: Vec<Signature> = self
-            .found
-            .into_iter()
-            .map(|found| found.signature)
-            .collect();
+        let is_explained = self.residual.level(&self.noise) <= max_residual(&self.found);
+        let mut signatures = self.found;
         for signature in &mut signatures {
             // The delay spread stays as it is during a frame. More terms would only let a channel bend to wrong decisions.
             signature.max_frequency_terms = signature.smoother.terms() + 1;
@@ -422,17 +339,10 @@ impl Search {
             }
             _ => Membership::Counted,
         };
-        let mut devices = Vec::from_iter(signatures.into_iter().zip(sequences));
-        sort_for_cancelling(&mut devices);
-        let (signatures, sequences) = devices.into_iter().unzip();
+        sort_for_cancelling(&mut signatures);
         Some(Training {
-            sequences,
             signatures,
-            steady_power: if self.noise.is_white() {
-                Lanes::ZERO
-            } else {
-                Interference::steady_power(&self.residual, prefix, &self.gains)
-            },
+            steady: Steady::learn(&self.noise, prefix, &self.gains),
             gains: self.gains,
             noise: self.noise,
             misfit: None,
@@ -441,11 +351,28 @@ impl Search {
     }
 }
 
+/// Drops signatures that the best of a million wrong sequences could have fitted.
+fn prune(residual: &mut Residual, found: &mut Vec<Signature>, level: f32) {
+    let antennas = residual.grid.antennas() as f32;
+    // What a sum of so many exponential variables exceeds once in 10⁹.
+    let tail = |freedoms: f32| freedoms + 7.0 * freedoms.sqrt() + 20.0;
+    for device in (0..found.len()).rev() {
+        let terms = found[device].smoother.terms() as f32;
+        // Unlike noise, what has not been whitened may add up coherently over the antennas.
+        let chance = tail(terms * antennas) + (level - 1.0).max(0.0) * antennas * tail(terms);
+        let is_real = residual.devices[device].exposure * found[device].snr() > chance;
+        if !is_real {
+            residual.restore(device, &found.remove(device));
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::dsp::random::{Random, seeded};
     use crate::receiver::signature::model::tests::{flat, unit_noise};
+    use crate::waveform::training::Sequence;
 
     fn add(
         grid: &mut Grid,
@@ -455,9 +382,9 @@ mod tests {
         rng: &mut Random,
     ) {
         let device = Signature::new(flat(4, amplitude, rng), radians_per_symbol, 24);
-        device
-            .channel
-            .add_to(grid, 1.0, &turned(&sequence.symbols(24), &device.phasors()));
+        let mut sent = sequence.symbols(24);
+        turn(&mut sent, device.phasors());
+        device.channel.add_to(grid, 1.0, &sent);
     }
 
     /// With the strongest device first.

@@ -8,10 +8,10 @@
 use num_complex::Complex32;
 use pulp::{Simd, WithSimd};
 
-use super::assignment::Problem;
+use super::problem::Problem;
 use super::successive::MmseSic;
-use crate::dsp::Lanes;
 use crate::dsp::simd::arch;
+use crate::dsp::{Lanes, Table};
 
 /// Paths that are kept. In streets, where four devices often share a direction, twice as many gain little.
 const MAX_PATHS: usize = 64;
@@ -25,6 +25,8 @@ pub struct List {
     pub metrics: Vec<f32>,
     /// A level for each device, path after path.
     levels: Vec<u16>,
+    /// Whether a path was dropped for want of room, while it was ahead of where the best one ended.
+    pub is_cut_short: bool,
 }
 
 impl List {
@@ -118,8 +120,8 @@ struct Stage {
 }
 
 pub struct Tree<'a> {
-    problem: &'a Problem<'a>,
-    sic: &'a MmseSic<'a>,
+    problem: &'a Problem,
+    sic: &'a MmseSic,
     /// In a series.
     pieces: usize,
     codewords: Vec<Factor>,
@@ -127,12 +129,12 @@ pub struct Tree<'a> {
     correlators: Vec<[[f32; LEVELS]; 2]>,
     /// For each device and each earlier one, the second's modulation against the first's, as a left factor.
     turns: Vec<Factor>,
-    /// For each device and codeword, Σ d · |x|² in every slot.
-    energies: Vec<Vec<Lanes>>,
+    /// For each device and codeword, −Σ d · |x|² in every slot.
+    energies: Table<Lanes>,
 }
 
 impl<'a> Tree<'a> {
-    pub fn new(problem: &'a Problem<'a>, sic: &'a MmseSic<'a>) -> Self {
+    pub fn new(problem: &'a Problem, sic: &'a MmseSic) -> Self {
         let length = problem.codebook.length();
         let levels = problem.codebook.levels();
         let devices = problem.devices();
@@ -148,15 +150,18 @@ impl<'a> Tree<'a> {
             }
         }
         let mut turns = vec![Factor::default(); devices * devices * pieces];
-        for (device, own) in problem.modulation.iter().enumerate() {
+        for (device, own) in problem.modulation.lines().enumerate() {
             let row = turns[device * devices * pieces..].chunks_exact_mut(pieces);
-            for (series, other) in row.zip(&problem.modulation[..device]) {
+            for (series, other) in row.zip(problem.modulation.lines().take(device)) {
                 (0..length).for_each(|symbol| {
                     set_left(series, symbol, own[symbol].conj() * other[symbol])
                 });
             }
         }
-        let energies = |device: usize| problem.codeword_energies(&sic.pivots(device));
+        let mut energies = Table::zeros(devices, levels);
+        for (energies, pivots) in energies.lines_mut().zip(sic.pivots.lines()) {
+            problem.energy_scores(pivots, energies);
+        }
         Self {
             problem,
             sic,
@@ -164,7 +169,7 @@ impl<'a> Tree<'a> {
             codewords,
             correlators,
             turns,
-            energies: (0..devices).map(energies).collect(),
+            energies,
         }
     }
 
@@ -183,8 +188,8 @@ impl<'a> Tree<'a> {
             );
         }
         let turns = self.turns[first * self.pieces..].chunks_exact(self.pieces);
-        for (span, factor) in problem.spans.iter().zip(&self.sic.factors) {
-            let row = &factor[first..=first + device];
+        for span in &problem.spans {
+            let row = &self.sic.factor(span)[device];
             let inverse = (modulation.len() as f32 * row[device].re[lane]).recip();
             for symbol in span.symbols.clone() {
                 set(
@@ -219,7 +224,7 @@ impl<'a> Tree<'a> {
             .iter_mut()
             .zip(&self.energies[device])
         {
-            *own = energy[lane];
+            *own = -energy[lane];
         }
     }
 
@@ -241,10 +246,11 @@ impl<'a> Tree<'a> {
         let mut signal = stage.signal.clone();
         let mut list = List {
             metrics: vec![0.0],
-            levels: Vec::new(),
+            ..List::default()
         };
         let mut grown = List::default();
         let mut branches = Vec::with_capacity(2 * MAX_PATHS + LEVELS);
+        let mut least_dropped = f32::MAX;
         for device in 0..devices {
             self.fill(simd, &mut stage, device, lane);
             branches.clear();
@@ -273,13 +279,15 @@ impl<'a> Tree<'a> {
                         near &= near - 1;
                     }
                     if branches.len() >= 2 * MAX_PATHS {
-                        threshold = threshold.min(keep_best(&mut branches));
+                        let worst = keep_best(&mut branches);
+                        threshold = threshold.min(worst);
+                        least_dropped = least_dropped.min(worst);
                     }
                 }
             }
             branches.retain(|branch| branch.metric() <= threshold.max(0.0));
             if branches.len() > MAX_PATHS {
-                keep_best(&mut branches);
+                least_dropped = least_dropped.min(keep_best(&mut branches));
             }
             branches.sort_unstable();
             grown.metrics.clear();
@@ -293,6 +301,10 @@ impl<'a> Tree<'a> {
             }
             std::mem::swap(&mut list, &mut grown);
         }
+        list.is_cut_short = list
+            .metrics
+            .first()
+            .is_some_and(|&best| least_dropped < best);
         list
     }
 
@@ -412,62 +424,27 @@ fn keep_best(branches: &mut Vec<Branch>) -> f32 {
 
 #[cfg(test)]
 mod tests {
-    use rand::RngExt;
-
     use super::*;
-    use crate::dsp::kernels::add_scaled;
-    use crate::dsp::random::{complex_normal, seeded};
-    use crate::dsp::{CARRIERS, Row};
-    use crate::receiver::noise::interference::Interference;
-    use crate::receiver::signature::model::Signature;
-    use crate::receiver::signature::model::tests::{flat, unit_noise};
-    use crate::waveform::codebook::{Codebook, Codewords};
+    use crate::dsp::CARRIERS;
+    use crate::receiver::signature::answer::Answer;
+    use crate::receiver::signature::problem::tests::Scene;
 
     #[test]
     fn three_devices_on_two_antennas_get_the_list_that_trying_every_answer_gives() {
-        let codebook = Codebook::new(Codewords::Gaussian, 5, 4).unwrap();
-        for has_burst in [false, true] {
-            let mut rng = seeded(&[67]);
-            let signatures =
-                [0.1, -0.2, 0.0].map(|cfo| Signature::new(flat(2, 1.5, &mut rng), cfo, 6));
-            let mut grid = unit_noise(2, 6, &mut rng);
-            let interferer = flat(2, 30.0 * f32::from(has_burst), &mut rng);
-            for symbol in grid.symbols_mut().skip(4) {
-                add_scaled(
-                    symbol,
-                    &Row::from_fn(|_| complex_normal(&mut rng)),
-                    &interferer,
-                );
-            }
-            let noise = Interference::estimate(&grid);
-            for signature in &signatures {
-                let word = codebook
-                    .codeword(rng.random_range(0..4))
-                    .iter()
-                    .map(|entry| entry * 5f32.sqrt());
-                let sent = std::iter::once(Complex32::ONE)
-                    .chain(word)
-                    .zip(signature.phasors());
-                let sent = Vec::from_iter(sent.map(|(value, turn)| Row::splat(value * turn)));
-                signature.channel.add_to(&mut grid, 1.0, &sent);
-            }
-            let keys = vec![vec![Complex32::ONE; codebook.length()]; 3];
-            let problem = Problem::new(
-                &codebook,
-                (&grid, &[1.0; 2]),
-                (&signatures, &keys),
-                &noise,
-                None,
-            );
-            assert_eq!(problem.spans.len(), if has_burst { 5 } else { 1 });
-            let sic = MmseSic::new(&problem);
+        for hit_symbols in [0, 2] {
+            let problem = Scene::new(Scene::gaussian(5, 4), &[1.5; 3], 2, hit_symbols).problem();
+            assert_eq!(problem.spans.len() > 1, hit_symbols > 0);
+            let mut sic = MmseSic::default();
+            sic.filter(&problem);
             for lane in (0..CARRIERS).step_by(11) {
                 let cost = |levels: &[u16]| {
-                    let (mut assignment, _) = sic.decide(&problem);
-                    for (device, &level) in levels.iter().enumerate() {
-                        problem.set(&mut assignment, device, lane, level.into());
-                    }
-                    problem.fit(&assignment).cost[lane]
+                    let mut answer = Answer::default();
+                    answer.assignment.adopt(
+                        &problem,
+                        levels.iter().map(|&level| Lanes::splat(level.into())),
+                    );
+                    answer.measure(&problem);
+                    answer.fit.cost[lane]
                 };
                 let list = Tree::new(&problem, &sic).search(lane, f32::MAX);
                 let offsets =
@@ -478,8 +455,27 @@ mod tests {
                         .iter()
                         .all(|offset| (offset - offsets[0]).abs() < 0.1)
                 );
-                assert!(list.metrics.is_sorted());
+                assert!(list.metrics.is_sorted() && !list.is_cut_short);
             }
         }
+    }
+
+    #[test]
+    fn a_list_that_lacks_the_right_path_says_that_it_was_cut_short() {
+        let scene = Scene::new(Scene::gaussian(10, 32), &[5.0; 10], 1, 0);
+        let problem = scene.problem();
+        let mut sic = MmseSic::default();
+        sic.filter(&problem);
+        let tree = Tree::new(&problem, &sic);
+        let mut failures = 0;
+        for lane in 0..CARRIERS {
+            let list = tree.search(lane, f32::MAX);
+            let truth = Vec::from_iter(scene.levels.iter().map(|own| own[lane] as u16));
+            if list.paths().all(|(_, levels)| levels != truth) {
+                assert!(list.is_cut_short, "{lane}");
+                failures += 1;
+            }
+        }
+        assert!(failures > 0);
     }
 }

@@ -2,17 +2,20 @@
 //!
 //! The first search is the preamble detector on the raw samples, and runs all the time. Where [`Activity`] sees
 //! something and that finds no frame, a second search runs on a window of the samples: with tones cancelled, and
-//! with the antennas multiplied by R⁻¹, the inverse of the interference's covariance (sample matrix inversion).
+//! with the antennas multiplied by R⁻¹,  the inverse of the interference's covariance.
 
-use nalgebra::{Cholesky, DMatrix, Dyn};
 use num_complex::Complex32;
 
 use super::activity::Activity;
 use super::dc_offsets::means;
 use super::preamble_detector::{Finding, PreambleDetector};
-use crate::dsp::interleaved::{add_source, centred, sum_over_time, total_energy};
+use crate::dsp::Grid;
+use crate::dsp::hermitian::noise_ceiling;
+use crate::dsp::interleaved::{centred, project_out, total_energy};
+use crate::dsp::kernels::energy;
 use crate::dsp::sample_buffer::SampleBuffer;
 use crate::receiver::FEW_ANTENNAS;
+use crate::receiver::noise::direction::{Direction, MAX_BEAMS, Sharing, cell_powers};
 use crate::receiver::noise::tones::ToneCanceller;
 use crate::waveform::header::Unreadable;
 use crate::waveform::preamble::Link;
@@ -24,6 +27,8 @@ const WINDOW_STEP: i64 = WINDOW_SAMPLES / 2;
 const LEAD_SAMPLES: i64 = 384;
 /// Diagonal loading, against the mean eigenvalue. Directions 17 dB below that are mostly noise, and are not raised.
 const LOADING: f32 = 0.02;
+/// The stretch may hold devices that are nearly as strong as the interferer, and a power iteration is then slow.
+const REFINEMENTS: usize = 3;
 /// R is estimated over so many: few enough to lie inside a burst of interference, and enough to show its direction.
 const STRETCH_SAMPLES: usize = 128;
 
@@ -255,12 +260,15 @@ impl Acquisition {
         antennas: usize,
     ) -> Option<Finding> {
         let by_energy = |a: &(f32, _), b: &(f32, _)| a.0.total_cmp(&b.0);
+        // One antenna can null nothing.
+        if antennas == 1 {
+            return None;
+        }
         let quietest = stretches(samples, antennas).min_by(by_energy)?.1;
         let loudest = stretches(samples, antennas).max_by(by_energy)?.1;
-        [quietest, loudest].into_iter().find_map(|stretch| {
-            let matrix = covariance(stretch, antennas)?.inverse();
-            self.search_in(start, mixed(samples, &matrix), antennas)
-        })
+        [quietest, loudest]
+            .into_iter()
+            .find_map(|stretch| self.search_in(start, nulled(samples, stretch, antennas), antennas))
     }
 
     fn search_in(
@@ -283,43 +291,38 @@ fn stretches(samples: &[Complex32], antennas: usize) -> impl Iterator<Item = (f3
         .map(|stretch| (total_energy(stretch) as f32, stretch))
 }
 
-/// The Cholesky factor of R = Σ yyᴴ, diagonally loaded. `None` for one antenna, or silence.
-fn covariance(samples: &[Complex32], antennas: usize) -> Option<Cholesky<Complex32, Dyn>> {
-    let mut covariance = DMatrix::<Complex32>::zeros(antennas, antennas);
-    for (antenna, column) in covariance
-        .as_mut_slice()
-        .chunks_exact_mut(antennas)
-        .enumerate()
-    {
-        let own: Vec<Complex32> = one_antenna(samples, antennas, antenna)
-            .map(Complex32::conj)
-            .collect();
-        sum_over_time(samples, &own, column);
+/// R⁻¹y for the `samples` y, with the R of one `stretch` of them: its strongest directions, over white noise.
+fn nulled(samples: &[Complex32], stretch: &[Complex32], antennas: usize) -> Vec<Complex32> {
+    let mut rest = Grid::of_samples(antennas, stretch);
+    let load = LOADING * energy(rest.rows()).sum() / antennas as f32;
+    let mut earlier = Vec::new();
+    let mut sources = Vec::new();
+    let mut floor = energy(rest.rows()).sum() / antennas as f32;
+    for dimensions in (2..=antennas).rev().take(MAX_BEAMS) {
+        let mut direction = Direction::strongest(&rest, &cell_powers(&rest), &earlier);
+        for _ in 0..REFINEMENTS {
+            direction = direction.refined(&rest, &earlier, Sharing::AllLanes, |_| {});
+        }
+        let power = energy(&direction.series).sum();
+        direction.remove_from(&mut rest);
+        let others = energy(rest.rows()).sum() / (dimensions - 1) as f32;
+        if power <= others * noise_ceiling(dimensions, STRETCH_SAMPLES) {
+            break;
+        }
+        floor = others;
+        earlier.extend(&direction.steering);
+        sources.push((direction.gains(), power));
     }
-    let load = Some(LOADING * covariance.trace().re / antennas as f32)
-        .filter(|load| load.is_normal() && antennas > 1)?;
-    (covariance + DMatrix::from_diagonal_element(antennas, antennas, load.into())).cholesky()
-}
 
-/// `matrix` · y, for the antennas y of each instant.
-fn mixed(samples: &[Complex32], matrix: &DMatrix<Complex32>) -> Vec<Complex32> {
-    let antennas = matrix.nrows();
-    let mut mixed = vec![Complex32::ZERO; samples.len()];
-    for (antenna, column) in matrix.as_slice().chunks_exact(antennas).enumerate() {
-        let own: Vec<Complex32> = one_antenna(samples, antennas, antenna).copied().collect();
-        add_source(&mut mixed, &own, column);
+    let mut samples = samples.to_vec();
+    for (direction, power) in sources {
+        project_out(
+            &mut samples,
+            &direction,
+            1.0 - (floor + load) / (power + load),
+        );
     }
-    mixed
-}
-
-fn one_antenna(
-    samples: &[Complex32],
-    antennas: usize,
-    antenna: usize,
-) -> impl Iterator<Item = &Complex32> {
     samples
-        .chunks_exact(antennas)
-        .map(move |instant| &instant[antenna])
 }
 
 #[cfg(test)]

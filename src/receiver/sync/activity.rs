@@ -5,10 +5,13 @@
 
 use num_complex::Complex32;
 
-use super::schmidl_cox::{HOP, SchmidlCox, correlation_and_energy};
+use super::schmidl_cox::{HOP, SchmidlCox};
 use crate::dsp::hermitian::noise_ceiling;
-use crate::dsp::interleaved::{centred, principal_direction, project_out, total_energy};
+use crate::dsp::interleaved::centred;
+use crate::dsp::kernels::{correlate, energy};
 use crate::dsp::sample_buffer::SampleBuffer;
+use crate::dsp::{CARRIERS, Grid};
+use crate::receiver::noise::direction::{Direction, cell_powers};
 use crate::waveform::ofdm::FFT_SIZE;
 
 /// A rise over the quiet level of less than this (0.8 dB) does not hide a sync.
@@ -44,7 +47,7 @@ impl Activity {
     /// Whether the newest hop of `schmidl_cox` is active: its innovation stands above the quiet level, or it
     /// repeats as a tone does, and the noise under that has not been measured.
     pub fn observe(&mut self, buffer: &SampleBuffer, schmidl_cox: &SchmidlCox) -> bool {
-        let samples = FFT_SIZE * (buffer.antennas() - 1).max(1);
+        let samples = CARRIERS * (buffer.antennas() - 1).max(1);
         // Both the quiet level and this hop may be at the ends of their scatter.
         let ceiling = f64::from(noise_ceiling(1, samples));
         let limit = self
@@ -53,7 +56,7 @@ impl Activity {
         let start = schmidl_cox.first_sample(0) + 2 * HOP;
         let mut power = schmidl_cox.energy();
         if limit.is_none_or(|limit| power > limit) && buffer.holds(start, 2 * FFT_SIZE) {
-            power = innovation(buffer, start, schmidl_cox.dc_offsets.get());
+            power = innovation(buffer, start, schmidl_cox);
         } else if limit.is_none() {
             return false;
         }
@@ -65,19 +68,29 @@ impl Activity {
 
 /// The power over all antennas that does not repeat in the two hops y₁ and y₂ from `start`:
 /// (|y₁|² + |y₂|²)/2 − |y₁ᴴy₂|, with the strongest direction of y₁ nulled in both.
-fn innovation(buffer: &SampleBuffer, start: i64, dc_offsets: &[Complex32]) -> f64 {
+fn innovation(buffer: &SampleBuffer, start: i64, schmidl_cox: &SchmidlCox) -> f64 {
     let antennas = buffer.antennas();
-    let mut dc_offsets = dc_offsets.to_vec();
+    let mut dc_offsets = schmidl_cox.dc_offsets.get().to_vec();
     dc_offsets.resize(antennas, Complex32::ZERO);
-    let mut samples = centred(&buffer.slice(start, 2 * FFT_SIZE), &dc_offsets, 1.0);
+    let unit = schmidl_cox.energy().max(f64::from(f32::MIN_POSITIVE));
+    // A row holds the end of a hop, where a signal that has begun in it is sure to be.
+    let first = start + HOP - CARRIERS as i64;
+    let [mut earlier, mut later] = [first, first + HOP].map(|first| {
+        let samples = centred(
+            &buffer.slice(first, CARRIERS),
+            &dc_offsets,
+            unit.sqrt().recip() as f32,
+        );
+        Grid::of_samples(antennas, &samples)
+    });
     if antennas > 1 {
-        let direction = principal_direction(&samples[..FFT_SIZE * antennas], antennas);
-        project_out(&mut samples, &direction);
+        let direction = Direction::strongest(&earlier, &cell_powers(&earlier), &[]);
+        direction.remove_from(&mut earlier);
+        Direction::along(&later, direction.steering, &[]).remove_from(&mut later);
     }
-    let (earlier, later) = samples.split_at(FFT_SIZE * antennas);
-    let (correlation, energy) = correlation_and_energy(later, earlier);
-    let unrepeated = (energy + total_energy(earlier)) / 2.0 - correlation.norm();
-    unrepeated / FFT_SIZE as f64 * antennas as f64 / (antennas - 1).max(1) as f64
+    let powers = energy(earlier.rows()) + energy(later.rows());
+    let unrepeated = powers.sum() / 2.0 - correlate(later.rows(), earlier.rows()).sum().norm();
+    f64::from(unrepeated) * unit / CARRIERS as f64 * antennas as f64 / (antennas - 1).max(1) as f64
 }
 
 #[cfg(test)]

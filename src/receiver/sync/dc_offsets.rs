@@ -73,3 +73,17 @@ pub fn means(samples: &[Complex32], antennas: usize) -> Vec<Complex32> {
         .map(|antenna| sums[antenna..].iter().step_by(antennas).sum::<Complex32>() * scale)
         .collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stretch_counts_in_inverse_proportion_to_its_power() {
+        let mut offsets = DcOffsets::default();
+        offsets.add(&[Complex32::ONE], 1.0);
+        offsets.add(&[Complex32::I], 100.0);
+        offsets.add(&[Complex32::ZERO], 0.0);
+        assert!((offsets.get()[0] - Complex32::new(100.0, 1.0) / 101.0).norm() < 1e-4);
+    }
+}

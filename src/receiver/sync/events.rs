@@ -34,7 +34,7 @@ pub enum Event {
     /// The frame in progress was a stray device's, and the one that takes its place follows.
     Superseded,
     Unreadable(Unreadable),
-    /// The faults that are `corrected` from here on, and those of them that two frames have shown.
+    /// The faults that are `corrected` from here on, and those of them that enough frames have shown.
     Antennas {
         corrected: Faults,
         confirmed: Faults,

@@ -161,9 +161,17 @@ impl PreambleDetector {
         let few = (many > FEW_ANTENNAS && metric.norm() > f64::from(AMPLE_SNR / (1.0 + AMPLE_SNR)))
             .then_some(FEW_ANTENNAS);
         let found = few.and_then(|antennas| self.examine(buffer, antennas, fractional_cfo));
-        found
-            .filter(|found| !matches!(found, Finding::Unreadable(_)))
-            .or_else(|| self.examine(buffer, many, fractional_cfo))
+        let is_read = |found: &Finding| !matches!(found, Finding::Unreadable(_));
+        let found = found
+            .filter(is_read)
+            .or_else(|| self.examine(buffer, many, fractional_cfo));
+        // Antennas that disagree can cancel each other in tests 2 and 3. One alone then shows the frame on which to compare them.
+        let may_disagree = many > 1
+            && metric.norm() > MIN_BUSY_METRIC
+            && !self.is_busy(0)
+            && !found.as_ref().is_some_and(is_read);
+        let alone = may_disagree.then(|| self.examine(buffer, 1, fractional_cfo));
+        alone.flatten().filter(is_read).or(found)
     }
 
     /// Whether another frame is on the air so many hops after the newest four begin.

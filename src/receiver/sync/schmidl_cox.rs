@@ -139,3 +139,27 @@ pub fn correlation_and_energy(later: &[Complex32], earlier: &[Complex32]) -> (Co
         .sum();
     (Complex64::new(total(straight), imaginary), total(squares))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::dsp::random::{complex_normal, seeded};
+    use crate::waveform::ofdm::rotate;
+
+    #[test]
+    fn the_metric_of_a_repeating_signal_is_snr_over_one_plus_snr_and_turns_with_the_cfo() {
+        let mut rng = seeded(&[102]);
+        let period =
+            Vec::from_iter((0..16 * FFT_SIZE).map(|_| complex_normal(&mut rng) * 3f32.sqrt()));
+        let mut samples = period.repeat(4);
+        rotate(&mut samples, 16, 0.0, 0.2 / 64.0);
+        samples
+            .iter_mut()
+            .for_each(|sample| *sample += complex_normal(&mut rng) + 5.0);
+        let buffer = SampleBuffer::of(16, 0, samples);
+        let mut schmidl_cox = SchmidlCox::default();
+        while schmidl_cox.advance(&buffer, false) {}
+        let expected = Complex64::from_polar(0.75, std::f64::consts::TAU * 0.2);
+        assert!((schmidl_cox.correlation(0).unwrap() - expected).norm() < 0.03);
+    }
+}

@@ -34,7 +34,21 @@ pub fn span_gain(span: &Span) -> f32 {
 }
 
 /// Strips the modulation: the first windows of `span`, each divided by the unit-modulus symbol that it holds,
-/// which leaves the channel. With them come the differences of their prefixes.
+/// which leaves the channel.
+pub fn channels(
+    ofdm_demodulator: &mut OfdmDemodulator,
+    span: &Span,
+    symbols: &[Row],
+    gain: f32,
+) -> Grid {
+    let mut rows = Vec::with_capacity(symbols.len() * span.used_antennas);
+    for (index, symbol) in symbols.iter().enumerate() {
+        ofdm_demodulator.append(span, window_position(index), gain, Some(symbol), &mut rows);
+    }
+    Grid::new(span.used_antennas, rows)
+}
+
+/// The same at unit power, with the differences of their prefixes.
 pub fn strip(
     ofdm_demodulator: &mut OfdmDemodulator,
     span: &Span,
@@ -42,12 +56,8 @@ pub fn strip(
 ) -> (Grid, Differences) {
     let gain = span_gain(span);
     let mut differences = Differences::default();
-    let mut rows = Vec::with_capacity(symbols.len() * span.used_antennas);
-    for (index, symbol) in symbols.iter().enumerate() {
-        ofdm_demodulator.append(span, window_position(index), gain, Some(symbol), &mut rows);
-        differences.append(span, window_position(index), gain);
-    }
-    (Grid::new(span.used_antennas, rows), differences)
+    (0..symbols.len()).for_each(|index| differences.append(span, window_position(index), gain));
+    (channels(ofdm_demodulator, span, symbols, gain), differences)
 }
 
 /// The same, whitened against the interference that the prefixes show.
@@ -92,4 +102,17 @@ pub fn residual_cfo(stripped: &Grid) -> f64 {
     // Against the other symbols alone, each phase is count/(count − 1) times too large.
     let cycles = covariance / variance / std::f64::consts::TAU * (count - 1) as f64 / count as f64;
     if cycles.is_finite() { cycles } else { 0.0 }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::waveform::ofdm::phasor;
+
+    #[test]
+    fn the_cfo_is_the_slope_of_the_phase_over_unevenly_spaced_windows() {
+        let row = |window: usize| Row::ramp(0.3) * phasor(1e-4 * window_position(window) as f64);
+        let cycles = residual_cfo(&Grid::new(1, (0..8).map(row).collect()));
+        assert!((cycles / 1e-4 - 1.0).abs() < 0.01, "{cycles}");
+    }
 }

@@ -4,8 +4,8 @@
 //! by d of Q − 1 levels costs 6(d/(Q − 1))² of them. Under vector quantization every move costs one.
 
 use super::verdict::ExpectedLoss;
-use crate::dsp::Lanes;
 use crate::dsp::simd::vectorized;
+use crate::dsp::{Lanes, Table};
 use crate::waveform::format::Format;
 use crate::waveform::mark;
 
@@ -103,10 +103,10 @@ impl Loss {
     }
 
     /// The variance of answering with the mean of each device's belief.
-    pub fn of_means(&self, beliefs: &[Vec<Lanes>]) -> Lanes {
+    pub fn of_means(&self, beliefs: &Table<Lanes>) -> Lanes {
         let mut variance = Lanes::ZERO;
         let mut sum = Lanes::ZERO;
-        for belief in beliefs {
+        for belief in beliefs.lines() {
             let levels = belief.iter().enumerate();
             let mean = Lanes::total(levels.map(|(level, &chance)| chance * self.position(level)));
             variance += self.expected_at(belief, mean).variance;

@@ -20,7 +20,7 @@ const DEVIATIONS: f32 = 5.0;
 pub fn has_slipped(block: &Symbols) -> bool {
     let opening = block.opening();
     let antennas = opening.antennas();
-    let symbols = block.grid.raw.symbols();
+    let symbols = block.raw.symbols();
     let powers = Vec::from_iter(symbols.map(|symbol| energy(symbol).mean() / antennas as f32));
     let differences = &block.context.symptoms.prefix.powers;
     let levels = Levels {
@@ -65,5 +65,35 @@ impl Levels {
         let difference = mean(&differences[powers.len() - count..]).min(signal + self.noise);
         let deviation = self.noise / ((count * PREFIX_TAPS * self.antennas) as f32).sqrt();
         power - difference < signal / 2.0 - DEVIATIONS * deviation
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const LEVELS: Levels = Levels {
+        signal: 100.0,
+        noise: 1.0,
+        antennas: 4,
+    };
+
+    #[test]
+    fn prefixes_are_broken_once_half_the_signal_is_in_their_differences() {
+        let is_broken = |power: f32, difference: f32| {
+            LEVELS.has_broken_prefixes(&[power; 26], &[difference; 26])
+        };
+        assert!(!is_broken(101.0, 49.0) && is_broken(101.0, 53.0));
+        assert!(!is_broken(1101.0, 1001.0));
+    }
+
+    #[test]
+    fn silence_within_a_block_has_to_last_as_long_as_the_guard() {
+        let has_guard = |silent_symbols: usize| {
+            let mut powers = [101.0; 26];
+            powers[5..5 + silent_symbols].fill(1.0);
+            LEVELS.has_guard_within(&powers, &[1.0; 26], false)
+        };
+        assert!(has_guard(GUARD_SYMBOLS) && !has_guard(GUARD_SYMBOLS - 1));
     }
 }

@@ -18,7 +18,7 @@ pub struct Verdict {
 }
 
 /// In each slot. The unit is one device on a random level, which adds range²/6K² to a value's squared error.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default)]
 pub struct ExpectedLoss {
     /// For the status: a rare error that would ruin the whole round counts for more than its mean.
     pub risk: Lanes,

@@ -27,7 +27,7 @@ pub fn compare(own: &[FoundFrame], reference: &[FoundFrame]) -> Option<Compariso
             pairs.extend(other.training.iter().map(|other| (excerpt, other)));
         }
     }
-    let found = antennas::compare(&pairs);
+    let found = antennas::compare(&pairs).filter(|found| found.is_distinct);
     let has_training = first.header.format.training_symbols > 1;
     let is_telling =
         first.header.format != first_reference.header.format || (found.is_none() && has_training);

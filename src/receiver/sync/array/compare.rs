@@ -21,6 +21,8 @@ pub const SYNC_SCATTER_CYCLES: f64 = 1.7e-3;
 pub const ECHO_SAMPLES: i64 = 3;
 /// The correlation is summed over pieces this long, in which that scatter turns it by a quarter.
 const PIECE_SAMPLES: usize = 2 * SYMBOL;
+/// The signal fills three quarters of the band, and the best of some hundred lags and offsets is taken.
+const CHANCE_MARGIN: f32 = 2.5;
 /// The mean of an exponential variable over its median.
 const MEAN_OVER_MEDIAN: f32 = std::f32::consts::LOG2_E;
 
@@ -33,15 +35,17 @@ pub struct Excerpt {
     pub samples: Vec<Complex32>,
 }
 
+/// The correlation of some pairs of antennas, at one lag and offset of the first of each against the second.
 #[derive(Debug, Clone, Copy)]
-pub struct Comparison {
-    /// Of the first antenna of each pair, against the second.
+pub struct Match {
     pub lag_samples: i64,
     pub offset_cycles: f64,
-    /// The correlation's power at no lag, against that at this one. An echo leaves much, and a late radio none.
-    pub unshifted_share: f32,
-    /// 1 if the correlation turns evenly, as with another carrier. A burst that turns it at once gives at most ½.
+    /// Over the most that chance gives.
+    pub strength: f32,
+    /// 1 if the correlation turns evenly at that offset. A burst that turns it at once gives at most ½.
     pub steadiness: f32,
+    /// Whether other lags have far less. A tone correlates at all of them, and shows none.
+    pub is_distinct: bool,
 }
 
 impl Excerpt {
@@ -60,8 +64,8 @@ impl Excerpt {
 struct Correlations(Vec<Vec<Complex64>>);
 
 impl Correlations {
-    fn at(pairs: &[(Excerpt, &Excerpt)], lag_samples: i64) -> Self {
-        let of_pair = |(own, other): &(Excerpt, &Excerpt)| {
+    fn at(pairs: &[(&Excerpt, &Excerpt)], lag_samples: i64) -> Self {
+        let of_pair = |(own, other): &(&Excerpt, &Excerpt)| {
             let shift = other.start_sample + lag_samples - own.start_sample;
             let skipped =
                 |samples: &'_ [Complex32], count: i64| samples.len().min(count.max(0) as usize);
@@ -89,6 +93,23 @@ impl Correlations {
         self.0.iter().map(of_pair).sum::<f64>() as f32
     }
 
+    fn to_match(&self, lag_samples: i64, cycles: f64) -> Match {
+        let power = self.power(cycles);
+        let of_noise = self
+            .0
+            .iter()
+            .map(|pieces| (pieces.len().max(1) * PIECE_SAMPLES) as f32)
+            .map(f32::recip)
+            .sum::<f32>();
+        Match {
+            lag_samples,
+            offset_cycles: cycles,
+            strength: power / (CHANCE_MARGIN * of_noise * noise_ceiling(1, self.0.len())),
+            steadiness: power / self.incoherent_power(),
+            is_distinct: false,
+        }
+    }
+
     /// The most that [`Self::power`] can be.
     fn incoherent_power(&self) -> f32 {
         let of_pair = |pieces: &Vec<Complex64>| {
@@ -107,18 +128,31 @@ impl Correlations {
     }
 }
 
-/// Searches around what the first of the `pairs` shows in its preambles. `None` if they have no device in common.
-pub fn compare(pairs: &[(&Excerpt, &Excerpt)]) -> Option<Comparison> {
+/// The match of antennas that agree: with no offset, and at most a sample apart.
+pub fn as_they_are(pairs: &[(&Excerpt, &Excerpt)]) -> Match {
+    let [early, level, late] =
+        [-1, 0, 1].map(|lag| Correlations::at(pairs, lag).to_match(lag, 0.0));
+    [early, late].into_iter().fold(level, |best, own| {
+        if own.strength > best.strength {
+            own
+        } else {
+            best
+        }
+    })
+}
+
+/// The best match around what the first of the `pairs` shows in its preambles. `None` without pairs.
+pub fn compare(pairs: &[(&Excerpt, &Excerpt)]) -> Option<Match> {
     let (own, other) = pairs.first()?;
     let coarse_samples = own.start_sample - other.start_sample;
     let coarse_cycles = own.cfo_cycles - other.cfo_cycles;
     let step_cycles = 0.5 / own.samples.len().max(PIECE_SAMPLES) as f64;
     let steps = (SYNC_SCATTER_CYCLES / step_cycles).ceil() as i32;
-    let pairs = Vec::from_iter(pairs.iter().map(|&(own, other)| {
-        let mut own = own.clone();
-        rotate(&mut own.samples, 1, 0.0, -coarse_cycles);
-        (own, other)
-    }));
+    let mut turned = Vec::from_iter(pairs.iter().map(|pair| pair.0.clone()));
+    turned
+        .iter_mut()
+        .for_each(|own| rotate(&mut own.samples, 1, 0.0, -coarse_cycles));
+    let pairs = Vec::from_iter(turned.iter().zip(pairs.iter().map(|pair| pair.1)));
 
     let lags = coarse_samples - SYNC_SCATTER_SAMPLES..=coarse_samples + SYNC_SCATTER_SAMPLES;
     let by_lag = Vec::from_iter(lags.map(|lag| (lag, Correlations::at(&pairs, lag))));
@@ -127,17 +161,13 @@ pub fn compare(pairs: &[(&Excerpt, &Excerpt)]) -> Option<Comparison> {
         .map(|own| (own.1.peak(0.0, step_cycles, steps), own));
     let ((_, cycles), (lag_samples, best)) = peaks.max_by(|a, b| a.0.0.total_cmp(&b.0.0))?;
     let (power, cycles) = best.peak(cycles, step_cycles / 8.0, 4);
-
-    // A tone correlates at every lag, so the others are the measure.
     let typical = median(&Vec::from_iter(
         by_lag.iter().map(|(_, own)| own.power(cycles)),
     ));
-    let unshifted = (-1..=1).map(|lag| Correlations::at(&pairs, lag).power(cycles));
-    (power > MEAN_OVER_MEDIAN * typical * noise_ceiling(1, pairs.len())).then(|| Comparison {
-        lag_samples: *lag_samples,
+    Some(Match {
         offset_cycles: coarse_cycles + cycles,
-        unshifted_share: unshifted.fold(0.0, f32::max) / power,
-        steadiness: power / best.incoherent_power(),
+        is_distinct: power > MEAN_OVER_MEDIAN * typical * noise_ceiling(1, pairs.len()),
+        ..best.to_match(*lag_samples, cycles)
     })
 }
 
@@ -159,13 +189,18 @@ mod tests {
     #[test]
     fn the_lag_and_the_offset_are_found_between_antennas_that_hear_one_source_and_no_others() {
         let reference = heard(1, 20, 0.0);
-        let found = compare(&[(&heard(1, 13, 2.5e-3), &reference)]).unwrap();
+        let pairs = [(&heard(1, 13, 2.5e-3), &reference)];
+        let found = compare(&pairs).unwrap();
         assert_eq!(found.lag_samples, 7);
         assert!((found.offset_cycles - 2.5e-3).abs() < 4e-5, "{found:?}");
+        // Each has half its power in common with the other, so the coefficient is ½.
+        let expected = 0.25 * 1760.0 / (CHANCE_MARGIN * noise_ceiling(1, 1));
+        assert!((found.strength / expected - 1.0).abs() < 0.2, "{found:?}");
+        assert!(found.is_distinct && found.steadiness > 0.9 && as_they_are(&pairs).strength < 1.0);
+        let stranger = compare(&[(&heard(2, 13, 0.0), &reference)]).unwrap();
         assert!(
-            found.steadiness > 0.9 && found.unshifted_share < 0.02,
-            "{found:?}"
+            !stranger.is_distinct && stranger.strength < 1.0,
+            "{stranger:?}"
         );
-        assert!(compare(&[(&heard(2, 13, 0.0), &reference)]).is_none());
     }
 }

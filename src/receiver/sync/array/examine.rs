@@ -4,11 +4,11 @@ use std::ops::Range;
 
 use num_complex::Complex32;
 
-use super::compare::{ECHO_SAMPLES, Excerpt, SYNC_SCATTER_CYCLES, SYNC_SCATTER_SAMPLES, compare};
+use super::compare::{ECHO_SAMPLES, Excerpt, SYNC_SCATTER_SAMPLES};
 use super::fault::{Fault, Faults};
-use super::glance::{Glance, MIN_OFFSET_CYCLES, Sighting};
+use super::glance::{Glance, Sighting};
+use super::trial::Trial;
 use crate::dsp::sample_buffer::SampleBuffer;
-use crate::dsp::{mean, median};
 use crate::receiver::sync::events::Arrival;
 use crate::receiver::sync::preamble_detector::{Finding, PreambleDetector};
 use crate::waveform::format::{Format, Header};
@@ -19,12 +19,9 @@ use crate::waveform::preamble::{Link, PREAMBLE_SAMPLES};
 const WITNESSES: usize = 4;
 /// Symbols that are compared. A frame with less training lends some of its data.
 const COMPARED_SYMBOLS: usize = 24;
-/// See [`Comparison`](super::compare::Comparison) for both.
-const MAX_UNSHIFTED_SHARE: f32 = 0.1;
-const MIN_STEADINESS: f32 = 0.7;
 /// No two converters agree to −80 dB, over so many samples.
 const COPY_ERROR: f32 = 1e-8;
-const COPY_SAMPLES: usize = 256;
+const COPY_SAMPLES: usize = 128;
 
 /// The samples after a frame's start that its examination needs.
 pub fn compared_samples(format: &Format) -> i64 {
@@ -48,23 +45,34 @@ impl Examination<'_> {
     pub fn run(&self) -> Option<(Faults, i64)> {
         let (header, sightings) = self.sightings()?;
         let reference = self.majority(&sightings)?;
-        let excerpt = |(antenna, own): (usize, &Option<Sighting>)| {
-            self.excerpt(antenna, own.unwrap_or(reference), &header.format)
+        let excerpt = |antenna: usize, length: i64| {
+            let expected = Sighting {
+                start_sample: reference.start_sample + self.earlier.lag_samples(antenna),
+                is_mirrored: self.earlier.is_mirrored(antenna),
+                ..reference
+            };
+            self.excerpt(antenna, sightings[antenna].unwrap_or(expected), length)
         };
-        let excerpts = Vec::from_iter(sightings.iter().enumerate().map(excerpt));
+        let length = compared_samples(&header.format) - PREAMBLE_SAMPLES as i64;
         let is_sound = |antenna: usize| {
             sightings[antenna].is_some_and(|own| own.agrees_with(&reference))
                 && self.earlier.of(antenna).next().is_none()
         };
         let antennas = 0..sightings.len();
-        let witnesses = Vec::from_iter(
-            antennas
-                .clone()
-                .filter(|&own| is_sound(own))
-                .take(WITNESSES),
-        );
+        let (mut witnesses, mut suspects): (Vec<usize>, Vec<usize>) =
+            antennas.clone().partition(|&own| is_sound(own));
+        let distance = |own: usize| {
+            sightings[own].map_or(0.0, |own| (own.cfo_cycles - reference.cfo_cycles).abs())
+        };
+        witnesses.sort_by(|&a, &b| distance(a).total_cmp(&distance(b)));
+        let others = witnesses.split_off(WITNESSES.min(witnesses.len()));
+        // A glance misses a small fault, which several antennas of one radio are likely to share.
+        if !self.earlier.is_empty() {
+            suspects.extend(others);
+            suspects.sort_unstable();
+        }
         let trial = Trial {
-            witnesses: witnesses.iter().map(|&own| &excerpts[own]).collect(),
+            witnesses: witnesses.iter().map(|&own| excerpt(own, length)).collect(),
             is_clear: witnesses
                 .iter()
                 .all(|&own| self.glances.get(own).is_some_and(Glance::is_clear)),
@@ -72,16 +80,20 @@ impl Examination<'_> {
         };
 
         let mut faults = Faults::default();
-        for antenna in antennas.clone().filter(|&own| !is_sound(own)) {
-            let found = trial.judge(&excerpts[antenna], sightings[antenna]);
-            let found = found.unwrap_or_else(|| self.earlier.of(antenna).collect());
-            faults
-                .0
-                .extend(found.into_iter().map(|fault| (antenna, fault)));
+        for antenna in suspects {
+            let found = trial.judge(
+                &excerpt(antenna, length),
+                sightings[antenna],
+                self.earlier,
+                antenna,
+            );
+            faults.0.extend(found.map(|fault| (antenna, fault)));
         }
-        faults
-            .0
-            .retain(|(_, fault)| !matches!(fault, Fault::Repeats(_)));
+        let excerpts = Vec::from_iter(
+            antennas
+                .clone()
+                .map(|own| excerpt(own, COPY_SAMPLES as i64 + 2 * SYNC_SCATTER_SAMPLES)),
+        );
         for antenna in antennas {
             let lag = |other: usize| faults.lag_samples(antenna) - faults.lag_samples(other);
             let original = (0..antenna).find(|&other| {
@@ -133,6 +145,7 @@ impl Examination<'_> {
                         start_sample: own.start_sample,
                         cfo_cycles: own.cfo_cycles,
                         is_mirrored,
+                        is_read: true,
                     };
                     found.push((own.header, sighting));
                 }
@@ -158,10 +171,10 @@ impl Examination<'_> {
         upright.iter().rev().max_by_key(company).copied()
     }
 
-    fn excerpt(&self, antenna: usize, sighting: Sighting, format: &Format) -> Excerpt {
+    fn excerpt(&self, antenna: usize, sighting: Sighting, length: i64) -> Excerpt {
         let start = sighting.start_sample;
-        let extent = start + PREAMBLE_SAMPLES as i64..start + compared_samples(format);
-        let samples = self.of_antenna(antenna, extent, sighting.is_mirrored);
+        let first = start + PREAMBLE_SAMPLES as i64;
+        let samples = self.of_antenna(antenna, first..first + length, sighting.is_mirrored);
         Excerpt::new(start, sighting.cfo_cycles, samples)
     }
 
@@ -173,72 +186,6 @@ impl Examination<'_> {
             .map(turned)
             .collect()
     }
-}
-
-/// What an antenna is measured against.
-struct Trial<'a> {
-    witnesses: Vec<&'a Excerpt>,
-    /// Whether the witnesses hear the frame far above their noise.
-    is_clear: bool,
-    /// Without it, devices that send alike beat against each other, which looks like an offset.
-    has_training: bool,
-}
-
-impl Trial<'_> {
-    /// `None` if the frame does not tell.
-    fn judge(&self, own: &Excerpt, sighting: Option<Sighting>) -> Option<Vec<Fault>> {
-        let first = self.witnesses.first()?;
-        let pairs = Vec::from_iter(self.witnesses.iter().map(|&witness| (own, witness)));
-        let (lag_samples, offset_cycles) = match compare(&pairs) {
-            Some(found) => {
-                let lags = found.lag_samples.abs() > ECHO_SAMPLES
-                    && found.unshifted_share < MAX_UNSHIFTED_SHARE;
-                let is_telling = self.has_training && found.steadiness > MIN_STEADINESS;
-                let min_cycles = if is_telling {
-                    MIN_OFFSET_CYCLES
-                } else {
-                    SYNC_SCATTER_CYCLES
-                };
-                (
-                    lags.then_some(found.lag_samples),
-                    Some(found.offset_cycles).filter(|cycles| cycles.abs() > min_cycles),
-                )
-            }
-            None if sighting.is_none() => {
-                let others = median(&Vec::from_iter(self.witnesses.iter().map(|own| power(own))));
-                return (self.is_clear && power(own) > others / 2.0)
-                    .then(|| vec![Fault::Unrelated]);
-            }
-            None => {
-                let coarse = (
-                    Some(own.start_sample - first.start_sample)
-                        .filter(|lag| lag.abs() > FAR_SAMPLES),
-                    Some(own.cfo_cycles - first.cfo_cycles)
-                        .filter(|cycles| cycles.abs() > SYNC_SCATTER_CYCLES),
-                );
-                let is_mirrored = sighting.is_some_and(|own| own.is_mirrored);
-                (is_mirrored || coarse != (None, None)).then_some(coarse)?
-            }
-        };
-        let mirrored = sighting
-            .filter(|own| own.is_mirrored)
-            .map(|_| Fault::Mirrored);
-        let faults = [
-            mirrored,
-            lag_samples.map(Fault::Lags),
-            offset_cycles.map(Fault::OffReference),
-        ];
-        Some(faults.into_iter().flatten().collect())
-    }
-}
-
-/// An echo can move a preamble by up to half an FFT window.
-const FAR_SAMPLES: i64 = crate::waveform::ofdm::FFT_SIZE as i64 / 2 + SYNC_SCATTER_SAMPLES;
-
-fn power(excerpt: &Excerpt) -> f32 {
-    mean(&Vec::from_iter(
-        excerpt.samples.iter().map(Complex32::norm_sqr),
-    ))
 }
 
 /// Whether `own` is a multiple of `other` plus a constant, at about this lag.

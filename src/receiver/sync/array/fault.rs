@@ -83,21 +83,12 @@ impl Faults {
         self.of(antenna).any(Fault::leaves_out)
     }
 
-    /// Whether both do the same to the samples.
-    pub fn corrects_like(&self, other: &Self) -> bool {
-        let correction = |faults: &Self, antenna| {
+    /// Whether both do the same to an antenna's samples.
+    pub fn corrects_like(&self, other: &Self, antenna: usize) -> bool {
+        let correction = |faults: &Self| {
             (!faults.is_left_out(antenna))
                 .then(|| (faults.lag_samples(antenna), faults.is_mirrored(antenna)))
         };
-        let mut antennas = self.0.iter().chain(&other.0);
-        antennas.all(|&(antenna, _)| correction(self, antenna) == correction(other, antenna))
-    }
-
-    /// Those that `earlier` has too.
-    pub fn confirmed_by(&self, earlier: &Self) -> Self {
-        let is_known = |(antenna, fault): &&(usize, Fault)| {
-            earlier.of(*antenna).any(|own| own.kind() == fault.kind())
-        };
-        Self(self.0.iter().filter(is_known).copied().collect())
+        correction(self) == correction(other)
     }
 }

@@ -17,12 +17,11 @@ use crate::waveform::header::HEADER_SYMBOLS;
 use crate::waveform::ofdm::{FFT_SIZE, WINDOW_START};
 use crate::waveform::preamble::{Link, SYNC_WINDOWS};
 
-/// The smoothness of the header's channel is 4·SNR/(1 + 4·SNR), and about 0.15 where there is no header.
-/// These are for −8 dB, and for 5 dB.
+/// The smoothness is about 0.13 where there is no header. These are for an SNR of −6 dB, and of 5 dB.
 const FAINT_SMOOTHNESS: f32 = 0.4;
 const CLEAR_SMOOTHNESS: f32 = 0.9;
-/// 150 Hz at 1 MS/s. The receiver follows less than this as it follows movement.
-pub const MIN_OFFSET_CYCLES: f64 = 1.5e-4;
+/// 250 Hz at 1 MS/s. The receiver follows less than this as it follows movement.
+pub const MIN_OFFSET_CYCLES: f64 = 2.5e-4;
 
 /// Where an antenna places a frame, in time and in frequency.
 #[derive(Debug, Clone, Copy)]
@@ -30,6 +29,8 @@ pub struct Sighting {
     pub start_sample: i64,
     pub cfo_cycles: f64,
     pub is_mirrored: bool,
+    /// Whether this antenna alone gave the header, and its CRC.
+    pub is_read: bool,
 }
 
 impl Sighting {
@@ -44,8 +45,9 @@ impl Sighting {
 #[derive(Debug, Clone, Copy)]
 pub struct Glance {
     sighting: Sighting,
-    /// |Σ h(f + 1) · h(f)*| / Σ |h|², for the channel h that the header shows. NaN for a dead antenna.
+    /// How well the phases of h(f + 1) · h(f)* agree, for the channel h that the header shows. NaN for a dead antenna.
     smoothness: f32,
+    power: f32,
 }
 
 impl Glance {
@@ -80,42 +82,69 @@ pub fn glance(
     if !strip::is_held(samples, span.origin, SYNC_WINDOWS + HEADER_SYMBOLS) {
         return Vec::new();
     }
-    let known = strip::strip(
+    let known = strip::channels(
         ofdm_demodulator,
         &span,
         &Link::Uplink.known_symbols(&arrival.header),
-    )
-    .0;
+        strip::span_gain(&span),
+    );
     let of_antenna = |antenna: usize| {
         let sync: [Row; SYNC_WINDOWS] = std::array::from_fn(|symbol| known.symbol(symbol)[antenna]);
-        let turn = correlate(&sync[1..], &sync[..SYNC_WINDOWS - 1]).sum();
+        let turn = mean_phasor(correlate(&sync[1..], &sync[..SYNC_WINDOWS - 1]));
         let mut channel = [Row::ZERO];
         vectorized! {
             for symbol in known.symbols().skip(SYNC_WINDOWS) {
                 channel[0] += symbol[antenna];
             }
         }
-        let step = neighbour_products(&channel).sum();
+        let step = mean_phasor(neighbour_products(&channel));
         let delay_samples = -f64::from(step.arg()) / TAU * FFT_SIZE as f64;
         Glance {
             sighting: Sighting {
                 start_sample: arrival.start_sample + delay_samples.round() as i64,
                 cfo_cycles: arrival.cfo_cycles + f64::from(turn.arg()) / TAU / FFT_SIZE as f64,
                 is_mirrored: false,
+                is_read: false,
             },
-            smoothness: step.norm() / energy(&channel).sum(),
+            smoothness: step.norm(),
+            power: energy(&sync).sum(),
         }
     };
     (0..known.antennas()).map(of_antenna).collect()
 }
 
-/// Whether one antenna has the frame clearly, and another has it elsewhere or not at all.
-pub fn disagree(glances: &[Glance]) -> bool {
-    let clear = || glances.iter().filter(|own| own.is_clear());
-    clear().next().is_some_and(|first| {
-        glances.iter().any(Glance::is_missing)
-            || clear().any(|own| !own.sighting.agrees_with(&first.sighting))
-    })
+/// Every subcarrier that holds anything counts alike, so that a tone cannot outvote the others.
+fn mean_phasor(row: Row) -> Complex32 {
+    vectorized! {
+        let sizes = row.power().map(f32::sqrt);
+        (row * sizes.at_least(f32::MIN_POSITIVE).recip()).sum() / sizes.map(|size| f32::from(size > 0.0)).sum()
+    }
+}
+
+/// A bit for each antenna that has the frame elsewhere than the clear ones, or not at all.
+#[derive(Clone, Copy, Default)]
+pub struct Oddities {
+    pub any: u64,
+    /// Those of them that no fade explains.
+    pub gross: u64,
+}
+
+impl Oddities {
+    pub fn of(glances: &[Glance]) -> Self {
+        let mut oddities = Self::default();
+        let mut clear = Vec::from_iter(glances.iter().filter(|own| own.is_clear()));
+        clear.sort_by(|a, b| a.power.total_cmp(&b.power));
+        let (Some(typical), Some(strongest)) = (clear.get(clear.len() / 2), clear.last()) else {
+            return oddities;
+        };
+        for (antenna, own) in glances.iter().enumerate() {
+            let is_odd = own.is_missing()
+                || (own.is_clear() && !own.sighting.agrees_with(&strongest.sighting));
+            oddities.any |= u64::from(is_odd) << antenna;
+            oddities.gross |= u64::from(is_odd && own.power > typical.power / 2.0) << antenna;
+        }
+        oddities
+    }
 }
 
 #[cfg(test)]
@@ -138,12 +167,12 @@ mod tests {
                 &arrival,
             )
         };
-        assert!(!disagree(&glance_at(&air)));
+        assert_eq!(Oddities::of(&glance_at(&air)).any, 0);
 
         let glances = glance_at(&air.with_lag(1, 6).with_offset(2, 1e-3).with_mirrored(3));
         let [lagging, off] = [1, 2].map(|antenna| glances[antenna].sighting().unwrap());
         assert_eq!([lagging.start_sample, off.start_sample], [START + 6, START]);
         assert!((off.cfo_cycles - CFO_CYCLES - 1e-3).abs() < 5e-5, "{off:?}");
-        assert!(glances[3].is_missing() && disagree(&glances));
+        assert!(glances[3].is_missing() && Oddities::of(&glances).gross.count_ones() == 3);
     }
 }

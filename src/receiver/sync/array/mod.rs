@@ -8,6 +8,7 @@ pub mod compare;
 mod examine;
 pub mod fault;
 mod glance;
+mod trial;
 
 use std::ops::Range;
 
@@ -15,7 +16,7 @@ use num_complex::Complex32;
 
 use self::examine::{Examination, compared_samples};
 use self::fault::Faults;
-use self::glance::{Glance, disagree, glance};
+use self::glance::{Glance, Oddities, glance};
 use super::events::{Arrival, Event};
 use crate::dsp::sample_buffer::SampleBuffer;
 use crate::receiver::MANY_ANTENNAS;
@@ -28,6 +29,9 @@ const MAX_LAG_SAMPLES: i64 = 8192;
 /// Each examination that changes nothing doubles the frames until the next, up to so many.
 const MAX_PATIENCE_FRAMES: u32 = 16;
 
+/// One frame's echoes or fades can mislead. So a fault is corrected at once, but named only when so many have shown it.
+const CONFIRMING_FRAMES: u32 = 3;
+
 #[derive(Clone)]
 pub struct Array {
     /// The samples as they came.
@@ -36,10 +40,14 @@ pub struct Array {
     /// The examination that is waiting for its samples.
     due: Option<Due>,
     examinations: u32,
+    /// For each antenna, how many of those in a row have given its correction.
+    agreeing: Vec<u32>,
     /// No frame that starts before this is examined, so a search that is repeated gets on.
     examined_until: i64,
     patience_frames: u32,
     frames_since: u32,
+    /// Of the last frame that had a glance.
+    oddities: Oddities,
 }
 
 #[derive(Clone)]
@@ -64,9 +72,11 @@ impl Array {
             faults: Faults::default(),
             due: None,
             examinations: 0,
+            agreeing: vec![0; antennas.min(MANY_ANTENNAS)],
             examined_until: i64::MIN,
             patience_frames: 0,
             frames_since: 0,
+            oddities: Oddities::default(),
         }
     }
 
@@ -150,8 +160,10 @@ impl Array {
         let glances =
             arrival.map(|arrival| glance(ofdm_demodulator, &self.raw, dc_offsets, &arrival));
         let glances = glances.unwrap_or_default();
+        let earlier = std::mem::replace(&mut self.oddities, Oddities::of(&glances));
+        let is_odd = (self.oddities.gross | self.oddities.any & earlier.any) != 0;
         // A copy shows in no glance, and is there from the start.
-        if self.examinations == 0 || !self.is_sound() || arrival.is_none() || disagree(&glances) {
+        if self.examinations == 0 || !self.is_sound() || arrival.is_none() || is_odd {
             let is_near = !glances.iter().any(Glance::is_missing);
             let end = match arrival.filter(|_| is_near) {
                 Some(arrival) => compared_samples(&arrival.header.format),
@@ -197,14 +209,20 @@ impl Array {
         let held_start = due.arrival.map_or(start_sample, |own| own.start_sample);
         self.examined_until = start_sample.max(held_start) + PREAMBLE_SAMPLES as i64;
         let earlier = std::mem::replace(&mut self.faults, faults);
-        if !(earlier.is_empty() && self.is_sound()) {
-            // One frame's echoes or fades can mislead, so a fault is named when a second frame shows it.
-            events.push(Event::Antennas {
-                corrected: self.faults.clone(),
-                confirmed: self.faults.confirmed_by(&earlier),
-            });
+        let mut is_unchanged = true;
+        for (antenna, agreeing) in self.agreeing.iter_mut().enumerate() {
+            let is_same = self.faults.corrects_like(&earlier, antenna);
+            *agreeing = if is_same {
+                agreeing.saturating_add(1)
+            } else {
+                1
+            };
+            is_unchanged &= is_same;
         }
-        if self.faults.corrects_like(&earlier) {
+        if !(earlier.is_empty() && self.is_sound()) {
+            events.push(self.event(CONFIRMING_FRAMES));
+        }
+        if is_unchanged {
             return Outcome::Unchanged;
         }
         self.patience_frames = 0;
@@ -218,11 +236,20 @@ impl Array {
         Outcome::SearchAgainFrom((start_sample - LEAD_SAMPLES).max(corrected.start()))
     }
 
-    /// A capture of one frame has no second to confirm its faults.
+    /// A short capture ends before its faults have been confirmed.
     pub fn last_word(&self) -> Option<Event> {
-        (self.examinations == 1 && !self.is_sound()).then(|| Event::Antennas {
+        (!self.is_sound()).then(|| self.event(self.examinations.min(CONFIRMING_FRAMES)))
+    }
+
+    fn event(&self, confirming_frames: u32) -> Event {
+        let confirmed = self
+            .faults
+            .0
+            .iter()
+            .filter(|(antenna, _)| self.agreeing[*antenna] >= confirming_frames);
+        Event::Antennas {
+            confirmed: Faults(confirmed.copied().collect()),
             corrected: self.faults.clone(),
-            confirmed: self.faults.clone(),
-        })
+        }
     }
 }
