@@ -4,7 +4,7 @@ use std::f64::consts::TAU;
 
 use num_complex::Complex32;
 
-use super::compare::ECHO_SAMPLES;
+use super::compare::{ECHO_SAMPLES, SYNC_SCATTER_CYCLES};
 use crate::dsp::Row;
 use crate::dsp::kernels::{correlate, energy};
 use crate::dsp::sample_buffer::SampleBuffer;
@@ -14,7 +14,7 @@ use crate::receiver::demodulation::ofdm_demodulator::{OfdmDemodulator, Span};
 use crate::receiver::sync::events::Arrival;
 use crate::receiver::sync::strip;
 use crate::waveform::header::HEADER_SYMBOLS;
-use crate::waveform::ofdm::{FFT_SIZE, WINDOW_START};
+use crate::waveform::ofdm::{FFT_SIZE, SYMBOL, WINDOW_START};
 use crate::waveform::preamble::{Link, SYNC_WINDOWS};
 
 /// The smoothness is about 0.13 where there is no header. These are for an SNR of −6 dB, and of 5 dB.
@@ -91,10 +91,12 @@ pub fn glance(
     let of_antenna = |antenna: usize| {
         let sync: [Row; SYNC_WINDOWS] = std::array::from_fn(|symbol| known.symbol(symbol)[antenna]);
         let turn = mean_phasor(correlate(&sync[1..], &sync[..SYNC_WINDOWS - 1]));
+        // Without that turn, an offset of a few kilohertz would cancel the header's symbols.
+        let per_symbol = Complex32::cis(turn.arg() * SYMBOL as f32 / FFT_SIZE as f32);
         let mut channel = [Row::ZERO];
         vectorized! {
             for symbol in known.symbols().skip(SYNC_WINDOWS) {
-                channel[0] += symbol[antenna];
+                channel[0] = channel[0] * per_symbol + symbol[antenna];
             }
         }
         let step = mean_phasor(neighbour_products(&channel));
@@ -138,7 +140,10 @@ impl Oddities {
             return oddities;
         };
         for (antenna, own) in glances.iter().enumerate() {
+            let is_far_off = (own.sighting.cfo_cycles - strongest.sighting.cfo_cycles).abs()
+                > SYNC_SCATTER_CYCLES;
             let is_odd = own.is_missing()
+                || is_far_off
                 || (own.is_clear() && !own.sighting.agrees_with(&strongest.sighting));
             oddities.any |= u64::from(is_odd) << antenna;
             oddities.gross |= u64::from(is_odd && own.power > typical.power / 2.0) << antenna;
@@ -169,10 +174,13 @@ mod tests {
         };
         assert_eq!(Oddities::of(&glance_at(&air)).any, 0);
 
-        let glances = glance_at(&air.with_lag(1, 6).with_offset(2, 1e-3).with_mirrored(3));
+        let glances = glance_at(&air.with_lag(1, 6).with_offset(2, 3.125e-3).with_mirrored(3));
         let [lagging, off] = [1, 2].map(|antenna| glances[antenna].sighting().unwrap());
         assert_eq!([lagging.start_sample, off.start_sample], [START + 6, START]);
-        assert!((off.cfo_cycles - CFO_CYCLES - 1e-3).abs() < 5e-5, "{off:?}");
+        assert!(
+            (off.cfo_cycles - CFO_CYCLES - 3.125e-3).abs() < 5e-5,
+            "{off:?}"
+        );
         assert!(glances[3].is_missing() && Oddities::of(&glances).gross.count_ones() == 3);
     }
 }
