@@ -9,6 +9,7 @@ use super::fault::{Fault, Faults};
 use super::glance::{Glance, Sighting};
 use super::trial::Trial;
 use crate::dsp::sample_buffer::SampleBuffer;
+use crate::receiver::noise::tones::ToneCanceller;
 use crate::receiver::sync::events::Arrival;
 use crate::receiver::sync::preamble_detector::{Finding, PreambleDetector};
 use crate::waveform::format::{Format, Header};
@@ -135,8 +136,11 @@ impl Examination<'_> {
     fn search_alone(&self, antenna: usize) -> Vec<(Header, Sighting)> {
         let mut detector = PreambleDetector::new(Link::Uplink);
         let mut found = Vec::new();
-        for is_mirrored in [false, true] {
-            let samples = self.of_antenna(antenna, self.window.clone(), is_mirrored);
+        // One antenna can null no tone.
+        let mut samples = self.of_antenna(antenna, self.window.clone(), false);
+        ToneCanceller::default().cancel(&mut samples, 1, None);
+        let mirrored = samples.iter().map(Complex32::conj).collect();
+        for (is_mirrored, samples) in [(false, samples), (true, mirrored)] {
             let alone = SampleBuffer::of(1, self.window.start, samples);
             detector.forget_and_restart_at(self.window.start);
             while let Some(finding) = detector.search(&alone, i64::MAX) {
