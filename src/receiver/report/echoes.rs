@@ -2,9 +2,8 @@
 
 use std::f32::consts::{PI, TAU};
 
-use num_complex::Complex32;
-
-use crate::dsp::{CARRIERS, Grid, Row};
+use crate::dsp::simd::vectorized;
+use crate::dsp::{CARRIERS, Grid, Lanes, Row};
 use crate::waveform::ofdm::{FFT_SIZE, PREFIX};
 
 const SIDE: usize = CARRIERS / 2;
@@ -26,27 +25,26 @@ pub fn late_share(known: &Grid) -> f32 {
         known.rows()[half * known.antennas()..].to_vec(),
     )
     .mean_of_first(half);
-    let window = |lane: usize| {
-        (PI * ((lane % SIDE) as f32 + 0.5) / SIDE as f32)
-            .sin()
-            .powi(2)
-    };
+    let windows = [0, 1].map(|side| {
+        let window = |lane: usize| {
+            (PI * ((lane % SIDE) as f32 + 0.5) / SIDE as f32)
+                .sin()
+                .powi(2)
+        };
+        Lanes::from_fn(|lane| window(lane) * f32::from(lane / SIDE == side))
+    });
     let power_at = |delay: usize| {
         let turn = Row::ramp(TAU * delay as f32 / FFT_SIZE as f32);
-        let taps = |&row: &Row| {
-            let turned = row * turn;
-            [0..SIDE, SIDE..CARRIERS].map(|side| {
-                side.map(|lane| turned.get(lane) * window(lane))
-                    .sum::<Complex32>()
-            })
-        };
-        let pairs = first
-            .iter()
-            .flat_map(taps)
-            .zip(second.iter().flat_map(taps));
-        pairs
-            .map(|(first, second)| (first * second.conj()).re)
-            .sum::<f32>()
+        vectorized! {
+            let mut power = 0.0;
+            for window in windows {
+                let tap = turn * window;
+                for (&first, &second) in first.iter().zip(&second) {
+                    power += ((first * tap).sum() * (second * tap).sum().conj()).re;
+                }
+            }
+            power
+        }
     };
     let profile = Vec::from_iter((0..FFT_SIZE).map(power_at));
     let within = |first: usize| {
